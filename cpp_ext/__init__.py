@@ -1,0 +1,1 @@
+"""C++ and CUDA kernels and their Python face."""

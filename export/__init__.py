@@ -1,0 +1,1 @@
+"""Checkpoint to ONNX, graph passes and the streaming compiler."""

@@ -1,0 +1,1 @@
+"""Cubes, labels, the MODEL and RUN folders, and the error type."""

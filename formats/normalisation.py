@@ -1,0 +1,62 @@
+"""How band values become the numbers a network was trained on."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """Either clip to 0..`scale` and divide by it, or `(value - mean) / std` per band."""
+
+    scale: float | None = None
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.scale is not None:
+            if self.mean is not None or self.std is not None:
+                raise ValueError("give a scale or a mean and deviation, not both")
+            if not 0 < self.scale < math.inf:
+                raise ValueError(f"the scale must be a positive number, not {self.scale}")
+        elif self.mean is None or self.std is None or len(self.mean) != len(self.std):
+            raise ValueError("give a scale, or one mean and one deviation for each band")
+        elif not np.isfinite([self.mean, self.std]).all() or min(self.std) <= 0:
+            raise ValueError("means must be finite and deviations positive")
+
+    @property
+    def clip(self) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.scale is None else (0.0, self.scale)
+
+    def affine(self, bands: int) -> tuple[Floats, Floats]:
+        """Per-band gain and offset, applied after the clip."""
+        if self.scale is not None:
+            return np.full(bands, 1 / self.scale, np.float32), np.zeros(bands, np.float32)
+        mean, std = np.array(self.mean), np.array(self.std)
+        return (1 / std).astype(np.float32), (-mean / std).astype(np.float32)
+
+    def apply(self, values: NDArray[Any]) -> Floats:
+        """Normalise an array whose last axis is the bands."""
+        gain, offset = self.affine(values.shape[-1])
+        result: Floats = np.clip(values.astype(np.float32), *self.clip) * gain + offset
+        return result
+
+    def to_json(self) -> dict[str, Any]:
+        if self.scale is not None:
+            return {"scale": self.scale}
+        return {"mean": list(self.mean or ()), "std": list(self.std or ())}
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> Normalisation:
+        if "scale" in data:
+            return Normalisation(scale=float(data["scale"]))
+        return Normalisation(
+            mean=tuple(map(float, data["mean"])), std=tuple(map(float, data["std"]))
+        )

@@ -1,0 +1,1 @@
+"""The flight side: sources, ingest, backends, pipeline and sinks. Never imports PyTorch."""

@@ -1,0 +1,43 @@
+"""What the pipeline asks of inference: encoded lines in, class rows out."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formats.encoding import Encoding
+
+Classes = NDArray[np.uint8]
+
+
+class Segmenter(Protocol):
+    """Segments one unbroken stretch of lines after another. Not thread-safe."""
+
+    backend: str
+    precision: str
+    mode: str
+    encoding: Encoding
+
+    strip: int
+    """Lines taken by one `push`."""
+
+    context: int
+    """A multiple of `strip`. A stretch restarted at line L (a multiple of `strip`) gives the
+    same bytes as the unbroken stretch from line L + `context` on."""
+
+    lookahead: int
+    """The most lines that must arrive after a line before its result can come out."""
+
+    def push(self, lines: NDArray[Any]) -> Classes:
+        """Take `[n, samples, bands]` encoded lines; return the next `[m, samples]` result rows.
+
+        `n` is `strip`, but may be smaller in the last call before `finish`. `m` may be 0. Values
+        are network outputs k. `lines` may be reused once this returns; the result is a view that
+        holds until the next call.
+        """
+
+    def finish(self) -> Classes:
+        """End the stretch and return the rows still owed. The next `push` starts a new one."""
+
+    def close(self) -> None:
+        """Release threads and device memory."""

@@ -1,0 +1,1 @@
+"""The `swath` command: one thin module per subcommand."""

@@ -1,0 +1,91 @@
+"""Entry point. A subcommand's module is imported only when it is asked for.
+
+Each module has a docstring (its help text, ending in an example), `configure(parser)` and
+`main(args)`, which may return an exit status.
+"""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from ..formats.errors import SwathError
+
+COMMANDS = {
+    "export": "turn a checkpoint or ONNX file into a MODEL folder",
+    "run": "segment scan lines from a file or a camera",
+    "bench": "measure throughput and latency",
+    "eval": "score a class map against labels",
+    "info": "describe a cube, a MODEL folder or a RUN folder",
+    "train": "train a network on a labelled cube",
+    "shrink": "prune and distil a checkpoint until it meets a line rate",
+    "calibrate": "make a sensor profile",
+    "replay": "play a cube over TCP as a camera would",
+    "engine": "build a TensorRT engine",
+    "plugins": "compile the CUDA kernels and TensorRT plugins",
+    "doctor": "say what is installed, what is usable and how to fix the rest",
+    "selftest": "check every kernel and engine against the CPU reference",
+    "demo": "train, export and fly a model on Indian Pines",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="swath",
+        description="Take a trained hyperspectral model and fly it.",
+        epilog="Example: swath export unet.pt -o model --scale 16384 --calib flight.hdr",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = importlib.import_module(f".{name}", __package__)
+            command.description = module.__doc__
+            module.configure(command)
+            command.set_defaults(handler=module.main)
+    return parser
+
+
+def _log_to_stderr() -> None:
+    log = logging.getLogger("swath")
+    log.handlers = [logging.StreamHandler()]
+    log.setLevel(logging.INFO)
+
+
+def _fail(message: object) -> int:
+    print(f"swath: error: {message}", file=sys.stderr)
+    return 1
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = _parser(words[0] if words else None).parse_args(words)
+    _log_to_stderr()
+    try:
+        return int(args.handler(args) or 0)
+    except SwathError as error:
+        return _fail(error)
+    except BrokenPipeError:
+        # The reader has gone; keep the interpreter's last flush from complaining too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        subject = error.filename or args.command
+        cause = error.strerror or str(error)
+        return _fail(SwathError(subject, cause, "Check the path, its permissions and free space."))
+    except ModuleNotFoundError as error:
+        if error.name not in ("torch", "onnx", "safetensors", "scipy"):
+            raise
+        fix = "In the Swath checkout, run: pip install '.[export]'"
+        return _fail(SwathError(args.command, f"this needs the package {error.name}", fix))
+    except KeyboardInterrupt:
+        print("swath: interrupted", file=sys.stderr)
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,31 @@
+"""Argument types and output shared by the subcommands."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+
+def positive_int(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number above 0, got {text!r}")
+    return int(text)
+
+
+def positive_float(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
+    return value
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def show(args: argparse.Namespace, result: dict[str, Any], text: str) -> None:
+    """Print `result` as JSON if that was asked for, and `text` otherwise."""
+    print(json.dumps(result, indent=2, allow_nan=False) if args.json else text)
