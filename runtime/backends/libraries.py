@@ -1,0 +1,24 @@
+"""Imports the inference libraries with their telemetry off. Always import them through here."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+
+def import_onnxruntime() -> Any:
+    # Its official builds upload usage events unless this is set before it initialises.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    return importlib.import_module("onnxruntime")
+
+
+def import_openvino() -> Any:
+    # Its model converter reports each import. Without the telemetry package it uses a silent stub.
+    modules: dict[str, Any] = sys.modules
+    if "openvino" in modules or "openvino_telemetry" in modules:
+        return importlib.import_module("openvino")
+    modules["openvino_telemetry"] = None
+    try:
+        return importlib.import_module("openvino")
+    finally:
+        del modules["openvino_telemetry"]
