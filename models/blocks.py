@@ -1,0 +1,68 @@
+"""Layers shared by the networks. Attribute names are those of AeroRIT's checkpoints."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+Gate = Literal["relu", "prelu"]
+"""The activation inside a squeeze-and-excitation gate."""
+
+
+class SqueezeExcite(nn.Module):
+    """Scales each channel by a weight computed from the means over the whole input."""
+
+    def __init__(self, channels: int, hidden: int, activation: Gate) -> None:
+        super().__init__()
+        self.fc1 = nn.Linear(channels, hidden)
+        self.fc2 = nn.Linear(hidden, channels)
+        self.relu = nn.PReLU() if activation == "prelu" else nn.ReLU()
+
+    def forward(self, x: Tensor) -> Tensor:
+        # No size is read in Python, so a trace holds for every batch, height and width.
+        means = functional.adaptive_avg_pool2d(x, 1).flatten(1)
+        weights = torch.sigmoid(self.fc2(self.relu(self.fc1(means))))
+        return x * weights.unsqueeze(2).unsqueeze(3)
+
+
+def _conv_relu(inputs: int, outputs: int, batch_norm: bool) -> nn.Sequential:
+    norm = [nn.BatchNorm2d(outputs)] if batch_norm else []
+    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, padding=1), *norm, nn.ReLU(inplace=True))
+
+
+class DoubleConv(nn.Module):
+    """Twice: 3 x 3 convolution, optional batch norm, ReLU, optional gate."""
+
+    def __init__(
+        self,
+        inputs: int,
+        widths: tuple[int, int],
+        *,
+        batch_norm: bool = True,
+        gate: Gate | None = None,
+        gate_widths: tuple[int, int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.conv1 = _conv_relu(inputs, widths[0], batch_norm)
+        self.conv2 = _conv_relu(widths[0], widths[1], batch_norm)
+        hidden = gate_widths or (max(1, widths[0] // 2), max(1, widths[1] // 2))
+        self.se_layer1 = SqueezeExcite(widths[0], hidden[0], gate) if gate else nn.Identity()
+        self.se_layer2 = SqueezeExcite(widths[1], hidden[1], gate) if gate else nn.Identity()
+
+    def forward(self, x: Tensor) -> Tensor:
+        result: Tensor = self.se_layer2(self.conv2(self.se_layer1(self.conv1(x))))
+        return result
+
+
+class UpConcat(nn.Module):
+    """Doubles the resolution, appends the result to the skip, and convolves twice."""
+
+    def __init__(self, inputs: int, skip: int, widths: tuple[int, int, int]) -> None:
+        super().__init__()
+        self.conv = DoubleConv(skip + widths[0], widths[1:], batch_norm=False)
+        self.up = nn.ConvTranspose2d(inputs, widths[0], 2, stride=2)
+
+    def forward(self, skip: Tensor, x: Tensor) -> Tensor:
+        result: Tensor = self.conv(torch.cat([skip, self.up(x)], dim=1))
+        return result

@@ -1,0 +1,107 @@
+"""Checkpoints: other people's, imported from their keys, and Swath's own."""
+
+import json
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..formats.errors import SwathError, first_line, require
+from ..formats.normalisation import Normalisation
+from .architectures import ARCHITECTURES
+from .new_file import new_file
+from .recognise import recognise
+from .weights import METADATA_KEY, read_weights
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A network and what is known of its data. A bare state dict leaves the last four None."""
+
+    network: nn.Module
+    """Float32, in eval mode: normalised `[batch, bands, H, W]` in, logits out."""
+    arch: str
+    bands: int
+    classes: int
+    class_names: tuple[str, ...] | None = None
+    wavelengths_nm: tuple[float, ...] | None = None
+    normalisation: Normalisation | None = None
+    tile: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.class_names is not None and len(self.class_names) != self.classes:
+            raise ValueError(f"{len(self.class_names)} class names for {self.classes} classes")
+        for values in (self.wavelengths_nm, self.normalisation and self.normalisation.mean):
+            if values is not None and len(values) != self.bands:
+                raise ValueError(f"a list of {len(values)} values for {self.bands} bands")
+        if self.tile is not None and self.tile < 1:
+            raise ValueError(f"the tile size is {self.tile}")
+
+
+def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
+    def optional(key: str, convert: Any) -> Any:
+        return None if data[key] is None else convert(data[key])
+
+    try:
+        return replace(
+            checkpoint,
+            class_names=optional("class_names", lambda names: tuple(map(str, names))),
+            wavelengths_nm=optional("wavelengths_nm", lambda values: tuple(map(float, values))),
+            normalisation=optional("normalisation", Normalisation.from_json),
+            tile=optional("tile", int),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        cause = f"has a damaged description: {gist}"
+        raise SwathError(path, cause, "Copy it again, or train it anew.") from error
+
+
+def _refuse_newer(metadata: Any, path: Path) -> None:
+    version = metadata.get("format_version") if isinstance(metadata, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        cause = f"has format version {version}; this Swath reads up to {FORMAT_VERSION}"
+        raise SwathError(path, cause, "Upgrade Swath.")
+
+
+def load_checkpoint(path: str | os.PathLike[str], arch: str | None = None) -> Checkpoint:
+    """Read a checkpoint without running any code in it.
+
+    Architecture, widths, bands and classes come from the weights; `arch` only confirms them.
+    """
+    path = Path(path)
+    weights = read_weights(path)
+    _refuse_newer(weights.metadata, path)
+    name, network = recognise(path, weights.tensors, arch)
+    state, known = network.state_dict(), ARCHITECTURES[name]
+    bare = Checkpoint(network, name, state[known.first_key].shape[1], len(state[known.last_key]))
+    return bare if weights.metadata is None else _with_metadata(bare, weights.metadata, path)
+
+
+def save_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+    """Write a new file, whole or not at all: safetensors if so named, else `torch.save`."""
+    names, wavelengths = checkpoint.class_names, checkpoint.wavelengths_nm
+    # Through JSON, so that NumPy scalars and tuples become what any safe loader reads.
+    text = json.dumps(
+        {
+            "format_version": FORMAT_VERSION,
+            "arch": checkpoint.arch,
+            "class_names": names,
+            "wavelengths_nm": wavelengths,
+            "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
+            "tile": checkpoint.tile,
+        },
+        default=float,
+    )
+    state = {key: t.cpu().contiguous() for key, t in checkpoint.network.state_dict().items()}
+    with new_file(Path(path)) as file:
+        if Path(path).suffix == ".safetensors":
+            file.write(
+                require("safetensors.torch", "export", path).save(state, {METADATA_KEY: text})
+            )
+        else:
+            torch.save({METADATA_KEY: json.loads(text), "state_dict": state}, file)
