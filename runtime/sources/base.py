@@ -1,0 +1,65 @@
+"""What the pipeline asks of anything that delivers scan lines."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formats.errors import SwathError
+
+Times = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Received:
+    """`count` consecutive lines, numbered from `first`. A count of 0 is a timeout."""
+
+    first: int
+    count: int
+
+
+class Source(ABC):
+    """Lines are numbered from 0 and numbers only rise. A number that is skipped is a lost line."""
+
+    name: str
+    samples: int
+    bands: int
+    dtype: np.dtype[Any]
+    wavelengths_nm: tuple[float, ...] | None = None
+    ignore_value: float | None = None
+    bad_bands: tuple[int, ...] = ()
+    live: bool = False
+    """Whether lines are lost when the reader falls behind. Other sources wait."""
+    lines: int | None = None
+    """The length of the flight, if known. A live source may learn it as it ends, and it then
+    includes lines lost after the last one delivered."""
+    path: Path | None = None
+    """The data file, for a source that can `seek`."""
+
+    @abstractmethod
+    def read(self, out: NDArray[Any], times: Times, timeout: float) -> Received | None:
+        """Wait up to `timeout` seconds for a line; None means that the flight has ended.
+
+        `out` is C-contiguous [n, bands, samples] of `dtype`, and `times` is [n, 2]. The first
+        `count` rows of each are filled. A line's times are its arrival on `time.monotonic` and
+        the camera's stamp in seconds, or 0. A line that a timeout cuts short is finished by a
+        later call, which may bring another buffer.
+        """
+
+    def seek(self, line: int) -> None:
+        """Make `line` the next one read."""
+        raise SwathError(self.name, "cannot be rewound", "Only a run from a file can be resumed.")
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Source:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
