@@ -1,15 +1,7 @@
-"""Where scan lines come from."""
+"""Where scan lines come from: files, standard input, TCP and GenICam cameras."""
 
-from __future__ import annotations
-
-import os
-
-from ...formats.cube import open_cube
 from .base import Received, Source
-from .file import FileSource
+from .opening import open_source
+from .replay import Replay, ReplayReport
 
-__all__ = ["Received", "Source", "open_source"]
-
-
-def open_source(spec: str | os.PathLike[str], *, line_rate: float | None = None) -> Source:
-    return FileSource(open_cube(spec), line_rate)
+__all__ = ["Received", "Replay", "ReplayReport", "Source", "open_source"]

@@ -1,0 +1,78 @@
+"""The few calls into libaravis that Swath needs. ctypes spares users a build of PyGObject."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import c_char_p, c_int, c_size_t, c_uint, c_uint64, c_void_p
+from typing import Any
+
+from ...formats.errors import SwathError
+
+_NAMES = ("libaravis-0.8.so.0", "libaravis-0.8.0.dylib")
+_P = c_void_p
+_SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
+    "arv_get_n_interfaces": (c_uint,),
+    "arv_get_interface_id": (c_char_p, c_uint),
+    "arv_enable_interface": (None, c_char_p),
+    "arv_disable_interface": (None, c_char_p),
+    "arv_camera_new": (_P, c_char_p, _P),
+    "arv_camera_get_device": (_P, _P),
+    "arv_camera_get_region": (None, _P, _P, _P, _P, _P, _P),
+    "arv_camera_get_pixel_format": (c_uint, _P, _P),
+    "arv_camera_get_payload": (c_uint, _P, _P),
+    "arv_camera_set_acquisition_mode": (None, _P, c_int, _P),
+    "arv_camera_create_stream": (_P, _P, _P, _P, _P),
+    "arv_camera_start_acquisition": (None, _P, _P),
+    "arv_camera_stop_acquisition": (None, _P, _P),
+    "arv_device_set_features_from_string": (c_int, _P, c_char_p, _P),
+    "arv_stream_push_buffer": (None, _P, _P),
+    "arv_stream_timeout_pop_buffer": (_P, _P, c_uint64),
+    "arv_buffer_new_allocate": (_P, c_size_t),
+    "arv_buffer_get_status": (c_int, _P),
+    "arv_buffer_get_data": (_P, _P, _P),
+    "arv_buffer_get_frame_id": (c_uint64, _P),
+    "arv_buffer_get_timestamp": (c_uint64, _P),
+    "arv_buffer_get_system_timestamp": (c_uint64, _P),
+    "arv_buffer_get_image_padding": (None, _P, _P, _P),
+    "g_object_unref": (None, _P),
+    "g_error_free": (None, _P),
+}
+
+
+class _GError(ctypes.Structure):
+    _fields_ = (("domain", c_uint), ("code", c_int), ("message", c_char_p))
+
+
+def load_aravis(subject: object = "aravis") -> ctypes.CDLL:
+    """Loading touches no device and no network."""
+    fix = "Install Aravis 0.8.23 or a later 0.8: sudo apt install libaravis-0.8-0"
+    failures = []
+    for name in _NAMES:
+        try:
+            library = ctypes.CDLL(name)
+            for function, (result, *arguments) in _SIGNATURES.items():
+                getattr(library, function).restype = result
+                getattr(library, function).argtypes = arguments
+        except (OSError, AttributeError) as error:
+            failures.append(error)
+        else:
+            return library
+    raise SwathError(subject, f"needs Aravis, which did not load ({failures[0]})", fix)
+
+
+def use_only_fake(library: ctypes.CDLL) -> None:
+    """For the rest of the process, so that nothing is searched for or broadcast."""
+    for index in range(library.arv_get_n_interfaces()):
+        library.arv_disable_interface(library.arv_get_interface_id(index))
+    library.arv_enable_interface(b"Fake")
+
+
+def checked(library: ctypes.CDLL, subject: str, fix: str, function: str, *arguments: Any) -> Any:
+    """Call a function whose last argument is a GError."""
+    error = ctypes.POINTER(_GError)()
+    result = getattr(library, function)(*arguments, ctypes.byref(error))
+    if error:
+        cause = error.contents.message.decode(errors="replace")
+        library.g_error_free(error)
+        raise SwathError(subject, cause, fix)
+    return result

@@ -1,0 +1,99 @@
+"""Chooses a source from its name, and refuses options that it would ignore."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from pathlib import Path
+
+from ...formats.cube import open_cube
+from ...formats.envi import read_header
+from ...formats.envi_layout import DATA_TYPES, Layout, layout_of
+from ...formats.errors import SwathError
+from .aravis import AravisSource
+from .base import Source
+from .file import FileSource
+from .growing import GrowingSource
+from .pipe import PipeSource
+from .tcp import TcpSource
+
+WAIT_SECONDS = 5.0
+
+
+def open_source(
+    spec: str | os.PathLike[str],
+    *,
+    line_rate: float | None = None,
+    follow: bool = False,
+    frame: str | None = None,
+    header: str | os.PathLike[str] | None = None,
+    lossless: bool = False,
+    features: str | None = None,
+    wait: float = WAIT_SECONDS,
+) -> Source:
+    """Open a cube file, `-` (standard input), `tcp://HOST:PORT` or `aravis:CAMERA`.
+
+    The keywords are the options of `swath run` that docs/sources.md describes.
+    """
+    name = os.fspath(spec)
+    kind = _kind(name) if isinstance(spec, str) else "file"
+    for option, given, allowed, use in (
+        ("--follow", follow, kind == "file", "an ENVI file"),
+        ("--line-rate", line_rate, kind == "file" and not follow, "a finished file"),
+        ("--frame", frame, kind == "stdin" and not header, "standard input without --header"),
+        ("--lossless", lossless, kind in ("stdin", "file"), "standard input"),
+        ("--features", features, kind == "aravis", "an aravis: camera"),
+    ):
+        if given and not allowed:
+            raise SwathError(name, f"{option} is only for {use}", "Leave it out.")
+    if line_rate is not None and not 0 < line_rate < math.inf:
+        raise SwathError(name, f"cannot be played at {line_rate} lines/s", "Give a rate above 0.")
+    layout = layout_of(read_header(Path(header)), header, growing=True) if header else None
+    source: Source
+    if kind == "stdin":
+        source = PipeSource(0, layout or _frame_layout(frame), lossless)
+    elif kind == "tcp":
+        source = TcpSource(name, wait)
+    elif kind == "aravis":
+        source = AravisSource(name.removeprefix("aravis:"), features)
+    elif follow:
+        source = GrowingSource(Path(name), wait)
+    else:
+        source = FileSource(open_cube(name), line_rate)
+    if layout:
+        _describe(source, layout, header)
+    return source
+
+
+def _kind(name: str) -> str:
+    if name == "-":
+        return "stdin"
+    if name.startswith(("tcp://", "aravis:")):
+        return name.partition(":")[0]
+    if re.match(r"\w+://", name):
+        fix = "Name a cube file, - for standard input, tcp://HOST:PORT or aravis:CAMERA."
+        raise SwathError(name, "is not a kind of source that Swath reads", fix)
+    return "file"
+
+
+def _frame_layout(frame: str | None) -> Layout:
+    codes = {name: code for code, name in DATA_TYPES.items()}
+    match = re.fullmatch(r"(\d+) ?[x,] ?(\d+)(?::(\w+))?", (frame or "").strip().lower())
+    if not match or (match[3] or "uint16") not in codes:
+        cause = f"cannot take --frame {frame!r}" if frame else "does not say how large a frame is"
+        fix = "Give --frame SAMPLESxBANDS[:TYPE], such as 1600x372:uint16, or --header FILE.hdr."
+        raise SwathError("standard input", cause, fix)
+    fields = {"samples": match[1], "bands": match[2], "data type": str(codes[match[3] or "uint16"])}
+    return layout_of(fields | {"interleave": "bil"}, "--frame", growing=True)
+
+
+def _describe(source: Source, layout: Layout, header: object) -> None:
+    if layout.bands != source.bands:
+        source.close()
+        cause = f"describes {layout.bands} bands, and {source.name} has {source.bands}"
+        raise SwathError(header, cause, "Use a header recorded with the same camera settings.")
+    source.wavelengths_nm = layout.wavelengths_nm or source.wavelengths_nm
+    source.bad_bands = layout.bad_bands or source.bad_bands
+    if layout.ignore_value is not None:
+        source.ignore_value = layout.ignore_value
