@@ -1,1 +1,6 @@
 """Accuracy measures."""
+
+from .evaluation import evaluate
+from .semantic import Scores, score
+
+__all__ = ["Scores", "evaluate", "score"]

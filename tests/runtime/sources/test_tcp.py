@@ -1,0 +1,121 @@
+"""The senders here pack their own bytes, as docs/sources.md gives them."""
+
+import contextlib
+import math
+import socket
+import struct
+import threading
+
+import pytest
+from cubes import random_lines
+from numpy.testing import assert_array_equal
+from source_reading import PATIENCE, collect, read_once
+
+from swath.formats.errors import SwathError
+from swath.runtime.sources import open_source
+
+VALUES = random_lines()
+
+
+def greeting(version=1, samples=6, bands=5, code=12, centres=()):
+    fixed = b"SWTH", version, 0, samples, bands, code, len(centres), math.nan
+    return struct.pack(f"<4sHHIIIId{len(centres)}d", *fixed, *centres)
+
+
+def lines(*numbers):
+    return b"".join(
+        struct.pack("<4sIQQ", b"LINE", 60, n, n * 10**9) + VALUES[n % 7].tobytes() for n in numbers
+    )
+
+
+def done(number):
+    return struct.pack("<4sIQQ", b"DONE", 0, number, 0)
+
+
+@contextlib.contextmanager
+def sender(*connections):
+    """Serves each connection's bytes and hangs up. A list may hold events to wait for."""
+
+    def serve():
+        for script in connections:
+            with contextlib.suppress(OSError), listener.accept()[0] as peer:
+                for step in script if isinstance(script, list) else [script]:
+                    peer.sendall(step) if isinstance(step, bytes) else step.wait(PATIENCE)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_gaps_stamps_and_the_end():
+    centres = (400, 500, 600, 700, 800)
+    script = greeting(centres=centres) + lines(700, 701, 704) + done(707)
+    with sender(script) as address, open_source(address) as source:
+        assert (source.live, source.wavelengths_nm, source.ignore_value) == (True, centres, None)
+        numbers, values, times = collect(source)
+        assert read_once(source)[0] is None
+    assert (numbers, source.lines, list(times[:, 1])) == ([0, 1, 4], 7, [700, 701, 704])
+    assert_array_equal(values, VALUES[numbers])
+
+
+@pytest.mark.parametrize("cut", [0, 10, 24, 50])
+def test_a_stall_times_out_and_loses_nothing(cut):
+    resume, rest = threading.Event(), lines(0, 1) + done(2)
+    with sender([greeting() + rest[:cut], resume, rest[cut:]]) as to, open_source(to) as source:
+        assert [read_once(source)[0].count for _ in range(3)] == [0, 0, 0]
+        resume.set()
+        assert_array_equal(collect(source)[1], VALUES[:2])
+
+
+@pytest.mark.parametrize(
+    "damage", [b"", lines(2)[:9], lines(2)[:50], b"x" * 99, lines(0), lines(2**30)]
+)
+def test_it_reconnects_after_a_break_or_garbage(damage, caplog):
+    scripts = greeting() + lines(0, 1) + damage, greeting()[:9], greeting() + lines(5, 6) + done(7)
+    with sender(*scripts) as address, open_source(address) as source:
+        numbers, values, _ = collect(source)
+    assert numbers == [0, 1, 5, 6] and "reconnecting" in caplog.text
+    assert_array_equal(values, VALUES[numbers])
+
+
+def test_a_restarted_camera_carries_on_after_the_last_line(caplog):
+    scripts = greeting() + lines(0, 1, 2), greeting() + lines(0, 2) + done(3)
+    with sender(*scripts) as address, open_source(address) as source:
+        assert (collect(source)[0], source.lines) == ([0, 1, 2, 3, 5], 6)
+    assert "restart" in caplog.text
+
+
+def test_reads_time_out_while_the_sender_is_away():
+    with sender(greeting() + lines(0)) as address, open_source(address) as source:
+        assert collect(source, 1)[0] == [0]
+        assert [read_once(source)[0].count for _ in range(8)] == [0] * 8
+
+
+@pytest.mark.parametrize(
+    ("scripts", "cause"),
+    [
+        ([b"220 hello\r\n"], "does not speak"),
+        ([b"\xff" * 99], "does not speak"),
+        ([greeting(version=2)], "version 2"),
+        ([greeting(samples=2**32 - 1)], "over the limit"),
+        ([greeting(bands=0)], "0 bands"),
+        ([greeting(code=6)], "data type 6"),
+        ([greeting(centres=(1, 2))], "2 wavelengths"),
+        ([greeting(centres=(math.nan,) * 5)], "not positive"),
+        ([greeting(), greeting(samples=7)], "another frame size"),
+        ([greeting(samples=7) + lines(0)] * 3, "expected a LINE of 70 bytes"),
+    ],
+)
+def test_garbage_is_refused(scripts, cause):
+    with pytest.raises(SwathError, match=cause), sender(*scripts) as to, open_source(to) as source:
+        collect(source)
+
+
+@pytest.mark.parametrize(("listens", "cause"), [(False, "refused"), (True, "no greeting")])
+def test_opening_gives_up(listens, cause):
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        if listens:
+            ours.listen()
+        with pytest.raises(SwathError, match=cause):
+            open_source(f"tcp://127.0.0.1:{ours.getsockname()[1]}", wait=0.2)

@@ -1,0 +1,29 @@
+"""Reads a source as the pipeline does."""
+
+import time
+
+import numpy as np
+
+PATIENCE = 30
+
+
+def read_once(source, timeout=0.02, room=3):
+    """A new buffer each time, as a caller may bring."""
+    out = np.full((room, source.bands, source.samples), 99, source.dtype)
+    times = np.full((room, 2), np.nan)
+    return source.read(out, times, timeout), out, times
+
+
+def collect(source, limit=None):
+    """Line numbers, lines and times, up to the end of the flight or to `limit` lines."""
+    numbers, lines, stamps = [], [], []
+    deadline = time.monotonic() + PATIENCE
+    while limit is None or len(numbers) < limit:
+        assert time.monotonic() < deadline, f"only lines {numbers} came"
+        got, out, times = read_once(source)
+        if got is None:
+            break
+        numbers += range(got.first, got.first + got.count)
+        lines += list(out[: got.count])
+        stamps += list(times[: got.count])
+    return numbers, np.array(lines), np.array(stamps)
