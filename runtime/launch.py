@@ -1,0 +1,91 @@
+"""What `run` and `Stream` share: from a model, a camera and options to a working pipeline."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+from typing import Any
+
+import numpy as np
+
+from ..formats.envi import cube_fields
+from ..formats.errors import SwathError
+from ..formats.model import Model, open_model
+from ..formats.run_folder import MAX_CLASSES, RunFolder
+from ..formats.sensor_profile import SensorProfile, open_profile
+from .ingest_setup import Camera, check_fit, plan_ingest, start_ingest
+from .pipeline import Pipeline, Policy
+from .segmenter import Segmenter
+from .segmenters import open_segmenter
+from .writer import RowsCallback
+
+log = logging.getLogger(__name__)
+Pathname = str | os.PathLike[str]
+
+
+class Launch:
+    """Loads and checks everything before a folder is touched."""
+
+    def __init__(
+        self,
+        model: Model | Pathname,
+        camera: Camera,
+        profile: SensorProfile | Pathname | None,
+        record: bool,
+        **choices: Any,
+    ) -> None:
+        """`choices` are the keywords of `open_segmenter`."""
+        self._model = model = model if isinstance(model, Model) else open_model(model)
+        if not (profile is None or isinstance(profile, SensorProfile)):
+            profile = open_profile(profile)
+        if len(model.classes) > MAX_CLASSES:
+            cause = f"has {len(model.classes)} classes, and a class map holds {MAX_CLASSES}"
+            raise SwathError(model.folder, cause, "Merge some classes.")
+        check_fit(model, camera, profile)
+        self._camera = camera
+        self.raw_line_bytes = (
+            camera.bands * camera.samples * camera.dtype.itemsize if record else None
+        )
+        self._raw_fields = _recording_fields(camera) if record else None
+        self.segmenter: Segmenter = open_segmenter(model, camera.samples, **choices)
+        segmenter = self.segmenter
+        self._ingest = start_ingest(plan_ingest(model, segmenter.encoding, camera, profile))
+        self.inputs: dict[str, Any] = {
+            "model": hashlib.sha256(json.dumps(model.to_json()).encode()).hexdigest(),
+            "source": None,
+            "profile": profile.digest() if profile else None,
+            "mode": segmenter.mode,
+            "backend": segmenter.backend,
+            "precision": segmenter.precision,
+            "overlap": choices["overlap"],
+            "strip": segmenter.strip,
+            "ingest": "numpy" if self._ingest.name == "numpy" else "native",
+            "record": record,
+        }
+
+    def start(
+        self,
+        folder: RunFolder | None,
+        on_rows: RowsCallback | None,
+        policy: Policy,
+        first_line: int = 0,
+        keep: int = 0,
+    ) -> Pipeline:
+        if folder:
+            folder.start(self._camera.samples, self._model.classes, keep)
+            if self._raw_fields and self.raw_line_bytes:
+                folder.start_recording(self._raw_fields, self.raw_line_bytes, keep)
+        pipeline = Pipeline(self.segmenter, self._ingest, folder, on_rows, policy, first_line)
+        log.info("backend %(backend)s, precision %(precision)s, mode %(mode)s", self.inputs)
+        return pipeline
+
+
+def _recording_fields(camera: Camera) -> dict[str, Any]:
+    # Lost lines are stored as zeros, and should stay no data when the recording is run again.
+    ignore = 0 if camera.ignore_value is None else camera.ignore_value
+    fields = cube_fields(camera.samples, camera.bands, camera.dtype, camera.wavelengths_nm, ignore)
+    if camera.bad_bands:
+        fields["bbl"] = (1 - np.isin(np.arange(camera.bands), camera.bad_bands)).tolist()
+    return fields

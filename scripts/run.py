@@ -1,0 +1,108 @@
+"""Segment scan lines from a file or a camera into a RUN folder.
+
+A file waits for inference. A live source never does: lines that cannot be processed in time are
+written as no data. Ctrl-C and SIGTERM flush everything received.
+
+Examples:
+  swath run model flight.hdr -o run
+  swath run model tcp://127.0.0.1:7700 -o run --profile camera.npz --record
+"""
+
+import argparse
+import os
+import threading
+
+from ..formats.model import MODES, PRECISIONS, open_model
+from ..formats.run_folder import FORMAT_VERSION, check_new
+from ..runtime import Interrupted, RunReport, run
+from ..runtime.backends import NAMES
+from ..runtime.pipeline import MAX_DELAY, TIMEOUT
+from ..runtime.sources import open_source
+from ..runtime.stage import StuckError
+from .options import add_json, positive_float, positive_int, show
+from .source_options import SOURCE_HELP, add_source_options, source_keywords
+
+_KEYWORDS = (
+    *("mode", "backend", "precision", "line_rate", "strip", "overlap", "threads"),
+    *("profile", "record", "resume", "max_delay", "timeout"),
+)
+_EXIT_SECONDS = 3.0
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a folder that swath export wrote")
+    add("source", metavar="SOURCE", help=SOURCE_HELP)
+    add("-o", "--output", metavar="RUN", required=True, help="a new folder for the results")
+    add("--profile", metavar="FILE", help="a sensor profile that swath calibrate wrote")
+    add("--record", action="store_true", help="also keep every raw line in the RUN folder")
+    add("--resume", action="store_true", help="finish an interrupted run from a file")
+    add_json(parser)
+    add = parser.add_argument_group("inference").add_argument
+    add("--mode", choices=MODES, help="(default: the MODEL's own)")
+    add("--backend", choices=NAMES, default="auto", help="(default: the fastest installed)")
+    add("--precision", choices=PRECISIONS, help="(default: the fastest that the MODEL holds)")
+    add("--strip", metavar="LINES", type=positive_int, help="lines a step, in continuous mode")
+    add("--overlap", metavar="PIXELS", type=int, default=0, help="blend tiles over this many")
+    add("--threads", metavar="N", type=positive_int, help="(default: one for each core)")
+    add_source_options(parser)
+    add = parser.add_argument_group("faults").add_argument
+    add(
+        "--max-delay",
+        metavar="SECONDS",
+        type=positive_float,
+        default=MAX_DELAY,
+        help="how long live lines may wait before they are skipped (default: %(default)g)",
+    )
+    add(
+        "--timeout",
+        metavar="SECONDS",
+        type=positive_float,
+        default=TIMEOUT,
+        help="give up on a silent source or a stuck stage after this long (default: %(default)g)",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    if not args.resume:
+        check_new(args.output)
+    model, status = open_model(args.model), 0
+    keywords = {name: getattr(args, name) for name in _KEYWORDS}
+    with open_source(args.source, **source_keywords(args)) as source:
+        try:
+            report = run(model, source, args.output, **keywords)
+        except Interrupted as stop:
+            # A signal is how a flight normally ends. A file that it cuts short is unfinished work.
+            report = stop.report
+            if source.path and report.status != "complete":
+                status = 128 + stop.signal_number
+        except StuckError:
+            _exit_soon()
+            raise
+    text = _describe(report, args.output) + ("\nFinish it with --resume." if status else "")
+    show(args, {"format_version": FORMAT_VERSION} | report.to_json(), text)
+    return status
+
+
+def _exit_soon() -> None:
+    """A normal exit may wait for ever on the threads of a backend that is stuck."""
+    timer = threading.Timer(_EXIT_SECONDS, os._exit, [1])
+    timer.daemon = True
+    timer.start()
+
+
+def _describe(report: RunReport, output: str) -> str:
+    latency = report.latency_ms
+    lines = [
+        f"{output}: {report.status}; {report.backend}, {report.precision}, {report.mode}",
+        f"{report.lines_in} lines in, {report.lines_out} segmented, {report.lines_dropped} dropped"
+        + ("" if report.lines_recorded is None else f", {report.lines_recorded} recorded"),
+        f"{report.lines_per_second:.0f} lines/s; latency {latency.p50:.1f} ms median, "
+        f"{latency.p99:.1f} p99, {latency.max:.1f} worst",
+    ]
+    if report.pixels_no_data or report.pixels_saturated or report.pixels_drifted:
+        lines.append(
+            f"pixels: {report.pixels_no_data} no data, {report.pixels_saturated} saturated, "
+            f"{report.pixels_drifted} outside the calibrated range"
+        )
+    return "\n".join(lines)
