@@ -39,6 +39,16 @@ class Graph:
 
 
 @dataclass(frozen=True)
+class GateWindow:
+    """What an attention gate pools over in continuous mode."""
+
+    cell: int
+    """The side, in input pixels, of the squares that share one gate value."""
+    reach: int
+    """How many cells the window extends in each direction."""
+
+
+@dataclass(frozen=True)
 class Continuous:
     """Geometry of the streaming graphs."""
 
@@ -48,8 +58,7 @@ class Continuous:
     """Strip height and width must be multiples of this."""
     history: int
     """How many lines back a result can depend on."""
-    gate_window: tuple[int, int, int, int] | None = None
-    """For gated networks, in input pixels: cell size; then cells behind, ahead and to each side."""
+    gate_window: GateWindow | None = None
 
 
 @dataclass(frozen=True)
@@ -131,6 +140,10 @@ def _fields(data: dict[str, Any]) -> dict[str, Any]:
     return {key: _tuples(value) for key, value in data.items()}
 
 
+def _continuous(gate_window: dict[str, int] | None, **geometry: int) -> Continuous:
+    return Continuous(**geometry, gate_window=GateWindow(**gate_window) if gate_window else None)
+
+
 def _parse(folder: Path, data: dict[str, Any]) -> Model:
     model = Model(
         folder=folder,
@@ -142,7 +155,7 @@ def _parse(folder: Path, data: dict[str, Any]) -> Model:
         tile=data["tile"],
         graphs=tuple(Graph(**_fields(graph)) for graph in data["graphs"]),
         default_mode=data["default_mode"],
-        continuous=Continuous(**_fields(data["continuous"])) if data["continuous"] else None,
+        continuous=_continuous(**data["continuous"]) if data["continuous"] else None,
         calibrated_range=_tuples(data["calibrated_range"]),
         macs_per_pixel=int(data["macs_per_pixel"]),
         parity=dict(data["parity"]),

@@ -1,0 +1,95 @@
+// The kernels for x86 with AVX2.
+#include "plan.h"
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx2")
+#endif
+#define SWATH_HAS_AVX2
+
+namespace swath {
+namespace {
+#include "vectors.h"
+#include "kernels.h"
+
+// Without VNNI there are more vector adders than multipliers. Winograd's inner product,
+//   x * u + y * v = (x + v) * (y + u) - x * y - u * v,
+// trades every other multiplication for an addition. Its last two terms belong to one operand
+// each, so they are summed once: x * y by `prepare`, u * v when the weights are packed.
+// Operands stay within 17,340 and weights within 144 * 64, so the 16-bit sums cannot overflow.
+struct Paired {
+  static constexpr int kMostRows = 4;
+
+  static void prepare(const int16_t* operands, int pitch, int depth, int count, int32_t* offsets) {
+    const int last = (depth - 1) / kPanel * kPanel;
+    const __m256i inside = _mm256_cmpgt_epi64(_mm256_set1_epi64x(depth - last), _mm256_setr_epi64x(0, 4, 8, 12));
+    for (int row = 0; row < count; row += 4, operands += 4 * pitch) {
+      __m256i sum[4] = {};
+      for (int k = 0; k <= last; k += kPanel)
+        SWATH_UNROLL for (int r = 0; r < 4; ++r) {
+          __m256i x = load<__m256i>(operands + r * pitch + k);
+          if (k == last) x &= inside;
+          sum[r] = _mm256_add_epi32(sum[r], _mm256_madd_epi16(x, _mm256_srli_epi64(x, 32)));
+        }
+      // The odd lanes are zero, so two rows share one register.
+      const __m256i a = sum[0] | _mm256_slli_epi64(sum[1], 32), b = sum[2] | _mm256_slli_epi64(sum[3], 32);
+      const __m256i all = _mm256_add_epi32(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
+      store(offsets + row, _mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256(all, 1)));
+    }
+  }
+
+  template <int R>
+  static SWATH_INLINE void multiply(const int16_t* operands, ptrdiff_t pitch, int depth, const int16_t* weights,
+                                    const int32_t* weight_offsets, const int32_t* offsets, int32_t* sums) {
+    u32x8 low[R], high[R];
+    SWATH_UNROLL for (int r = 0; r < R; ++r) {
+      low[r] = -load<u32x8>(weight_offsets) - uint32_t(offsets[r]);
+      high[r] = -load<u32x8>(weight_offsets + 8) - uint32_t(offsets[r]);
+    }
+    const ptrdiff_t next = depth * kPanel;
+    for (const int16_t* end = weights + next; weights < end; weights += 4 * kPanel, operands += 4) {
+      __builtin_prefetch(weights + next);
+      __builtin_prefetch(weights + next + 2 * kPanel);
+      const u32x8 u0 = load<u32x8>(weights), u1 = load<u32x8>(weights + 16);
+      const u32x8 v0 = load<u32x8>(weights + 32), v1 = load<u32x8>(weights + 48);
+      SWATH_UNROLL for (int r = 0; r < R; ++r) {
+        const u32x8 x = u32x8{} + load<uint32_t>(operands + r * pitch);
+        const u32x8 y = u32x8{} + load<uint32_t>(operands + r * pitch + 2);
+        u32x8 a, b;
+        // All sixteen registers are in use; left to themselves, compilers reorder and spill.
+        asm volatile(
+            "vpaddw %[x], %[v0], %[a]\n vpaddw %[y], %[u0], %[b]\n"
+            "vpmaddwd %[a], %[b], %[a]\n vpaddd %[a], %[low], %[low]\n"
+            "vpaddw %[x], %[v1], %[a]\n vpaddw %[y], %[u1], %[b]\n"
+            "vpmaddwd %[a], %[b], %[a]\n vpaddd %[a], %[high], %[high]"
+            : [low] "+x"(low[r]), [high] "+x"(high[r]), [a] "=&x"(a), [b] "=&x"(b)
+            : [x] "x"(x), [y] "x"(y), [u0] "x"(u0), [u1] "x"(u1), [v0] "x"(v0), [v1] "x"(v1));
+      }
+    }
+    SWATH_UNROLL for (int r = 0; r < R; ++r) store(sums + r * kPanel, low[r]), store(sums + r * kPanel + 8, high[r]);
+  }
+};
+
+int64_t spin_int8(int64_t turns) {
+  u32x8 sum[12] = {}, product;
+  for (int64_t turn = 0; turn < turns; ++turn)
+    SWATH_UNROLL for (u32x8& each : sum)
+      asm volatile("vpmaddubsw %2, %2, %1\n vpmaddwd %1, %2, %1\n vpaddd %1, %0, %0"
+                   : "+x"(each), "=&x"(product) : "x"(u32x8{} + 1));
+  return turns * 12 * 32;
+}
+}  // namespace
+
+const Isa kAvx2 = {"avx2", run_items<Paired>, spin_int8};
+}  // namespace swath
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+#endif

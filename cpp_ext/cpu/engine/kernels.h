@@ -1,0 +1,43 @@
+// Every kernel, for one instruction set.
+#include "convolution.h"
+#include "gate.h"
+
+inline void load_lines(const Layer& layer, Image& image, int begin, int end) {
+  Ring& output = image.rings[layer.spec.output];
+  const int bands = output.spec.channels, pixel = output.pixel;
+  const uint8_t* from = image.input + size_t(begin) * bands;
+  for_each_run(begin, end, output.width, [&](int row, int column, int count) {
+    for (uint8_t* to = output.row(output.first + row) + size_t(column) * pixel; count--; to += pixel, from += bands)
+      std::memcpy(to, from, bands);
+  });
+}
+
+inline void max_pool(const Layer& layer, Image& image, int begin, int end) {
+  Ring &input = image.rings[layer.spec.inputs[0]], &output = image.rings[layer.spec.output];
+  const int pixel = input.pixel;
+  auto larger = [](u8x16 a, u8x16 b) { return a > b ? a : b; };
+  for_each_run(begin, end, output.width, [&](int row, int column, int count) {
+    const int64_t y = output.first + row;
+    const uint8_t *upper = input.row(2 * y), *lower = input.row(2 * y + 1);
+    uint8_t* to = output.row(y);
+    for (size_t x = column; count--; ++x)
+      for (size_t c = 0, at = 2 * x * pixel; c < size_t(pixel); c += kPanel, at += kPanel)
+        store(to + x * pixel + c, larger(larger(load<u8x16>(upper + at), load<u8x16>(upper + at + pixel)),
+                                         larger(load<u8x16>(lower + at), load<u8x16>(lower + at + pixel))));
+  });
+}
+
+template <class Product>
+void run_items(const Layer& layer, Image& image, Scratch& scratch, int begin, int end) {
+  switch (layer.spec.kind) {
+    case kLoad: return load_lines(layer, image, begin, end);
+    case kConv3:
+      return layer.tile_rows == 4 ? convolve_3x3<Product, 4>(layer, image, scratch, begin, end)
+                                  : convolve_3x3<Product, 2>(layer, image, scratch, begin, end);
+    case kConv1: return convolve_1x1<Product>(layer, image, scratch, begin, end);
+    case kPool: return max_pool(layer, image, begin, end);
+    case kCellSum: return sum_cells(layer, image, begin, end);
+    case kGate: return apply_gate(layer, image, scratch, begin, end);
+    default: return classify<Product>(layer, image, scratch, begin, end);
+  }
+}

@@ -1,0 +1,115 @@
+// What the kernels work on: rings of rows, layers with packed weights, and per-thread scratch.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstring>
+#include <limits>
+#include <new>
+#include <vector>
+
+#include "api.h"
+
+namespace swath {
+
+constexpr int kPanel = 16;      // channels are stored, and computed, in groups of this many
+constexpr int kBlock = 32;      // Winograd tiles, or pixels, that share one pass over the weights
+constexpr int kTileWidth = 4;   // output columns of a Winograd tile
+constexpr int kMostPoints = 36; // transformed values per channel of a tile
+
+constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
+constexpr int round_up(int a, int b) { return ceil_div(a, b) * b; }
+
+template <class T>
+struct CacheAligned {
+  using value_type = T;
+  CacheAligned() = default;
+  template <class U>
+  CacheAligned(const CacheAligned<U>&) {}
+  T* allocate(size_t n) { return static_cast<T*>(operator new(n * sizeof(T), std::align_val_t(64))); }
+  void deallocate(T* p, size_t) { operator delete(p, std::align_val_t(64)); }
+  bool operator==(const CacheAligned&) const { return true; }
+  bool operator!=(const CacheAligned&) const { return false; }
+};
+template <class T>
+using Buffer = std::vector<T, CacheAligned<T>>;
+
+// The latest rows of a tensor, channels last. Margin columns, and one extra row that stands for
+// every row outside the image, hold the zero point, so the kernels never test for an edge.
+struct Ring {
+  Ring(const SwathTensor& tensor, int samples)
+      : spec(tensor),
+        width(samples / tensor.rate),
+        pixel(round_up(tensor.channels, kPanel) * tensor.bytes),
+        stride(size_t(round_up(width, kTileWidth) + 2) * pixel),
+        data(stride * (tensor.capacity + 1), tensor.bytes == 1 ? tensor.zero : 0) {}
+
+  uint8_t* row(int64_t index) {
+    const bool inside = index >= 0 && index < height;
+    return data.data() + (inside ? index % spec.capacity : spec.capacity) * stride + pixel;
+  }
+
+  SwathTensor spec;
+  int width, pixel;
+  size_t stride;
+  Buffer<uint8_t> data;
+  int64_t height = 0;  // of the whole image
+  int64_t first = 0;   // the rows that the current step computes
+  int rows = 0;
+};
+
+// One image, or one flight line, on its way through the network.
+struct Image {
+  std::vector<Ring> rings;
+  const uint8_t* input = nullptr;
+  void* output = nullptr;
+  int lines = 0;
+  int64_t position = 0;  // of the current strip's first line
+};
+
+struct Dense {
+  int inputs = 0, outputs = 0;  // outputs is a multiple of kPanel
+  Buffer<float> weight, bias;   // [panel][inputs][kPanel]
+};
+
+struct Layer {
+  SwathLayer spec;  // its pointers are only good while the layer is built
+  int tile_rows = 1;  // kConv3: 4 or 2
+  int depth = 0;      // input channels as the dot products see them; a multiple of 4
+  int panels = 0;
+  Buffer<int16_t> weights;  // [panel][point][depth / 2][kPanel][2]
+  Buffer<int32_t> offsets;  // [panel][point][kPanel]: see `Paired` in isa_avx2.cpp
+  Buffer<int32_t> bias;
+  Buffer<float> multiplier, slope;
+  Dense squeeze, excite;
+
+  int points() const { return spec.kind == kConv3 ? (tile_rows + 2) * (kTileWidth + 2) : 1; }
+  int pitch() const { return round_up(depth, kPanel); }
+  // The extra cache line keeps the points from all falling into one cache set.
+  int plane() const { return kBlock * pitch() + 32; }
+};
+
+struct Scratch {
+  Buffer<int16_t> operands;  // [point][tile][pitch]
+  Buffer<int32_t> offsets;   // [point][tile]
+  Buffer<int32_t> sums;      // [point][tile][kPanel]
+  Buffer<float> floats;
+};
+constexpr int kSumPlane = (kBlock + 1) * kPanel;
+
+Layer pack_layer(const SwathLayer& spec, const SwathTensor* tensors, int lines);
+
+// Computes items [begin, end) of a layer's current step: at most kBlock Winograd tiles, pixels or
+// cells, counted row by row.
+using Kernel = void (*)(const Layer&, Image&, Scratch&, int begin, int end);
+struct Isa {
+  const char* name;
+  Kernel run;
+  int64_t (*spin_int8)(int64_t turns);  // returns the multiply-adds it did
+};
+extern const Isa kPortable;
+#if defined(__x86_64__)
+extern const Isa kAvx2, kAvx512Vnni;
+#endif
+
+}  // namespace swath

@@ -1,0 +1,83 @@
+// Threads that take numbered tasks in order. The caller is worker 0.
+#pragma once
+#include <atomic>
+#include <condition_variable>
+#include <functional>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace swath {
+
+class Team {
+ public:
+  explicit Team(int workers) {
+    try {
+      for (int worker = 1; worker < workers; ++worker) threads_.emplace_back([this, worker] { serve(worker); });
+    } catch (...) {
+      stop();
+      throw;
+    }
+  }
+  ~Team() { stop(); }
+
+  // Calls task(index, worker) for each index below `count`, and returns when all are done.
+  void run(int count, std::function<void(int, int)> task) {
+    {
+      std::unique_lock<std::mutex> lock(mutex_);
+      changed_.wait(lock, [this] { return active_ == 0; });
+      task_ = std::move(task);
+      count_ = count;
+      next_ = done_ = 0;
+      ++round_;
+    }
+    changed_.notify_all();
+    work(0);
+    wait_for(count);
+  }
+
+  // Returns once `count` tasks are done. Waits last a fraction of a task, too short to sleep
+  // through; yielding lets the source and ingest threads use them.
+  void wait_for(int count) const {
+    while (done_.load(std::memory_order_acquire) < count) std::this_thread::yield();
+  }
+
+ private:
+  void work(int worker) {
+    for (int index; (index = next_.fetch_add(1)) < count_; done_.fetch_add(1, std::memory_order_release))
+      task_(index, worker);
+  }
+
+  void serve(int worker) {
+    std::unique_lock<std::mutex> lock(mutex_);
+    for (unsigned seen = 0;; seen = round_) {
+      changed_.wait(lock, [&] { return stopping_ || round_ != seen; });
+      if (stopping_) return;
+      ++active_;
+      lock.unlock();
+      work(worker);
+      lock.lock();
+      if (--active_ == 0) changed_.notify_all();
+    }
+  }
+
+  void stop() {
+    {
+      std::lock_guard<std::mutex> lock(mutex_);
+      stopping_ = true;
+    }
+    changed_.notify_all();
+    for (std::thread& thread : threads_) thread.join();
+  }
+
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::function<void(int, int)> task_;
+  std::atomic<int> next_{0}, done_{0};
+  int count_ = 0, active_ = 0;
+  unsigned round_ = 0;
+  bool stopping_ = false;
+  std::vector<std::thread> threads_;
+};
+
+}  // namespace swath
