@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formats.encoding import Encoding
+from .backends import Choice
+from .backends.base import Job
 
 Classes = NDArray[np.uint8]
 
@@ -41,3 +43,20 @@ class Segmenter(Protocol):
 
     def close(self) -> None:
         """Release threads and device memory."""
+
+
+class Running:
+    """What the segmenters share: a loaded graph and a buffer for its input."""
+
+    def __init__(self, choice: Choice, job: Job) -> None:
+        self.backend, self.precision, self.mode = (
+            choice.backend,
+            job.graph.precision,
+            job.graph.mode,
+        )
+        self.encoding = job.model.encoding(job.graph)
+        self._input = np.zeros(job.input_shape, self.encoding.dtype)
+        self._runner = choice.load(job)
+
+    def close(self) -> None:
+        self._runner.close()

@@ -3,11 +3,12 @@
 A backend is a module with three names:
 
 - `FAMILIES`: the graph families it runs, best first;
-- `unusable() -> str | None`: why it cannot be used on this machine, and the fix;
+- `unusable() -> str | None`: why it cannot be used on this machine, then the fix, as two sentences;
 - `load(job) -> Runner`.
 """
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Protocol
@@ -15,6 +16,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.errors import first_line
 from ...formats.model import Graph, Model
 
 Output = Literal["classes", "logits"]
@@ -51,8 +53,8 @@ class Job:
         return np.zeros((self.batch, len(self.model.classes), self.lines, self.samples), np.float32)
 
     def state_width(self, symbol: str) -> int:
-        """A state's width, from its name in the graph: `samples_4_over_1`, `samples_1_over_2`."""
-        _, numerator, _, denominator = symbol.split("_")
+        """A state's width, from its name or its width's symbol: both end like `_1_over_2`."""
+        *_, numerator, _, denominator = symbol.split("_")
         return self.samples * int(numerator) // int(denominator)
 
 
@@ -75,3 +77,16 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def import_failure(importer: Callable[[], object], package: str) -> str | None:
+    try:
+        importer()
+    except ImportError as error:
+        return f"{package} does not import ({first_line(error)}). Run: pip install {package}"
+    return None
+
+
+def mark_valid(column: NDArray[np.float32], valid: int) -> None:
+    """Fill a continuous graph's `valid` input."""
+    column[:, :, :valid], column[:, :, valid:] = 1, 0

@@ -1,0 +1,54 @@
+"""Swath's own INT8 engine for CPUs."""
+
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ...cpp_ext.engine import Engine, instruction_sets
+from ...formats.native_plan import load_plan
+from .base import Job, Runner
+
+FAMILIES = ("native",)
+
+
+def unusable() -> str | None:
+    if instruction_sets():
+        return None
+    return "Swath was installed without a C++ compiler. Install g++, then install Swath again."
+
+
+def is_fastest() -> bool:
+    """The portable kernels are a reference, and AMX outruns the vector units that the others use."""
+    cpu = Path("/proc/cpuinfo")
+    has_amx = cpu.is_file() and "amx_int8" in cpu.read_text(errors="replace")
+    return instruction_sets()[0] != "portable" and not has_amx
+
+
+def load(job: Job) -> Runner:
+    return _Runner(job)
+
+
+class _Runner:
+    def __init__(self, job: Job) -> None:
+        stream = job.model.continuous if job.graph.mode == "continuous" else None
+        self._output = job.new_output()
+        self._engine = Engine(
+            load_plan(job.path),
+            job.lines,
+            job.samples,
+            job.workers,
+            logits=job.output == "logits",
+            delay=stream.delay if stream else None,
+            window=stream.gate_window if stream else None,
+        )
+
+    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
+        self._engine.run(lines, valid, self._output)
+        return self._output
+
+    def reset(self) -> None:
+        self._engine.reset()
+
+    def close(self) -> None:
+        self._engine.close()

@@ -1,0 +1,109 @@
+"""OpenVINO on the CPU."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .base import Job, Runner, import_failure, mark_valid
+from .libraries import import_openvino
+
+FAMILIES = ("cpu", "any")
+
+
+def unusable() -> str | None:
+    return import_failure(import_openvino, "openvino")
+
+
+def load(job: Job) -> Runner:
+    return _Strips(job) if job.graph.mode == "continuous" else _Tiles(job)
+
+
+def compile_for_cpu(model: Any, streams: int, threads: int) -> Any:
+    settings = {
+        "NUM_STREAMS": streams,
+        "INFERENCE_NUM_THREADS": threads,
+        "ENABLE_HYPER_THREADING": True,
+        "ENABLE_CPU_PINNING": False,  # the other stages need to slip in wherever there is room
+        "INFERENCE_PRECISION_HINT": "f32",  # or it may choose bf16 on its own
+    }
+    return import_openvino().Core().compile_model(model, "CPU", settings)
+
+
+def _compile(job: Job, streams: int) -> Any:
+    """At fixed shapes, and with only the result that the job wants."""
+    ov = import_openvino()
+    model = ov.Core().read_model(job.path)
+    shapes = {"lines": (1, *job.input_shape[1:])}
+    if job.graph.mode == "continuous":
+        shapes["valid"] = (1, 1, job.lines, 1)
+        for port in model.inputs[2:]:
+            *fixed, width = port.partial_shape
+            columns = width.get_length() if width.is_static else job.state_width(port.any_name)
+            shapes[port.any_name] = (1, fixed[1].get_length(), fixed[2].get_length(), columns)
+    model.reshape({name: ov.PartialShape(list(shape)) for name, shape in shapes.items()})
+    results = model.get_results()
+    kept = [results[("classes", "logits").index(job.output)], *results[2:]]
+    return compile_for_cpu(ov.Model(kept, model.get_parameters()), streams, job.workers)
+
+
+def _shared(array: NDArray[Any]) -> Any:
+    return import_openvino().Tensor(array, shared_memory=True)
+
+
+class _Tiles:
+    """One stream a core, each on whole tiles, reading and writing the caller's memory."""
+
+    def __init__(self, job: Job) -> None:
+        self._output = job.new_output()
+        self._results = [_shared(item[None]) for item in self._output]
+        streams = min(job.workers, job.batch)
+        self._queue = import_openvino().AsyncInferQueue(_compile(job, streams), 2 * streams)
+
+    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
+        for tile, result in zip(lines, self._results, strict=True):
+            request = self._queue[self._queue.get_idle_request_id()]
+            request.set_input_tensor(_shared(tile[None]))
+            request.set_output_tensor(result)
+            self._queue.start_async()
+        self._queue.wait_all()
+        return self._output
+
+    def reset(self) -> None:
+        """Tiles have no state."""
+
+    def close(self) -> None:
+        self._queue = None
+
+
+class _Strips:
+    """Two sets of state tensors change places after each strip, so the state is never copied."""
+
+    def __init__(self, job: Job) -> None:
+        compiled = _compile(job, 1)
+        self._request = compiled.create_infer_request()
+        self._output, self._valid = job.new_output(), np.zeros((1, 1, job.lines, 1), np.float32)
+        self._request.set_output_tensor(0, _shared(self._output))
+        self._request.set_input_tensor(1, _shared(self._valid))
+        new = import_openvino().Tensor
+        self._states = [
+            [new(port.element_type, port.shape) for _ in range(2)] for port in compiled.inputs[2:]
+        ]
+        self.reset()
+
+    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
+        mark_valid(self._valid, valid)
+        self._request.set_input_tensor(0, _shared(lines))
+        for index, pair in enumerate(self._states):
+            self._request.set_input_tensor(2 + index, pair[0])
+            self._request.set_output_tensor(1 + index, pair[1])
+            pair.reverse()
+        self._request.infer(share_outputs=True)
+        return self._output
+
+    def reset(self) -> None:
+        for current, _ in self._states:
+            current.data[...] = 0
+
+    def close(self) -> None:
+        self._request = None
