@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import json
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .errors import SwathError, first_line
 
 Floats = NDArray[np.float32]
 
@@ -60,3 +64,18 @@ class Normalisation:
         return Normalisation(
             mean=tuple(map(float, data["mean"])), std=tuple(map(float, data["std"]))
         )
+
+
+def read_mean_and_std(path: Path, bands: int) -> Normalisation:
+    """Read a JSON file of the form `{"mean": [...], "std": [...]}`."""
+    fix = f'Write it as {{"mean": [...], "std": [...]}}, with {bands} numbers in each list.'
+    try:
+        data = json.loads(path.read_bytes())
+        result = Normalisation.from_json({"mean": data["mean"], "std": data["std"]})
+    except KeyError as error:
+        raise SwathError(path, f"lacks {error}", fix) from error
+    except (ValueError, TypeError, RecursionError) as error:
+        raise SwathError(path, f"cannot be read: {first_line(error)}", fix) from error
+    if len(result.mean or ()) != bands:
+        raise SwathError(path, f"describes {len(result.mean or ())} bands", fix)
+    return result

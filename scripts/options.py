@@ -26,6 +26,16 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def add_normalisation(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        "--scale", metavar="N", type=positive_float, help="clip input to 0..N, then divide by N"
+    )
+    group.add_argument(
+        "--mean-std", metavar="FILE", help='per-band z-scores, as {"mean": [...], "std": [...]}'
+    )
+
+
 def show(args: argparse.Namespace, result: dict[str, Any], text: str) -> None:
     """Print `result` as JSON if that was asked for, and `text` otherwise."""
     print(json.dumps(result, indent=2, allow_nan=False) if args.json else text)

@@ -2,13 +2,20 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from swath.scripts.main import main
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    phases=(Phase.explicit, Phase.generate),
+)
 settings.load_profile("quick")
 
 
@@ -34,3 +41,42 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def tiny_files(tmp_path_factory):
+    """A folder with `cube.hdr`, and the bare state dicts `gated.pt` and `plain.pt`."""
+    import tiny
+    import torch
+
+    from swath.formats.envi import write_cube
+
+    folder = tmp_path_factory.mktemp("tiny")
+    wavelengths = [450.0 + 80 * band for band in range(tiny.BANDS)]
+    write_cube(folder / "cube.hdr", tiny.scene(48, 64).swapaxes(1, 2), wavelengths)
+    torch.save(tiny.network().state_dict(), folder / "gated.pt")
+    torch.save(tiny.network(None).state_dict(), folder / "plain.pt")
+    return folder
+
+
+def _export_tiny(folder, name):
+    import tiny
+
+    from swath.export import export
+
+    settings = {"scale": tiny.SCALE, "tile": tiny.TILE, "min_agreement": 0.85}
+    return export(
+        folder / f"{name}.pt", folder / name, calib=folder / "cube.hdr", **settings
+    ).folder
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tiny_files):
+    """A MODEL folder with attention gates: 6 bands, 3 classes, tile 16, scale 4096. Read only."""
+    return _export_tiny(tiny_files, "gated")
+
+
+@pytest.fixture(scope="session")
+def tiny_plain_model(tiny_files):
+    """The same without gates."""
+    return _export_tiny(tiny_files, "plain")

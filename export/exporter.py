@@ -1,0 +1,180 @@
+"""`export`: from a checkpoint to a MODEL folder that has been checked."""
+
+import logging
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..calib.tiles import CalibrationData, draw_tiles
+from ..formats.errors import SwathError
+from ..formats.model import PLAIN_GRAPH, PRECISIONS, Model, open_model, write_manifest
+from ..formats.normalisation import Normalisation, read_mean_and_std
+from .build import Build
+from .calibration import calibrate
+from .default_mode import choose_default_mode
+from .fp32_graphs import add_fp32_graphs, check_fp32_graphs
+from .int8_graphs import add_checked_int8_graphs, add_int8_graphs
+from .operators import multiply_adds
+from .origin import Origin, open_origin
+from .parity import network_input
+from .probe import shapes
+from .simplify import simplify
+from .tensorrt_graphs import add_tensorrt_graphs
+
+log = logging.getLogger(__name__)
+
+MOST_CLASSES = 255  # a class map holds k + 1 in a byte
+PathLike = str | os.PathLike[str]
+
+
+def export(
+    checkpoint: PathLike,
+    output: PathLike,
+    *,
+    arch: str | None = None,
+    scale: float | None = None,
+    mean_std: PathLike | None = None,
+    precision: str | None = None,
+    calib: PathLike | Sequence[PathLike] = (),
+    tile: int | None = None,
+    class_names: Sequence[str] | None = None,
+    min_agreement: float = 0.98,
+    quick: bool = False,
+) -> Model:
+    """Write the MODEL folder `output` from a PyTorch checkpoint or an ONNX file.
+
+    The arguments are those of `swath export`. `quick` is for timing a network and nothing else:
+    tile mode on the CPU only, weights rounded to nearest, and no parity measured.
+    """
+    source, cubes = Path(checkpoint), [calib] if isinstance(calib, str | os.PathLike) else calib
+    precision = precision or ("int8" if cubes else "fp32")
+    if precision not in PRECISIONS:
+        raise SwathError(precision, "is not a precision", f"Choose from {', '.join(PRECISIONS)}.")
+    if precision == "int8" and not cubes:
+        raise SwathError(source, "INT8 needs real data to calibrate on", "Add --calib CUBE.")
+    if not 0 <= min_agreement <= 1:
+        raise SwathError("--min-agreement", f"is {min_agreement}", "Give a fraction, like 0.98.")
+    with _new_folder(Path(output)) as folder:
+        origin = open_origin(source, arch, tile)
+        normalisation = _normalisation(source, origin, scale, mean_std)
+        names = _class_names(source, origin, class_names)
+        data = draw_tiles(cubes, origin.bands, origin.tile) if cubes else None
+        wavelengths = origin.wavelengths_nm or (data.wavelengths_nm if data else None)
+        model = Model(
+            folder,
+            origin.architecture,
+            origin.bands,
+            wavelengths,
+            normalisation,
+            names,
+            origin.tile,
+            (),
+        )
+        (folder / PLAIN_GRAPH).write_bytes(origin.network.to_bytes())
+        build = Build(model, simplify(origin.network, origin.tile))
+        operations = multiply_adds(build.network, shapes(build.network, model.tile, model.tile))
+        build.update(macs_per_pixel=operations // model.tile**2)
+        if origin.error is not None:
+            build.note("pytorch_logit_error", origin.error)
+        if data:
+            _warn_of_scale(source, normalisation, data)
+        if quick:
+            _add_unchecked(build, data if precision == "int8" else None)
+        else:
+            _add_checked(build, origin, data, precision, min_agreement, source)
+        write_manifest(build.model)
+    return open_model(output)
+
+
+def _add_unchecked(build: Build, data: CalibrationData | None) -> None:
+    add_fp32_graphs(build)
+    if data:
+        tiles = network_input(build.model, data.fit[:2])
+        add_int8_graphs(build, calibrate(build.network, tiles, quick=True), [])
+
+
+def _add_checked(
+    build: Build,
+    origin: Origin,
+    data: CalibrationData | None,
+    precision: str,
+    budget: float,
+    source: Path,
+) -> None:
+    model = build.model
+    build.plan_streaming()
+    add_fp32_graphs(build)
+    noise = np.random.default_rng(0).random((1, model.bands, model.tile, model.tile), np.float32)
+    trial = network_input(model, data.held_out[:1]) if data else noise
+    check_fp32_graphs(build, origin.network, trial, source)
+    choose_default_mode(build, data.scene if data else None)
+    calibration, float_layers = None, []
+    if data and precision == "int8":
+        calibration = calibrate(build.network, network_input(model, data.fit))
+        float_layers = add_checked_int8_graphs(
+            build, calibration, data.fit, data.held_out, budget, source
+        )
+        low, high = data.fit.min((0, 1, 2)), data.fit.max((0, 1, 2))
+        build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
+    held_out = data.held_out if data else None
+    add_tensorrt_graphs(build, precision, calibration, float_layers, held_out, budget)
+
+
+def _normalisation(
+    source: Path, origin: Origin, scale: float | None, mean_std: PathLike | None
+) -> Normalisation:
+    fix = "Give --scale N (clip to 0..N and divide by N; AeroRIT uses 16384) or --mean-std FILE."
+    if scale is not None and (mean_std is not None or not 0 < scale < np.inf):
+        raise SwathError("--scale", "must be above 0, and cannot go with --mean-std", fix)
+    given = read_mean_and_std(Path(mean_std), origin.bands) if mean_std else None
+    given = Normalisation(scale=float(scale)) if scale else given
+    if given and origin.normalisation not in (None, given):
+        log.warning("%s: using the normalisation you gave in place of its own", source)
+    if normalisation := given or origin.normalisation:
+        return normalisation
+    raise SwathError(source, "does not say how its input was normalised", fix)
+
+
+def _class_names(source: Path, origin: Origin, given: Sequence[str] | None) -> tuple[str, ...]:
+    if origin.classes > MOST_CLASSES:
+        cause = f"has {origin.classes} classes, and a class map holds {MOST_CLASSES}"
+        raise SwathError(source, cause, "Merge classes before exporting.")
+    if given and len(given) != origin.classes:
+        cause = f"has {origin.classes} classes, but {len(given)} names were given"
+        raise SwathError(source, cause, "Give --class-names one name for each output.")
+    return tuple(given or origin.class_names or (f"class {k + 1}" for k in range(origin.classes)))
+
+
+def _warn_of_scale(source: Path, normalisation: Normalisation, data: CalibrationData) -> None:
+    if scale := normalisation.scale:
+        clipped, peak = float(np.mean(data.fit > scale)), float(data.fit.max())
+        if clipped > 0.25 or peak < scale / 1000:
+            message = (
+                "%s: the calibration data reaches %g, but the scale is %g; are the units right?"
+            )
+            log.warning(message, source, peak, scale)
+
+
+@contextmanager
+def _new_folder(path: Path) -> Iterator[Path]:
+    """A folder to fill, which gets its name only once it is whole."""
+
+    def refuse_taken() -> None:
+        if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+            raise SwathError(path, "already exists", "Choose another name, or remove it first.")
+
+    refuse_taken()
+    target = path.resolve()
+    staging = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    staging.mkdir(parents=True)
+    try:
+        yield staging
+        refuse_taken()
+        staging.rename(target)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

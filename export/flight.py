@@ -1,0 +1,29 @@
+"""Gives a network the flight graphs' ports: ingest's layout in, class bytes out."""
+
+from dataclasses import replace
+
+import onnx
+
+from .network import Network, Port
+
+
+def flight_graph(network: Network, classes: int) -> Network:
+    """Any ports after the first input and the first output stay as they are."""
+    source, logits = network.inputs[0], network.outputs[0]
+    names = network.blank()
+    taken = {name: names.fresh(f"{name}_inner") for name in ("lines", "classes", "logits")}
+    image = names.fresh("image")
+    network = network.renamed(taken | {source.name: image, logits.name: "logits"})
+    batch = 1 if len(network.inputs) > 1 else source.shape[0]
+    size = (batch, "lines", "samples")
+    result = network.blank()
+    result.add("Transpose", "lines", output=image, perm=[0, 3, 1, 2])
+    result.nodes += network.nodes
+    winner = result.add("ArgMax", "logits", axis=1, keepdims=0)
+    result.add("Cast", winner, output="classes", to=onnx.TensorProto.UINT8)
+    result.inputs[0] = Port("lines", source.dtype, (*size, source.shape[1]))
+    result.outputs[:1] = [
+        Port("classes", "uint8", size),
+        replace(logits, name="logits", shape=(batch, classes, *size[1:])),
+    ]
+    return result

@@ -1,0 +1,136 @@
+"""Exact algebraic rewrites of convolutions."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .network import Network, Node
+from .operators import conv_parameters, has_float_weights
+
+
+def fold_pads(network: Network) -> Network:
+    """Move a zero Pad into the convolution that reads it."""
+    result, producers = network.blank(), network.producers()
+    for node in network.nodes:
+        pad = producers.get(node.inputs[0]) if node.op == "Conv" and "pads" in node.attrs else None
+        if pad and (widths := _zero_padding(pad, network)):
+            pads = [own + extra for own, extra in zip(node.attrs["pads"], widths, strict=True)]
+            inputs = (pad.inputs[0], *node.inputs[1:])
+            node = replace(node, inputs=inputs, attrs=node.attrs | {"pads": pads})
+        result.nodes.append(node)
+    return result
+
+
+def _zero_padding(node: Node, network: Network) -> list[int] | None:
+    if node.op != "Pad" or node.attrs.get("mode", "constant") != "constant" or len(node.inputs) > 3:
+        return None
+    if not all(name in network.constants for name in node.inputs[1:] if name):
+        return None
+    widths, *value = (network.constants[name] for name in node.inputs[1:] if name)
+    if np.any(value) or widths.size != 8 or widths.min() < 0 or widths[[0, 1, 4, 5]].any():
+        return None
+    return [int(width) for width in widths[[2, 3, 6, 7]]]
+
+
+def fold_batch_norms(network: Network) -> Network:
+    """Move a batch norm into the convolution that it alone reads."""
+    result, users = network.blank(), network.consumers()
+    folded = set()
+    for node in network.nodes:
+        after = users[node.output]
+        if (
+            has_float_weights(node, network)
+            and [each.op for each in after] == ["BatchNormalization"]
+            and (node.op == "Conv" or node.attrs.get("group", 1) == 1)
+        ):
+            gamma, beta, mean, variance = (network.constants[name] for name in after[0].inputs[1:])
+            factor = gamma / np.sqrt(variance + np.float32(after[0].attrs.get("epsilon", 1e-5)))
+            weight, bias = conv_parameters(node, network)
+            weight = weight * factor.reshape((-1, 1, 1, 1) if node.op == "Conv" else (-1, 1, 1))
+            parameters = result.constant(weight), result.constant((bias - mean) * factor + beta)
+            folded.add(after[0].output)
+            result.nodes.append(
+                replace(node, inputs=(node.inputs[0], *parameters), outputs=after[0].outputs[:1])
+            )
+        elif node.output not in folded:
+            result.nodes.append(node)
+    return result
+
+
+def split_transposed(network: Network) -> Network:
+    """Write a transposed convolution as one convolution for each output phase, then a shuffle.
+
+    Every backend has INT8 kernels with per-channel scales for those two, and they stream.
+    """
+    result = network.blank()
+    for node in network.nodes:
+        if (
+            node.op == "ConvTranspose"
+            and has_float_weights(node, network)
+            and _scales_up(node, network)
+        ):
+            _add_phases(node, result)
+        else:
+            result.nodes.append(node)
+    return result
+
+
+def _scales_up(node: Node, network: Network) -> bool:
+    """Whether the output is the input's size times one stride, on both axes."""
+    attrs, kernel = node.attrs, np.array(network.constants[node.inputs[1]].shape[2:])
+    if "output_shape" in attrs or attrs.get("auto_pad", "NOTSET") not in ("NOTSET", "VALID"):
+        return False
+    strides, pads = attrs.get("strides", [1, 1]), np.array(attrs.get("pads", [0] * 4))
+    reach = (kernel - 1) * attrs.get("dilations", 1) + 1 + np.array(attrs.get("output_padding", 0))
+    return bool(strides[0] == strides[1] and np.all(reach - pads[:2] - pads[2:] == strides))
+
+
+def _add_phases(node: Node, result: Network) -> None:
+    weight, bias = conv_parameters(node, result)
+    stride, groups = node.attrs.get("strides", [1, 1])[0], node.attrs.get("group", 1)
+    pads, dilations = node.attrs.get("pads", [0] * 4), node.attrs.get("dilations", [1, 1])
+    # Per axis: output `stride * i + phase` takes `tap` times input `i + offset`.
+    taps = [
+        [
+            (phase, tap, (phase + pads[axis] - tap * dilations[axis]) // stride)
+            for phase in range(stride)
+            for tap in range(weight.shape[2 + axis])
+            if (phase + pads[axis] - tap * dilations[axis]) % stride == 0
+        ]
+        for axis in (0, 1)
+    ]
+    before = [max(0, -min(offset for *_, offset in axis)) for axis in taps]
+    after = [max(0, max(offset for *_, offset in axis)) for axis in taps]
+    kernel = [a + b + 1 for a, b in zip(before, after, strict=True)]
+    forward = weight.reshape(groups, -1, *weight.shape[1:]).swapaxes(1, 2)
+    forward = forward.reshape(len(bias), -1, *weight.shape[2:])
+    phases = np.zeros((stride, stride, *forward.shape[:2], *kernel), np.float32)
+    for (py, ty, oy), (px, tx, ox) in itertools.product(*taps):
+        phases[py, px, :, :, oy + before[0], ox + before[1]] = forward[:, :, ty, tx]
+    biases: NDArray[np.float32] = np.tile(bias, stride**2)
+    if groups > 1:  # a group's channels must stay together, so the phase varies fastest
+        phases, biases = np.moveaxis(phases, 2, 0), np.repeat(bias, stride**2)
+    inputs = result.constant(phases.reshape(-1, *phases.shape[3:])), result.constant(biases)
+    attrs = {"kernel_shape": kernel, "strides": [1, 1], "pads": before + after, "group": groups}
+    output = result.fresh("phases") if stride > 1 else node.output
+    result.nodes.append(Node("Conv", (node.inputs[0], *inputs), (output,), attrs, node.name))
+    if stride > 1:
+        mode = "CRD" if groups > 1 else "DCR"
+        result.add("DepthToSpace", output, output=node.output, blocksize=stride, mode=mode)
+
+
+def rescale_bands(network: Network, scale: NDArray[np.float32]) -> Network | None:
+    """The network that takes `input / scale`, per band; None unless only convolutions read it."""
+    result, source = network.blank(), network.inputs[0].name
+    for node in network.nodes:
+        if source in node.inputs:
+            if node.op != "Conv" or not has_float_weights(node, network):
+                return None
+            if node.attrs.get("group", 1) != 1:
+                return None
+            weight = result.constant(network.constants[node.inputs[1]] * scale[:, None, None])
+            node = replace(node, inputs=(source, weight, *node.inputs[2:]))
+        result.nodes.append(node)
+    return result.pruned()

@@ -1,0 +1,178 @@
+"""An ONNX graph in a form that is easy to rewrite. Passes take a Network and return a new one."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import onnx
+from numpy.typing import NDArray
+from onnx import helper, numpy_helper
+
+OPSET = 17
+
+
+@dataclass(frozen=True)
+class Node:
+    op: str
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
+    domain: str = ""
+
+    @property
+    def output(self) -> str:
+        return self.outputs[0]
+
+    def __str__(self) -> str:
+        return f"{self.op} node {self.name or self.output!r}"
+
+
+@dataclass(frozen=True)
+class Port:
+    """A graph input or output."""
+
+    name: str
+    dtype: str
+    shape: tuple[int | str, ...]
+
+
+@dataclass
+class Network:
+    nodes: list[Node]
+    constants: dict[str, NDArray[Any]]
+    inputs: list[Port]
+    outputs: list[Port]
+    opset: int = OPSET
+    _names: set[str] = field(default_factory=set, repr=False)
+
+    def blank(self) -> Network:
+        """A copy without nodes, for a pass to fill. Its fresh names avoid this network's."""
+        names = {name for node in self.nodes for name in node.outputs}
+        names |= self._names | set(self.constants) | {port.name for port in self.inputs}
+        constants = dict(self.constants)
+        return Network([], constants, list(self.inputs), list(self.outputs), self.opset, names)
+
+    def fresh(self, hint: str) -> str:
+        name, count = hint, 0
+        while name in self._names:
+            count += 1
+            name = f"{hint}_{count}"
+        self._names.add(name)
+        return name
+
+    def constant(self, value: Any, dtype: Any = None, hint: str = "constant") -> str:
+        name = self.fresh(hint)
+        self.constants[name] = np.asarray(value, dtype)
+        return name
+
+    def add(self, op: str, *inputs: str, output: str | None = None, **attrs: Any) -> str:
+        """Append a node with one output, and return that output's name."""
+        output = output or self.fresh(op.lower())
+        self.nodes.append(Node(op, inputs, (output,), attrs, output))
+        return output
+
+    def producers(self) -> dict[str, Node]:
+        return {name: node for node in self.nodes for name in node.outputs}
+
+    def consumers(self) -> dict[str, list[Node]]:
+        found = defaultdict(list)
+        for node in self.nodes:
+            for name in dict.fromkeys(node.inputs):
+                found[name].append(node)
+        return found
+
+    def renamed(self, names: dict[str, str]) -> Network:
+        def swap(tensors: Sequence[str]) -> tuple[str, ...]:
+            return tuple(names.get(name, name) for name in tensors)
+
+        result = self.blank()
+        result.nodes = [
+            replace(node, inputs=swap(node.inputs), outputs=swap(node.outputs))
+            for node in self.nodes
+        ]
+        result.constants = {names.get(name, name): value for name, value in self.constants.items()}
+        for ports in (result.inputs, result.outputs):
+            ports[:] = [replace(port, name=names.get(port.name, port.name)) for port in ports]
+        return result
+
+    def pruned(self) -> Network:
+        """Without the nodes and constants that no output needs."""
+        needed = {port.name for port in self.outputs}
+        result = self.blank()
+        for node in reversed(self.nodes):
+            if needed.intersection(node.outputs):
+                result.nodes.append(node)
+                needed.update(node.inputs)
+        result.nodes.reverse()
+        result.constants = {name: value for name, value in self.constants.items() if name in needed}
+        return result
+
+    def to_onnx(self) -> onnx.ModelProto:
+        names = Network([], {}, [], [])  # node names must be unique too, apart from tensor names
+        nodes = [
+            helper.make_node(
+                n.op, n.inputs, n.outputs, names.fresh(n.name), domain=n.domain or None, **n.attrs
+            )
+            for n in self.nodes
+        ]
+        graph = helper.make_graph(
+            nodes,
+            "swath",
+            [_value_info(port) for port in self.inputs],
+            [_value_info(port) for port in self.outputs],
+            [numpy_helper.from_array(value, name) for name, value in self.constants.items()],
+        )
+        opsets = [helper.make_opsetid("", self.opset)]
+        version = helper.find_min_ir_version_for(opsets)
+        opsets += [helper.make_opsetid(d, 1) for d in sorted({n.domain for n in self.nodes} - {""})]
+        return helper.make_model(
+            graph, opset_imports=opsets, ir_version=version, producer_name="swath"
+        )
+
+    def to_bytes(self) -> bytes:
+        return bytes(self.to_onnx().SerializeToString())
+
+    @staticmethod
+    def from_onnx(model: onnx.ModelProto) -> Network:
+        constants = {each.name: numpy_helper.to_array(each) for each in model.graph.initializer}
+        nodes = []
+        for proto in model.graph.node:
+            attrs = {each.name: _attribute(each) for each in proto.attribute}
+            if proto.op_type == "Constant" and "value" in attrs:
+                constants[proto.output[0]] = numpy_helper.to_array(attrs["value"])
+                continue
+            name = proto.name or proto.output[0]
+            inputs, outputs = tuple(proto.input), tuple(proto.output)
+            nodes.append(Node(proto.op_type, inputs, outputs, attrs, name, proto.domain))
+        return Network(
+            nodes,
+            constants,
+            [_port(each) for each in model.graph.input if each.name not in constants],
+            [_port(each) for each in model.graph.output],
+            default_opset(model),
+        )
+
+
+def default_opset(model: onnx.ModelProto) -> int:
+    return max(int(each.version) for each in model.opset_import if each.domain in ("", "ai.onnx"))
+
+
+def _attribute(proto: onnx.AttributeProto) -> Any:
+    value = helper.get_attribute_value(proto)
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _port(info: onnx.ValueInfoProto) -> Port:
+    kind = info.type.tensor_type
+    shape = tuple(dim.dim_value or dim.dim_param or "any" for dim in kind.shape.dim)
+    return Port(info.name, helper.tensor_dtype_to_np_dtype(kind.elem_type).name, shape)
+
+
+def _value_info(port: Port) -> onnx.ValueInfoProto:
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(port.dtype))
+    return helper.make_tensor_value_info(port.name, kind, port.shape)

@@ -1,0 +1,66 @@
+"""What the graph passes know about ONNX operators."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .network import Network, Node
+
+ELEMENTWISE = frozenset(
+    """Abs Add Cast Celu Clip DequantizeLinear Div Elu Erf Exp Gelu HardSigmoid HardSwish Identity
+    LeakyRelu Log Max Mean Min Mish Mul Neg Pow PRelu QuantizeLinear Reciprocal Relu Selu Sigmoid
+    Softplus Softsign Sqrt Sub Sum Tanh""".split()  # noqa: SIM905
+)
+GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
+
+
+def reduce_axes(node: Node, network: Network) -> set[int]:
+    """The axes that a Reduce node on a 4-D tensor removes, in either opset's spelling."""
+    axes = node.attrs.get("axes")
+    if axes is None and len(node.inputs) > 1:
+        axes = network.constants.get(node.inputs[1])
+    return {int(axis) % 4 for axis in (range(4) if axes is None else axes)}
+
+
+def conv_parameters(node: Node, network: Network) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Weight and bias of a Conv or ConvTranspose; zeros where it has no bias."""
+    weight = network.constants[node.inputs[1]]
+    if len(node.inputs) > 2 and node.inputs[2]:
+        return weight, network.constants[node.inputs[2]]
+    channels = len(weight) if node.op == "Conv" else weight.shape[1] * node.attrs.get("group", 1)
+    return weight, np.zeros(channels, weight.dtype)
+
+
+def has_float_weights(node: Node, network: Network) -> bool:
+    """Whether this is a 2-D convolution whose parameters are plain constants."""
+    return (
+        node.op in ("Conv", "ConvTranspose")
+        and all(name in network.constants for name in node.inputs[1:] if name)
+        and network.constants[node.inputs[1]].ndim == 4
+    )
+
+
+def pooled_tensors(network: Network) -> set[str]:
+    """Tensors that hold one value per channel: global pools and all that follows from them alone."""
+    pooled: set[str] = set()
+    fixed = {"", *network.constants}
+    for node in network.nodes:
+        live = [name for name in node.inputs if name not in fixed]
+        if not live:
+            fixed.update(node.outputs)
+        elif node.op in GLOBAL_POOLS.values() or (
+            pooled.issuperset(live) and node.op not in ("Resize", "Expand")
+        ):
+            pooled.update(node.outputs)
+    return pooled
+
+
+def multiply_adds(network: Network, shapes: dict[str, tuple[int, ...]]) -> int:
+    """Multiply-adds of all convolutions, computed directly, at the size of `shapes`."""
+    total = 0
+    for node in network.nodes:
+        if has_float_weights(node, network):
+            positions = shapes[node.output if node.op == "Conv" else node.inputs[0]][2:]
+            total += network.constants[node.inputs[1]].size * int(np.prod(positions))
+    return total

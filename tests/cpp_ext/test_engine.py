@@ -1,0 +1,206 @@
+import numpy as np
+import pytest
+from graphs import Builder, u_net
+from hypothesis import given
+from hypothesis import strategies as st
+
+from swath.cpp_ext.engine import Engine, instruction_sets
+from swath.export.calibration import calibrate
+from swath.export.gates import window_gates
+from swath.export.native_plan import NoKernelError, native_plan
+from swath.export.probe import logits
+from swath.export.quantise import quantise
+from swath.export.simplify import simplify
+from swath.export.streaming import compile_streaming
+from swath.formats.model import GateWindow
+from swath.formats.native_plan import Layer, NativePlan, Tensor
+
+pytestmark = pytest.mark.skipif(not instruction_sets(), reason="installed without a compiler")
+each_isa = pytest.mark.parametrize("isa", range(len(instruction_sets())), ids=instruction_sets())
+GUARD = 64
+
+
+def oracle(plan, image):
+    """Direct convolution in 64-bit integers, for plans without gates. `image` is [H, W, C]."""
+    specs, values = [plan.input], [image.astype(np.int64)]
+    for layer in plan.layers:
+        x = np.concatenate([values[i] - specs[i].zero for i in layer.inputs], -1)
+        height, width = x.shape[:2]
+        if layer.kind == "pool":
+            y = x.reshape(height // 2, 2, width // 2, 2, -1).max((1, 3)) + layer.output.zero
+        else:
+            weight = layer.arrays["weight"].astype(np.int64)
+            size = weight.shape[2]
+            x = np.pad(x, [(size // 2,) * 2] * 2 + [(0, 0)])
+            taps = ((a, b) for a in range(size) for b in range(size))
+            total = sum(x[a : a + height, b : b + width] @ weight[:, :, a, b].T for a, b in taps)
+            y = (total + layer.arrays["bias"]).astype(np.float32) * layer.arrays["multiplier"]
+            if layer.kind == "head":
+                return np.moveaxis(y, -1, 0)
+            zero, n = layer.output.zero, layer.shuffle
+            y = np.clip(np.rint(y) + zero, zero if layer.relu else 0, 255).astype(np.int64)
+            y = y.reshape(height, width, n, n, -1).swapaxes(1, 2).reshape(height * n, width * n, -1)
+        specs.append(layer.output)
+        values.append(y)
+
+
+def quantised_u_net(widths, bands, classes, seed, gated=False):
+    network = simplify(u_net(widths, bands, classes, seed, gated), 16)
+    tiles = np.random.default_rng(seed).normal(size=(2, bands, 16, 16)).astype(np.float32)
+    return quantise(calibrate(network, tiles, quick=True)).network
+
+
+def run(engine, lines, valid, shape, dtype=np.float32):
+    memory = np.full(int(np.prod(shape)) + 2 * GUARD, 77, dtype)
+    engine.run(np.ascontiguousarray(lines), valid, memory[GUARD:-GUARD])
+    assert (memory[:GUARD] == 77).all() and (memory[-GUARD:] == 77).all()
+    return memory[GUARD:-GUARD].reshape(shape)
+
+
+def run_strips(engine, image, strip, delay, classes):
+    height, width = image.shape[:2]
+    padded = np.pad(image, [(0, delay + 2 * strip), (0, 0), (0, 0)], constant_values=200)
+    rows = [
+        run(
+            engine,
+            padded[None, top : top + strip],
+            np.clip(height - top, 0, strip),
+            (classes, strip, width),
+        )
+        for top in range(0, height + delay, strip)
+    ]
+    return np.concatenate(rows, 1)[:, delay : delay + height]
+
+
+def pixels(seed, *shape):
+    return np.random.default_rng(seed).integers(0, 256, shape, np.uint8)
+
+
+networks = st.tuples(
+    st.lists(st.integers(1, 40), min_size=1, max_size=3),
+    st.integers(1, 35),
+    st.integers(2, 20),
+    st.integers(0, 999),
+)
+workers = st.integers(1, 3)
+
+
+@each_isa
+@given(networks, st.integers(1, 7), st.integers(1, 4), workers)
+def test_tiles_equal_direct_convolution_bit_for_bit(isa, shape, size, batch, workers):
+    _, bands, classes, seed = shape
+    plan, size = native_plan(quantised_u_net(*shape)), size * 2 ** (len(shape[0]) - 1)
+    tiles = pixels(seed, batch, size, size, bands)
+    expected = np.stack([oracle(plan, tile) for tile in tiles])
+    engine = Engine(plan, size, size, workers, logits=True, instruction_set=isa)
+    np.testing.assert_array_equal(run(engine, tiles, size, expected.shape), expected)
+    engine = Engine(plan, size, size, workers, instruction_set=isa)
+    np.testing.assert_array_equal(
+        run(engine, tiles, size, tiles.shape[:3], np.uint8), expected.argmax(1)
+    )
+
+
+@each_isa
+@given(networks, st.integers(1, 12), st.integers(1, 40), st.integers(1, 5), workers)
+def test_strips_equal_the_whole_image_bit_for_bit(isa, shape, height, width, strip, workers):
+    _, bands, classes, seed = shape
+    network = quantised_u_net(*shape)
+    plan, streamed = native_plan(network), compile_streaming(network, 16)
+    height, width, strip = (n * streamed.multiple for n in (height, width, strip))
+    engine = Engine(
+        plan, strip, width, workers, logits=True, delay=streamed.delay, instruction_set=isa
+    )
+    for flight in range(2):
+        image = pixels(seed + flight, height, width, bands)
+        np.testing.assert_array_equal(
+            run_strips(engine, image, strip, streamed.delay, classes), oracle(plan, image)
+        )
+        engine.reset()
+
+
+@each_isa
+@pytest.mark.parametrize("size", [2, 8])
+def test_the_largest_sums_and_operands_stay_exact(isa, size):
+    bands = 228  # 228 * 9 * 255 * 64 is just under 2 ** 25
+    signs = np.array([np.ones((3, 3)), -np.ones((3, 3)), [[1, -1, 1], [-1, 1, -1], [1, -1, 1]]])
+    weight = np.repeat(64 * signs[:, None], bands, 1).astype(np.int8)
+    ones = {"bias": np.zeros(3, np.int32), "multiplier": np.ones(3, np.float32)}
+    scaled = ones | {"weight": weight, "multiplier": np.full(3, 2.0**-18, np.float32)}
+    identity = ones | {"weight": np.eye(3, dtype=np.int8).reshape(3, 3, 1, 1)}
+    layers = (
+        Layer("conv3", (0,), Tensor(3, 1, 128), arrays=scaled),
+        Layer("head", (1,), Tensor(3, 1), arrays=identity),
+    )
+    plan = NativePlan(Tensor(bands, 1), layers)
+    tiles = np.repeat(255 * (pixels(0, 200, size, size, 1) > 127).astype(np.uint8), bands, -1)
+    tiles[0] = 255
+    expected = np.stack([oracle(plan, tile) for tile in tiles])
+    engine = Engine(plan, size, size, 1, logits=True, instruction_set=isa)
+    np.testing.assert_array_equal(run(engine, tiles, size, expected.shape), expected)
+
+
+def assert_same_but_for_ties(actual, expected):
+    error = np.abs(actual - expected) / np.ptp(expected)
+    assert np.median(error) < 1e-5 and error.max() < 0.03
+
+
+@each_isa
+@pytest.mark.parametrize("gated", [False, True])
+def test_tiles_match_the_onnx_graph(isa, gated):
+    network, tiles = quantised_u_net([20, 7, 33], 5, 4, 0, gated), pixels(0, 3, 16, 16, 5)
+    engine = Engine(native_plan(network), 16, 16, 2, logits=True, instruction_set=isa)
+    expected = logits(network, np.moveaxis(tiles, -1, 1))
+    assert_same_but_for_ties(run(engine, tiles, 16, expected.shape), expected)
+
+
+@each_isa
+@pytest.mark.parametrize(
+    ("height", "width", "strip", "reach"), [(8, 8, 8, 1), (72, 296, 8, 2), (40, 24, 24, 4)]
+)
+def test_windowed_gates_match_the_onnx_graph(isa, height, width, strip, reach):
+    network, window = quantised_u_net([20, 7, 33], 5, 4, 0, True), GateWindow(8, reach)
+    windowed = window_gates(network, window, 16)
+    delay = compile_streaming(windowed, 16).delay
+    # A brightness ramp, so that a misplaced window changes the gates.
+    image = (
+        pixels(0, height, width, 5) * np.outer(*map(np.hamming, (height, width)))[..., None]
+    ).astype(np.uint8)
+    engine = Engine(
+        native_plan(network),
+        strip,
+        width,
+        2,
+        logits=True,
+        delay=delay,
+        window=window,
+        instruction_set=isa,
+    )
+    expected = logits(windowed, np.moveaxis(image[None], -1, 1))[0]
+    assert_same_but_for_ties(run_strips(engine, image, strip, delay, 4), expected)
+
+
+@pytest.mark.parametrize("layer", [{"kernel": 5}, {"dilation": 2}, {"group": 3}])
+def test_layers_without_a_kernel_are_named(layer):
+    b = Builder()
+    network = simplify(b.done(b.conv(b.conv("x", 3, **layer), 2, 1)), 16)
+    with pytest.raises(NoKernelError, match="Conv node 'conv'"):
+        native_plan(quantise(calibrate(network, np.ones((1, 3, 16, 16), np.float32))).network)
+
+
+def test_weights_whose_sums_could_overflow_are_refused():
+    b = Builder(229)
+    first = b.op(
+        "Conv", "x", b.net.constant(np.ones((2, 229, 3, 3), np.float32)), channels=2, pads=[1] * 4
+    )
+    network = simplify(b.done(b.conv(first, 2, 1)), 4)
+    with pytest.raises(NoKernelError):
+        native_plan(
+            quantise(calibrate(network, np.ones((1, 229, 4, 4), np.float32), quick=True)).network
+        )
+
+
+def test_a_wrong_buffer_is_refused():
+    plan = native_plan(quantised_u_net([4], 3, 2, 0))
+    engine = Engine(plan, 4, 4, 1)
+    with pytest.raises(ValueError, match="expected contiguous"):
+        engine.run(pixels(0, 1, 4, 4, 3), 4, np.zeros(15, np.uint8))
