@@ -72,11 +72,16 @@ def _decode(content: bytes) -> str:
         return content.decode("utf-16", "replace")
     if b"\0" in content[:2]:
         return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    lines = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a").splitlines()
+    return "\n".join(map(_decode_line, lines))
+
+
+def _decode_line(line: bytes) -> str:
     try:
-        return content.decode("utf-8-sig").rstrip("\0\x1a")
+        return line.decode()
     except UnicodeDecodeError:
         # Windows software writes its code page. Only free text and the sign for micro are at stake.
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        return line.decode("cp1252", "replace")
 
 
 def _check_magic(lines: Iterator[str], text: str, subject: object) -> None:

@@ -40,10 +40,12 @@ def open_labels(
     key: str | None = None,
     *,
     colours: Sequence[Colour] | None = None,
+    unlabelled: int = 0,
 ) -> Labels:
     """In a colour image, `colours[k]` is label k + 1 and black, unless listed, is unlabelled.
 
     Without `colours`, those in the image are numbered in ascending order of (red, green, blue).
+    NaN and the file's ignore value become `unlabelled`.
     """
     if Path(path).is_dir():
         if not Path(path, "classes.hdr").is_file():
@@ -59,19 +61,20 @@ def open_labels(
         values = cube.read(0, cube.lines)
         if coloured:
             return _from_colours(values, colours, path)
-        return Labels(_whole_numbers(values[:, 0], cube), *_legend(cube))
+        return Labels(_whole_numbers(values[:, 0], cube, unlabelled), *_legend(cube))
 
 
 def hex_colour(colour: Sequence[int]) -> str:
     return "#" + bytes(colour).hex()
 
 
-def _whole_numbers(values: NDArray[Any], cube: Cube) -> NDArray[Any]:
+def _whole_numbers(values: NDArray[Any], cube: Cube, unlabelled: int) -> NDArray[Any]:
+    values = values.astype(np.result_type(values, np.min_scalar_type(unlabelled)), copy=False)
     if cube.ignore_value is not None:
         with np.errstate(over="ignore"):
-            values[values == cube.ignore_value] = 0
+            values[values == cube.ignore_value] = unlabelled
     if values.dtype.kind == "f":
-        values[np.isnan(values)] = 0
+        values[np.isnan(values)] = unlabelled
         if (values != np.round(values)).any():
             raise SwathError(cube.path, "holds fractions", "Labels must be whole numbers.")
     low, high = values.min(), values.max()

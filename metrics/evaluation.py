@@ -24,7 +24,7 @@ def evaluate(
     colours: Sequence[Colour] | None = None,
 ) -> dict[str, Any]:
     """What `swath eval --json` prints. `colours[k]` is label k + 1 in a colour image."""
-    guess, actual = _open_both(prediction, truth, colours)
+    guess, actual = _open_both(prediction, truth, colours, ignore or 0)
     if guess.values.shape != actual.values.shape:
         size, wanted = ("{} lines x {} samples".format(*m.values.shape) for m in (guess, actual))
         cause = f"has {size}, and {truth} has {wanted}"
@@ -41,9 +41,10 @@ def evaluate(
 
 
 def _open_both(
-    prediction: Name, truth: Name, colours: Sequence[Colour] | None
+    prediction: Name, truth: Name, colours: Sequence[Colour] | None, unlabelled: int
 ) -> tuple[Labels, Labels]:
-    guess, actual = open_labels(prediction, colours=colours), open_labels(truth, colours=colours)
+    guess = open_labels(prediction, colours=colours)
+    actual = open_labels(truth, colours=colours, unlabelled=unlabelled)
     if guess.from_colours and actual.from_colours and guess.colours != actual.colours:
         # Numbered separately, a colour missing from one image would shift the rest.
         shared = list(dict.fromkeys((actual.colours or ()) + (guess.colours or ())))

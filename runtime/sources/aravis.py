@@ -134,5 +134,5 @@ class AravisSource(Source):
         # The time spent in Aravis's queue is part of the latency.
         queued = max(time.time_ns() - library.arv_buffer_get_system_timestamp(buffer), 0) / 1e9
         times[0] = time.monotonic() - queued, library.arv_buffer_get_timestamp(buffer) / 1e9
-        self._format.unpack(np.frombuffer(frame, np.uint8), out.reshape(-1))
+        self._format.unpack(np.frombuffer(memoryview(frame), np.uint8), out.reshape(-1))
         return True

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import ipaddress
 import math
 import os
 import select
 import socket
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -189,5 +191,9 @@ def _listen(host: str, port: int) -> socket.socket:
     except OSError as error:
         cause = f"cannot be listened on: {os.strerror(error.errno or 0)}"
         raise SwathError(subject, cause, fix) from error
+    if sys.platform == "linux" and ipaddress.ip_address(address[0]).is_loopback:
+        # Loopback has no congestion, and where BBR is the default its pacing timers only cost CPU.
+        with contextlib.suppress(OSError):
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
     listener.setblocking(False)
     return listener

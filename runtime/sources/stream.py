@@ -21,7 +21,7 @@ class Stream:
 
     def fill(self, record: memoryview, deadline: float) -> bool:
         """Bytes go straight into `record`. Only after a timeout are they copied, for next time."""
-        record[: self.unfinished] = self._kept
+        record[: len(self._kept)] = self._kept
         while True:
             wait = max(deadline - time.monotonic(), 0)
             self.unfinished += self._receive(record[self.unfinished :], wait)

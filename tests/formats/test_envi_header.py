@@ -61,6 +61,11 @@ def test_encodings(tmp_path, encoding):
     assert read_header(tmp_path / "a.hdr") == {"class names": "Forêt"}
 
 
+def test_a_line_in_another_encoding_does_not_spoil_the_rest(tmp_path):
+    (tmp_path / "a.hdr").write_bytes(b"ENVI\na = \xe9\nb = \xc2\xb5m")
+    assert read_header(tmp_path / "a.hdr") == {"a": "é", "b": "µm"}
+
+
 def test_a_stray_brace_in_text_does_not_swallow_the_next_field():
     fields = parse_header("ENVI\ndescription = {a { b}\nlines = 2\nx = {\nc { d\ne}\ny = 1", "x")
     assert fields == {"description": "a { b", "lines": "2", "x": "c { d\ne", "y": "1"}

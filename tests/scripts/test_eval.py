@@ -19,6 +19,13 @@ def test_json_and_table(cli, tmp_path):
     assert "OA 66.67 %" in cli("eval", tmp_path / "p.npy", truth, "--ignore", "none")[1]
 
 
+def test_classes_from_0_with_another_label_for_no_data(cli, tmp_path):
+    truth = save_envi(tmp_path, np.uint8([[[0, 1, 255, 255]]]), extra="data ignore value = 255")
+    np.save(tmp_path / "p.npy", [[0, 0, 0, 1]])
+    result = json.loads(cli("eval", tmp_path / "p.npy", truth, "--ignore", "255", "--json")[1])
+    assert (result["pixels"], result["oa"], result["pixels_no_data"]) == (2, 0.5, 0)
+
+
 def test_colour_images(cli, tmp_path):
     truth, guess, numbers = (tmp_path / name for name in ("t.png", "p.png", "p.npy"))
     Image.fromarray(COLOURS[TRUTH]).save(truth)
