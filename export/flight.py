@@ -20,6 +20,7 @@ def flight_graph(network: Network, classes: int) -> Network:
     result.add("Transpose", "lines", output=image, perm=[0, 3, 1, 2])
     result.nodes += network.nodes
     winner = result.add("ArgMax", "logits", axis=1, keepdims=0)
+    winner = result.add("Cast", winner, to=onnx.TensorProto.FLOAT)  # TensorRT's only way to uint8
     result.add("Cast", winner, output="classes", to=onnx.TensorProto.UINT8)
     result.inputs[0] = Port("lines", source.dtype, (*size, source.shape[1]))
     result.outputs[:1] = [

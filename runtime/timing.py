@@ -2,28 +2,37 @@
 
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TypeVar
 
 from ..formats.progress import progress_bar
 
+T = TypeVar("T")
+
+
+def rate_of(step: Callable[[], float], seconds: float) -> float:
+    """Lines a second over at least `seconds`. `step` does some work and returns its lines."""
+    lines, start = 0.0, time.perf_counter()
+    while not lines or time.perf_counter() - start < seconds:
+        lines += step()
+    return lines / (time.perf_counter() - start)
+
+
+def interleave(measures: Mapping[str, Callable[[], T]], rounds: int) -> dict[str, list[T]]:
+    """Take the measurements in turn, so that a slow spell of the machine falls on all alike."""
+    results: dict[str, list[T]] = {name: [] for name in measures}
+    with progress_bar("timing", rounds * len(measures)) as bar:
+        for _ in range(rounds):
+            for name, measure in measures.items():
+                results[name].append(measure())
+                bar.update()
+    return results
+
 
 def interleaved_rates(
-    contenders: Mapping[str, Callable[[], float]], rounds: int, seconds: float
+    steps: Mapping[str, Callable[[], float]], rounds: int, seconds: float
 ) -> dict[str, list[float]]:
-    """Lines a second, for each contender in each round.
-
-    A contender does some work and returns how many lines that was. After one call to warm up, they
-    take turns of at least `seconds`, so a slow spell of the machine falls on all of them alike.
-    """
-    rates: dict[str, list[float]] = {name: [] for name in contenders}
-    with progress_bar("timing", (rounds + 1) * len(contenders)) as bar:
-        for step in contenders.values():
-            step()
-            bar.update()
-        for _ in range(rounds):
-            for name, step in contenders.items():
-                lines, start = 0.0, time.perf_counter()
-                while not lines or time.perf_counter() - start < seconds:
-                    lines += step()
-                rates[name].append(lines / (time.perf_counter() - start))
-                bar.update()
-    return rates
+    """Lines a second for each step in each round, after one call to warm it up."""
+    for step in steps.values():
+        step()
+    return interleave({name: partial(rate_of, step, seconds) for name, step in steps.items()}, rounds)

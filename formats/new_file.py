@@ -1,0 +1,39 @@
+"""Writing a file that appears whole or not at all, and never replaces another."""
+
+import io
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import SwathError
+
+
+def check_new(path: Path) -> None:
+    """Fail now, before long work, if `path` is taken or could not be written."""
+    if os.path.lexists(path):
+        raise SwathError(path, "already exists", "Choose another name, or remove it first.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        cause = f"cannot be written, as {folder} is not a writable folder"
+        raise SwathError(path, cause, "Choose another place.")
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[io.BytesIO]:
+    """Collect the content in memory, so that a full disk is a plain OSError from here."""
+    check_new(path)
+    content = io.BytesIO()
+    yield content
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(content.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        check_new(path)
+        partial.rename(path)
+    finally:
+        partial.unlink(missing_ok=True)
