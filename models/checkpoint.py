@@ -36,7 +36,8 @@ class Checkpoint:
     def __post_init__(self) -> None:
         if self.class_names is not None and len(self.class_names) != self.classes:
             raise ValueError(f"{len(self.class_names)} class names for {self.classes} classes")
-        for values in (self.wavelengths_nm, self.normalisation and self.normalisation.mean):
+        means = self.normalisation.mean if self.normalisation else None
+        for values in (self.wavelengths_nm, means):
             if values is not None and len(values) != self.bands:
                 raise ValueError(f"a list of {len(values)} values for {self.bands} bands")
         if self.tile is not None and self.tile < 1:
