@@ -23,7 +23,8 @@ class TiffCube(BlockCube):
 
     def __init__(self, path: Path) -> None:
         self._rasterio = require("rasterio", "files", path)
-        with decoding(path, self.format), contextlib.ExitStack() as stack:
+        # Outside an Env, GDAL prints its complaints straight to standard error.
+        with decoding(path, self.format), self._rasterio.Env(), contextlib.ExitStack() as stack:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", self._rasterio.errors.NotGeoreferencedWarning)
                 # An absolute path and one driver: GDAL would take other names for addresses.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .cube_base import ArrayCube, BlockCube, Cube, decoding
 from .errors import SwathError, require
 from .limits import MAX_BANDS, check_loadable
+from .matlab_tags import check_tags
 from .wavelengths import to_nanometres
 
 Shapes = dict[str, tuple[int, ...]]
@@ -60,7 +61,9 @@ def _open_v5(path: Path, key: str | None, rank: int) -> Cube:
     kind = next(kind for other, _, kind in listed if other == name)
     check_loadable(path, math.prod(shapes[name]) * _ITEM_BYTES[kind])
     centres = _wavelength_variable(shapes, name)
-    loaded = io.loadmat(str(path), variable_names=[name, centres] if centres else [name])
+    names = [name, centres] if centres else [name]
+    check_tags(path, names)
+    loaded = io.loadmat(str(path), variable_names=names)
     cube = ArrayCube(path, "MATLAB v5", loaded[name])
     if centres:
         _set_wavelengths(cube, loaded[centres])

@@ -82,6 +82,18 @@ def test_matlab_variables(tmp_path, save):
         assert cube.wavelengths_nm == (400, 500, 600)
 
 
+@pytest.mark.parametrize(("at", "byte", "cause"), [(184, 200, "no known"), (145, 8, "complex")])
+def test_damaged_matlab_tags_do_not_reach_scipy(tmp_path, at, byte, cause):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"a": bip(VALUES), "note": "text", "cells": {"x": 1}})
+    open_cube(path).close()
+    content = bytearray(path.read_bytes())
+    content[at] = byte
+    path.write_bytes(content)
+    with pytest.raises(SwathError, match=cause):
+        open_cube(path)
+
+
 def test_real_matlab_cubes(shared_data):
     for name, key in (
         ("salinas_a/SalinasA_corrected", "salinasA_corrected"),
