@@ -167,8 +167,10 @@ def _parse(folder: Path, data: dict[str, Any]) -> Model:
 
 def _check(model: Model) -> None:
     counts = {"bands": model.bands, "tile": model.tile, "classes": len(model.classes)}
-    if model.continuous:
-        counts["multiple"] = model.continuous.multiple
+    if stream := model.continuous:
+        counts |= {"multiple": stream.multiple, "delay + 1": stream.delay + 1}
+        if window := stream.gate_window:
+            counts |= {"cell": window.cell, "reach + 1": window.reach + 1}
     for name, count in counts.items():
         if not isinstance(count, int) or count < 1:
             raise ValueError(f"{name} is {count!r}")

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..formats.errors import SwathError
 from ..formats.model import Model
-from .backends import choose
+from .backends import Choice, choose
 from .continuous import Strips
 from .segmenter import Classes, Segmenter
 from .tiles import BlendedTiles, Tiles
@@ -31,6 +31,21 @@ def open_segmenter(
     """`strip` is rounded up to what the network's strides allow. `live` favours latency."""
     mode = mode or ("tiles" if overlap else "continuous" if strip else None)
     choice = choose(model, backend, mode, precision)
+    return segmenter_for(
+        model, choice, samples, strip=strip, overlap=overlap, threads=threads, live=live
+    )
+
+
+def segmenter_for(
+    model: Model,
+    choice: Choice,
+    samples: int,
+    *,
+    strip: int | None = None,
+    overlap: int = 0,
+    threads: int | None = None,
+    live: bool = False,
+) -> Segmenter:
     if min(samples, 1 if strip is None else strip, 1 if threads is None else threads) < 1:
         raise SwathError(model.folder, "samples, strip and threads must be at least 1", "Raise it.")
     if choice.graph.mode == "continuous" and model.continuous:

@@ -35,4 +35,6 @@ def interleaved_rates(
     """Lines a second for each step in each round, after one call to warm it up."""
     for step in steps.values():
         step()
-    return interleave({name: partial(rate_of, step, seconds) for name, step in steps.items()}, rounds)
+    return interleave(
+        {name: partial(rate_of, step, seconds) for name, step in steps.items()}, rounds
+    )

@@ -7,6 +7,8 @@ from hypothesis import Phase, settings
 from swath.scripts.main import main
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+# Tests run side by side, where threads that spin while they wait cost far more than they gain.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 settings.register_profile(
     "quick",
@@ -80,3 +82,12 @@ def tiny_model(tiny_files):
 def tiny_plain_model(tiny_files):
     """The same without gates."""
     return _export_tiny(tiny_files, "plain")
+
+
+@pytest.fixture(scope="session")
+def reference_model(shared_data, tmp_path_factory):
+    """The real U-Net-m checkpoint as an open INT8 Model."""
+    from swath.export import export
+
+    folder, output = shared_data / "reference_unetm", tmp_path_factory.mktemp("reference") / "model"
+    return export(folder / "unetm_se_prelu.pt", output, scale=16384, calib=folder / "cube.hdr")

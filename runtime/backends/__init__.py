@@ -66,9 +66,11 @@ def choose(model: Model, backend: str, mode: str | None, precision: str | None) 
             graph = _best_graph(name, [each for each in graphs if each.precision == wanted])
             if graph and (backend != "auto" or _takes_over(name)):
                 return Choice(name, graph, partial(_module(name).load, **_BACKENDS[name][1]))
-    held = ", ".join(sorted({f"{graph.precision} ({graph.family})" for graph in graphs}))
-    cause = f"holds no {precision or mode} graph that backend {backend} can run here, only {held}"
-    fix = "Choose another --backend or --precision, or export again with --calib for INT8."
+    cause = f"holds no {precision or mode} graph that backend {backend} can run here"
+    if backend == "native" and "not_native" in model.parity:
+        cause += f" ({model.parity['not_native']})"
+    held = ", ".join(name for name in PRECISIONS if any(g.precision == name for g in graphs))
+    fix = f"It holds {held}: change --backend or --precision, or export again (INT8 needs --calib)."
     raise SwathError(model.folder, cause, fix)
 
 
