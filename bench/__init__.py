@@ -1,1 +1,5 @@
 """Benchmarks, peers and reports."""
+
+from .suite import benchmark
+
+__all__ = ["benchmark"]
