@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 from ..formats.errors import SwathError, first_line, require
+from ..formats.new_file import new_file
 from ..formats.normalisation import Normalisation
 from .architectures import ARCHITECTURES
-from .new_file import new_file
 from .recognise import recognise
 from .weights import METADATA_KEY, read_weights
 

@@ -12,7 +12,7 @@ import sys
 from ..runtime.backends import NAMES
 from ..train import ShrinkReport, shrink
 from ..train.shrinker import DEFAULT_STEPS
-from .options import add_json, positive_float, positive_int, show
+from .options import add_json, add_normalisation, positive_float, positive_int, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     budget("--line-rate", type=positive_float, metavar="HZ", help="lines a second to sustain")
     budget("--speedup", type=positive_float, metavar="X", help="times the original's speed")
     add("--width", type=positive_int, default=1600, help="samples a line (default: %(default)s)")
-    add("--scale", type=positive_float, metavar="N", help="clip to 0..N and divide by N")
-    add("--mean-std", metavar="FILE", help="per-band mean and deviation, as for swath export")
+    add_normalisation(parser)
     add("--tile", type=positive_int, help="training tile size (default: the checkpoint's, or 64)")
     add("--labels", help="labels of the cube, used only to report accuracy")
     add("--steps", type=int, default=DEFAULT_STEPS, help="of distillation (default: %(default)s)")

@@ -34,11 +34,11 @@ FORMAT_VERSION = 1
 TRAIN_FRACTION = 0.1
 LINE_RATE = 250.0
 # Crops as large as the scene: with so few labels, every step should see all of them.
-RECIPE = Recipe(epochs=400, batch=1, tile=148, learning_rate=6e-3, base_width=16)
+RECIPE = Recipe(epochs=480, batch=1, tile=148, learning_rate=6e-3, base_width=16, spread=2)
 FLIGHT_TILE = 64
 LEAK = (
-    f"Trained on a random {TRAIN_FRACTION:.0%} of the labels. This usual split is spatially leaky: "
-    "test pixels lie beside training pixels, so a new scene would score lower."
+    f"Trained on a random {TRAIN_FRACTION:.0%} of the labels, each spread over "
+    f"{RECIPE.spread} pixels. This usual split is spatially leaky: a new scene would score lower."
 )
 _MARKER, _CUBE, _TRUTH, _CHECKPOINT = "demo.json", "scene.hdr", "truth.npy", "unet.pt"
 _MODEL, _PICTURE = "model", "demo.png"

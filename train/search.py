@@ -26,6 +26,7 @@ def widest_that_meets(
         rung = next((i for i in range(slow + 1, fast) if costs[i] <= goal), fast - 1)
         times[rung] = 1 / surplus(rung)
         slow, fast = (slow, rung) if times[rung] <= 1 else (rung, fast)
-        if 1 / CLOSE_ENOUGH <= times[rung] <= 1:
+        # Finer differences than this are lost in the noise of a timing.
+        if fast in times and max(times[fast], costs[fast] / costs[slow]) >= 1 / CLOSE_ENOUGH:
             break
     return min(fast, len(costs) - 1)

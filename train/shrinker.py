@@ -13,10 +13,10 @@ from typing import Any
 from ..formats.cube import open_cube
 from ..formats.errors import SwathError
 from ..formats.model import Model
+from ..formats.new_file import check_new
 from ..formats.normalisation import Normalisation, read_mean_and_std
 from ..metrics.semantic import score
 from ..models import Checkpoint, UNetM, Widths, load_checkpoint, save_checkpoint
-from ..models.new_file import check_new
 from .distil import BATCH, agreement, distil
 from .labels import read_labels
 from .loop import choose_device

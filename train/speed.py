@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..export import export
 from ..formats.model import Model
 from ..models import Checkpoint, save_checkpoint
 from ..runtime.segmenter import Segmenter
@@ -42,6 +41,8 @@ class Stopwatch:
     backend: str
 
     def export(self, checkpoint: Checkpoint) -> Model:
+        from ..export import export  # Not at the top: training alone needs no ONNX.
+
         folder = Path(tempfile.mkdtemp(dir=self.scratch))
         save_checkpoint(checkpoint, folder / "network.pt")
         return export(folder / "network.pt", folder / "model", calib=self.calib, quick=True)

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..formats.cube import open_cube
 from ..formats.errors import SwathError
+from ..formats.new_file import check_new, new_file
 from ..formats.normalisation import Normalisation
 from ..metrics.semantic import Scores, score
 from ..models import Checkpoint, save_checkpoint
 from ..models.architectures import architecture
-from ..models.new_file import check_new, new_file
 from .labels import LabelMap, read_labels, stratified_split
 from .loop import choose_device
 from .scene import read_scene, standardisation
