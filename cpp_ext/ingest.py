@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formats.sensor_profile import SensorProfile
+from .buffers import aligned_zeros
 from .ingest_numpy import NumpyIngest
 from .ingest_plan import Counts, Ingest, IngestPlan, as_float32, find_repairs
 from .loader import load_library
@@ -70,7 +71,7 @@ class NativeIngest:
         )
         library.swath_ingest_scratch_bytes.restype = c_int64
         scratch_bytes = library.swath_ingest_scratch_bytes(ctypes.byref(self._plan))
-        self._scratch = np.empty(scratch_bytes, np.uint8)
+        self._scratch = aligned_zeros((scratch_bytes,), np.dtype(np.uint8))
         self._call = library.swath_ingest
         self._call.argtypes = (c_void_p, c_int32, c_void_p, c_int64, *[c_void_p] * 4)
         self._call.restype = None
@@ -119,8 +120,9 @@ def plan_tables(plan: IngestPlan) -> list[NDArray[Any]]:
     bands["repairs"] = _spans(owners, plan.bands)
     # Every step is linear, so the dark frame can be resampled once instead of with each line.
     bias = profile.offset[:, None] - profile.weights @ (profile.dark.astype(float) * profile.gain)
-    frames = [np.ascontiguousarray(frame, np.float32) for frame in (profile.gain, bias)]
-    return [bands, taps, repairs, *frames]
+    gains, biases = (aligned_zeros(f.shape, np.dtype(np.float32)) for f in (profile.gain, bias))
+    gains[:], biases[:] = profile.gain, bias
+    return [bands, taps, repairs, gains, biases]
 
 
 def _repair_table(profile: SensorProfile) -> tuple[NDArray[np.intp], NDArray[Any]]:

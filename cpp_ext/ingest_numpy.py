@@ -25,8 +25,7 @@ class NumpyIngest:
         self._saturation = as_float32(plan.saturation)
         self._can_miss = plan.dtype.kind == "f" or bool(plan.ignore_value)
         if profile := plan.profile:
-            unused = ~profile.weights.any(axis=0)
-            self._unseen = np.flatnonzero((profile.gain == 0) | unused[:, None])
+            self._unseen = np.flatnonzero(~profile.seen)
             self._repairs = find_repairs(profile)
             self._bad = self._repairs.band * plan.samples + self._repairs.sample
             self._sides = self._repairs.band[:, None] * plan.samples + self._repairs.sides

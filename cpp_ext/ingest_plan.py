@@ -80,7 +80,7 @@ class Repairs(NamedTuple):
 
 def find_repairs(profile: SensorProfile) -> Repairs:
     good = profile.gain != 0
-    band, sample = np.nonzero(~good & profile.weights.any(axis=0)[:, None])
+    band, sample = np.nonzero(~good & profile.weights.any(axis=0).reshape(-1, 1))
     sides = np.empty((len(band), 2), np.intp)
     for index in np.unique(band):
         here, columns = band == index, np.flatnonzero(good[index])

@@ -91,13 +91,14 @@ class RunFolder:
         """Open the class map, keeping its first `keep` rows."""
         if self.earlier is None:
             self.write_report({"status": "running"})
-        fields = cube_fields(samples, 1, np.uint8) | {
+        legend: dict[str, Value] = {
             "file type": "ENVI Classification",
             "data ignore value": 0,
             "classes": len(names) + 1,
             "class names": ["no data", *names],
             "class lookup": class_colours(len(names)).ravel().tolist(),
         }
+        fields = cube_fields(samples, 1, np.uint8) | legend
         self.classes = self._image(CLASSES, samples, fields, keep)
 
     def start_recording(self, fields: Mapping[str, Value], line_bytes: int, keep: int) -> None:

@@ -78,6 +78,11 @@ class SensorProfile:
         return np.flatnonzero(self.weights.any(axis=0))
 
     @property
+    def seen(self) -> NDArray[np.bool_]:
+        """`[bands, samples]`: the good pixels of the bands in use."""
+        return np.asarray((self.gain != 0) & self.weights.any(axis=0).reshape(-1, 1))
+
+    @property
     def bad_pixels(self) -> int:
         return int(np.count_nonzero(self.gain[self.used_bands] == 0))
 

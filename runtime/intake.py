@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cpp_ext.buffers import aligned_zeros
 from .stage import AbandonedError
 
 BLOCK_BYTES = 3 << 19
@@ -58,8 +59,7 @@ class Intake:
         lines = min(strip, max(BLOCK_BYTES // line_bytes, 4 if line_bytes <= BLOCK_BYTES else 1))
         budget = (RECORDING_BYTES if record else LIVE_BYTES) if live else 0
         count = min(max(budget // (lines * line_bytes), MIN_BLOCKS), MAX_BLOCKS)
-        # Written once now, so that memory does not grow, nor a page fault stall, under load.
-        blocks, times = np.full((count, lines, *shape), 0, dtype), np.zeros((count, lines, 2))
+        blocks, times = aligned_zeros((count, lines, *shape), dtype), np.zeros((count, lines, 2))
         self._free = list(map(Block, blocks, times))  # a stack: the last one used is still cached
         self._strip, self._live = strip, live
         self._lock = threading.RLock()

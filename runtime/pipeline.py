@@ -223,7 +223,7 @@ class Pipeline:
         self._drained.set()
         self._wait("sync", "recorder sync", "report")
         # The last steps touch the disk, the callback and the backend, so they are watched too.
-        steps = {
+        steps: dict[str, Callable[[], None]] = {
             "final write": self._close_rows,
             "final report": partial(self._close_folder, status),
         }

@@ -46,7 +46,8 @@ class RunReport:
     @staticmethod
     def from_json(data: dict[str, Any]) -> RunReport:
         values = {field.name: data[field.name] for field in fields(RunReport)}
-        return RunReport(**values | {"latency_ms": Latency(**data["latency_ms"])})
+        values["latency_ms"] = Latency(**data["latency_ms"])
+        return RunReport(**values)
 
 
 def memory_mb(field: str, process: int | str = "self") -> float | None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cpp_ext.buffers import aligned_zeros
 from .stage import AbandonedError
 
 FILE_LINES = 32
@@ -46,7 +47,10 @@ class StripQueue:
         fitting = LIVE_BYTES // (height * (samples * (bands * dtype.itemsize + 1) + 8))
         wanted = min(fitting, MAX_STRIPS if max_delay is not None else FILE_LINES // height)
         count = max(wanted, MIN_STRIPS)
-        lines, valid = np.full((count, *shape), 0, dtype), np.full((count, height, samples), False)
+        lines, valid = (
+            aligned_zeros((count, *shape), dtype),
+            np.full((count, height, samples), False),
+        )
         self._free = list(map(Strip, lines, valid, np.zeros((count, height))))
         self._waiting: deque[Strip] = deque()
         self._max_delay = max_delay

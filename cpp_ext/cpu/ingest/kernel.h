@@ -16,10 +16,16 @@ struct Rows {
   float* sum;      // the band being made; NaN or infinite where a value is missing
   float* peak;     // per pixel, the highest raw value so far
   int32_t* flags;  // per pixel
+  int place;       // of the line in its batch
 };
 
 // Vectors summed side by side, to hide the latency of each addition.
 constexpr int kUnroll = 4;
+
+inline void prefetch(uintptr_t& address, int bytes) {
+  for (int i = 0; i < bytes; i += 64) __builtin_prefetch(reinterpret_cast<void*>(address + i), 0, 2);
+  address += bytes;
+}
 
 template <typename L, int Unroll, bool Profile, bool Ignore, typename Raw>
 void resample(const Plan& plan, int index, const Raw* raw, Rows rows) {
@@ -31,11 +37,15 @@ void resample(const Plan& plan, int index, const Raw* raw, Rows rows) {
   const float* const pixel_gain = plan.pixel_gain;
   const float* const bias = Profile ? plan.bias + index * samples : nullptr;
   const float ignore = plan.ignore == 0 ? __builtin_nanf("") : plan.ignore;
-  // The next band's taps are usually the rows that follow. They are too short for the
-  // processor's own prefetcher.
-  const int64_t ahead = (end - begin) * samples;
+  // Taps are read side by side, which defeats the processor's prefetcher. So the rows that follow,
+  // usually the next band's, are fetched in order; each line of a batch fetches part of the gains.
+  constexpr int kStep = Unroll * L::width;
+  const int64_t following = (end[-1].band + 1) * samples;
+  const int64_t part = rows.place * (end - begin) * samples / kBatch;
+  uintptr_t next_raw = uintptr_t(raw) + following * sizeof(Raw);
+  uintptr_t next_gain = uintptr_t(pixel_gain) + (following + part) * sizeof(float);
 
-  for_blocks(samples, Unroll * L::width, [=](int64_t x) {
+  for_blocks(samples, kStep, [=](int64_t x) mutable {
     Floats sum[Unroll], peak[Unroll];
     Ints non_zero[Unroll];
     for (int u = 0; u < Unroll; ++u) {
@@ -46,8 +56,8 @@ void resample(const Plan& plan, int index, const Raw* raw, Rows rows) {
     for (const Tap* tap = begin; tap != end; ++tap) {
       const int64_t start = tap->band * samples + x;
       const float weight = tap->weight;
-      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(raw + start) + ahead * sizeof(Raw)),
-                         0, 2);
+      prefetch(next_raw, kStep * sizeof(Raw));
+      if constexpr (Profile) prefetch(next_gain, kStep * sizeof(float) / kBatch);
       for (int u = 0; u < Unroll; ++u) {
         Floats value = L::widen(raw + start + u * L::width);
         Floats gain{};
@@ -149,7 +159,7 @@ void ingest_typed(const Plan& plan, const Job& job) {
   Rows rows[kBatch];
   for (int i = 0; i < kBatch; ++i) {
     float* const own = scratch + (1 + 2 * i) * samples;
-    rows[i] = {scratch, own, reinterpret_cast<int32_t*>(own + samples)};
+    rows[i] = {scratch, own, reinterpret_cast<int32_t*>(own + samples), i};
   }
 
   const int batch = plan.pixel_gain ? kBatch : 1;
