@@ -7,13 +7,15 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
 from ..formats.cube import Cube, open_cube
 from ..formats.errors import SwathError
 from ..formats.model import Model, open_model
-from ..formats.sensor_profile import SensorProfile, check_new_profile, save_profile
+from ..formats.new_file import check_new
+from ..formats.sensor_profile import SensorProfile, save_profile
 from ..formats.spectrum import read_spectrum
 from .sensor_frames import Mask, average, bad_in_dark, bad_in_response
 from .sensor_panels import Panel, empirical_line, measure
@@ -41,7 +43,7 @@ def calibrate(
     saturation: float | None = None,
 ) -> SensorProfile:
     """Fit a profile and write it to the new file `output`. See docs/sensor-profiles.md."""
-    check_new_profile(output)
+    check_new(Path(output))
     _check_arguments(output, white, white_value, gain, panels, scale)
     target = model if model is None or isinstance(model, Model) else open_model(model)
     with ExitStack() as stack:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import SwathError, first_line
+from .new_file import new_file
 from .normalisation import Floats
 
 FORMAT_VERSION = 1
@@ -97,22 +98,10 @@ class SensorProfile:
         return digest.hexdigest()
 
 
-def check_new_profile(path: str | os.PathLike[str]) -> None:
-    if os.path.lexists(path):
-        raise SwathError(path, "already exists", "Name a new file, or remove this one first.")
-
-
 def save_profile(profile: SensorProfile, path: str | os.PathLike[str]) -> None:
     """Write a new file; an existing one is refused."""
-    check_new_profile(path)
-    with open(path, "xb") as file:
-        try:
-            np.savez(file, swath_sensor_profile=FORMAT_VERSION, **profile.arrays())
-            file.flush()
-            os.fsync(file.fileno())
-        except BaseException:
-            os.unlink(path)
-            raise
+    with new_file(Path(path)) as file:
+        np.savez(file, swath_sensor_profile=FORMAT_VERSION, **profile.arrays())
 
 
 def open_profile(path: str | os.PathLike[str]) -> SensorProfile:

@@ -6,6 +6,7 @@ import codecs
 import math
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,10 @@ def read_spectrum(path: str | os.PathLike[str]) -> tuple[NDArray[np.float64], ND
         if not rows and not numbers[0]:
             title = line
             continue
-        if len(numbers) != 2 or not (numbers[0] and numbers[1]):
+        if not rows:
+            _check_title(path, title)
+        # A remark may follow. A third number would leave the value in doubt.
+        if len(numbers) < 2 or any(numbers[2:]) or not (numbers[0] and numbers[1]):
             raise SwathError(path, f"line {number} is not two numbers: {line[:60]!r}", _FIX)
         wavelength, value = (float(each[1].replace(",", ".")) for each in (numbers[0], numbers[1]))
         if not math.isfinite(value):
@@ -54,7 +58,22 @@ def _text(path: Path) -> str:
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Only titles can hold anything but ASCII, so the code page does not matter.
     text = content.decode("utf-16" if wide else "utf-8-sig", "replace")
-    return text.replace("\0", "").replace("\x1a", "").replace("\u2212", "-")
+    return (
+        unicodedata.normalize("NFKC", text)
+        .replace("\0", "")
+        .replace("\x1a", "")
+        .replace("\u2212", "-")
+    )
+
+
+def _check_title(path: Path, title: str) -> None:
+    """The line just above the numbers."""
+    cells = _cells(title)
+    if len(cells) == 2 and _NUMBER.fullmatch(cells[1]):
+        raise SwathError(path, f"{title[:60]!r} has a value but no wavelength", _FIX)
+    named = [bool(re.search(r"wave|\bnm\b", cell, re.IGNORECASE)) for cell in cells]
+    if named == [False, True] and len(re.split(r"[,;\t|]", title)) > 1:
+        raise SwathError(path, "has its wavelengths in the second column", "Swap the columns.")
 
 
 def _in_percent(title: str) -> bool:

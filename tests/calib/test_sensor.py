@@ -187,7 +187,17 @@ def test_spectra_as_people_save_them(tmp_path, content):
     np.testing.assert_array_equal(read_spectrum(tmp_path / "s"), [[400, 500.5], [0.25, 0.5]])
 
 
-@pytest.mark.parametrize("text", ["400,1\n500,0,5\n", "400,1\n500\n", "400,1\n", "1,1\n2,1\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "400,1\n500,0,5\n",
+        "400,1\n500\n",
+        "400,1\n",
+        "1,1\n2,1\n",
+        "R,nm\n.2,400\n.3,500",
+        "n/a,1\n400,1\n500,1",
+    ],
+)
 def test_a_doubtful_spectrum_is_refused(tmp_path, text):
     (tmp_path / "s").write_text(text)
     with pytest.raises(SwathError):
