@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(wildcard cpp_ext/cpu/*/*)
+NATIVE := $(wildcard cpp_ext/cpu/*/* cpp_ext/cuda/*)
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint gpu-tools
 
 install: .venv/installed
 
@@ -15,9 +15,17 @@ demo: install
 	$(BIN)/swath demo -o demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	.ci/typecheck
+
+# What the GPU tests need beyond nvcc. Without it, `make test` skips them and says why.
+gpu-tools: .venv/gpu-tools
+
+.venv/gpu-tools: .venv/installed .ci/gpu-tools .ci/gpu-tools.txt
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt tensorrt-rtx
+	.ci/gpu-tools
+	touch $@

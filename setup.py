@@ -1,8 +1,11 @@
 """Maps the top-level folders into the `swath` namespace and builds the native libraries."""
 
+import os
+import runpy
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 FOLDERS = "bench calib cpp_ext export formats metrics models runtime scripts train".split()  # noqa: SIM905
 
@@ -27,9 +30,30 @@ def library(name: str) -> Extension:
     )
 
 
+class BuildWithCuda(build_ext):
+    """Adds the CUDA kernels and TensorRT plugins where nvcc and TensorRT's headers exist."""
+
+    def run(self) -> None:
+        super().run()
+        tools = runpy.run_path("cpp_ext/toolchain.py")
+        nvcc, headers = tools["find_nvcc"](), tools["find_headers"]()
+        if os.environ.get("SWATH_CUDA") == "0" or not (nvcc and headers):
+            return
+        gpu = runpy.run_path("cpp_ext/gpu.py")["find_gpu"]()
+        targets = tools["usual_capabilities"](nvcc) if isinstance(gpu, str) else [gpu.capability]
+        folder = Path("cpp_ext") if self.inplace else Path(self.build_lib, "swath", "cpp_ext")
+        try:
+            tools["compile_library"](nvcc, headers, targets, folder / tools["library_name"]())
+        except tools["CompileError"] as error:
+            self.warn(f"no TensorRT plugins; swath plugins tries again. nvcc said:\n{error}")
+
+
 setup(
     packages=packages(),
     package_dir={f"swath.{folder}": folder for folder in FOLDERS},
-    package_data={"": ["py.typed"]},
+    # The CUDA sources ship, for swath plugins to compile on the device.
+    package_data={"": ["py.typed"], "swath.cpp_ext": ["cuda/*"]},
+    include_package_data=False,
+    cmdclass={"build_ext": BuildWithCuda},
     ext_modules=[library("ingest"), library("engine")],
 )

@@ -1,0 +1,72 @@
+// The one translation unit with device code: the table of operators, and the checks they share.
+#include <cstring>
+
+#include "channel_gate.cuh"
+#include "ingest.cuh"
+#include "level_fusion.cuh"
+#include "roi_align.cuh"
+#include "spatial_gate.cuh"
+
+namespace swath {
+namespace {
+
+const Operator* const kOperators[] = {&channel_gate::kOperator, &spatial_gate::kOperator,
+                                      &level_fusion::kOperator, &roi_align::kOperator,
+                                      &ingest::kOperator};
+
+// Offsets within one image are 32-bit, with room for a thread to step past the end.
+constexpr int64_t kLargestImage = int64_t{1} << 30;
+
+const char* input_fault(char kind, const Tensor& input, Type feature) {
+  if (input.rank < 0 || input.rank > kMaxRank) return "an input has over four axes";
+  if (input.dims[1] * input.plane() > kLargestImage) return "an input is too large";
+  if (kind == 'f' && input.type != kFloat32) return "weights, boxes and scales must be FP32";
+  if (kind == 'i' && input.type != kInt32) return "indices must be INT32";
+  if (kind != 'T') return nullptr;
+  if (input.rank != 4 || input.plane() == 0) return "features must be NCHW, with pixels";
+  const bool floating = feature == kFloat32 || feature == kFloat16;
+  return floating && input.type == feature ? nullptr : "features must be all FP32 or all FP16";
+}
+
+}  // namespace
+
+const Operator* find_operator(const char* name) {
+  for (const Operator* op : kOperators)
+    if (std::strcmp(op->name, name) == 0) return op;
+  return nullptr;
+}
+
+bool takes_inputs(const Operator& op, int count) {
+  const int least = std::strlen(op.kinds);
+  return count >= least && count < least + (op.pyramid ? kMaxLevels : 1);
+}
+
+char input_kind(const Operator& op, int index) {
+  return op.kinds[std::min<size_t>(index, std::strlen(op.kinds) - 1)];
+}
+
+bool in_range(const Setting& setting, double value) {
+  return value >= setting.low && value <= setting.high &&
+         (!setting.whole || value == std::floor(value));
+}
+
+const char* check(const Operator& op, const Call& call) {
+  if (!takes_inputs(op, call.count)) return "the number of inputs is wrong";
+  for (int index = 0; index < kMaxSettings && op.settings[index].name; ++index)
+    if (!in_range(op.settings[index], call.settings[index])) return "a setting is out of range";
+  for (const Extent& extent : op.layout(call.settings).dims)
+    if (extent.input >= call.count) return "the target level is missing";
+  for (int index = 0; index < call.count; ++index)
+    if (auto fault = input_fault(input_kind(op, index), call.inputs[index], call.output.type))
+      return fault;
+  return op.fault(call);
+}
+
+const char* run(const Operator& op, const Call& call) {
+  if (auto fault = check(op, call)) return fault;
+  if (call.output.size() == 0) return nullptr;  // an empty grid is a launch error
+  const cudaError_t error = op.launch(call);
+  return error ? cudaGetErrorString(error) : nullptr;
+}
+
+}  // namespace swath

@@ -1,0 +1,235 @@
+// TensorRT plugins: one IPluginV3 class serves every operator. Weights arrive as inputs, so a plugin
+// owns no device memory and its whole state is its settings. Needs no link to libnvinfer.
+#include <NvInfer.h>
+
+#include <algorithm>
+#include <cstdio>
+#include <cstring>
+#include <new>
+
+#include "operator.h"
+
+namespace swath {
+namespace {
+
+using namespace nvinfer1;
+
+constexpr char kVersion[] = "1";
+constexpr char kNamespace[] = "";
+
+ILoggerFinder* logger_finder = nullptr;
+
+// Logs `fault`, if there is one, and returns TensorRT's status for it.
+int32_t report(const Operator& op, const char* fault) {
+  if (!fault) return 0;
+  char message[256];
+  std::snprintf(message, sizeof message, "%s: %s", op.name, fault);
+  if (ILogger* logger = logger_finder ? logger_finder->findLogger() : nullptr)
+    logger->log(ILogger::Severity::kERROR, message);
+  else
+    std::fprintf(stderr, "%s\n", message);
+  return -1;
+}
+
+Tensor tensor(const Dims& dims, DataType type, const void* data) {
+  const Type own = type == DataType::kHALF ? kFloat16 : type == DataType::kINT32 ? kInt32 : kFloat32;
+  Tensor result = {const_cast<void*>(data), own, dims.nbDims, {1, 1, 1, 1}};
+  std::copy_n(dims.d, std::clamp(dims.nbDims, 0, kMaxRank), result.dims);
+  return result;
+}
+
+// An operator's settings as plugin fields, with the storage that those point to.
+class Fields {
+ public:
+  // Without `values`, the names and types alone.
+  const PluginFieldCollection* describe(const Operator& op, const double* values) {
+    int32_t count = 0;
+    for (; count < kMaxSettings && op.settings[count].name; ++count) {
+      const Setting& setting = op.settings[count];
+      const void* data = nullptr;
+      if (values && setting.whole) data = &(whole_[count] = static_cast<int32_t>(values[count]));
+      if (values && !setting.whole) data = &(real_[count] = static_cast<float>(values[count]));
+      const auto type = setting.whole ? PluginFieldType::kINT32 : PluginFieldType::kFLOAT32;
+      fields_[count] = PluginField(setting.name, data, type, 1);
+    }
+    collection_.nbFields = count;
+    collection_.fields = fields_;
+    return &collection_;
+  }
+
+ private:
+  int32_t whole_[kMaxSettings];
+  float real_[kMaxSettings];
+  PluginField fields_[kMaxSettings];
+  PluginFieldCollection collection_;
+};
+
+template <class T>
+double read(const void* data) {
+  T value;
+  std::memcpy(&value, data, sizeof value);  // a plan's fields need not be aligned
+  return static_cast<double>(value);
+}
+
+bool read_field(const PluginField& field, double& value) {
+  if (!field.data || field.length != 1) return false;
+  switch (field.type) {
+    case PluginFieldType::kINT32: value = read<int32_t>(field.data); return true;
+    case PluginFieldType::kINT64: value = read<int64_t>(field.data); return true;
+    case PluginFieldType::kFLOAT32: value = read<float>(field.data); return true;
+    default: return false;
+  }
+}
+
+class Plugin final : public IPluginV3,
+                     public IPluginV3OneCore,
+                     public IPluginV3OneBuild,
+                     public IPluginV3OneRuntime {
+ public:
+  Plugin(const Operator& op, const double* settings) : op_(op), count_(std::strlen(op.kinds)) {
+    std::copy_n(settings, kMaxSettings, settings_);
+  }
+
+  IPluginCapability* getCapabilityInterface(PluginCapabilityType type) noexcept override {
+    if (type == PluginCapabilityType::kBUILD) return static_cast<IPluginV3OneBuild*>(this);
+    if (type == PluginCapabilityType::kRUNTIME) return static_cast<IPluginV3OneRuntime*>(this);
+    return static_cast<IPluginV3OneCore*>(this);
+  }
+
+  IPluginV3* clone() noexcept override { return new (std::nothrow) Plugin(op_, settings_); }
+  IPluginV3* attachToContext(IPluginResourceContext*) noexcept override { return clone(); }
+  const char* getPluginName() const noexcept override { return op_.name; }
+  const char* getPluginVersion() const noexcept override { return kVersion; }
+  const char* getPluginNamespace() const noexcept override { return kNamespace; }
+  int32_t getNbOutputs() const noexcept override { return 1; }
+
+  const PluginFieldCollection* getFieldsToSerialize() noexcept override {
+    return fields_.describe(op_, settings_);
+  }
+
+  int32_t configurePlugin(const DynamicPluginTensorDesc*, int32_t count,
+                          const DynamicPluginTensorDesc*, int32_t) noexcept override {
+    return check_count(count);
+  }
+
+  int32_t getOutputDataTypes(DataType* outputs, int32_t, const DataType* inputs,
+                             int32_t count) const noexcept override {
+    if (check_count(count)) return -1;
+    outputs[0] = inputs[first_feature()];
+    return 0;
+  }
+
+  int32_t getOutputShapes(const DimsExprs* inputs, int32_t count, const DimsExprs*, int32_t,
+                          DimsExprs* outputs, int32_t, IExprBuilder& builder) noexcept override {
+    const Layout layout = op_.layout(settings_);
+    outputs[0].nbDims = kMaxRank;
+    for (int axis = 0; axis < kMaxRank; ++axis) {
+      const auto [input, value] = layout.dims[axis];
+      if (input >= count || (input >= 0 && value >= inputs[input].nbDims))
+        return report(op_, "an input is missing or has too few axes");
+      outputs[0].d[axis] = input < 0 ? builder.constant(value) : inputs[input].d[value];
+    }
+    return 0;
+  }
+
+  // May look only at positions up to `position`: TensorRT has not chosen the later ones yet.
+  bool supportsFormatCombination(int32_t position, const DynamicPluginTensorDesc* all,
+                                 int32_t count, int32_t) noexcept override {
+    const PluginTensorDesc& desc = all[position].desc;
+    if (desc.format != TensorFormat::kLINEAR || !takes_inputs(op_, count)) return false;
+    const char kind = position < count ? input_kind(op_, position) : 'T';
+    if (kind != 'T') return desc.type == (kind == 'i' ? DataType::kINT32 : DataType::kFLOAT);
+    if (position > first_feature()) return desc.type == all[first_feature()].desc.type;
+    return desc.type == DataType::kFLOAT || desc.type == DataType::kHALF;
+  }
+
+  size_t getWorkspaceSize(const DynamicPluginTensorDesc* inputs, int32_t count,
+                          const DynamicPluginTensorDesc*, int32_t) const noexcept override {
+    if (check_count(count)) return 0;
+    Tensor largest[kMaxInputs];
+    for (int index = 0; index < count; ++index)
+      largest[index] = tensor(inputs[index].max, inputs[index].desc.type, nullptr);
+    return op_.workspace({settings_, largest, count, {}, nullptr, nullptr});
+  }
+
+  // TensorRT calls this before the first `enqueue`, which is not told how many inputs it has.
+  int32_t onShapeChange(const PluginTensorDesc*, int32_t count, const PluginTensorDesc*,
+                        int32_t) noexcept override {
+    if (check_count(count)) return -1;
+    count_ = count;
+    return 0;
+  }
+
+  int32_t enqueue(const PluginTensorDesc* input_descs, const PluginTensorDesc* output_descs,
+                  const void* const* inputs, void* const* outputs, void* workspace,
+                  cudaStream_t stream) noexcept override {
+    Tensor given[kMaxInputs];
+    for (int index = 0; index < count_; ++index)
+      given[index] = tensor(input_descs[index].dims, input_descs[index].type, inputs[index]);
+    const Tensor output = tensor(output_descs[0].dims, output_descs[0].type, outputs[0]);
+    return report(op_, run(op_, {settings_, given, count_, output, workspace, stream}));
+  }
+
+ private:
+  int first_feature() const { return static_cast<int>(std::strchr(op_.kinds, 'T') - op_.kinds); }
+
+  int32_t check_count(int32_t count) const {
+    return report(op_, takes_inputs(op_, count) ? nullptr : "the number of inputs is wrong");
+  }
+
+  const Operator& op_;
+  int32_t count_;
+  double settings_[kMaxSettings];
+  Fields fields_;
+};
+
+class Creator final : public IPluginCreatorV3One {
+ public:
+  explicit Creator(const char* name)
+      : op_(*find_operator(name)), names_(fields_.describe(op_, nullptr)) {}
+
+  IPluginV3* createPlugin(const char*, const PluginFieldCollection* given,
+                          TensorRTPhase) noexcept override {
+    double settings[kMaxSettings] = {};
+    for (int index = 0; index < names_->nbFields; ++index) {
+      const Setting& setting = op_.settings[index];
+      settings[index] = setting.initial;
+      for (int k = 0; given && k < given->nbFields; ++k) {
+        const PluginField& field = given->fields[k];
+        if (!field.name || std::strcmp(field.name, setting.name) != 0) continue;
+        if (!read_field(field, settings[index]) || !in_range(setting, settings[index])) {
+          char fault[128];
+          std::snprintf(fault, sizeof fault, "%s must be one number from %g to %g", setting.name,
+                        setting.low, setting.high);
+          report(op_, fault);
+          return nullptr;
+        }
+      }
+    }
+    return new (std::nothrow) Plugin(op_, settings);
+  }
+
+  const PluginFieldCollection* getFieldNames() noexcept override { return names_; }
+  const char* getPluginName() const noexcept override { return op_.name; }
+  const char* getPluginVersion() const noexcept override { return kVersion; }
+  const char* getPluginNamespace() const noexcept override { return kNamespace; }
+
+ private:
+  const Operator& op_;
+  Fields fields_;
+  const PluginFieldCollection* names_;
+};
+
+}  // namespace
+}  // namespace swath
+
+SWATH_EXPORT void setLoggerFinder(nvinfer1::ILoggerFinder* finder) { swath::logger_finder = finder; }
+
+SWATH_EXPORT nvinfer1::IPluginCreatorInterface* const* getCreators(int32_t& count) {
+  using swath::Creator;
+  static Creator channel("SwathChannelGate"), spatial("SwathSpatialGate"),
+      fusion("SwathLevelFusion"), align("SwathRoiAlign");
+  static nvinfer1::IPluginCreatorInterface* const creators[] = {&channel, &spatial, &fusion, &align};
+  count = sizeof creators / sizeof *creators;
+  return creators;
+}

@@ -1,0 +1,92 @@
+"""The CUDA operators in NumPy and float64: what a GPU's results are checked against."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .kernels import Array, Call
+
+# The largest error allowed, as a share of the largest expected value. The kernels compute in FP32,
+# so FP16 adds only the rounding of the result (2 ** -11).
+ERROR_BUDGET = {"float32": 2e-5, "float16": 6e-4}
+
+
+def expected(call: Call) -> Array:
+    operators: dict[str, Any] = {
+        "SwathChannelGate": _channel_gate,
+        "SwathSpatialGate": _spatial_gate,
+        "SwathLevelFusion": _level_fusion,
+        "SwathRoiAlign": _roi_align,
+    }
+    inputs = [each.astype(float) if each.dtype.kind == "f" else each for each in call.inputs]
+    result: Array = operators[call.operator](*inputs, **call.settings)
+    return result
+
+
+def relative_error(result: Array, wanted: Array) -> float:
+    """In the terms of `ERROR_BUDGET`. A wrong shape or a NaN is infinitely wrong."""
+    if result.shape != wanted.shape or not np.isfinite(result).all():
+        return math.inf
+    worst = np.abs(result.astype(float) - wanted).max(initial=0)
+    return float(worst / np.abs(wanted).max(initial=1e-30))
+
+
+def _sigmoid(values: Array) -> Any:
+    return 0.5 + 0.5 * np.tanh(values / 2)
+
+
+def _channel_gate(
+    x: Array, *weights: Array, pools: int = 1, correction: int = 0, epsilon: float = 0
+) -> Any:
+    w1, b1, slope, w2, b2 = weights
+    pooled = x.mean((2, 3)), x.max((2, 3)), np.sqrt(x.var((2, 3), ddof=correction) + epsilon)
+    hidden = [values @ w1.T + b1 for bit, values in enumerate(pooled) if pools >> bit & 1]
+    total = np.sum([np.where(h < 0, h * slope, h) @ w2.T + b2 for h in hidden], 0)
+    return x * _sigmoid(total)[..., None, None]
+
+
+def _spatial_gate(x: Array, weight: Array, bias: Array) -> Any:
+    size = weight.shape[-1]
+    maps = np.pad(np.stack([x.mean(1), x.max(1)], 1), [(0, 0)] * 2 + [(size // 2,) * 2] * 2)
+    total = np.zeros_like(x[:, 0]) + bias
+    for which, i, j in np.ndindex(2, size, size):
+        total += weight[0, which, i, j] * maps[:, which, i : i + x.shape[2], j : j + x.shape[3]]
+    return x * _sigmoid(total)[:, None]
+
+
+def _level_fusion(weight: Array, bias: Array, *levels: Array, target: int = 0) -> Any:
+    height, width = levels[target].shape[2:]
+    rows, columns = np.arange(height)[:, None], np.arange(width)
+    stack = np.stack(
+        [x[:, :, rows * x.shape[2] // height, columns * x.shape[3] // width] for x in levels]
+    )
+    scores = np.einsum("lnchw,lc->lnhw", stack, weight) + bias[:, None, None, None]
+    shares = np.exp(scores - scores.max(0))
+    return np.einsum("lnchw,lnhw->nchw", stack, shares / shares.sum(0))
+
+
+def _roi_align(
+    *inputs: Array,
+    output_height: int = 7,
+    output_width: int = 7,
+    sampling_ratio: int = 0,
+    aligned: int = 1,
+) -> Array:
+    def averaging(low: float, high: float, bins: int, size: int) -> Any:
+        """Bilinear sampling is separable: one `[bins, size]` matrix for each axis."""
+        step = (high - low if aligned else max(high - low, 1)) / bins
+        count = sampling_ratio or max(0, math.ceil(step))
+        places = low + step * (np.arange(bins)[:, None] + (np.arange(count) + 0.5) / max(count, 1))
+        tents = np.maximum(0, 1 - np.abs(np.clip(places, 0, size - 1)[..., None] - np.arange(size)))
+        return (tents * ((places >= -1) & (places <= size))[..., None]).sum(1) / max(count, 1)
+
+    boxes, images, chosen, scales, *levels = inputs
+    result = np.zeros((len(boxes), levels[0].shape[1], output_height, output_width))
+    for index, (box, image, level) in enumerate(zip(boxes, images, chosen, strict=True)):
+        if 0 <= level < len(levels) and 0 <= image < len(levels[0]):
+            x = levels[level][image]
+            left, top, right, bottom = box * scales[level] - 0.5 * aligned
+            down = averaging(top, bottom, output_height, x.shape[1])
+            result[index] = down @ x @ averaging(left, right, output_width, x.shape[2]).T
+    return result

@@ -1,0 +1,135 @@
+"""Runs one CUDA operator on NumPy arrays, to check and time it. docs/kernels.md lists them.
+
+Every buffer lies between guard bytes: a write to them is reported, and a read of them gives NaN.
+"""
+
+import ctypes
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TYPES = ("float32", "float16", "int32", "uint8", "int8", "uint16", "int16")  # `Type` in operator.h
+_SETTINGS = 6
+_GUARD, _POISON = 4096, 0xFF
+
+
+class KernelError(Exception):
+    """The operator refused its inputs, the GPU failed, or guard bytes were overwritten."""
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    operator: str
+    inputs: Sequence[Array]
+    settings: Mapping[str, float] = field(default_factory=dict)
+    dtype: str = "float32"
+    """The output's type."""
+    filled: int | None = None
+    """An input that the operator writes. The array is updated in place."""
+
+
+class _Tensor(ctypes.Structure):
+    _fields_ = (
+        ("data", ctypes.c_void_p),
+        ("type", ctypes.c_int32),
+        ("rank", ctypes.c_int32),
+        ("dims", ctypes.c_int64 * 4),
+    )
+
+
+class _Call(ctypes.Structure):
+    _fields_ = (
+        ("settings", ctypes.POINTER(ctypes.c_double)),
+        ("inputs", ctypes.POINTER(_Tensor)),
+        ("count", ctypes.c_int32),
+        ("output", _Tensor),
+        ("workspace", ctypes.c_void_p),
+        ("stream", ctypes.c_void_p),
+    )
+
+
+class Kernels:
+    def __init__(self, library: Path) -> None:
+        self._library = ctypes.CDLL(str(library))
+
+    def run(self, call: Call, skew: int = 0) -> Array:
+        """`skew` starts each array that many items past an aligned address."""
+        return self._execute(call, skew, 0)[0]
+
+    def seconds(self, call: Call, repeats: int) -> float:
+        """The mean time of a run, with the data already on the device."""
+        return self._execute(call, 0, repeats)[1] / repeats
+
+    def _execute(self, call: Call, skew: int, timed: int) -> tuple[Array, float]:
+        name = call.operator.encode()
+        with ExitStack() as stack:
+            tensors = (_Tensor * len(call.inputs))()
+            for index, array in enumerate(call.inputs):
+                address = self._upload(array, skew, stack)
+                dims = (*array.shape, 1, 1, 1, 1)[:4]
+                tensors[index] = _Tensor(address, TYPES.index(array.dtype.name), array.ndim, dims)
+            output = _Tensor(type=TYPES.index(call.dtype))
+            request = _Call(self._settings(call), tensors, len(tensors), output)
+            scratch = ctypes.c_size_t()
+            self._call("prepare", name, ctypes.byref(request), ctypes.byref(scratch))
+            result = np.empty(tuple(request.output.dims), call.dtype)
+            result.reshape(-1).view(np.uint8)[:] = _POISON
+            request.output.data = self._upload(result, skew, stack)
+            request.workspace = self._upload(np.full(scratch.value, _POISON, np.uint8), 0, stack)
+            self._call("run", name, ctypes.byref(request), 1)
+            start = time.perf_counter()
+            self._call("run", name, ctypes.byref(request), timed)
+            seconds = time.perf_counter() - start
+            self._copy(result.ctypes.data, request.output.data, result.nbytes)
+            if call.filled is not None:
+                array = call.inputs[call.filled]
+                self._copy(array.ctypes.data, tensors[call.filled].data, array.nbytes)
+        return result, seconds
+
+    def _settings(self, call: Call) -> Any:
+        names, values = (ctypes.c_char_p * _SETTINGS)(), (ctypes.c_double * _SETTINGS)()
+        self._call("settings", call.operator.encode(), names, values)
+        known = [name.decode() for name in names if name]
+        for name, value in call.settings.items():
+            if name not in known:
+                raise KernelError(f"{call.operator} has no setting {name}; it has {known}")
+            values[known.index(name)] = value
+        return values
+
+    def _upload(self, array: Array, skew: int, stack: ExitStack) -> int:
+        """Copy to the device. Closing `stack` checks the guards, then frees the memory."""
+        before = _GUARD + skew * array.itemsize
+        image = np.full(before + array.nbytes + _GUARD, _POISON, np.uint8)
+        inside = slice(before, before + array.nbytes)
+        image[inside] = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        pointer = ctypes.c_void_p()
+        self._call("allocate", ctypes.byref(pointer), ctypes.c_size_t(image.nbytes))
+        stack.callback(self._call, "free", pointer)
+        address = pointer.value or 0
+        self._copy(address, image.ctypes.data, image.nbytes)
+
+        def check_guards() -> None:
+            self._copy(image.ctypes.data, address, image.nbytes)
+            image[inside] = _POISON
+            if (image != _POISON).any():
+                raise KernelError("a kernel wrote outside its buffers")
+
+        stack.callback(check_guards)
+        return address + before
+
+    def _copy(self, to: int, source: int, size: int) -> None:
+        self._call("copy", ctypes.c_void_p(to), ctypes.c_void_p(source), ctypes.c_size_t(size))
+
+    def _call(self, name: str, *arguments: object) -> None:
+        function = self._library[f"swath_cuda_{name}"]
+        function.restype = ctypes.c_char_p
+        if fault := function(*arguments):
+            raise KernelError(fault.decode())

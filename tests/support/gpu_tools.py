@@ -1,0 +1,197 @@
+"""What the GPU tests need, compiled once for each state of the sources, for all workers."""
+
+import ctypes
+import fcntl
+import functools
+import hashlib
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+from onnx.reference import ReferenceEvaluator
+from onnx.reference.op_run import OpRun
+
+from swath.cpp_ext import toolchain
+from swath.cpp_ext.gpu import find_gpu
+
+BUILD = Path(__file__).resolve().parents[2] / "build"
+SHIM = Path(__file__).with_name("cuda_shim")
+_failed = set()
+
+needs_gpu = pytest.mark.skipif(isinstance(find_gpu(), str), reason="needs an NVIDIA GPU")
+
+
+def need(found, what):
+    """Skip without it, except in CI, where nothing may be skipped for want of a tool."""
+    if not found:
+        (pytest.fail if os.environ.get("SWATH_REQUIRE_TOOLS") else pytest.skip)(f"needs {what}")
+    return found
+
+
+def need_rtx():
+    need(importlib.util.find_spec("tensorrt_rtx"), "TensorRT-RTX (make gpu-tools)")
+
+
+def tool(name):
+    path = BUILD / "gpu-tools" / name
+    return need(path.exists() and path, f"{name} (make gpu-tools)")
+
+
+def _headers():
+    fetched = BUILD / "gpu-tools" / "include"
+    return fetched if fetched.is_dir() else toolchain.find_headers()
+
+
+def need_headers():
+    return need(_headers(), "TensorRT's headers (make gpu-tools)")
+
+
+def _once(name, key, make):
+    """The folder that `make` filled, in this process or another."""
+    if name in _failed:
+        pytest.fail(f"the {name} build failed in an earlier test")
+    folder = BUILD / "gpu-tests" / f"{name}-{hashlib.sha256(key).hexdigest()[:12]}"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "done").exists():
+            _failed.add(name)
+            make(folder)
+            _failed.remove(name)
+            (folder / "done").touch()
+    return folder
+
+
+def _check_run(command, **options):
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@functools.cache
+def shim_library():
+    """The shipped CUDA source, unchanged, compiled for the CPU."""
+    compiler = need(shutil.which("g++"), "g++")
+    sources = [toolchain.SOURCES / "operators.cu", toolchain.SOURCES / "interface.cpp"]
+    sources.append(SHIM / "shim.cpp")
+    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-ffp-contract=off", "-I", SHIM]
+    flags += ["-fno-strict-aliasing", "-Wno-deprecated-declarations"]
+    if headers := _headers():
+        sources += [toolchain.SOURCES / "plugins.cpp", SHIM / "plugin_host.cpp"]
+        flags += ["-I", headers]
+
+    def make(folder):
+        # Linked apart, so that the sanitiser reports to the shim and not to its own library.
+        _check_run([compiler, *flags, "-fsanitize=alignment", "-c", "-xc++", *sources], cwd=folder)
+        _check_run([compiler, "-shared", *folder.glob("*.o"), "-o", folder / "shim.so"])
+
+    key = f"{toolchain.library_name()}{flags}".encode()
+    key += b"".join(path.read_bytes() for path in sorted(SHIM.iterdir()))
+    return _once("shim", key, make) / "shim.so"
+
+
+@functools.cache
+def compiled_plugins():
+    """The cache folder that `swath plugins` filled for Orin and Thor, its output in report.json."""
+    nvcc, headers = need(toolchain.find_nvcc(), "nvcc"), need_headers()
+    need("sm_110" in _check_run([nvcc, "--list-gpu-code"]), "an nvcc that knows sm_110")
+
+    def make(folder):
+        settings = os.environ | {"SWATH_CACHE": str(folder), "TENSORRT_INCLUDE": str(headers)}
+        command = [sys.executable, "-m", "swath.scripts.main", "plugins", "--sm", 87, 110, "--json"]
+        (folder / "report.json").write_text(_check_run(command, env=settings))
+
+    key = toolchain.library_name().encode() + Path(toolchain.__file__).read_bytes()
+    return _once("nvcc", key, make)
+
+
+class _Buffer(ctypes.Structure):
+    _fields_ = (
+        ("data", ctypes.c_void_p),
+        ("type", ctypes.c_int32),
+        ("rank", ctypes.c_int32),
+        ("dims", ctypes.c_int64 * 4),
+    )
+
+
+class _Field(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("data", ctypes.c_void_p),
+        ("type", ctypes.c_int32),
+        ("length", ctypes.c_int32),
+    )
+
+
+_DATA_TYPES = ("float32", "float16", "int8", "int32", "bool", "uint8", "fp8", "bf16", "int64")
+_FIELD_TYPES = {"float32": 1, "int32": 5, "int64": 10}
+
+
+class _Collection(ctypes.Structure):
+    _fields_ = (("count", ctypes.c_int32), ("fields", ctypes.POINTER(_Field)))
+
+
+def _fields(settings):
+    """As the ONNX parser hands over a node's attributes."""
+    values = {k: np.array(v, "i8" if isinstance(v, int) else "f4") for k, v in settings.items()}
+    fields = (_Field * len(values))()
+    for index, (key, value) in enumerate(values.items()):
+        fields[index] = _Field(key.encode(), value.ctypes.data, _FIELD_TYPES[value.dtype.name], 1)
+    fields.storage = values
+    return fields
+
+
+def reloaded_settings(library, name, settings):
+    """The settings of one of `library`'s plugins after it has been serialised and loaded."""
+    trip, fields = ctypes.CDLL(str(shim_library())).host_round_trip, _fields(settings)
+    trip.restype = ctypes.POINTER(_Collection)
+    saved = trip(ctypes.CDLL(str(library)).getCreators, name.encode(), fields, len(fields)).contents
+    kinds = {_FIELD_TYPES["float32"]: ctypes.c_float, _FIELD_TYPES["int32"]: ctypes.c_int32}
+    return {
+        field.name.decode(): kinds[field.type].from_address(field.data).value
+        for field in saved.fields[: saved.count]
+    }
+
+
+def run_plugin(name, inputs, settings):
+    """Evaluate a plugin node on the shim, by the calls that TensorRT makes."""
+    need_headers()
+    run, fields = ctypes.CDLL(str(shim_library())).host_run, _fields(settings)
+    run.restype = ctypes.c_char_p
+    arrays = [np.ascontiguousarray(array) for array in inputs]
+    buffers = [
+        _Buffer(a.ctypes.data, _DATA_TYPES.index(a.dtype.name), a.ndim, a.shape) for a in arrays
+    ]
+    output = _Buffer()
+
+    def call():
+        lists = fields, len(fields), (_Buffer * len(buffers))(*buffers)
+        if step := run(name.encode(), *lists, len(buffers), ctypes.byref(output)):
+            raise RuntimeError(step.decode())
+
+    call()
+    result = np.full(tuple(output.dims), np.nan, _DATA_TYPES[output.type])
+    output.data = result.ctypes.data
+    call()
+    return result
+
+
+def evaluate_with_plugins(model, feed):
+    """Run an ONNX model on ONNX's reference evaluator, with its plugin nodes on the shim."""
+
+    def evaluate(self, *inputs, plugin_version, plugin_namespace, **settings):
+        assert (plugin_version, plugin_namespace) == ("1", "")
+        settings = {key: np.asarray(value).item() for key, value in settings.items()}
+        return (run_plugin(type(self).__name__, inputs, settings),)
+
+    model = onnx.ModelProto.FromString(model.SerializeToString())
+    model.opset_import[0].version = 19  # the same operators, but it has no older DequantizeLinear
+    names = {node.op_type for node in model.graph.node if node.domain == "swath"}
+    plugins = [type(name, (OpRun,), {"op_domain": "swath", "_run": evaluate}) for name in names]
+    return ReferenceEvaluator(model, new_ops=plugins).run(None, feed)
