@@ -67,6 +67,11 @@ def _summary(model: Model) -> Iterator[str]:
             )
         if int8["float_layers"]:
             yield f"Kept in float to reach {int8['budget']:.1%}: {', '.join(int8['float_layers'])}"
+    for precision, result in parity.get("tensorrt", {}).items():
+        if shares := result.get("agreement"):
+            measured = ", ".join(f"{mode} {share:.2%}" for mode, share in shares.items())
+            data = " on noise" if result.get("data") == "noise" else ""
+            yield f"TensorRT {precision.upper()} graphs, run on the CPU{data}, agree: {measured}"
     if "not_native" in parity:
         yield f"The native backend will not run this model: {parity['not_native']}"
     if continuous := parity.get("continuous"):

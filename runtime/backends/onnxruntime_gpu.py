@@ -1,42 +1,104 @@
 """ONNX Runtime's CUDA and TensorRT providers, from the package onnxruntime-gpu."""
 
+import json
+import logging
+import tempfile
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from ...cpp_ext import gpu
+from ...cpp_ext.plugins import cache_folder
 from ...formats.errors import SwathError, first_line
 from . import onnxruntime as cpu
 from .base import Job, Runner
 from .libraries import import_onnxruntime
 
+log = logging.getLogger(__name__)
+
 FAMILIES = ("tensorrt", "any")
+_CUDA, _TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
 _DRIVER_FIX = "Check the driver, CUDA and cuDNN with swath doctor, or choose another --backend."
 
 
 def unusable(provider: str) -> str | None:
     if reason := cpu.unusable():
         return reason
-    if provider in import_onnxruntime().get_available_providers():
-        return None
-    fix = "Run: pip uninstall onnxruntime, then pip install onnxruntime-gpu"
-    return f"this ONNX Runtime has no {provider}. {fix}"
+    if provider not in import_onnxruntime().get_available_providers():
+        fix = "Run: pip uninstall onnxruntime, then pip install onnxruntime-gpu"
+        return f"this ONNX Runtime has no {provider}. {fix}"
+    # The package lists its providers even where there is no GPU.
+    found = gpu.find_gpu()
+    return f"{found}. Use a CPU backend." if isinstance(found, str) else None
 
 
 def load(job: Job, provider: str) -> Runner:
-    providers = list(dict.fromkeys([provider, "CUDAExecutionProvider"]))
-    try:
-        session = cpu.open_session(job, providers, job.workers)
-    except Exception as error:  # its exceptions share no narrower base
-        raise SwathError(provider, f"did not start: {first_line(error)}", _DRIVER_FIX) from error
-    # The package lists its providers even with no GPU, and a session drops one that fails to start.
-    if session.get_providers()[0] != provider:
-        raise SwathError(provider, "did not start, so the CPU would do the work", _DRIVER_FIX)
-    return (
-        cpu.Strips(job, session, "cuda") if job.graph.mode == "continuous" else _Batch(job, session)
+    if provider == _CUDA and job.graph.precision == "int8":
+        log.warning("The CUDA provider only simulates INT8; --precision fp16 does less work")
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            session = _open(job, provider, Path(scratch, "profile"))
+            # A session drops a provider that fails to start, and says so only in its log.
+            if session.get_providers()[0] != provider:
+                raise RuntimeError("the CPU would do the work")
+            continuous = job.graph.mode == "continuous"
+            runner = cpu.Strips(job, session, "cuda") if continuous else Batch(job, session)
+            runner.run(np.zeros(job.input_shape, job.graph.input_dtype), job.lines)
+            runner.reset()
+        except Exception as error:  # its exceptions share no narrower base
+            cause = f"did not start: {first_line(error)}"
+            raise SwathError(provider, cause, _DRIVER_FIX) from error
+        check_placement(Path(session.end_profiling()), provider)
+    return runner
+
+
+def check_placement(profile: Path, provider: str) -> None:
+    """A provider that starts may still hand the work on. One profiled run shows who did it."""
+    nodes = [each["args"] for each in json.loads(profile.read_bytes()) if each["cat"] == "Node"]
+    placed = {(node["op_name"], node["provider"]) for node in nodes if "provider" in node}
+    others = sorted({who for op, who in placed if "Conv" in op and who != provider})
+    if others or provider not in {who for _, who in placed}:
+        cause = f"left the convolutions to {' and '.join(others) or 'other providers'}"
+        raise SwathError(provider, cause, "Choose another --precision or --backend.")
+
+
+def _open(job: Job, provider: str, profile: Path) -> Any:
+    ort = import_onnxruntime()
+    options = ort.SessionOptions()
+    options.log_severity_level = 3
+    options.enable_profiling, options.profile_file_prefix = True, str(profile)
+    # The int8 pairs must reach the provider as they were placed.
+    options.add_session_config_entry("session.disable_quant_qdq", "1")
+    for name, size in ("batch", job.batch), ("lines", job.lines), ("samples", job.samples):
+        options.add_free_dimension_override_by_name(name, size)
+    providers: list[Any] = [_CUDA]
+    if provider == _TENSORRT:
+        providers.insert(0, (provider, _tensorrt_options(job, ort.__version__)))
+    return ort.InferenceSession(job.path, options, providers, enable_fallback=False)
+
+
+def _tensorrt_options(job: Job, version: str) -> dict[str, Any]:
+    # Its cache does not notice new weights or shapes, so each has a folder of its own.
+    shape = "x".join(map(str, job.input_shape))
+    cache = (
+        cache_folder()
+        / "onnxruntime"
+        / f"{version}-{job.model.checksums[job.graph.file][:12]}-{shape}"
     )
+    cache.mkdir(parents=True, exist_ok=True)
+    return {
+        "trt_int8_enable": job.graph.precision == "int8",
+        "trt_fp16_enable": job.graph.precision == "fp16",
+        "trt_engine_cache_enable": True,
+        "trt_engine_cache_path": str(cache),
+    }
 
 
-class _Batch:
+class Batch:
+    """All the tiles of a row in one call."""
+
     def __init__(self, job: Job, session: Any) -> None:
         self._session, self._name = session, job.output
 

@@ -1,0 +1,117 @@
+"""`build_engine`: a TensorRT plan for a MODEL, ahead of the flight. Never imports PyTorch."""
+
+import importlib.util
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..cpp_ext.gpu import Gpu
+from ..formats.errors import SwathError
+from ..formats.model import PRECISIONS, Graph, Model, open_model
+from ..runtime.backends import tensorrt
+from ..runtime.backends import tensorrt_plans as plans
+from ..runtime.backends.base import Job
+from ..runtime.backends.tensorrt_library import RTX, import_tensorrt
+from ..runtime.reference import planned_job
+
+
+@dataclass(frozen=True)
+class Engine:
+    plan: Path
+    graph: Graph
+    recipe: plans.Recipe
+    built: bool
+    """False if the plan was there already and up to date."""
+    replaced: str | None
+    """Why the plan that was there was stale."""
+
+
+def build_engine(
+    model: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    target: str = "native",
+    width: int = 1600,
+    mode: str | None = None,
+    precision: str | None = None,
+    strip: int | None = None,
+    overlap: int = 0,
+    live: bool = False,
+    plugins: bool = False,
+) -> Engine:
+    """The arguments are those of `swath engine`."""
+    opened = open_model(model)
+    mode = mode or ("tiles" if overlap else "continuous" if strip else opened.default_mode)
+    graph = tensorrt_graph(opened, mode, precision)
+    job = plans.engine_job(planned_job(opened, graph, width, strip, overlap, live))
+    if plugins:
+        if not (fused := plans.plugin_graph(job)):
+            cause = f"has nothing for the plugins to replace in {mode} mode"
+            raise SwathError(opened.folder, cause, "Leave out --plugins.")
+        job = replace(job, graph=fused)
+    trt, gpu = _builder_for(target)
+    recipe = plans.recipe_for(job, trt, gpu)
+    plan = Path(output) if output else plans.writable_place(job, tensorrt.target_name(trt, gpu))
+    if output and os.path.lexists(plan) and (plan.is_dir() or plans.read_record(plan) is None):
+        raise SwathError(plan, "exists and is not a plan of Swath's", "Choose another name.")
+    stale = plans.staleness(plan, recipe) if plan.exists() else None
+    if plan.exists() and stale is None:
+        return Engine(plan, job.graph, recipe, False, None)
+    try:
+        plans.build_plan(job, recipe, plan, None if target == "native" else gpu.capability)
+    except SwathError:
+        _blame_nodes(job, trt.__name__ == RTX)
+        raise
+    return Engine(plan, job.graph, recipe, True, stale)
+
+
+def tensorrt_graph(model: Model, mode: str, precision: str | None) -> Graph:
+    """The graph that the TensorRT backend runs; with no precision, the fastest."""
+    graphs = {(graph.mode, graph.precision, graph.family): graph for graph in model.graphs}
+    for wanted in [precision] if precision else PRECISIONS:
+        for family in tensorrt.FAMILIES:
+            if graph := graphs.get((mode, wanted, family)):
+                return graph
+    held = [f"{m} {p}" for m, p, family in graphs if family in tensorrt.FAMILIES]
+    cause = (
+        f"has no {mode} {precision or ''} graph for TensorRT, only {', '.join(dict.fromkeys(held))}"
+    )
+    if reason := model.parity.get("tensorrt", {}).get(precision, {}).get("refused"):
+        cause += f" ({reason})"
+    fix = "Choose one of those, or export again with --calib or --precision fp16."
+    raise SwathError(model.folder, cause.replace("  ", " "), fix)
+
+
+def _builder_for(target: str) -> tuple[Any, Gpu]:
+    if target == "native":
+        try:
+            gpu = tensorrt.this_gpu()
+        except SwathError as error:
+            fix = "Run this on the device, or build for an RTX card with --target rtx-sm86."
+            raise SwathError("--target native", error.cause, fix) from error
+        return import_tensorrt(), gpu
+    if not target.startswith("rtx-sm"):
+        raise SwathError(target, "is not a target", "Give native, or one like rtx-sm86.")
+    trt = import_tensorrt(RTX)
+    known = [int(name[2:]) for name in trt.ComputeCapability.__members__ if name.startswith("SM")]
+    for capability in known:
+        if target == f"rtx-sm{capability}":
+            return trt, Gpu("any", capability)
+    choices = ", ".join(f"rtx-sm{capability}" for capability in sorted(known))
+    fix = f"Choose from {choices}; for a Jetson, run swath engine on the device."
+    raise SwathError(target, "is not a GPU that TensorRT-RTX builds for", fix)
+
+
+def _blame_nodes(job: Job, rtx: bool) -> None:
+    """TensorRT's own message seldom names the node. A flight install has no onnx to ask."""
+    if not importlib.util.find_spec("onnx"):
+        return
+    import onnx
+
+    from .network import Network
+    from .tensorrt_check import refusals
+
+    if faults := refusals(Network.from_onnx(onnx.load(job.path)), rtx):
+        cause = f"TensorRT refuses {'; '.join(faults[:3])}"
+        raise SwathError(job.path, cause, "Change the network, or use a CPU backend.")

@@ -1,0 +1,71 @@
+"""Small steps for recognising a subgraph from its last node backwards."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .network import Network, Node
+from .operators import conv_parameters, has_float_weights
+
+
+class MismatchError(Exception):
+    """The subgraph is not the one looked for."""
+
+
+def expect(condition: object) -> None:
+    if not condition:
+        raise MismatchError
+
+
+class Matcher:
+    def __init__(self, network: Network) -> None:
+        self.network, self._producers = network, network.producers()
+
+    def maybe(self, name: str, *ops: str) -> Node | None:
+        """The node that makes a tensor, if it is one of `ops`."""
+        node = self._producers.get(name)
+        return node if node and node.op in ops and not node.domain else None
+
+    def node(self, name: str, *ops: str) -> Node:
+        if node := self.maybe(name, *ops):
+            return node
+        raise MismatchError
+
+    def constant(self, name: str) -> NDArray[Any]:
+        expect(name in self.network.constants)
+        return self.network.constants[name]
+
+    def scalar(self, name: str) -> float:
+        expect(self.constant(name).size == 1)
+        return float(self.constant(name).item())
+
+    def terms(self, name: str) -> list[str]:
+        """What a tensor is the sum of, however the sum is bracketed."""
+        total = self.maybe(name, "Add", "Sum")
+        return [term for each in total.inputs for term in self.terms(each)] if total else [name]
+
+    def factors(self, product: Node, *ops: str) -> tuple[str, Node]:
+        """A product of any tensor and the result of one of `ops`, in either order."""
+        expect(product.op == "Mul")
+        for plain, special in (product.inputs, product.inputs[::-1]):
+            if node := self.maybe(special, *ops):
+                return plain, node
+        raise MismatchError
+
+    def conv(self, name: str) -> tuple[str, NDArray[Any], NDArray[Any]]:
+        """Input, weight and bias of a plain, square convolution that keeps the image's size."""
+        node = self.node(name, "Conv")
+        expect(has_float_weights(node, self.network))
+        weight, bias = conv_parameters(node, self.network)
+        size, attrs = weight.shape[2], node.attrs
+        expect(size == weight.shape[3] and size % 2 and attrs.get("group", 1) == 1)
+        expect(list(attrs.get("pads", [0] * 4)) == [size // 2] * 4)
+        expect(np.all(np.equal([*attrs.get("strides", []), *attrs.get("dilations", [])], 1)))
+        return node.inputs[0], weight, bias
+
+    def dense(self, name: str) -> tuple[str, NDArray[Any], NDArray[Any]]:
+        """The same for a 1 x 1 convolution, with its weight as a matrix."""
+        source, weight, bias = self.conv(name)
+        expect(weight.shape[2] == 1)
+        return source, weight[:, :, 0, 0], bias

@@ -1,0 +1,117 @@
+"""What is installed, what is usable, and how to get the rest. Opens no camera and no network."""
+
+import importlib.metadata
+import importlib.util
+import platform
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..cpp_ext import gpu, plugins, toolchain
+from ..cpp_ext.engine import instruction_sets
+from ..cpp_ext.ingest import native_kernels
+from ..formats.errors import SwathError
+from . import backends
+from .backends.tensorrt import GPU_FIX
+from .backends.tensorrt_library import MAINLINE, RTX, import_cuda, import_tensorrt
+from .sources.aravis_library import load_aravis
+
+# module: (its distribution, the extra that brings it, what needs it)
+_OPTIONAL = {
+    "torch": ("torch", "export", "export and training"),
+    "onnx": ("onnx", "export", "export"),
+    "safetensors": ("safetensors", "export", ".safetensors checkpoints"),
+    "scipy": ("scipy", "files", "MATLAB files"),
+    "h5py": ("h5py", "files", "MATLAB 7.3 files"),
+    "rasterio": ("rasterio", "files", "GeoTIFF"),
+    "PIL": ("pillow", "files", "pictures"),
+    "tensorly": ("tensorly", "demo", "the demo's data"),
+}
+_RUNTIMES = ("onnxruntime", "onnxruntime-gpu", "onnxruntime-openvino", "onnxruntime-directml")
+
+
+@dataclass(frozen=True)
+class Finding:
+    group: str
+    name: str
+    status: str
+    """`ok`; `missing`, which matters only if it is wanted; or `broken`, which needs mending."""
+    detail: str
+    fix: str | None = None
+
+
+def diagnose() -> list[Finding]:
+    system = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
+    return [
+        Finding("system", "swath", "ok", f"{_version('swath')}, {system}"),
+        *_backends(),
+        *_native(),
+        *_gpu(),
+        _tried("cameras", "aravis", lambda: "loads" if load_aravis() else ""),
+        *_packages(),
+    ]
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return importlib.metadata.version(distribution)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _tried(group: str, name: str, describe: Callable[[], str]) -> Finding:
+    try:
+        return Finding(group, name, "ok", describe())
+    except SwathError as error:
+        return Finding(group, name, "missing", error.cause, error.fix)
+
+
+def _found(group: str, name: str, found: object, absent: str, fix: str) -> Finding:
+    if found:
+        return Finding(group, name, "ok", str(found))
+    return Finding(group, name, "missing", absent, fix)
+
+
+def _backends() -> Iterator[Finding]:
+    reasons = {name: backends.unusable(name) for name in backends.NAMES if name != "auto"}
+    for name, reason in reasons.items():
+        if reason is None:
+            yield Finding("backends", name, "ok", _version(name) or "usable")
+        else:
+            cause, _, fix = reason.partition(". ")
+            yield Finding(
+                "backends", name, "missing" if None in reasons.values() else "broken", cause, fix
+            )
+    installed = [name for name in _RUNTIMES if _version(name)]
+    if len(installed) > 1:
+        cause = f"{' and '.join(installed)} are both installed, and overwrite each other's files"
+        fix = f"Run: pip uninstall {' '.join(installed)}, then pip install {installed[-1]}"
+        yield Finding("backends", "onnxruntime packages", "broken", cause, fix)
+
+
+def _native() -> Iterator[Finding]:
+    fix = "Install g++, then install Swath again."
+    for name, kernels in ("ingest", native_kernels()), ("engine", instruction_sets()):
+        yield _found("native libraries", name, ", ".join(kernels), "was not compiled", fix)
+
+
+def _gpu() -> Iterator[Finding]:
+    device = gpu.find_gpu()
+    yield _found("GPU", "device", not isinstance(device, str) and device, str(device), GPU_FIX)
+    yield _tried("GPU", MAINLINE, lambda: str(import_tensorrt(MAINLINE).__version__))
+    if importlib.util.find_spec(MAINLINE) and importlib.util.find_spec(RTX):
+        yield Finding("GPU", RTX, "ok", f"{_version(RTX)}; engines run on {MAINLINE} if it works")
+    else:
+        yield _tried("GPU", RTX, lambda: str(import_tensorrt(RTX).__version__))
+    yield _tried(
+        "GPU", "pycuda", lambda: f"for CUDA {'.'.join(map(str, import_cuda().get_version()))}"
+    )
+    yield _found("GPU", "nvcc", toolchain.find_nvcc(), "was not found", plugins.NVCC_FIX)
+    yield _found("GPU", "NvInfer.h", toolchain.find_headers(), "was not found", plugins.HEADERS_FIX)
+    yield _found("GPU", "plugins", plugins.find_plugins(), "are not compiled", "Run: swath plugins")
+
+
+def _packages() -> Iterator[Finding]:
+    for module, (distribution, extra, use) in _OPTIONAL.items():
+        found = importlib.util.find_spec(module) and (_version(distribution) or "installed")
+        fix = f"In the Swath checkout, run: pip install '.[{extra}]'"
+        yield _found("optional packages", distribution, found, f"needed for {use}", fix)
