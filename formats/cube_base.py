@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .errors import SwathError, first_line
 from .limits import check_geometry
+from .map_info import MapInfo
 
 BLOCK_BYTES = 16 << 20
 
@@ -24,6 +25,7 @@ class Cube(ABC):
     wavelengths_nm: tuple[float, ...] | None = None
     ignore_value: float | None = None
     bad_bands: tuple[int, ...] = ()
+    map_info: MapInfo | None = None
 
     def __init__(
         self, path: Path, lines: int, samples: int, bands: int, stored: np.dtype[Any]

@@ -19,6 +19,7 @@ from .envi_header import Value, format_fields, read_header, split_list, write_he
 from .envi_layout import DATA_TYPES, Layout, layout_of
 from .envi_pair import find_data, find_header, is_header
 from .errors import SwathError
+from .map_info import MapInfo
 from .raw_cube import RawCube, check_size
 
 __all__ = [
@@ -42,6 +43,7 @@ class EnviCube(RawCube):
         )
         self.fields, self.wavelengths_nm = fields, layout.wavelengths_nm
         self.ignore_value, self.bad_bands = layout.ignore_value, layout.bad_bands
+        self.map_info = MapInfo.from_envi(fields)
 
 
 def open_envi(path: Path, *, growing: bool = False) -> EnviCube:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .errors import SwathError
 from .limits import MAX_HEADER_BYTES
+from .map_info import ENVI_KEYS
 
 Value = str | int | float | Sequence[str | int | float]
 
@@ -119,7 +120,7 @@ def _text(value: str | int | float) -> str:
 
 def _format(key: str, value: Value) -> str:
     if isinstance(value, str | int | float):
-        return f"{{{_text(value)}}}" if key == "description" else _text(value)
+        return f"{{{_text(value)}}}" if key in ("description", *ENVI_KEYS) else _text(value)
     rows = [""]
     for item in value:
         text = _text(item).replace(",", ";") or "-"

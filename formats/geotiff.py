@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .cube_base import BlockCube, decoding
 from .errors import SwathError, require
+from .map_info import MapInfo
 from .wavelengths import from_band_names, to_nanometres
 
 # Left alone, GDAL keeps what it has decoded until that fills a twentieth of the machine's memory.
@@ -36,6 +37,7 @@ class TiffCube(BlockCube):
                 raise SwathError(path, cause, "Stack the pages as bands, or save it as ENVI.")
             self._file, self._chunk_lines = file, file.block_shapes[0][0]
             self.ignore_value, self.wavelengths_nm = file.nodata, self._wavelengths()
+            self.map_info = self._map_info()
             self._check_end()
             stack.pop_all()
 
@@ -50,6 +52,15 @@ class TiffCube(BlockCube):
             return to_nanometres(centres, "um", self.bands, self.path)
         names = [name or "" for name in self._file.descriptions]
         return from_band_names(names, self.bands, self.path)
+
+    def _map_info(self) -> MapInfo | None:
+        transform, crs = self._file.transform, self._file.crs
+        if transform.is_identity:
+            return None
+        esri_wkt = None
+        with contextlib.suppress(self._rasterio.errors.CRSError):
+            esri_wkt = crs.to_wkt(version="WKT1_ESRI") if crs else None
+        return MapInfo.from_transform(tuple(transform)[:6], crs.to_wkt() if crs else None, esri_wkt)
 
     def _check_end(self) -> None:
         rows, columns = self._file.block_shapes[0]

@@ -17,10 +17,13 @@ from .envi import cube_fields, format_fields
 from .envi_header import Value
 from .errors import SwathError, first_line
 from .growing_image import GrowingImage, draft_of, replace_file, writing
+from .map_info import MapInfo
 from .palette import class_colours
+from .scene import SCENE, Scene
 
 FORMAT_VERSION = 1
 REPORT, CLASSES, RAW, TIMES = "run.json", "classes.img", "raw.img", "times.img"
+PREVIEW = "preview.img"
 MAX_CLASSES = 255
 TIMES_BYTES = 16  # a line
 
@@ -87,7 +90,9 @@ class RunFolder:
         except OSError:
             pass  # some network file systems cannot lock a folder, which must not stop a flight
 
-    def start(self, samples: int, names: Sequence[str], keep: int) -> None:
+    def start(
+        self, samples: int, names: Sequence[str], keep: int, map_info: MapInfo | None = None
+    ) -> None:
         """Open the class map, keeping its first `keep` rows."""
         if self.earlier is None:
             self.write_report({"status": "running"})
@@ -98,18 +103,22 @@ class RunFolder:
             "class names": ["no data", *names],
             "class lookup": class_colours(len(names)).ravel().tolist(),
         }
-        fields = cube_fields(samples, 1, np.uint8) | legend
-        self.classes = self._image(CLASSES, samples, fields, keep)
+        fields = cube_fields(samples, 1, np.uint8) | legend | (map_info.envi if map_info else {})
+        self.classes = self.add_image(CLASSES, samples, fields, keep)
+
+    def write_scene(self, scene: Scene) -> None:
+        with writing(self.path / SCENE):
+            replace_file(self.path / SCENE, scene.to_bytes())
 
     def start_recording(self, fields: Mapping[str, Value], line_bytes: int, keep: int) -> None:
+        self.recording = self.add_image(RAW, line_bytes, fields, keep), self.add_times(keep)
+
+    def add_times(self, keep: int) -> GrowingImage:
         about = "For each raw line: arrival in Unix seconds, then the camera's stamp in seconds"
         times = cube_fields(2, 1, np.float64) | {"description": about}
-        self.recording = (
-            self._image(RAW, line_bytes, fields, keep),
-            self._image(TIMES, TIMES_BYTES, times, keep),
-        )
+        return self.add_image(TIMES, TIMES_BYTES, times, keep)
 
-    def _image(
+    def add_image(
         self, name: str, line_bytes: int, fields: Mapping[str, Value], keep: int
     ) -> GrowingImage:
         image = GrowingImage(self.path / name, line_bytes, format_fields(fields), keep)

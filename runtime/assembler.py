@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,8 +21,14 @@ DRIFT_SHARE = 0.1  # of the valid pixels in a window
 
 class Assembler:
     def __init__(
-        self, ingest: Ingest, strips: StripQueue, segmenter: Segmenter, start: int
+        self,
+        ingest: Ingest,
+        strips: StripQueue,
+        segmenter: Segmenter,
+        start: int,
+        on_strip: Callable[[Strip], None] | None = None,
     ) -> None:
+        self._on_strip = on_strip
         self._ingest, self._strips, self._height = ingest, strips, segmenter.strip
         # Ending a stretch costs as much as running this many lines, so shorter gaps are bridged.
         self._bridge = segmenter.lookahead
@@ -78,6 +85,8 @@ class Assembler:
         lines = strip.lines[: strip.count]
         fill_no_data(lines, strip.valid[: strip.count], self._last_line)
         self._last_line[:], self._strip = lines[-1], None
+        if self._on_strip:
+            self._on_strip(strip)
         self._strips.put(strip)
 
     def _check_drift(self) -> None:

@@ -99,9 +99,8 @@ def run(
 
 def _camera(source: Source) -> Camera:
     geometry = source.samples, source.bands, source.dtype
-    return Camera(
-        source.name, *geometry, source.wavelengths_nm, source.ignore_value, source.bad_bands
-    )
+    bands = source.wavelengths_nm, source.ignore_value, source.bad_bands
+    return Camera(source.name, *geometry, *bands, source.map_info, source.lines)
 
 
 def _finished(folder: RunFolder, source: Source) -> RunReport | None:

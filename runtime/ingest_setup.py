@@ -14,6 +14,7 @@ from ..cpp_ext.ingest import open_ingest
 from ..cpp_ext.ingest_plan import Ingest, IngestPlan
 from ..formats.encoding import Encoding
 from ..formats.errors import SwathError
+from ..formats.map_info import MapInfo
 from ..formats.model import Model
 from ..formats.sensor_profile import SensorProfile
 
@@ -34,6 +35,8 @@ class Camera:
     wavelengths_nm: Sequence[float] | None = None
     ignore_value: float | None = None
     bad_bands: tuple[int, ...] = ()
+    map_info: MapInfo | None = None
+    lines: int | None = None
 
 
 def check_fit(model: Model, camera: Camera, profile: SensorProfile | None) -> None:

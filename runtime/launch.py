@@ -14,9 +14,11 @@ from ..formats.envi import cube_fields
 from ..formats.errors import SwathError
 from ..formats.model import Model, open_model
 from ..formats.run_folder import MAX_CLASSES, RunFolder
+from ..formats.scene import Scene
 from ..formats.sensor_profile import SensorProfile, open_profile
 from .ingest_setup import Camera, check_fit, plan_ingest, start_ingest
 from .pipeline import Pipeline, Policy
+from .preview import Preview, preview_bands, preview_step
 from .segmenter import Segmenter
 from .segmenters import open_segmenter
 from .writer import RowsCallback
@@ -73,19 +75,43 @@ class Launch:
         first_line: int = 0,
         keep: int = 0,
     ) -> Pipeline:
+        preview = None
         if folder:
-            folder.start(self._camera.samples, self._model.classes, keep)
+            folder.start(self._camera.samples, self._model.classes, keep, self._camera.map_info)
+            preview = self._start_scene(folder, keep)
             if self._raw_fields and self.raw_line_bytes:
                 folder.start_recording(self._raw_fields, self.raw_line_bytes, keep)
-        pipeline = Pipeline(self.segmenter, self._ingest, folder, on_rows, policy, first_line)
+        pipeline = Pipeline(
+            self.segmenter, self._ingest, folder, on_rows, policy, first_line, preview
+        )
         log.info("backend %(backend)s, precision %(precision)s, mode %(mode)s", self.inputs)
         return pipeline
+
+    def _start_scene(self, folder: RunFolder, keep: int) -> Preview:
+        camera, model, is_file = self._camera, self._model, bool(self.inputs["source"])
+        profile = self._ingest.plan.profile
+        source_nm: Any = profile.output_nm if profile else camera.wavelengths_nm
+        bands = preview_bands(model.bands, model.wavelengths_nm or source_nm)
+        scene = Scene(
+            os.path.basename(camera.name) if is_file else camera.name,
+            camera.samples,
+            camera.lines,
+            model.classes,
+            camera.map_info,
+            preview_step(camera.samples),
+            tuple(bands.values()),
+        )
+        folder.write_scene(scene)
+        # When a file's lines were read says nothing, and a recording keeps the times itself.
+        times = not (is_file or self.raw_line_bytes)
+        return Preview(folder, scene, list(bands), model.normalisation.scale is None, times, keep)
 
 
 def _recording_fields(camera: Camera) -> dict[str, Any]:
     # Lost lines are stored as zeros, and should stay no data when the recording is run again.
     ignore = 0 if camera.ignore_value is None else camera.ignore_value
     fields = cube_fields(camera.samples, camera.bands, camera.dtype, camera.wavelengths_nm, ignore)
+    fields |= camera.map_info.envi if camera.map_info else {}
     if camera.bad_bands:
         fields["bbl"] = (1 - np.isin(np.arange(camera.bands), camera.bad_bands)).tolist()
     return fields

@@ -20,7 +20,9 @@ from ..cpp_ext.ingest_plan import Ingest
 from ..formats.errors import SwathError
 from ..formats.run_folder import RunFolder
 from .assembler import Assembler
+from .health import HealthLog
 from .intake import Intake
+from .preview import Preview
 from .recorder import Recorder
 from .report import RunReport, peak_memory_mb
 from .results import ResultRing
@@ -60,11 +62,12 @@ class Pipeline:
         on_rows: RowsCallback | None,
         policy: Policy,
         first_line: int = 0,
+        preview: Preview | None = None,
     ) -> None:
         """Lines come from `first_line` on. Rows that `folder` already holds are not written."""
         plan = ingest.plan
         self._segmenter, self._ingest, self._folder = segmenter, ingest, folder
-        self.policy, self._first_line = policy, first_line
+        self.policy, self._first_line, self._preview = policy, first_line, preview
         self._recorder = Recorder(*folder.recording) if folder and folder.recording else None
         raw_shape = (plan.raw_bands, plan.samples)
         self.intake = Intake(
@@ -76,7 +79,8 @@ class Pipeline:
             plan.encoding.dtype,
             policy.max_delay if policy.live else None,
         )
-        self._assembler = Assembler(ingest, self._strips, segmenter, first_line)
+        on_strip = preview.add_strip if preview else None
+        self._assembler = Assembler(ingest, self._strips, segmenter, first_line, on_strip)
         self._results = ResultRing(segmenter, plan.samples)
         self._kept = folder.classes.lines if folder else 0
         self._writer = Writer(plan.samples, folder.classes if folder else None, on_rows, self._kept)
@@ -86,6 +90,7 @@ class Pipeline:
         self._began: float | None = None
         if folder:
             folder.write_report(self.report().to_json())
+            self._health = HealthLog(folder.path, self.report())
         self._start_stages()
 
     def _start_stages(self) -> None:
@@ -99,7 +104,7 @@ class Pipeline:
             # Apart from the results' own, which a slow recording must not hold up.
             self.add_stage("recorder sync", partial(self._each_tick, self._recorder.commit))
         if self._folder:
-            self.add_stage("sync", partial(self._each_tick, self._folder.classes.commit))
+            self.add_stage("sync", partial(self._each_tick, self._commit))
             self.add_stage("report", partial(self._each_tick, self._save, ticks=REPORT_TICKS))
         threading.Thread(target=self._supervise, name="swath-supervisor", daemon=True).start()
 
@@ -126,6 +131,8 @@ class Pipeline:
             self._began = self._began or float(batch.times[0, 0])
             try:
                 with stage:
+                    if self._preview:
+                        self._preview.add_times(batch)
                     self._assembler.add(batch)
             finally:
                 self.intake.release(batch)
@@ -162,9 +169,18 @@ class Pipeline:
             with stage:
                 step()
 
-    def _save(self) -> None:
+    def _commit(self) -> None:
+        # The preview goes first: a resumed run starts no later than where that ends.
+        if self._preview:
+            self._preview.commit()
         if self._folder:
-            self._folder.write_report(self.report().to_json())
+            self._folder.classes.commit()
+
+    def _save(self, status: str = "running") -> None:
+        if self._folder:
+            report = self.report(status)
+            self._folder.write_report(report.to_json())
+            self._health.add(report)
 
     def _supervise(self) -> None:
         while not self._done.wait(TICK):
@@ -227,6 +243,8 @@ class Pipeline:
             "final write": self._close_rows,
             "final report": partial(self._close_folder, status),
         }
+        if self._preview:
+            steps = {"final preview": self._preview.finish} | steps
         if self._recorder:
             steps = {"final recording": partial(self._recorder.close, self.intake)} | steps
         if not isinstance(self._stages["inference"].error, StuckError):
@@ -257,7 +275,7 @@ class Pipeline:
     def _close_folder(self, status: str) -> None:
         if self._folder:
             with self._folder:
-                self._folder.write_report(self.report(status).to_json())
+                self._save(status)
 
 
 def _once(step: Callable[[], None], stage: Stage) -> None:

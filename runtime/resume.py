@@ -9,7 +9,8 @@ import numpy as np
 
 from ..formats.errors import SwathError
 from ..formats.growing_image import committed_lines
-from ..formats.run_folder import CLASSES, RAW, TIMES, TIMES_BYTES, RunFolder
+from ..formats.run_folder import CLASSES, PREVIEW, RAW, TIMES, TIMES_BYTES, RunFolder
+from .preview import preview_step
 from .segmenter import Segmenter
 from .sources import Source
 
@@ -47,6 +48,8 @@ def restart_point(
     strip, classes = segmenter.strip, folder.path / CLASSES
     # The last rows may have been flushed at a stop, as if the flight ended there.
     keep = committed_lines(classes, samples) - segmenter.lookahead - strip
+    step = preview_step(samples)
+    keep = min(keep, step * committed_lines(folder.path / PREVIEW, 3 * -(-samples // step)))
     if raw_line_bytes:
         keep = min(keep, committed_lines(folder.path / RAW, raw_line_bytes))
         keep = min(keep, committed_lines(folder.path / TIMES, TIMES_BYTES))

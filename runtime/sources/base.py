@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.errors import SwathError
+from ...formats.map_info import MapInfo
 
 Times = NDArray[np.float64]
 
@@ -33,6 +34,7 @@ class Source(ABC):
     wavelengths_nm: tuple[float, ...] | None = None
     ignore_value: float | None = None
     bad_bands: tuple[int, ...] = ()
+    map_info: MapInfo | None = None
     live: bool = False
     """Whether lines are lost when the reader falls behind. Other sources wait."""
     lines: int | None = None

@@ -170,7 +170,7 @@ def test_after_a_power_cut_the_header_promises_only_synced_rows(model, cube, tmp
 
     def pwrite(descriptor, content, offset, write=os.pwrite):
         done = write(descriptor, content, offset)
-        if not os.path.samestat(os.fstat(descriptor), data.stat()):
+        if os.path.samestat(os.fstat(descriptor), data.with_suffix(".hdr").stat()):
             cuts.append((data.with_suffix(".hdr").read_bytes(), synced[-1]))
         return done
 

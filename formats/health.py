@@ -1,0 +1,63 @@
+"""health.jsonl in a RUN folder: one line of figures for each second of the run."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+FORMAT_VERSION = 1
+HEALTH = "health.jsonl"
+STATUSES = ("running", "complete", "stopped", "failed")
+_LINE_BYTES = 1024  # more than any record takes
+
+
+@dataclass(frozen=True)
+class Health:
+    """docs/monitoring.md describes each field. Rates and shares are since the record before."""
+
+    time: float
+    status: str
+    lines_in: int
+    lines_out: int
+    lines_dropped: int
+    lines_lost: int
+    lines_in_per_second: float
+    lines_per_second: float
+    latency_ms: float | None
+    latency_p50_ms: float
+    latency_p99_ms: float
+    saturated_share: float | None
+    drifted_share: float | None
+    pixels_no_data: int
+    pixels_saturated: int
+    pixels_drifted: int
+    disk_free_bytes: int | None
+    disk_seconds_left: float | None
+
+    def to_line(self) -> bytes:
+        return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode() + b"\n"
+
+
+_NAMES = tuple(field.name for field in fields(Health))
+
+
+def read_health(folder: Path, last: int | None = None) -> Iterator[Health]:
+    """Every record, or at least the `last` so many. A line that a crash cut short is left out."""
+    with contextlib.suppress(FileNotFoundError), (folder / HEALTH).open("rb") as file:
+        if last is not None:
+            file.seek(max(file.seek(0, 2) - last * _LINE_BYTES, 0))
+        yield from filter(None, map(_parse, file))
+
+
+def _parse(line: bytes) -> Health | None:
+    with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError):
+        data = json.loads(line)
+        numbers = (data[name] for name in _NAMES if name != "status" and data[name] is not None)
+        known = data["format_version"] == FORMAT_VERSION and data["status"] in STATUSES
+        if known and all(map(math.isfinite, numbers)):
+            return Health(*(data[name] for name in _NAMES))
+    return None
