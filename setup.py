@@ -55,5 +55,5 @@ setup(
     package_data={"": ["py.typed"], "swath.cpp_ext": ["cuda/*"]},
     include_package_data=False,
     cmdclass={"build_ext": BuildWithCuda},
-    ext_modules=[library("ingest"), library("engine")],
+    ext_modules=[library("ingest"), library("engine"), library("boxes")],
 )

@@ -66,6 +66,17 @@ def _level_fusion(weight: Array, bias: Array, *levels: Array, target: int = 0) -
     return np.einsum("lnchw,lnhw->nchw", stack, shares / shares.sum(0))
 
 
+def bin_averages(
+    low: float, high: float, bins: int, size: int, sampling_ratio: int, aligned: int
+) -> Any:
+    """RoIAlign's bilinear sampling is separable: one `[bins, size]` matrix for each axis."""
+    step = (high - low if aligned else max(high - low, 1)) / bins
+    count = sampling_ratio or max(0, math.ceil(step))
+    places = low + step * (np.arange(bins)[:, None] + (np.arange(count) + 0.5) / max(count, 1))
+    tents = np.maximum(0, 1 - np.abs(np.clip(places, 0, size - 1)[..., None] - np.arange(size)))
+    return (tents * ((places >= -1) & (places <= size))[..., None]).sum(1) / max(count, 1)
+
+
 def _roi_align(
     *inputs: Array,
     output_height: int = 7,
@@ -73,20 +84,13 @@ def _roi_align(
     sampling_ratio: int = 0,
     aligned: int = 1,
 ) -> Array:
-    def averaging(low: float, high: float, bins: int, size: int) -> Any:
-        """Bilinear sampling is separable: one `[bins, size]` matrix for each axis."""
-        step = (high - low if aligned else max(high - low, 1)) / bins
-        count = sampling_ratio or max(0, math.ceil(step))
-        places = low + step * (np.arange(bins)[:, None] + (np.arange(count) + 0.5) / max(count, 1))
-        tents = np.maximum(0, 1 - np.abs(np.clip(places, 0, size - 1)[..., None] - np.arange(size)))
-        return (tents * ((places >= -1) & (places <= size))[..., None]).sum(1) / max(count, 1)
-
     boxes, images, chosen, scales, *levels = inputs
     result = np.zeros((len(boxes), levels[0].shape[1], output_height, output_width))
     for index, (box, image, level) in enumerate(zip(boxes, images, chosen, strict=True)):
         if 0 <= level < len(levels) and 0 <= image < len(levels[0]):
             x = levels[level][image]
             left, top, right, bottom = box * scales[level] - 0.5 * aligned
-            down = averaging(top, bottom, output_height, x.shape[1])
-            result[index] = down @ x @ averaging(left, right, output_width, x.shape[2]).T
+            down = bin_averages(top, bottom, output_height, x.shape[1], sampling_ratio, aligned)
+            across = bin_averages(left, right, output_width, x.shape[2], sampling_ratio, aligned)
+            result[index] = down @ x @ across.T
     return result

@@ -1,0 +1,128 @@
+"""NMS and multi-level RoIAlign on the CPU: native where that was compiled, otherwise NumPy.
+
+Boxes are `[n, 4]` of left, top, right and bottom in image pixels. The structures mirror
+cpu/boxes/boxes.cpp.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import c_float, c_int32, c_void_p
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .kernel_reference import bin_averages
+from .loader import load_library
+
+Array = NDArray[Any]
+
+
+class _Level(ctypes.Structure):
+    _fields_ = (("values", c_void_p), ("height", c_int32), ("width", c_int32), ("scale", c_float))
+
+
+class _Pooling(ctypes.Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("levels", "boxes", "image", "level")),
+        *((name, c_int32) for name in ("count", "channels", "bins")),
+        *((name, c_int32) for name in ("sampling_ratio", "aligned", "zero_point")),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """What to pool, and how."""
+
+    boxes: Array
+    image: Array
+    level: Array
+    scales: Sequence[float]
+    """Of each level: cells per image pixel."""
+    bins: int
+    sampling_ratio: int
+    """Samples along a bin's side; 0 adapts to the box."""
+    aligned: bool
+    """Whether a cell's centre is at its index plus a half (MMDetection; not torchvision)."""
+
+
+def is_native() -> bool:
+    return load_library("boxes") is not None
+
+
+def _pointer(array: Array) -> c_void_p:
+    return c_void_p(array.ctypes.data)
+
+
+def nms(boxes: Array, scores: Array, groups: Array, threshold: float, limit: int) -> Array:
+    """Indices of the best `limit` boxes that no better one of their group overlaps by more."""
+    order = np.argsort(-scores, kind="stable")
+    boxes = np.ascontiguousarray(boxes[order], np.float32)
+    groups, limit = np.ascontiguousarray(groups[order], np.int32), min(limit, len(order))
+    if (library := load_library("boxes")) is None:
+        return order[_plain_nms(boxes, groups, threshold, limit)]
+    kept = np.empty(limit, np.int32)
+    arrays = _pointer(boxes), _pointer(groups)
+    count = library.swath_nms(*arrays, len(boxes), c_float(threshold), limit, _pointer(kept))
+    return order[kept[:count]]
+
+
+def _plain_nms(boxes: Array, groups: Array, threshold: float, limit: int) -> list[int]:
+    areas, rest = (boxes[:, 2:] - boxes[:, :2]).prod(1), np.arange(len(boxes))
+    kept: list[int] = []
+    while len(rest) and len(kept) < limit:
+        best, rest = rest[0], rest[1:]
+        kept.append(best)
+        low = np.maximum(boxes[best, :2], boxes[rest, :2])
+        shared = (np.minimum(boxes[best, 2:], boxes[rest, 2:]) - low).clip(0).prod(1)
+        close = shared > np.float32(threshold) * (areas[best] + areas[rest] - shared)
+        rest = rest[~(close & (groups[rest] == groups[best]))]
+    return kept
+
+
+def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) -> Array:
+    """From levels `[images, H, W, C]` to `[n, bins, bins, C]`, in float32 or in uint8."""
+    levels, bins = [np.ascontiguousarray(level) for level in levels], regions.bins
+    out = np.empty((len(regions.boxes), bins, bins, levels[0].shape[3]), levels[0].dtype)
+    if is_native():
+        kernel = "uint8" if out.dtype == np.uint8 else "float"
+        _call(f"swath_roi_align_{kernel}", levels, regions, zero_point, out)
+        return out
+    settings = regions.sampling_ratio, regions.aligned
+    for index, (box, level) in enumerate(zip(regions.boxes, regions.level, strict=True)):
+        values = levels[level][regions.image[index]]
+        left, top, right, bottom = box * regions.scales[level] - 0.5 * regions.aligned
+        down = bin_averages(top, bottom, bins, values.shape[0], *settings)
+        across = bin_averages(left, right, bins, values.shape[1], *settings)
+        rows, columns = down.any(0), across.any(0)
+        patch = values[np.ix_(rows, columns)].astype(np.float32) - zero_point
+        pooled = across[:, columns] @ np.tensordot(down[:, rows], patch, 1)
+        out[index] = pooled + zero_point + 0.5 if out.dtype == np.uint8 else pooled
+    return out
+
+
+def add_roi_gradient(levels: Sequence[Array], regions: Regions, gradient: Array) -> None:
+    """Add to float32 `levels` the gradient that flows back through `roi_align`. Native only."""
+    shape = len(regions.boxes), regions.bins, regions.bins, levels[0].shape[3]
+    gradient = np.ascontiguousarray(gradient, levels[0].dtype).reshape(shape)
+    _call("swath_roi_align_backward", levels, regions, 0, gradient)
+
+
+def _call(name: str, levels: Sequence[Array], regions: Regions, zero: int, pooled: Array) -> None:
+    boxes = np.ascontiguousarray(regions.boxes, np.float32).reshape(len(pooled), 4)
+    image, level = (np.ascontiguousarray(a, np.int32) for a in (regions.image, regions.level))
+    wanted = np.uint8 if name.endswith("uint8") else np.float32, len(levels[0]), pooled.shape[3]
+    if any((a.dtype, len(a), a.shape[3]) != wanted or not a.flags.c_contiguous for a in levels):
+        raise ValueError("levels must be contiguous float32 or uint8, and differ only in size")
+    for indices, count in (image, len(levels[0])), (level, len(levels)):
+        if indices.shape != (len(boxes),) or ((indices < 0) | (indices >= count)).any():
+            raise ValueError("a box's image or level is missing or out of range")
+    pairs = zip(levels, regions.scales, strict=True)
+    table = (_Level * len(levels))(*(_Level(a.ctypes.data, *a.shape[1:3], s) for a, s in pairs))
+    pooling = _Pooling(
+        ctypes.addressof(table),
+        *(array.ctypes.data for array in (boxes, image, level)),
+        *(len(boxes), pooled.shape[3], regions.bins, regions.sampling_ratio, regions.aligned, zero),
+    )
+    getattr(load_library("boxes"), name)(ctypes.byref(pooling), _pointer(pooled))

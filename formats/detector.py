@@ -1,0 +1,135 @@
+"""The rules that turn a detector's dense outputs into objects. Checkpoints and MODELs carry them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+STRIDES = (4, 8, 16, 32, 64)
+POOLED_SCALES = tuple(1 / stride for stride in STRIDES[:4])
+MULTIPLE = 32
+"""A network's input is padded to a multiple of this."""
+LARGEST_GROWTH = math.log(1000 / 16)
+"""A regression step may multiply a box's side by at most e to this power."""
+Four = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The defaults are those of MMDetection's Mask R-CNN, but for `sampling_ratio`."""
+
+    style: str = "mmdetection"
+    """Or `torchvision`, which rounds its anchors, sizes and pasted masks in ways of its own."""
+    anchor_sizes: tuple[tuple[float, ...], ...] = ((32,), (64,), (128,), (256,), (512,))
+    """For each of `STRIDES`. A level with none makes no proposals."""
+    anchor_ratios: tuple[float, ...] = (0.5, 1.0, 2.0)
+    proposal_stds: Four = (1.0, 1.0, 1.0, 1.0)
+    proposals_per_level: int = 1000
+    proposals: int = 1000
+    proposal_nms: float = 0.7
+    proposal_min_side: float = 0.0
+    proposal_min_score: float = 0.0
+    box_stds: tuple[Four, ...] = ((0.1, 0.1, 0.2, 0.2),)
+    """For each box head in turn."""
+    box_bins: int = 7
+    mask_bins: int = 14
+    sampling_ratio: int = 2
+    aligned: bool = True
+    finest_scale: float = 56.0
+    """Boxes under twice this size are pooled from the finest level, and so on by doubling."""
+    min_side: float = 0.0
+    min_score: float = 0.05
+    nms: float = 0.5
+    detections: int = 100
+    """The most in one image or window."""
+    mask_threshold: float = 0.5
+    resize: tuple[int, int] | None = None
+    """Limits on the short and the long side, to which an image is scaled before the network."""
+    zoom: float = 1.0
+    """The scale where there is no `resize`."""
+
+    def __post_init__(self) -> None:
+        counts = self.proposals_per_level, self.proposals, self.detections, self.sampling_ratio + 1
+        counts += (self.box_bins, self.mask_bins, *(self.resize or ()))
+        if not all(isinstance(count, int) and 0 < count <= 1 << 20 for count in counts):
+            raise ValueError("a count or a size is not a whole number in range")
+        sizes = [size for level in self.anchor_sizes for size in level]
+        stds = np.array([self.proposal_stds, *self.box_stds], float)
+        scales = *sizes, *self.anchor_ratios, *stds.flat, self.finest_scale, self.zoom
+        if not all(0 < scale < math.inf for scale in scales) or stds[1:].shape[1:] != (4,):
+            raise ValueError("a size, ratio, deviation or zoom is not a positive number")
+        shares = self.proposal_nms, self.proposal_min_score, self.min_score, self.nms
+        if not all(0 <= share <= 1 for share in (*shares, self.mask_threshold)):
+            raise ValueError("a threshold is not between 0 and 1")
+        per_level = {len(level) for level in self.anchor_sizes} - {0}
+        if len(self.anchor_sizes) != len(STRIDES) or len(per_level) != 1 or not self.anchors:
+            raise ValueError(f"the anchors do not describe {len(STRIDES)} levels alike")
+        if self.style not in ("mmdetection", "torchvision") or not self.box_stds:
+            raise ValueError(f"the style is {self.style!r}, with {len(self.box_stds)} box heads")
+        if min(self.proposal_min_side, self.min_side) < 0 or len(self.resize or "ab") != 2:
+            raise ValueError("a least side is negative, or resize is not two sides")
+
+    @property
+    def anchors(self) -> int:
+        """At each cell."""
+        return len(self.anchor_ratios) * max(map(len, self.anchor_sizes))
+
+    @property
+    def proposal_levels(self) -> list[int]:
+        return [level for level, sizes in enumerate(self.anchor_sizes) if sizes]
+
+    def cell_anchors(self, level: int) -> NDArray[np.float32]:
+        """The boxes around a cell's top left corner."""
+        tall = np.sqrt(np.array(self.anchor_ratios, np.float32))[:, None]
+        sizes = np.array(self.anchor_sizes[level], np.float32)
+        half = np.stack([(1 / tall * sizes).ravel(), (tall * sizes).ravel()], 1) / 2
+        boxes = np.concatenate([-half, half], 1).astype(np.float32)
+        return boxes.round() if self.style == "torchvision" else boxes
+
+    def anchor_step(self, level: int, padded: Any, cells: Any) -> Any:
+        """Pixels from one anchor to the next, along an axis of `padded` pixels."""
+        return padded // cells if self.style == "torchvision" else STRIDES[level]
+
+    def resized(self, lines: int, samples: int) -> tuple[int, int]:
+        """The size at which the network sees an image."""
+        scale, half = self.zoom, 0.0 if self.style == "torchvision" else 0.5
+        if self.resize:
+            scale = min(self.resize[0] / min(lines, samples), self.resize[1] / max(lines, samples))
+        return max(1, int(lines * scale + half)), max(1, int(samples * scale + half))
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> Rules:
+        return Rules(**{key: tuples(value) for key, value in data.items()})
+
+
+@dataclass(frozen=True)
+class Detector:
+    """What a detector's MODEL records beyond a semantic one's."""
+
+    rules: Rules
+    category_ids: tuple[int, ...]
+    channels: int
+    """Of the pyramid."""
+    zero_point: int = 0
+    """Of the pyramid in the CPU's INT8 graphs."""
+
+    @property
+    def heads(self) -> tuple[str, ...]:
+        return (*(f"box{k + 1}" for k in range(len(self.rules.box_stds))), "mask")
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> Detector:
+        rules, ids = Rules.from_json(data["rules"]), tuple(map(int, data["category_ids"]))
+        return Detector(rules, ids, int(data["channels"]), int(data["zero_point"]))
+
+
+def tuples(value: Any) -> Any:
+    return tuple(map(tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def padded(size: int) -> int:
+    return -(-size // MULTIPLE) * MULTIPLE
