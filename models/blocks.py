@@ -1,5 +1,7 @@
 """Layers shared by the networks. Attribute names are those of AeroRIT's checkpoints."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Literal
 
 import torch
@@ -8,6 +10,41 @@ from torch.nn import functional
 
 Gate = Literal["relu", "prelu"]
 """The activation inside a squeeze-and-excitation gate."""
+
+
+def width_of(state: Mapping[str, Tensor], layer: str, axis: int = 0) -> int:
+    """One size of a layer's weight. Raises KeyError if there is no such layer."""
+    shape = state[f"{layer}.weight"].shape
+    # A malformed weight gets any size here, and is reported when the shapes are compared.
+    return max(1, shape[axis]) if axis < len(shape) else 1
+
+
+def count_of(state: Mapping[str, Tensor], layer: str) -> int:
+    """How many layers are named `layer` with 0, 1, ... in place of its `{}`; at least 1."""
+    return next(n for n in itertools.count(1) if f"{layer.format(n)}.weight" not in state)
+
+
+def conv_norm(
+    inputs: int,
+    outputs: int,
+    kernel: int,
+    *,
+    stride: int = 1,
+    groups: int = 1,
+    bias: bool = False,
+    relu: bool = True,
+) -> nn.Sequential:
+    """A zero-padded convolution, a batch norm and, unless turned off, a ReLU."""
+    conv = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=bias)
+    return nn.Sequential(conv, nn.BatchNorm2d(outputs), *([nn.ReLU(inplace=True)] if relu else []))
+
+
+def enlarged(x: Tensor, factor: int) -> Tensor:
+    """Bilinear, by a fixed factor on the half-pixel grid, which is the kind that streams."""
+    if factor == 1:
+        return x
+    result: Tensor = functional.interpolate(x, scale_factor=float(factor), mode="bilinear")
+    return result
 
 
 class SqueezeExcite(nn.Module):

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A network and what is known of its data. A bare state dict leaves the last four None."""
+    """A network and what is known of its data. A bare state dict leaves the last five None."""
 
     network: nn.Module
     """Float32, in eval mode: normalised `[batch, bands, H, W]` in, logits out."""
@@ -32,6 +32,8 @@ class Checkpoint:
     wavelengths_nm: tuple[float, ...] | None = None
     normalisation: Normalisation | None = None
     tile: int | None = None
+    pretext: str | None = None
+    """The task of `swath pretrain` that made it. Only its encoder is then of use."""
 
     def __post_init__(self) -> None:
         if self.class_names is not None and len(self.class_names) != self.classes:
@@ -55,6 +57,7 @@ def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
             wavelengths_nm=optional("wavelengths_nm", lambda values: tuple(map(float, values))),
             normalisation=optional("normalisation", Normalisation.from_json),
             tile=optional("tile", int),
+            pretext=optional("pretext", str) if "pretext" in data else None,
         )
     except (KeyError, TypeError, ValueError) as error:
         gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
@@ -69,18 +72,28 @@ def _refuse_newer(metadata: Any, path: Path) -> None:
         raise SwathError(path, cause, "Upgrade Swath.")
 
 
-def load_checkpoint(path: str | os.PathLike[str], arch: str | None = None) -> Checkpoint:
+def load_checkpoint(
+    path: str | os.PathLike[str], arch: str | None = None, *, pretrained: bool = False
+) -> Checkpoint:
     """Read a checkpoint without running any code in it.
 
     Architecture, widths, bands and classes come from the weights; `arch` only confirms them.
+    A file from `swath pretrain` gives no classes, and is refused without `pretrained`.
     """
     path = Path(path)
     weights = read_weights(path)
     _refuse_newer(weights.metadata, path)
     name, network = recognise(path, weights.tensors, arch)
     state, known = network.state_dict(), ARCHITECTURES[name]
-    bare = Checkpoint(network, name, state[known.first_key].shape[1], len(state[known.last_key]))
-    return bare if weights.metadata is None else _with_metadata(bare, weights.metadata, path)
+    found = Checkpoint(
+        network, name, state[known.input_keys[0]].shape[1], len(state[known.last_key])
+    )
+    if weights.metadata is not None:
+        found = _with_metadata(found, weights.metadata, path)
+    if found.pretext and not pretrained:
+        fix = "Give it to swath train --init, with labels."
+        raise SwathError(path, "is only pre-trained, and gives no classes", fix)
+    return found
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
@@ -95,6 +108,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> Non
             "wavelengths_nm": wavelengths,
             "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
             "tile": checkpoint.tile,
+            "pretext": checkpoint.pretext,
         },
         default=float,
     )

@@ -15,7 +15,7 @@ State = dict[str, Tensor]
 # Where a file holds several networks (a moving average, a teacher), the one that was trained.
 _USUAL_WRAPPERS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network")
 _UNKNOWN = (
-    f"Swath imports {', '.join(ARCHITECTURES)}. "
+    "swath models lists what Swath imports. "
     "For another network, export it to ONNX and give swath export that file."
 )
 
@@ -25,7 +25,7 @@ def _few(names: list[str]) -> str:
 
 
 def _unwrap(path: Path, tensors: State) -> State:
-    marks = {known.first_key for known in ARCHITECTURES.values()}
+    marks = {known.mark for known in ARCHITECTURES.values()}
     found = sorted(
         name.removesuffix(mark)
         for name in tensors
@@ -89,7 +89,8 @@ def recognise(path: Path, tensors: State, arch: str | None) -> tuple[str, nn.Mod
     if arch is not None:
         architecture(arch)
     state = _unwrap(path, tensors)
-    misfits = {name: _misfits(name, state) for name in ARCHITECTURES}
+    likely = [name for name, known in ARCHITECTURES.items() if known.mark in state or name == arch]
+    misfits = {name: _misfits(name, state) for name in likely}
     nearest = min(misfits, key=lambda name: misfits[name][0])
     if misfits[nearest][0]:
         name = arch or nearest

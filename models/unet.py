@@ -1,14 +1,15 @@
-"""U-Net-m (Rangnekar et al., AeroRIT): a U-Net with two poolings, every layer's width free."""
+"""AeroRIT's U-Nets (Rangnekar et al.): four poolings, or two with every layer's width free."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .blocks import DoubleConv, Gate, UpConcat
+from .blocks import DoubleConv, Gate, UpConcat, width_of
 
 PAPER_WIDTH = 64
 _ENCODER = ("conv1", "conv2", "center")
@@ -68,12 +69,7 @@ class UNetM(nn.Module):
 
 def sized_for(state: Mapping[str, Tensor], gate: Gate | None) -> UNetM:
     """A network as wide as the weights in `state`. Raises KeyError for a weight it lacks."""
-
-    def size(layer: str, axis: int = 0) -> int:
-        shape = state[f"{layer}.weight"].shape
-        # A malformed weight gets any size here, and is reported when the shapes are compared.
-        return max(1, shape[axis]) if axis < len(shape) else 1
-
+    size = partial(width_of, state)
     encoder = [size(f"{block}.conv{i}.0") for block in _ENCODER for i in (1, 2)]
     decoder: list[int] = []
     for block in _DECODER:
@@ -83,3 +79,34 @@ def sized_for(state: Mapping[str, Tensor], gate: Gate | None) -> UNetM:
         gates = tuple(size(f"{block}.se_layer{i}.fc1") for block in _ENCODER for i in (1, 2))
     widths = Widths(tuple(encoder), tuple(decoder), gates)
     return UNetM(size("conv1.conv1.0", 1), size("final"), gate, widths)
+
+
+class UNet(nn.Module):
+    """`[batch, bands, H, W]` to logits `[batch, classes, H, W]`; H and W are multiples of 16."""
+
+    def __init__(self, bands: int, classes: int, base: int) -> None:
+        super().__init__()
+        inputs = bands
+        for level in range(1, 5):
+            width = base * 2 ** (level - 1)
+            self.add_module(f"conv{level}", DoubleConv(inputs, (width, width)))
+            self.add_module(f"up_concat{level}", UpConcat(2 * width, width, (width, width, width)))
+            inputs = width
+        self.center = DoubleConv(inputs, (2 * inputs, 2 * inputs))
+        self.final = nn.Conv2d(base, classes, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        skips = []
+        for level in range(1, 5):
+            skips.append(self.get_submodule(f"conv{level}")(x))
+            x = functional.max_pool2d(skips[-1], 2)
+        x = self.center(x)
+        for level in range(4, 0, -1):
+            x = self.get_submodule(f"up_concat{level}")(skips.pop(), x)
+        logits: Tensor = self.final(x)
+        return logits
+
+    @staticmethod
+    def sized_for(state: Mapping[str, Tensor]) -> UNet:
+        size = partial(width_of, state)
+        return UNet(size("conv1.conv1.0", 1), size("final"), size("conv1.conv1.0"))

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import torch
 
-from swath.formats.errors import SwathError
 from swath.models import UNetM, Widths, load_checkpoint
 
 
@@ -26,13 +25,6 @@ def test_published_layouts_give_their_logits(shared_data, tmp_path, name):
     with torch.no_grad():
         logits = checkpoint.network(pixels).numpy()
     assert np.abs(logits - expected).max() < 1e-5 * np.ptp(expected)
-
-
-@pytest.mark.parametrize("name", ["unet", "segnet-m", "res-unet-6"])
-def test_other_layouts_are_not_mistaken_for_unet_m(shared_data, tmp_path, name):
-    published(shared_data, name, tmp_path / "net.pt")
-    with pytest.raises(SwathError, match="export it to ONNX"):
-        load_checkpoint(tmp_path / "net.pt")
 
 
 def test_default_widths_are_the_published_ones(shared_data):
