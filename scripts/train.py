@@ -1,27 +1,25 @@
 """Train a network on a labelled cube. Label 0 is unlabelled.
 
-A share of each class is held out, scored, and saved beside the checkpoint for swath eval.
+Some labels are held out, scored, and saved beside the checkpoint for swath eval.
 
-Example:
+Examples:
   swath train scene.hdr --labels truth.hdr --arch unet-m -o unet.pt
+  swath train scene.hdr --labels truth.hdr --init encoder.pt --split disjoint -o tuned.pt
 """
 
 import argparse
-from dataclasses import fields
 
-from ..models.architectures import ARCHITECTURES
-from ..train import Recipe, train
+from ..train import Recipe, Split, train
+from ..train.presets import PRESETS
+from ..train.splits import KINDS
 from .options import add_json, positive_float, positive_int, show
+from .recipe_options import add_recipe, recipe_from
 
-_RECIPE = {
-    "epochs": (positive_int, "passes over the labelled area (default: %(default)s)"),
-    "batch": (positive_int, "crops per step (default: %(default)s)"),
-    "tile": (positive_int, "side of a crop, and of the model's tiles (default: %(default)s)"),
-    "learning_rate": (positive_float, "at its peak (default: %(default)s)"),
-    "base_width": (positive_int, "channels of the first layer (default: the paper's, 64)"),
-    "components": (int, "principal components to learn from; 0: raw bands (default: %(default)s)"),
-    "spread": (int, "lend sparse labels to pixels this near (default: %(default)s)"),
-    "seed": (int, "for the split, the weights and the crops (default: %(default)s)"),
+_SPLIT = {
+    "train_fraction": (positive_float, "F", "share of each class to train on; 1 tests nothing"),
+    "validation": (float, "F", "share of those kept back to choose the best weights"),
+    "block": (positive_int, "N", "side of a disjoint split's blocks"),
+    "gap": (int, "N", "pixels between them and the nearest held-out label"),
 }
 
 
@@ -29,39 +27,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help="the cube")
     add("--labels", required=True, help="its label map")
-    add("--arch", required=True, metavar="NAME", help=", ".join(ARCHITECTURES))
-    add("-o", "--output", required=True, metavar="CHECKPOINT", help="a new .pt or .safetensors")
-    add(
-        "--train-fraction",
-        type=positive_float,
-        default=0.8,
-        metavar="F",
-        help="share of each class to train on; 1 holds nothing out (default: %(default)s)",
-    )
-    add(
-        "--scale",
-        type=positive_float,
-        metavar="N",
-        help="clip to 0..N and divide by N (default: per-band mean and deviation)",
-    )
+    add_recipe(parser)
+    add("--init", metavar="CHECKPOINT", help="start from these trained or pre-trained weights")
+    add("--freeze", action="store_true", help="leave the encoder of --init as it is")
+    add("--split", dest="kind", choices=KINDS, help="by pixel or by block (default: random)")
+    for name, (kind, metavar, text) in _SPLIT.items():
+        flag, text = f"--{name.replace('_', '-')}", f"{text} (default: {getattr(Split, name):g})"
+        add(flag, type=kind, metavar=metavar, help=text)  # type: ignore[arg-type]
     add("--ignore", type=int, default=0, metavar="LABEL", help="another label to leave out")
     add("--class-names", metavar="A,B,...", help="of labels 1, 2, ... (default: the label file's)")
-    for field in fields(Recipe):
-        kind, text = _RECIPE[field.name]
-        flag = f"--{field.name.replace('_', '-')}"
-        add(flag, type=kind, default=field.default, metavar="N", help=text)  # type: ignore[arg-type]
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="auto: CUDA if present")
     add_json(parser)
 
 
 def main(args: argparse.Namespace) -> None:
+    split = {name: value for name in ("kind", *_SPLIT) if (value := vars(args)[name]) is not None}
     report = train(
         args.data,
         args.labels,
         args.output,
         arch=args.arch,
-        recipe=Recipe(**{name: getattr(args, name) for name in _RECIPE}),
-        train_fraction=args.train_fraction,
+        recipe=recipe_from(args, PRESETS[args.preset].recipe if args.preset else Recipe()),
+        split=Split(**split) if split else None,
+        preset=args.preset,
+        init=args.init,
+        freeze=args.freeze,
+        resume=args.resume,
         scale=args.scale,
         ignore=args.ignore,
         class_names=args.class_names and [name.strip() for name in args.class_names.split(",")],
@@ -69,12 +59,19 @@ def main(args: argparse.Namespace) -> None:
     )
     lines = [
         f"Wrote {report.checkpoint}: {report.arch}, trained on {report.training_pixels} pixels "
-        f"for {report.steps} steps in {report.seconds:.0f} s on {report.device}."
+        f"for {report.steps} steps in {report.seconds:.0f} s on {report.device}. "
+        f"The curve is in {report.curve}."
     ]
-    if test := report.test:
-        lines += [
-            f"On the {test.pixels} held-out pixels in {report.test_labels}: overall accuracy "
-            f"{test.oa:.2%}, average {test.aa:.2%}, mIoU {test.miou:.2%}.",
-            "Held-out pixels lie beside training pixels, so expect less on a new scene.",
-        ]
+    parts = {
+        "validation pixels": report.validation,
+        f"held-out pixels in {report.test_labels}": report.test,
+    }
+    lines += [
+        f"On the {scores.pixels} {what}: overall accuracy {scores.oa:.2%}, "
+        f"average {scores.aa:.2%}, mIoU {scores.miou:.2%}."
+        for what, scores in parts.items()
+        if scores
+    ]
+    if report.test and report.split == "random":
+        lines.append("They lie beside training pixels; --split disjoint is the harder test.")
     show(args, report.to_json(), "\n".join(lines))

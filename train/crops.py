@@ -38,7 +38,12 @@ def corners(
 
 
 def labelled_batches(
-    scene: Scene, labels: LabelMap, normalisation: Normalisation, tile: int, batch: int, seed: int
+    scene: Scene,
+    labels: LabelMap,
+    normalisation: Normalisation,
+    tile: int,
+    batch: int,
+    seed: int | np.random.Generator,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Endless pixels `[batch, bands, tile, tile]` and outputs k `[batch, tile, tile]`, or -1."""
     random = np.random.default_rng(seed)

@@ -25,7 +25,8 @@ from ..runtime import RunReport, run
 from .indian_pines import CLASS_NAMES, CREDIT, LabelledScene, load_indian_pines
 from .labels import LabelMap
 from .picture import draw_picture, false_colour
-from .supervised import Recipe
+from .recipe import Recipe
+from .splits import Split
 from .trainer import held_out_path, train
 
 log = logging.getLogger(__name__)
@@ -93,7 +94,7 @@ def _train(folder: Path, scratch: Path) -> None:
         trained,
         arch="unet-m",
         recipe=RECIPE,
-        train_fraction=TRAIN_FRACTION,
+        split=Split(train_fraction=TRAIN_FRACTION),
         class_names=CLASS_NAMES,
     )
     held_out_path(trained).replace(held_out_path(folder / _CHECKPOINT))

@@ -1,13 +1,14 @@
 """Splitting and weighting labels. Throughout, 0 is unlabelled and label k + 1 is output k."""
 
 import os
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..formats.cube import Cube
 from ..formats.errors import SwathError, require
-from ..formats.labels import open_labels
+from ..formats.labels import Colour, open_labels
 from ..formats.normalisation import Floats
 
 LabelMap = NDArray[np.uint8]
@@ -33,10 +34,13 @@ def median_frequency_weights(labels: LabelMap, classes: int) -> Floats:
 
 
 def read_labels(
-    path: str | os.PathLike[str], cube: Cube, ignore: int = 0
+    path: str | os.PathLike[str],
+    cube: Cube,
+    ignore: int = 0,
+    colours: Sequence[Colour] | None = None,
 ) -> tuple[LabelMap, tuple[str, ...]]:
     """A cube's labels, with `ignore` turned into 0, and whatever class names the file has."""
-    labels = open_labels(path)
+    labels = open_labels(path, colours=colours)
     values = np.where(labels.values == ignore, 0, labels.values)
     if values.shape != (cube.lines, cube.samples):
         cause = f"has {values.shape[0]} lines x {values.shape[1]} samples, but {cube.path} has"

@@ -1,6 +1,7 @@
 """Part of a cube held in memory as stored, and normalised a crop at a time."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,9 @@ class Scene:
     valid: NDArray[np.bool_]
     """`[lines, samples]`; False where a pixel has no data."""
     ignore_value: float | None = None
+
+    def part(self, window: tuple[slice, slice]) -> "Scene":
+        return Scene(self.values[window], self.valid[window], self.ignore_value)
 
     def normalised(self, where: Any, normalisation: Normalisation) -> Floats:
         """The pixels `values[where]`, with 0 for a missing value."""
@@ -58,23 +62,40 @@ def cut(plane: NDArray[Any], line: int, sample: int, size: int) -> NDArray[Any]:
     return np.pad(part, ((0, size - part.shape[0]), (0, size - part.shape[1])))
 
 
-def read_scene(cube: Cube, lines: slice = _ALL, samples: slice = _ALL) -> Scene:
+def read_scene(
+    cube: Cube, lines: slice = _ALL, samples: slice = _ALL, bands: Sequence[int] | None = None
+) -> Scene:
+    chosen = _ALL if bands is None else list(bands)
+    required = ~np.isin(np.arange(cube.bands), cube.bad_bands)[chosen]
     rows, columns = range(cube.lines)[lines], range(cube.samples)[samples]
     try:
-        values = np.empty((len(rows), len(columns), cube.bands), cube.dtype)
+        values = np.empty((len(rows), len(columns), len(required)), cube.dtype)
     except MemoryError as error:
         fix = "Crop it to the labelled part, or use fewer bands."
         raise SwathError(cube.path, "does not fit in memory", fix) from error
     valid = np.empty(values.shape[:2], bool)
-    required = ~np.isin(np.arange(cube.bands), cube.bad_bands)
     for line in range(0, len(rows), _BLOCK):
         end = min(line + _BLOCK, len(rows))
         block = values[line:end]
-        block[:] = cube.read(rows.start + line, rows.start + end)[..., samples].transpose(0, 2, 1)
+        stored = cube.read(rows.start + line, rows.start + end)
+        block[:] = stored[:, chosen, samples].transpose(0, 2, 1)
         valid[line:end] = ~(_missing(block, cube.ignore_value) & required).any(axis=2)
         if cube.ignore_value == 0:  # A real spectrum may touch 0, but not in every band.
             valid[line:end] &= block.any(axis=2)
     return Scene(values, valid, cube.ignore_value)
+
+
+def pooled_sample(scenes: Sequence[Scene], count: int) -> Scene:
+    """Up to about `count` pixels with data from all the scenes alike, as a scene of one line."""
+    share = min(1.0, count / sum(int(scene.valid.sum()) for scene in scenes))
+    random, spectra = np.random.default_rng(0), []
+    for scene in scenes:
+        pixels = np.flatnonzero(scene.valid)
+        pixels = random.choice(pixels, math.ceil(share * len(pixels)), replace=False)
+        values = scene.values[np.unravel_index(pixels, scene.valid.shape)]
+        spectra.append(np.where(_missing(values, scene.ignore_value), np.float32("nan"), values))
+    line = np.concatenate(spectra)[None]
+    return Scene(line, np.ones(line.shape[:2], bool))
 
 
 def standardisation(scene: Scene) -> Normalisation:

@@ -1,8 +1,5 @@
 """Training a segmentation network on a labelled scene."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -10,87 +7,80 @@ from torch.nn import functional
 
 from ..formats.normalisation import Normalisation
 from ..formats.progress import progress_bar
-from ..models.architectures import architecture
+from ..metrics.semantic import score
+from ..models.ressu import Ressu
 from .crops import as_batch, labelled_batches
+from .journal import Journal
 from .labels import LabelMap, median_frequency_weights, spread_labels
-from .loop import optimise, seeded
+from .loop import half_type, optimise
+from .recipe import Recipe, count_steps
 from .scene import Scene
-from .whitening import fold, project, whitening
-
-WEIGHT_DECAY = 0.05
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How to train. docs/training.md explains each field, as the flag of the same name."""
-
-    epochs: int = 200
-    batch: int = 4
-    tile: int = 64
-    learning_rate: float = 2e-3
-    base_width: int | None = None
-    components: int = 32
-    spread: int = 0
-    seed: int = 0
+from .splits import Part
+from .start import Start
+from .whitening import whitened
 
 
-def _steps(labels: LabelMap, recipe: Recipe) -> int:
-    """An epoch is as many crops as there are grid tiles with a label in them."""
-    tiles = labels > 0
-    for axis in (0, 1):
-        tiles = np.logical_or.reduceat(tiles, np.arange(0, labels.shape[axis], recipe.tile), axis)
-    return math.ceil(recipe.epochs * int(tiles.sum()) / recipe.batch)
-
-
-def _initialise(network: nn.Module) -> None:
-    """PyTorch's default weights fade the signal through a decoder that has no batch norm."""
-    for layer in network.modules():
-        if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1):
-            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
-
-
+@torch.no_grad()
 def _silence(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
     """Put absent classes just under the mean logit: they never win, nor widen INT8's range."""
-    weight[absent], bias[absent] = weight[~absent].mean(dim=0), bias[~absent].mean() - 1
+    if weight.ndim == 1:  # SegNet ends in a batch norm and a ReLU, where nothing is under 0.
+        weight[absent] = bias[absent] = 0
+    else:
+        weight[absent], bias[absent] = weight[~absent].mean(dim=0), bias[~absent].mean() - 1
 
 
 def fit(
-    arch: str,
+    start: Start,
     scene: Scene,
-    labels: LabelMap,
+    training: Part,
+    validation: Part,
     classes: int,
     normalisation: Normalisation,
     recipe: Recipe,
     device: torch.device,
+    journal: Journal,
 ) -> tuple[nn.Module, list[float]]:
     """A trained network, in eval mode on `device`, and the loss of each step."""
-    known = architecture(arch)
-    labels = spread_labels(labels, recipe.spread) * scene.valid
-    basis = whitening(scene, normalisation, recipe.components).to(device)
-    with seeded(recipe.seed):
-        network = known.build(len(basis), classes, recipe.base_width or known.base_width)
-        _initialise(network)
+    seen, labels = training.within(scene)
+    labels = spread_labels(labels, recipe.spread) * seen.valid
+    basis = start.basis(seen, normalisation, recipe.components)
+    if recipe.components:
+        scene, normalisation = whitened(scene, normalisation, basis)
+    network = start.network(basis, classes, recipe)
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     weights = torch.from_numpy(median_frequency_weights(labels, classes)).to(device)
-    batches = labelled_batches(scene, labels, normalisation, recipe.tile, recipe.batch, recipe.seed)
+    random, seen = np.random.default_rng(recipe.seed), scene.part(training.window)
+    batches = labelled_batches(seen, labels, normalisation, recipe.tile, recipe.batch, random)
 
     def next_loss() -> Tensor:
         pixels, targets = (tensor.to(device) for tensor in next(batches))
         labelled = targets >= 0
-        logits = network(project(pixels, basis)).permute(0, 2, 3, 1)[labelled]
-        return functional.cross_entropy(logits, targets[labelled], weights)
+        outputs = network.every_output(pixels) if isinstance(network, Ressu) else [network(pixels)]
+        chosen = (logits.permute(0, 2, 3, 1)[labelled].float() for logits in outputs)
+        losses = [functional.cross_entropy(each, targets[labelled], weights) for each in chosen]
+        return torch.stack(losses).mean()
 
-    group = {"params": network.parameters(), "lr": recipe.learning_rate}
-    steps = _steps(labels, recipe)
-    losses = optimise([group | {"weight_decay": WEIGHT_DECAY}], next_loss, steps, "training")
-    state = network.state_dict()
-    state[known.first_key] = fold(state[known.first_key], basis)
-    head_bias = known.last_key.removesuffix("weight") + "bias"
-    _silence(state[known.last_key], state[head_bias], weights == 0)
-    with seeded(recipe.seed):
-        trained = known.sized_for(state)
-    trained.load_state_dict(state)
-    return trained.to(device).eval(), losses
+    def validate() -> float:
+        part, truth = validation.within(scene)
+        result = score(predict(network.eval(), part, normalisation, recipe.tile, truth), truth)
+        start.set_training(network)
+        return result.miou
+
+    journal.follow(network, random, validate if validation.labels.any() else None)
+    learning = [tensor for tensor in network.parameters() if tensor.requires_grad]
+    losses = optimise(
+        [{"params": learning, "lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}],
+        next_loss,
+        count_steps(recipe, labels),
+        "training",
+        schedule=recipe.schedule,
+        half=half_type(device),
+        journal=journal,
+    )
+    trained, last = start.finished(network, basis), start.known.last_key
+    head = (trained.get_parameter(key) for key in (last, last.removesuffix("weight") + "bias"))
+    _silence(next(head), next(head), weights.cpu() == 0)
+    return trained.to(device), losses
 
 
 @torch.no_grad()

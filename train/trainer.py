@@ -1,32 +1,30 @@
 """`swath train`: from a cube and its labels to a checkpoint."""
 
 import logging
-import math
-import os
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
-from ..formats.cube import open_cube
 from ..formats.errors import SwathError
 from ..formats.new_file import check_new, new_file
-from ..formats.normalisation import Normalisation
 from ..metrics.semantic import Scores, score
-from ..models import Checkpoint, save_checkpoint
+from ..models import Checkpoint, load_checkpoint, save_checkpoint
 from ..models.architectures import architecture
-from .labels import LabelMap, read_labels, stratified_split
+from .journal import Journal, check_outputs, digest
+from .labelled import PathLike, read_labelled
 from .loop import choose_device
-from .scene import read_scene, standardisation
-from .supervised import Recipe, fit, predict
+from .presets import parts_in, preset_named
+from .recipe import Recipe, check_recipe, fitted_to
+from .splits import Split, divide
+from .start import Start
+from .supervised import fit, predict
 
 log = logging.getLogger(__name__)
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -38,39 +36,16 @@ class TrainReport:
     seconds: float
     loss: float
     """Mean of the last tenth of the steps."""
+    curve: str
+    split: str
     training_pixels: int
+    validation: Scores | None
     test_labels: str | None
     test: Scores | None
     """FP32 on tiles, on the held-out labels; None if there are none."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
-
-
-def _check_settings(recipe: Recipe, multiple: int, fraction: float, scale: float | None) -> None:
-    least = {"epochs": 1, "batch": 1, "base_width": 1, "components": 0, "spread": 0, "seed": 0}
-    for name, low in least.items():
-        if (value := getattr(recipe, name)) is not None and not low <= value < 2**63:
-            raise SwathError(f"--{name.replace('_', '-')}", f"is {value}", f"Give {low} or more.")
-    for flag, value in (("--learning-rate", recipe.learning_rate), ("--scale", scale)):
-        if value is not None and not 0 < value < math.inf:
-            raise SwathError(flag, f"is {value}", "Give a number above 0.")
-    if recipe.tile % multiple or recipe.tile <= multiple:
-        fix = f"Give a multiple of {multiple}, at least {2 * multiple}."
-        raise SwathError("--tile", f"{recipe.tile} does not fit the network's poolings", fix)
-    if not 0 < fraction <= 1:
-        raise SwathError("--train-fraction", f"is {fraction}", "Give a share above 0, at most 1.")
-
-
-def _class_names(
-    source: PathLike, labels: LabelMap, given: Sequence[str] | None, stored: Sequence[str]
-) -> tuple[str, ...]:
-    classes = int(labels.max())
-    if given and len(given) != classes:
-        cause = f"has labels up to {classes}, but {len(given)} class names were given"
-        raise SwathError(source, cause, f"Give one name for each label from 1 to {classes}.")
-    names = tuple(given or stored)[:classes]
-    return names + tuple(f"class {k + 1}" for k in range(len(names), classes))
 
 
 def held_out_path(checkpoint: Path) -> Path:
@@ -82,53 +57,73 @@ def train(
     labels: PathLike,
     output: PathLike,
     *,
-    arch: str,
+    arch: str | None = None,
     recipe: Recipe | None = None,
-    train_fraction: float = 0.8,
+    split: Split | None = None,
+    preset: str | None = None,
+    init: PathLike | None = None,
+    freeze: bool = False,
+    resume: bool = False,
     scale: float | None = None,
     ignore: int = 0,
     class_names: Sequence[str] | None = None,
     device: str = "auto",
 ) -> TrainReport:
-    """Train on a share of each class's labels; save the checkpoint, and the rest beside it."""
-    started, output, recipe = time.perf_counter(), Path(output), recipe or Recipe()
-    multiple, processor = architecture(arch).multiple, choose_device(device)
-    _check_settings(recipe, multiple, train_fraction, scale)
-    check_new(output)
-    check_new(held_out_path(output))
-    with open_cube(data) as cube:
-        truth, stored_names = read_labels(labels, cube, ignore)
-        names = _class_names(labels, truth, class_names, stored_names)
-        scene, wavelengths = read_scene(cube), cube.wavelengths_nm
-    if not truth[scene.valid].any():
-        fix = "If some bands are missing everywhere, mark them in the header's bbl list."
-        raise SwathError(data, "has no data at any labelled pixel", fix)
-    if lost := np.count_nonzero(truth[~scene.valid]):
-        log.warning("%s: leaving out %d labelled pixels that have no data", data, lost)
-        truth[~scene.valid] = 0
-    if len(np.unique(truth[truth > 0])) < 2:
-        fix = "Label at least two, from 1 up: 0 means unlabelled, not background."
-        raise SwathError(labels, "has only one class", fix)
-    if scale and np.mean(scene.values[truth > 0] > scale) > 0.25:
-        log.warning("%s: over a quarter of its values are clipped at --scale %g", data, scale)
+    """Train on a share of the labels; save the checkpoint, and the test labels beside it.
 
-    covering = max(2, math.ceil(max(truth.shape) / multiple)) * multiple
-    recipe = replace(recipe, tile=min(recipe.tile, covering))
-    normalisation = Normalisation(scale=scale) if scale else standardisation(scene)
-    training, held_out = stratified_split(truth, train_fraction, recipe.seed)
-    network, losses = fit(arch, scene, training, len(names), normalisation, recipe, processor)
+    The arguments are those of `swath train`.
+    """
+    started, output, processor = time.perf_counter(), Path(output), choose_device(device)
+    protocol = preset_named(preset) if preset else None
+    if protocol and split:
+        fix = "Leave out --split, --train-fraction, --validation, --block and --gap."
+        raise SwathError(f"--preset {preset}", "has its own split", fix)
+    earlier = load_checkpoint(init, arch, pretrained=True) if init else None
+    arch, split = earlier.arch if earlier else arch, split or Split()
+    if protocol:
+        arch, recipe = arch or protocol.arch, recipe or protocol.recipe
+        scale = scale or protocol.scale
+    if arch is None:
+        raise SwathError("train", "needs a network", "Give --arch NAME, --init FILE or --preset.")
+    start, recipe = Start(architecture(arch), earlier, freeze), recipe or Recipe()
+    check_recipe(recipe, start.known.multiple, scale)
+    start.check_settings(init, recipe, scale)
+    check_outputs(output, resume)
+    check_new(held_out_path(output))
+
+    given = read_labelled(data, labels, ignore, class_names, protocol)
+    scene, names, wavelengths = given.scene, given.class_names, given.wavelengths_nm
     bands = scene.values.shape[2]
-    save_checkpoint(
-        Checkpoint(
-            network, arch, bands, len(names), names, wavelengths, normalisation, recipe.tile
-        ),
-        output,
+    start.check_bands(data, bands, wavelengths)
+    if scale and np.mean(scene.values[given.truth > 0] > scale) > 0.25:
+        log.warning("%s: over a quarter of its values are clipped at --scale %g", data, scale)
+    recipe = fitted_to(recipe, max(given.truth.shape), start.known.multiple)
+    normalisation = start.normalisation(scene, scale)
+    training, validation, test = (
+        parts_in(given.truth, given.windows)
+        if given.windows
+        else divide(given.truth, split, recipe.spread, recipe.seed)
     )
-    scores = None
-    if held_out.any():
+    settings = asdict(recipe) | {"arch": arch, "freeze": freeze, "scale": scale}
+    settings["the data"] = digest(scene.values)
+    settings["the labels or their split"] = digest(training.labels, validation.labels, test.labels)
+    settings["init"] = earlier and digest(*(t.detach() for t in earlier.network.parameters()))
+    journal = Journal(output, settings)
+    network, losses = fit(
+        start, scene, training, validation, len(names), normalisation, recipe, processor, journal
+    )
+    described = names, wavelengths, normalisation, recipe.tile
+    save_checkpoint(Checkpoint(network, arch, bands, len(names), *described), output)
+    if test.labels.any():
         with new_file(held_out_path(output)) as file:
-            np.save(file, held_out)
-        scores = score(predict(network, scene, normalisation, recipe.tile, held_out), held_out)
+            np.save(file, test.labels)
+    curve = journal.close()
+    scores = [
+        score(predict(network, part, normalisation, recipe.tile, truth), truth)
+        if truth.any()
+        else None
+        for part, truth in (validation.within(scene), test.within(scene))
+    ]
     return TrainReport(
         checkpoint=str(output),
         arch=arch,
@@ -136,7 +131,10 @@ def train(
         steps=len(losses),
         seconds=time.perf_counter() - started,
         loss=fmean(losses[len(losses) * 9 // 10 :]),
-        training_pixels=int(np.count_nonzero(training)),
-        test_labels=str(held_out_path(output)) if scores else None,
-        test=scores,
+        curve=str(curve),
+        split=preset or split.kind,
+        training_pixels=int(np.count_nonzero(training.labels)),
+        validation=scores[0],
+        test_labels=str(held_out_path(output)) if scores[1] else None,
+        test=scores[1],
     )

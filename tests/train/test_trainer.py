@@ -7,7 +7,7 @@ from fields import BANDS, fields, write_fields
 
 from swath.formats.labels import open_labels
 from swath.models import load_checkpoint
-from swath.train import Recipe, train
+from swath.train import Recipe, Split, train
 
 QUICK = ("--arch", "unet-m-se-prelu", "--base-width", 8, "--batch", 1, "--learning-rate", 0.01)
 
@@ -32,11 +32,11 @@ def test_learns_sparse_label_numbers_on_a_small_scene_with_holes(cli, tmp_path):
 
 
 def test_the_seed_decides_the_weights(tmp_path):
-    inputs = write_fields(tmp_path, *fields())
+    inputs, whole = write_fields(tmp_path, *fields()), Split(train_fraction=1)
 
     def weights(name, seed):
         recipe = Recipe(epochs=2, base_width=4, seed=seed, components=0)
-        report = train(*inputs, tmp_path / name, arch="unet-m", recipe=recipe, train_fraction=1)
+        report = train(*inputs, tmp_path / name, arch="unet-m", recipe=recipe, split=whole)
         assert report.test is None and report.test_labels is None
         return load_checkpoint(tmp_path / name).network.final.weight
 
