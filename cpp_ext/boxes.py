@@ -26,7 +26,7 @@ class _Level(ctypes.Structure):
 class _Pooling(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("levels", "boxes", "image", "level")),
-        *((name, c_int32) for name in ("count", "channels", "bins")),
+        *((name, c_int32) for name in ("count", "channels", "rows", "columns")),
         *((name, c_int32) for name in ("sampling_ratio", "aligned", "zero_point")),
     )
 
@@ -40,7 +40,8 @@ class Regions:
     level: Array
     scales: Sequence[float]
     """Of each level: cells per image pixel."""
-    bins: int
+    bins: tuple[int, int]
+    """Down and across."""
     sampling_ratio: int
     """Samples along a bin's side; 0 adapts to the box."""
     aligned: bool
@@ -82,9 +83,9 @@ def _plain_nms(boxes: Array, groups: Array, threshold: float, limit: int) -> lis
 
 
 def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) -> Array:
-    """From levels `[images, H, W, C]` to `[n, bins, bins, C]`, in float32 or in uint8."""
+    """From levels `[images, H, W, C]` to `[n, *bins, C]`, in float32 or in uint8."""
     levels, bins = [np.ascontiguousarray(level) for level in levels], regions.bins
-    out = np.empty((len(regions.boxes), bins, bins, levels[0].shape[3]), levels[0].dtype)
+    out = np.empty((len(regions.boxes), *bins, levels[0].shape[3]), levels[0].dtype)
     if is_native():
         kernel = "uint8" if out.dtype == np.uint8 else "float"
         _call(f"swath_roi_align_{kernel}", levels, regions, zero_point, out)
@@ -93,8 +94,8 @@ def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) ->
     for index, (box, level) in enumerate(zip(regions.boxes, regions.level, strict=True)):
         values = levels[level][regions.image[index]]
         left, top, right, bottom = box * regions.scales[level] - 0.5 * regions.aligned
-        down = bin_averages(top, bottom, bins, values.shape[0], *settings)
-        across = bin_averages(left, right, bins, values.shape[1], *settings)
+        down = bin_averages(top, bottom, bins[0], values.shape[0], *settings)
+        across = bin_averages(left, right, bins[1], values.shape[1], *settings)
         rows, columns = down.any(0), across.any(0)
         patch = values[np.ix_(rows, columns)].astype(np.float32) - zero_point
         pooled = across[:, columns] @ np.tensordot(down[:, rows], patch, 1)
@@ -102,9 +103,18 @@ def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) ->
     return out
 
 
+def resize(image: Array, size: tuple[int, int]) -> Array:
+    """Bilinear with no antialiasing, as detectors are trained: one box, one sample to a bin."""
+    if image.shape[:2] == size:
+        return image
+    box, first = np.array([[0, 0, image.shape[1], image.shape[0]]], np.float32), np.zeros(1, int)
+    resized: Array = roi_align([image[None]], Regions(box, first, first, (1,), size, 1, True))[0]
+    return resized
+
+
 def add_roi_gradient(levels: Sequence[Array], regions: Regions, gradient: Array) -> None:
     """Add to float32 `levels` the gradient that flows back through `roi_align`. Native only."""
-    shape = len(regions.boxes), regions.bins, regions.bins, levels[0].shape[3]
+    shape = len(regions.boxes), *regions.bins, levels[0].shape[3]
     gradient = np.ascontiguousarray(gradient, levels[0].dtype).reshape(shape)
     _call("swath_roi_align_backward", levels, regions, 0, gradient)
 
@@ -123,6 +133,13 @@ def _call(name: str, levels: Sequence[Array], regions: Regions, zero: int, poole
     pooling = _Pooling(
         ctypes.addressof(table),
         *(array.ctypes.data for array in (boxes, image, level)),
-        *(len(boxes), pooled.shape[3], regions.bins, regions.sampling_ratio, regions.aligned, zero),
+        *(
+            len(boxes),
+            pooled.shape[3],
+            *regions.bins,
+            regions.sampling_ratio,
+            regions.aligned,
+            zero,
+        ),
     )
     getattr(load_library("boxes"), name)(ctypes.byref(pooling), _pointer(pooled))

@@ -133,3 +133,7 @@ def tuples(value: Any) -> Any:
 
 def padded(size: int) -> int:
     return -(-size // MULTIPLE) * MULTIPLE
+
+
+def default_overlap(tile: int) -> int:
+    return tile // 5

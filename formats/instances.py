@@ -6,8 +6,11 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from . import rle
 from .errors import SwathError, first_line
@@ -35,9 +38,9 @@ class Instance:
     name: str = ""
     """Of its category."""
 
-    @property
+    @cached_property
     def area(self) -> int:
-        return int(self.mask.sum())
+        return int(np.count_nonzero(self.mask))
 
     def _shared_fields(self) -> dict[str, Any]:
         x1, y1, x2, y2 = (round(float(edge), 2) for edge in self.box)

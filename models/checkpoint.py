@@ -14,7 +14,7 @@ from ..formats.new_file import new_file
 from ..formats.normalisation import Normalisation
 from .architectures import ARCHITECTURES
 from .recognise import recognise
-from .weights import METADATA_KEY, read_weights
+from .weights import METADATA_KEY, is_detector, read_weights
 
 FORMAT_VERSION = 1
 
@@ -65,7 +65,7 @@ def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
         raise SwathError(path, cause, "Copy it again, or train it anew.") from error
 
 
-def _refuse_newer(metadata: Any, path: Path) -> None:
+def refuse_newer(metadata: Any, path: Path) -> None:
     version = metadata.get("format_version") if isinstance(metadata, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         cause = f"has format version {version}; this Swath reads up to {FORMAT_VERSION}"
@@ -82,7 +82,10 @@ def load_checkpoint(
     """
     path = Path(path)
     weights = read_weights(path)
-    _refuse_newer(weights.metadata, path)
+    refuse_newer(weights.metadata, path)
+    if is_detector(weights):
+        fix = "swath export takes it, and so does swath train --init with a detector's --arch."
+        raise SwathError(path, "holds a detector, not a network that classifies pixels", fix)
     name, network = recognise(path, weights.tensors, arch)
     state, known = network.state_dict(), ARCHITECTURES[name]
     found = Checkpoint(
@@ -99,20 +102,22 @@ def load_checkpoint(
 def save_checkpoint(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
     """Write a new file, whole or not at all: safetensors if so named, else `torch.save`."""
     names, wavelengths = checkpoint.class_names, checkpoint.wavelengths_nm
+    about = {
+        "format_version": FORMAT_VERSION,
+        "arch": checkpoint.arch,
+        "class_names": names,
+        "wavelengths_nm": wavelengths,
+        "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
+        "tile": checkpoint.tile,
+        "pretext": checkpoint.pretext,
+    }
+    write_weights(checkpoint.network, about, path)
+
+
+def write_weights(network: nn.Module, about: dict[str, Any], path: str | os.PathLike[str]) -> None:
     # Through JSON, so that NumPy scalars and tuples become what any safe loader reads.
-    text = json.dumps(
-        {
-            "format_version": FORMAT_VERSION,
-            "arch": checkpoint.arch,
-            "class_names": names,
-            "wavelengths_nm": wavelengths,
-            "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
-            "tile": checkpoint.tile,
-            "pretext": checkpoint.pretext,
-        },
-        default=float,
-    )
-    state = {key: t.cpu().contiguous() for key, t in checkpoint.network.state_dict().items()}
+    text = json.dumps(about, default=float)
+    state = {key: t.cpu().contiguous() for key, t in network.state_dict().items()}
     with new_file(Path(path)) as file:
         if Path(path).suffix == ".safetensors":
             file.write(

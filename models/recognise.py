@@ -1,6 +1,7 @@
 """From a file's tensors to a network: which ones, which architecture, and whether they fit."""
 
 import logging
+from collections.abc import Collection
 from pathlib import Path
 
 import torch
@@ -24,8 +25,8 @@ def _few(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
-def _unwrap(path: Path, tensors: State) -> State:
-    marks = {known.mark for known in ARCHITECTURES.values()}
+def unwrap(path: Path, tensors: State, marks: Collection[str]) -> State:
+    """The network that has one of `marks` among its keys, without the prefix that wraps it."""
     found = sorted(
         name.removesuffix(mark)
         for name in tensors
@@ -59,6 +60,10 @@ def _misfits(name: str, state: State) -> tuple[int, str]:
             wanted = ARCHITECTURES[name].sized_for(state).state_dict()
     except KeyError as error:
         return len(state) + 1, f"it lacks {error.args[0]}"
+    return differences(wanted, state)
+
+
+def differences(wanted: State, state: State) -> tuple[int, str]:
     wanted = {key: t for key, t in wanted.items() if not key.endswith("num_batches_tracked")}
     missing = [key for key in wanted if key not in state]
     extra = [key for key in state if key not in wanted]
@@ -72,7 +77,7 @@ def _misfits(name: str, state: State) -> tuple[int, str]:
     return len(missing) + len(extra) + len(wrong), "; ".join(gist)
 
 
-def _check_values(path: Path, state: State) -> None:
+def check_values(path: Path, state: State) -> None:
     for key, tensor in state.items():
         if not tensor.is_floating_point():
             fix = "Give the floating-point checkpoint; swath export does the quantising."
@@ -88,7 +93,7 @@ def recognise(path: Path, tensors: State, arch: str | None) -> tuple[str, nn.Mod
     """The architecture's name and the loaded network, in float32 and eval mode."""
     if arch is not None:
         architecture(arch)
-    state = _unwrap(path, tensors)
+    state = unwrap(path, tensors, {known.mark for known in ARCHITECTURES.values()})
     likely = [name for name, known in ARCHITECTURES.items() if known.mark in state or name == arch]
     misfits = {name: _misfits(name, state) for name in likely}
     nearest = min(misfits, key=lambda name: misfits[name][0])
@@ -99,7 +104,7 @@ def recognise(path: Path, tensors: State, arch: str | None) -> tuple[str, nn.Mod
     if arch not in (None, nearest):
         fix = f"Leave out --arch, or give --arch {nearest}."
         raise SwathError(path, f"holds {nearest}, not {arch}", fix)
-    _check_values(path, state)
+    check_values(path, state)
     with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
         network = ARCHITECTURES[nearest].sized_for(state)
     network.load_state_dict(state, strict=False)  # Only the batch counters are left out.

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,20 @@ class Weights:
     tensors: dict[str, Tensor]
     metadata: Any
     """What Swath stored beside the tensors, or None in other people's files."""
+    meta: Any = None
+    """The entry of that name, where MMDetection keeps its config text and class names."""
+
+
+# A weight that only a detector has: Swath's own, torchvision's and MMDetection's.
+DETECTOR_MARKS = (
+    "head.rpn.objectness.weight",
+    "rpn.head.cls_logits.weight",
+    "rpn_head.rpn_cls.weight",
+)
+
+
+def is_detector(weights: Weights) -> bool:
+    return any(name.endswith(DETECTOR_MARKS) for name in weights.tensors)
 
 
 def _children(node: Any) -> list[tuple[Any, Any]]:
@@ -55,8 +69,8 @@ def _read(path: Path) -> Weights:
             raise SwathError(path, "is a Git LFS pointer, not the weights", "Run git lfs pull.")
         if head[8:9] != b"{":
             content = read_torch_file(file)
-            metadata = content.get(METADATA_KEY) if isinstance(content, dict) else None
-            return Weights(dict(_walk(content, "", set())), metadata)
+            top = content if isinstance(content, dict) else {}
+            return Weights(dict(_walk(content, "", set())), top.get(METADATA_KEY), top.get("meta"))
     with require("safetensors", "export", path).safe_open(path, "pt") as stored:
         text = (stored.metadata() or {}).get(METADATA_KEY, "null")
         names = stored.keys()
@@ -76,4 +90,4 @@ def read_weights(path: Path) -> Weights:
         cause = f"is not a readable checkpoint: {first_line(error)}"
         fix = "Copy it again, or save it with torch.save(network.state_dict(), path)."
         raise SwathError(path, cause, fix) from error
-    return Weights({_plain(name): t for name, t in weights.tensors.items()}, weights.metadata)
+    return replace(weights, tensors={_plain(name): t for name, t in weights.tensors.items()})

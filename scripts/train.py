@@ -1,10 +1,11 @@
-"""Train a network on a labelled cube. Label 0 is unlabelled.
+"""Train a network on a labelled cube (label 0 is unlabelled), or a detector on COCO annotations.
 
 Some labels are held out, scored, and saved beside the checkpoint for swath eval.
 
 Examples:
   swath train scene.hdr --labels truth.hdr --arch unet-m -o unet.pt
   swath train scene.hdr --labels truth.hdr --init encoder.pt --split disjoint -o tuned.pt
+  swath train images --labels annotations.json --arch slim-mask-rcnn -o slim.pt
 """
 
 import argparse
@@ -12,6 +13,7 @@ import argparse
 from ..train import Recipe, Split, train
 from ..train.presets import PRESETS
 from ..train.splits import KINDS
+from . import detector_training
 from .options import add_json, positive_float, positive_int, show
 from .recipe_options import add_recipe, recipe_from
 
@@ -25,8 +27,8 @@ _SPLIT = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="the cube")
-    add("--labels", required=True, help="its label map")
+    add("data", metavar="DATA", help="the cube; for a detector, also a folder of images or cubes")
+    add("--labels", required=True, help="its label map, or COCO annotations")
     add_recipe(parser)
     add("--init", metavar="CHECKPOINT", help="start from these trained or pre-trained weights")
     add("--freeze", action="store_true", help="leave the encoder of --init as it is")
@@ -37,9 +39,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ignore", type=int, default=0, metavar="LABEL", help="another label to leave out")
     add("--class-names", metavar="A,B,...", help="of labels 1, 2, ... (default: the label file's)")
     add_json(parser)
+    detector_training.configure(parser)
 
 
 def main(args: argparse.Namespace) -> None:
+    if detector_training.is_wanted(args):
+        return detector_training.main(args)
     split = {name: value for name in ("kind", *_SPLIT) if (value := vars(args)[name]) is not None}
     report = train(
         args.data,

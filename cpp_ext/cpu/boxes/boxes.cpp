@@ -23,7 +23,7 @@ struct Pooling {
   const Level* levels;
   const float* boxes;
   const int32_t *image, *level;
-  int32_t count, channels, bins, sampling_ratio, aligned, zero_point;
+  int32_t count, channels, rows, columns, sampling_ratio, aligned, zero_point;
 };
 
 namespace {
@@ -34,18 +34,18 @@ struct Axis {
   std::vector<int> begin, end;
   int first = 0, cells = 0;
 
-  void plan(float low, float high, int size, const Pooling& p) {
-    const float step = (p.aligned ? high - low : std::max(high - low, 1.0f)) / p.bins;
+  void plan(float low, float high, int size, int bins, const Pooling& p) {
+    const float step = (p.aligned ? high - low : std::max(high - low, 1.0f)) / bins;
     const auto inside = [&](float place) { return std::min(std::max(place, 0.0f), size - 1.0f); };
     // A box that is inverted, not finite or far larger than the map pools to zeros.
     const bool sane = step >= 0 && step <= 4.0f * size && std::isfinite(low);
     const int samples = !sane ? 0 : p.sampling_ratio ? p.sampling_ratio : int(std::ceil(step));
     first = sane ? int(inside(low)) : 0;
-    cells = sane ? std::min(int(inside(low + step * p.bins)) + 3, size) - first : 0;
-    weights.assign(size_t(p.bins) * cells, 0.0f);
-    begin.assign(p.bins, cells);
-    end.assign(p.bins, 0);
-    for (int bin = 0; bin < p.bins; ++bin) {
+    cells = sane ? std::min(int(inside(low + step * bins)) + 3, size) - first : 0;
+    weights.assign(size_t(bins) * cells, 0.0f);
+    begin.assign(bins, cells);
+    end.assign(bins, 0);
+    for (int bin = 0; bin < bins; ++bin) {
       for (int sample = 0; sample < samples; ++sample) {
         const float place = low + bin * step + (sample + 0.5f) * step / samples;
         if (place < -1 || place > size) continue;
@@ -64,8 +64,8 @@ template <typename T>
 T* plan_box(const Pooling& p, int index, Axis& down, Axis& across) {
   const Level& level = p.levels[p.level[index]];
   const auto edge = [&](int k) { return p.boxes[4 * index + k] * level.scale - 0.5f * p.aligned; };
-  across.plan(edge(0), edge(2), level.width, p);
-  down.plan(edge(1), edge(3), level.height, p);
+  across.plan(edge(0), edge(2), level.width, p.columns, p);
+  down.plan(edge(1), edge(3), level.height, p.rows, p);
   const int64_t row = int64_t(p.image[index]) * level.height + down.first;
   return static_cast<T*>(level.values) + (row * level.width + across.first) * p.channels;
 }
@@ -83,14 +83,14 @@ void pool(const Pooling& p, T* out) {
   for (int index = 0; index < p.count; ++index) {
     const T* corner = plan_box<T>(p, index, down, across);
     const int64_t pitch = p.levels[p.level[index]].width * channels;
-    for (int y = 0; y < p.bins; ++y) {
+    for (int y = 0; y < p.rows; ++y) {
       row.assign(across.cells * channels, 0.0f);
-      bins.assign(p.bins * channels, 0.0f);
+      bins.assign(p.columns * channels, 0.0f);
       for (int cell = down.begin[y]; cell < down.end[y]; ++cell) {
         const float weight = down.weights[y * down.cells + cell];
         add_scaled(row.data(), corner + cell * pitch, weight, row.size(), p.zero_point);
       }
-      for (int x = 0; x < p.bins; ++x) {
+      for (int x = 0; x < p.columns; ++x) {
         for (int cell = across.begin[x]; cell < across.end[x]; ++cell) {
           const float weight = across.weights[x * across.cells + cell];
           add_scaled(&bins[x * channels], &row[cell * channels], weight, channels, 0);
@@ -122,9 +122,9 @@ SWATH_WIDE void swath_roi_align_backward(const swath::Pooling* p, const float* g
   for (int index = 0; index < p->count; ++index) {
     float* corner = swath::plan_box<float>(*p, index, down, across);
     const int64_t pitch = p->levels[p->level[index]].width * channels;
-    for (int y = 0; y < p->bins; ++y) {
+    for (int y = 0; y < p->rows; ++y) {
       row.assign(across.cells * channels, 0.0f);
-      for (int x = 0; x < p->bins; ++x, gradient += channels) {
+      for (int x = 0; x < p->columns; ++x, gradient += channels) {
         for (int cell = across.begin[x]; cell < across.end[x]; ++cell) {
           const float weight = across.weights[x * across.cells + cell];
           swath::add_scaled(&row[cell * channels], gradient, weight, channels, 0);

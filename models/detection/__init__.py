@@ -1,0 +1,1 @@
+"""The Mask R-CNN family: interchangeable parts, presets, and import from other frameworks."""

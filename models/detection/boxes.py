@@ -1,0 +1,96 @@
+"""Box arithmetic. Boxes are left, top, right and bottom, with a pixel one unit wide.
+
+What inference calls reads no size into Python, so a trace holds for any image and any count.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...cpp_ext import boxes as native
+from ...formats.detector import LARGEST_GROWTH, Four, Rules
+
+
+def tracing() -> bool:
+    return bool(torch.jit.is_tracing())  # type: ignore[attr-defined, no-untyped-call]
+
+
+def area(boxes: Tensor) -> Tensor:
+    return (boxes[..., 2] - boxes[..., 0]) * (boxes[..., 3] - boxes[..., 1])
+
+
+def intersection(a: Tensor, b: Tensor) -> Tensor:
+    """These functions of two sets broadcast: give `a[:, None]` for every pair."""
+    sides = torch.minimum(a[..., 2:], b[..., 2:]) - torch.maximum(a[..., :2], b[..., :2])
+    sides = sides.clamp(min=0)
+    return sides[..., 0] * sides[..., 1]
+
+
+def iou(a: Tensor, b: Tensor) -> Tensor:
+    shared = intersection(a, b)
+    return shared / (area(a) + area(b) - shared).clamp(min=1e-9)
+
+
+def centres(boxes: Tensor) -> Tensor:
+    return (boxes[..., :2] + boxes[..., 2:]) * 0.5
+
+
+def encode(start: Tensor, goal: Tensor, stds: Four) -> Tensor:
+    sides = (start[..., 2:] - start[..., :2]).clamp(min=1e-3)
+    growth = ((goal[..., 2:] - goal[..., :2]) / sides).log()
+    return torch.cat([(centres(goal) - centres(start)) / sides, growth], -1) / goal.new_tensor(stds)
+
+
+def decode(start: Tensor, deltas: Tensor, stds: Four, rules: Rules, corner: Tensor) -> Tensor:
+    """Apply `deltas`, and clip to the image whose right and bottom edges are `corner`."""
+    deltas, sides = deltas * deltas.new_tensor(stds), start[..., 2:] - start[..., :2]
+    least = None if rules.style == "torchvision" else -LARGEST_GROWTH
+    half = deltas[..., 2:].clamp(least, LARGEST_GROWTH).exp() * sides * 0.5
+    middle = centres(start) + deltas[..., :2] * sides
+    boxes = torch.cat([middle - half, middle + half], -1)
+    return torch.minimum(boxes.clamp(min=0), torch.cat([corner, corner]))
+
+
+def is_large(boxes: Tensor, least: float) -> Tensor:
+    return (boxes[..., 2] - boxes[..., 0] > least) & (boxes[..., 3] - boxes[..., 1] > least)
+
+
+def anchors_at(index: Tensor, logits: Tensor, level: int, rules: Rules, padded: Any) -> Tensor:
+    """The anchors at flat positions in a level's `logits`, `[H, W, anchors]`."""
+    height, width = logits.shape[:2]
+    cell = index // rules.anchors
+    row = cell // width
+    x = (cell - row * width) * rules.anchor_step(level, padded[1], width)
+    y = row * rules.anchor_step(level, padded[0], height)
+    shapes = torch.tensor(rules.cell_anchors(level).tolist(), device=index.device)
+    return shapes[index - cell * rules.anchors] + torch.stack([x, y, x, y], 1).float()
+
+
+class _Suppress(torch.autograd.Function):
+    @staticmethod
+    def forward(_: Any, boxes: Tensor, scores: Tensor, groups: Tensor, *limits: Any) -> Tensor:
+        arrays = (each.detach().cpu().numpy() for each in (boxes, scores, groups))
+        return torch.from_numpy(native.nms(*arrays, *limits)).to(boxes.device)  # type: ignore[call-arg]
+
+    @staticmethod
+    def symbolic(g: Any, boxes: Any, scores: Any, _: Any, threshold: float, limit: int) -> Any:
+        def constant(value: Any) -> Any:
+            return g.op("Constant", value_t=torch.tensor(value))
+
+        boxes = g.op("Unsqueeze", boxes, constant([0]))
+        scores = g.op("Unsqueeze", scores, constant([0, 1]))
+        chosen = g.op("NonMaxSuppression", boxes, scores, constant([limit]), constant([threshold]))
+        return g.op("Gather", chosen, constant(2), axis_i=1)
+
+
+def nms(boxes: Tensor, scores: Tensor, groups: Tensor, threshold: float, limit: int) -> Tensor:
+    """Indices of the best `limit` boxes that no better one of their group overlaps by more."""
+    if tracing():
+        # ONNX's operator has no groups, so each is moved to a place of its own on a grid.
+        span = torch.cat([boxes.flatten(), boxes.new_zeros(1)]).max() + 1
+        row = groups // 8
+        place = torch.stack([groups - 8 * row, row], 1).float() * span
+        boxes = boxes + torch.cat([place, place], 1)
+    kept: Tensor = _Suppress.apply(boxes, scores, groups, float(threshold), limit)  # type: ignore[no-untyped-call]
+    return kept

@@ -1,0 +1,93 @@
+"""A detector with what is known of its data, and Swath's own file for one."""
+
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...formats.errors import SwathError, first_line
+from ...formats.normalisation import Normalisation
+from ..checkpoint import FORMAT_VERSION, write_weights
+from ..recognise import check_values, differences
+from .design import Design, name_of
+from .network import DetectorNetwork
+
+State = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class DetectorCheckpoint:
+    network: DetectorNetwork
+    """Float32, in eval mode."""
+    categories: dict[int, str]
+    """The COCO id and the name of each class, in the network's order."""
+    normalisation: Normalisation | None
+    tile: int
+    """The side of a window, in the source's pixels."""
+    wavelengths_nm: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.categories) != self.network.classes:
+            raise ValueError(f"{len(self.categories)} names for {self.network.classes} classes")
+        for values in self.wavelengths_nm, self.normalisation and self.normalisation.mean:
+            if values is not None and len(values) != self.network.bands:
+                raise ValueError(f"a list of {len(values)} values for {self.network.bands} bands")
+        if self.tile < 1:
+            raise ValueError(f"the tile size is {self.tile}")
+
+    @property
+    def arch(self) -> str:
+        return name_of(self.network.design)
+
+
+def load_network(path: Path, state: State, design: Design) -> DetectorNetwork:
+    """`state` has Swath's own names. Every weight must be there and have its shape."""
+    state = {key: t for key, t in state.items() if not key.endswith("num_batches_tracked")}
+    bands, classes = (
+        state["backbone.conv1.weight"].shape[1],
+        len(state["head.box.0.logits.bias"]) - 1,
+    )
+    with torch.device("meta"):
+        network = DetectorNetwork(bands, classes, design)
+    if gist := differences(network.state_dict(), state)[1]:
+        fix = "docs/detector-import.md lists the variants that Swath imports."
+        raise SwathError(path, f"does not fit {name_of(design)}: {gist}", fix)
+    check_values(path, state)
+    blank = {key: torch.tensor(0) for key in network.state_dict()}
+    network.load_state_dict(
+        blank | {k: t.float().contiguous() for k, t in state.items()}, assign=True
+    )
+    return network.eval()
+
+
+def from_own_file(path: Path, state: State, about: dict[str, Any]) -> DetectorCheckpoint:
+    try:
+        wavelengths, normalisation = about["wavelengths_nm"], about["normalisation"]
+        return DetectorCheckpoint(
+            load_network(path, state, Design.from_json(about["detector"])),
+            {int(key): str(name) for key, name in about["categories"]},
+            normalisation and Normalisation.from_json(normalisation),
+            int(about["tile"]),
+            wavelengths and tuple(map(float, wavelengths)),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        cause = f"has a damaged description: {gist}"
+        raise SwathError(path, cause, "Copy it again, or train it anew.") from error
+
+
+def save_detector(checkpoint: DetectorCheckpoint, path: str | os.PathLike[str]) -> None:
+    """Write a new file, whole or not at all: safetensors if so named, else `torch.save`."""
+    about = {
+        "format_version": FORMAT_VERSION,
+        "arch": checkpoint.arch,
+        "detector": asdict(checkpoint.network.design),
+        "categories": list(checkpoint.categories.items()),
+        "wavelengths_nm": checkpoint.wavelengths_nm,
+        "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
+        "tile": checkpoint.tile,
+    }
+    write_weights(checkpoint.network, about, path)

@@ -1,0 +1,119 @@
+"""Which parts a detector is made of, and the combinations that have names."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ...formats.detector import Rules, tuples
+from ...formats.errors import SwathError
+
+
+@dataclass(frozen=True)
+class Stages:
+    blocks: tuple[int, int, int, int]
+    widths: tuple[int, int, int, int] = (64, 128, 256, 512)
+    bottleneck: bool = True
+    patch_stem: bool = False
+    """One 4 x 4 convolution of stride 4, which costs a twelfth of the usual stem for each band."""
+
+
+BACKBONES = {
+    "slim": Stages((1, 2, 2, 1), (32, 64, 96, 128), bottleneck=False, patch_stem=True),
+    "resnet18": Stages((2, 2, 2, 2), bottleneck=False),
+    "resnet34": Stages((3, 4, 6, 3), bottleneck=False),
+    "resnet50": Stages((3, 4, 6, 3)),
+    "resnet101": Stages((3, 4, 23, 3)),
+}
+PARTS = {
+    "backbone": tuple(BACKBONES),
+    "neck": ("fpn", "pan", "ssfpn", "csaf"),
+    "upsampler": ("deconv", "cau"),
+    "assigner": ("iou", "dss"),
+    "head": ("plain", "scoring", "cascade"),
+}
+CASCADE_STDS = ((0.1, 0.1, 0.2, 0.2), (0.05, 0.05, 0.1, 0.1), (0.033, 0.033, 0.067, 0.067))
+
+
+@dataclass(frozen=True)
+class Design:
+    backbone: str = "resnet50"
+    neck: str = "fpn"
+    upsampler: str = "deconv"
+    assigner: str = "iou"
+    head: str = "plain"
+    channels: int = 256
+    """Of the pyramid, and of the convolutions in the heads."""
+    hidden: int = 1024
+    rpn_convs: int = 1
+    box_convs: int = 0
+    box_layers: int = 2
+    mask_convs: int = 4
+    shared_boxes: bool = False
+    """One box for all classes, rather than one for each."""
+    normalised: bool = False
+    """Batch norms in the pyramid and the heads, as in torchvision's second version."""
+    early_stride: bool = False
+    """Bottlenecks stride in their first convolution, as Caffe's did."""
+    norm_epsilon: float = 1e-5
+    rules: Rules = field(default_factory=Rules)
+
+    def __post_init__(self) -> None:
+        for part, choices in PARTS.items():
+            if (value := getattr(self, part)) not in choices:
+                raise ValueError(f"the {part} is {value!r}, not one of {', '.join(choices)}")
+        if len(self.rules.box_stds) > 1 and not (self.head == "cascade" and self.shared_boxes):
+            raise ValueError("only a cascade with boxes shared by all classes has several heads")
+        counts = self.rpn_convs, self.box_convs + 1, self.box_layers, self.mask_convs
+        if not all(0 < count <= 64 for count in counts) or not 0 <= self.norm_epsilon < 1:
+            raise ValueError("a count of layers, or the batch norms' epsilon, is out of range")
+
+    def with_parts(self, **parts: str) -> "Design":
+        if "head" not in parts:
+            return replace(self, **parts)  # type: ignore[arg-type]
+        cascade = parts["head"] == "cascade"
+        rules = replace(self.rules, box_stds=CASCADE_STDS[: 3 if cascade else 1])
+        return replace(self, **parts, rules=rules, shared_boxes=cascade)  # type: ignore[arg-type]
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> "Design":
+        fields = {key: tuples(value) for key, value in data.items()}
+        return Design(**fields | {"rules": Rules.from_json(data["rules"])})
+
+
+_SLIM_RULES = Rules(
+    anchor_sizes=((), (48,), (96,), (192,), (384,)),
+    anchor_ratios=(1.0,),
+    proposals_per_level=600,
+    proposals=300,
+)
+PRESETS = {
+    "mask-rcnn": Design(),
+    "mask-scoring-rcnn": Design(head="scoring"),
+    "cascade-mask-rcnn": Design().with_parts(head="cascade"),
+    "ssfpn-mask-rcnn": Design(neck="ssfpn"),
+    "ssfpn-mask-scoring-rcnn": Design(neck="ssfpn", head="scoring"),
+    "ssfpn-cascade-mask-rcnn": Design(neck="ssfpn").with_parts(head="cascade"),
+    "panet": Design("resnet101", "pan"),
+    "csaf-panet": Design("resnet101", "csaf", "cau", "dss", rules=Rules(detections=1000)),
+    "slim-mask-rcnn": Design(
+        "slim", assigner="dss", channels=48, hidden=256, mask_convs=3, rules=_SLIM_RULES
+    ),
+}
+
+
+def preset(name: str, **parts: str | None) -> Design:
+    """A named design, with any of its `PARTS` swapped."""
+    if name not in PRESETS:
+        raise SwathError(name, "is not a detector", f"Choose one of {', '.join(PRESETS)}.")
+    try:
+        return PRESETS[name].with_parts(**{part: kind for part, kind in parts.items() if kind})
+    except (ValueError, TypeError) as error:
+        raise SwathError(name, f"cannot be built: {error}", "Choose other parts.") from error
+
+
+def name_of(design: Design) -> str:
+    """The preset that these parts make, or else the parts themselves."""
+    parts = [part for part in PARTS if part != "assigner"]
+    for name, known in PRESETS.items():
+        if all(getattr(design, part) == getattr(known, part) for part in parts):
+            return name
+    return f"mask-rcnn ({', '.join(getattr(design, part) for part in parts)})"

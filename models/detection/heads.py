@@ -1,0 +1,134 @@
+"""The dense layers of R-CNN's heads. Those after the RPN take pooled regions `[n, C, bins, bins]`."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .design import Design
+from .necks import conv_layer
+
+CAU_KERNEL, CAU_CHANNELS = 5, 64
+
+
+def _initialised(layer: nn.Conv2d | nn.ConvTranspose2d | nn.Linear, std: float = 0) -> nn.Module:
+    """For a ReLU to follow; or, given `std`, as a prediction that starts near zero."""
+    if std:
+        nn.init.normal_(layer.weight, std=std)
+    else:
+        nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    if layer.bias is not None:
+        nn.init.zeros_(layer.bias)
+    return layer
+
+
+def _convs(design: Design, count: int) -> nn.Sequential:
+    layers = [conv_layer(design, design.channels, 3).append(nn.ReLU(True)) for _ in range(count)]
+    return nn.Sequential(*layers)
+
+
+def _dense(inputs: int, hidden: int, count: int) -> nn.ModuleList:
+    return nn.ModuleList(nn.Linear(hidden if k else inputs, hidden) for k in range(count))
+
+
+class ProposalHead(nn.Module):
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        width, anchors = design.channels, design.rules.anchors
+        convs = (_initialised(nn.Conv2d(width, width, 3, 1, 1)) for _ in range(design.rpn_convs))
+        self.convs = nn.ModuleList(convs)
+        self.objectness = _initialised(nn.Conv2d(width, anchors, 1), 0.01)
+        self.deltas = _initialised(nn.Conv2d(width, 4 * anchors, 1), 0.01)
+
+    def hidden(self, level: Tensor) -> Tensor:
+        for conv in self.convs:
+            level = conv(level).relu_()
+        return level
+
+    def forward(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Logits `[batch, H, W, anchors]` and deltas `[batch, H, W, 4 anchors]`."""
+        x = self.hidden(level)
+        return self.objectness(x).permute(0, 2, 3, 1), self.deltas(x).permute(0, 2, 3, 1)
+
+
+class BoxHead(nn.Module):
+    def __init__(self, classes: int, design: Design) -> None:
+        super().__init__()
+        self.convs = _convs(design, design.box_convs)
+        inputs, hidden = design.channels * design.rules.box_bins**2, design.hidden
+        self.layers = _dense(inputs, hidden, design.box_layers)
+        self.logits = _initialised(nn.Linear(hidden, classes + 1), 0.01)
+        boxes = 1 if design.shared_boxes else classes
+        self.deltas = _initialised(nn.Linear(hidden, 4 * boxes), 0.001)
+
+    def forward(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
+        """Logits `[n, 1 + classes]` with the background first, and deltas `[n, boxes, 4]`."""
+        x = self.convs(pooled).flatten(1)
+        for layer in self.layers:
+            x = layer(x).relu_()
+        return self.logits(x), self.deltas(x).unflatten(1, (-1, 4))
+
+
+class ContextUpsampling(nn.Module):
+    """CAU: doubles the size with a normalised kernel that is predicted for each output pixel."""
+
+    def __init__(self, channels: int, bins: int) -> None:
+        super().__init__()
+        self.bins, squeezed = bins, min(channels, CAU_CHANNELS)
+        self.compress = nn.Conv2d(channels, squeezed, 1)
+        self.encode = _initialised(nn.Conv2d(squeezed, 4 * CAU_KERNEL**2, 3, 1, 1), 0.001)
+
+    def forward(self, x: Tensor) -> Tensor:
+        bins, size, channels = self.bins, CAU_KERNEL, self.compress.in_channels
+        # As pixel shuffling orders them: the kernel's tap, then which of the four output pixels.
+        kernels = self.encode(self.compress(x)).reshape(-1, size**2, 4, bins, bins).softmax(1)
+        framed = functional.pad(x, [size // 2] * 4).unsqueeze(2)
+        taps = (divmod(tap, size) for tap in range(size**2))
+        terms = (
+            framed[:, :, :, i : i + bins, j : j + bins] * kernels[:, tap : tap + 1]
+            for tap, (i, j) in enumerate(taps)
+        )
+        return functional.pixel_shuffle(
+            sum(terms, next(terms)).reshape(-1, 4 * channels, bins, bins), 2
+        )
+
+
+class MaskHead(nn.Module):
+    def __init__(self, classes: int, design: Design) -> None:
+        super().__init__()
+        width = design.channels
+        self.convs = _convs(design, design.mask_convs)
+        self.upsample = (
+            ContextUpsampling(width, design.rules.mask_bins)
+            if design.upsampler == "cau"
+            else _initialised(nn.ConvTranspose2d(width, width, 2, 2))
+        )
+        self.logits = _initialised(nn.Conv2d(width, classes, 1), 0.01)
+
+    def forward(self, pooled: Tensor) -> Tensor:
+        """Logits `[n, classes, 2 bins, 2 bins]`."""
+        logits: Tensor = self.logits(self.upsample(self.convs(pooled)).relu_())
+        return logits
+
+
+class QualityHead(nn.Module):
+    """Mask Scoring R-CNN's estimate of a mask's IoU with the truth."""
+
+    def __init__(self, classes: int, design: Design) -> None:
+        super().__init__()
+        width, side = design.channels, (design.rules.mask_bins + 1) // 2
+        sizes = (width + 1, 1), (width, 1), (width, 1), (width, 2)
+        convs = (_initialised(nn.Conv2d(inputs, width, 3, step, 1)) for inputs, step in sizes)
+        self.convs = nn.ModuleList(convs)
+        self.layers = _dense(width * side**2, design.hidden, 2)
+        self.iou = _initialised(nn.Linear(design.hidden, classes), 0.01)
+
+    def forward(self, pooled: Tensor, masks: Tensor) -> Tensor:
+        """`masks` holds probabilities `[n, 2 bins, 2 bins]`. The result is `[n, classes]`."""
+        x = torch.cat([pooled, functional.max_pool2d(masks.unsqueeze(1), 2)], 1)
+        for conv in self.convs:
+            x = conv(x).relu_()
+        x = x.flatten(1)
+        for layer in self.layers:
+            x = layer(x).relu_()
+        estimate: Tensor = self.iou(x)
+        return estimate

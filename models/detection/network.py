@@ -1,0 +1,42 @@
+"""A whole detector: backbone, neck and head."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ...formats.detector import MULTIPLE
+from .backbone import ResNet
+from .boxes import tracing
+from .design import Design
+from .necks import Neck
+from .rcnn import RCNN, Found
+
+# The seam for other kinds of head. One is a module made from the class count and the design, whose
+# call takes the five levels, the padded size and the image's far corner, and returns `Found`.
+HEADS: dict[str, Callable[[int, Design], RCNN]] = {"plain": RCNN, "scoring": RCNN, "cascade": RCNN}
+
+
+class DetectorNetwork(nn.Module):
+    def __init__(self, bands: int, classes: int, design: Design) -> None:
+        super().__init__()
+        self.bands, self.classes, self.design = bands, classes, design
+        self.backbone = ResNet(bands, design)
+        self.neck = Neck(self.backbone.widths, design)
+        self.head = HEADS[design.head](classes, design)
+
+    def pyramid(self, images: Tensor) -> list[Tensor]:
+        """Five levels for normalised `[batch, bands, H, W]`, with H and W multiples of 32."""
+        levels: list[Tensor] = self.neck(self.backbone(images))
+        return levels
+
+    def forward(self, image: Tensor) -> Found:
+        """The objects in one normalised image `[1, bands, H, W]` of any size."""
+        height, width = image.shape[2:]
+        corner = torch.stack([torch.as_tensor(width), torch.as_tensor(height)]).to(image)
+        padded = [(side + MULTIPLE - 1) // MULTIPLE * MULTIPLE for side in (height, width)]
+        if tracing() or padded != [height, width]:
+            image = functional.pad(image, [0, padded[1] - width, 0, padded[0] - height])
+        found: Found = self.head(self.pyramid(image), padded, corner)
+        return found

@@ -1,0 +1,144 @@
+"""What one window saw of an object, which pieces belong together, and the object they make."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formats.instances import Instance
+from ...formats.rle import Mask
+
+SAME_IOU = 0.5
+PART_SHARE = 0.6
+"""With this much of it inside another mask, a mask is a part of that one."""
+
+
+class Rect(NamedTuple):
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    def within(self, other: "Rect") -> "Rect | None":
+        left, top = max(self.left, other.left), max(self.top, other.top)
+        right, bottom = min(self.right, other.right), min(self.bottom, other.bottom)
+        return Rect(left, top, right, bottom) if left < right and top < bottom else None
+
+
+def extent(found: Instance) -> Rect:
+    lines, samples = found.mask.shape
+    return Rect(found.left, found.top, found.left + samples, found.top + lines)
+
+
+def part_of(found: Instance, rect: Rect) -> Mask:
+    """`rect` lies within the object's extent."""
+    rows = slice(rect.top - found.top, rect.bottom - found.top)
+    return found.mask[rows, rect.left - found.left : rect.right - found.left]
+
+
+def shared_pixels(a: Instance, b: Instance) -> int:
+    both = extent(a).within(extent(b))
+    return int(np.count_nonzero(part_of(a, both) & part_of(b, both))) if both else 0
+
+
+@dataclass(frozen=True)
+class Window:
+    rect: Rect
+    core: Rect
+    """Where no other window sees farther around. The cores tile the image."""
+
+    def owns(self, found: Instance) -> bool:
+        x, y = (found.box[0] + found.box[2]) / 2, (found.box[1] + found.box[3]) / 2
+        return self.core.left <= x < self.core.right and self.core.top <= y < self.core.bottom
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    found: Instance
+    window: Window
+
+    def cut_at(self, side: int) -> bool:
+        """Whether the object may go on past a side, in `Rect`'s order, that has a neighbour."""
+        edge, half_overlap = self.window.rect[side], self.window.rect[side] - self.window.core[side]
+        return abs(edge - self.found.box[side]) < abs(half_overlap) / 4
+
+    @property
+    def is_cut(self) -> bool:
+        return any(map(self.cut_at, range(4)))
+
+
+def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piece, Piece]]:
+    """Pairs from two windows that are one object, judged only where both windows see."""
+    common = ours[0].window.rect.within(theirs[0].window.rect) if ours and theirs else None
+    if common is None:
+        return
+    near, far = (
+        {
+            piece: np.count_nonzero(part_of(piece.found, rect))
+            for piece in pieces
+            if (rect := extent(piece.found).within(common))
+        }
+        for pieces in (ours, theirs)
+    )
+    pairs = []
+    for a in near:
+        for b in far:
+            if shared := shared_pixels(a.found, b.found):
+                iou = shared / (near[a] + far[b] - shared)
+                rank = (
+                    a.found.category_id == b.found.category_id,
+                    iou * a.found.score * b.found.score,
+                )
+                pairs.append((rank, iou, shared, a, b))
+    pairs.sort(key=lambda pair: pair[0], reverse=True)
+    # One to one first, so that a blur over two neighbours cannot join them.
+    linked: set[Piece] = set()
+    for _, iou, _, a, b in pairs:
+        if iou >= SAME_IOU and not linked & {a, b}:
+            linked |= {a, b}
+            yield a, b
+    # A window's edge can cut one object into several pieces.
+    for _, _, shared, a, b in pairs:
+        for piece, area in (a, near[a]), (b, far[b]):
+            if piece not in linked and piece.is_cut and shared >= PART_SHARE * area:
+                linked.add(piece)
+                yield a, b
+
+
+def merge(pieces: Sequence[Piece]) -> Instance:
+    """The best view of the whole object if a window had one, or else the pieces joined."""
+    if len(pieces) == 1:
+        return pieces[0].found
+    best = max(piece.found.score for piece in pieces)
+    sure = [piece for piece in pieces if piece.found.score >= best / 2]
+    # The owner's view comes first. Taking the highest score would favour objects in overlaps.
+    for piece in sorted(pieces, key=lambda p: (not p.window.owns(p.found), -p.found.score)):
+        covered = (shared_pixels(piece.found, p.found) >= PART_SHARE * p.found.area for p in sure)
+        if not piece.is_cut and piece.found.score >= best / 4 and all(covered):
+            return piece.found
+    votes: Counter[int] = Counter()
+    for piece in pieces:
+        votes[piece.found.category_id] += round(100 * piece.found.score * piece.found.area)
+    winner = votes.most_common(1)[0][0]
+    parts = [p.found for p in pieces if p.found.score >= best / 4 or p.found.category_id == winner]
+    rects, boxes = np.array([extent(part) for part in parts]), np.array([p.box for p in parts])
+    (left, top), (right, bottom) = rects[:, :2].min(0).tolist(), rects[:, 2:].max(0).tolist()
+    mask = np.zeros((bottom - top, right - left), bool)
+    for part, (x1, y1, x2, y2) in zip(parts, rects, strict=True):
+        mask[y1 - top : y2 - top, x1 - left : x2 - left] |= part.mask
+    score = np.average([part.score for part in parts], weights=[part.area for part in parts])
+    box = (*boxes[:, :2].min(0).tolist(), *boxes[:, 2:].max(0).tolist())
+    named = next(part for part in parts if part.category_id == winner)
+    return replace(named, score=float(score), box=box, mask=mask, top=top, left=left)
+
+
+def repeats(found: Instance, other: Instance) -> bool:
+    """Whether reporting both would report something twice."""
+    if not (shared := shared_pixels(found, other)):
+        return False
+    areas = found.area, other.area
+    if found.category_id == other.category_id and shared >= PART_SHARE * min(areas):
+        return True
+    return shared >= SAME_IOU * (sum(areas) - shared)

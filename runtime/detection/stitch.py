@@ -1,0 +1,146 @@
+"""Turns the detections of overlapping windows into objects, each reported once and whole."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from ...formats.instances import Instance
+from .pieces import (
+    PART_SHARE,
+    Piece,
+    Rect,
+    Window,
+    links,
+    merge,
+    repeats,
+    shared_pixels,
+)
+
+Span = tuple[int, int, int, int]
+"""Along one axis: a window's start and end, then its core's."""
+Row = Sequence[tuple[Window, Sequence[Instance]]]
+"""Windows side by side, each with its detections in the whole image's pixels."""
+
+
+def spans(size: int, tile: int, overlap: int) -> list[Span]:
+    """The fewest windows that cover `size` and overlap by at least `overlap`, evenly spread."""
+    count = max(1, -(-(size - overlap) // (tile - overlap)))
+    starts = [k * (size - tile) // max(count - 1, 1) for k in range(count)]
+    borders = [0, *((a + tile + b) // 2 for a, b in itertools.pairwise(starts)), size]
+    cores = itertools.pairwise(borders)
+    return [(a, min(a + tile, size), *core) for a, core in zip(starts, cores, strict=True)]
+
+
+def window_at(down: Span, across: Span) -> Window:
+    return Window(*(Rect(across[k], down[k], across[k + 1], down[k + 1]) for k in (0, 2)))
+
+
+def placed(objects: Iterable[Instance], window: Window) -> list[Instance]:
+    """From a window's own pixels to the image's. An object with an empty mask is dropped."""
+    x, y = window.rect[:2]
+    return [
+        replace(
+            each,
+            box=(each.box[0] + x, each.box[1] + y, each.box[2] + x, each.box[3] + y),
+            top=each.top + y,
+            left=each.left + x,
+        )
+        for each in objects
+        if each.area
+    ]
+
+
+class Stitcher:
+    """Takes one row of windows after another. It holds only objects that reach the latest row."""
+
+    def __init__(self) -> None:
+        self._open: list[list[Piece]] = []
+        self._above: list[list[Piece]] = []
+        self._reported: list[Instance] = []
+        self.unfinished: list[Instance] = []
+        """What is known so far of the objects that wait for the next row."""
+
+    def add_row(self, row: Row, cut_before: int | None = None) -> list[Instance]:
+        """The objects now complete. One that began above line `cut_before` is ended here."""
+        fresh = [[Piece(each, window) for each in found] for window, found in row]
+        groups = {piece: group for group in self._open for piece in group}
+        groups |= {piece: [piece] for pieces in fresh for piece in pieces}
+        for ours, theirs in (
+            *itertools.product(self._above, fresh),
+            *itertools.combinations(fresh, 2),
+        ):
+            for a, b in links(ours, theirs):
+                if groups[a] is not groups[b]:
+                    joined = groups[a] + groups[b]
+                    groups |= dict.fromkeys(joined, joined)
+        latest = row[0][0]
+
+        def waits(group: list[Piece], whole: Instance) -> bool:
+            seen = [piece for piece in group if piece.window.rect.top == latest.rect.top]
+            if not seen or (cut_before is not None and whole.top < cut_before):
+                return False
+            below = whole.box[1] + whole.box[3] >= 2 * latest.core.bottom
+            return below or any(piece.cut_at(3) for piece in seen)
+
+        objects = self._settle({id(group): group for group in groups.values()}.values(), waits)
+        waiting = {piece for group in self._open for piece in group}
+        self._above = [[piece for piece in pieces if piece in waiting] for pieces in fresh]
+        self._reported = [
+            each for each in self._reported + objects if each.box[3] > latest.rect.top
+        ]
+        return objects
+
+    def finish(self) -> list[Instance]:
+        """The objects that were waiting. No row follows, so the last one's core runs to its edge."""
+        if not self._open:
+            return []
+        top = max(piece.window.rect.top for group in self._open for piece in group)
+
+        def extended(piece: Piece) -> Piece:
+            rect, core = piece.window.rect, piece.window.core
+            last = Piece(piece.found, Window(rect, core._replace(bottom=rect.bottom)))
+            return last if rect.top == top else piece
+
+        return self._settle([[*map(extended, group)] for group in self._open], lambda *_: False)
+
+    def _settle(
+        self, groups: Iterable[list[Piece]], waits: Callable[[list[Piece], Instance], bool]
+    ) -> list[Instance]:
+        merged = sorted(((merge(group), group) for group in groups), key=lambda m: -m[0].score)
+        self._open, self.unfinished, complete = [], [], list[Instance]()
+        for whole, group in merged:
+            if waits(group, whole):
+                self._open.append(group)
+                self.unfinished.append(whole)
+            # Alone and outside its window's core, it is what a better-placed window did not see.
+            elif len(group) > 1 or group[0].window.owns(whole):
+                better = itertools.chain(complete, self.unfinished)
+                if not any(repeats(whole, other) for other in better) and not self._is_old(whole):
+                    complete.append(whole)
+        return sorted(complete, key=lambda each: (each.box[3], each.box[0]))
+
+    def _is_old(self, found: Instance) -> bool:
+        """A doubtful fragment that went out earlier must not hide the object it belongs to."""
+        return any(
+            repeats(found, old)
+            and (
+                old.score >= found.score or shared_pixels(found, old) >= PART_SHARE / 2 * found.area
+            )
+            for old in self._reported
+        )
+
+
+def stitch_image(
+    size: tuple[int, int],
+    tile: int,
+    overlap: int,
+    detect: Callable[[list[Window]], Iterable[Sequence[Instance]]],
+) -> list[Instance]:
+    """The objects of a whole image. `detect` gives each window's, in the window's own pixels."""
+    downs, acrosses = (spans(side, tile, overlap) for side in size)
+    found = iter(detect([window_at(down, across) for down in downs for across in acrosses]))
+    stitcher, objects = Stitcher(), []
+    for down in downs:
+        windows = [window_at(down, across) for across in acrosses]
+        objects += stitcher.add_row([(each, placed(next(found), each)) for each in windows])
+    return objects + stitcher.finish()

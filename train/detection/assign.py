@@ -1,0 +1,78 @@
+"""Which object, if any, each anchor or proposal is trained towards."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...models.detection.boxes import area, centres, intersection, iou
+
+BACKGROUND, IGNORED = -1, -2
+DSS_CANDIDATES = 9
+"""On each level, for each object."""
+
+
+def by_iou(boxes: Tensor, truth: Tensor, low: float, high: float, rescue: bool = False) -> Tensor:
+    """An object's index at `high` or more, and background under `low`.
+
+    With `rescue`, each object also gets the boxes that fit it best, however badly.
+    """
+    if len(truth) == 0:
+        return torch.full((len(boxes),), BACKGROUND, device=boxes.device)
+    overlaps = iou(boxes[:, None], truth)
+    best, matched = overlaps.max(1)
+    kept = best >= high
+    if rescue:
+        kept |= ((overlaps == overlaps.amax(0)) & (overlaps > 0)).any(1)
+    return torch.where(kept, matched, torch.where(best < low, BACKGROUND, IGNORED))
+
+
+def penalised_iou(a: Tensor, b: Tensor) -> Tensor:
+    """IoU less the share of the enclosing rectangle that neither box covers."""
+    shared = intersection(a, b)
+    union = area(a) + area(b) - shared
+    corners = torch.minimum(a[..., :2], b[..., :2]), torch.maximum(a[..., 2:], b[..., 2:])
+    enclosing = area(torch.cat(corners, -1))
+    return shared / union - (enclosing - union) / enclosing
+
+
+def by_dss(levels: Sequence[Tensor], truth: Tensor, candidates: int = DSS_CANDIDATES) -> Tensor:
+    """Dynamic sample selection over the anchors of all `levels`, joined in order.
+
+    An object's threshold is the mean plus the deviation of its nearest anchors' penalised IoU.
+    """
+    anchors = torch.cat(list(levels))
+    if len(truth) == 0:
+        return torch.full((len(anchors),), BACKGROUND, device=anchors.device)
+    nearest, offset = [], 0
+    for level in levels:
+        distances = (centres(level)[:, None] - centres(truth)).square().sum(2)
+        nearest.append(distances.topk(min(candidates, len(level)), 0, False).indices + offset)
+        offset += len(level)
+    index = torch.cat(nearest)
+    quality, middle = penalised_iou(anchors[index], truth), centres(anchors[index])
+    inside = ((middle > truth[:, :2]) & (middle < truth[:, 2:])).all(2)
+    chosen = inside & (quality >= quality.mean(0) + quality.std(0))
+    table = anchors.new_full((len(anchors), len(truth)), -torch.inf)
+    best, matched = table.scatter_(0, index, quality.masked_fill(~chosen, -torch.inf)).max(1)
+    return matched.masked_fill(best == -torch.inf, BACKGROUND)
+
+
+def spare(matched: Tensor, boxes: Tensor, regions: Tensor) -> Tensor:
+    """Boxes on a crowd, or on a sliver of an object, are not taught as background."""
+    if len(regions) == 0:
+        return matched
+    share = intersection(boxes[:, None], regions).amax(1) / area(boxes).clamp(min=1e-6)
+    return matched.masked_fill((matched == BACKGROUND) & (share > 0.5), IGNORED)
+
+
+def sample(matched: Tensor, count: int, share: float, random: np.random.Generator) -> Tensor:
+    """Indices of up to `count` boxes in random order, of which at most `share` are on objects."""
+    values = matched.cpu().numpy()
+    chosen: list[np.typing.NDArray[np.intp]] = []
+    for wanted, most in (values >= 0, int(count * share)), (values == BACKGROUND, count):
+        among = np.flatnonzero(wanted)
+        size = min(len(among), most - sum(map(len, chosen)))
+        chosen.append(random.choice(among, size, replace=False))
+    return torch.from_numpy(np.concatenate(chosen)).to(matched.device)

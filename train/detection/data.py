@@ -1,0 +1,209 @@
+"""Annotated images or cubes: reading them, splitting them, and drawing training crops."""
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...formats.coco import Dataset, Image, ImageId, patch_of
+from ...formats.cube import open_cube
+from ...formats.errors import SwathError
+from ...formats.normalisation import Normalisation
+from ..scene import Scene, read_scene, standardisation
+
+CACHE_BYTES = 4 << 30
+_STATISTICS_IMAGES, _STATISTICS_PIXELS = 64, 16384
+_ON_TARGET, _ON_OTHER = 0.72, 0.14  # shares of crops; the rest lie anywhere
+_TURNED = 0.6  # share of crops at any heading, rather than a multiple of a right angle
+_STRETCH, _GAIN, _SHIFT = 0.25, 0.25, 0.25
+_LEAST_VISIBLE = 0.25
+
+
+class Scenes:
+    """The data set's images, read when first needed and kept while memory allows."""
+
+    def __init__(self, dataset: Dataset, data: Path) -> None:
+        if not data.is_dir() and len(dataset.images) > 1:
+            cause = f"is not a folder, but {dataset.path} lists {len(dataset.images)} images"
+            raise SwathError(data, cause, "Name the folder that holds them.")
+        self._files = {
+            image.id: dataset.file_of(image, data) if data.is_dir() else data
+            for image in dataset.images
+        }
+        self._held: OrderedDict[ImageId, Scene] = OrderedDict()
+        self._bytes = 0
+        with open_cube(self._files[dataset.images[0].id]) as cube:
+            self.bands, self.wavelengths_nm = cube.bands, cube.wavelengths_nm
+
+    def __getitem__(self, image: Image) -> Scene:
+        if image.id not in self._held:
+            with open_cube(self._files[image.id]) as cube:
+                has, needs = (
+                    (cube.lines, cube.samples, cube.bands),
+                    (image.height, image.width, self.bands),
+                )
+                if has != needs:
+                    cause = f"has {has} lines, samples and bands, where {needs} are expected"
+                    fix = "Give images of the annotated sizes, all with the same bands."
+                    raise SwathError(cube.path, cause, fix)
+                self._held[image.id] = read_scene(cube)
+            self._bytes += self._held[image.id].values.nbytes
+        self._held.move_to_end(image.id)
+        while self._bytes > CACHE_BYTES and len(self._held) > 1:
+            self._bytes -= self._held.popitem(last=False)[1].values.nbytes
+        return self._held[image.id]
+
+    def standardisation(self, images: Sequence[Image]) -> Normalisation:
+        spectra = []
+        for image in images[:: -(-len(images) // _STATISTICS_IMAGES)]:
+            scene = self[image]
+            step = max(1, math.isqrt(scene.valid.size // _STATISTICS_PIXELS))
+            spectra.append(scene.values[::step, ::step][scene.valid[::step, ::step]])
+        values = np.concatenate(spectra)[None]
+        return standardisation(Scene(values, np.full(values.shape[:2], True), scene.ignore_value))
+
+
+def split(dataset: Dataset, fraction: float, seed: int) -> tuple[Dataset, Dataset]:
+    """Whole images to train on and to hold out, each grouped by its commonest category."""
+    groups: dict[int | None, list[ImageId]] = {}
+    for image in dataset.images:
+        kinds = Counter(each["category_id"] for each in dataset.annotations[image.id])
+        groups.setdefault(kinds.most_common(1)[0][0] if kinds else None, []).append(image.id)
+    random, held_out = np.random.default_rng(seed), set[ImageId]()
+    for ids in groups.values():
+        kept = max(1, math.floor(fraction * len(ids) + 0.5 - 1e-9))
+        held_out.update(ids[index] for index in random.permutation(len(ids))[kept:])
+    rest = {image.id for image in dataset.images} - held_out
+    return dataset.of_images(rest), dataset.of_images(held_out)
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a crop holds."""
+
+    boxes: Tensor
+    labels: Tensor
+    masks: Tensor
+    """`[n, side, side]`, from 0 to 1."""
+    ignored: Tensor
+    """Boxes of crowds, and of objects of which too little is in the crop."""
+
+    def to(self, device: torch.device) -> "Truth":
+        return Truth(*(values.to(device) for values in vars(self).values()))
+
+
+class Crops:
+    """Turned, scaled and relit crops, most of them around an object. Classes come up equally often."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        scenes: Scenes,
+        categories: Sequence[int],
+        normalisation: Normalisation,
+        side: int,
+        zoom: float,
+    ) -> None:
+        self._dataset, self._scenes, self._normalisation = dataset, scenes, normalisation
+        self._side, self._zoom = side, zoom
+        self._labels = {key: label for label, key in enumerate(categories)}
+        places: dict[int | None, list[tuple[Image, list[float]]]] = {}
+        for image in dataset.images:
+            for each in dataset.annotations[image.id]:
+                if not each["iscrowd"]:
+                    label = self._labels.get(each["category_id"])
+                    places.setdefault(label, []).append((image, each["bbox"]))
+        # Objects of categories left out are the likeliest false alarms, so they are shown too.
+        self._others, self._targets = places.pop(None, []), list(places.values())
+        self.objects = sum(map(len, self._targets))
+
+    def draw(self, random: np.random.Generator) -> tuple[Tensor, Truth]:
+        """A normalised image `[bands, side, side]` and its truth."""
+        image, centre, matrix = self._place(random)
+        reach = np.abs(matrix).sum(1) / 2 * self._side
+        size = np.array([image.width, image.height])
+        low = np.clip(np.floor(centre - reach) - 1, 0, size - 1).astype(int)
+        high = np.clip(np.ceil(centre + reach) + 1, low + 1, size).astype(int)
+        region, scene = np.s_[low[1] : high[1], low[0] : high[0]], self._scenes[image]
+        pixels = torch.from_numpy(scene.normalised(region, self._normalisation))
+        gain = np.exp(random.uniform(-_GAIN, _GAIN) + random.normal(0, _GAIN / 8, pixels.shape[2]))
+        # A level is added in units of the input's own spread, which differs between normalisations.
+        shift = random.uniform(-_SHIFT, _SHIFT) * (0.2 if self._normalisation.scale else 2)
+        pixels = (
+            pixels.permute(2, 0, 1).contiguous() * torch.tensor(gain).float()[:, None, None] + shift
+        )
+        if not scene.valid[region].all():
+            pixels *= torch.from_numpy(scene.valid[region])
+        steps = torch.arange(self._side) + 0.5 - self._side / 2
+        across, down = torch.tensor(matrix.T).float()
+        places = steps[:, None, None] * down + (
+            steps[:, None] * across + torch.tensor(centre).float()
+        )
+        return _sampled(pixels, places, low), self._truth(image, places, centre, matrix)
+
+    def _place(self, random: np.random.Generator) -> tuple[Image, Any, Any]:
+        """An image, the crop's centre in it, and the matrix from the crop's axes to the image's."""
+        quarters = random.uniform(0, 4) if random.random() < _TURNED else random.integers(4)
+        cos, sin = math.cos(quarters * math.pi / 2), math.sin(quarters * math.pi / 2)
+        step = math.exp(random.uniform(-_STRETCH, _STRETCH)) / self._zoom
+        matrix = np.array([[cos, -sin], [sin, cos]]) * [random.choice([-step, step]), step]
+        choice = random.random()
+        among = self._targets[random.integers(len(self._targets))]
+        among = self._others if self._others and choice >= _ON_TARGET else among
+        if choice < _ON_TARGET + _ON_OTHER:
+            image, (x, y, width, height) = among[random.integers(len(among))]
+            slack = max(self._side * step, width, height) * 0.4
+            return image, random.uniform(-slack, slack, 2) + (x + width / 2, y + height / 2), matrix  # noqa: RUF005
+        image = self._dataset.images[random.integers(len(self._dataset.images))]
+        size = np.array([image.width, image.height])
+        margin = np.minimum(self._side * step / 3, size / 2)
+        return image, random.uniform(margin, size - margin), matrix
+
+    def _truth(self, image: Image, places: Tensor, centre: Any, matrix: Any) -> Truth:
+        side, inverse = self._side, np.linalg.inv(matrix)
+        boxes, labels, masks, ignored = [], [], [], []
+        for each in self._dataset.annotations[image.id]:
+            if each["category_id"] not in self._labels:
+                continue
+            corner, sides = np.reshape(each["bbox"], (2, 2))
+            middle = inverse @ (corner + sides / 2 - centre) + side / 2
+            reach = np.abs(inverse) @ (sides / 2 + 2)
+            (x1, y1), (x2, y2) = np.clip([middle - reach, middle + reach + 1], 0, side).astype(int)
+            if x1 == x2 or y1 == y2 or not (found := patch_of(each["segmentation"]))[0].size:
+                continue
+            patch, top, left = found
+            part = _sampled(
+                torch.from_numpy(patch.astype("f4"))[None], places[y1:y2, x1:x2], (left, top)
+            )[0]
+            rows, columns = (np.flatnonzero((part.numpy() >= 0.5).any(axis)) for axis in (1, 0))
+            if len(rows) == 0:
+                continue
+            box = [x1 + columns[0], y1 + rows[0], x1 + columns[-1] + 1, y1 + rows[-1] + 1]
+            visible = float(part.sum()) * abs(np.linalg.det(matrix)) / patch.sum()
+            large = min(box[2] - box[0], box[3] - box[1]) >= side * _LEAST_VISIBLE
+            if each["iscrowd"] or not (visible >= _LEAST_VISIBLE or large):
+                ignored.append(box)
+                continue
+            boxes.append(box)
+            labels.append(self._labels[each["category_id"]])
+            masks.append(functional.pad(part, [x1, side - x2, y1, side - y2]))
+        return Truth(
+            torch.tensor(np.reshape(boxes, (-1, 4))).float(),
+            torch.tensor(labels, dtype=torch.long),
+            torch.stack(masks) if masks else torch.zeros(0, side, side),
+            torch.tensor(np.reshape(ignored, (-1, 4))).float(),
+        )
+
+
+def _sampled(planes: Tensor, places: Tensor, corner: Any) -> Tensor:
+    """`planes`, whose top left is at `corner`, read at `places` `[H, W, 2]`; 0 outside them."""
+    size = places.new_tensor(planes.shape[:0:-1])
+    grid = (places - places.new_tensor([*map(float, corner)])) * (2 / size) - 1
+    return functional.grid_sample(planes[None], grid[None], align_corners=False)[0]

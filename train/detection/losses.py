@@ -1,0 +1,152 @@
+"""The losses of an R-CNN head on one batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...models.detection.boxes import anchors_at, decode, encode, is_large
+from ...models.detection.network import DetectorNetwork
+from ...models.detection.rcnn import RCNN, Dense, own_class
+from ...models.detection.roi_align import roi_align
+from .assign import by_dss, by_iou, sample, spare
+from .data import Truth
+
+ANCHOR_SAMPLES = 256
+STAGE_IOUS, STAGE_WEIGHTS = (0.5, 0.6, 0.7), (1.0, 0.5, 0.25)
+QUALITY_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Sampling:
+    rois: int
+    """For each crop and box head. At most a quarter are on objects."""
+    masks: int
+    """For each crop and mask head, on average."""
+    random: np.random.Generator
+
+
+def rcnn_losses(
+    network: DetectorNetwork, images: Tensor, truths: Sequence[Truth], sampling: Sampling
+) -> dict[str, Tensor]:
+    head, size = network.head, images.shape[2:]
+    pyramid = network.pyramid(images)
+    # Under mixed precision, boxes still need all their digits.
+    dense = [(logits.float(), deltas.float()) for logits, deltas in head.dense(pyramid)]
+    levels, corner = [level.float() for level in pyramid], dense[0][0].new_tensor(size[::-1])
+    losses = _proposal_losses(network, dense, size, truths, sampling.random)
+    with torch.no_grad():
+        proposals = [head.propose(dense, k, size, corner) for k in range(len(images))]
+    for stage, weight in enumerate(STAGE_WEIGHTS[: len(head.box)]):
+        terms, proposals = _stage_losses(head, stage, levels, proposals, truths, corner, sampling)
+        losses |= {name: losses.get(name, 0) + weight * term for name, term in terms.items()}
+    return losses
+
+
+def _proposal_losses(
+    network: DetectorNetwork,
+    dense: Dense,
+    size: Sequence[int],
+    truths: Sequence[Truth],
+    random: np.random.Generator,
+) -> dict[str, Tensor]:
+    rules, device = network.design.rules, dense[0][0].device
+    levels = [
+        anchors_at(torch.arange(logits[0].numel(), device=device), logits[0], level, rules, size)
+        for level, (logits, _) in zip(rules.proposal_levels, dense, strict=True)
+    ]
+    anchors, parts = torch.cat(levels), []
+    for k, truth in enumerate(truths):
+        if network.design.assigner == "dss":
+            matched = by_dss(levels, truth.boxes)
+        else:
+            matched = by_iou(anchors, truth.boxes, 0.3, 0.7, rescue=True)
+        chosen = sample(spare(matched, anchors, truth.ignored), ANCHOR_SAMPLES, 0.5, random)
+        own = matched[chosen]
+        goals = encode(anchors[chosen[own >= 0]], truth.boxes[own[own >= 0]], rules.proposal_stds)
+        parts.append((chosen + k * len(anchors), own >= 0, goals))
+    index, positive, goals = map(torch.cat, zip(*parts, strict=True))
+    logits, deltas = (torch.cat([pair[k].flatten(1) for pair in dense], 1) for k in (0, 1))
+    missed = functional.binary_cross_entropy_with_logits(
+        logits.flatten()[index], positive.float(), reduction="sum"
+    )
+    # Small crops have few positives among their anchors, so those set the scale.
+    count = positive.sum().clamp(min=len(truths))
+    offsets = (deltas.reshape(-1, 4)[index[positive]] - goals).abs().sum()
+    return {"objectness": missed / (2 * count), "proposal": offsets / (2 * count)}
+
+
+def _stage_losses(
+    head: RCNN,
+    stage: int,
+    levels: Sequence[Tensor],
+    proposals: Sequence[Tensor],
+    truths: Sequence[Truth],
+    corner: Tensor,
+    sampling: Sampling,
+) -> tuple[dict[str, Tensor], list[Tensor]]:
+    """Also returns each image's boxes as this stage has refined them, for the next."""
+    rules, threshold, parts, offset = head.rules, STAGE_IOUS[stage], [], 0
+    for k, (found, truth) in enumerate(zip(proposals, truths, strict=True)):
+        # Only the best proposals, so that the negatives are ones that the RPN believes in.
+        found = found[: 2 * sampling.rois]
+        boxes = torch.cat([truth.boxes, found[is_large(found, 1)]])
+        matched = spare(by_iou(boxes, truth.boxes, threshold, threshold), boxes, truth.ignored)
+        chosen = sample(matched, sampling.rois, 0.25, sampling.random)
+        own = torch.where(matched[chosen] < 0, -1, matched[chosen] + offset)
+        parts.append((boxes[chosen], torch.full_like(own, k), own, chosen >= len(truth.boxes)))
+        offset += len(truth.boxes)
+    boxes, image, matched, proposed = map(torch.cat, zip(*parts, strict=True))
+    if len(boxes) < 2:  # too few for a batch norm
+        return {}, list(proposals)
+    positive = (matched >= 0).nonzero()[:, 0]
+    objects, stds = matched[positive], rules.box_stds[stage]
+    labels = torch.cat([truth.labels for truth in truths])[objects]
+    goals = encode(boxes[positive], torch.cat([truth.boxes for truth in truths])[objects], stds)
+    pooled = roi_align(levels, boxes, image, rules.box_bins, rules)
+    logits, deltas = (values.float() for values in head.box[stage](pooled))
+    own = own_class(deltas[positive], labels.clamp(max=deltas.shape[1] - 1))
+    losses = {
+        "class": functional.cross_entropy(
+            logits, torch.zeros_like(image).index_put((positive,), labels + 1)
+        ),
+        "box": (own - goals).abs().sum() / len(boxes),
+    }
+    if len(positive):
+        some = torch.from_numpy(sampling.random.permutation(len(positive)))
+        some = some[: sampling.masks * len(truths)].to(positive.device)
+        masks, rows = torch.cat([truth.masks for truth in truths])[objects[some]], positive[some]
+        pooled = roi_align(levels, boxes[rows], image[rows], rules.mask_bins, rules)
+        losses |= _mask_losses(head, stage, pooled, boxes[rows], labels[some], masks)
+    refined = decode(boxes, deltas.detach()[:, 0], stds, rules, corner)
+    return losses, [refined[proposed & (image == k)] for k in range(len(truths))]
+
+
+def mask_targets(masks: Tensor, boxes: Tensor, side: int) -> Tensor:
+    """Each of `masks` `[n, H, W]` within its box, as `[n, side, side]` from 0 to 1."""
+    steps = (torch.arange(2 * side, device=boxes.device) + 0.5) / (2 * side)
+    edges = boxes * 2 / boxes.new_tensor([*masks.shape[:0:-1]] * 2) - 1
+    x, y = (edges[:, k, None] + (edges[:, k + 2] - edges[:, k])[:, None] * steps for k in (0, 1))
+    grid = torch.stack(torch.broadcast_tensors(x[:, None], y[:, :, None]), 3)
+    sampled = functional.grid_sample(masks[:, None], grid, "bilinear", "border", False)
+    return functional.avg_pool2d(sampled, 2)[:, 0]
+
+
+def _mask_losses(
+    head: RCNN, stage: int, pooled: Tensor, boxes: Tensor, labels: Tensor, masks: Tensor
+) -> dict[str, Tensor]:
+    logits = own_class(head.mask[stage](pooled), labels).float()
+    targets = mask_targets(masks, boxes, logits.shape[1])
+    losses = {"mask": functional.binary_cross_entropy_with_logits(logits, targets)}
+    if head.quality is not None:
+        drawn = logits.detach() > 0
+        # The whole object counts, the part outside the box too.
+        whole = masks.sum((1, 2)) * drawn[0].numel() / (boxes[:, 2:] - boxes[:, :2]).prod(1)
+        shared = (drawn * targets).sum((1, 2))
+        actual = shared / (drawn.sum((1, 2)) + whole - shared).clamp(min=1e-6)
+        estimate = own_class(head.quality(pooled, logits.sigmoid()), labels).float()
+        losses["quality"] = QUALITY_WEIGHT * functional.mse_loss(estimate, actual)
+    return losses
