@@ -52,7 +52,11 @@ setup(
     packages=packages(),
     package_dir={f"swath.{folder}": folder for folder in FOLDERS},
     # The CUDA sources ship, for swath plugins to compile on the device.
-    package_data={"": ["py.typed"], "swath.cpp_ext": ["cuda/*"]},
+    package_data={
+        "": ["py.typed"],
+        "swath.cpp_ext": ["cuda/*"],
+        "swath.runtime.monitor": ["*.html", "*.css", "*.js"],
+    },
     include_package_data=False,
     cmdclass={"build_ext": BuildWithCuda},
     ext_modules=[library("ingest"), library("engine"), library("boxes")],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 from .errors import SwathError
 from .limits import MAX_HEADER_BYTES
 from .map_info import ENVI_KEYS
+from .text import decode
 
 Value = str | int | float | Sequence[str | int | float]
 
@@ -28,7 +28,7 @@ def read_header(path: Path) -> dict[str, str]:
     if len(content) > MAX_HEADER_BYTES:
         cause = f"is over the limit of {MAX_HEADER_BYTES >> 20} MiB for a header"
         raise SwathError(path, cause, "Check that this is the header and not the data.")
-    return parse_header(_decode(content), path)
+    return parse_header(decode(content), path)
 
 
 def parse_header(text: str, subject: object) -> dict[str, str]:
@@ -66,23 +66,6 @@ def format_fields(fields: Mapping[str, Value]) -> str:
 
 def write_header(path: Path, fields: Mapping[str, Value]) -> None:
     path.write_text("ENVI\n" + format_fields(fields), encoding="utf-8")
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    lines = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a").splitlines()
-    return "\n".join(map(_decode_line, lines))
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        # Windows software writes its code page. Only free text and the sign for micro are at stake.
-        return line.decode("cp1252", "replace")
 
 
 def _check_magic(lines: Iterator[str], text: str, subject: object) -> None:

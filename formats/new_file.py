@@ -26,12 +26,19 @@ def new_file(path: Path) -> Iterator[io.BytesIO]:
     check_new(path)
     content = io.BytesIO()
     yield content
+    with new_path(path) as partial, partial.open("xb") as file:
+        file.write(content.getbuffer())
+
+
+@contextmanager
+def new_path(path: Path) -> Iterator[Path]:
+    """For content too large for memory: a name to write to, which then becomes `path`."""
+    check_new(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
-            file.write(content.getbuffer())
-            file.flush()
+        yield partial
+        with partial.open("rb") as file:
             os.fsync(file.fileno())
         check_new(path)
         partial.rename(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import NoReturn
 
 from tqdm import tqdm
@@ -9,4 +10,6 @@ from tqdm import tqdm
 
 def progress_bar(what: str, total: int | None, unit: str = "step") -> tqdm[NoReturn]:
     """Use as a context manager and call `update(n)`."""
-    return tqdm(desc=what, total=total, unit=unit, disable=None, leave=False)
+    # Work on another thread, such as a batch's task, is part of something with a bar of its own.
+    hidden = None if threading.current_thread() is threading.main_thread() else True
+    return tqdm(desc=what, total=total, unit=unit, disable=hidden, leave=False)

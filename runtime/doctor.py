@@ -23,6 +23,8 @@ _OPTIONAL = {
     "scipy": ("scipy", "files", "MATLAB files"),
     "h5py": ("h5py", "files", "MATLAB 7.3 files"),
     "rasterio": ("rasterio", "files", "GeoTIFF"),
+    "pyproj": ("pyproj", "geo", "swath georef"),
+    "distributed": ("distributed", "cluster", "swath batch"),
     "PIL": ("pillow", "files", "pictures"),
     "tensorly": ("tensorly", "demo", "the demo's data"),
 }

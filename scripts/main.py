@@ -12,10 +12,15 @@ import sys
 from collections.abc import Sequence
 
 from ..formats.errors import SwathError
+from . import config
 
 COMMANDS = {
     "export": "turn a checkpoint or ONNX file into a MODEL folder",
     "run": "segment scan lines from a file or a camera",
+    "view": "watch a run in a browser",
+    "report": "sum up a run as one HTML file",
+    "georef": "put results on the map, as GeoTIFF and GeoJSON",
+    "batch": "segment a whole campaign, locally or on a Dask cluster",
     "bench": "measure throughput and latency",
     "eval": "score a class map against labels",
     "info": "describe a cube, a MODEL folder or a RUN folder",
@@ -29,9 +34,11 @@ COMMANDS = {
     "selftest": "check every kernel and engine against the CPU reference",
     "demo": "train, export and fly a model on Indian Pines",
 }
+_EXTRAS = dict.fromkeys(("torch", "onnx", "safetensors", "scipy"), "export")
+_EXTRAS["onnxruntime"] = "onnxruntime"
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="swath",
         description="Take a trained hyperspectral model and fly it.",
@@ -42,10 +49,12 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
         )
-        if name == chosen:
+        if name in words[:1]:
             module = importlib.import_module(f".{name}", __package__)
             command.description = module.__doc__
             module.configure(command)
+            if name in config.COMMANDS:
+                config.add_config(command, name, words[1:])
             command.set_defaults(handler=module.main)
     return parser
 
@@ -63,9 +72,9 @@ def _fail(message: object) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    args = _parser(words[0] if words else None).parse_args(words)
     _log_to_stderr()
     try:
+        args = _parser(words).parse_args(words)
         return int(args.handler(args) or 0)
     except SwathError as error:
         return _fail(error)
@@ -74,14 +83,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        subject = error.filename or args.command
+        subject = error.filename or words[0]
         cause = error.strerror or str(error)
         return _fail(SwathError(subject, cause, "Check the path, its permissions and free space."))
     except ModuleNotFoundError as error:
-        if error.name not in ("torch", "onnx", "safetensors", "scipy"):
+        if error.name not in _EXTRAS:
             raise
-        fix = "In the Swath checkout, run: pip install '.[export]'"
-        return _fail(SwathError(args.command, f"this needs the package {error.name}", fix))
+        fix = f"In the Swath checkout, run: pip install '.[{_EXTRAS[error.name]}]'"
+        return _fail(SwathError(words[0], f"this needs the package {error.name}", fix))
     except KeyboardInterrupt:
         print("swath: interrupted", file=sys.stderr)
         return 130

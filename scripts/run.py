@@ -5,27 +5,33 @@ written as no data. Ctrl-C and SIGTERM flush everything received.
 
 Examples:
   swath run model flight.hdr -o run
-  swath run model tcp://127.0.0.1:7700 -o run --profile camera.npz --record
+  swath run model tcp://127.0.0.1:7700 -o run --profile camera.npz --record --view
+  swath run --config flight.toml
 """
 
 import argparse
+import itertools
 import os
+import sys
 import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
 
-from ..formats.model import MODES, PRECISIONS, open_model
+from ..formats.errors import SwathError
+from ..formats.model import open_model
 from ..formats.run_folder import FORMAT_VERSION, check_new
 from ..runtime import Interrupted, RunReport, run
-from ..runtime.backends import NAMES
+from ..runtime.monitor.follow import following_health
+from ..runtime.monitor.view import LISTEN, View
 from ..runtime.pipeline import MAX_DELAY, TIMEOUT
 from ..runtime.sources import open_source
 from ..runtime.stage import StuckError
-from .options import add_json, positive_float, positive_int, show
+from .inference_options import KEYWORDS, add_inference_options
+from .options import add_json, positive_float, show
 from .source_options import SOURCE_HELP, add_source_options, source_keywords
 
-_KEYWORDS = (
-    *("mode", "backend", "precision", "line_rate", "strip", "overlap", "threads"),
-    *("profile", "record", "resume", "max_delay", "timeout"),
-)
+_KEYWORDS = (*KEYWORDS, "line_rate", "record", "resume", "max_delay", "timeout")
 _EXIT_SECONDS = 3.0
 
 
@@ -33,18 +39,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a folder that swath export wrote")
     add("source", metavar="SOURCE", help=SOURCE_HELP)
-    add("-o", "--output", metavar="RUN", required=True, help="a new folder for the results")
-    add("--profile", metavar="FILE", help="a sensor profile that swath calibrate wrote")
+    add(
+        "-o",
+        "--output",
+        metavar="RUN",
+        required=True,
+        help="a new folder for the results; {time} in its name becomes the UTC time",
+    )
     add("--record", action="store_true", help="also keep every raw line in the RUN folder")
     add("--resume", action="store_true", help="finish an interrupted run from a file")
     add_json(parser)
-    add = parser.add_argument_group("inference").add_argument
-    add("--mode", choices=MODES, help="(default: the MODEL's own)")
-    add("--backend", choices=NAMES, default="auto", help="(default: the fastest installed)")
-    add("--precision", choices=PRECISIONS, help="(default: the fastest that the MODEL holds)")
-    add("--strip", metavar="LINES", type=positive_int, help="lines a step, in continuous mode")
-    add("--overlap", metavar="PIXELS", type=int, default=0, help="blend tiles over this many")
-    add("--threads", metavar="N", type=positive_int, help="(default: one for each core)")
+    add = parser.add_argument_group("watching").add_argument
+    add("--view", action="store_true", help="serve a live page, and /metrics for Prometheus")
+    add("--listen", metavar="[HOST:]PORT", help=f"where to serve them (default: {LISTEN})")
+    add("--health", action="store_true", help="print the health figures each second, as JSON lines")
+    add_inference_options(parser, "(default: one for each core)")
     add_source_options(parser)
     add = parser.add_argument_group("faults").add_argument
     add(
@@ -64,11 +73,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    if args.health and args.json:
+        raise SwathError("--health", "and --json both need standard output", "Leave one out.")
+    if args.listen and not args.view:
+        raise SwathError("--listen", "is only for --view", "Add --view, or leave it out.")
+    args.output = _dated(args.output)
     if not args.resume:
         check_new(args.output)
     model, status = open_model(args.model), 0
     keywords = {name: getattr(args, name) for name in _KEYWORDS}
-    with open_source(args.source, **source_keywords(args)) as source:
+    with ExitStack() as stack:
+        # Before the source opens, so that a camera is not kept waiting for them.
+        if args.view:
+            stack.enter_context(View(args.output, args.listen or LISTEN))
+        if args.health:
+            stack.enter_context(following_health(Path(args.output), sys.stdout.fileno()))
+        source = stack.enter_context(open_source(args.source, **source_keywords(args)))
         try:
             report = run(model, source, args.output, **keywords)
         except Interrupted as stop:
@@ -80,8 +100,21 @@ def main(args: argparse.Namespace) -> int:
             _exit_soon()
             raise
     text = _describe(report, args.output) + ("\nFinish it with --resume." if status else "")
-    show(args, {"format_version": FORMAT_VERSION} | report.to_json(), text)
+    if args.health:
+        print(text, file=sys.stderr)
+    else:
+        show(args, {"format_version": FORMAT_VERSION} | report.to_json(), text)
     return status
+
+
+def _dated(output: str) -> str:
+    """A computer without a clock battery can boot at the same time twice, hence the count."""
+    if "{time}" not in output:
+        return output
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    stamps = itertools.chain([stamp], (f"{stamp}-{count}" for count in itertools.count(2)))
+    names = (output.replace("{time}", each) for each in stamps)
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _exit_soon() -> None:

@@ -1,0 +1,60 @@
+"""What a worker does with one flight line."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...formats.errors import SwathError, first_line
+from ...formats.instances import has_instances
+from ...formats.run_folder import CLASSES, read_report
+from ..flight import run
+from ..geo.maps import OBJECTS, RASTER, georeference
+
+
+@dataclass(frozen=True)
+class Outcome:
+    source: str
+    run: str
+    status: str
+    """`done`, `skipped` because it was finished before, or `failed`."""
+    lines: int = 0
+    error: str | None = None
+
+
+def process(
+    model: Path, source: Path, folder: Path, maps: bool, options: dict[str, Any]
+) -> Outcome:
+    """Safe to repeat after any crash, which is all that surviving a lost worker takes."""
+    try:
+        before = _finished_at(folder)
+        report = run(model, source, folder, resume=True, **options)
+        worked = before is None or before != _finished_at(folder)
+        if maps and _write_maps(folder):
+            worked = True
+        return Outcome(str(source), str(folder), "done" if worked else "skipped", report.lines_out)
+    except Exception as error:
+        cause = str(error) if isinstance(error, SwathError) else f"{source}: {first_line(error)}"
+        return Outcome(str(source), str(folder), "failed", error=cause)
+
+
+def _finished_at(folder: Path) -> int | None:
+    with contextlib.suppress(SwathError, OSError):
+        if read_report(folder).get("status") == "complete":
+            return (folder / CLASSES).stat().st_mtime_ns
+    return None
+
+
+def _write_maps(folder: Path) -> bool:
+    """Whether any was missing."""
+    for name in (RASTER, OBJECTS):
+        for left in folder.glob(f".{name}.*.partial*"):  # by a worker that was killed
+            shutil.rmtree(left) if left.is_dir() else left.unlink()
+    wanted = (RASTER, OBJECTS) if has_instances(folder) else (RASTER,)
+    missing = [name for name in wanted if not (folder / name).exists()]
+    if missing:
+        georeference(folder, None if RASTER in missing else folder / OBJECTS)
+    return bool(missing)

@@ -1,0 +1,119 @@
+"""What the page is sent each time it asks: whatever is new in the RUN folder."""
+
+from __future__ import annotations
+
+import base64
+import time
+from collections import deque
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ...formats.errors import SwathError
+from ...formats.health import HEALTH, Health, read_health
+from ...formats.instances import InstanceReader, has_instances
+from ...formats.run_folder import REPORT, read_report
+from ...formats.scene import SCENE
+from .layers import Layers
+
+MAX_ROWS = 1024  # that the page holds
+MAX_OBJECTS = 1000
+HISTORY = 120  # health records
+_LOG_BYTES = 1 << 18  # of the object log, for a page that joins late
+
+
+class Feed:
+    """Not thread-safe. The folder need not exist yet."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._layers: Layers | None = None
+        self._about: dict[str, Any] = {}
+        self._stamps: dict[str, tuple[int, int]] = {}
+        self._health: list[Health] = []
+        self._log: InstanceReader | None = None
+        self._objects: deque[dict[str, Any]] = deque(maxlen=MAX_OBJECTS)
+
+    def _changed(self, name: str) -> bool:
+        try:
+            status = (self._folder / name).stat()
+        except OSError:
+            return False
+        stamp, before = (status.st_mtime_ns, status.st_size), self._stamps.get(name)
+        self._stamps[name] = stamp
+        return stamp != before
+
+    def health(self) -> Health | None:
+        if self._changed(HEALTH):
+            self._health = list(read_health(self._folder, 2))
+        return self._health[-1] if self._health else None
+
+    def update(self, run: str, row: int, since: float, last_object: int) -> dict[str, Any]:
+        """For a page that holds this much of `run`. A page that shows another starts afresh."""
+        if self._changed(SCENE):
+            self._layers, self._log, self._about = None, None, {}
+            self._stamps.pop(REPORT, None)
+            self._objects.clear()
+        if SCENE not in self._stamps:
+            return {"run": ""}
+        layers = self._layers = self._layers or Layers(self._folder)
+        news: dict[str, Any] = {"run": str(self._stamps[SCENE][0]), "now": time.time()}
+        if run != news["run"]:
+            row, since, last_object = 0, 0, 0
+            news["scene"] = self._scene(layers)
+        if self._changed(REPORT):
+            report = read_report(self._folder)
+            keys = ("status", "error", "backend", "precision", "mode", "objects")
+            self._about = {key: report.get(key) for key in keys}
+        end = layers.rows()
+        # An empty image shows one blank row, so the first is sent again.
+        rows = range(max(row if row > 1 else 0, end - MAX_ROWS), end)
+        return news | {
+            "about": self._about,
+            "health": [asdict(record) for record in self._records(since)],
+            "first": min(rows.start, end),
+            "end": end,
+            "colour": base64.b64encode(layers.false_colour(rows).tobytes()).decode(),
+            "classes": base64.b64encode(layers.classes(rows).tobytes()).decode(),
+            "objects": [each for each in self._recent_objects() if each["id"] > last_object],
+        }
+
+    def _scene(self, layers: Layers) -> dict[str, Any]:
+        return {
+            "folder": self._folder.name,
+            "source": layers.scene.source,
+            "lines": layers.scene.lines,
+            "bands": layers.scene.preview_bands,
+            "step": layers.step,
+            "width": layers.width,
+            "rows": MAX_ROWS,
+            "legend": [asdict(entry) for entry in layers.legend()],
+        }
+
+    def _records(self, since: float) -> list[Health]:
+        self.health()
+        records = self._health
+        if records and records[0].time > since:
+            records = list(read_health(self._folder, HISTORY))[-HISTORY:]
+        # By position, not by time: a GPS fix may set the clock back in flight.
+        known = [index for index, record in enumerate(records) if record.time == since]
+        return records[known[-1] + 1 :] if known else records
+
+    def _recent_objects(self) -> deque[dict[str, Any]]:
+        if not has_instances(self._folder):
+            return self._objects
+        log = self._log = self._log or InstanceReader(self._folder)
+        if (behind := log.path.stat().st_size - _LOG_BYTES) > log.offset:
+            with log.path.open("rb") as file:
+                file.seek(behind)
+                if (rest := file.readline()).endswith(b"\n"):
+                    log.offset = behind + len(rest)
+        try:
+            for each in log.read():
+                label = {"id": each.id, "name": each.name, "score": each.score}
+                self._objects.append(label | {"box": each.box})
+        except SwathError:
+            self._log = None
+            self._objects.clear()
+            raise
+        return self._objects

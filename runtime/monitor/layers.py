@@ -1,0 +1,65 @@
+"""The pictures of a RUN folder at the preview's scale, and their legend."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formats.growing_image import committed_lines
+from ...formats.instances import has_instances
+from ...formats.palette import class_colours
+from ...formats.run_folder import CLASSES, PREVIEW
+from ...formats.scene import read_scene
+
+_PREVIEW_LAG = 256  # rows; a preview that is further behind has been given up
+
+
+@dataclass(frozen=True)
+class Entry:
+    value: int
+    name: str
+    colour: str
+    overlaid: bool
+
+
+class Layers:
+    """Row r of either picture is line r x `scene.preview_step`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.scene = folder, read_scene(folder)
+        self.step, self.width = self.scene.preview_step, self.scene.preview_samples
+
+    def legend(self) -> list[Entry]:
+        """A detector's first class is the background, which an overlay leaves clear."""
+        colours, first = class_colours(len(self.scene.classes)), 1 + has_instances(self.folder)
+        return [
+            Entry(value, name, f"#{colours[value].tobytes().hex()}", value >= first)
+            for value, name in enumerate(self.scene.classes, 1)
+        ]
+
+    def rows(self) -> int:
+        classes = -(-committed_lines(self.folder / CLASSES, self.scene.samples) // self.step)
+        preview = committed_lines(self.folder / PREVIEW, 3 * self.width)
+        return preview if 0 < classes - preview < _PREVIEW_LAG else classes
+
+    def false_colour(self, rows: range) -> NDArray[np.uint8]:
+        """`[rows, width, 3]`, not yet stretched. 0 is no data."""
+        return _read(self.folder / PREVIEW, rows, 3 * self.width).reshape(-1, self.width, 3)
+
+    def classes(self, rows: range) -> NDArray[np.uint8]:
+        lines = range(rows.start * self.step, rows.stop * self.step, rows.step * self.step)
+        return _read(self.folder / CLASSES, lines, self.scene.samples)[:, :: self.step]
+
+
+def _read(path: Path, lines: range, line_bytes: int) -> NDArray[np.uint8]:
+    """Zeros where the file ends. Not memory-mapped, as a resumed run shortens its files."""
+    out = np.zeros((len(lines), line_bytes), np.uint8)
+    if len(lines) and path.exists():
+        with path.open("rb", buffering=0) as file:
+            for line, part in zip(lines, [out] if lines.step == 1 else out, strict=False):
+                os.preadv(file.fileno(), [part.data], line * line_bytes)
+    return out

@@ -1,0 +1,79 @@
+// Asks for what is new, and shows it. Text from the run only ever goes in through textContent.
+import { Gauges, element } from "./gauges.js";
+import { Waterfall } from "./waterfall.js";
+
+const POLL_MS = 250, RETRY_MS = 1000, PATIENCE_MS = 10000, STALE_SECONDS = 4;
+const byId = (id) => document.getElementById(id);
+const gauges = new Gauges(byId("gauges"));
+let run = "", scene = null, waterfall = null, status = null, shares = [];
+
+function say(text, kind, problem = "") {
+  if (byId("status").textContent !== text) byId("status").textContent = text;
+  byId("status").className = kind;
+  byId("problem").textContent = problem;
+  byId("problem").hidden = !problem;
+  document.body.classList.toggle("stale", kind === "bad" && text !== "failed");
+}
+
+function begin(news) {
+  ({ run, scene } = news);
+  waterfall = new Waterfall(byId("waterfall"), scene);
+  gauges.clear();
+  document.title = `${scene.folder} - Swath`;
+  byId("bands").textContent = `False colour: ${scene.bands.join(", ")}. Newest line at the top.`;
+  byId("legend").replaceChildren();
+  const noData = { value: 0, name: "no data", colour: "#000" };
+  shares = [...scene.legend, noData].map(({ value, name, colour, overlaid }) => {
+    const item = element(byId("legend"), "li");
+    element(item, "i").style.background = value && !overlaid ? "none" : colour;
+    element(item, "span").textContent = name;
+    return [value, element(item, "small")];
+  });
+}
+
+function draw() {
+  if (!waterfall) return;
+  const opacity = Number(document.querySelector("[name=layer]:checked").value);
+  const seen = waterfall.draw(opacity);
+  for (const [value, label] of shares) label.textContent = `${(100 * seen[value]).toFixed(1)} %`;
+}
+
+function show(news) {
+  if (!news.run) return say("waiting for the run", "");
+  if (news.scene) begin(news);
+  const { about } = news;
+  status = about.status;
+  gauges.add(news.health, scene.lines, status === "running");
+  if (!byId("hold").checked && waterfall.add(news)) draw();
+  const objects = about.objects == null ? null : `${about.objects} objects`;
+  const parts = [`${scene.source} \u2192 ${scene.folder}`, about.backend, about.precision, about.mode];
+  byId("about").textContent = [...parts, objects].filter(Boolean).join(" \u00b7 ");
+  const silence = news.now - (gauges.last?.time ?? news.now);
+  if (status === "running" && silence > STALE_SECONDS) {
+    say("silent", "bad", `The run has written no figures for ${silence.toFixed(0)} s.`);
+  } else {
+    say(status, about.error ? "bad" : status === "running" ? "good" : "", about.error ?? "");
+  }
+}
+
+async function poll() {
+  let pause = POLL_MS;
+  try {
+    const held = { row: waterfall?.end ?? 0, object: waterfall?.lastObject ?? 0 };
+    const query = new URLSearchParams({ run, since: gauges.last?.time ?? 0, ...held });
+    const reply = await fetch(`update?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    if (reply.ok) show(await reply.json());
+    else say("unreadable", "bad", await reply.text());
+  } catch (error) {
+    pause = RETRY_MS;
+    // The view ends with its run, and a page that saw the end has nothing to warn of.
+    if (!status || status === "running") {
+      say("no connection", "bad", `The figures shown are old. Trying again. (${error.message})`);
+    }
+  }
+  setTimeout(poll, pause);
+}
+
+byId("layers").addEventListener("change", draw);
+new ResizeObserver(draw).observe(byId("picture"));
+poll();

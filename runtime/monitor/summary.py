@@ -1,0 +1,130 @@
+"""`swath report`: a RUN folder as one HTML page."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from datetime import datetime, timezone
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.description import describe
+from ...formats.errors import SwathError, first_line
+from ...formats.health import Health, read_health
+from ...formats.html_page import bar_plot, page, table
+from ...formats.instances import has_instances, read_instances
+from ...formats.new_file import check_new, new_file
+from ...formats.run_folder import REPORT, read_report
+from .layers import Layers
+from .summary_figures import STYLE, Box, flight_pictures, time_plot
+
+SUMMARY = "report.html"
+MAX_BOXES = 5000
+_STYLE = STYLE + ".problem { border-left: 4px solid #d55e00; padding-left: .6rem }"
+_PLOTS: dict[str, dict[str, tuple[str, float]]] = {
+    "Lines a second": {
+        "arriving": ("lines_in_per_second", 1),
+        "segmented": ("lines_per_second", 1),
+    },
+    "Latency, milliseconds": {"recent worst": ("latency_ms", 1)},
+    "Lines so far": {"dropped": ("lines_dropped", 1), "never arrived": ("lines_lost", 1)},
+    "Pixels, per cent": {"saturated": ("saturated_share", 100), "drifted": ("drifted_share", 100)},
+    "Disk space, GB": {"free": ("disk_free_bytes", 1e-9)},
+}
+
+
+def write_summary(
+    folder: str | os.PathLike[str], output: str | os.PathLike[str] | None = None
+) -> Path:
+    """Write the page as a new file, by default report.html in the folder, and return its path."""
+    folder = Path(folder)
+    report, path = read_report(folder), Path(output or folder / SUMMARY)
+    check_new(path)
+    layers, health = Layers(folder), list(read_health(folder))
+    try:
+        heading = list(_heading(layers, report, health))
+        figures = table("Figures", [("Figure", "Value"), *_figures(report)])
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = f"lacks the figures of a run ({first_line(error)})"
+        raise SwathError(folder / REPORT, cause, "If it was cut short, use --resume.") from error
+    counts, boxes = _objects(layers)
+    body = [*heading, flight_pictures(layers, boxes), _shares(layers), counts, figures]
+    if len(health) > 2:
+        body += _plots(health)
+    with new_file(path) as content:
+        text = page(f"Swath run: {folder.resolve().name}", body, _STYLE)
+        content.write(text.encode(errors="replace"))
+    return path
+
+
+def _heading(layers: Layers, report: dict[str, Any], health: list[Health]) -> Iterator[str]:
+    text = (
+        f"{layers.scene.source}: {report['status']}. {report['lines_out']:,} of "
+        f"{report['lines_in']:,} lines segmented at {report['lines_per_second']:,.0f} lines/s."
+    )
+    if health:
+        when = datetime.fromtimestamp(health[-1].time, timezone.utc)
+        text += f" Last figures at {when:%Y-%m-%d %H:%M:%S} UTC."
+    yield f"<p>{escape(text)}</p>"
+    problems = (
+        report["error"],
+        report["status"] == "running" and "The run is still going, or was killed.",
+        report["lines_dropped"] and f"{report['lines_dropped']:,} lines were dropped.",
+    )
+    yield from (f'<p class="problem">{escape(str(each))}</p>' for each in problems if each)
+
+
+def _figures(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Backend, precision, mode", "{backend}, {precision}, {mode}".format_map(report)
+    yield "Samples", f"{report['samples']:,}"
+    lines = {"in": "in", "out": "segmented", "dropped": "dropped", "lost": "that never arrived"}
+    for key, name in (lines | {"recorded": "recorded"}).items():
+        if report[f"lines_{key}"] is not None:
+            yield f"Lines {name}", f"{report[f'lines_{key}']:,}"
+    if report["resumed_at_line"]:
+        yield "Resumed, and measured, from line", f"{report['resumed_at_line']:,}"
+    yield "Seconds", f"{report['seconds']:,.1f}"
+    latency = "{p50:,.1f} / {p99:,.1f} / {max:,.1f}".format_map(report["latency_ms"])
+    yield "Latency in ms: median / p99 / worst", latency
+    pixels = {"no_data": "without data", "saturated": "saturated", "drifted": "drifted"}
+    for key, name in pixels.items():
+        yield f"Pixels {name}", f"{report[f'pixels_{key}']:,}"
+    yield "Peak memory, MiB", f"{report['peak_memory_mb']:,.0f}"
+
+
+def _shares(layers: Layers) -> str:
+    pixels = {each["class"]: each["pixels"] for each in describe(layers.folder)["class_pixels"]}
+    entries = [(each.value, each.name, each.colour) for each in layers.legend()]
+    bars = [
+        (name, 100 * pixels.get(value, 0) / sum(pixels.values()), colour)
+        for value, name, colour in [*entries, (0, "no data", "#000")]
+    ]
+    return bar_plot("Classes, per cent of the pixels", bars, 2)
+
+
+def _objects(layers: Layers) -> tuple[str, list[Box]]:
+    if not has_instances(layers.folder):
+        return "", []
+    colours = {entry.name: entry.colour for entry in layers.legend() if entry.overlaid}
+    counts: Counter[str] = Counter()
+    boxes: list[Box] = []
+    for each in read_instances(layers.folder):
+        counts[each.name] += 1
+        if len(boxes) <= MAX_BOXES:
+            boxes.append((each.box, colours.get(each.name, "#fff")))
+    bars = [(name, counts[name], colour) for name, colour in colours.items()]
+    # More boxes than that would hide the picture, which still shows the masks.
+    return bar_plot("Objects", bars), boxes if len(boxes) <= MAX_BOXES else []
+
+
+def _plots(health: list[Health]) -> Iterator[str]:
+    for title, lines in _PLOTS.items():
+        series = {
+            name: np.array([getattr(record, field) for record in health], float) * factor
+            for name, (field, factor) in lines.items()
+        }
+        yield time_plot(title, series)

@@ -1,0 +1,81 @@
+"""Starts and stops the view's process."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+from ...formats.errors import SwathError
+
+log = logging.getLogger(__name__)
+
+LISTEN = "127.0.0.1:8700"
+_EXIT_SECONDS = 2.0
+
+
+class View:
+    """Serves the page, `/health` and `/metrics` for a RUN folder, which need not exist yet.
+
+    The server is another process and only reads the folder, so nothing that a browser does or
+    fails to do can hold up a run. Use it as a context manager, or call `close`.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], listen: str = LISTEN) -> None:
+        """`listen` is `HOST:PORT`, or a port on the loopback address. Port 0 takes a free one."""
+        with _listener(listen) as listener:
+            host, port = listener.getsockname()[:2]
+            self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+            words = [f"{__package__}.server", os.path.abspath(folder), str(listener.fileno())]
+            # The mask is inherited: Ctrl-C reaches both processes, and the view must see the end.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGHUP))
+            try:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-m", *words],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    pass_fds=[listener.fileno()],
+                    cwd="/",  # -m would import from the user's folder
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                )
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.pid = self._process.pid
+        log.info("view at %s", self.url)
+
+    def wait(self) -> None:
+        """Serve until Ctrl-C."""
+        cause = f"ended with status {self._process.wait()}"
+        raise SwathError("the view", cause, "Start it again.")
+
+    def close(self) -> None:
+        try:
+            self._process.communicate(timeout=_EXIT_SECONDS)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+    def __enter__(self) -> View:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _listener(listen: str) -> socket.socket:
+    match = re.fullmatch(r"(?:(?:\[([\w:.%]+)\]|([\w.-]*)):)?([0-9]{1,5})", listen)
+    if not match or int(match[3]) > 65535:
+        fix = "Give a port or HOST:PORT, such as 8700 or 192.168.1.5:8700."
+        raise SwathError("--listen", f"cannot take {listen!r}", fix)
+    family = socket.AF_INET6 if match[1] else socket.AF_INET
+    try:
+        address = (match[1] or match[2] or "127.0.0.1", int(match[3]))
+        return socket.create_server(address, family=family)
+    except (OSError, TypeError) as error:
+        cause = f"cannot be listened on: {str(getattr(error, 'strerror', error)).split(' (')[0]}"
+        fix = "Give --listen a free port, or an address of this machine."
+        raise SwathError(listen, cause, fix) from error
