@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -42,7 +43,8 @@ def cli(capsys):
             status = stop.code
         return status, *capsys.readouterr()
 
-    return run
+    yield run
+    logging.getLogger("swath").handlers.clear()  # theirs is a stream that capsys now closes
 
 
 @pytest.fixture(scope="session")
