@@ -77,6 +77,21 @@ def split_transposed(network: Network) -> Network:
     return result
 
 
+def hoist_relus(network: Network) -> Network:
+    """Put a ReLU ahead of the shuffle that it alone reads, where it fuses with the convolution."""
+    result, users = network.blank(), network.consumers()
+    hoisted, outputs = set(), {port.name for port in network.outputs}
+    for node in network.nodes:
+        after = [] if node.output in outputs else users[node.output]
+        if node.op == "DepthToSpace" and [each.op for each in after] == ["Relu"]:
+            hoisted.add(after[0].output)
+            rectified = result.add("Relu", node.inputs[0])
+            result.nodes.append(replace(node, inputs=(rectified,), outputs=after[0].outputs))
+        elif node.output not in hoisted:
+            result.nodes.append(node)
+    return result
+
+
 def _scales_up(node: Node, network: Network) -> bool:
     """Whether the output is the input's size times one stride, on both axes."""
     attrs, kernel = node.attrs, np.array(network.constants[node.inputs[1]].shape[2:])

@@ -10,6 +10,7 @@ from ..runtime.backends import choose
 from ..runtime.backends.base import Job
 from .build import Build
 from .network import Network
+from .operators import has_jumps
 from .parity import check_logits, installed_backends
 from .probe import logits
 
@@ -35,6 +36,7 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
                 _flight_logits(build, name, mode, tile),
                 "the plain graph",
                 reference,
+                has_jumps(plain),
             )
             for name in installed_backends(build.model, mode, "fp32")
         }

@@ -5,6 +5,7 @@ on the pixel. The image is cut into cells, and each cell is gated by the cells a
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..formats.model import GateWindow
 from .network import Network, Node
 from .operators import GLOBAL_POOLS, pooled_tensors
+from .patterns import Matcher, MismatchError
 from .probe import Shapes, shapes
 
 _CELL = 8  # input pixels; it is also the least strip height
@@ -30,6 +32,7 @@ def centred_window(network: Network, tile: int) -> GateWindow | None:
 
 def window_gates(network: Network, window: GateWindow, tile: int) -> Network:
     """The same network with each global pool made a sliding one. The weights do not change."""
+    network = _variances_from_moments(network)
     result, sizes, pooled = network.blank(), shapes(network, tile, tile), pooled_tensors(network)
     for node in network.nodes:
         if node.op in _LOCAL_POOLS:
@@ -45,6 +48,23 @@ def window_gates(network: Network, window: GateWindow, tile: int) -> Network:
                 if spread
                 else replace(node, inputs=tuple(inputs))
             )
+    return result.pruned()
+
+
+def _variances_from_moments(network: Network) -> Network:
+    """Write `mean((x - mean(x))²)` as `mean(x²) - mean(x)²`.
+
+    As it stands, a sliding window would centre each pixel on its own window's mean, which is not
+    one window's variance, and would look ahead twice as far.
+    """
+    result, match = network.blank(), Matcher(network)
+    for node in network.nodes:
+        with suppress(MismatchError):
+            x, mean = match.variance(node.output)
+            squares = result.add("GlobalAveragePool", result.add("Mul", x, x))
+            excess = result.add("Sub", squares, result.add("Mul", mean, mean))
+            node = Node("Relu", (excess,), node.outputs, name=node.name)  # Rounding can go under 0.
+        result.nodes.append(node)
     return result.pruned()
 
 

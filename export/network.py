@@ -49,6 +49,7 @@ class Network:
     outputs: list[Port]
     opset: int = OPSET
     _names: set[str] = field(default_factory=set, repr=False)
+    _counts: dict[str, int] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def blank(self) -> Network:
         """A copy without nodes, for a pass to fill. Its fresh names avoid this network's."""
@@ -58,11 +59,12 @@ class Network:
         return Network([], constants, list(self.inputs), list(self.outputs), self.opset, names)
 
     def fresh(self, hint: str) -> str:
-        name, count = hint, 0
+        name, count = hint, self._counts.get(hint, 0)  # A deep network asks thousands of times.
         while name in self._names:
             count += 1
             name = f"{hint}_{count}"
         self._names.add(name)
+        self._counts[hint] = count
         return name
 
     def constant(self, value: Any, dtype: Any = None, hint: str = "constant") -> str:

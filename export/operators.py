@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from .network import Network, Node
 
 ELEMENTWISE = frozenset(
-    """Abs Add Cast Celu Clip DequantizeLinear Div Elu Erf Exp Gelu HardSigmoid HardSwish Identity
-    LeakyRelu Log Max Mean Min Mish Mul Neg Pow PRelu QuantizeLinear Reciprocal Relu Selu Sigmoid
-    Softplus Softsign Sqrt Sub Sum Tanh""".split()  # noqa: SIM905
+    """Abs Add Cast Celu Clip DequantizeLinear Div Elu Erf Exp Gelu Greater HardSigmoid HardSwish
+    Identity LeakyRelu Log Max Mean Min Mish Mul Neg Pow PRelu QuantizeLinear Reciprocal Relu Selu
+    Sigmoid Softplus Softsign Sqrt Sub Sum Tanh""".split()  # noqa: SIM905
 )
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
 
@@ -39,6 +39,11 @@ def has_float_weights(node: Node, network: Network) -> bool:
         and all(name in network.constants for name in node.inputs[1:] if name)
         and network.constants[node.inputs[1]].ndim == 4
     )
+
+
+def has_jumps(network: Network) -> bool:
+    """Whether it compares activations, as unpooling does, so that rounding can change its course."""
+    return any(node.op == "Greater" for node in network.nodes)
 
 
 def pooled_tensors(network: Network) -> set[str]:

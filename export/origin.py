@@ -12,6 +12,7 @@ import onnx
 from ..formats.errors import SwathError, first_line
 from ..formats.normalisation import Normalisation
 from .network import OPSET, Network, Port, default_opset
+from .operators import has_jumps
 from .parity import check_logits
 from .probe import logits
 
@@ -91,11 +92,12 @@ def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Origin:
         )
     network = Network.from_onnx(onnx.load_from_string(file.getvalue()))
     network = _with_ports(network, checkpoint.bands, checkpoint.classes, tuple(axes.values()))
+    actual = logits(network, trial)
     return Origin(
         network,
         checkpoint.arch,
         tile,
-        check_logits(path, "the exported graph", logits(network, trial), "PyTorch", expected),
+        check_logits(path, "the exported graph", actual, "PyTorch", expected, has_jumps(network)),
         checkpoint.class_names,
         checkpoint.wavelengths_nm,
         checkpoint.normalisation,

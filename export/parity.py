@@ -17,10 +17,20 @@ LOGIT_TOLERANCE = 1e-3  # of the logits' range
 
 
 def check_logits(
-    subject: object, what: str, actual: NDArray[Any], reference: str, expected: NDArray[Any]
+    subject: object,
+    what: str,
+    actual: NDArray[Any],
+    reference: str,
+    expected: NDArray[Any],
+    jumps: bool = False,
 ) -> float:
-    """The largest difference as a share of the expected range. NaN always fails."""
-    error = float(np.abs(actual - expected).max() / max(np.ptp(expected), 1e-12))
+    """The largest difference as a share of the expected range. NaN always fails.
+
+    In a network with `jumps`, two sound runs may settle a near tie differently, which moves the
+    logits around it. There the median pixel's largest difference counts.
+    """
+    gaps = np.abs(actual - expected).max(1)
+    error = float((np.median(gaps) if jumps else gaps.max()) / max(np.ptp(expected), 1e-12))
     if not error <= LOGIT_TOLERANCE:
         cause = (
             f"{what} differs from {reference} by {error:.2g} of the logits' range "

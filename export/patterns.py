@@ -53,6 +53,18 @@ class Matcher:
                 return plain, node
         raise MismatchError
 
+    def variance(self, name: str) -> tuple[str, str]:
+        """The x and its mean, of a tensor that is `mean((x - mean(x))²)` over the image."""
+        square = self.node(self.node(name, "GlobalAveragePool").inputs[0], "Mul", "Pow")
+        base, other = square.inputs
+        expect(other == base if square.op == "Mul" else self.scalar(other) == 2)
+        values, mean = self.node(base, "Sub").inputs
+        pooled = self.node(mean, "GlobalAveragePool").inputs[0]
+        # A quantised network dequantises a tensor once for each reader.
+        first, second = (self.maybe(each, "DequantizeLinear") for each in (values, pooled))
+        expect(values == pooled or (first and second and first.inputs == second.inputs))
+        return values, mean
+
     def conv(self, name: str) -> tuple[str, NDArray[Any], NDArray[Any]]:
         """Input, weight and bias of a plain, square convolution that keeps the image's size."""
         node = self.node(name, "Conv")

@@ -81,12 +81,7 @@ def _pooling(name: str, x: str, match: Matcher) -> tuple[int, float]:
     variance, epsilon = node.inputs[0], 0.0
     if shifted := match.maybe(variance, "Add"):
         variance, epsilon = shifted.inputs[0], match.scalar(shifted.inputs[1])
-    square = match.node(match.node(variance, "GlobalAveragePool").inputs[0], "Mul", "Pow")
-    base, other = square.inputs
-    expect(other == base if square.op == "Mul" else match.scalar(other) == 2)
-    values, mean = match.node(base, "Sub").inputs
-    expect(values == x and match.node(mean, "GlobalAveragePool").inputs[0] == x)
-    expect(0 <= epsilon <= 1)
+    expect(match.variance(variance)[0] == x and 0 <= epsilon <= 1)
     return _DEVIATION, epsilon
 
 

@@ -65,7 +65,7 @@ def quantise(calibration: Calibration, float_layers: Collection[str] = ()) -> Qu
         if moved_inputs(node) and node.output in steps:
             inputs = tuple(stored.get(name, name) for name in node.inputs)
             result.nodes.append(replace(node, inputs=inputs))
-            stored[node.output] = node.output
+            stored |= {name: name for name in node.outputs}
             continue
         inputs = tuple(map(real, node.inputs))
         if node.output in quantised:
@@ -108,7 +108,7 @@ def moved_inputs(node: Node) -> tuple[str, ...]:
     if node.op == "Concat":
         return node.inputs
     nearest = node.op == "Resize" and node.attrs.get("mode", "nearest") == "nearest"
-    return node.inputs[:1] if nearest or node.op in ("MaxPool", "DepthToSpace") else ()
+    return node.inputs[:1] if nearest or node.op in ("MaxPool", "DepthToSpace", "Split") else ()
 
 
 def integer_groups(network: Network, layers: list[Node]) -> list[set[str]]:
@@ -128,8 +128,8 @@ def integer_groups(network: Network, layers: list[Node]) -> list[set[str]]:
             wanted.add(name)
     groups = {name: {name} for name in wanted}
     for node in reversed(network.nodes):
-        moved = moved_inputs(node)
-        if moved and node.output in groups:
-            merged = groups[node.output].union(*(groups.get(name, {name}) for name in moved))
+        moved, results = moved_inputs(node), node.outputs if node.op == "Split" else [node.output]
+        if moved and any(name in groups for name in results):
+            merged = set().union(*(groups.get(name, {name}) for name in (*results, *moved)))
             groups |= dict.fromkeys(merged, merged)
     return list({id(group): group for group in groups.values()}.values())

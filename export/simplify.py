@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .folds import fold_batch_norms, fold_pads, split_transposed
+from .folds import fold_batch_norms, fold_pads, hoist_relus, split_transposed
 from .network import Network, Node
 from .operators import ELEMENTWISE, GLOBAL_POOLS, reduce_axes
 from .probe import all_tensors
@@ -27,7 +27,7 @@ def simplify(network: Network, tile: int) -> Network:
     steps: list[Callable[[Network, Values], Network]] = [_fold_constants, _respell, _lift_vectors]
     for step in steps:
         network = step(network, values).pruned()
-    for fold in (_drop_identities, fold_pads, fold_batch_norms, split_transposed):
+    for fold in (_drop_identities, fold_pads, fold_batch_norms, split_transposed, hoist_relus):
         network = fold(network).pruned()
     return network
 

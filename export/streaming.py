@@ -88,6 +88,8 @@ class _Compiler:
             delay, history = self._window(node, live[0])
         elif node.op in ("Resize", "DepthToSpace"):
             delay, history = self._upsample(node, live[0])
+        elif node.op == "SpaceToDepth":
+            delay, history = self._gather_blocks(node, live[0])
         else:
             raise NotStreamableError(node, "it does not work on a few rows at a time")
         for name in filter(None, node.outputs):
@@ -152,6 +154,12 @@ class _Compiler:
         else:
             self.result.nodes.append(unpadded)
         return delay, source.history + top * source.rate
+
+    def _gather_blocks(self, node: Node, source: Stream) -> tuple[int, Fraction]:
+        """The rows wait until a strip begins on a block's first."""
+        late = -source.delay % node.attrs["blocksize"]
+        self.result.nodes.append(replace(node, inputs=(self.state.delayed(source, late),)))
+        return (source.delay + late) // node.attrs["blocksize"], source.history
 
     def _upsample(self, node: Node, source: Stream) -> tuple[int, Fraction]:
         before, after = self.values[node.inputs[0]].shape, self.values[node.output].shape

@@ -20,7 +20,8 @@ class _ExportedUnpool(torch.autograd.Function):
     @staticmethod
     def forward(_: Any, values: Tensor, before: Tensor) -> Tensor:
         places = functional.max_pool2d(before, 2, return_indices=True)[1]
-        return functional.max_unpool2d(values, places, 2)
+        spread = torch.zeros_like(before).flatten(2)  # max_unpool2d cannot be traced.
+        return spread.scatter(2, places.flatten(2), values.flatten(2)).view_as(before)
 
     @staticmethod
     def symbolic(g: Any, values: Any, before: Any) -> Any:
