@@ -44,12 +44,14 @@ def export(
     tile: int | None = None,
     class_names: Sequence[str] | None = None,
     min_agreement: float = 0.98,
+    unchecked: bool = False,
     quick: bool = False,
 ) -> Model:
     """Write the MODEL folder `output` from a PyTorch checkpoint or an ONNX file.
 
-    The arguments are those of `swath export`. `quick` is for timing a network and nothing else:
-    tile mode on the CPU only, weights rounded to nearest, and no parity measured.
+    The arguments are those of `swath export`. `unchecked` is for comparing networks: tile mode on
+    the CPU only, every layer in INT8, and no parity measured. `quick` is for timing and nothing
+    else: the same, with weights rounded to nearest.
     """
     source, cubes = Path(checkpoint), [calib] if isinstance(calib, str | os.PathLike) else calib
     precision = precision or ("int8" if cubes else "fp32")
@@ -83,19 +85,19 @@ def export(
             build.note("pytorch_logit_error", origin.error)
         if data:
             _warn_of_scale(source, normalisation, data)
-        if quick:
-            _add_unchecked(build, data if precision == "int8" else None)
+        if quick or unchecked:
+            _add_unchecked(build, data if precision == "int8" else None, quick)
         else:
             _add_checked(build, origin, data, precision, min_agreement, source)
         write_manifest(build.model)
     return open_model(output)
 
 
-def _add_unchecked(build: Build, data: CalibrationData | None) -> None:
+def _add_unchecked(build: Build, data: CalibrationData | None, quick: bool) -> None:
     add_fp32_graphs(build)
     if data:
-        tiles = network_input(build.model, data.fit[:2])
-        add_int8_graphs(build, calibrate(build.network, tiles, quick=True), [])
+        tiles = network_input(build.model, data.fit[:2] if quick else data.fit)
+        add_int8_graphs(build, calibrate(build.network, tiles, quick), [])
 
 
 def _add_checked(

@@ -42,7 +42,7 @@ def has_float_weights(node: Node, network: Network) -> bool:
 
 
 def has_jumps(network: Network) -> bool:
-    """Whether it compares activations, as unpooling does, so that rounding can change its course."""
+    """Whether it compares activations, as unpooling does, so that rounding can tip it."""
     return any(node.op == "Greater" for node in network.nodes)
 
 

@@ -1,16 +1,13 @@
 """How fast a checkpoint runs in INT8 on this machine, measured on the flight runtime."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..formats.model import Model
 from ..models import Checkpoint, save_checkpoint
@@ -49,10 +46,8 @@ class Stopwatch:
 
     def compare(self, original: Model, other: Model, rounds: int) -> Speed:
         with closing(self._open(original)) as first, closing(self._open(other)) as second:
-            # Integer kernels take the same time whatever the values are.
-            values = np.zeros((first.strip, self.samples, original.bands), np.float32)
             steps = {
-                name: partial(_push, segmenter, segmenter.encoding.apply(values))
+                name: pusher(segmenter, self.samples, original.bands)
                 for name, segmenter in (("original", first), ("other", second))
             }
             before, after = interleaved_rates(steps, rounds, TURN_SECONDS).values()
@@ -65,6 +60,13 @@ class Stopwatch:
         )
 
 
-def _push(segmenter: Segmenter, lines: NDArray[Any]) -> float:
-    segmenter.push(lines)
-    return len(lines)
+def pusher(segmenter: Segmenter, samples: int, bands: int) -> Callable[[], float]:
+    """A step to time: it pushes one encoded strip, and returns its lines."""
+    # The kernels take the same time whatever the values are.
+    lines = segmenter.encoding.apply(np.zeros((segmenter.strip, samples, bands), np.float32))
+
+    def push() -> float:
+        segmenter.push(lines)
+        return len(lines)
+
+    return push
