@@ -126,6 +126,8 @@ def _candidates(lines: Sequence[str], numbered: bool) -> Iterator[tuple[int, str
         splits = [(mark, _split(line, mark)) for mark in _SEPARATORS if mark in line.strip()]
         # In "1,5 2,5" it is the space that separates.
         splits.sort(key=lambda split: split[0] == "," and bool(re.search(r"\d \d", line)))
+        # And "1,5" alone is one number.
+        splits = [] if re.fullmatch(r"\s*\d+,\d+\s*", line) else splits
         for separator, cells in splits or [("\t", _split(line, "\t"))]:
             if not numbered:
                 yield index + 1, separator, [cells[0].lstrip("#% "), *cells[1:]]

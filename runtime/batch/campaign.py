@@ -71,7 +71,7 @@ def run_batch(
         rounds = [list(tasks)]
         for names in rounds:
             futures = {client.submit(process, *tasks[name], pure=False): name for name in names}
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=client.loop):
                 name = futures[future]
                 try:
                     outcomes[name] = future.result()

@@ -13,8 +13,8 @@ function decode(text) {
 function stretch(counts) {
   const total = counts.reduce((sum, count) => sum + count, 0) - counts[0];
   let low = 1, high = 255;
-  for (let seen = counts[low]; low < 254 && seen <= CLIP * total; seen += counts[low]) low++;
-  for (let seen = counts[high]; high > low + 1 && seen <= CLIP * total; seen += counts[high]) high--;
+  for (let seen = counts[low]; low < 255 && seen <= CLIP * total; seen += counts[low]) low++;
+  for (let seen = counts[high]; high > low && seen <= CLIP * total; seen += counts[high]) high--;
   // A flat scene comes out grey, and stays apart from the black of no data.
   const middle = (low + high) / 2, gain = 255 / Math.max(high - low, 4);
   return Uint8ClampedArray.from(counts, (_, value) => value && 128 + (value - middle) * gain);
