@@ -82,7 +82,7 @@ class SegNet(nn.Module):
             if exporting:
                 x = _ExportedUnpool.apply(x, kept.pop())  # type: ignore[no-untyped-call]
             else:
-                x = functional.max_unpool2d(x, kept.pop(), 2)
+                x = functional.max_unpool2d(x, kept.pop(), (2, 2))
             x = self.get_submodule(f"up{level}")(x)
         return x
 

@@ -49,7 +49,7 @@ def main(args: argparse.Namespace) -> None:
         result |= {"patches": len(found.corners), "tile": found.tile, "output": args.output}
         lines.append(f"Embedded {len(found.corners)} patches of {found.tile} x {found.tile}.")
         if args.like:
-            result["like"] = found.like(*args.like, args.top)
+            result["like"] = found.like(args.like[0], args.like[1], args.top)
             row = "from line {line}, sample {sample}: similarity {similarity:.3f}"
             lines += [row.format_map(patch) for patch in result["like"]]
         if args.output:

@@ -38,7 +38,7 @@ def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
     for name, (kind, text) in _NUMBERS.items():
         if name not in without:
             flag, text = f"--{name.replace('_', '-')}", text.format(getattr(Recipe, name))
-            add(flag, type=kind, metavar="N", help=text)  # type: ignore[arg-type]
+            add(flag, type=kind, metavar="N", help=text)
     add("--schedule", choices=SCHEDULES, help="of the learning rate (default: cosine)")
     add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="auto: CUDA if present")
 

@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--split", dest="kind", choices=KINDS, help="by pixel or by block (default: random)")
     for name, (kind, metavar, text) in _SPLIT.items():
         flag, text = f"--{name.replace('_', '-')}", f"{text} (default: {getattr(Split, name):g})"
-        add(flag, type=kind, metavar=metavar, help=text)  # type: ignore[arg-type]
+        add(flag, type=kind, metavar=metavar, help=text)
     add("--ignore", type=int, default=0, metavar="LABEL", help="another label to leave out")
     add("--class-names", metavar="A,B,...", help="of labels 1, 2, ... (default: the label file's)")
     add_json(parser)

@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 TRAIN_FRACTION, SEEDS, SAMPLES = 0.1, (0, 1, 2), 1600
+BLOCK = 8
+"""Larger blocks would give the disjoint split twice the labels of the random one."""
 RECIPE = Recipe(epochs=90, learning_rate=6e-3, base_width=16)
 PRETEXTS = {"unet-m-se-prelu": ("inpainting", "denoising"), "hyperkon-small": ("contrastive",)}
 _PRECISIONS, _ROUNDS = ("fp32", "int8"), 3
@@ -90,7 +92,7 @@ class _Cells:
     def trained(self, name: str, kind: str, seed: int, **start: Any) -> Result:
         recipe = replace(self.recipe, seed=seed)
         recipe = replace(recipe, base_width=None) if "init" in start else recipe
-        settings = {"recipe": recipe, "split": Split(kind, TRAIN_FRACTION), **start}
+        settings = {"recipe": recipe, "split": Split(kind, TRAIN_FRACTION, block=BLOCK), **start}
         return self.once(
             f"{name}.{kind}.{seed}",
             lambda draft: train(*self.data, draft / "net.pt", **settings).to_json(),
@@ -130,7 +132,8 @@ class _Cells:
         return self.once(f"{arch}.speed", make)
 
     def pretrained(self, arch: str, task: str, seed: int, freeze: bool) -> Result:
-        name, recipe = f"{arch}.{task}", replace(self.recipe, seed=seed, learning_rate=2e-3)
+        name, epochs = f"{arch}.{task}", max(1, self.recipe.epochs * 2 // 3)
+        recipe = replace(self.recipe, seed=seed, epochs=epochs, learning_rate=4e-3)
         if task == "contrastive":  # as many pixels a step, in more and smaller patches
             recipe = replace(recipe, tile=32, batch=16)
 

@@ -13,14 +13,15 @@ from ..metrics.retrieval import top_k_accuracy
 from ..models.hyperkon import HyperKon
 from .crops import SYMMETRIES
 from .restoration import torch_stream
-from .unlabelled import Crop, Loader
+from .scene import Scene
+from .unlabelled import Crop, Loader, grid_crops
 
 TEMPERATURE = 0.2
 _SHIFT = 4  # a view moves by up to a tile over this
 # In units of each band's deviation over the data.
 _CONTRAST, _TILT, _NOISE, _WAVES = 0.1, 0.1, 0.05, 4
 _DROPPED_BANDS = 0.01
-_BATCH = 32
+_BATCH, _GALLERY = 32, 256
 
 
 def nt_xent(
@@ -52,6 +53,18 @@ def overlapping(crops: Sequence[Crop], tile: int) -> Tensor:
     scenes = np.array([id(crop.region) for crop in crops])
     near = np.abs(places[:, None] - places).max(2) < tile / 2
     return torch.from_numpy(near & (scenes[:, None] == scenes))
+
+
+def gallery(scenes: Sequence[Scene], tile: int) -> list[Crop]:
+    """Patches for retrieval: grid tiles that lie whole in their scene, spread over the data."""
+    whole = [
+        crop
+        for crop in grid_crops(scenes, tile)
+        if np.all(
+            np.add((crop.line, crop.sample), tile) <= np.maximum(crop.region.valid.shape, tile)
+        )
+    ]
+    return whole[:: max(1, math.ceil(len(whole) / _GALLERY))]
 
 
 class Contrast(nn.Module):

@@ -142,7 +142,10 @@ def export_embedding(checkpoint: PathLike, output: PathLike) -> float:
             traced,  # type: ignore[arg-type]
             input_names=["patches"],
             output_names=["embeddings"],
-            dynamic_axes={"patches": {0: "batch", 2: "height", 3: "width"}, "embeddings": [0]},
+            dynamic_axes={
+                "patches": {0: "batch", 2: "height", 3: "width"},
+                "embeddings": {0: "batch"},
+            },
             opset_version=OPSET,
             dynamo=False,
         )

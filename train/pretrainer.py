@@ -17,7 +17,7 @@ from ..formats.errors import SwathError
 from ..models import Checkpoint, save_checkpoint
 from ..models.architectures import architecture
 from ..models.hyperkon import HyperKon
-from .contrastive import Contrast
+from .contrastive import Contrast, gallery
 from .crops import SYMMETRIES, corners
 from .journal import Journal, check_outputs, digest
 from .labelled import PathLike
@@ -27,10 +27,10 @@ from .recipe import Recipe, check_recipe, count_steps, fitted_to
 from .restoration import BETAS, DAMAGE, Restoration
 from .scene import Scene, pooled_sample, read_scene
 from .start import Start
-from .unlabelled import Crop, Loader, grid_crops
+from .unlabelled import Crop, Loader
 
 TASKS = (*DAMAGE, "contrastive")
-_SAMPLE, _GALLERY = 50_000, 256
+_SAMPLE = 50_000
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,11 @@ def _batches(
     places = [corners(scene.valid, recipe.tile, random) for scene in scenes]
     areas = np.array([scene.valid.sum() for scene in scenes])
     while True:
-        yield [
-            Crop(scenes[k], *next(places[k]), int(random.integers(SYMMETRIES)))
-            for k in random.choice(len(scenes), recipe.batch, p=areas / areas.sum())
-        ]
+        crops = []
+        for k in random.choice(len(scenes), recipe.batch, p=areas / areas.sum()):
+            line, sample = next(places[k])
+            crops.append(Crop(scenes[k], line, sample, int(random.integers(SYMMETRIES))))
+        yield crops
 
 
 def _check(arch: str, task: str, recipe: Recipe) -> None:
@@ -156,7 +157,7 @@ def pretrain(
             return game.loss(loader.pixels(crops), loader.valid(crops), random, journal.note)
     else:
         assert isinstance(network, HyperKon)
-        if len(grid_crops(scenes, recipe.tile)) < 2:
+        if len(gallery(scenes, recipe.tile)) < 2:
             fix = "Give a larger cube or a smaller --tile."
             raise SwathError(paths[0], "is one patch, with no other to tell it from", fix)
         spectra = torch.from_numpy(sample.normalised(0, normalisation))
@@ -181,8 +182,7 @@ def pretrain(
     save_checkpoint(replace(bare, pretext=task), output)
     curve, retrieval = journal.close(), None
     if isinstance(learner, Contrast):
-        grid = grid_crops(scenes, recipe.tile)
-        retrieval = learner.retrieval(grid[:: -(-len(grid) // _GALLERY)], recipe.seed)
+        retrieval = learner.retrieval(gallery(scenes, recipe.tile), recipe.seed)
     return PretrainReport(
         checkpoint=str(output),
         arch=arch,

@@ -71,7 +71,9 @@ class Restoration(nn.Module):
         super().__init__()
         self.register_buffer("basis", basis)
         # SegNet ends in a ReLU, so the last word goes to a layer that can give negative values.
-        self.generator = nn.Sequential(network, nn.Conv2d(len(basis), len(basis), 1))
+        last = nn.Conv2d(len(basis), len(basis), 1)
+        nn.init.dirac_(last.weight)
+        self.generator = nn.Sequential(network, last)
         self.discriminator, self._damage = _discriminator(len(basis), base_width), DAMAGE[task]
 
     def loss(
