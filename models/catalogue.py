@@ -7,47 +7,57 @@ import torch
 from torch import Tensor, nn
 
 from .architectures import ARCHITECTURES
-
-_SIDE = 16  # every network's strides divide it
+from .detection.design import PRESETS
+from .detection.network import MULTIPLE, DetectorNetwork
 
 
 @dataclass(frozen=True)
 class Cost:
     name: str
     summary: str
-    base_width: int
+    detector: bool
+    base_width: int | None
     multiple: int
     """Tiles must be multiples of this."""
     parameters: int
     macs_per_pixel: int
+    """For a detector, of the backbone and the neck: the heads' work goes by the proposals."""
 
 
 @torch.no_grad()
-def macs_per_pixel(network: nn.Module, bands: int) -> int:
-    """Multiply-adds of the convolutions that a network in eval mode runs, computed directly."""
+def _macs_per_pixel(network: nn.Module, bands: int, side: int) -> int:
+    """Multiply-adds of the convolutions over the image, computed directly. Spoils the weights."""
     counts = []
 
     def count(layer: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        places = inputs[0] if isinstance(layer, nn.ConvTranspose2d) else output
-        counts.append(layer.weight.numel() * places[0, 0].numel())
+        places = (inputs[0] if isinstance(layer, nn.ConvTranspose2d) else output)[0, 0].numel()
+        counts.append(layer.weight.numel() * places * (places > 1))  # 1 is a gate's pooled vector.
 
-    layers = [m for m in network.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d)]
-    hooks = [layer.register_forward_hook(count) for layer in layers]
-    network(torch.zeros(1, bands, _SIDE, _SIDE))
-    for hook in hooks:
-        hook.remove()
-    return round(sum(counts) / _SIDE**2)
+    for layer in network.modules():
+        if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+            layer.register_forward_hook(count)
+    network.to_empty(device="cpu").eval()(torch.zeros(1, bands, side, side))
+    return round(sum(counts) / side**2)
 
 
 def cost_of(name: str, bands: int, classes: int, base_width: int | None = None) -> Cost:
-    known = ARCHITECTURES[name]
-    with torch.random.fork_rng(devices=[]):
-        network = known.new(bands, classes, base_width).eval()
+    """`base_width` is for segmentation networks only."""
+    with torch.device("meta"):  # Drawing the weights would take longer than all the rest.
+        if design := PRESETS.get(name):
+            network: nn.Module = DetectorNetwork(bands, classes, design)
+            dense: nn.Module = nn.Sequential(*map(network.get_submodule, ("backbone", "neck")))
+            summary = f"detector: {design.backbone}, {design.neck} neck, {design.head} head"
+            base_width, multiple = None, MULTIPLE
+        else:
+            known = ARCHITECTURES[name]
+            network = dense = known.new(bands, classes, base_width)
+            summary, multiple = known.summary, known.multiple
+            base_width = base_width or known.base_width
     parameters = sum(tensor.numel() for tensor in network.parameters())
-    size = base_width or known.base_width, known.multiple
-    return Cost(name, known.summary, *size, parameters, macs_per_pixel(network, bands))
+    macs = _macs_per_pixel(dense, bands, 2 * multiple)
+    return Cost(name, summary, bool(design), base_width, multiple, parameters, macs)
 
 
 def list_models(bands: int = 51, classes: int = 6, base_width: int | None = None) -> list[Cost]:
-    """Every segmentation architecture, by default at its paper's width and on AeroRIT's data."""
-    return [cost_of(name, bands, classes, base_width) for name in ARCHITECTURES]
+    """Every architecture, by default at its own width and on AeroRIT's data."""
+    return [cost_of(name, bands, classes, base_width) for name in (*ARCHITECTURES, *PRESETS)]

@@ -6,7 +6,7 @@ import torch
 
 from swath.export.origin import open_origin
 from swath.export.probe import logits
-from swath.models import hyperkon, load_checkpoint
+from swath.models import catalogue, hyperkon, load_checkpoint
 from swath.models.architectures import ARCHITECTURES
 from swath.models.catalogue import cost_of
 from swath.models.ressu import Regcs, SpectralAttention
@@ -97,10 +97,11 @@ def test_shrink_refuses_what_it_cannot_prune(cli, tmp_path, name):
     assert status == 1 and f"holds {name}. Only U-Net-m can be shrunk" in err
 
 
-def test_models_lists_every_architecture(cli):
+def test_models_lists_every_architecture(cli, monkeypatch):
+    monkeypatch.setattr(catalogue, "PRESETS", {"slim": catalogue.PRESETS["slim-mask-rcnn"]})
     status, out, _ = cli("models", "--base-width", 2, "--json")
     listed = json.loads(out)["models"]
-    assert status == 0 and [model["name"] for model in listed] == list(ARCHITECTURES)
+    assert status == 0 and [model["name"] for model in listed] == [*ARCHITECTURES, "slim"]
     assert all(model["parameters"] > 0 and model["macs_per_pixel"] > 0 for model in listed)
     # By hand: 3 x 3 layers at full, half and quarter size, two transposed ones, and the head.
     convolutions = 9 * ((51 + 2 + 4 + 2) * 2 + (2 + 4 + 8 + 4) * 4 / 4 + (4 + 8) * 8 / 16)
