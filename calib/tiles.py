@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,14 +36,8 @@ def draw_tiles(paths: Sequence[str | os.PathLike[str]], bands: int, tile: int) -
     wavelengths = None
     for path in paths:
         with open_cube(path) as cube:
-            if cube.bands != bands:
-                cause = f"has {cube.bands} bands, but the network takes {bands}"
-                raise SwathError(path, cause, "Calibrate on data like the training data.")
+            usable = usable_tiles(cube, bands, tile)
             wavelengths = wavelengths or cube.wavelengths_nm
-            boxes = _boxes(cube, tile)
-            order = np.random.default_rng(0).permutation(len(boxes))
-            found = (_read(cube, boxes[index]) for index in order)
-            usable = (_fill(each, tile) for each in found if each is not None)
             tiles += itertools.islice(usable, max(2, MOST_TILES // len(paths)))
             if (scene := _read(cube, _middle(cube, _SCENE_TILES * tile))) is not None:
                 scenes.append(scene)
@@ -55,6 +49,16 @@ def draw_tiles(paths: Sequence[str | os.PathLike[str]], bands: int, tile: int) -
     return CalibrationData(
         np.stack(tiles)[~held_out], np.stack(tiles)[held_out], scene, wavelengths
     )
+
+
+def usable_tiles(cube: Cube, bands: int, tile: int) -> Iterator[Floats]:
+    """Tiles that share no pixel, in a fixed random order, read as they are asked for."""
+    if cube.bands != bands:
+        cause = f"has {cube.bands} bands, but the network takes {bands}"
+        raise SwathError(cube.path, cause, "Calibrate on data like the training data.")
+    boxes = _boxes(cube, tile)
+    found = (_read(cube, boxes[k]) for k in np.random.default_rng(0).permutation(len(boxes)))
+    return (_fill(each, tile) for each in found if each is not None)
 
 
 def _boxes(cube: Cube, tile: int) -> list[_Box]:

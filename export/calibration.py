@@ -51,16 +51,21 @@ def quantisable_layers(network: Network) -> list[Node]:
     ]
 
 
-def calibrate(network: Network, tiles: Floats, quick: bool = False) -> Calibration:
-    """`tiles` is normalised NCHW. `quick` measures ranges only, so weights round to nearest."""
+def calibrate(
+    network: Network, tiles: Floats, quick: bool = False, plain: bool = False
+) -> Calibration:
+    """`tiles` is normalised NCHW. `quick` measures ranges only, so weights round to nearest.
+
+    `plain` is for features rather than images: they keep one scale, and are not turned.
+    """
     # A dim band would get few of the 256 levels, so each band is given a scale of its own.
     band_scale = np.abs(tiles).max((0, 2, 3))
     band_scale = np.maximum(band_scale, max(1e-4 * band_scale.max(), 1e-12)).astype(np.float32)
-    rescaled = rescale_bands(network, band_scale)
+    rescaled = None if plain else rescale_bands(network, band_scale)
     if rescaled is None:
         rescaled, band_scale = network, np.ones_like(band_scale)
     views = [tile / band_scale[:, None, None] for tile in tiles]
-    views = views if quick else _augment(views)
+    views = views if quick or plain else _augment(views)
     layers = [] if quick else [n for n in quantisable_layers(rescaled) if _fits(n, rescaled)]
     probe = open_probe(rescaled, [name for node in rescaled.nodes for name in node.outputs if name])
     ranges: dict[str, tuple[float, float]] = {}

@@ -13,6 +13,7 @@ from ..runtime.backends import tensorrt
 from ..runtime.backends import tensorrt_plans as plans
 from ..runtime.backends.base import Job
 from ..runtime.backends.tensorrt_library import RTX, import_tensorrt
+from ..runtime.detection.stages import Form
 from ..runtime.reference import planned_job
 
 
@@ -25,6 +26,8 @@ class Engine:
     """False if the plan was there already and up to date."""
     replaced: str | None
     """Why the plan that was there was stale."""
+    heads: tuple["Engine", ...] = ()
+    """A detector has an engine for each of its heads too."""
 
 
 def build_engine(
@@ -44,11 +47,25 @@ def build_engine(
     opened = open_model(model)
     mode = mode or ("tiles" if overlap else "continuous" if strip else opened.default_mode)
     graph = tensorrt_graph(opened, mode, precision)
-    job = plans.engine_job(planned_job(opened, graph, width, strip, overlap, live))
+    if not opened.detector:
+        job = plans.engine_job(planned_job(opened, graph, width, strip, overlap, live))
+        return _build(job, output, target, plugins)
+    form = Form(opened, graph)
+    trunk = _build(form.job("trunk"), output, target, plugins)
+    heads = [
+        _build(
+            form.job(head), output and Path(output).with_suffix(f".{head}.plan"), target, plugins
+        )
+        for head in opened.detector.heads
+    ]
+    return replace(trunk, heads=tuple(heads))
+
+
+def _build(job: Job, output: str | os.PathLike[str] | None, target: str, plugins: bool) -> Engine:
     if plugins:
         if not (fused := plans.plugin_graph(job)):
-            cause = f"has nothing for the plugins to replace in {mode} mode"
-            raise SwathError(opened.folder, cause, "Leave out --plugins.")
+            cause = f"has nothing for the plugins to replace in {job.graph.mode} mode"
+            raise SwathError(job.model.folder, cause, "Leave out --plugins.")
         job = replace(job, graph=fused)
     trt, gpu = _builder_for(target)
     recipe = plans.recipe_for(job, trt, gpu)
@@ -68,7 +85,11 @@ def build_engine(
 
 def tensorrt_graph(model: Model, mode: str, precision: str | None) -> Graph:
     """The graph that the TensorRT backend runs; with no precision, the fastest."""
-    graphs = {(graph.mode, graph.precision, graph.family): graph for graph in model.graphs}
+    graphs = {
+        (graph.mode, graph.precision, graph.family): graph
+        for graph in model.graphs
+        if graph.takes_lines
+    }
     for wanted in [precision] if precision else PRECISIONS:
         for family in tensorrt.FAMILIES:
             if graph := graphs.get((mode, wanted, family)):

@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,14 +21,18 @@ from .default_mode import choose_default_mode
 from .fp32_graphs import add_fp32_graphs, check_fp32_graphs
 from .int8_graphs import add_checked_int8_graphs, add_int8_graphs
 from .operators import multiply_adds
-from .origin import Origin, open_origin
+from .origin import Origin, open_origin, read_detector
 from .parity import network_input
 from .probe import shapes
 from .simplify import simplify
 from .tensorrt_graphs import add_tensorrt_graphs
 
+if TYPE_CHECKING:
+    from ..models.detection.checkpoint import DetectorCheckpoint
+
 log = logging.getLogger(__name__)
 
+BUDGET = 0.98
 MOST_CLASSES = 255  # a class map holds k + 1 in a byte
 PathLike = str | os.PathLike[str]
 
@@ -43,7 +48,10 @@ def export(
     calib: PathLike | Sequence[PathLike] = (),
     tile: int | None = None,
     class_names: Sequence[str] | None = None,
-    min_agreement: float = 0.98,
+    min_agreement: float | None = None,
+    config: PathLike | None = None,
+    coco: PathLike | None = None,
+    max_detections: int | None = None,
     unchecked: bool = False,
     quick: bool = False,
 ) -> Model:
@@ -59,38 +67,63 @@ def export(
         raise SwathError(precision, "is not a precision", f"Choose from {', '.join(PRECISIONS)}.")
     if precision == "int8" and not cubes:
         raise SwathError(source, "INT8 needs real data to calibrate on", "Add --calib CUBE.")
-    if not 0 <= min_agreement <= 1:
+    if min_agreement is not None and not 0 <= min_agreement <= 1:
         raise SwathError("--min-agreement", f"is {min_agreement}", "Give a fraction, like 0.98.")
     with _new_folder(Path(output)) as folder:
-        origin = open_origin(source, arch, tile)
-        normalisation = _normalisation(source, origin, scale, mean_std)
-        names = _class_names(source, origin, class_names)
-        data = draw_tiles(cubes, origin.bands, origin.tile) if cubes else None
-        wavelengths = origin.wavelengths_nm or (data.wavelengths_nm if data else None)
-        model = Model(
-            folder,
-            origin.architecture,
-            origin.bands,
-            wavelengths,
-            normalisation,
-            names,
-            origin.tile,
-            (),
-        )
-        (folder / PLAIN_GRAPH).write_bytes(origin.network.to_bytes())
-        build = Build(model, simplify(origin.network, origin.tile))
-        operations = multiply_adds(build.network, shapes(build.network, model.tile, model.tile))
-        build.update(macs_per_pixel=operations // model.tile**2)
-        if origin.error is not None:
-            build.note("pytorch_logit_error", origin.error)
-        if data:
-            _warn_of_scale(source, normalisation, data)
-        if quick or unchecked:
-            _add_unchecked(build, data if precision == "int8" else None, quick)
+        if detector := read_detector(source, config):
+            from .detection.exporter import export_detector, with_limits
+
+            detector = with_limits(source, detector, arch, tile, max_detections)
+            normalisation = _normalisation(source, detector, scale, mean_std)
+            names = _class_names(source, detector, class_names)
+            settings = normalisation, names, precision, cubes, coco, min_agreement
+            write_manifest(export_detector(source, detector, folder, *settings))
+        elif config or coco or max_detections:
+            cause = "is not a detector, which --config, --coco and --max-detections are for"
+            raise SwathError(source, cause, "Leave them out.")
         else:
-            _add_checked(build, origin, data, precision, min_agreement, source)
-        write_manifest(build.model)
+            origin = open_origin(source, arch, tile)
+            normalisation = _normalisation(source, origin, scale, mean_std)
+            names = _class_names(source, origin, class_names)
+            data = draw_tiles(cubes, origin.bands, origin.tile) if cubes else None
+            build = _start(source, folder, origin, normalisation, names, data)
+            if quick or unchecked:
+                _add_unchecked(build, data if precision == "int8" else None, quick)
+            else:
+                budget = BUDGET if min_agreement is None else min_agreement
+                _add_checked(build, origin, data, precision, budget, source)
+            write_manifest(build.model)
     return open_model(output)
+
+
+def _start(
+    source: Path,
+    folder: Path,
+    origin: Origin,
+    normalisation: Normalisation,
+    names: tuple[str, ...],
+    data: CalibrationData | None,
+) -> Build:
+    wavelengths = origin.wavelengths_nm or (data.wavelengths_nm if data else None)
+    model = Model(
+        folder,
+        origin.architecture,
+        origin.bands,
+        wavelengths,
+        normalisation,
+        names,
+        origin.tile,
+        (),
+    )
+    (folder / PLAIN_GRAPH).write_bytes(origin.network.to_bytes())
+    build = Build(model, simplify(origin.network, origin.tile))
+    operations = multiply_adds(build.network, shapes(build.network, model.tile, model.tile))
+    build.update(macs_per_pixel=operations // model.tile**2)
+    if origin.error is not None:
+        build.note("pytorch_logit_error", origin.error)
+    if data:
+        _warn_of_scale(source, normalisation, data)
+    return build
 
 
 def _add_unchecked(build: Build, data: CalibrationData | None, quick: bool) -> None:
@@ -128,7 +161,10 @@ def _add_checked(
 
 
 def _normalisation(
-    source: Path, origin: Origin, scale: float | None, mean_std: PathLike | None
+    source: Path,
+    origin: "Origin | DetectorCheckpoint",
+    scale: float | None,
+    mean_std: PathLike | None,
 ) -> Normalisation:
     fix = "Give --scale N (clip to 0..N and divide by N; AeroRIT uses 16384) or --mean-std FILE."
     if scale is not None and (mean_std is not None or not 0 < scale < np.inf):
@@ -142,7 +178,9 @@ def _normalisation(
     raise SwathError(source, "does not say how its input was normalised", fix)
 
 
-def _class_names(source: Path, origin: Origin, given: Sequence[str] | None) -> tuple[str, ...]:
+def _class_names(
+    source: Path, origin: "Origin | DetectorCheckpoint", given: Sequence[str] | None
+) -> tuple[str, ...]:
     if origin.classes > MOST_CLASSES:
         cause = f"has {origin.classes} classes, and a class map holds {MOST_CLASSES}"
         raise SwathError(source, cause, "Merge classes before exporting.")

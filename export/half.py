@@ -14,7 +14,7 @@ _WIDE_SUMS = {"GlobalAveragePool", "ReduceL2", "ReduceMean", "ReduceSum"}
 
 
 def to_half(graph: Network) -> Network:
-    """`lines`, `valid` and `logits` stay FP32; states and all between become FP16."""
+    """Inputs and results stay FP32; states and all between become FP16."""
     result = graph.blank()
     halves: dict[str, str] = {}
 
@@ -32,7 +32,8 @@ def to_half(graph: Network) -> Network:
     for index, port in enumerate(graph.outputs):
         if port.name.startswith("next_state_"):
             result.outputs[index] = replace(port, dtype="float16")
-    halves["logits"] = result.fresh("half_logits")
+    floats = [port.name for port in result.outputs if port.dtype == "float32"]
+    halves |= {name: result.fresh(f"half_{name}") for name in floats}
 
     for node in graph.nodes:
         chosen = _narrowed_inputs(node)
@@ -46,7 +47,8 @@ def to_half(graph: Network) -> Network:
             result.nodes.append(replace(node, attrs={"to": TensorProto.FLOAT16}))
         else:
             result.nodes.append(node)
-    result.add("Cast", halves["logits"], output="logits", to=TensorProto.FLOAT)
+    for name in floats:
+        result.add("Cast", halves[name], output=name, to=TensorProto.FLOAT)
     return result.pruned()
 
 

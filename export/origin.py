@@ -1,10 +1,11 @@
 """Where a network comes from: a PyTorch checkpoint, or the user's own ONNX file."""
 
 import io
+import os
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import onnx
@@ -15,6 +16,9 @@ from .network import OPSET, Network, Port, default_opset
 from .operators import has_jumps
 from .parity import check_logits
 from .probe import logits
+
+if TYPE_CHECKING:
+    from ..models.detection.checkpoint import DetectorCheckpoint
 
 DEFAULT_TILE = 64
 
@@ -37,6 +41,19 @@ class Origin:
     @property
     def classes(self) -> int:
         return int(self.network.outputs[0].shape[1])
+
+
+def read_detector(path: Path, config: str | os.PathLike[str] | None) -> "DetectorCheckpoint | None":
+    """None if the file holds another kind of network."""
+    if path.suffix.lower() == ".onnx":
+        return None
+    from ..models.weights import is_detector, read_weights
+
+    if not is_detector(weights := read_weights(path)):
+        return None
+    from ..models.detection.importer import detector_from
+
+    return detector_from(path, weights, config)
 
 
 def open_origin(path: Path, arch: str | None, tile: int | None) -> Origin:

@@ -15,7 +15,7 @@ from .matlab import open_matlab
 from .npy import open_npy
 from .picture import open_picture
 
-__all__ = ["Cube", "open_cube"]
+__all__ = ["Cube", "cubes_in", "open_cube"]
 
 # Each format's suffixes, and the bytes that its files start with.
 _FORMATS = {
@@ -32,6 +32,17 @@ def open_cube(path: str | os.PathLike[str], key: str | None = None) -> Cube:
     `key` names a variable in a .mat file; so does a path of the form `scene.mat:NAME`.
     """
     return open_image(path, key, labels=False)
+
+
+def cubes_in(folder: Path) -> list[Path]:
+    """The images and cubes directly in a folder, by name. An ENVI cube is listed by its header."""
+    suffixes = {".hdr"}.union(*(suffixes for suffixes, _ in _FORMATS.values()))
+    found = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
+    found = [path for path in found if path.is_file() and not path.name.startswith(".")]
+    if not found:
+        cause = f"holds no image or cube ({', '.join(sorted(suffixes))})"
+        raise SwathError(folder, cause, "Name the folder that the files are directly in.")
+    return sorted(found)
 
 
 def open_image(name: str | os.PathLike[str], key: str | None, *, labels: bool) -> Cube:

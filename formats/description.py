@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from .cube import Cube, open_cube
 from .envi import open_envi, split_list
 from .errors import SwathError
+from .instances import InstanceReader, has_instances
 from .model import MANIFEST, PLAIN_GRAPH, open_model
 from .progress import progress_bar
 from .run_folder import CLASSES, REPORT, read_report
@@ -56,6 +58,16 @@ def _cube(path: Path, pixel: Pixel | None) -> dict[str, Any]:
 
 def _run(folder: Path, pixel: Pixel | None) -> dict[str, Any]:
     facts = {"kind": "run", "path": str(folder)} | read_report(folder)
+    if "images" in facts and pixel is None:  # a detector's run over a folder, which has no map
+        return facts
+    if has_instances(folder):
+        log = InstanceReader(folder)
+        counts = Counter(each.category_id for each in log.read())
+        facts["objects"] = counts.total()
+        facts["class_objects"] = [
+            {"id": key, "name": name, "objects": counts[key]}
+            for key, name in log.categories.items()
+        ]
     header = (folder / CLASSES).with_suffix(".hdr")
     if not header.is_file():
         raise SwathError(folder, "has no class map", "If the run was cut short, use --resume.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -97,11 +97,13 @@ class GrowingImage:
             self._data.truncate(max(lines, 1) * self._line_bytes)
         self.lines = lines
 
-    def commit(self) -> None:
-        """The data reaches the disk before the header that promises it."""
+    def commit(self, companion: Callable[[], None] | None = None) -> None:
+        """The data, and what `companion` syncs, reach the disk before the header promises them."""
         lines = self.lines
         if lines == self._committed:
             return
+        if companion:
+            companion()
         with writing(self.path):
             _sync(self._data.fileno())
             self._committed = lines

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -175,14 +175,20 @@ class InstanceLog:
                 os.fsync(self._file.fileno())
             self._committed = size
 
-    def finish(self, lines: int) -> None:
+    def finish(self, lines: int, on_progress: Callable[[], None] = lambda: None) -> None:
         """Write the COCO results, for an image of `lines` lines."""
         with writing(self.path):
             self._file.truncate(self._size)
         self.commit()
         log = InstanceReader(self.path.parent)
-        results = (each.to_coco(log.image_id, lines, log.samples) for each in log.read())
-        write_results(self.path.with_name(RESULTS), results)
+
+        def results() -> Iterator[dict[str, Any]]:
+            for each in log.read():
+                on_progress()
+                if each.top + len(each.mask) <= lines:  # unless the rows after it failed
+                    yield each.to_coco(log.image_id, lines, log.samples)
+
+        write_results(self.path.with_name(RESULTS), results())
 
     def close(self) -> None:
         self._file.close()

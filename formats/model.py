@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .detector import Detector
 from .encoding import Encoding
 from .errors import SwathError, first_line
 from .normalisation import Normalisation
@@ -36,6 +37,12 @@ class Graph:
     input_scale: tuple[float, ...] | None = None
     """For integer input, per band: stored = normalised / scale + `input_zero_point`."""
     input_zero_point: int = 0
+    stage: str = ""
+    """Of a detector: `trunk`, which takes the lines, or one of its heads."""
+
+    @property
+    def takes_lines(self) -> bool:
+        return self.stage in ("", "trunk")
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,19 @@ class Model:
     macs_per_pixel: int = 0
     parity: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, str] = field(default_factory=dict)
+    detector: Detector | None = None
+    """None for a network that classifies pixels."""
+
+    @property
+    def categories(self) -> dict[int, str]:
+        """A detector's classes by COCO id."""
+        ids = self.detector.category_ids if self.detector else ()
+        return dict(zip(ids, self.classes, strict=False))
+
+    @property
+    def map_classes(self) -> tuple[str, ...]:
+        """What a class map's values stand for, from 1."""
+        return ("background", *self.classes) if self.detector else self.classes
 
     def encoding(self, graph: Graph) -> Encoding:
         gain, offset = self.normalisation.affine(self.bands)
@@ -160,7 +180,10 @@ def _parse(folder: Path, data: dict[str, Any]) -> Model:
         macs_per_pixel=int(data["macs_per_pixel"]),
         parity=dict(data["parity"]),
         checksums=dict(data["checksums"]),
+        detector=Detector.from_json(data["detector"]) if data.get("detector") else None,
     )
+    if model.detector and len(model.categories) != len(model.classes):
+        raise ValueError("its classes and its category ids do not pair up")
     _check(model)
     return model
 

@@ -17,6 +17,7 @@ from .envi import cube_fields, format_fields
 from .envi_header import Value
 from .errors import SwathError, first_line
 from .growing_image import GrowingImage, draft_of, replace_file, writing
+from .instances import InstanceLog
 from .map_info import MapInfo
 from .palette import class_colours
 from .scene import SCENE, Scene
@@ -62,6 +63,7 @@ class RunFolder:
     classes: GrowingImage
     recording: tuple[GrowingImage, GrowingImage] | None = None
     """The raw lines and their times."""
+    objects: InstanceLog | None = None
 
     def __init__(
         self, folder: str | os.PathLike[str], inputs: dict[str, Any], resume: bool
@@ -105,6 +107,15 @@ class RunFolder:
         }
         fields = cube_fields(samples, 1, np.uint8) | legend | (map_info.envi if map_info else {})
         self.classes = self.add_image(CLASSES, samples, fields, keep)
+
+    def start_objects(
+        self, samples: int, categories: Mapping[int, str], image_id: int | str, keep: int
+    ) -> None:
+        self.objects = InstanceLog(self.path, samples, categories, image_id, keep)
+        self._resources.callback(self.objects.close)
+
+    def commit(self) -> None:
+        self.classes.commit(self.objects.commit if self.objects else None)
 
     def write_scene(self, scene: Scene) -> None:
         with writing(self.path / SCENE):

@@ -41,8 +41,11 @@ def evaluate_instances(
     if max_detections < 1:
         raise SwathError("--max-detections", f"is {max_detections}", "Give 1 or more.")
     path, dataset = Path(prediction), read_coco(truth)
-    chosen = dataset.category_ids(categories)
-    results = _of_run(path, dataset) if path.is_dir() else read_json(path, "COCO results")
+    known = list(dataset.categories)
+    results, known = (
+        _of_run(path, dataset) if path.is_dir() else (read_json(path, "COCO results"), known)
+    )
+    chosen = dataset.category_ids(categories) if categories else known
     if not isinstance(results, list):
         raise SwathError(
             path, "is not a list of results", "Give the results first, then the truth."
@@ -50,8 +53,11 @@ def evaluate_instances(
     return score_instances(_checked(path, results, dataset), dataset, chosen, max_detections)
 
 
-def _of_run(folder: Path, dataset: Dataset) -> Any:
-    """A run knows its files and categories by name, so its ids need not be the annotations'."""
+def _of_run(folder: Path, dataset: Dataset) -> tuple[Any, list[int]]:
+    """The results, and the categories that the model has.
+
+    A run knows its files and categories by name, so its ids need not be the annotations'.
+    """
     report = read_report(folder)
     if has_instances(folder):
         log = InstanceReader(folder)
@@ -83,9 +89,10 @@ def _of_run(folder: Path, dataset: Dataset) -> Any:
         )
     by_name = {name: key for key, name in dataset.categories.items()}
     if not by_name.keys() & names.values():
-        return results
+        return results, [key for key in dataset.categories if key in names]
     keys = ((each, by_name.get(names.get(each.get("category_id", 0), ""))) for each in results)
-    return [each | {"category_id": key} for each, key in keys if key is not None]
+    results = [each | {"category_id": key} for each, key in keys if key is not None]
+    return results, [key for name, key in by_name.items() if name in names.values()]
 
 
 def _checked(path: Path, results: Iterable[Any], dataset: Dataset) -> list[Result]:

@@ -6,12 +6,14 @@ import logging
 import threading
 from contextlib import ExitStack, suppress
 
+from ..formats.coco import read_coco
 from ..formats.errors import SwathError
 from ..formats.growing_image import committed_lines
 from ..formats.model import Model
 from ..formats.progress import progress_bar
 from ..formats.run_folder import CLASSES, RunFolder, check_new
 from ..formats.sensor_profile import SensorProfile
+from .detection.options import adjusted, image_id
 from .feeder import Feeder
 from .ingest_setup import Camera
 from .launch import Launch, Pathname
@@ -20,7 +22,7 @@ from .report import RunReport
 from .resume import check_same, fingerprint, restart_point
 from .signals import Interrupted, catching_signals
 from .sources import Source, open_source
-from .writer import RowsCallback
+from .writer import ObjectsCallback, RowsCallback
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +44,10 @@ def run(
     resume: bool = False,
     max_delay: float = MAX_DELAY,
     timeout: float = TIMEOUT,
+    coco: Pathname | None = None,
+    min_score: float | None = None,
     on_rows: RowsCallback | None = None,
+    on_objects: ObjectsCallback | None = None,
     stop: threading.Event | None = None,
 ) -> RunReport:
     """Segment `source` into the new RUN folder `output`. The keywords are `swath run`'s options.
@@ -52,6 +57,8 @@ def run(
     """
     if not resume:
         check_new(output)
+    dataset = read_coco(coco) if coco else None
+    model = adjusted(model, min_score, dataset, needed=on_objects is not None)
     with ExitStack() as stack:
         if not isinstance(source, Source):
             source = stack.enter_context(open_source(source, line_rate=line_rate))
@@ -76,6 +83,8 @@ def run(
         with ExitStack() as unstarted:
             unstarted.callback(launch.segmenter.close)
             launch.inputs["source"] = fingerprint(source)
+            if dataset:
+                launch.inputs["image_id"] = image_id(dataset, source.path)
             folder = unstarted.enter_context(RunFolder(output, launch.inputs, resume))
             first = keep = 0
             if folder.earlier:
@@ -89,7 +98,7 @@ def run(
                 log.info("resuming at line %d", keep)
                 source.seek(first)
             caught = stack.enter_context(catching_signals())
-            pipeline = launch.start(folder, on_rows, policy, first, keep)
+            pipeline = launch.start(folder, on_rows, policy, first, keep, on_objects)
             unstarted.pop_all()
         report = _fly(pipeline, source, stop or threading.Event(), caught)
     if caught:

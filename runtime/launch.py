@@ -21,7 +21,7 @@ from .pipeline import Pipeline, Policy
 from .preview import Preview, preview_bands, preview_step
 from .segmenter import Segmenter
 from .segmenters import open_segmenter
-from .writer import RowsCallback
+from .writer import ObjectsCallback, RowsCallback
 
 log = logging.getLogger(__name__)
 Pathname = str | os.PathLike[str]
@@ -42,7 +42,7 @@ class Launch:
         self._model = model = model if isinstance(model, Model) else open_model(model)
         if not (profile is None or isinstance(profile, SensorProfile)):
             profile = open_profile(profile)
-        if len(model.classes) > MAX_CLASSES:
+        if len(model.map_classes) > MAX_CLASSES:
             cause = f"has {len(model.classes)} classes, and a class map holds {MAX_CLASSES}"
             raise SwathError(model.folder, cause, "Merge some classes.")
         check_fit(model, camera, profile)
@@ -66,6 +66,8 @@ class Launch:
             "ingest": "numpy" if self._ingest.name == "numpy" else "native",
             "record": record,
         }
+        if model.detector:
+            self.inputs["image_id"] = 1
 
     def start(
         self,
@@ -74,15 +76,20 @@ class Launch:
         policy: Policy,
         first_line: int = 0,
         keep: int = 0,
+        on_objects: ObjectsCallback | None = None,
     ) -> Pipeline:
         preview = None
         if folder:
-            folder.start(self._camera.samples, self._model.classes, keep, self._camera.map_info)
+            folder.start(self._camera.samples, self._model.map_classes, keep, self._camera.map_info)
+            if self._model.detector:
+                folder.start_objects(
+                    self._camera.samples, self._model.categories, self.inputs["image_id"], keep
+                )
             preview = self._start_scene(folder, keep)
             if self._raw_fields and self.raw_line_bytes:
                 folder.start_recording(self._raw_fields, self.raw_line_bytes, keep)
         pipeline = Pipeline(
-            self.segmenter, self._ingest, folder, on_rows, policy, first_line, preview
+            self.segmenter, self._ingest, folder, on_rows, policy, first_line, preview, on_objects
         )
         log.info("backend %(backend)s, precision %(precision)s, mode %(mode)s", self.inputs)
         return pipeline
@@ -96,7 +103,7 @@ class Launch:
             os.path.basename(camera.name) if is_file else camera.name,
             camera.samples,
             camera.lines,
-            model.classes,
+            model.map_classes,
             camera.map_info,
             preview_step(camera.samples),
             tuple(bands.values()),

@@ -20,6 +20,7 @@ from ..cpp_ext.ingest_plan import Ingest
 from ..formats.errors import SwathError
 from ..formats.run_folder import RunFolder
 from .assembler import Assembler
+from .detection.windows import Windows
 from .health import HealthLog
 from .intake import Intake
 from .preview import Preview
@@ -29,7 +30,7 @@ from .results import ResultRing
 from .segmenter import Segmenter
 from .stage import Stage, StuckError
 from .strips import StripQueue
-from .writer import RowsCallback, Writer
+from .writer import ObjectsCallback, RowsCallback, Writer
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +64,7 @@ class Pipeline:
         policy: Policy,
         first_line: int = 0,
         preview: Preview | None = None,
+        on_objects: ObjectsCallback | None = None,
     ) -> None:
         """Lines come from `first_line` on. Rows that `folder` already holds are not written."""
         plan = ingest.plan
@@ -83,7 +85,9 @@ class Pipeline:
         self._assembler = Assembler(ingest, self._strips, segmenter, first_line, on_strip)
         self._results = ResultRing(segmenter, plan.samples)
         self._kept = folder.classes.lines if folder else 0
-        self._writer = Writer(plan.samples, folder.classes if folder else None, on_rows, self._kept)
+        self._detector = segmenter if isinstance(segmenter, Windows) else None
+        image, objects = (folder.classes, folder.objects) if folder else (None, None)
+        self._writer = Writer(plan.samples, image, on_rows, self._kept, objects, on_objects)
         self._stages: dict[str, Stage] = {}
         self._errors: list[SwathError] = []
         self._drained, self._done = threading.Event(), threading.Event()
@@ -146,15 +150,17 @@ class Pipeline:
             expected = strip.first + strip.count
             self._results.enter(strip)
             with stage:
+                if self._detector:
+                    self._detector.enter(strip.first, strip.valid[: strip.count])
                 outputs = self._segmenter.push(strip.lines[: strip.count])
-            self._results.finish(outputs)
+            self._results.finish(outputs, self._detector.take_objects() if self._detector else ())
             self._strips.release(strip)
         self._end_stretch(stage)
 
     def _end_stretch(self, stage: Stage) -> None:
         with stage:
             outputs = self._segmenter.finish()
-        self._results.finish(outputs)
+        self._results.finish(outputs, self._detector.take_objects() if self._detector else ())
         if self._results.owed:
             raise ValueError(f"the segmenter ended a stretch {self._results.owed} rows short")
 
@@ -174,7 +180,7 @@ class Pipeline:
         if self._preview:
             self._preview.commit()
         if self._folder:
-            self._folder.classes.commit()
+            self._folder.commit()
 
     def _save(self, status: str = "running") -> None:
         if self._folder:
@@ -230,6 +236,7 @@ class Pipeline:
             peak_memory_mb=peak_memory_mb(),
             resumed_at_line=self._kept or None,
             error=str(self.error) if self.error else None,
+            objects=writer.objects if self._detector else None,
         )
 
     def finish(self, status: str) -> RunReport:
@@ -241,6 +248,7 @@ class Pipeline:
         # The last steps touch the disk, the callback and the backend, so they are watched too.
         steps: dict[str, Callable[[], None]] = {
             "final write": self._close_rows,
+            "final results": self._write_results,
             "final report": partial(self._close_folder, status),
         }
         if self._preview:
@@ -271,6 +279,10 @@ class Pipeline:
                 self._writer.blank_to(self.intake.next_line)
         finally:
             self._writer.close(self.intake.next_line if self.policy.live else 0)
+
+    def _write_results(self) -> None:
+        if self._folder and self._folder.objects:
+            self._folder.objects.finish(self._writer.next_line, self._stages["final results"].alive)
 
     def _close_folder(self, status: str) -> None:
         if self._folder:

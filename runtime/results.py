@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import threading
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..formats.instances import Instance
 from .segmenter import Classes, Segmenter
 from .stage import AbandonedError
 from .strips import Strip
@@ -23,6 +25,8 @@ class Rows:
     first: int
     classes: Classes
     arrival: NDArray[np.float64]
+    objects: Sequence[Instance] = ()
+    """Those that a detector completed in the same step."""
 
 
 class ResultRing:
@@ -56,14 +60,15 @@ class ResultRing:
             self._rows[ring], self._arrival[ring] = strip.valid[part], strip.arrival[part]
         self._entered += strip.count
 
-    def finish(self, outputs: Classes) -> None:
+    def finish(self, outputs: Classes, objects: Sequence[Instance] = ()) -> None:
         if len(outputs) > self.owed:
             raise ValueError("the segmenter returned more rows than it was given")
         for ring, part in self._spans(self._finished, len(outputs)):
             rows = self._rows[ring]
             rows *= outputs[part] + np.uint8(1)
+            first, own = self._line + part.start, () if part.start else objects
             with self._changed:
-                self._waiting.append(Rows(self._line + part.start, rows, self._arrival[ring]))
+                self._waiting.append(Rows(first, rows, self._arrival[ring], own))
                 self._changed.notify_all()
         self._finished += len(outputs)
         self._line += len(outputs)

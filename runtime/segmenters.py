@@ -9,6 +9,7 @@ from ..formats.errors import SwathError
 from ..formats.model import Model
 from .backends import Choice, choose
 from .continuous import Strips
+from .detection.windows import checked_overlap, open_windows
 from .segmenter import Classes, Segmenter
 from .tiles import BlendedTiles, Tiles
 
@@ -29,7 +30,7 @@ def open_segmenter(
     live: bool = False,
 ) -> Segmenter:
     """`strip` is rounded up to what the network's strides allow. `live` favours latency."""
-    mode = mode or ("tiles" if overlap else "continuous" if strip else None)
+    mode = mode or ("tiles" if overlap or model.detector else "continuous" if strip else None)
     choice = choose(model, backend, mode, precision)
     return segmenter_for(
         model, choice, samples, strip=strip, overlap=overlap, threads=threads, live=live
@@ -48,6 +49,10 @@ def segmenter_for(
 ) -> Segmenter:
     if min(samples, 1 if strip is None else strip, 1 if threads is None else threads) < 1:
         raise SwathError(model.folder, "samples, strip and threads must be at least 1", "Raise it.")
+    if model.detector:
+        if strip not in (None, model.tile - checked_overlap(model.tile, overlap)):
+            raise SwathError("--strip", "a detector's strip is set by its window", "Use --overlap.")
+        return open_windows(model, choice, samples, overlap, threads)
     if choice.graph.mode == "continuous" and model.continuous:
         if overlap:
             cause = "continuous mode has no tiles to overlap"

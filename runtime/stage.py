@@ -49,6 +49,10 @@ class Stage:
         self.busy_seconds += self._clock() - (self._began or 0)
         self._began = None
 
+    def alive(self) -> None:
+        """For a piece of work that is long but making progress."""
+        self._silent = 0.0
+
     def watch(self, tick: float, limit: float) -> None:
         """Counts ticks rather than reading the clock, so that a suspended process is not stuck."""
         if self._began is not None:

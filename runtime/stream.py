@@ -15,12 +15,13 @@ from ..formats.limits import MAX_GAP_LINES, check_geometry
 from ..formats.model import Model
 from ..formats.run_folder import RunFolder, check_new
 from ..formats.sensor_profile import SensorProfile
+from .detection.options import adjusted
 from .ingest_setup import Camera
 from .launch import Launch, Pathname
 from .pipeline import MAX_DELAY, TIMEOUT, Policy
 from .report import RunReport
 from .stage import AbandonedError
-from .writer import RowsCallback
+from .writer import ObjectsCallback, RowsCallback
 
 _NAME = "the stream"
 
@@ -30,6 +31,7 @@ class Stream:
 
     Results go to the new RUN folder `output`, to `on_rows(first_line, rows)`, or to both. With
     `live`, `push` never waits and overload skips lines; otherwise it waits and nothing is skipped.
+    A detector also calls `on_objects(objects)` with each list of objects that it completes.
     The other keywords are those of `run`.
     """
 
@@ -43,6 +45,8 @@ class Stream:
         live: bool,
         output: Pathname | None = None,
         on_rows: RowsCallback | None = None,
+        on_objects: ObjectsCallback | None = None,
+        min_score: float | None = None,
         wavelengths_nm: Sequence[float] | None = None,
         ignore_value: float | None = None,
         mode: str | None = None,
@@ -58,7 +62,7 @@ class Stream:
     ) -> None:
         if output is not None:
             check_new(output)
-        elif record or on_rows is None:
+        elif record or (on_rows is None and on_objects is None):
             cause = "has nowhere to record" if record else "has nowhere to send results"
             raise SwathError(_NAME, cause, "Give output." if record else "Give output or on_rows.")
         self._dtype, self._shape = np.dtype(dtype).newbyteorder("="), (bands, samples)
@@ -68,7 +72,7 @@ class Stream:
             raise SwathError(_NAME, cause, "Give one for each band.")
         policy = Policy(live, max_delay, timeout)
         launch = Launch(
-            model,
+            adjusted(model, min_score, None, needed=on_objects is not None),
             Camera(_NAME, samples, bands, self._dtype, wavelengths_nm, ignore_value),
             profile,
             record,
@@ -85,7 +89,7 @@ class Stream:
             folder = None
             if output is not None:
                 folder = unstarted.enter_context(RunFolder(output, launch.inputs, resume=False))
-            self._pipeline = launch.start(folder, on_rows, policy)
+            self._pipeline = launch.start(folder, on_rows, policy, on_objects=on_objects)
             unstarted.pop_all()
         self._pushing, self._closing = threading.Lock(), threading.Lock()
         self._closed = False

@@ -6,16 +6,19 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..formats.growing_image import GrowingImage
+from ..formats.instances import Instance, InstanceLog
 from .latency import LatencyHistogram
 from .results import Rows
 from .segmenter import Classes
 
 log = logging.getLogger(__name__)
 RowsCallback = Callable[[int, Classes], object]
+ObjectsCallback = Callable[[list[Instance]], object]
 
 _BLANK_ROWS = 256
 _WARN_EVERY = 5.0  # seconds
@@ -25,8 +28,16 @@ class Writer:
     """Rows before `start` are already on disk; they only warm the network up."""
 
     def __init__(
-        self, samples: int, image: GrowingImage | None, on_rows: RowsCallback | None, start: int
+        self,
+        samples: int,
+        image: GrowingImage | None,
+        on_rows: RowsCallback | None,
+        start: int,
+        log: InstanceLog | None = None,
+        on_objects: ObjectsCallback | None = None,
     ) -> None:
+        self._log, self._on_objects = log, on_objects
+        self.objects = log.count if log else 0
         self._samples, self._image, self._on_rows = samples, image, on_rows
         self.next_line = start
         self.lines_out, self.lines_dropped = start, 0
@@ -40,6 +51,9 @@ class Writer:
         classes, arrival = rows.classes[known:], rows.arrival[known:]
         if len(classes) == 0:
             return
+        # Before their rows, so that a resumed run which keeps a row has its objects too.
+        if rows.objects and not known:
+            self._write_objects(rows)
         if self._image:
             self._image.write(self.next_line, classes)
         if self._on_rows:
@@ -49,6 +63,14 @@ class Writer:
         self.latency.add((self.last_write - arrival) * 1000)
         self.lines_out += len(arrival)
         self._advance(len(classes), dropped=len(classes) - len(arrival))
+
+    def _write_objects(self, rows: Rows) -> None:
+        objects = [replace(each, id=k) for k, each in enumerate(rows.objects, self.objects + 1)]
+        if self._log:
+            self._log.append(rows.first, objects)
+        self.objects += len(objects)
+        if self._on_objects:
+            self._on_objects(objects)
 
     def blank_to(self, line: int) -> None:
         if line <= self.next_line:
@@ -64,6 +86,8 @@ class Writer:
     def close(self, lines_in: int) -> None:
         """Lines up to `lines_in` that never got a row count as dropped."""
         self.lines_dropped += max(lines_in - self.next_line, 0)
+        if self._log:
+            self._log.commit()
         if self._image:
             self._image.finish()
 

@@ -36,9 +36,11 @@ def main(args: argparse.Namespace) -> None:
     graph, recipe = engine.graph, engine.recipe
     lines = [f"the old plan was stale: {engine.replaced}"] if engine.replaced else []
     lines.append(f"{'wrote' if engine.built else 'up to date:'} {engine.plan}")
+    lines += [f"{'wrote' if head.built else 'up to date:'} {head.plan}" for head in engine.heads]
     lines.append(
         f"{graph.mode}, {graph.precision}, {recipe.library} {recipe.version}, {recipe.gpu}"
     )
     result = {"plan": str(engine.plan), "built": engine.built, "replaced": engine.replaced}
     result |= {"mode": graph.mode, "precision": graph.precision} | asdict(recipe)
+    result["head_plans"] = [str(head.plan) for head in engine.heads]
     show(args, result, "\n".join(lines))

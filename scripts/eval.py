@@ -1,10 +1,11 @@
-"""Score a class map against labels.
+"""Score a class map against labels, or a detector's objects against COCO annotations.
 
-Each is a RUN folder or a label file: ENVI, GeoTIFF, .npy, .mat, or an index or colour image.
-A labelled pixel that is predicted as 0 (no data) counts as wrong.
+For a class map, each is a RUN folder or a label file: ENVI, GeoTIFF, .npy, .mat, or an index or
+colour image. A labelled pixel that is predicted as 0 (no data) counts as wrong.
 
-Example:
+Examples:
   swath eval run truth.png --json
+  swath eval run annotations.json --max-detections 1000
 """
 
 import argparse
@@ -13,6 +14,7 @@ from typing import Any
 
 from ..formats.labels import Colour
 from ..metrics import evaluate
+from . import detector_scores
 from .options import add_json, show
 
 _MEANS = {"oa": "OA", "aa": "AA", "miou": "mIoU", "mdice": "mDice"}
@@ -36,9 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="for a colour image, the colours of labels 1, 2, ... (default: in ascending order)",
     )
     add_json(parser)
+    detector_scores.configure(parser)
 
 
 def main(args: argparse.Namespace) -> None:
+    if detector_scores.is_wanted(args):
+        return detector_scores.main(args)
     result = evaluate(args.prediction, args.truth, ignore=args.ignore, colours=args.colours)
     show(args, result, _table(result))
 

@@ -1,11 +1,13 @@
 """Turn a PyTorch checkpoint or an ONNX file into a MODEL folder, and check it.
 
-Example:
+Examples:
   swath export unetm.pt -o model --scale 16384 --calib flight.hdr
+  swath export mask_rcnn.pth -o detector --calib images
 """
 
 import argparse
 from collections.abc import Iterator
+from typing import Any
 
 from ..formats.model import PRECISIONS, Model
 from .options import add_json, add_normalisation, positive_int, show
@@ -18,7 +20,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--arch", metavar="NAME", help="the architecture (default: recognised from the keys)")
     add_normalisation(parser)
     add("--precision", choices=PRECISIONS, help="default: int8 with --calib, otherwise fp32")
-    add("--calib", metavar="DATA", action="append", default=[], help="a real cube; may be repeated")
+    add(
+        "--calib",
+        metavar="DATA",
+        action="append",
+        default=[],
+        help="a real cube, or for a detector a folder; may be repeated",
+    )
     add(
         "--tile", metavar="N", type=positive_int, help="the training size (default: its own, or 64)"
     )
@@ -27,10 +35,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--min-agreement",
         metavar="SHARE",
         type=float,
-        default=0.98,
-        help="share of held-out pixels on which INT8 must match FP32 (default: 0.98)",
+        help="share of held-out pixels on which INT8 must match FP32 (default: 0.98), "
+        "or of a detector's objects (0.95)",
     )
     add_json(parser)
+    add = parser.add_argument_group("detectors").add_argument
+    add("--config", metavar="FILE", help="an MMDetection config, or torchvision's settings")
+    add(
+        "--coco", metavar="ANNOTATIONS", help="of a --calib folder, use only the images listed here"
+    )
+    add("--max-detections", metavar="N", type=positive_int, help="in one window or image")
 
 
 def main(args: argparse.Namespace) -> None:
@@ -47,8 +61,29 @@ def main(args: argparse.Namespace) -> None:
         tile=args.tile,
         class_names=args.class_names and [name.strip() for name in args.class_names.split(",")],
         min_agreement=args.min_agreement,
+        config=args.config,
+        coco=args.coco,
+        max_detections=args.max_detections,
     )
     show(args, model.to_json(), "\n".join(_summary(model)))
+
+
+def _detector_summary(parity: dict[str, Any]) -> Iterator[str]:
+    trial = parity["pytorch"]
+    if trial["objects"]:
+        count, error = trial["objects"], trial["box_error"]
+        yield f"FP32 finds PyTorch's {count} trial objects to within {error:.1e} of a pixel"
+    else:
+        yield "Neither PyTorch nor FP32 finds anything in the trial image; --calib gives a real one"
+    if int8 := parity.get("int8"):
+        shares = ", ".join(f"{name} {share:.1%}" for name, share in int8["agreement"].items())
+        yield f"INT8 agreement with FP32 on {int8['objects']} held-out objects: {shares}"
+        if int8["float_parts"]:
+            yield f"Kept in float to reach {int8['budget']:.1%}: {', '.join(int8['float_parts'])}"
+    for precision, result in parity["tensorrt"].items():
+        if "agreement" in result:
+            share = result["agreement"]
+            yield f"TensorRT {precision.upper()} graphs, run on the CPU, agree: {share:.1%}"
 
 
 def _summary(model: Model) -> Iterator[str]:
@@ -57,6 +92,9 @@ def _summary(model: Model) -> Iterator[str]:
         f"{model.folder}: {model.architecture}, {model.bands} bands, {len(model.classes)} classes, "
         f"tile {model.tile}, {' + '.join(p for p in PRECISIONS if p in held)}"
     )
+    if model.detector:
+        yield from _detector_summary(parity)
+        return
     if "pytorch_logit_error" in parity:
         yield f"FP32 matches PyTorch to {parity['pytorch_logit_error']:.1e} of the logits' range"
     if int8 := parity.get("int8"):

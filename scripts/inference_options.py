@@ -6,7 +6,7 @@ from ..formats.model import MODES, PRECISIONS
 from ..runtime.backends import NAMES
 from .options import positive_int
 
-KEYWORDS = ("profile", "mode", "backend", "precision", "strip", "overlap", "threads")
+KEYWORDS = ("profile", "mode", "backend", "precision", "strip", "overlap", "threads", "min_score")
 
 
 def add_inference_options(parser: argparse.ArgumentParser, threads_help: str) -> None:
@@ -16,5 +16,17 @@ def add_inference_options(parser: argparse.ArgumentParser, threads_help: str) ->
     add("--backend", choices=NAMES, default="auto", help="(default: the fastest installed)")
     add("--precision", choices=PRECISIONS, help="(default: the fastest that the MODEL holds)")
     add("--strip", metavar="LINES", type=positive_int, help="lines a step, in continuous mode")
-    add("--overlap", metavar="PIXELS", type=int, default=0, help="blend tiles over this many")
+    add(
+        "--overlap",
+        metavar="PIXELS",
+        type=int,
+        default=0,
+        help="blend tiles over this many; for a detector's windows (default: a fifth of one)",
+    )
+    add(
+        "--min-score",
+        metavar="SCORE",
+        type=float,
+        help="a detector reports objects above this (default: the MODEL's)",
+    )
     add("--threads", metavar="N", type=positive_int, help=threads_help)

@@ -7,6 +7,7 @@ Examples:
   swath run model flight.hdr -o run
   swath run model tcp://127.0.0.1:7700 -o run --profile camera.npz --record --view
   swath run --config flight.toml
+  swath run detector images -o run --coco annotations.json
 """
 
 import argparse
@@ -27,11 +28,12 @@ from ..runtime.monitor.view import LISTEN, View
 from ..runtime.pipeline import MAX_DELAY, TIMEOUT
 from ..runtime.sources import open_source
 from ..runtime.stage import StuckError
+from . import detector_images
 from .inference_options import KEYWORDS, add_inference_options
 from .options import add_json, positive_float, show
 from .source_options import SOURCE_HELP, add_source_options, source_keywords
 
-_KEYWORDS = (*KEYWORDS, "line_rate", "record", "resume", "max_delay", "timeout")
+_KEYWORDS = (*KEYWORDS, "coco", "line_rate", "record", "resume", "max_delay", "timeout")
 _EXIT_SECONDS = 3.0
 
 
@@ -48,6 +50,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--record", action="store_true", help="also keep every raw line in the RUN folder")
     add("--resume", action="store_true", help="finish an interrupted run from a file")
+    add(
+        "--coco",
+        metavar="ANNOTATIONS",
+        help="take a detector's images, and their ids, from this file",
+    )
     add_json(parser)
     add = parser.add_argument_group("watching").add_argument
     add("--view", action="store_true", help="serve a live page, and /metrics for Prometheus")
@@ -81,6 +88,8 @@ def main(args: argparse.Namespace) -> int:
     if not args.resume:
         check_new(args.output)
     model, status = open_model(args.model), 0
+    if detector_images.is_wanted(model, args):
+        return detector_images.main(model, args)
     keywords = {name: getattr(args, name) for name in _KEYWORDS}
     with ExitStack() as stack:
         # Before the source opens, so that a camera is not kept waiting for them.
@@ -133,6 +142,8 @@ def _describe(report: RunReport, output: str) -> str:
         f"{report.lines_per_second:.0f} lines/s; latency {latency.p50:.1f} ms median, "
         f"{latency.p99:.1f} p99, {latency.max:.1f} worst",
     ]
+    if report.objects is not None:
+        lines.append(f"{report.objects} objects")
     if report.pixels_no_data or report.pixels_saturated or report.pixels_drifted:
         lines.append(
             f"pixels: {report.pixels_no_data} no data, {report.pixels_saturated} saturated, "

@@ -42,6 +42,18 @@ class DetectorCheckpoint:
     def arch(self) -> str:
         return name_of(self.network.design)
 
+    @property
+    def bands(self) -> int:
+        return self.network.bands
+
+    @property
+    def classes(self) -> int:
+        return self.network.classes
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(self.categories.values())
+
 
 def load_network(path: Path, state: State, design: Design) -> DetectorNetwork:
     """`state` has Swath's own names. Every weight must be there and have its shape."""

@@ -44,6 +44,11 @@ def unusable(name: str) -> str | None:
     return reason
 
 
+def provider_of(name: str) -> str | None:
+    """The ONNX Runtime provider behind a GPU backend, if it has one."""
+    return _BACKENDS[name][1].get("provider")
+
+
 def choose(model: Model, backend: str, mode: str | None, precision: str | None) -> Choice:
     """With no precision given, the fastest that the MODEL holds for the backend."""
     mode = mode or model.default_mode
@@ -54,7 +59,7 @@ def choose(model: Model, backend: str, mode: str | None, precision: str | None) 
     ):
         if value not in allowed:
             raise SwathError(value, f"is not a {what}", f"Choose from {', '.join(allowed)}.")
-    graphs = [graph for graph in model.graphs if graph.mode == mode]
+    graphs = [graph for graph in model.graphs if graph.mode == mode and graph.takes_lines]
     if not graphs:
         reason = model.parity.get("not_streamable", "it was exported without one")
         raise SwathError(model.folder, f"has no {mode} graph: {reason}", "Use --mode tiles.")

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from ...formats.errors import first_line
 from ...formats.model import Graph, Model
 
-Output = Literal["classes", "logits"]
+Output = Literal["classes", "logits", "all"]
+"""`all` is for a detector's stages."""
 
 
 @dataclass(frozen=True)

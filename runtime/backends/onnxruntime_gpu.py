@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 FAMILIES = ("tensorrt", "any")
 _CUDA, _TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
-_DRIVER_FIX = "Check the driver, CUDA and cuDNN with swath doctor, or choose another --backend."
+DRIVER_FIX = "Check the driver, CUDA and cuDNN with swath doctor, or choose another --backend."
 
 
 def unusable(provider: str) -> str | None:
@@ -39,17 +39,14 @@ def load(job: Job, provider: str) -> Runner:
         log.warning("The CUDA provider only simulates INT8; --precision fp16 does less work")
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            session = _open(job, provider, Path(scratch, "profile"))
-            # A session drops a provider that fails to start, and says so only in its log.
-            if session.get_providers()[0] != provider:
-                raise RuntimeError("the CPU would do the work")
+            session = open_on(job, provider, Path(scratch, "profile"))
             continuous = job.graph.mode == "continuous"
             runner = cpu.Strips(job, session, "cuda") if continuous else Batch(job, session)
             runner.run(np.zeros(job.input_shape, job.graph.input_dtype), job.lines)
             runner.reset()
         except Exception as error:  # its exceptions share no narrower base
             cause = f"did not start: {first_line(error)}"
-            raise SwathError(provider, cause, _DRIVER_FIX) from error
+            raise SwathError(provider, cause, DRIVER_FIX) from error
         check_placement(Path(session.end_profiling()), provider)
     return runner
 
@@ -64,7 +61,7 @@ def check_placement(profile: Path, provider: str) -> None:
         raise SwathError(provider, cause, "Choose another --precision or --backend.")
 
 
-def _open(job: Job, provider: str, profile: Path) -> Any:
+def open_on(job: Job, provider: str, profile: Path) -> Any:
     ort = import_onnxruntime()
     options = ort.SessionOptions()
     options.log_severity_level = 3
@@ -76,7 +73,11 @@ def _open(job: Job, provider: str, profile: Path) -> Any:
     providers: list[Any] = [_CUDA]
     if provider == _TENSORRT:
         providers.insert(0, (provider, _tensorrt_options(job, ort.__version__)))
-    return ort.InferenceSession(job.path, options, providers, enable_fallback=False)
+    session = ort.InferenceSession(job.path, options, providers, enable_fallback=False)
+    # A session drops a provider that fails to start, and says so only in its log.
+    if session.get_providers()[0] != provider:
+        raise RuntimeError("the CPU would do the work")
+    return session
 
 
 def _tensorrt_options(job: Job, version: str) -> dict[str, Any]:

@@ -41,6 +41,12 @@ def target_name(trt: Any, device: gpu.Gpu) -> str:
 
 
 def load(job: Job) -> Runner:
+    piece, trt, plan = fresh_plan(job)
+    return open_plan(job, piece, trt, plan)
+
+
+def fresh_plan(job: Job) -> tuple[Job, Any, Path]:
+    """What one execution does, the library, and a plan that is up to date."""
     trt, device, piece = import_tensorrt(), this_gpu(), plans.engine_job(job)
     target = target_name(trt, device)
     found = [path for path in plans.plan_places(piece, target) if path.exists()]
@@ -50,12 +56,12 @@ def load(job: Job) -> Runner:
             piece = _with_plugins(piece, plan)
         reason = plans.staleness(plan, plans.recipe_for(piece, trt, device))
         if reason is None:
-            return open_plan(job, piece, trt, plan)
+            return piece, trt, plan
         log.warning("%s is stale: %s", plan, reason)
     plan = plans.writable_place(piece, target)
     log.warning("Building %s, which can take minutes; swath engine does it ahead of time", plan)
     plans.build_plan(piece, plans.recipe_for(piece, trt, device), plan)
-    return open_plan(job, piece, trt, plan)
+    return piece, trt, plan
 
 
 def open_plan(job: Job, piece: Job, trt: Any, plan: Path) -> Runner:

@@ -29,7 +29,7 @@ def _build(trt: Any, job: Job, capability: int | None, timing_cache: Path) -> by
         named = (f"{f.node_operator()} node {f.node_name()!r}: {f.desc()}" for f in faults)
         raise _RefusedError("; ".join(named) or last_errors(trt))
     for output in [network.get_output(index) for index in range(network.num_outputs)]:
-        if output.name != job.output and not output.name.startswith("next_"):
+        if job.output not in (output.name, "all") and not output.name.startswith("next_"):
             network.unmark_output(output)
 
     config, profile = builder.create_builder_config(), builder.create_optimization_profile()

@@ -58,7 +58,8 @@ def engine_job(job: Job) -> Job:
 
 def plugin_graph(job: Job) -> Graph | None:
     wanted = PLUGIN_FAMILY, job.graph.mode, job.graph.precision
-    return next((g for g in job.model.graphs if (g.family, g.mode, g.precision) == wanted), None)
+    graphs = (graph for graph in job.model.graphs if graph.stage == job.graph.stage)
+    return next((g for g in graphs if (g.family, g.mode, g.precision) == wanted), None)
 
 
 def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
@@ -85,7 +86,7 @@ def plan_places(job: Job, target: str) -> list[Path]:
     """In the MODEL folder; then in the cache, for a folder that cannot be written."""
     graph, model = job.graph, job.model
     shape = f"{job.batch}x{job.lines}x{job.samples}"
-    name = f"{graph.mode}.{graph.precision}.{shape}.{job.output}.{target}.plan"
+    name = f"{graph.stage or graph.mode}.{graph.precision}.{shape}.{job.output}.{target}.plan"
     cached = cache_folder() / "engines" / min(model.checksums.values())[:12] / name
     return [model.folder / "engines" / name, cached]
 

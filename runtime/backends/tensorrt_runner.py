@@ -16,7 +16,7 @@ from .base import Job, mark_valid
 from .tensorrt_library import current_context, import_cuda, last_errors, logger
 
 _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, which PyCUDA does not name
-_UPLOAD, _COMPUTE = 0, 1
+UPLOAD, COMPUTE = 0, 1
 _FIX = "Run swath selftest, and check that the GPU has memory free."
 
 
@@ -26,7 +26,7 @@ class EngineRunner:
     def __init__(self, job: Job, trt: Any, plan: Path, piece: int) -> None:
         """The engine takes `piece` of the job's batch at a time."""
         self._job, self._trt, self._cuda, self._plan = job, trt, import_cuda(), plan
-        self._piece, self._output = piece, job.new_output()
+        self._piece = piece
         self._lock = threading.Lock()
         self._held: list[Any] = []  # memory to free
         self._runtime: Any = None
@@ -37,25 +37,29 @@ class EngineRunner:
         self._closed = False
         atexit.register(self.close)
         try:
-            with self._on_gpu():
-                self._load()
-                self._allocate()
-            self.reset()
-            # The first execution loads kernels, which must not hold up the first strip.
-            self.run(np.zeros(job.input_shape, job.graph.input_dtype), job.lines)
-            self.reset()
+            self._start()
         except BaseException:
             self.close()
             raise
+
+    def _start(self) -> None:
+        self._output = self._job.new_output()
+        with self._on_gpu():
+            self._load()
+            self._allocate()
+        self.reset()
+        # The first execution loads kernels, which must not hold up the first strip.
+        self.run(np.zeros(self._job.input_shape, self._job.graph.input_dtype), self._job.lines)
+        self.reset()
 
     def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
         with self._on_gpu():
             if self._valid:
                 mark_valid(self._valid[0], valid)
-                self._cuda.memcpy_htod_async(self._valid[1], self._valid[0], self._streams[_UPLOAD])
+                self._cuda.memcpy_htod_async(self._valid[1], self._valid[0], self._streams[UPLOAD])
             for index in range(len(self._inputs)):
                 self._enqueue(index, lines[index * self._piece : (index + 1) * self._piece])
-            self._events[-1].record(self._streams[_COMPUTE])
+            self._events[-1].record(self._streams[COMPUTE])
             self._events[-1].synchronize()
             for index, (pinned, _) in enumerate(self._outputs):
                 part = self._output[index * self._piece : (index + 1) * self._piece]
@@ -65,7 +69,7 @@ class EngineRunner:
     def reset(self) -> None:
         with self._on_gpu():
             for size, (current, _) in self._states.values():
-                self._cuda.memset_d8_async(current, 0, size, self._streams[_COMPUTE])
+                self._cuda.memset_d8_async(current, 0, size, self._streams[COMPUTE])
 
     def close(self) -> None:
         with self._lock:
@@ -121,16 +125,20 @@ class EngineRunner:
             if -1 in tuple(self._engine.get_tensor_shape(name)):
                 shape = self._engine.get_tensor_profile_shape(name, 0)[-1]
                 self._check(self._context.set_input_shape(name, shape), f"size {name}")
-        fits = tuple(self._context.get_tensor_shape("lines")) == (self._piece, *job.input_shape[1:])
-        if not fits:
+        shape = self._piece, *job.input_shape[1:]
+        if job.graph.takes_lines and tuple(self._context.get_tensor_shape("lines")) != shape:
             raise SwathError(self._plan, "was built for another shape", "Run swath engine again.")
 
-    def _allocate(self) -> None:
-        cuda, pieces = self._cuda, range(-(-self._job.batch // self._piece))
-        self._streams += [cuda.Stream(_NON_BLOCKING) for _ in (_UPLOAD, _COMPUTE)]
+    def _open_streams(self, events: int) -> None:
+        cuda = self._cuda
+        self._streams += [cuda.Stream(_NON_BLOCKING) for _ in (UPLOAD, COMPUTE)]
         # The wait sleeps instead of spinning: on a Jetson, ingest needs the core.
         flags = cuda.event_flags.DISABLE_TIMING | cuda.event_flags.BLOCKING_SYNC
-        self._events += [cuda.Event(flags) for _ in (*pieces, "done")]
+        self._events += [cuda.Event(flags) for _ in range(events)]
+
+    def _allocate(self) -> None:
+        pieces = range(-(-self._job.batch // self._piece))
+        self._open_streams(len(pieces) + 1)  # the last event marks the end
         self._inputs = [self._mirrored("lines") for _ in pieces]
         self._outputs = [self._mirrored(self._job.output) for _ in pieces]
         self._valid = self._mirrored("valid") if "valid" in self._input_names else None
@@ -166,14 +174,14 @@ class EngineRunner:
         """Returns at once, so the next piece is staged and uploaded while this one runs."""
         (staged, source), (result, target) = self._inputs[index], self._outputs[index]
         staged[: len(lines)] = lines
-        self._cuda.memcpy_htod_async(source, staged, self._streams[_UPLOAD])
-        self._events[index].record(self._streams[_UPLOAD])
-        self._streams[_COMPUTE].wait_for_event(self._events[index])
+        self._cuda.memcpy_htod_async(source, staged, self._streams[UPLOAD])
+        self._events[index].record(self._streams[UPLOAD])
+        self._streams[COMPUTE].wait_for_event(self._events[index])
         self._bind("lines", source)
         self._bind(self._job.output, target)
         for name, (_, pair) in self._states.items():
             self._bind(name, pair[0])
             self._bind(f"next_{name}", pair[1])
             pair.reverse()
-        self._check(self._context.execute_async_v3(self._streams[_COMPUTE].handle), "run it")
-        self._cuda.memcpy_dtoh_async(result, target, self._streams[_COMPUTE])
+        self._check(self._context.execute_async_v3(self._streams[COMPUTE].handle), "run it")
+        self._cuda.memcpy_dtoh_async(result, target, self._streams[COMPUTE])

@@ -40,9 +40,9 @@ WEIGHT_DECAY = 0.05
 class DetectorRecipe:
     """The defaults suit the slim preset on a CPU. `for_design` gives those of the larger ones."""
 
-    steps: int = 4000
+    steps: int = 2500
     batch: int = 8
-    crop: int = 192
+    crop: int = 160
     """The side of a training crop, as the network sees it."""
     tile: int = 448
     """The side of a window in flight, as the network sees it."""

@@ -1,0 +1,119 @@
+"""Gives a detector's parts, in any precision, the ports that `runtime/detection` expects."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime.detection.stages import LEVELS, Form
+from ..network import Network, Port
+
+Grid = tuple[np.float32, int]
+"""The scale and zero point of a uint8 pyramid."""
+_TO_NCHW, _TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
+
+
+def _new(*inputs: Port) -> Network:
+    return Network([], {}, list(inputs), []).blank()
+
+
+def inline(graph: Network, part: Network, inputs: Mapping[str, str], prefix: str) -> dict[str, str]:
+    """Append `part`, reading the tensors in `inputs`. Returns where each of its outputs now is."""
+    own = [*part.constants, *(name for node in part.nodes for name in node.outputs if name)]
+    moved = part.renamed({name: f"{prefix}/{name}" for name in own} | dict(inputs))
+    graph.nodes += moved.nodes
+    graph.constants |= moved.constants
+    return {old.name: new.name for old, new in zip(part.outputs, moved.outputs, strict=True)}
+
+
+def _grid(graph: Network, grid: Grid) -> tuple[str, str]:
+    return graph.constant(grid[0], np.float32, "scale"), graph.constant(grid[1], np.uint8, "zero")
+
+
+def trunk_graph(form: Form, part: Network, grid: Grid | None = None) -> Network:
+    """For the CPU, any size in and a channels-last pyramid out; for a GPU, one size and NCHW."""
+    on_cpu, source, detector = form.trunk.family == "cpu", part.inputs[0], form.detector
+    size = ("height", "width") if on_cpu else (form.side, form.side)
+    graph = _new(Port("lines", source.dtype, (1, *size, form.model.bands)))
+    image = graph.add("Transpose", "lines", perm=_TO_NCHW)
+    results = inline(graph, part, {source.name: image}, "trunk").values()
+    producers = graph.producers()
+    for name, value in zip((*LEVELS, *form.outputs("trunk")), results, strict=True):
+        level, dtype = int(name[-1]), "float32"
+        if grid and name in LEVELS:
+            # A level that the RPN reads is stored on this grid already.
+            made, dtype = producers[value], "uint8"
+            stored = made.op == "DequantizeLinear"
+            value = (
+                made.inputs[0]
+                if stored
+                else graph.add("QuantizeLinear", value, *_grid(graph, grid))
+            )
+        depth = detector.channels if name in LEVELS else 5 * detector.rules.anchors
+        cells = [f"{side}{level}" if on_cpu else -(-form.side // (4 << level)) for side in size]
+        if on_cpu or name not in LEVELS:
+            graph.add("Transpose", value, output=name, perm=_TO_NHWC)
+            graph.outputs.append(Port(name, dtype, (1, *cells, depth)))
+        else:
+            graph.add("Identity", value, output=name)
+            graph.outputs.append(Port(name, dtype, (1, depth, *cells)))
+    return graph.pruned()
+
+
+def cpu_head(
+    form: Form, head: str, part: Network, ending: Network, grid: Grid | None = None
+) -> Network:
+    bins, dtype = form.bins(head), "uint8" if grid else "float32"
+    graph = _new(Port("pooled", dtype, ("boxes", bins, bins, form.detector.channels)))
+    real = graph.add("DequantizeLinear", "pooled", *_grid(graph, grid)) if grid else "pooled"
+    if head == "mask":
+        graph.inputs.append(Port("labels", "float32", ("boxes",)))
+    given = "pooled" if part.inputs[0].dtype == "uint8" else real
+    return _finished(graph, form, head, part, ending, (given, real, "labels"), "boxes")
+
+
+def gpu_head(form: Form, head: str, part: Network, ending: Network, pooling: Network) -> Network:
+    graph = _new(*pooling.inputs)
+    pooled = graph.add("Transpose", inline(graph, pooling, {}, "pooling")["pooled"], perm=_TO_NHWC)
+    labels = graph.add("Gather", "regions", graph.constant(5, np.int64), axis=1)
+    return _finished(graph, form, head, part, ending, (pooled, pooled, labels), form.batch(head))
+
+
+def _finished(
+    graph: Network,
+    form: Form,
+    head: str,
+    part: Network,
+    ending: Network,
+    tensors: tuple[str, str, str],
+    count: int | str,
+) -> Network:
+    """`tensors` are the pooled regions as `part` takes them, the same in float, and the labels."""
+    (given, real, labels), source = tensors, part.inputs[0]
+    if source.shape[1] != form.detector.channels:
+        given = graph.add("Reshape", given, graph.constant([1, 1, -1, source.shape[1]], np.int64))
+    given = graph.add("Transpose", given, perm=_TO_NCHW)
+    results = list(inline(graph, part, {source.name: given}, head).values())
+    if head != "mask":
+        rows = graph.add("Transpose", results[0], perm=_TO_NHWC)
+        graph.add("Flatten", rows, output="predictions", axis=3)
+        graph.outputs = [Port("predictions", "float32", (count, _width(part)))]
+        return graph.pruned()
+    inputs = {f"logits{k}": name for k, name in enumerate(results)}
+    inputs |= {"labels": labels, "pooled": graph.add("Transpose", real, perm=_TO_NCHW)}
+    ends, side = inline(graph, ending, inputs, "ending"), 2 * form.bins(head)
+    for port, shape in zip(ending.outputs, ((count, side, side), (count,)), strict=True):
+        graph.add("Identity", ends[port.name], output=port.name)
+        graph.outputs.append(replace(port, shape=shape))
+    return graph.pruned()
+
+
+def _width(part: Network) -> int:
+    """The channels of the last convolution, whose weight may be behind a Q/DQ pair."""
+    name, producers = (
+        next(n for n in reversed(part.nodes) if n.op == "Conv").inputs[1],
+        part.producers(),
+    )
+    while name not in part.constants:
+        name = producers[name].inputs[0]
+    return len(part.constants[name])

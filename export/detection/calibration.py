@@ -1,0 +1,111 @@
+"""Picks windows with objects in them from real data, and watches each part work on them."""
+
+import heapq
+import itertools
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...calib.tiles import usable_tiles
+from ...formats.coco import read_coco
+from ...formats.cube import cubes_in, open_cube
+from ...formats.errors import SwathError
+from ...formats.instances import Instance
+from ...formats.normalisation import Floats
+from ...formats.progress import progress_bar
+from ...runtime.detection.decode import propose
+from ...runtime.detection.finder import Finder, find
+from ...runtime.detection.on_cpu import CpuStages
+from ...runtime.detection.stages import LEVELS, window_side
+from ..calibration import Calibration, calibrate
+from .tracing import Parts
+
+PathLike = str | os.PathLike[str]
+_SEARCH_MACS = 3e11  # spent on looking for objects
+_LEAST_WINDOWS, _MOST_WINDOWS, _KEPT_WINDOWS = 8, 192, 40
+_MOST_BOXES, _MOST_MASKS = 6144, 160
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Windows of stored values, bands last. The two sets share no pixel."""
+
+    fit: list[Floats]
+    held_out: list[Floats]
+    expected: list[list[Instance]]
+    """What FP32 finds in each held-out window."""
+
+
+def calibration_files(given: Sequence[PathLike], coco: PathLike | None) -> list[Path]:
+    dataset, files = read_coco(coco) if coco else None, []
+    for path in map(Path, given):
+        if not path.is_dir():
+            files.append(path)
+        elif dataset and dataset.images:
+            files += [dataset.file_of(image, path) for image in dataset.images]
+        else:
+            files += cubes_in(path)
+    return files
+
+
+def draw_windows(files: Sequence[Path], finder: Finder) -> Sample:
+    """Most of an aerial scene is empty, and the heads are only calibrated where it is not."""
+    model = finder.form.model
+    affordable = _SEARCH_MACS / max(model.macs_per_pixel * model.tile**2, 1)
+    wanted = int(np.clip(affordable, _LEAST_WINDOWS, _MOST_WINDOWS))
+    chosen = files[:: -(-2 * len(files) // wanted)]
+    best: list[tuple[float, int, Floats, list[Instance]]] = []
+    numbers = itertools.count()
+    with progress_bar("looking for objects", len(chosen), "file") as bar:
+        for path in chosen:
+            with open_cube(path) as cube:
+                tiles = usable_tiles(cube, model.bands, model.tile)
+                for window in itertools.islice(tiles, max(2, wanted // len(chosen))):
+                    found = finder.detect_window(finder.encoding.apply(window))
+                    weight = sum(each.score**2 for each in found)
+                    heapq.heappush(best, (weight, next(numbers), window, found))
+                    if len(best) > _KEPT_WINDOWS:
+                        heapq.heappop(best)
+            bar.update()
+    best.sort(key=lambda entry: entry[:2], reverse=True)
+    if len(best) < 2 or not best[1][3]:
+        cause = "has too few windows in which the detector finds anything to calibrate on"
+        fix = "Check the normalisation, and give --calib scenes with objects in them."
+        raise SwathError(files[0], cause, fix)
+    fit, held_out = best[::2], best[1::2]
+    return Sample([e[2] for e in fit], [e[2] for e in held_out], [e[3] for e in held_out])
+
+
+def calibrate_parts(
+    parts: Parts, finder: Finder, stages: CpuStages, windows: Sequence[Floats]
+) -> dict[str, Calibration]:
+    """`finder` and `stages` are FP32. The levels and all that is pooled from them share a range."""
+    form, seen = finder.form, (window_side(finder.form.model),) * 2
+    images = [finder.prepared(finder.encoding.apply(window), seen) for window in windows]
+    pooled: dict[str, list[Floats]] = {"box": [], "mask": []}
+    for image in images:
+        boxes = find(stages, form, image, seen).boxes[: -(-2 * _MOST_MASKS // len(images))]
+        proposals = propose(stages.trunk(image), form.detector.rules, (form.side,) * 2, seen)
+        pooled["box"].append(stages.pool("box1", proposals[: _MOST_BOXES // len(images)]))
+        pooled["mask"].append(stages.pool("mask", boxes))
+    trunk = calibrate(parts.dense["trunk"], np.concatenate(images).transpose(0, 3, 1, 2))
+    lows, highs = zip(*(trunk.ranges[name] for name in LEVELS), strict=True)
+    trunk.ranges.update(dict.fromkeys(LEVELS, (min(lows), max(highs))))
+    calibrations = {"trunk": trunk}
+    for head in form.detector.heads:
+        part, regions = parts.dense[head], np.concatenate(pooled[head.rstrip("123456789")])
+        flat = part.inputs[0].shape[1] != regions.shape[3]
+        regions = (
+            regions.reshape(1, 1, len(regions), -1)
+            if flat
+            else regions[:: -(-len(regions) // _MOST_MASKS)]
+        )
+        # Rounding with feedback needs more samples than a layer has inputs.
+        quick = head != "mask" and (not flat or regions.shape[2] < 2 * regions.shape[3])
+        found = calibrate(part, regions.transpose(0, 3, 1, 2), quick, plain=True)
+        found.ranges[part.inputs[0].name] = trunk.ranges[LEVELS[0]]
+        calibrations[head] = found
+    return calibrations

@@ -1,0 +1,172 @@
+"""`swath export` for a detector."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...formats.cube import open_cube
+from ...formats.detector import Detector, padded
+from ...formats.errors import SwathError
+from ...formats.model import PLAIN_GRAPH, Graph, Model
+from ...formats.normalisation import Floats, Normalisation
+from ...models.detection.checkpoint import DetectorCheckpoint
+from ...runtime.detection.finder import Finder, find, open_finder
+from ...runtime.detection.on_cpu import CpuStages, on_onnxruntime
+from ...runtime.detection.stages import window_side
+from ..build import Build
+from ..operators import multiply_adds
+from ..probe import open_probe, shapes
+from .agreement import agreement
+from .calibration import calibrate_parts, calibration_files, draw_windows
+from .graphs import Graphs
+from .tracing import TRACED_SIDE, WHOLE_OUTPUTS, dense_parts, whole_graph
+
+PathLike = str | os.PathLike[str]
+BUDGET = 0.95
+BOX_TOLERANCE, VALUE_TOLERANCE = 0.1, 0.01  # pixels; scores and mask probabilities
+_LEAST_SAME = 0.9  # rounding can tip a box over a threshold, or swap two in NMS
+_TRIAL = (135, 200)
+
+
+def with_limits(
+    source: Path,
+    checkpoint: DetectorCheckpoint,
+    arch: str | None,
+    tile: int | None,
+    detections: int | None,
+) -> DetectorCheckpoint:
+    network = checkpoint.network
+    if arch not in (None, checkpoint.arch):
+        raise SwathError(source, f"holds {checkpoint.arch}, not {arch}", "Leave out --arch.")
+    for flag, value, most in ("--tile", tile, 8192), ("--max-detections", detections, 100_000):
+        if value is not None and not 2 <= value <= most:
+            raise SwathError(flag, f"is {value}", f"Give 2 to {most}.")
+    if detections:
+        rules = network.design.rules
+        # Each object needs a proposal, and proposals crowd on large objects.
+        counts = {
+            name: max(getattr(rules, name), 2 * detections)
+            for name in ("proposals", "proposals_per_level")
+        }
+        network.head.rules = replace(rules, detections=detections, **counts)
+        network.design = replace(network.design, rules=network.head.rules)
+    return replace(checkpoint, tile=tile or checkpoint.tile)
+
+
+def export_detector(
+    source: Path,
+    checkpoint: DetectorCheckpoint,
+    folder: Path,
+    normalisation: Normalisation,
+    names: tuple[str, ...],
+    precision: str,
+    calib: Sequence[PathLike],
+    coco: PathLike | None,
+    budget: float | None,
+) -> Model:
+    """Fills `folder` with every file but the manifest."""
+    network, files = checkpoint.network, calibration_files(calib, coco)
+    wavelengths, budget = checkpoint.wavelengths_nm, BUDGET if budget is None else budget
+    if files:
+        with open_cube(files[0]) as cube:
+            fitting = cube.wavelengths_nm if cube.bands == network.bands else None
+            wavelengths = wavelengths or fitting
+    detector = Detector(network.design.rules, tuple(checkpoint.categories), network.design.channels)
+    facts = checkpoint.arch, network.bands, wavelengths, normalisation, names, checkpoint.tile
+    whole, parts = whole_graph(network), dense_parts(network)
+    (folder / PLAIN_GRAPH).write_bytes(whole.to_bytes())
+    trunk = parts.dense["trunk"]
+    build = Build(Model(folder, *facts, (), detector=detector), trunk)
+    per_pixel = multiply_adds(trunk, shapes(trunk, TRACED_SIDE, TRACED_SIDE)) / TRACED_SIDE**2
+    zoom = padded(window_side(build.model)) / checkpoint.tile
+    build.update(macs_per_pixel=round(per_pixel * zoom**2))
+    graphs = Graphs(build, parts, None, budget)
+    form = graphs.add_cpu(Graph("", "tiles", "fp32", "cpu"), parts.dense)
+    if files:
+        with closing(open_finder(form, "onnxruntime", 1)) as finder:
+            graphs.sample = draw_windows(files, finder)
+    (stages,) = on_onnxruntime(form, 1, torch.get_num_threads(), any_size=True)
+    assert isinstance(stages, CpuStages)
+    with closing(Finder(form, [stages], any_size=True)) as finder:
+        trial = _trial(finder, graphs.sample.fit[0] if graphs.sample else None)
+        build.note("pytorch", _check(source, checkpoint, open_probe(whole), finder, stages, trial))
+        sample, calibrations = graphs.sample, None
+        if sample and precision == "int8":
+            calibrations = calibrate_parts(parts, finder, stages, sample.fit)
+    on_gpu: dict[str, Any] = {}
+    if sample and calibrations:
+        counts = {"calibration_tiles": len(sample.fit), "held_out_tiles": len(sample.held_out)}
+        counts["objects"] = agreement(sample.expected, sample.expected)[1]
+        build.note("int8", graphs.add_cpu_int8(calibrations, source) | counts | {"budget": budget})
+        bounds = np.array([[window.min((0, 1)), window.max((0, 1))] for window in sample.fit])
+        low, high = bounds[:, 0].min(0).tolist(), bounds[:, 1].max(0).tolist()
+        build.update(calibrated_range=(tuple(low), tuple(high)))
+        on_gpu["int8"] = graphs.add_gpu_int8(calibrations)
+    if precision != "fp32":
+        on_gpu["fp16"] = graphs.add_gpu_fp16()
+    if all("refused" in result for result in on_gpu.values()):
+        graphs.add_gpu(Graph("", "tiles", "fp32", "tensorrt"), parts.dense)
+    build.note("tensorrt", on_gpu)
+    build.note("not_streamable", "a detector works on windows")
+    return build.model
+
+
+def _trial(finder: Finder, window: Floats | None) -> Floats:
+    """A normalised image of a size that was not traced and that needs padding."""
+    if window is None:
+        coarse = np.random.default_rng(0).normal(
+            size=(*(n // 8 + 1 for n in _TRIAL), finder.form.model.bands)
+        )
+        return coarse.repeat(8, 0).repeat(8, 1)[: _TRIAL[0], : _TRIAL[1]].astype(np.float32)
+    side = window_side(finder.form.model)
+    image: Floats = finder.prepared(finder.encoding.apply(window), (side, side))[0]
+    return image[: max(side - 5, 1), : max(side - 37, side // 2, 1)]
+
+
+def _errors(wanted: Sequence[Any], got: Sequence[Any]) -> Iterator[tuple[float, float]]:
+    """For each wanted object, how far the nearest of its class is: its box, then the rest."""
+    for box, score, label, mask in zip(*wanted, strict=True):
+        gaps = np.where(got[2] == label, np.abs(got[0] - box).max(1), np.inf)
+        if not np.isfinite(gaps).any():
+            yield np.inf, np.inf
+            continue
+        nearest = gaps.argmin()
+        rest = max(abs(got[1][nearest] - score), np.abs(got[3][nearest] - mask).max())
+        yield float(gaps[nearest]), float(rest)
+
+
+def _check(
+    source: Path,
+    checkpoint: DetectorCheckpoint,
+    whole: Any,
+    finder: Finder,
+    stages: CpuStages,
+    image: Floats,
+) -> dict[str, Any]:
+    batch, seen = (
+        np.ascontiguousarray(image.transpose(2, 0, 1)[None]),
+        (image.shape[0], image.shape[1]),
+    )
+    with torch.no_grad():
+        wanted = [values.numpy() for values in checkpoint.network(torch.from_numpy(batch))]
+    outputs, form = whole(batch), finder.form
+    forms: dict[str, Sequence[Any]] = {
+        PLAIN_GRAPH: [outputs[name][: outputs["count"]] for name in WHOLE_OUTPUTS[:4]],
+        "the FP32 stages": find(stages, form, finder.prepared(image, seen), seen),
+    }
+    worst = 0.0
+    for name, got in forms.items():
+        same = [
+            e[0] for e in _errors(wanted, got) if e[0] <= BOX_TOLERANCE and e[1] <= VALUE_TOLERANCE
+        ]
+        if len(same) < int(_LEAST_SAME * max(len(wanted[0]), len(got[0]))):
+            cause = f"{name} gives only {len(same)} of PyTorch's {len(wanted[0])} objects"
+            raise SwathError(source, cause, "Check that its weights are sound, or report this.")
+        worst = max([worst, *same])
+    return {"objects": len(wanted[0]), "box_error": worst}

@@ -1,0 +1,176 @@
+"""Adds a detector's stage graphs to a MODEL, and keeps parts in float until INT8 agrees."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ...calib.int8 import affine_uint8
+from ...formats.errors import SwathError
+from ...formats.model import Graph
+from ...runtime.backends import unusable
+from ...runtime.detection.finder import Finder, open_finder
+from ...runtime.detection.on_gpu import as_written
+from ...runtime.detection.stages import LEVELS, Form, detector_of
+from ..build import Build
+from ..calibration import Calibration, quantisable_layers
+from ..half import to_half
+from ..network import Network
+from ..plugin_passes import PLUGIN_DOMAIN, use_plugins
+from ..quantise import quantise
+from ..tensorrt_check import refusals
+from ..tensorrt_quantise import input_step, quantise_symmetric, with_int8_input
+from .agreement import agreement
+from .assemble import Grid, cpu_head, gpu_head, trunk_graph
+from .calibration import Sample
+from .gpu_pooling import grid_pooling, plugin_pooling
+from .tracing import Parts
+
+log = logging.getLogger(__name__)
+
+Calibrations = Mapping[str, Calibration]
+# What goes back to float, one step after another, until INT8 agrees with FP32.
+LADDER = ("box heads", "mask head", "stem and RPN", "neck")
+BACKENDS = ("openvino", "onnxruntime")
+
+
+class Graphs:
+    def __init__(self, build: Build, parts: Parts, sample: Sample | None, budget: float) -> None:
+        self._build, self._parts, self.sample, self._budget = build, parts, sample, budget
+        self._poolings: dict[int, Network] = {}
+
+    def _drop(self, precision: str, family: str) -> None:
+        graphs = self._build.model.graphs
+        ours = [g for g in graphs if g.precision == precision and g.family.startswith(family)]
+        for graph in ours:
+            (self._build.model.folder / graph.file).unlink(missing_ok=True)
+        self._build.update(graphs=tuple(graph for graph in graphs if graph not in ours))
+
+    def _add(self, trunk: Graph, stage: str, network: Network) -> Graph:
+        suffix = {"cpu": "", "tensorrt": ".tensorrt", "tensorrt-plugins": ".plugins"}[trunk.family]
+        graph = trunk if stage == "trunk" else Graph("", "tiles", trunk.precision, trunk.family)
+        graph = replace(graph, file=f"{stage}.{trunk.precision}{suffix}.onnx", stage=stage)
+        self._build.add(graph, network)
+        return graph
+
+    def add_cpu(self, trunk: Graph, dense: Mapping[str, Network], grid: Grid | None = None) -> Form:
+        self._drop(trunk.precision, "cpu")
+        form, ending = Form(self._build.model, trunk), self._parts.mask_ending
+        trunk = self._add(trunk, "trunk", trunk_graph(form, dense["trunk"], grid))
+        for head in form.detector.heads:
+            self._add(trunk, head, cpu_head(form, head, dense[head], ending, grid))
+        return Form(self._build.model, trunk)
+
+    def add_gpu(
+        self,
+        trunk: Graph,
+        dense: Mapping[str, Network],
+        finish: Callable[[Network], Network] = lambda network: network,
+        step: float | None = None,
+    ) -> Form:
+        """Both forms: in standard operators that TensorRT-RTX has too, and with the plugins."""
+        self._drop(trunk.precision, "tensorrt")
+        form, ending = Form(self._build.model, trunk), self._parts.mask_ending
+        fused = replace(trunk, family="tensorrt-plugins")
+
+        def whole_trunk(part: Network) -> Network:
+            graph = trunk_graph(form, finish(part))
+            return with_int8_input(graph, step) if step else graph
+
+        networks = {"trunk": whole_trunk(dense["trunk"])}
+        for head in form.detector.heads:
+            if (key := form.bins(head) * 10_000 + form.batch(head)) not in self._poolings:
+                self._poolings[key] = grid_pooling(form, head)
+            part = finish(dense[head])
+            networks[head] = gpu_head(form, head, part, ending, self._poolings[key])
+            self._add(fused, head, gpu_head(form, head, part, ending, plugin_pooling(form, head)))
+        if faults := [fault for each in networks.values() for fault in refusals(each, rtx=True)]:
+            cause = f"TensorRT would refuse {'; '.join(faults[:3])}"
+            raise SwathError(self._build.model.architecture, cause, "Report this as a fault.")
+        trunk, *_ = [self._add(trunk, stage, network) for stage, network in networks.items()]
+        gated = use_plugins(dense["trunk"])
+        if any(node.domain == PLUGIN_DOMAIN for node in gated.nodes):
+            self._add(fused, "trunk", whole_trunk(gated))
+        else:
+            self._build.add(replace(trunk, family=fused.family))
+        return Form(self._build.model, trunk)
+
+    def measure(self, finder: Finder) -> float:
+        assert self.sample
+        with closing(finder):
+            windows = [finder.encoding.apply(window) for window in self.sample.held_out]
+            return agreement(finder.map(finder.detect_window, windows), self.sample.expected)[0]
+
+    def add_cpu_int8(self, calibrations: Calibrations, subject: object) -> dict[str, object]:
+        grid, best = affine_uint8(*calibrations["trunk"].ranges[LEVELS[0]]), 0.0
+        self._build.update(detector=replace(detector_of(self._build.model), zero_point=grid[1]))
+        for kept in self._ladder():
+            done = {s: quantise(c, _float_layers(s, c, kept)) for s, c in calibrations.items()}
+            source = done["trunk"]
+            scale = tuple(map(float, source.input_scale))
+            dtype, zero = source.network.inputs[0].dtype, source.input_zero_point
+            trunk = Graph("", "tiles", "int8", "cpu", dtype, scale, zero)
+            form = self.add_cpu(trunk, {stage: each.network for stage, each in done.items()}, grid)
+            measured = {
+                name: self.measure(open_finder(form, name, 1))
+                for name in BACKENDS
+                if not unusable(name)
+            }
+            if min(measured.values()) >= self._budget:
+                return {"agreement": measured, "float_parts": kept}
+            best = max(best, min(measured.values()))
+            log.info(
+                "INT8 agrees with FP32 on %.1f %% of objects; keeping more in float", 100 * best
+            )
+        fix = "Give --calib more data, lower --min-agreement, or use --precision fp32."
+        raise SwathError(subject, self._shortfall("INT8", best), fix)
+
+    def add_gpu_int8(self, calibrations: Calibrations) -> dict[str, object]:
+        best = 0.0
+        for kept in self._ladder():
+            dense = {
+                s: quantise_symmetric(c, _float_layers(s, c, kept)) for s, c in calibrations.items()
+            }
+            step = input_step(dense["trunk"])
+            scale = tuple(map(float, calibrations["trunk"].band_scale * np.float32(step or 1)))
+            trunk = Graph("", "tiles", "int8", "tensorrt", "int8" if step else "float32", scale)
+            form = self.add_gpu(trunk, dense, step=step)
+            if (measured := self.measure(Finder(form, as_written(form)))) >= self._budget:
+                return {"agreement": measured, "float_parts": kept}
+            best = max(best, measured)
+        return self._refused("int8", best)
+
+    def add_gpu_fp16(self) -> dict[str, object]:
+        form = self.add_gpu(Graph("", "tiles", "fp16", "tensorrt"), self._parts.dense, to_half)
+        if self.sample is None:
+            return {}
+        measured = self.measure(Finder(form, as_written(form)))
+        return (
+            {"agreement": measured} if measured >= self._budget else self._refused("fp16", measured)
+        )
+
+    def _ladder(self) -> Iterator[list[str]]:
+        return (list(LADDER[:steps]) for steps in range(len(LADDER) + 1))
+
+    def _shortfall(self, what: str, share: float) -> str:
+        return f"{what} agrees with FP32 on {share:.1%} of objects, under the budget of {self._budget:.1%}"
+
+    def _refused(self, precision: str, share: float) -> dict[str, object]:
+        self._drop(precision, "tensorrt")
+        reason = self._shortfall("it", share)
+        log.warning("The MODEL has no %s graph for TensorRT: %s", precision.upper(), reason)
+        return {"refused": reason}
+
+
+def _float_layers(stage: str, calibration: Calibration, kept: list[str]) -> set[str]:
+    layers = quantisable_layers(calibration.network)
+    if stage != "trunk":
+        stays = ("mask head" if stage == "mask" else "box heads") in kept
+        return {layer.name for layer in layers if stays}
+    # The tracer names a layer for the modules around it, and the RPN's run outside any.
+    groups = {layer.name: "stem and RPN" for layer in layers if "backbone" not in layer.name}
+    groups |= {layer.name: "neck" for layer in layers if "neck" in layer.name}
+    groups[layers[0].name] = "stem and RPN"
+    return {name for name, group in groups.items() if group in kept}

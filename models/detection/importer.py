@@ -1,0 +1,45 @@
+"""`load_detector`: Swath's own checkpoints, torchvision's and MMDetection's, told apart by keys."""
+
+import os
+from pathlib import Path
+
+from ...formats.errors import SwathError, first_line
+from ..checkpoint import refuse_newer
+from ..recognise import unwrap
+from ..weights import DETECTOR_MARKS, Weights, is_detector, read_weights
+from .checkpoint import DetectorCheckpoint, from_own_file
+from .config_text import read_config
+from .from_mmdetection import from_mmdetection
+from .from_torchvision import from_torchvision
+
+PathLike = str | os.PathLike[str]
+
+
+def load_detector(path: PathLike, config: PathLike | None = None) -> DetectorCheckpoint:
+    """Read a detector without running any code in it, and without the framework that made it.
+
+    `config` is an MMDetection config, or the settings that torchvision's constructor was given.
+    """
+    return detector_from(Path(path), read_weights(Path(path)), config)
+
+
+def detector_from(path: Path, weights: Weights, config: PathLike | None) -> DetectorCheckpoint:
+    refuse_newer(weights.metadata, path)
+    if not is_detector(weights):
+        raise SwathError(path, "holds no detector", "Name a Mask R-CNN checkpoint.")
+    state, (own, torchvision, _) = unwrap(path, weights.tensors, DETECTOR_MARKS), DETECTOR_MARKS
+    if own in state:
+        if config:
+            raise SwathError(path, "carries its own settings", "Leave out --config.")
+        return from_own_file(path, state, weights.metadata)
+    settings = read_config(Path(config)) if config else {}
+    try:
+        if torchvision in state:
+            return from_torchvision(path, state, settings)
+        return from_mmdetection(path, state, weights.meta, settings)
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
+        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        fix = (
+            "docs/detector-import.md lists the variants that Swath imports, and what --config sets."
+        )
+        raise SwathError(path, f"cannot be imported: {gist}", fix) from error

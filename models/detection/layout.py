@@ -1,0 +1,50 @@
+"""What importing from either framework shares: renaming weights, and reading sizes from them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .checkpoint import State
+from .design import BACKBONES, Design
+
+Renames = Sequence[tuple[str, str]]
+
+
+def renamed(state: State, renames: Renames) -> State:
+    """Each key by the first pattern that matches its start. One that none matches stays."""
+
+    def new(key: str) -> str:
+        changes = (re.subn(f"^{pattern}", name, key) for pattern, name in renames)
+        return next((changed for changed, count in changes if count), key)
+
+    return {new(key): tensor for key, tensor in state.items()}
+
+
+def count(state: State, prefix: str) -> int:
+    """How many numbered layers lie under `prefix`."""
+    found = (re.match(rf"{re.escape(prefix)}\.(\d+)\.", key) for key in state)
+    return len({match[1] for match in found if match})
+
+
+def sized(design: Design, state: State) -> Design:
+    """`design` with the parts and sizes that the weights, under Swath's names, show."""
+    shape = [count(state, f"backbone.layer{k}") for k in (1, 2, 3, 4)]
+    shape.append("backbone.layer1.0.conv3.weight" in state)
+    fits = [name for name, known in BACKBONES.items() if [*known.blocks, known.bottleneck] == shape]
+    if not fits:
+        raise ValueError(f"its backbone has {shape[:4]} blocks, which no known ResNet has")
+    head = "scoring" if "head.quality.iou.weight" in state else "plain"
+    return replace(
+        design,
+        backbone=fits[0],
+        neck="pan" if count(state, "neck.down") else "fpn",
+        head="cascade" if count(state, "head.box") > 1 else head,
+        channels=len(state["neck.lateral.0.0.weight"]),
+        hidden=len(state["head.box.0.layers.0.weight"]),
+        rpn_convs=count(state, "head.rpn.convs"),
+        box_convs=count(state, "head.box.0.convs"),
+        box_layers=count(state, "head.box.0.layers"),
+        mask_convs=count(state, "head.mask.0.convs"),
+        shared_boxes=len(state["head.box.0.deltas.bias"]) == 4,
+        normalised="neck.lateral.0.1.running_var" in state,
+    )

@@ -1,0 +1,72 @@
+"""What lies between a detector's dense stages: anchors, box coding, NMS and the choice of level."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...cpp_ext.boxes import nms
+from ...formats.detector import LARGEST_GROWTH, Four, Rules
+from ...formats.normalisation import Floats
+
+Size = tuple[int, int]
+"""Lines and samples."""
+
+
+def decode(start: Floats, deltas: Floats, stds: Four, rules: Rules, seen: Size) -> Floats:
+    deltas, sides = deltas * np.array(stds, np.float32), start[..., 2:] - start[..., :2]
+    least = -np.inf if rules.style == "torchvision" else -LARGEST_GROWTH
+    half = np.exp(np.minimum(np.maximum(deltas[..., 2:], least), LARGEST_GROWTH)) * sides * 0.5
+    middle = (start[..., :2] + start[..., 2:]) * 0.5 + deltas[..., :2] * sides
+    boxes = np.concatenate([middle - half, middle + half], -1)
+    clipped: Floats = np.minimum(np.maximum(boxes, 0), np.array(seen[::-1] * 2, np.float32))
+    return clipped
+
+
+def _is_large(boxes: Floats, least: float) -> Any:
+    return (boxes[..., 2] - boxes[..., 0] > least) & (boxes[..., 3] - boxes[..., 1] > least)
+
+
+def level_of(boxes: Floats, rules: Rules) -> NDArray[np.intp]:
+    area = (boxes[:, 2] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 1])
+    return np.searchsorted([2, 4, 8], np.sqrt(area) / rules.finest_scale + 1e-6, "right")
+
+
+def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> Floats:
+    """`dense` has, for each level with anchors, `[1, H, W, 5 anchors]`: logits, then deltas."""
+    parts, count = [], rules.anchors
+    for level, values in zip(rules.proposal_levels, dense, strict=True):
+        height, width = values.shape[1:3]
+        cells = values.reshape(-1, 5 * count)
+        logits, most = cells[:, :count].ravel(), min(rules.proposals_per_level, len(cells) * count)
+        index = np.sort(np.argpartition(-logits, most - 1)[:most])
+        cell, anchor = np.divmod(index, count)
+        y, x = np.divmod(cell, width)
+        y *= rules.anchor_step(level, padded[0], height)
+        x *= rules.anchor_step(level, padded[1], width)
+        anchors = rules.cell_anchors(level)[anchor] + np.array([x, y, x, y], np.float32).T
+        steps = cells[:, count:].reshape(-1, count, 4)[cell, anchor]
+        parts.append((anchors, steps, logits[index], np.full(most, level)))
+    anchors, steps, logits, groups = map(np.concatenate, zip(*parts, strict=True))
+    boxes = decode(anchors, steps, rules.proposal_stds, rules, seen)
+    kept = _is_large(boxes, rules.proposal_min_side)
+    if rules.proposal_min_score:
+        kept &= 0.5 + 0.5 * np.tanh(logits / 2) >= rules.proposal_min_score
+    boxes = boxes[kept]
+    return boxes[nms(boxes, logits[kept], groups[kept], rules.proposal_nms, rules.proposals)]
+
+
+def select(
+    proposals: Floats, deltas: Floats, logits: Floats, rules: Rules, seen: Size
+) -> tuple[Floats, Floats, NDArray[np.int64]]:
+    """Boxes, scores and labels from the last box head. Only boxes that score enough are decoded."""
+    odds = np.exp(logits - logits.max(1, keepdims=True))
+    scores = odds[:, 1:] / odds.sum(1, keepdims=True)
+    rows, labels = np.nonzero(scores > rules.min_score)
+    steps = deltas[rows, np.minimum(labels, deltas.shape[1] - 1)]
+    boxes = decode(proposals[rows], steps, rules.box_stds[-1], rules, seen)
+    large = _is_large(boxes, rules.min_side)
+    boxes, scores, labels = boxes[large], scores[rows, labels][large], labels[large]
+    kept = nms(boxes, scores, labels, rules.nms, rules.detections)
+    return boxes[kept], scores[kept], labels[kept]

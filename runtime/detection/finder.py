@@ -1,0 +1,120 @@
+"""Runs a detector's stages on windows, one window to a core."""
+
+import logging
+import queue
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...cpp_ext.boxes import is_native, resize
+from ...formats.detector import padded
+from ...formats.errors import SwathError
+from ...formats.instances import Instance
+from ..backends import provider_of
+from ..backends.base import usable_cores
+from .decode import Size, decode, propose, select
+from .on_cpu import on_onnxruntime, on_openvino
+from .paste import Found, paste
+from .stages import Array, Form, Stages, window_side
+
+log = logging.getLogger(__name__)
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+_GPU_STREAMS = 2  # one window's boxes are sorted on the CPU while the other's are on the GPU
+
+
+def find(stages: Stages, form: Form, image: Array, seen: Size) -> Found:
+    """`image` is encoded and padded, `[1, H, W, bands]`; its top left `seen` pixels are real."""
+    rules, classes = form.detector.rules, len(form.model.classes)
+
+    def run(head: str, boxes: Array, labels: Array) -> list[Array]:
+        step, parts = form.batch(head), []
+        for start in range(0, len(boxes), step):
+            some = boxes[start : start + step]
+            outputs = stages.head(head, some, labels[start : start + step])
+            parts.append([values[: len(some)].copy() for values in outputs])
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    boxes = propose(stages.trunk(image), rules, (image.shape[1], image.shape[2]), seen)
+    labels, scores, votes = np.zeros(len(boxes), np.int64), np.zeros(0, np.float32), []
+    for stage, head in enumerate(form.detector.heads[:-1] if len(boxes) else ()):
+        (predictions,) = run(head, boxes, labels)
+        votes.append(predictions[:, : classes + 1])
+        deltas = predictions[:, classes + 1 :].reshape(len(boxes), -1, 4)
+        if stage + 1 < len(rules.box_stds):
+            boxes = decode(boxes, deltas[:, 0], rules.box_stds[stage], rules, seen)
+        else:
+            boxes, scores, labels = select(boxes, deltas, np.mean(votes, 0), rules, seen)
+    if len(boxes) == 0:
+        return Found(boxes, scores, labels, np.zeros((0, 1, 1), np.float32))
+    masks, quality = run("mask", boxes, labels)
+    return Found(boxes, scores * quality, labels, masks)
+
+
+class Finder:
+    def __init__(self, form: Form, stages: Sequence[Stages], any_size: bool = False) -> None:
+        """With `any_size`, an image is padded only as far as the network needs."""
+        self.form, self.any_size, self._all = form, any_size, stages
+        self.encoding = form.model.encoding(form.trunk)
+        self._pool = ThreadPoolExecutor(len(stages), "swath-window")
+        self._idle: queue.SimpleQueue[Stages] = queue.SimpleQueue()
+        for each in stages:
+            self._idle.put(each)
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Side by side, as many at a time as `detect` can serve."""
+        return list(self._pool.map(work, items))
+
+    def detect_window(self, window: Array, tile: int | None = None) -> list[Instance]:
+        """For up to `tile` x `tile` encoded pixels, at the scale that fills the network's window."""
+        scale = window_side(self.form.model) / (tile or self.form.model.tile)
+        lines, samples = (max(1, round(side * scale)) for side in window.shape[:2])
+        return self.detect(window, (lines, samples))
+
+    def detect(self, image: Array, seen: Size) -> list[Instance]:
+        """The objects in encoded `[lines, samples, bands]`, which the network sees at size `seen`."""
+        stages, form = self._idle.get(), self.form
+        try:
+            found = find(stages, form, self.prepared(image, seen), seen)
+        finally:
+            self._idle.put(stages)
+        size = image.shape[0], image.shape[1]
+        return paste(found, seen, size, form.detector.rules, form.model.categories)
+
+    def prepared(self, image: Array, seen: Size) -> Array:
+        if image.dtype == np.int8 and image.shape[:2] != seen:
+            image = (resize(image.view(np.uint8) ^ 128, seen) ^ 128).view(np.int8)
+        image = resize(image, seen)
+        size = tuple(map(padded, seen)) if self.any_size else (self.form.side,) * 2
+        if size == seen:
+            return np.ascontiguousarray(image)[None]
+        canvas = np.full((1, *size, image.shape[2]), self.form.trunk.input_zero_point, image.dtype)
+        canvas[0, : seen[0], : seen[1]] = image
+        return canvas
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        for each in self._all:
+            each.close()
+
+
+def open_finder(
+    form: Form, backend: str, windows: int, threads: int | None = None, any_size: bool = False
+) -> Finder:
+    """`windows` is how many there are to run at once. Only the CPU grants `any_size`."""
+    threads = usable_cores() if threads is None else threads
+    if threads < 1:
+        raise SwathError("--threads", f"is {threads}", "Give 1 or more.")
+    if not is_native():
+        log.warning("RoIAlign and NMS run in NumPy; install a C++ compiler and reinstall Swath")
+    loaders: dict[str, Any] = {"openvino": on_openvino, "onnxruntime": on_onnxruntime}
+    if backend in loaders:
+        stages = loaders[backend](form, min(windows, threads), threads, any_size)
+        return Finder(form, stages, any_size)
+    from .on_gpu import on_provider, on_tensorrt
+
+    if provider := provider_of(backend):
+        return Finder(form, on_provider(form, provider))
+    return Finder(form, on_tensorrt(form, min(windows, threads, _GPU_STREAMS)))

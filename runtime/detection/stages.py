@@ -1,0 +1,97 @@
+"""A detector's graphs, and what a backend must do with them. docs/model-folder.md has the ports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formats.detector import POOLED_SCALES, Detector, padded
+from ...formats.errors import SwathError
+from ...formats.model import Graph, Model
+from ..backends.base import Job
+from .decode import level_of
+
+Array = NDArray[Any]
+LEVELS = tuple(f"level{k}" for k in range(len(POOLED_SCALES)))
+
+
+def detector_of(model: Model) -> Detector:
+    if model.detector is None:
+        raise SwathError(model.folder, "is not a detector", "Name a MODEL that finds objects.")
+    return model.detector
+
+
+def window_side(model: Model) -> int:
+    """Of a window as the network sees it, before padding."""
+    return detector_of(model).rules.resized(model.tile, model.tile)[0]
+
+
+@dataclass(frozen=True)
+class Form:
+    """The graphs of one precision and family."""
+
+    model: Model
+    trunk: Graph
+
+    @property
+    def detector(self) -> Detector:
+        return detector_of(self.model)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return "trunk", *self.detector.heads
+
+    @property
+    def side(self) -> int:
+        return padded(window_side(self.model))
+
+    def graph(self, stage: str) -> Graph:
+        wanted = stage, self.trunk.precision, self.trunk.family
+        for graph in self.model.graphs:
+            if (graph.stage, graph.precision, graph.family) == wanted:
+                return graph
+        cause = f"lists no {stage} graph to go with {self.trunk.file}"
+        raise SwathError(self.model.folder, cause, "Make it anew with swath export.")
+
+    def path(self, stage: str) -> Path:
+        return self.model.folder / self.graph(stage).file
+
+    def job(self, stage: str) -> Job:
+        return Job(self.model, self.graph(stage), 1, self.side, self.side, "all")
+
+    def bins(self, head: str) -> int:
+        return self.detector.rules.mask_bins if head == "mask" else self.detector.rules.box_bins
+
+    def outputs(self, stage: str) -> list[str]:
+        """Those that the host reads."""
+        if stage == "trunk":
+            return [f"rpn{level}" for level in self.detector.rules.proposal_levels]
+        return ["masks", "quality"] if stage == "mask" else ["predictions"]
+
+    def batch(self, head: str) -> int:
+        """Boxes in one call. A fixed count keeps shapes static; a small one wastes little."""
+        rules, on_cpu = self.detector.rules, self.trunk.family == "cpu"
+        if head == "mask":
+            return min(rules.detections, 2 if on_cpu else 25)
+        return min(rules.proposals, 100 if on_cpu else 250)
+
+    def regions(self, head: str, boxes: Array, labels: Array) -> Array:
+        """The input of a head that pools for itself: each row a box, its level and its label."""
+        table = np.zeros((self.batch(head), 6), np.float32)
+        table[: len(boxes)] = np.column_stack([boxes, level_of(boxes, self.detector.rules), labels])
+        return table
+
+
+class Stages(Protocol):
+    """Works on one window at a time. A result holds until that stage's next call."""
+
+    def trunk(self, image: Array) -> Sequence[Array]:
+        """The RPN's outputs for an encoded image `[1, H, W, bands]`. Keeps the pyramid."""
+
+    def head(self, name: str, boxes: Array, labels: Array) -> Sequence[Array]:
+        """Outputs for up to `Form.batch` boxes; rows past theirs mean nothing."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,134 @@
+"""A detector as the pipeline's inference stage: strips in; objects and class rows out."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ...formats.detector import default_overlap
+from ...formats.errors import SwathError
+from ...formats.instances import Instance
+from ...formats.model import Model
+from ..backends import Choice
+from ..segmenter import Classes
+from .finder import Finder, open_finder
+from .pieces import Rect, extent, part_of
+from .stages import Array, Form
+from .stitch import Stitcher, placed, spans, window_at
+
+DRAWN_SCORE = 0.5
+"""Objects from this score up are drawn in class maps and pictures."""
+LONGEST = 2048
+"""An object longer than this many lines may be reported in parts, so that memory is bounded."""
+
+
+def checked_overlap(tile: int, overlap: int) -> int:
+    """0 stands for the default."""
+    if not 0 <= overlap <= tile // 2:
+        cause = f"{overlap} does not fit the model's window of {tile}"
+        raise SwathError("--overlap", cause, f"Give 1 to {tile // 2}.")
+    return overlap or default_overlap(tile)
+
+
+def on_data(objects: Iterable[Instance], valid: Array) -> list[Instance]:
+    """Pixels with no data are filled with mirrored scene, and what is found in that is not real."""
+    kept = []
+    for each in objects:
+        left, top, right, bottom = extent(each)
+        real = replace(each, mask=each.mask & valid[top:bottom, left:right])
+        if 2 * real.area >= each.area:
+            kept.append(real)
+    return kept
+
+
+class Windows:
+    """Each strip completes a row of windows, which also holds the last lines of the strip before.
+
+    The rows that it gives are 0 for the background and k + 1 for class k.
+    """
+
+    mode = "tiles"
+
+    def __init__(self, finder: Finder, backend: str, samples: int, overlap: int) -> None:
+        model = finder.form.model
+        self._finder, self._tile, self._overlap = finder, model.tile, overlap
+        self.backend, self.precision = backend, finder.form.trunk.precision
+        self.encoding = finder.encoding
+        self.strip, self.lookahead = model.tile - overlap, model.tile - 1
+        self._cut_every = -(-LONGEST // self.strip) * self.strip
+        self.context = 2 * self._cut_every + 2 * self.strip
+        self._spans = spans(samples, model.tile, overlap)
+        shape = len(self._spans), model.tile, min(samples, model.tile), model.bands
+        self._windows = np.full(shape, 0, self.encoding.dtype)
+        self._valid = np.full((model.tile, samples), False)
+        self._painted = np.full((model.tile, samples), 0, np.uint8)
+        self._values = {key: index for index, key in enumerate(model.categories, 1)}
+        self._stitcher = Stitcher()
+        self._top = self._held = 0
+        self._complete: list[Instance] = []
+
+    def enter(self, first: int, valid: Array) -> None:
+        """Before each `push`: the strip's first line, and which of its pixels have data."""
+        self._top = first - self._held
+        self._valid[self._held : self._held + len(valid)] = valid
+
+    def take_objects(self) -> list[Instance]:
+        """Those completed since the last call."""
+        objects, self._complete = self._complete, []
+        return objects
+
+    def push(self, lines: Array) -> Classes:
+        held, top, height = self._held, self._top, self._held + len(lines)
+        kept = self._overlap if len(lines) == self.strip else 0
+        down = top, top + height, top + held // 2, top + height - kept + kept // 2
+
+        def detect(column: int) -> list[Instance]:
+            window, (left, right, *_) = self._windows[column], self._spans[column]
+            window[held:height] = lines[:, left:right]
+            found = self._finder.detect_window(window[:height])
+            window[:kept] = window[height - kept : height]
+            valid = self._valid[:height, left:right]
+            return found if valid.all() else on_data(found, valid)
+
+        windows = [window_at(down, across) for across in self._spans]
+        found = self._finder.map(detect, range(len(windows)))
+        row = [(window, placed(each, window)) for window, each in zip(windows, found, strict=True)]
+        # Cuts fall on fixed lines, so that a resumed run makes the same ones.
+        cut = down[1] - self._cut_every if down[1] % self._cut_every == 0 else None
+        complete = self._stitcher.add_row(row, cut)
+        self._valid[:kept] = self._valid[height - kept : height]
+        self._held = height
+        return self._release(complete + ([] if kept else self._stitcher.finish()), height - kept)
+
+    def finish(self) -> Classes:
+        rows = self._release(self._stitcher.finish(), self._held)
+        self._stitcher = Stitcher()
+        return rows
+
+    def _release(self, complete: list[Instance], count: int) -> Classes:
+        """An object that is not complete yet is painted only on the rows that go out now."""
+        self._complete += complete
+        drawn = [(each, self._held) for each in complete]
+        drawn += [(each, count) for each in self._stitcher.unfinished]
+        top, painted = self._top, self._painted
+        for each, height in sorted(drawn, key=lambda pair: pair[0].score):
+            rect = extent(each).within(Rect(0, top, painted.shape[1], top + height))
+            if rect and each.score >= DRAWN_SCORE:
+                part = painted[rect.top - top : rect.bottom - top, rect.left : rect.right]
+                part[part_of(each, rect)] = self._values[each.category_id]
+        rows, self._held, self._top = painted[:count].copy(), self._held - count, top + count
+        painted[: self._held] = painted[count : count + self._held]
+        painted[self._held :] = 0
+        return rows
+
+    def close(self) -> None:
+        self._finder.close()
+
+
+def open_windows(
+    model: Model, choice: Choice, samples: int, overlap: int, threads: int | None
+) -> Windows:
+    overlap = checked_overlap(model.tile, overlap)
+    across = len(spans(samples, model.tile, overlap))
+    finder = open_finder(Form(model, choice.graph), choice.backend, across, threads)
+    return Windows(finder, choice.backend, samples, overlap)
