@@ -6,10 +6,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..formats.detector import default_overlap
 from ..formats.model import Model
 from ..runtime import Stream
 from .cases import Case
-from .workload import synthetic_lines
+from .workload import pattern
 
 _STEP_DOWN = 0.95
 _MOST_TRIALS = 12
@@ -18,19 +19,25 @@ _SLACK_SECONDS = 0.05
 
 def fly(model: Model, case: Case, folder: Path, rate: float, seconds: float) -> dict[str, Any]:
     """Latency and drops at `rate` lines a second."""
-    line = synthetic_lines(model, 1, case.samples)[0]
+    lines = pattern(model, folder, case.samples)
     delay = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
+    delay += default_overlap(model.tile) if model.detector else 0
     count = delay + max(round(rate * seconds), 4 * model.tile)
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
         Stream(
-            model, bands=model.bands, live=True, output=Path(scratch, "run"), **asdict(case)
+            model,
+            bands=model.bands,
+            dtype=lines.dtype,
+            live=True,
+            output=Path(scratch, "run"),
+            **asdict(case),
         ) as stream,
     ):
         start = time.monotonic()
         for number in range(count):
             time.sleep(max(0.0, start + number / rate - time.monotonic()))
-            stream.push(line)
+            stream.push(lines[number % len(lines)])
         late, written = time.monotonic() - start - count / rate, stream.report().lines_out
         report = stream.close()
     # The buffers would hide a short overload, so the backlog must be gone too: at most the

@@ -17,10 +17,12 @@ from ..runtime.backends.base import usable_cores
 from ..runtime.report import RunReport
 from ..runtime.timing import interleave, rate_of
 from .cases import Case, sweep
+from .detector_peers import DetectorPeers
 from .machine import describe_machine, measure_int8_peak
 from .paced import fly, highest_sustained
 from .peers import Peer, Peers
 from .throughput import lines_for, run_file
+from .workload import keep_pattern
 
 FORMAT_VERSION = 1
 _PEAK_SECONDS = 0.25
@@ -41,12 +43,16 @@ def benchmark(
     sustained: bool = True,
     rounds: int = 3,
     seconds: float = 2.0,
+    data: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """The result of `swath bench --json`; the arguments are its options."""
     model = model if isinstance(model, Model) else open_model(model)
     if not widths or min(*widths, rounds, seconds, line_rate or 1) <= 0:
         raise SwathError("bench", "widths, rounds, seconds and rates must be above 0", "Raise it.")
     cases, skipped = sweep(model, widths, backends, precisions, modes, strips, threads)
+    if model.detector and not data:
+        skipped.append("real objects, on which a detector's speed depends; --data gives it some")
     workers = threads or usable_cores()
     with tempfile.TemporaryDirectory(prefix="swath-bench-") as scratch:
         folder = Path(scratch)
@@ -56,12 +62,15 @@ def benchmark(
         rivals: dict[int, list[Peer]] = {}
         for width in dict.fromkeys(widths):
             heights = set()
+            if data:
+                keep_pattern(model, data, folder, width)
             for case in (case for case in cases if case.samples == width):
                 trial, lines = lines_for(model, case, folder, seconds)
                 measures[str(case)] = partial(run_file, model, case, folder, lines)
                 heights |= {trial.strip} if case.mode == "continuous" else set()
             if peers:
-                maker = Peers(model, width, workers, folder)
+                place = model, width, workers, folder
+                maker = DetectorPeers(*place, checkpoint) if model.detector else Peers(*place)
                 rivals[width] = maker.all(sorted(heights))
                 skipped += maker.skipped
                 for peer in rivals[width]:
@@ -104,6 +113,7 @@ def _row(model: Model, case: Case, measured: dict[str, Any], rivals: list[Peer])
     rates, strip = [report.lines_per_second for report in reports], reports[0].strip
     work = [rate * case.samples * model.macs_per_pixel for rate in rates]
     has_peak = case.precision == "int8" and case.backend in CPU_NAMES and all(measured["peak"])
+    has_peak = has_peak and not model.detector  # whose heads' work is not counted in pixels
     return (
         asdict(case)
         | _rates(rates)

@@ -10,9 +10,8 @@ from ..formats.errors import SwathError
 from ..formats.model import Model
 from ..runtime.report import RunReport
 from .cases import Case
-from .workload import cube_file
+from .workload import cube_file, period
 
-_LEAST_TILES = 4  # a run is at least this many tiles long, and a multiple of it
 _MOST_BYTES = 1 << 30
 
 
@@ -37,7 +36,7 @@ def run_file(model: Model, case: Case, folder: Path, lines: int) -> RunReport:
 
 def lines_for(model: Model, case: Case, folder: Path, seconds: float) -> tuple[RunReport, int]:
     """A short trial, and from it how long a flight line must be to take about `seconds`."""
-    unit = _LEAST_TILES * model.tile
+    unit = period(model)
     trial = run_file(model, case, folder, unit)
     wanted = min(trial.lines_per_second * seconds, _MOST_BYTES / (2 * model.bands * case.samples))
     return trial, unit * max(1, round(wanted / unit))

@@ -18,10 +18,10 @@ from ..formats.coco import (
     checked_box,
     checked_mask,
     damage,
-    read_coco,
     read_json,
     whole,
 )
+from ..formats.coco_labels import read_objects
 from ..formats.errors import SwathError, require
 from ..formats.instances import RESULTS, InstanceReader, has_instances
 from ..formats.run_folder import read_report
@@ -37,10 +37,10 @@ def evaluate_instances(
     max_detections: int = 100,
     categories: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """Score a detector's RUN folder or a COCO results file against COCO annotations."""
+    """Score a detector's RUN folder or a COCO results file against COCO annotations or a label map."""
     if max_detections < 1:
         raise SwathError("--max-detections", f"is {max_detections}", "Give 1 or more.")
-    path, dataset = Path(prediction), read_coco(truth)
+    path, dataset = Path(prediction), read_objects(truth)
     known = list(dataset.categories)
     results, known = (
         _of_run(path, dataset) if path.is_dir() else (read_json(path, "COCO results"), known)

@@ -17,7 +17,7 @@ from .options import add_json, positive_float, positive_int, show
 
 _KEYWORDS = (
     *("widths", "backends", "precisions", "modes", "strips", "threads"),
-    *("peers", "line_rate", "sustained", "rounds", "seconds"),
+    *("peers", "line_rate", "sustained", "rounds", "seconds", "data", "checkpoint"),
 )
 
 
@@ -25,6 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a folder that swath export wrote")
     add("--peers", action="store_true", help="also time PyTorch, ONNX Runtime and OpenVINO loops")
+    add("--data", metavar="CUBE", help="repeat this cube's first lines, in place of noise")
+    add("--checkpoint", metavar="FILE", help="a detector's, for its PyTorch peers")
     add("--line-rate", metavar="HZ", type=positive_float, help="also measure latency at this rate")
     add(
         "--no-sustained",

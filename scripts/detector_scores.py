@@ -3,7 +3,9 @@
 import argparse
 from typing import Any
 
+from ..formats.coco_labels import is_coco
 from ..formats.errors import SwathError
+from ..formats.instances import has_instances
 from ..metrics import evaluate_instances
 from .options import positive_int, show
 
@@ -16,7 +18,9 @@ _COLUMNS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    about = "PREDICTION is a RUN folder or COCO results, and TRUTH is COCO annotations (.json)"
+    about = (
+        "PREDICTION is a RUN folder or COCO results, and TRUTH is COCO annotations or a label map"
+    )
     add = parser.add_argument_group("detectors", about).add_argument
     add(
         "--max-detections",
@@ -32,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
-    wanted = args.truth.lower().endswith(".json")
+    wanted = is_coco(args.truth) or is_coco(args.prediction) or has_instances(args.prediction)
     if not wanted and (args.max_detections or args.categories):
         cause = "is not COCO annotations, which --max-detections and --categories are for"
         raise SwathError(args.truth, cause, "Leave them out.")

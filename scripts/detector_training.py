@@ -2,6 +2,7 @@
 
 import argparse
 
+from ..formats.coco_labels import is_coco
 from ..formats.errors import SwathError
 from ..models.detection.design import PARTS, PRESETS, preset
 from ..train.detection import DetectorRecipe, train_detector
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def is_wanted(args: argparse.Namespace) -> bool:
     """Also refuses the options of the other kind of network."""
     wanted = args.arch in PRESETS
-    if not wanted and args.labels.lower().endswith(".json"):
+    if not wanted and is_coco(args.labels):
         fix = f"Give --arch one of {', '.join(PRESETS)}."
         raise SwathError(args.labels, "holds annotations, which train a detector", fix)
     for name in _FOR_PIXELS if wanted else ("categories", *PARTS, *_OWN):

@@ -1,5 +1,6 @@
 """`swath train` for detectors: from images or cubes and COCO annotations to a checkpoint."""
 
+import hashlib
 import json
 import logging
 import math
@@ -15,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...formats.coco import Dataset, read_coco
+from ...formats.coco import Dataset
+from ...formats.coco_labels import read_objects
 from ...formats.detector import MULTIPLE
 from ...formats.errors import SwathError
-from ...formats.model import sha256
 from ...formats.new_file import check_new, new_file
 from ...formats.normalisation import Normalisation
 from ...models.detection.checkpoint import DetectorCheckpoint, save_detector
@@ -110,7 +111,7 @@ def train_detector(
     resume: bool = False,
     device: str = "auto",
 ) -> DetectorReport:
-    """Train on a share of the images; save the checkpoint, and both shares' annotations beside it."""
+    """Train on a share of the images; save the checkpoint, and each share's annotations."""
     started, output, design = time.perf_counter(), Path(output), preset(arch, **parts or {})
     recipe, processor = recipe or DetectorRecipe.for_design(design), choose_device(device)
     design = replace(design, rules=replace(design.rules, zoom=recipe.zoom))
@@ -122,7 +123,7 @@ def train_detector(
     check_outputs(output, resume)
     for path in shares:
         check_new(path)
-    dataset = read_coco(labels)
+    dataset = read_objects(labels)
     names = {key: dataset.categories[key] for key in dataset.category_ids(categories)}
     training, held_out = split(dataset, train_fraction, recipe.seed)
     if not _has_objects(training, names):
@@ -134,8 +135,9 @@ def train_detector(
         network = DetectorNetwork(scenes.bands, len(names), design)
     if init:
         _start_from(Path(init), network)
+    digest = hashlib.sha256(json.dumps(dataset.to_json()).encode()).hexdigest()
     settings = asdict(recipe) | {"arch": asdict(design), "categories": names, "init": bool(init)}
-    settings |= {"labels": sha256(dataset.path), "train_fraction": train_fraction}
+    settings |= {"labels": digest, "train_fraction": train_fraction}
     journal = Journal(output, settings | {"data": normalisation.to_json()})
     losses = _fit(network, crops, recipe, processor, journal)
 
