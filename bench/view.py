@@ -44,7 +44,8 @@ def _poll(url: str, greedy: bool, ended: threading.Event) -> None:
                 body = link.getresponse().read()
                 if not greedy and (news := json.loads(body))["run"]:
                     held |= {"run": news["run"], "row": news["end"]}
-                    held |= {"since": record["time"] for record in news["health"]}
+                    for record in news["health"]:
+                        held["since"] = record["time"]
 
 
 @contextlib.contextmanager
@@ -97,7 +98,7 @@ def _configure(parser: argparse.ArgumentParser) -> None:
 
 def _describe(result: dict[str, Any]) -> str:
     return "\n".join(
-        f"{name:18}{statistics.median(case['lines_per_second']):7.0f} lines/s  x {case['ratio']:.3f}"
+        f"{name:18}{statistics.median(case['lines_per_second']):7.0f} lines/s x {case['ratio']:.3f}"
         for name, case in result.items()
     )
 

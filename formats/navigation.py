@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -107,7 +108,7 @@ def read_line_times(path: Path) -> Values:
         table = read_table(path, role, {})
     except NoColumnError:
         table = read_table(path, role, {"time": "1"})
-        if table.width > 1:
+        if table.width > 1 or re.match(r"(?i)(frame|line|index)\W*$", table.columns["time"].title):
             raise SwathError(path, "has no column headed time", "Add that heading.") from None
     times = table_values(table, "time")["time"]
     rows = np.flatnonzero(~np.isnan(times))

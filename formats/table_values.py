@@ -45,7 +45,7 @@ def parse_moment(text: str) -> float | None:
 
 def table_values(table: Table, times: str) -> dict[str, Values]:
     """Each column in its standard unit, NaN where blank. Column `times` may also hold dates."""
-    mark = _decimal_mark(table)
+    marks = {key: _evident_mark(column.cells) for key, column in table.columns.items()}
     values = {}
     for key, column in table.columns.items():
         cells, factor = column.cells, column.factor or 1
@@ -53,6 +53,7 @@ def table_values(table: Table, times: str) -> dict[str, Values]:
             numbers = [math.nan if c.lower() in _BLANKS else parse_moment(c) for c in cells]
             factor, fix = 1, "Write times as seconds, or as 2024-05-31 14:03:07.25."
         else:
+            mark = marks[key] or _borrowed_mark(table, key, set(filter(None, marks.values())))
             numbers = _numbers(cells, mark, key)
             fix = f"Write plain numbers with one decimal mark, here '{mark}', and no units."
         if None in numbers:
@@ -60,22 +61,34 @@ def table_values(table: Table, times: str) -> dict[str, Values]:
             cause = f"line {table.line_numbers[row]} has {cells[row][:40]!r} for {key}"
             raise SwathError(table.path, cause, fix)
         values[key] = np.array(numbers, float) * factor
+        if key == times and column.factor is None:
+            values[key] /= _unix_ticks(float(np.nanmax(values[key], initial=0)))
     return values
 
 
-def _decimal_mark(table: Table) -> str:
-    """One mark serves the file, and the first cell that can be read only one way gives it."""
-    doubtful = None
-    for row, cells in enumerate(zip(*(each.cells for each in table.columns.values()), strict=True)):
-        for cell in cells:
-            if (marked := _MARKED.match(cell)) and cell.count(marked[1]) == 1:
-                if not _EITHER.match(cell) or len(re.findall("[.,]", cell)) > 1:
-                    return marked[1]
-                doubtful = doubtful or (marked[1] == "," and (row, cell))
-    if doubtful:
-        line, cell = table.line_numbers[doubtful[0]], doubtful[1]
-        cause = f"line {line} has {cell[:40]!r}, whose comma could mark decimals or thousands"
-        raise SwathError(table.path, cause, "Save it with decimal points, or with more decimals.")
+def _unix_ticks(latest: float) -> float:
+    """Unix time from 2001 to 2096 shows by its size whether it counts ms, us or ns."""
+    return next((ticks for ticks in (1e3, 1e6, 1e9) if 1e9 <= latest / ticks < 4e9), 1)
+
+
+def _evident_mark(cells: list[str]) -> str | None:
+    """The decimal mark of the first cell that can be read only one way."""
+    for cell in cells:
+        marked = _MARKED.match(cell)
+        plain = not _EITHER.match(cell) or len(re.findall("[.,]", cell)) > 1
+        if marked and plain and cell.count(marked[1]) == 1:
+            return marked[1]
+    return None
+
+
+def _borrowed_mark(table: Table, key: str, evident: set[str]) -> str:
+    """For a column that does not show its mark, that of the others, if they agree."""
+    if len(evident) == 1:
+        return min(evident)
+    for line, cell in zip(table.line_numbers, table.columns[key].cells, strict=True):
+        if _EITHER.match(cell) and (evident or "," in cell):
+            cause = f"line {line} has {cell[:40]!r} for {key}, which may mark decimals or thousands"
+            raise SwathError(table.path, cause, "Save it with decimal points throughout.")
     return "."
 
 

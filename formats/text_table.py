@@ -18,6 +18,8 @@ MAX_BYTES = 1 << 30
 _TITLE_LINES = 200  # that may stand above the heading
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BRACKETS = r"[(\[]([^()\[\]]*)[)\]]"
+_COMMENT = re.compile(r"""[ \t"']*#(?![A-Z/0]+[!?]|N/A)""")  # but not a spreadsheet's #DIV/0!
+_CELL_LINES = 20  # that a quoted remark may span
 _VALUE = re.compile(r"[^\w]*\d")
 
 
@@ -55,11 +57,11 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
     table = Table(path, len(titles), [], {})
     cells: list[list[str]] = [[] for _ in places]
     units = [""] * len(titles)
-    body = [(n, line) for n, line in enumerate(lines[start:], start + 1) if line.strip()]
+    body = list(_records(lines, start))
     footer = 0
     for number, line in body:
         row = _split(line, separator)
-        if not any(row) or row == titles or line.lstrip(" \t\"'").startswith("#"):
+        if not any(row) or row == titles or _COMMENT.match(line):
             continue
         wanted = [row[place] if place < len(row) else "" for place in places.values()]
         if not table.line_numbers and not any(map(_VALUE.match, wanted)):
@@ -86,6 +88,18 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
         factor = next((roles[key].units[w] for w in words if w in roles[key].units), None)
         table.columns[key] = Column(titles[place], column, factor)
     return table
+
+
+def _records(lines: Sequence[str], index: int) -> Iterator[tuple[int, str]]:
+    """Those from `index` on that are not blank, each with its line number."""
+    while index < len(lines):
+        end = index + 1
+        if lines[index].count('"') % 2 and re.search(r'[,;\t|]"[^"]*$', lines[index]):
+            following = range(end, min(end + _CELL_LINES, len(lines)))
+            end = next((at + 1 for at in following if lines[at].count('"') % 2), end)
+        if (text := " ".join(lines[index:end])).strip():
+            yield index + 1, text
+        index = end
 
 
 def _split(line: str, separator: str) -> list[str]:

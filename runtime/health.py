@@ -28,7 +28,8 @@ class HealthLog:
 
     def _measure(self, report: RunReport) -> Health:
         now, before = time.monotonic(), self._before
-        seconds, self._before, self._when = max(now - self._when, 1e-6), report, now
+        # The last record may follow at once, and the network's flush would look like a leap.
+        seconds, self._before, self._when = max(now - self._when, 1.0), report, now
         arrived = report.lines_in - before.lines_in - (report.lines_lost - before.lines_lost)
         finished = report.lines_out - before.lines_out
         pixels = arrived * report.samples - (report.pixels_no_data - before.pixels_no_data)

@@ -53,8 +53,8 @@ def _table(path: Path, command: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         fix = "Mend that line. Text goes in straight quotes."
         raise SwathError(path, f"is not valid TOML: {first_line(error)}", fix) from error
-    if (version := data.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        cause = f"has format version {version!r}; this Swath reads {FORMAT_VERSION}"
+    if (version := str(data.pop("format_version", FORMAT_VERSION))) != str(FORMAT_VERSION):
+        cause = f"has format version {version}; this Swath reads {FORMAT_VERSION}"
         raise SwathError(path, cause, "Upgrade Swath.")
     fix = f"Put the keys of swath {command} under a line [{command}]."
     for key, value in data.items():

@@ -1,6 +1,6 @@
 // The six health figures, each with its last two minutes.
 const HISTORY = 120, RECENT = 5;
-const SATURATED = 0.01, DRIFTED = 0.1, LATENCY_MS = 2000, DISK_SECONDS = 600, DISK_BYTES = 1e9;
+const SATURATED = 0.01, DRIFTED = 0.1, LATENCY_MS = 1000, DISK_SECONDS = 600, DISK_BYTES = 1e9;
 const SVG = "http://www.w3.org/2000/svg", UNKNOWN = "\u2013";
 
 export function element(parent, tag, space = "http://www.w3.org/1999/xhtml") {
@@ -20,19 +20,17 @@ function duration(seconds) {
 const GAUGES = [
   {
     title: "Line rate", field: "lines_per_second", format: (rate) => `${whole(rate)} /s`,
-    note: (now, lines) =>
-      `${whole(now.lines_in_per_second)} /s arriving; line ${whole(now.lines_in)}` +
-      (lines ? ` of ${whole(lines)}` : ""),
+    note: (now) => `${whole(now.lines_in_per_second)} /s arriving`,
     warn: (now, before, running) => running && now !== before && now.lines_out === before.lines_out,
   },
   {
     title: "Latency", field: "latency_ms", format: (ms) => `${whole(ms)} ms`,
     note: (now) => `run: median ${whole(now.latency_p50_ms)}, p99 ${whole(now.latency_p99_ms)}`,
-    warn: (now) => now.latency_ms > LATENCY_MS,
+    warn: (now) => now.latency_ms > Math.max(LATENCY_MS, 2 * now.latency_p50_ms),
   },
   {
     title: "Dropped lines", field: "lines_dropped", format: whole,
-    note: (now) => `${whole(now.lines_lost)} never arrived`,
+    note: (now) => `of ${whole(now.lines_in)}; ${whole(now.lines_lost)} never arrived`,
     warn: (now, before) => now.lines_dropped > (now === before ? 0 : before.lines_dropped),
   },
   {
@@ -88,14 +86,14 @@ export class Gauges {
     }
   }
 
-  add(records, lines, running) {
+  add(records, running) {
     if (!records.length) return;
     this.records = [...this.records, ...records].slice(-HISTORY);
     const now = this.last, before = this.records.at(-1 - RECENT) ?? this.records[0];
     GAUGES.forEach(({ field, format, note, warn }, index) => {
       const part = this.parts[index];
       part.value.textContent = now[field] === null ? UNKNOWN : format(now[field]);
-      part.note.textContent = note(now, lines);
+      part.note.textContent = note(now);
       part.path.setAttribute("d", trace(this.records.map((record) => record[field])));
       part.box.classList.toggle("warn", warn(now, before, running));
     });

@@ -43,10 +43,11 @@ function show(news) {
   if (news.scene) begin(news);
   const { about } = news;
   status = about.status;
-  gauges.add(news.health, scene.lines, status === "running");
+  gauges.add(news.health, status === "running");
   if (!byId("hold").checked && waterfall.add(news)) draw();
   const objects = about.objects == null ? null : `${about.objects} objects`;
-  const parts = [`${scene.source} \u2192 ${scene.folder}`, about.backend, about.precision, about.mode];
+  const length = scene.lines ? ` (${scene.lines.toLocaleString("en")} lines)` : "";
+  const parts = [`${scene.source}${length} \u2192 ${scene.folder}`, about.backend, about.precision, about.mode];
   byId("about").textContent = [...parts, objects].filter(Boolean).join(" \u00b7 ");
   const silence = news.now - (gauges.last?.time ?? news.now);
   if (status === "running" && silence > STALE_SECONDS) {

@@ -20,6 +20,7 @@ figure svg { display: block; background: #000; image-rendering: pixelated }
 label { margin-right: 1rem }
 #colour:checked ~ .flight .classes, #colour:checked ~ .flight path { display: none }
 #overlay:checked ~ .flight .classes { opacity: .5 }
+#overlay:checked ~ .flight .colour { filter: grayscale(1) }
 #classes:checked ~ .flight .colour { display: none }
 """
 MAX_PIXELS = 1_000_000

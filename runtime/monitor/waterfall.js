@@ -79,14 +79,17 @@ export class Waterfall {
       }
       return stretch(counts);
     });
-    const image = new ImageData(width, count), out = image.data;
+    const image = new ImageData(width, count), out = image.data, shade = [0, 0, 0];
     let to = 0;
     for (const start of starts) {
       for (let at = start; at < start + width; at++, to += 4) {
         const entry = 4 * classes[at], share = palette[entry + 3] * opacity;
         const rest = opacity === 1 ? 0 : 1 - share;
+        for (let band = 0; band < 3; band++) shade[band] = tables[band][colour[3 * at + band]];
+        // Over grey, a class keeps the hue that it has in the legend.
+        if (share) shade.fill((shade[0] + shade[1] + shade[2]) / 3);
         for (let band = 0; band < 3; band++) {
-          out[to + band] = rest * tables[band][colour[3 * at + band]] + share * palette[entry + band];
+          out[to + band] = rest * shade[band] + share * palette[entry + band];
         }
         out[to + 3] = 255;
         seen[classes[at]]++;

@@ -42,6 +42,7 @@ SAME = {
     "decimal commas": EUROPEAN,
     "decimal commas and spaces": EUROPEAN.replace(";", "  "),
     "quoted decimal commas": "".join(f'"{r}"\n'.replace(";", '","') for r in EUROPEAN.split()),
+    "points in the times only": EUROPEAN.replace("187,", "187."),
     "thousands": EUROPEAN.replace(";152", ";1.52"),
     "titles": "sep=,\nFlight 7, 2024-05-31\n\n,,,\n# " + LOG + ",,,,,,\nEnd of log\n",
     "two logs joined": LOG.replace("359.5\n", "359.5\n\n" + HEADING),
@@ -60,6 +61,9 @@ SAME = {
     "dates with a zone": LOG.replace("1717164187", "2024-05-31T10:33:07").replace(
         ",43", "-03:30,43"
     ),
+    "unix milliseconds": scaled(HEADING, 1e3, 1, 1, 1, 1, 1, 1),
+    "a remark of two lines": LOG.replace("yaw", "yaw,note").replace("359.5", '359.5,"a\nb"')[:-1]
+    + ",\n",
     "no fix yet": HEADING + "1717164187.0,0,0,0,,nan,\n" + ROWS,
 }
 
@@ -92,6 +96,7 @@ def test_gps_and_imu_may_fill_different_rows(tmp_path):
         (LOG.replace(".", ","), "line 2 has 14 cells"),
         (LOG.replace(",1524.125", ""), "line 3 has 6 cells"),
         (LOG.replace("1524.125", "high"), "line 3 has 'high' for alt"),
+        (LOG.replace("1717164187.5", "#DIV/0!"), "line 3 has '#DIV/0!' for time"),
         (LOG.replace("1524.125", "inf"), "line 3 has 'inf' for alt"),
         (LOG.replace("43.0842", "4305.052"), "line 3 has '4305.052' for lat, out of range"),
         (EUROPEAN.replace("1,25", "1.25"), "line 3 has '1.25' for roll"),
@@ -120,7 +125,7 @@ def test_line_times(tmp_path, content):
     assert read_line_times(tmp_path / "times.txt").tolist() == [10.5, 10.75]
 
 
-@pytest.mark.parametrize("content", ["0 10.5\n1 10.75\n", "0,10.5\n1,10.75\n"])
+@pytest.mark.parametrize("content", ["0 10.5\n1 10.75\n", "0,10.5\n1,10.75\n", "frame\n1\n2\n"])
 def test_line_times_in_unnamed_columns_are_not_guessed(tmp_path, content):
     (tmp_path / "times.txt").write_text(content)
     with pytest.raises(SwathError, match="no column headed time"):

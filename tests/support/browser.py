@@ -25,9 +25,9 @@ class Browser:
         if not shutil.which("chromium"):
             (pytest.fail if os.environ.get("SWATH_REQUIRE_TOOLS") else pytest.skip)("no chromium")
         # It reads commands from descriptor 3 and answers on 4.
+        script = 'exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null'
         self._process = subprocess.Popen(
-            ["sh", "-c", 'exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null', "sh", *_FLAGS]
-            + [f"--user-data-dir={profile}", "about:blank"],
+            ["sh", "-c", script, "sh", *_FLAGS, f"--user-data-dir={profile}", "about:blank"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

@@ -127,7 +127,7 @@ def test_a_live_run_keeps_the_times_that_place_it(cli, tmp_path, flown, monkeypa
 
 
 def test_objects_are_outlined_where_they_lie(cli, tmp_path, flown):
-    survey, log, rows = flown
+    survey, _, rows = flown
     objects = [(np.ones((60, 10), bool), 40, 140), (np.ones((4, 4), bool), 240, 5)]
     run = make_run(tmp_path / "run", rows, objects=objects)
     short = survey.write_log(tmp_path / "short.csv", survey.log_rows()[:100])
@@ -135,7 +135,9 @@ def test_objects_are_outlined_where_they_lie(cli, tmp_path, flown):
     assert status == 0 and "1 objects are left out" in err and "lines, the first" in err
     (feature,) = json.loads((run / "instances.geojson").read_text())["features"]
     ((ring,),) = feature["geometry"]["coordinates"]
-    outline = np.transpose(Transformer.from_crs(4326, 32618, always_xy=True).transform(*zip(*ring)))
+    outline = np.transpose(
+        Transformer.from_crs(4326, 32618, always_xy=True).transform(*np.transpose(ring))
+    )
     true = np.transpose(survey.trace(np.arange(40, 101)[:, None] - 0.5, np.array([139.5, 149.5])))
     distances = np.linalg.norm(outline[:, None] - true, axis=2)
     assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 0.05
