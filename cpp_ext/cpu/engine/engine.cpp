@@ -14,8 +14,10 @@ constexpr int kLightBlocks = 16;  // blocks in one task, for layers other than 3
 std::vector<const Isa*> usable_isas() {
   std::vector<const Isa*> found;
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-    found.push_back(&kAvx512Vnni);
+  if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
+    if (__builtin_cpu_supports("avx512vnni")) found.push_back(&kAvx512Vnni);
+    found.push_back(&kAvx512);
+  }
   if (__builtin_cpu_supports("avx2")) found.push_back(&kAvx2);
 #endif
   found.push_back(&kPortable);
@@ -41,15 +43,18 @@ class Engine {
          int layer_count, int lines, int samples, int workers, bool streaming)
       : kernel_(isa.run), streaming_(streaming), scratch_(workers), images_(streaming ? 1 : workers), team_(workers) {
     size_t operands = 0, width = 0;
+    int reach = 0;
     for (int i = 0; i < layer_count; ++i) {
       const Layer& layer = layers_.emplace_back(pack_layer(layers[i], tensors, lines));
       operands = std::max(operands, size_t(layer.points()) * layer.plane());
       width = std::max<size_t>({width, size_t(layer.squeeze.outputs), size_t(layer.excite.outputs)});
+      reach = std::max(reach, layer.spec.reach);
     }
     for (Scratch& scratch : scratch_) {
       scratch.operands.resize(operands);
       scratch.offsets.resize(kMostPoints * kBlock);
-      scratch.sums.resize(kMostPoints * kSumPlane);
+      scratch.sums.resize(kPanelsAtOnce * kPanelSums);
+      scratch.columns.resize((kBlock + 2 * size_t(reach)) * width);
       scratch.floats.resize(2 * kBlock * width);
     }
     for (Image& image : images_) {

@@ -22,7 +22,7 @@ namespace {
 // each, so they are summed once: x * y by `prepare`, u * v when the weights are packed.
 // Operands stay within 17,340 and weights within 144 * 64, so the 16-bit sums cannot overflow.
 struct Paired {
-  static constexpr int kMostRows = 4;
+  static constexpr int kMostRows = 4, kMostPanels = 1;
 
   static void prepare(const int16_t* operands, int pitch, int depth, int count, int32_t* offsets) {
     const int last = (depth - 1) / kPanel * kPanel;
@@ -42,24 +42,24 @@ struct Paired {
     }
   }
 
-  template <int R>
+  template <int R, int>
   static SWATH_INLINE void multiply(const int16_t* operands, ptrdiff_t pitch, int depth, const int16_t* weights,
-                                    const int32_t* weight_offsets, const int32_t* offsets, int32_t* sums) {
-    u32x8 low[R], high[R];
+                                    ptrdiff_t, const int32_t* weight_offsets, const int32_t* offsets, int32_t* sums) {
+    Sums low[R], high[R];
     SWATH_UNROLL for (int r = 0; r < R; ++r) {
-      low[r] = -load<u32x8>(weight_offsets) - uint32_t(offsets[r]);
-      high[r] = -load<u32x8>(weight_offsets + 8) - uint32_t(offsets[r]);
+      low[r] = -load<Sums>(weight_offsets) - uint32_t(offsets[r]);
+      high[r] = -load<Sums>(weight_offsets + 8) - uint32_t(offsets[r]);
     }
     const ptrdiff_t next = depth * kPanel;
     for (const int16_t* end = weights + next; weights < end; weights += 4 * kPanel, operands += 4) {
       __builtin_prefetch(weights + next);
       __builtin_prefetch(weights + next + 2 * kPanel);
-      const u32x8 u0 = load<u32x8>(weights), u1 = load<u32x8>(weights + 16);
-      const u32x8 v0 = load<u32x8>(weights + 32), v1 = load<u32x8>(weights + 48);
+      const Sums u0 = load<Sums>(weights), u1 = load<Sums>(weights + 16);
+      const Sums v0 = load<Sums>(weights + 32), v1 = load<Sums>(weights + 48);
       SWATH_UNROLL for (int r = 0; r < R; ++r) {
-        const u32x8 x = u32x8{} + load<uint32_t>(operands + r * pitch);
-        const u32x8 y = u32x8{} + load<uint32_t>(operands + r * pitch + 2);
-        u32x8 a, b;
+        const Sums x = Sums{} + load<uint32_t>(operands + r * pitch);
+        const Sums y = Sums{} + load<uint32_t>(operands + r * pitch + 2);
+        Sums a, b;
         // All sixteen registers are in use; left to themselves, compilers reorder and spill.
         asm volatile(
             "vpaddw %[x], %[v0], %[a]\n vpaddw %[y], %[u0], %[b]\n"
@@ -75,11 +75,11 @@ struct Paired {
 };
 
 int64_t spin_int8(int64_t turns) {
-  u32x8 sum[12] = {}, product;
+  Sums sum[12] = {}, product;
   for (int64_t turn = 0; turn < turns; ++turn)
-    SWATH_UNROLL for (u32x8& each : sum)
+    SWATH_UNROLL for (Sums& each : sum)
       asm volatile("vpmaddubsw %2, %2, %1\n vpmaddwd %1, %2, %1\n vpaddd %1, %0, %0"
-                   : "+x"(each), "=&x"(product) : "x"(u32x8{} + 1));
+                   : "+x"(each), "=&x"(product) : "x"(Sums{} + 1));
   return turns * 12 * 32;
 }
 }  // namespace

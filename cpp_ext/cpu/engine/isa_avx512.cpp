@@ -1,15 +1,16 @@
-// The kernels for x86 with AVX-512 VNNI.
+// The kernels for x86 with AVX-512, with or without VNNI.
 #include "plan.h"
 #if defined(__x86_64__)
 #include <immintrin.h>
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,avx512f,avx512bw,avx512vl,avx512vnni"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,avx512f,avx512bw,avx512vl"))), apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx2,avx512f,avx512bw,avx512vl,avx512vnni")
+#pragma GCC target("avx2,avx512f,avx512bw,avx512vl")
 #endif
 #define SWATH_HAS_AVX2
+#define SWATH_HAS_AVX512
 
 namespace swath {
 namespace {
@@ -17,22 +18,36 @@ namespace {
 #include "direct.h"
 #include "kernels.h"
 
+// The two sets differ in these instructions alone. As assembly they need no target of their own.
+template <bool kVnni>
 struct Dot {
-  typedef uint32_t Vector __attribute__((vector_size(64)));
-  static SWATH_INLINE Vector add(Vector sum, Vector a, Vector b) {
-    return Vector(_mm512_dpwssd_epi32(__m512i(sum), __m512i(b), __m512i(a)));
+  using Vector = Sums;
+  static SWATH_INLINE Sums add(Sums sum, Sums a, Sums b) {
+    Sums product;
+    if constexpr (kVnni)
+      asm("vpdpwssd %1, %2, %0" : "+v"(sum) : "v"(a), "v"(b));
+    else
+      asm("vpmaddwd %2, %3, %1\n vpaddd %1, %0, %0" : "+v"(sum), "=&v"(product) : "v"(a), "v"(b));
+    return sum;
   }
 };
 
+template <bool kVnni>
 int64_t spin_int8(int64_t turns) {
-  Dot::Vector sum[12] = {};
+  Sums sum[12] = {}, product;
   for (int64_t turn = 0; turn < turns; ++turn)
-    SWATH_UNROLL for (Dot::Vector& each : sum) asm volatile("vpdpbusd %1, %1, %0" : "+v"(each) : "v"(Dot::Vector{} + 1));
+    SWATH_UNROLL for (Sums& each : sum)
+      if constexpr (kVnni)
+        asm volatile("vpdpbusd %1, %1, %0" : "+v"(each) : "v"(Sums{} + 1));
+      else
+        asm volatile("vpmaddubsw %2, %2, %1\n vpmaddwd %1, %2, %1\n vpaddd %1, %0, %0"
+                     : "+v"(each), "=&v"(product) : "v"(Sums{} + 1));
   return turns * 12 * 64;
 }
 }  // namespace
 
-const Isa kAvx512Vnni = {"avx512-vnni", run_items<Direct<Dot, 8>>, spin_int8};
+const Isa kAvx512 = {"avx512", run_items<Direct<Dot<false>, 8, 2>>, spin_int8<false>};
+const Isa kAvx512Vnni = {"avx512-vnni", run_items<Direct<Dot<true>, 8, 2>>, spin_int8<true>};
 }  // namespace swath
 
 #ifdef __clang__

@@ -18,5 +18,5 @@ struct Dot {
 };
 }  // namespace
 
-const Isa kPortable = {"portable", run_items<Direct<Dot, 2>>, nullptr};
+const Isa kPortable = {"portable", run_items<Direct<Dot, 2, 1>>, nullptr};
 }  // namespace swath

@@ -86,6 +86,7 @@ Layer pack_layer(const SwathLayer& spec, const SwathTensor* tensors, int lines) 
     layer.squeeze = pack_dense(spec.squeeze, spec.squeeze_bias, output.channels, spec.hidden);
     layer.excite = pack_dense(spec.excite, spec.excite_bias, spec.hidden, output.channels);
     layer.slope.assign(spec.slope, spec.slope + spec.hidden);
+    layer.slope.resize(layer.squeeze.outputs);
   }
   return layer;
 }

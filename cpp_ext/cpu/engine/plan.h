@@ -92,10 +92,12 @@ struct Layer {
 struct Scratch {
   Buffer<int16_t> operands;  // [point][tile][pitch]
   Buffer<int32_t> offsets;   // [point][tile]
-  Buffer<int32_t> sums;      // [point][tile][kPanel]
+  Buffer<int32_t> sums;      // [panel][point][tile][kPanel]
+  Buffer<int32_t> columns;   // [cell][channel]: a gate's window, summed along the track
   Buffer<float> floats;
 };
-constexpr int kSumPlane = (kBlock + 1) * kPanel;
+constexpr int kSumPlane = (kBlock + 1) * kPanel, kPanelSums = kMostPoints * kSumPlane;
+constexpr int kPanelsAtOnce = 2;
 
 Layer pack_layer(const SwathLayer& spec, const SwathTensor* tensors, int lines);
 
@@ -109,7 +111,7 @@ struct Isa {
 };
 extern const Isa kPortable;
 #if defined(__x86_64__)
-extern const Isa kAvx2, kAvx512Vnni;
+extern const Isa kAvx2, kAvx512, kAvx512Vnni;
 #endif
 
 }  // namespace swath
