@@ -4,6 +4,7 @@ These are the calls that the original module makes, less its batch norms, which 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ def _call(node: Node) -> Callable[..., Tensor]:
     window["dilation"] = attrs.get("dilations", 1)
     if pads[:2] == pads[2:] and "auto_pad" not in attrs:
         if node.op == "Conv":
-            return lambda *args: functional.conv2d(*args, groups=attrs.get("group", 1), **window)
+            return partial(functional.conv2d, groups=attrs.get("group", 1), **window)
         if node.op == "ConvTranspose":
             window |= {
                 "groups": attrs.get("group", 1),

@@ -41,8 +41,8 @@ def reference_plan(samples: int, bands: int) -> IngestPlan:
     weights = resampling_weights(camera_nm, output_nm, np.ones(bands, bool), None, "the camera")
     gain = rng.uniform(3, 5, shape) * (rng.random(shape) > BAD_SHARE)
     parts = rng.uniform(90, 110, shape), gain, weights, np.zeros(OUTPUT_BANDS)
-    profile = SensorProfile(*(part.astype(np.float32) for part in parts))
-    zeros = profile.offset
+    dark, flat, mixing, zeros = (part.astype(np.float32) for part in parts)
+    profile = SensorProfile(dark, flat, mixing, zeros)
     encoding = Encoding(np.dtype(np.uint8), (0, 16384), zeros + np.float32(255 / 16384), zeros)
     return IngestPlan(
         samples,

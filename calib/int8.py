@@ -1,4 +1,4 @@
-"""INT8 constants fitted to data: activation scales, and weights rounded with their inputs in mind."""
+"""INT8 constants fitted to data: activation scales, and weights rounded to suit their inputs."""
 
 from dataclasses import dataclass
 from typing import Any

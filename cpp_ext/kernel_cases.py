@@ -125,7 +125,8 @@ def ingest(
         lines[-1, :, -1] = mark
     profile = None
     if bands:
-        dark, gain = (random.uniform(*ends, shape[1:]).astype("f4") for ends in ((0, 9), (0.8, 1.2)))
+        dark = random.uniform(0, 9, shape[1:]).astype("f4")
+        gain = random.uniform(0.8, 1.2, shape[1:]).astype("f4")
         gain[:, 1:][random.random((shape[1], shape[2] - 1)) < 0.02] = 0
         centres = np.linspace(0, shape[1] - 1, bands)[:, None]
         weights = np.maximum(0, 1 - np.abs(np.arange(shape[1]) - centres) / 2.5)

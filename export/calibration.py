@@ -88,7 +88,7 @@ def calibrate(network: Network, tiles: Floats, quick: bool = False) -> Calibrati
 
 def _fits(layer: Node, network: Network) -> bool:
     size = network.constants[layer.inputs[1]][0].size
-    return layer.attrs.get("group", 1) == 1 and size <= _LONGEST_PATCH
+    return bool(layer.attrs.get("group", 1) == 1 and size <= _LONGEST_PATCH)
 
 
 def _augment(tiles: list[Floats]) -> list[Floats]:
@@ -103,7 +103,7 @@ def _patches(layer: Node, image: Floats, count: int, random: np.random.Generator
     height, width = layer.attrs["kernel_shape"]
     padded = np.pad(image, [(0, 0), (top, bottom), (left, right)])
     extent = (height - 1) * down + 1, (width - 1) * across + 1
-    windows = sliding_window_view(padded, extent, (1, 2))[..., ::down, ::across]  # type: ignore[call-overload]
+    windows = sliding_window_view(padded, extent, (1, 2))[..., ::down, ::across]
     places = random.permutation(windows.shape[1] * windows.shape[2])[:count]
     rows, columns = np.divmod(places, windows.shape[2])
     drawn: NDArray[Any] = np.moveaxis(windows, 0, 2)[rows, columns].reshape(len(places), -1)

@@ -78,7 +78,8 @@ def add_checked_int8_graphs(
             return ranking[:kept]
         best = max(best, worst)
         log.info(
-            "With %d of %d layers in float, INT8 agrees with FP32 on %.2f %%, under the budget of %.2f %%",
+            "With %d of %d layers in float, INT8 agrees with FP32 on %.2f %%, "
+            "under the budget of %.2f %%",
             *(kept, layers, 100 * worst, 100 * budget),
         )
         ranking = ranking or _most_sensitive_first(calibration, network_input(build.model, fit))

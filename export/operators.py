@@ -42,7 +42,7 @@ def has_float_weights(node: Node, network: Network) -> bool:
 
 
 def pooled_tensors(network: Network) -> set[str]:
-    """Tensors that hold one value per channel: global pools and all that follows from them alone."""
+    """Tensors that hold one value per channel: global pools, and what follows from them alone."""
     pooled: set[str] = set()
     fixed = {"", *network.constants}
     for node in network.nodes:

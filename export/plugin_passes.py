@@ -118,8 +118,8 @@ def _level_fusion(node: Node, match: Matcher, result: Network) -> Found:
     sources = [_before_enlarging(level, match) for level in levels]
     target = next((k for k, level in enumerate(levels) if sources[k] == level), 0)
     sources[target] = levels[target]
-    inputs = np.concatenate(weights), np.concatenate(biases), *sources
-    return "SwathLevelFusion", inputs, {"target": target}
+    weight, bias = np.concatenate(weights), np.concatenate(biases)
+    return "SwathLevelFusion", [weight, bias, *sources], {"target": target}
 
 
 def _channel(cut: Node, match: Matcher) -> int:

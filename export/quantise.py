@@ -35,7 +35,7 @@ class Quantised:
             np.dtype(self.network.inputs[0].dtype),
             np.full(1, self.input_zero_point, np.float32),
         )
-        encoding = Encoding(dtype, (-np.inf, np.inf), 1 / self.input_scale, offset)
+        encoding = Encoding(dtype, (-np.inf, np.inf), np.reciprocal(self.input_scale), offset)
         return np.moveaxis(encoding.apply(np.moveaxis(normalised, 1, -1)), -1, 1)
 
 

@@ -127,7 +127,7 @@ def _lift(node: Node, result: Network, lifted: dict[str, str], values: Values) -
                 inputs[index] = result.constant(result.constants[name].reshape(-1, 1, 1))
     elif node.op not in ELEMENTWISE | {"Conv", "BatchNormalization", "Concat"}:
         return None
-    attrs = node.attrs | ({"axis": 1} if node.op == "Concat" else {})
+    attrs: dict[str, Any] = node.attrs | ({"axis": 1} if node.op == "Concat" else {})
     return result.add(node.op, *inputs, **attrs)
 
 

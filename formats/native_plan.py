@@ -33,7 +33,7 @@ class Layer:
     relu: bool = False
     shuffle: int = 1
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
-    """`weight`, `bias`, `multiplier`; or `squeeze`, `squeeze_bias`, `slope`, `excite`, `excite_bias`."""
+    """weight, bias and multiplier; or squeeze, squeeze_bias, slope, excite and excite_bias."""
 
 
 @dataclass(frozen=True)

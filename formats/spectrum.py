@@ -33,7 +33,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> tuple[NDArray[np.float64], ND
             title = line
             continue
         if not rows:
-            _check_title(path, title)
+            _check_title(Path(path), title)
         # A remark may follow. A third number would leave the value in doubt.
         if len(numbers) < 2 or any(numbers[2:]) or not (numbers[0] and numbers[1]):
             raise SwathError(path, f"line {number} is not two numbers: {line[:60]!r}", _FIX)

@@ -19,7 +19,7 @@ def unusable() -> str | None:
 
 
 def is_fastest() -> bool:
-    """The portable kernels are a reference, and AMX outruns the vector units that the others use."""
+    """The portable kernels are a reference, and AMX outruns the vector units that the rest use."""
     cpu = Path("/proc/cpuinfo")
     has_amx = cpu.is_file() and "amx_int8" in cpu.read_text(errors="replace")
     return instruction_sets()[0] != "portable" and not has_amx

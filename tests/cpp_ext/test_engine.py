@@ -88,7 +88,7 @@ workers = st.integers(1, 3)
 @each_isa
 @given(networks, st.integers(1, 7), st.integers(1, 4), workers)
 def test_tiles_equal_direct_convolution_bit_for_bit(isa, shape, size, batch, workers):
-    _, bands, classes, seed = shape
+    _, bands, _, seed = shape
     plan, size = native_plan(quantised_u_net(*shape)), size * 2 ** (len(shape[0]) - 1)
     tiles = pixels(seed, batch, size, size, bands)
     expected = np.stack([oracle(plan, tile) for tile in tiles])

@@ -120,7 +120,7 @@ def test_an_onnx_file_that_cannot_stream_still_runs_in_tiles(cli, tiny_files, tm
 
 
 class Handwritten(torch.nn.Module):
-    """Common spellings: view, mean, expand_as, F.pad, interpolation to a size, a late batch norm."""
+    """Common spellings: view, mean, expand_as, F.pad, resizing to a size, a late batch norm."""
 
     def __init__(self):
         super().__init__()

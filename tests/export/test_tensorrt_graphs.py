@@ -90,7 +90,8 @@ def detailed(builder, create=trt.Builder.create_builder_config):
 trt.Builder.create_builder_config = detailed
 type(tensorrt_builder.logger(trt)).log = lambda self, severity, message: print(message)
 model = open_model(sys.argv[1])
-tensorrt_builder._build(trt, planned_job(model, tensorrt_graph(model, sys.argv[2], "int8"), 256), 86, None)
+job = planned_job(model, tensorrt_graph(model, sys.argv[2], "int8"), 256)
+tensorrt_builder._build(trt, job, 86, None)
 """
 
 

@@ -117,6 +117,7 @@ def test_the_libraries_load_without_their_telemetry():
         "import os, sys; os.environ.pop('ORT_DISABLE_TELEMETRY', None)\n"
         "from swath.runtime.backends.libraries import *\n"
         "import_openvino(), import_onnxruntime()\n"
-        "print([m for m in sys.modules if m.startswith('openvino_telemetry')], os.environ['ORT_DISABLE_TELEMETRY'])"
+        "print([m for m in sys.modules if m.startswith('openvino_telemetry')], "
+        "os.environ['ORT_DISABLE_TELEMETRY'])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[] 1\n"
