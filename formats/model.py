@@ -177,16 +177,21 @@ def _check(model: Model) -> None:
     per_band = [model.wavelengths_nm, model.normalisation.mean, *(model.calibrated_range or ())]
     per_band += [graph.input_scale for graph in model.graphs]
     if any(
-        values is not None and np.array(values, float).shape != (model.bands,)
+        values is not None and np.isfinite(np.array(values, float)).tolist() != [True] * model.bands
         for values in per_band
     ):
-        raise ValueError(f"a per-band list does not have {model.bands} entries")
+        raise ValueError(f"a per-band list does not have {model.bands} numbers")
     if not any(graph.mode == model.default_mode for graph in model.graphs):
         raise ValueError(f"it lists no graph for the default mode {model.default_mode!r}")
     for graph in model.graphs:
         if graph.file not in model.checksums or Path(graph.file).name != graph.file:
             raise ValueError(f"{graph.file!r} is not one of its checksummed files")
-        if graph.input_dtype not in ("float32", "uint8", "int8"):
-            raise ValueError(f"{graph.file} has the input type {graph.input_dtype!r}")
+        for value, known in (
+            (graph.input_dtype, ("float32", "uint8", "int8")),
+            (graph.mode, MODES),
+            (graph.precision, PRECISIONS),
+        ):
+            if value not in known:
+                raise ValueError(f"{graph.file} is listed as {value!r}, not one of {known}")
         if graph.mode == "continuous" and model.continuous is None:
             raise ValueError("it lacks the geometry of its continuous graphs")

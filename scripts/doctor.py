@@ -2,7 +2,8 @@
 
 What is missing matters only if you want it. The exit status is 1 if anything is broken.
 
-Example: swath doctor
+Example:
+  swath doctor
 """
 
 import argparse

@@ -3,8 +3,9 @@
 An engine has one shape: give the camera's width, and the options you will give swath run.
 The plan goes into MODEL/engines, where swath run finds it. One that is up to date is kept.
 
-Example: swath engine model --width 1024
-         swath engine model --target rtx-sm86     (ahead of time; needs no GPU)
+Examples:
+  swath engine model --width 1024
+  swath engine model --target rtx-sm86     (ahead of time; needs no GPU)
 """
 
 import argparse

@@ -3,7 +3,8 @@
 Needs nvcc and TensorRT's headers, which JetPack has. The library goes into ~/.cache/swath (or
 $SWATH_CACHE), where swath engine, run and selftest find it.
 
-Example: swath plugins --sm 87 110
+Example:
+  swath plugins --sm 87 110
 """
 
 import argparse

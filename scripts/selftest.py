@@ -4,7 +4,8 @@ With a MODEL, each backend, mode and precision runs it, and its TensorRT plugins
 the plugin-free engine. Without one, a small sample network is used if onnx is installed.
 What this machine cannot run is listed with the reason. The exit status is 1 if a check failed.
 
-Example: swath selftest model --cube flight.hdr --width 1600
+Example:
+  swath selftest model --cube flight.hdr --width 1600
 """
 
 import argparse

@@ -1,9 +1,11 @@
+import fcntl
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import Phase, settings
 
+from swath.formats.model import open_model
 from swath.scripts.main import main
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -86,8 +88,14 @@ def tiny_plain_model(tiny_files):
 
 @pytest.fixture(scope="session")
 def reference_model(shared_data, tmp_path_factory):
-    """The real U-Net-m checkpoint as an open INT8 Model."""
+    """The real U-Net-m checkpoint as an open INT8 Model, exported once for all workers."""
     from swath.export import export
 
-    folder, output = shared_data / "reference_unetm", tmp_path_factory.mktemp("reference") / "model"
-    return export(folder / "unetm_se_prelu.pt", output, scale=16384, calib=folder / "cube.hdr")
+    folder, common = shared_data / "reference_unetm", tmp_path_factory.getbasetemp()
+    common = common.parent if "PYTEST_XDIST_WORKER" in os.environ else common
+    output = common / "reference"
+    with (common / "reference.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not output.exists():
+            export(folder / "unetm_se_prelu.pt", output, scale=16384, calib=folder / "cube.hdr")
+    return open_model(output)

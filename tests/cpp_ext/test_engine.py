@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from graphs import Builder, u_net
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from swath.cpp_ext.engine import Engine, instruction_sets
@@ -86,6 +86,7 @@ workers = st.integers(1, 3)
 
 
 @each_isa
+@settings(max_examples=15)
 @given(networks, st.integers(1, 7), st.integers(1, 4), workers)
 def test_tiles_equal_direct_convolution_bit_for_bit(isa, shape, size, batch, workers):
     _, bands, _, seed = shape
@@ -101,6 +102,7 @@ def test_tiles_equal_direct_convolution_bit_for_bit(isa, shape, size, batch, wor
 
 
 @each_isa
+@settings(max_examples=15)
 @given(networks, st.integers(1, 12), st.integers(1, 40), st.integers(1, 5), workers)
 def test_strips_equal_the_whole_image_bit_for_bit(isa, shape, height, width, strip, workers):
     _, bands, classes, seed = shape

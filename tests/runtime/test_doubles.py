@@ -1,6 +1,7 @@
 """The stand-ins offer nothing that TensorRT and PyCUDA do not; the backend runs on them."""
 
 import ast
+import functools
 import re
 
 import pytest
@@ -28,9 +29,11 @@ def _surface(nodes, prefix=""):
     return {name: value for name, value in found.items() if public.fullmatch(name)}
 
 
+@functools.cache
 def _read(path):
-    # The stubs have a parameter with no default after some with one, which is not Python.
-    return _surface(ast.parse(re.sub(r" = None(?=[,)])", "", path.read_text())).body)
+    # The stubs are not quite Python: a parameter is named `in`, and some lack a default.
+    text = re.sub(r" = None(?=[,)])", "", path.read_text()).replace(", in:", ", in_:")
+    return _surface(ast.parse(text).body)
 
 
 def _strays(ours, theirs):

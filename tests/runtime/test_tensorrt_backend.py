@@ -226,7 +226,7 @@ def test_the_timing_cache_is_kept_and_a_damaged_one_replaced(cuda, model, tmp_pa
     (cache,) = (tmp_path / "cache").glob("*timing.cache")
     assert cache.read_bytes() == b"++"
     cache.write_bytes(b"rubbish")
-    build_engine(model.folder, width=80, mode="tiles")
+    build_engine(model.folder, width=112, mode="tiles")
     assert cache.read_bytes() == b"+"
 
 
