@@ -23,11 +23,10 @@ template <bool kVnni>
 struct Dot {
   using Vector = Sums;
   static SWATH_INLINE Sums add(Sums sum, Sums a, Sums b) {
-    Sums product;
     if constexpr (kVnni)
       asm("vpdpwssd %1, %2, %0" : "+v"(sum) : "v"(a), "v"(b));
-    else
-      asm("vpmaddwd %2, %3, %1\n vpaddd %1, %0, %0" : "+v"(sum), "=&v"(product) : "v"(a), "v"(b));
+    else  // given the choice of a scratch register, compilers move the sums about
+      asm("vpmaddwd %1, %2, %%zmm31\n vpaddd %%zmm31, %0, %0" : "+v"(sum) : "v"(a), "v"(b) : "xmm31");
     return sum;
   }
 };
