@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard cpp_ext/cpu/*/* cpp_ext/cuda/*)
 
-.PHONY: install demo test lint gpu-tools
+.PHONY: install demo test lint gpu-tools install-check
 
 install: .venv/installed
 
@@ -21,6 +21,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	.ci/typecheck
+
+install-check: install
+	PYTHON=$(PYTHON) .ci/install-check
 
 # What the GPU tests need beyond nvcc. Without it, `make test` skips them and says why.
 gpu-tools: .venv/gpu-tools

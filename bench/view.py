@@ -2,8 +2,9 @@
 
     python -m swath.bench.view model
 
-Runs a file through the model with no view, with a page open, and with clients that ask for
-everything as fast as they can. The clients stand in for a browser on another machine.
+One run goes as fast as it can, while windows with and without clients alternate. The clients ask
+as the page does, or for everything as fast as they can. They stand in for a browser on another
+machine. A view that nobody asks sleeps.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ import statistics
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,83 +26,104 @@ from urllib.parse import urlencode, urlsplit
 
 import numpy as np
 
-from ..formats.envi import write_cube
-from ..formats.model import Model, open_model
-from ..runtime import run
+from ..formats.model import open_model
+from ..runtime import Stream
 from ..runtime.monitor import View
 from ..runtime.timing import interleave
 from . import standalone
 
 _POLL_SECONDS = 0.25  # as the page's
-_CASES = {"no view": None, "one page": (1, False), "8 greedy clients": (8, True)}
+_GREEDY_CLIENTS = 4
+Watcher = Callable[[], contextlib.AbstractContextManager[object]]
 
 
-def _poll(url: str, greedy: bool, ended: threading.Event) -> None:
-    held: dict[str, Any] = {}
+def _poll(url: str, held: dict[str, Any] | None, ended: threading.Event) -> None:
+    """Without `held`, which says what the page has, ask for everything at once."""
     with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc)) as link:
-        while not ended.wait(0 if greedy else _POLL_SECONDS):
-            with contextlib.suppress(OSError, http.client.HTTPException):
-                link.request("GET", f"/update?{urlencode(held)}")
-                body = link.getresponse().read()
-                if not greedy and (news := json.loads(body))["run"]:
-                    held |= {"run": news["run"], "row": news["end"]}
-                    for record in news["health"]:
-                        held["since"] = record["time"]
+        while not ended.is_set():
+            link.request("GET", f"/update?{urlencode(held or {})}")
+            body = link.getresponse().read()
+            if held is not None:
+                news = json.loads(body)
+                held |= {"run": news["run"], "row": news["end"]}
+                for record in news["health"]:
+                    held["since"] = record["time"]
+                ended.wait(_POLL_SECONDS)
 
 
 @contextlib.contextmanager
-def _watched(folder: Path, clients: int, greedy: bool) -> Iterator[None]:
+def _clients(url: str, count: int, held: dict[str, Any] | None) -> Iterator[None]:
     ended = threading.Event()
-    with View(folder, "0") as view:
-        with contextlib.closing(http.client.HTTPConnection(urlsplit(view.url).netloc)) as link:
-            link.request("GET", "/")
-            link.getresponse()  # it has started, which a flight pays for once
-        for _ in range(clients):
-            threading.Thread(target=_poll, args=[view.url, greedy, ended], daemon=True).start()
-        try:
-            yield
-        finally:
-            ended.set()
+    threads = [threading.Thread(target=_poll, args=[url, held, ended]) for _ in range(count)]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        for thread in threads:
+            thread.join()
 
 
-def _rate(model: Model, cube: Path, case: tuple[int, bool] | None) -> float:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch, "run")
-        with _watched(folder, *case) if case else contextlib.nullcontext():
-            return run(model, cube, folder).lines_per_second
-
-
-def view_cost(folder: str, samples: int, lines: int, rounds: int) -> dict[str, Any]:
-    """For each case, lines a second in each round, and the median of the rounds' ratios."""
-    model = open_model(folder)
-    top = min(int(model.normalisation.scale or 4096), 65535)
-    block = np.random.default_rng(0).integers(0, top + 1, (model.bands, samples), np.uint16)
-    with tempfile.TemporaryDirectory() as scratch:
-        cube = write_cube(Path(scratch, "cube.hdr"), np.broadcast_to(block, (lines, *block.shape)))
-        _rate(model, cube, None)
-        measures = {name: partial(_rate, model, cube, case) for name, case in _CASES.items()}
-        rates = interleave(measures, rounds)
+def _watchers(url: str) -> dict[str, Watcher]:
     return {
-        name: {
-            "lines_per_second": values,
-            "ratio": round(statistics.median(np.divide(values, rates["no view"])), 3),
-        }
-        for name, values in rates.items()
+        "one page": partial(_clients, url, 1, {}),
+        f"{_GREEDY_CLIENTS} greedy clients": partial(_clients, url, _GREEDY_CLIENTS, None),
     }
+
+
+def view_cost(folder: str, samples: int, seconds: float, rounds: int) -> dict[str, Any]:
+    """For each kind of client: lines a second in each pair of windows, and the median ratio."""
+    model = open_model(folder)
+    low, high = model.calibrated_range or (0, model.normalisation.scale or 1)
+    values = np.random.default_rng(0).uniform(low, high, (16, samples, model.bands))
+    block = np.ascontiguousarray(values.swapaxes(1, 2), np.float32)
+    marks: list[tuple[float, int]] = []
+
+    def rate(watcher: Watcher) -> float:
+        with watcher():
+            marks.clear()
+            while len(marks) < 2 or marks[-1][0] - marks[0][0] < seconds:
+                stream.push(block)
+            (began, first), (ended, last) = marks[0], marks[-1]
+        return (last - first) / (ended - began)
+
+    def mark(first: int, rows: Any) -> None:
+        marks.append((time.monotonic(), first + len(rows)))
+
+    results = {}
+    shape: dict[str, Any] = {"samples": samples, "bands": model.bands, "dtype": block.dtype}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        View(Path(scratch, "run"), "0") as view,
+        Stream(model, **shape, live=False, output=Path(scratch, "run"), on_rows=mark) as stream,
+    ):
+        alone = partial(rate, contextlib.nullcontext)
+        alone()
+        for name, watcher in _watchers(view.url).items():
+            rates = interleave({"without": alone, "with": partial(rate, watcher)}, rounds)
+            ratios = np.divide(rates["with"], rates["without"])
+            results[name] = rates | {
+                "ratio_quartiles": np.percentile(ratios, (25, 50, 75)).tolist()
+            }
+    return results
 
 
 def _configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="MODEL")
     parser.add_argument("--samples", type=int, default=1600)
-    parser.add_argument("--lines", type=int, default=2048)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=float, default=1.0, help="of one window")
+    parser.add_argument("--rounds", type=int, default=15)
 
 
-def _describe(result: dict[str, Any]) -> str:
-    return "\n".join(
-        f"{name:18}{statistics.median(case['lines_per_second']):7.0f} lines/s x {case['ratio']:.3f}"
-        for name, case in result.items()
-    )
+def _describe(results: dict[str, Any]) -> str:
+    row = "{:18}{:6.0f} lines/s against {:.0f}; ratio {:.3f} (quartiles {:.3f} to {:.3f})"
+    rows = []
+    for name, case in results.items():
+        rates = (statistics.median(case[key]) for key in ("with", "without"))
+        low, middle, high = case["ratio_quartiles"]
+        rows.append(row.format(name, *rates, middle, low, high))
+    return "\n".join(rows)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ def run_batch(
     overlap: int = 0,
     threads: int | None = None,
     profile: Pathname | None = None,
+    min_score: float | None = None,
 ) -> list[Outcome]:
     """Segment each cube, or each in a folder, into a RUN folder of its own under `output`.
 
@@ -58,6 +59,7 @@ def run_batch(
     workers = min(workers or max(usable_cores() // (threads or 1), 1), len(lines))
     options = {"mode": mode, "backend": backend, "precision": precision, "strip": strip}
     options |= {"overlap": overlap, "profile": profile and os.path.abspath(profile)}  # type: ignore[dict-item]
+    options["min_score"] = min_score
     options["threads"] = threads or (1 if scheduler else max(usable_cores() // workers, 1))
     tasks = {name: (model, path, output / name, maps, options) for name, path in lines.items()}
     outcomes: dict[str, Outcome] = {}

@@ -24,7 +24,7 @@ from . import prometheus
 from .feed import Feed
 
 CPU_SHARE = 0.03  # of one core, however many ask and however often
-BURST_SECONDS = 3.0  # of that share may be saved up
+BURST_SECONDS = 1.0  # of that share may be saved up
 MAX_CONNECTIONS = 32
 IDLE_SECONDS = 10.0
 LINGER_SECONDS = 1.0  # after the run, for an open page to learn how it ended

@@ -1,0 +1,83 @@
+"""The plain install, made without a compiler and run outside the checkout.
+
+`make install-check` does the same with compilers, fresh environments, the sdist and a git URL.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+from importlib.metadata import Distribution
+from pathlib import Path
+
+import numpy as np
+import pytest
+from building import REPOSITORY, build
+from flight import stored_rows
+from packaging.requirements import Requirement
+
+from swath.runtime import run
+
+PLAIN = {"numpy", "openvino", "tqdm"} | ({"tomli"} if sys.version_info < (3, 11) else set())
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """A folder that holds Swath and what it declares, and nothing else."""
+    folder = tmp_path_factory.mktemp("install")
+    sdist, wheel = build(folder, {"SWATH_CUDA": "0", "CC": "/bin/false", "CXX": "/bin/false"})
+    assert all((sdist / name).exists() for name in ("LICENSE", "examples/swath.service", "docs"))
+    words = "install", "--quiet", "--no-index", "--no-deps", "--no-compile", "--target"
+    subprocess.run([sys.executable, "-m", "pip", *words, folder / "site", wheel], check=True)
+    for path in Path(sysconfig.get_path("platlib")).iterdir():
+        if path.name.removesuffix(".libs") in PLAIN:
+            (folder / "site" / path.name).symlink_to(path)
+    return folder / "site"
+
+
+def swath(site, *words, flags=()):
+    command = [sys.executable, "-S", *flags, site / "bin/swath", *words]
+    settings = os.environ | {"PYTHONPATH": str(site)}
+    return subprocess.run(command, cwd=site.parent, env=settings, capture_output=True, text=True)
+
+
+def test_no_choice_of_extras_brings_both_onnx_runtimes(site):
+    (package,) = Distribution.discover(name="swath", path=[str(site)])
+    needs = list(map(Requirement, package.requires))
+    assert {n.name for n in needs if not n.marker or n.marker.evaluate({"extra": ""})} == PLAIN
+    assert {n.name for n in needs if n.name.startswith("onnxruntime")} == {"onnxruntime"}
+    extras = set(package.metadata.get_all("Provides-Extra"))
+    assert {"export", "train", "gpu", "geo", "cluster"} <= extras
+    assert all(n.extras <= extras for n in needs if n.name == "swath")
+    assert package.read_text("licenses/LICENSE") == (REPOSITORY / "LICENSE").read_text()
+
+
+def test_type_marks_and_the_page_ship(site):
+    assert all((folder / "py.typed").is_file() for folder in (site / "swath").iterdir())
+    shipped = {path.name for path in (site / "swath/runtime/monitor").iterdir()}
+    assert {path.name for path in (REPOSITORY / "runtime/monitor").glob("*.*")} <= shipped
+
+
+def test_it_segments_a_cube_and_says_what_it_lacks(site, tiny_plain_model, tiny_files, tmp_path):
+    cube = tiny_files / "cube.hdr"
+    done = swath(site, "run", tiny_plain_model, cube, "-o", "run", "--json")
+    assert done.returncode == 0 and "install a C++ compiler" in done.stderr, done.stderr
+    assert json.loads(done.stdout)["backend"] == "openvino"
+    run(tiny_plain_model, cube, tmp_path / "run", backend="openvino")
+    np.testing.assert_array_equal(stored_rows(site.parent / "run"), stored_rows(tmp_path / "run"))
+    for extra, words in {
+        "export": ("export", tiny_files / "plain.pt", "-o", "model", "--scale", "4096"),
+        "geo": ("georef", "run", "--crs", "EPSG:32618"),
+        "cluster": ("batch", tiny_plain_model, cube, "-o", "all"),
+    }.items():
+        done = swath(site, *words)
+        assert done.returncode == 1 and f"[{extra}]" in done.stderr, done.stderr
+        assert "Traceback" not in done.stderr
+
+
+def test_help_loads_no_library(site):
+    """Which is what keeps it quick."""
+    done = swath(site, "--help", flags=("-X", "importtime"))
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "georef" in done.stdout and "argparse" in loaded and not loaded & (PLAIN - {"tomli"})
