@@ -1,7 +1,7 @@
 """A detector's peers: bare loops over the same windows, normalised and already in memory.
 
-They do not read, stitch, paste masks or write. Each gets the better of two uses of the cores: all on
-one window, or a window each.
+They do not read, stitch, paste masks or write. Each gets the better of two uses of the cores:
+all on one window, or a window each.
 """
 
 import os

@@ -1,6 +1,6 @@
 """Lays annotated photographs out as one flight line, to time a detector on real objects.
 
-    python -m swath.bench.detector_strip images test.json strip.hdr --bands 48 --widen slim.pt wide.pt
+    python -m swath.bench.detector_strip images test.json strip.hdr --bands 48 --widen a.pt b.pt
 
 With more than three bands, each colour is repeated, and `--widen` writes a checkpoint whose first
 layer averages the copies: the same detections, at the cost of a hyperspectral input.
@@ -24,7 +24,7 @@ from ..formats.normalisation import Normalisation
 def mosaic(
     images: Path, annotations: Path, samples: int, categories: list[str] | None
 ) -> NDArray[Any]:
-    """`[lines, 3, samples]`: shelves of the images that hold these categories, in a fixed shuffle."""
+    """`[lines, 3, samples]`: shelves of the images that hold these categories, shuffled."""
     dataset = read_coco(annotations)
     wanted, shelves, shelf = set(dataset.category_ids(categories)), [], []
     for index in np.random.default_rng(0).permutation(len(dataset.images)):

@@ -137,7 +137,7 @@ def checked_box(box: Any) -> list[float]:
 
 
 def checked_mask(shape: Any, image: Image) -> dict[str, Any]:
-    """Polygons or runs, as packed runs. The COCO library trusts its input, so nothing else goes in."""
+    """Polygons or runs, as packed runs. Checked here, as the COCO library trusts its input."""
     size = [image.height, image.width]
     if isinstance(shape, dict):
         runs = rle.unpack(shape["counts"])

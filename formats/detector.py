@@ -1,4 +1,4 @@
-"""The rules that turn a detector's dense outputs into objects. Checkpoints and MODELs carry them."""
+"""The rules that turn a detector's dense outputs into objects, as a MODEL stores them."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Four = tuple[float, float, float, float]
 
 @dataclass(frozen=True)
 class Rules:
-    """The defaults are those of MMDetection's Mask R-CNN, but for `sampling_ratio`."""
+    """The defaults are MMDetection's, but for `sampling_ratio` and `min_side`."""
 
     style: str = "mmdetection"
     """Or `torchvision`, which rounds its anchors, sizes and pasted masks in ways of its own."""
@@ -42,6 +42,7 @@ class Rules:
     finest_scale: float = 56.0
     """Boxes under twice this size are pooled from the finest level, and so on by doubling."""
     min_side: float = 0.0
+    """A box's sides must be longer than this."""
     min_score: float = 0.05
     nms: float = 0.5
     detections: int = 100
@@ -70,8 +71,10 @@ class Rules:
             raise ValueError(f"the anchors do not describe {len(STRIDES)} levels alike")
         if self.style not in ("mmdetection", "torchvision") or not self.box_stds:
             raise ValueError(f"the style is {self.style!r}, with {len(self.box_stds)} box heads")
-        if min(self.proposal_min_side, self.min_side) < 0 or len(self.resize or "ab") != 2:
-            raise ValueError("a least side is negative, or resize is not two sides")
+        if not math.isfinite(self.proposal_min_side + self.min_side):
+            raise ValueError("a box's least side is not a number")
+        if self.resize is not None and len(self.resize) != 2:
+            raise ValueError("resize is not a short side and a long one")
 
     @property
     def anchors(self) -> int:

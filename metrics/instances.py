@@ -37,7 +37,7 @@ def evaluate_instances(
     max_detections: int = 100,
     categories: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """Score a detector's RUN folder or a COCO results file against COCO annotations or a label map."""
+    """Score a detector's RUN folder or COCO results against COCO annotations or a label map."""
     if max_detections < 1:
         raise SwathError("--max-detections", f"is {max_detections}", "Give 1 or more.")
     path, dataset = Path(prediction), read_objects(truth)

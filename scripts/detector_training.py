@@ -63,8 +63,8 @@ def main(args: argparse.Namespace) -> None:
         device=args.device,
     )
     lines = [
-        f"Wrote {report.checkpoint}: {report.arch}, trained on {report.training_objects} objects in "
-        f"{report.training_images} images for {report.steps} steps in {report.seconds:.0f} s on "
+        f"Wrote {report.checkpoint}: {report.arch}, trained on {report.training_objects} objects "
+        f"in {report.training_images} images for {report.steps} steps in {report.seconds:.0f} s on "
         f"{report.device}. The curve is in {report.curve}."
     ]
     if test := report.test:

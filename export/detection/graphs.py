@@ -155,7 +155,8 @@ class Graphs:
         return (list(LADDER[:steps]) for steps in range(len(LADDER) + 1))
 
     def _shortfall(self, what: str, share: float) -> str:
-        return f"{what} agrees with FP32 on {share:.1%} of objects, under the budget of {self._budget:.1%}"
+        budget = f"under the budget of {self._budget:.1%}"
+        return f"{what} agrees with FP32 on {share:.1%} of objects, {budget}"
 
     def _refused(self, precision: str, share: float) -> dict[str, object]:
         self._drop(precision, "tensorrt")

@@ -1,6 +1,6 @@
 """torchvision's Mask R-CNN, first and second version.
 
-Its state dict holds no settings, so they are the constructor's defaults unless a config names others.
+Its state dict holds no settings, so they are the constructor's defaults or a config's.
 """
 
 import re

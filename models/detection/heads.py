@@ -1,4 +1,4 @@
-"""The dense layers of R-CNN's heads. Those after the RPN take pooled regions `[n, C, bins, bins]`."""
+"""The layers of R-CNN's heads. Those after the RPN take pooled regions `[n, C, bins, bins]`."""
 
 import torch
 from torch import Tensor, nn

@@ -89,7 +89,7 @@ class RCNN(nn.Module):
     def finish_masks(
         self, pooled: Tensor, labels: Tensor, logits: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """From every mask head's logits: each object's probabilities, and a factor for its score."""
+        """From all mask heads' logits: each object's probabilities, and a factor for its score."""
         masks = torch.stack([own_class(each, labels).sigmoid() for each in logits]).mean(0)
         if self.quality is None:
             return masks, torch.ones_like(masks[:, 0, 0])

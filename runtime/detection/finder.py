@@ -68,13 +68,13 @@ class Finder:
         return list(self._pool.map(work, items))
 
     def detect_window(self, window: Array, tile: int | None = None) -> list[Instance]:
-        """For up to `tile` x `tile` encoded pixels, at the scale that fills the network's window."""
+        """For up to `tile` x `tile` encoded pixels, scaled as a whole window would be."""
         scale = window_side(self.form.model) / (tile or self.form.model.tile)
         lines, samples = (max(1, round(side * scale)) for side in window.shape[:2])
         return self.detect(window, (lines, samples))
 
     def detect(self, image: Array, seen: Size) -> list[Instance]:
-        """The objects in encoded `[lines, samples, bands]`, which the network sees at size `seen`."""
+        """The objects in encoded `[lines, samples, bands]`, resized to `seen` for the network."""
         stages, form = self._idle.get(), self.form
         try:
             found = find(stages, form, self.prepared(image, seen), seen)

@@ -91,7 +91,7 @@ class Stitcher:
         return objects
 
     def finish(self) -> list[Instance]:
-        """The objects that were waiting. No row follows, so the last one's core runs to its edge."""
+        """The objects that were waiting. No row follows, so the last core runs to its edge."""
         if not self._open:
             return []
         top = max(piece.window.rect.top for group in self._open for piece in group)

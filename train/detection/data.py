@@ -100,7 +100,7 @@ class Truth:
 
 
 class Crops:
-    """Turned, scaled and relit crops, most of them around an object. Classes come up equally often."""
+    """Turned, scaled and relit crops, most around an object. Classes come up equally often."""
 
     def __init__(
         self,

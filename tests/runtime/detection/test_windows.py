@@ -1,0 +1,220 @@
+"""Windows and stitching, with a perfect detector for a network: it sees connected regions."""
+
+import json
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from swath.formats.detector import Detector, Rules
+from swath.formats.envi import write_cube
+from swath.formats.errors import SwathError
+from swath.formats.instances import Instance, read_instances
+from swath.formats.model import Graph, Model
+from swath.formats.normalisation import Normalisation
+from swath.runtime import Stream, run
+from swath.runtime.detection import windows
+from swath.runtime.detection.pieces import Rect, Window
+from swath.runtime.detection.stitch import Stitcher, spans, stitch_image
+
+TILE, OVERLAP, STRIP = 40, 8, 32
+GRAPH = Graph("none", "tiles", "fp32", "cpu", stage="trunk")
+
+
+def regions(image):
+    """Each value but 0 is a category."""
+    found = []
+    for value in (1, 2):
+        labels, _ = ndimage.label(image == value)
+        for index, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+            box, mask = (
+                (columns.start, rows.start, columns.stop, rows.stop),
+                labels[rows, columns] == index,
+            )
+            found.append(Instance(value, 0.9, box, mask, rows.start, columns.start))
+    return found
+
+
+def facts(objects):
+    return sorted((o.category_id, o.top, o.left, o.mask.shape, o.mask.tobytes()) for o in objects)
+
+
+def field(lines, samples, seed):
+    """Rectangles that do not touch, from specks to several windows long."""
+    random, image = np.random.default_rng(seed), np.zeros((lines, samples), np.uint8)
+    for attempt in range(60):
+        top, left = random.integers(0, [lines, samples])
+        height, width = random.integers(2, 100 if attempt < 3 else 14, 2)
+        if not image[max(top - 1, 0) : top + height + 1, max(left - 1, 0) : left + width + 1].any():
+            image[top : top + height, left : left + width] = random.integers(1, 3)
+    return image
+
+
+def stitched(image, overlap=OVERLAP, tile=TILE):
+    def detect(grid):
+        return [
+            regions(image[w.rect.top : w.rect.bottom, w.rect.left : w.rect.right]) for w in grid
+        ]
+
+    return stitch_image(image.shape, tile, overlap, detect)
+
+
+@given(st.integers(1, 500), st.integers(0, 20))
+def test_cores_tile_the_axis_and_windows_overlap_enough(size, overlap):
+    starts, ends, lows, highs = np.array(spans(size, TILE, overlap)).T
+    assert starts[0] == lows[0] == 0 and ends[-1] == highs[-1] == size
+    assert (lows[1:] == highs[:-1]).all() and (ends[:-1] - starts[1:] >= overlap).all()
+
+
+@given(st.integers(20, 150), st.integers(20, 150), st.integers(4, 20), st.integers(0, 999))
+def test_every_object_comes_out_once_and_whole_on_any_grid(lines, samples, overlap, seed):
+    image = field(lines, samples, seed)
+    assert facts(stitched(image, overlap)) == facts(regions(image))
+
+
+def test_a_ring_that_windows_cut_into_arcs_is_one_object():
+    radius = np.hypot(*np.mgrid[-60:60, -60:60])
+    ring = ((radius > 45) & (radius < 55)).astype(np.uint8)
+    assert facts(stitched(ring)) == facts(regions(ring))
+
+
+def block(left, right, category=1, score=0.9):
+    return Instance(
+        category, score, (left, 10, right, 20), np.ones((10, right - left), bool), 10, left
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "wanted"),
+    [
+        (
+            [block(24, 29), block(30, 35)],
+            [block(24, 29), block(30, 35), block(24, 35, 1, 0.2)],
+            [(24, 29), (30, 35)],
+        ),
+        ([block(22, 28)], [block(22, 28, 2, 0.6)], [(22, 28)]),
+        ([block(34, 40)], [], []),
+        ([block(5, 40)], [block(20, 45, 2, 0.5)], [(5, 45)]),
+    ],
+    ids=[
+        "a blur over two neighbours",
+        "two opinions",
+        "unseen from nearer",
+        "halves that disagree",
+    ],
+)
+def test_imperfect_detections(first, second, wanted):
+    left, right = (
+        Window(Rect(0, 0, 40, 40), Rect(0, 0, 30, 40)),
+        Window(Rect(20, 0, 60, 40), Rect(30, 0, 60, 40)),
+    )
+    objects = Stitcher().add_row([(left, first), (right, second)])
+    assert [(o.box[0], o.box[2]) for o in objects] == wanted
+    assert all(each.category_id == 1 for each in objects)
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    facts = (
+        "perfect",
+        1,
+        None,
+        Normalisation(mean=(0.0,), std=(1.0,)),
+        ("one", "two"),
+        TILE,
+        (GRAPH,),
+    )
+    made = Model(tmp_path, *facts, detector=Detector(Rules(), (1, 2), 1))
+    finder = SimpleNamespace(encoding=made.encoding(GRAPH), close=lambda: None)
+    finder.map, finder.detect_window = lambda *a: list(map(*a)), lambda w: regions(w[..., 0])
+    monkeypatch.setattr(
+        windows, "open_finder", lambda form, *_: SimpleNamespace(**vars(finder), form=form)
+    )
+    monkeypatch.setattr(windows, "LONGEST", 4 * STRIP)
+    return made
+
+
+def fly(model, image, folder, **options):
+    write_cube(folder.with_name("cube.hdr"), image[:, None])
+    return run(model, folder.with_name("cube.hdr"), folder, backend="onnxruntime", **options)
+
+
+@pytest.mark.parametrize("lines", [5, 2 * STRIP, 3 * STRIP + 1, 150])
+def test_a_run_writes_every_object_and_paints_the_class_map(cli, model, tmp_path, lines):
+    image, folder, told = field(lines, 90, lines), tmp_path / "run", []
+    report = fly(model, image, folder, on_objects=told.extend)
+    assert facts(read_instances(folder)) == facts(told) == facts(regions(image))
+    assert [each.id for each in told] == list(range(1, report.objects + 1))
+    assert np.array_equal(
+        np.fromfile(folder / "classes.img", np.uint8).reshape(lines, 90), image + 1
+    )
+    results = json.loads((folder / "instances.json").read_text())
+    assert len(results) == len(told) and results[0]["segmentation"]["size"] == [lines, 90]
+    assert sum(
+        row["objects"] for row in json.loads(cli("info", folder, "--json")[1])["class_objects"]
+    ) == len(told)
+
+
+def test_an_object_comes_out_with_the_strip_that_completes_it(model):
+    image, told = np.zeros((STRIP, 1, 50), np.uint8), threading.Event()
+    image[5:20, :, 5:45] = 1
+    with Stream(
+        model,
+        samples=50,
+        bands=1,
+        live=True,
+        on_objects=lambda _: told.set(),
+        backend="onnxruntime",
+    ) as stream:
+        stream.push(image)
+        assert told.wait(20)
+
+
+def test_an_endless_object_is_cut_so_that_memory_is_bounded(model, tmp_path):
+    fly(model, np.pad(np.ones((30 * STRIP, 4), np.uint8), [(0, 0), (9, 9)]), tmp_path / "run")
+    parts = list(read_instances(tmp_path / "run"))
+    assert max(len(each.mask) for each in parts) <= 2 * windows.LONGEST
+    assert {line for o in parts for line in range(o.top, o.top + len(o.mask))} == set(
+        range(30 * STRIP)
+    )
+
+
+def test_nothing_is_found_in_lost_lines_and_a_long_gap_keeps_positions(model):
+    image, told = np.zeros((40, 1, 30), np.uint8), []
+    image[6:12, :, 4:9] = 1
+    with Stream(
+        model, samples=30, bands=1, live=True, on_objects=told.extend, backend="onnxruntime"
+    ) as stream:
+        stream.push(image[:16])
+        stream.push(image, number=1000)
+    assert [each.box for each in told] == [(4, 6, 9, 12), (4, 1006, 9, 1012)]
+
+
+@pytest.mark.parametrize("kept", [3 * STRIP + 7, 21 * STRIP, 26 * STRIP + 5])
+def test_a_resumed_run_has_the_same_bytes_and_ids(model, tmp_path, kept):
+    image = np.vstack([field(3 * STRIP, 70, seed) for seed in range(10)])
+    image[:, :4], image[50:, 1:3] = 0, 2
+    folder = tmp_path / "run"
+    fly(model, image, folder)
+    whole = {
+        name: (folder / name).read_bytes()
+        for name in ("instances.jsonl", "instances.json", "classes.img")
+    }
+    # As a kill leaves it: fewer rows, objects beyond them, and half a line.
+    (folder / "classes.img").write_bytes(whole["classes.img"][: kept * 70])
+    (folder / "instances.jsonl").write_bytes(whole["instances.jsonl"][:-20])
+    (folder / "instances.json").unlink()
+    report = fly(model, image, folder, resume=True)
+    assert (
+        report.resumed_at_line and {name: (folder / name).read_bytes() for name in whole} == whole
+    )
+
+
+def test_a_resume_with_another_threshold_is_refused(model, tmp_path):
+    fly(model, field(40, 40, 0), tmp_path / "run")
+    with pytest.raises(SwathError, match="another model"):
+        fly(model, field(40, 40, 0), tmp_path / "run", resume=True, min_score=0.5)
