@@ -1,0 +1,125 @@
+"""Every part of the family, untrained, through every form of graph."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from detector_data import BANDS, scene, small_design, untrained
+from fake_gpu import fake_gpu, own_copy
+from gpu_tools import evaluate_with_plugins, need_rtx
+
+from swath.export import export
+from swath.export.detection.tracing import whole_graph
+from swath.export.engine import build_engine
+from swath.export.probe import open_probe
+from swath.formats.model import open_model
+from swath.models.detection.checkpoint import save_detector
+from swath.runtime.backends import choose
+from swath.runtime.backends.tensorrt_reference import open_reference
+from swath.runtime.detection.finder import Finder, find, open_finder
+from swath.runtime.detection.on_gpu import as_written
+from swath.runtime.detection.stages import LEVELS, Form
+
+DESIGNS = {
+    "gated": small_design(neck="ssfpn", head="scoring"),
+    "fused": replace(small_design(neck="csaf", upsampler="cau", head="cascade"), box_convs=1),
+}
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder, made = tmp_path_factory.mktemp("detectors"), {}
+    for name, design in DESIGNS.items():
+        checkpoint = untrained(design)
+        save_detector(checkpoint, folder / f"{name}.pt")
+        made[name] = checkpoint, export(folder / f"{name}.pt", folder / name)
+    return made
+
+
+def image_of(checkpoint, lines=64, samples=64):
+    return checkpoint.normalisation.apply(scene(96, 144, 0)[0].swapaxes(1, 2)[:lines, :samples])
+
+
+def assert_same(got, checkpoint, image):
+    with torch.no_grad():
+        wanted = checkpoint.network(torch.from_numpy(image).permute(2, 0, 1)[None])
+    assert len(wanted.boxes) > 1
+    for ours, theirs in zip(got, wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=5e-3)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_plain_graph_is_pytorch_at_any_size(exported, name):
+    checkpoint, model = exported[name]
+    session = open_reference(model.folder / "model.onnx")
+    for size in (64, 64), (41, 130):
+        image = image_of(checkpoint, *size)
+        *outputs, count = session.run(None, {"input": image.transpose(2, 0, 1)[None]})
+        assert_same([each[:count] for each in outputs], checkpoint, image)
+
+
+@pytest.mark.parametrize("rule", ["min_score", "proposal_min_score"])
+def test_outputs_keep_their_shapes_with_nothing_found(rule):
+    design = small_design()
+    network = untrained(replace(design, rules=replace(design.rules, **{rule: 1.0}))).network
+    outputs = open_probe(whole_graph(network))(np.zeros((1, BANDS, 40, 70), np.float32))
+    assert outputs["count"] == 0 and outputs["labels"].tolist() == [-1] * 6
+    assert outputs["masks"].shape == (6, 28, 28) and not outputs["boxes"].any()
+    assert len(network(torch.zeros(1, BANDS, 40, 70)).masks) == 0
+
+
+def form_of(model, family):
+    return Form(model, next(g for g in model.graphs if (g.family, g.stage) == (family, "trunk")))
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_plugin_free_stages_are_pytorch(exported, name):
+    checkpoint, model = exported[name]
+    form, image = form_of(model, "tensorrt"), image_of(checkpoint)
+    assert_same(find(as_written(form)[0], form, image[None], (64, 64)), checkpoint, image)
+
+
+def test_the_plugins_take_over_attention_fusion_and_pooling(exported):
+    def plugins(name, stage):
+        graph = onnx.load(form_of(exported[name][1], "tensorrt-plugins").path(stage)).graph
+        return sorted(node.op_type for node in graph.node if node.domain == "swath")
+
+    assert plugins("gated", "trunk") == ["SwathChannelGate"] * 4 + ["SwathSpatialGate"] * 4
+    assert plugins("fused", "trunk") == ["SwathLevelFusion"] * 4
+    assert plugins("fused", "box3") == plugins("gated", "mask") == ["SwathRoiAlign"]
+
+
+def test_the_roi_align_plugin_gives_what_grid_sampling_does(exported):
+    model, random = exported["gated"][1], np.random.default_rng(0)
+    plain, fused = (form_of(model, family) for family in ("tensorrt", "tensorrt-plugins"))
+    feed = {
+        name: random.random((1, 16, 16 >> k, 16 >> k), np.float32) for k, name in enumerate(LEVELS)
+    }
+    boxes = np.array([[3, 4, 20, 17], [0, 0, 64, 64], [9, 30, 60, 55]], np.float32)
+    feed["regions"] = plain.regions("box1", boxes, np.zeros(3))
+    (wanted,) = open_reference(plain.path("box1")).run(None, feed)
+    (got,) = evaluate_with_plugins(onnx.load(fused.path("box1")), feed)
+    np.testing.assert_allclose(got[:3], wanted[:3], atol=1e-4)
+
+
+def test_the_tensorrt_backend_keeps_the_pyramid_on_the_device(exported, tmp_path, monkeypatch):
+    checkpoint, model = exported["gated"]
+    model, image = open_model(own_copy(model.folder, tmp_path)), image_of(checkpoint)
+    with closing(Finder(form := form_of(model, "tensorrt"), as_written(form))) as finder:
+        wanted = finder.detect_window(image)
+    with fake_gpu(monkeypatch, tmp_path / "cache"):
+        choice = choose(model, "auto", None, None)
+        with closing(open_finder(Form(model, choice.graph), choice.backend, 1)) as finder:
+            (got,) = finder.map(finder.detect_window, [image])
+    assert choice.backend == "tensorrt" and len(list(model.folder.glob("engines/*.plan"))) == 3
+    assert [each.to_record(0) for each in got] == [each.to_record(0) for each in wanted] != []
+
+
+def test_tensorrt_rtx_builds_every_stage(exported, tmp_path):
+    need_rtx()
+    engine = build_engine(exported["gated"][1].folder, tmp_path / "a.plan", target="rtx-sm86")
+    assert [each.plan.name for each in engine.heads] == ["a.box1.plan", "a.mask.plan"]
+    assert all(each.plan.stat().st_size > 10_000 for each in (engine, *engine.heads))
