@@ -11,9 +11,6 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ..formats.errors import SwathError
-from . import config
-
 COMMANDS = {
     "export": "turn a checkpoint or ONNX file into a MODEL folder",
     "run": "segment scan lines from a file or a camera",
@@ -54,6 +51,8 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
             name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
         )
         if name in words[:1]:
+            from . import config
+
             module = importlib.import_module(f".{name}", __package__)
             command.description = module.__doc__
             module.configure(command)
@@ -76,6 +75,10 @@ def _fail(message: object) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if not words or words[0] not in COMMANDS:
+        _parser(words).parse_args(words)  # exits with the help or an error, before NumPy loads
+    from ..formats.errors import SwathError
+
     _log_to_stderr()
     try:
         args = _parser(words).parse_args(words)

@@ -27,7 +27,7 @@ def roi_align(
         return _traced(levels, boxes, image, level, bins, rules)
     if boxes.is_cuda or not native.is_native():
         return gathered(levels, boxes, image, level, bins, rules)
-    arrays = boxes.numpy(), image.numpy(), level.numpy()
+    arrays = boxes.detach().numpy(), image.numpy(), level.numpy()
     settings = (bins, bins), rules.sampling_ratio, rules.aligned
     regions = native.Regions(*arrays, POOLED_SCALES, *settings)
     pooled: Tensor = _Native.apply(regions, *(x.permute(0, 2, 3, 1) for x in levels))  # type: ignore[no-untyped-call]

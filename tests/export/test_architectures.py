@@ -1,6 +1,6 @@
 """Every architecture goes the whole way: export, INT8, streaming, plugins and a TensorRT build.
 
-SWATH_THOROUGH=1 adds what takes minutes: OpenVINO, continuous engines, and all of HyperKon's blocks.
+SWATH_THOROUGH=1 adds what takes minutes: OpenVINO, continuous engines and HyperKon's full depth.
 """
 
 import json
@@ -22,10 +22,10 @@ from swath.export.engine import build_engine
 from swath.export.gates import window_gates
 from swath.export.origin import open_origin
 from swath.export.parity import check_logits
-from swath.export.simplify import simplify
-from swath.formats.errors import SwathError
 from swath.export.probe import logits
+from swath.export.simplify import simplify
 from swath.formats.envi import write_cube
+from swath.formats.errors import SwathError
 from swath.formats.labels import open_labels
 from swath.formats.model import MODES, GateWindow
 from swath.models import hyperkon
@@ -53,7 +53,7 @@ def as_input(scene):
 
 
 def narrow(name):
-    """Random weights, with batch norms and output biases set so that every class occurs."""
+    """Trained for a moment: random weights leave most pixels near a tie."""
     torch.manual_seed(0)
     known = ARCHITECTURES[name]
     if name == "hyperkon" and not THOROUGH:
@@ -67,12 +67,15 @@ def narrow(name):
             torch.nn.init.kaiming_normal_(layer.weight)
         if isinstance(layer, torch.nn.BatchNorm2d):
             layer.momentum = 1.0
-    image = as_input(tiny.scene(96, 96))
-    with torch.no_grad():
-        network.train()(image)
-        bias = network.get_parameter(known.last_key.replace("weight", "bias"))
-        bias -= network.eval()(image).mean((0, 2, 3)) * ("segnet" not in name)
-    return network
+    optimiser = torch.optim.Adam(network.parameters(), 0.008, fused=True)
+    for seed in range(30):
+        image = as_input(tiny.scene(64, TILE, seed)).contiguous()
+        truth = torch.from_numpy(tiny.materials(64, TILE, seed))[None]
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(network(image), truth).backward()
+        optimiser.step()
+    network(as_input(tiny.scene(96, 96)))  # sets the batch norms for the last weights
+    return network.eval()
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
@@ -95,10 +98,10 @@ def test_from_checkpoint_to_engine(name, tmp_path, monkeypatch):
     assert np.bincount(whole.ravel()).max() < 0.8 * whole.size
     # Sliding gates only approximate those that see the whole image.
     assert np.mean(streamed == whole) > (0.85 if model.continuous.gate_window else 0.999)
-    # Random weights leave most pixels near a tie, and unpooling jumps at ties. A fault gives 0.5.
     measured = [*model.parity["int8"]["agreement"].values()]
     measured.append(model.parity["tensorrt"]["int8"]["agreement"])
-    assert len(measured) == 3 and min(min(each.values()) for each in measured) > 0.7
+    least = 0.7 if "segnet" in name else 0.9  # unpooling jumps where rounding moves a maximum
+    assert len(measured) == 3 and min(min(each.values()) for each in measured) > least
 
     channel, spatial = GATES.get(name, (0, 0))
     fused = model.folder / "tiles.int8.plugins.onnx"

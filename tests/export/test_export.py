@@ -201,4 +201,4 @@ def test_an_existing_folder_is_left_alone(cli, tiny_files, tiny_model, tmp_path)
 @pytest.mark.parametrize("wrong", [np.nan, 1.01])
 def test_a_failed_comparison_says_by_how_much(wrong):
     with pytest.raises(SwathError, match=r"differs from B by (nan|0\.01) of"):
-        check_logits("file", "A", np.array([0, wrong]), "B", np.array([0.0, 1.0]))
+        check_logits("file", "A", np.array([[0, wrong]]), "B", np.array([[0.0, 1.0]]))

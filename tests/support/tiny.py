@@ -8,13 +8,17 @@ from swath.models.unet import UNetM, Widths
 BANDS, CLASSES, TILE, SCALE = 6, 3, 16, 4096
 
 
+def materials(lines, samples, seed=0):
+    patches = np.random.default_rng(seed).integers(0, CLASSES, (lines // 5 + 1, samples // 7 + 1))
+    return patches.repeat(5, 0).repeat(7, 1)[:lines, :samples]
+
+
 def scene(lines, samples, seed=0):
     """uint16 `[lines, samples, bands]`: noisy patches of three materials."""
     random = np.random.default_rng(seed)
     spectra = np.random.default_rng(0).uniform(300, 3500, (CLASSES, BANDS))
-    patches = random.integers(0, CLASSES, (lines // 5 + 1, samples // 7 + 1))
-    materials = patches.repeat(5, 0).repeat(7, 1)[:lines, :samples]
-    return (spectra[materials] + random.normal(0, 40, (lines, samples, BANDS))).astype(np.uint16)
+    values = spectra[materials(lines, samples, random)]
+    return (values + random.normal(0, 40, values.shape)).astype(np.uint16)
 
 
 def network(gate="prelu"):

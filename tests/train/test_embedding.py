@@ -20,7 +20,7 @@ def files(tmp_path_factory):
     values = spectra.reshape(2, 4, -1).repeat(TILE, 0).repeat(TILE, 1)
     values = (values + random.normal(0, 40, values.shape)).astype(np.float32)
     cube, _ = write_fields(folder, values, values[..., 0])
-    recipe = Recipe(epochs=20, batch=6, tile=TILE, base_width=4, groups=1, learning_rate=5e-3)
+    recipe = Recipe(epochs=20, batch=6, tile=TILE, base_width=8, groups=1, learning_rate=5e-3)
     report = pretrain(cube, folder / "backbone.pt", arch="hyperkon-small", recipe=recipe)
     return cube, folder / "backbone.pt", report, values
 

@@ -16,7 +16,7 @@ from swath.train.restoration import L1_WEIGHT, Restoration, masked, noisy
 from swath.train.scene import Scene
 from swath.train.start import Start
 
-QUICK = Recipe(epochs=1, batch=4, tile=32, base_width=2)
+QUICK = Recipe(epochs=1, batch=4, tile=32, base_width=8)
 
 
 @pytest.fixture(scope="module")
@@ -151,6 +151,7 @@ def test_several_cubes_with_holes(cli, files, tmp_path):
         ("train CUBE --labels LABELS --arch unet-m --groups 2", "RESSU and HyperKon only"),
         ("train CUBE --labels LABELS --arch unet-m --validation 1", "under 1"),
         ("train CUBE --labels LABELS --init ENCODER --arch ressu", "holds unet-m, not ressu"),
+        ("train CUBE --labels LABELS --arch hyperkon-small --base-width 2", "8 or more"),
         ("train CUBE --labels LABELS --init ENCODER --base-width 4", "sets the size"),
         ("train CUBE --labels LABELS --init bare.pt", "how its input was normalised"),
         ("train fewer.npy --labels LABELS --init ENCODER", "has 5 bands"),

@@ -12,7 +12,7 @@ from swath.train import journal
 from swath.train.curve import draw_curve
 from swath.train.loop import optimise
 
-SMALL = "--base-width", 2, "--tile", 16, "--batch", 2, "--epochs", 2
+SMALL = "--base-width", 8, "--tile", 16, "--batch", 2, "--epochs", 2
 
 
 @pytest.fixture

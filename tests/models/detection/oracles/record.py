@@ -118,6 +118,9 @@ def record_mmdetection():
         if name == "pafpn":
             model.neck.type, model.rpn_head.anchor_generator.scales = "PAFPN", [4, 7]
             model.roi_head.bbox_head.bbox_coder.target_stds = [0.2, 0.15, 0.3, 0.25]
+            # At the stock deviation many proposals score exactly 1, and their order is arbitrary.
+            steps = config.data.test.pipeline[1].transforms if old else [model.data_preprocessor]
+            next(step for step in steps if "std" in step).std = [400.0, 410.0, 420.0]
         text = config.pretty_text
         detector = init_detector(config, device="cpu")
         meta = (
