@@ -1,38 +1,44 @@
 """Flies a cube with the window grid in several places, and counts the objects that come out.
 
-python -m swath.bench.detector_grid MODEL strip.hdr
+    python -m swath.bench.detector_grid MODEL strip.hdr
+
+Other overlaps move every seam over the same image. Shifting the image moves them too, and also
+lays the network's strides over other pixels, which changes its scores with or without windows.
 """
 
 import argparse
 import bisect
 import json
-from pathlib import Path
+import sys
 from typing import Any
 
 import numpy as np
 
 from ..formats.cube import open_cube
+from ..formats.detector import window_overlap
 from ..formats.instances import Instance
 from ..formats.model import Model, open_model
 from ..runtime import Stream
 from ..runtime.detection.pieces import shared_pixels
+from . import standalone
 
-SHIFTS = (0, 0.23, 0.47, 0.71)  # of a window
+OVERLAPS = (0.2, 0.28, 0.35, 0.42)  # of a window
+SHIFTS = (0.23, 0.47, 0.71)
 SURE = 0.5
 
 
-def fly_shifted(model: Model, path: Path, shift: int) -> list[Instance]:
-    """With `shift` lines of no data before the cube, and as many samples to its left."""
+def fly(model: Model, path: str, overlap: int, shift: int) -> list[Instance]:
+    """With `shift` lines and samples of no data before the cube's own."""
     objects: list[Instance] = []
     with open_cube(path) as cube:
-        geometry = {"samples": cube.samples + shift, "bands": cube.bands}
-        with Stream(
-            model, **geometry, dtype=np.float32, live=False, on_objects=objects.extend
-        ) as stream:  # type: ignore[arg-type]
+        settings: dict[str, Any] = {"samples": cube.samples + shift, "bands": cube.bands}
+        settings |= {"dtype": np.float32, "overlap": overlap, "on_objects": objects.extend}
+        with Stream(model, live=False, **settings) as stream:
+            if shift:
+                stream.push(np.full((shift, cube.bands, cube.samples + shift), np.nan, np.float32))
             for top in range(0, cube.lines, 64):
                 lines = cube.read(top, top + 64).astype(np.float32)
-                framed = np.pad(lines, [(0, 0), (0, 0), (shift, 0)], constant_values=np.nan)
-                stream.push(framed, number=top + shift)
+                stream.push(np.pad(lines, [(0, 0), (0, 0), (shift, 0)], constant_values=np.nan))
     return objects
 
 
@@ -46,22 +52,25 @@ def twice(objects: list[Instance]) -> int:
     return count
 
 
-def study(model: Model, path: Path) -> list[dict[str, Any]]:
-    rows = []
-    for shift in (round(share * model.tile) for share in SHIFTS):
-        objects = fly_shifted(model, path, shift)
-        sure = sum(each.score >= SURE for each in objects)
-        rows.append(
-            {"shift": shift, "objects": len(objects), "sure": sure, "twice": twice(objects)}
-        )
-    return rows
+def study(folder: str, cube: str) -> dict[str, Any]:
+    model, rows = open_model(folder), []
+    overlaps = [window_overlap(model.tile, round(share * model.tile)) for share in OVERLAPS]
+    grids = [(overlap, 0) for overlap in dict.fromkeys(overlaps)]
+    for overlap, shift in grids + [(overlaps[0], round(s * model.tile)) for s in SHIFTS]:
+        objects = fly(model, cube, overlap, shift)
+        counts = {"objects": len(objects), "sure": sum(each.score >= SURE for each in objects)}
+        rows.append({"overlap": overlap, "shift": shift, **counts, "twice": twice(objects)})
+    return {"grids": rows}
+
+
+def _configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="MODEL")
+    parser.add_argument("cube", metavar="CUBE")
+
+
+def _describe(result: dict[str, Any]) -> str:
+    return "\n".join(map(json.dumps, result["grids"]))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("model", type=Path)
-    parser.add_argument("cube", type=Path)
-    args = parser.parse_args()
-    print(*map(json.dumps, study(open_model(args.model), args.cube)), sep="\n")
+    sys.exit(standalone.main(__doc__, _configure, study, _describe))

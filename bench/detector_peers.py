@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..cpp_ext.boxes import resize
-from ..formats.detector import default_overlap
+from ..formats.detector import window_overlap
 from ..formats.errors import SwathError
 from ..formats.model import PLAIN_GRAPH, Model
 from ..formats.normalisation import Floats
@@ -38,7 +38,7 @@ class DetectorPeers:
         checkpoint: str | os.PathLike[str] | None,
     ) -> None:
         self._model, self._threads, self._checkpoint = model, threads, checkpoint
-        tile, overlap, side = model.tile, default_overlap(model.tile), window_side(model)
+        tile, overlap, side = model.tile, window_overlap(model.tile), window_side(model)
         lines, self._windows = pattern(model, folder, samples), list[Floats]()
         for top in range(-overlap, period(model) - overlap, tile - overlap):
             rows = lines[np.arange(top, top + tile) % len(lines)].swapaxes(1, 2)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..formats.detector import default_overlap
+from ..formats.detector import window_overlap
 from ..formats.model import Model
 from ..runtime import Stream
 from .cases import Case
@@ -21,7 +21,7 @@ def fly(model: Model, case: Case, folder: Path, rate: float, seconds: float) -> 
     """Latency and drops at `rate` lines a second."""
     lines = pattern(model, folder, case.samples)
     delay = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
-    delay += default_overlap(model.tile) if model.detector else 0
+    delay += window_overlap(model.tile) if model.detector else 0
     count = delay + max(round(rate * seconds), 4 * model.tile)
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formats.cube import open_cube
-from ..formats.detector import default_overlap
+from ..formats.detector import window_overlap
 from ..formats.envi import write_cube
 from ..formats.model import Model
 from ..runtime.ingest_setup import Camera, check_fit
@@ -27,7 +27,7 @@ def synthetic_lines(model: Model, lines: int, samples: int) -> Lines:
 
 def period(model: Model) -> int:
     """Lines in a few rows of tiles or windows. A timed flight line is a multiple of it."""
-    return _ROWS * (model.tile - default_overlap(model.tile) if model.detector else model.tile)
+    return _ROWS * (model.tile - window_overlap(model.tile) if model.detector else model.tile)
 
 
 def keep_pattern(model: Model, data: str | os.PathLike[str], folder: Path, samples: int) -> None:

@@ -138,5 +138,17 @@ def padded(size: int) -> int:
     return -(-size // MULTIPLE) * MULTIPLE
 
 
-def default_overlap(tile: int) -> int:
-    return tile // 5
+def grain(tile: int) -> int:
+    """Windows start at multiples of this, so that each lays its strides over a pixel alike.
+
+    A network's scores change with that phase far more than with the distance to a window's edge.
+    """
+    step = math.gcd(tile, MULTIPLE)
+    while step > 1 and 4 * step > tile:
+        step //= 2
+    return step
+
+
+def window_overlap(tile: int, least: int = 0) -> int:
+    """At least so many pixels, or by default a fifth of the window."""
+    return -(-(least or tile // 5) // grain(tile)) * grain(tile)

@@ -68,6 +68,11 @@ class Piece:
     def is_cut(self) -> bool:
         return any(map(self.cut_at, range(4)))
 
+    @property
+    def is_central(self) -> bool:
+        """If it is not, another window sees all of it with more around it."""
+        return self.window.owns(self.found)
+
 
 def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piece, Piece]]:
     """Pairs from two windows that are one object, judged only where both windows see."""
@@ -109,12 +114,13 @@ def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piec
 
 def merge(pieces: Sequence[Piece]) -> Instance:
     """The best view of the whole object if a window had one, or else the pieces joined."""
+    # Networks see things along a window's edge that are not there, and are often sure of them.
+    pieces = [piece for piece in pieces if piece.is_central] or pieces
     if len(pieces) == 1:
         return pieces[0].found
     best = max(piece.found.score for piece in pieces)
     sure = [piece for piece in pieces if piece.found.score >= best / 2]
-    # The owner's view comes first. Taking the highest score would favour objects in overlaps.
-    for piece in sorted(pieces, key=lambda p: (not p.window.owns(p.found), -p.found.score)):
+    for piece in sorted(pieces, key=lambda p: -p.found.score):
         covered = (shared_pixels(piece.found, p.found) >= PART_SHARE * p.found.area for p in sure)
         if not piece.is_cut and piece.found.score >= best / 4 and all(covered):
             return piece.found

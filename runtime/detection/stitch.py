@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
+from ...formats.detector import grain
 from ...formats.instances import Instance
 from .pieces import (
     PART_SHARE,
@@ -24,8 +25,10 @@ Row = Sequence[tuple[Window, Sequence[Instance]]]
 
 def spans(size: int, tile: int, overlap: int) -> list[Span]:
     """The fewest windows that cover `size` and overlap by at least `overlap`, evenly spread."""
-    count = max(1, -(-(size - overlap) // (tile - overlap)))
-    starts = [k * (size - tile) // max(count - 1, 1) for k in range(count)]
+    unit = grain(tile)
+    last = max(0, -(-(size - tile) // unit))  # so the last window may be a little short
+    steps = -(-last // ((tile - overlap) // unit))
+    starts = [k * last // max(steps, 1) * unit for k in range(steps + 1)]
     borders = [0, *((a + tile + b) // 2 for a, b in itertools.pairwise(starts)), size]
     cores = itertools.pairwise(borders)
     return [(a, min(a + tile, size), *core) for a, core in zip(starts, cores, strict=True)]
@@ -112,8 +115,8 @@ class Stitcher:
             if waits(group, whole):
                 self._open.append(group)
                 self.unfinished.append(whole)
-            # Alone and outside its window's core, it is what a better-placed window did not see.
-            elif len(group) > 1 or group[0].window.owns(whole):
+            # Outside its windows' cores, it is what a better-placed window did not see.
+            elif any(piece.is_central or piece.window.owns(whole) for piece in group):
                 better = itertools.chain(complete, self.unfinished)
                 if not any(repeats(whole, other) for other in better) and not self._is_old(whole):
                     complete.append(whole)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...formats.detector import default_overlap
+from ...formats.detector import window_overlap
 from ...formats.errors import SwathError
 from ...formats.instances import Instance
 from ...formats.model import Model
@@ -27,7 +27,7 @@ def checked_overlap(tile: int, overlap: int) -> int:
     if not 0 <= overlap <= tile // 2:
         cause = f"{overlap} does not fit the model's window of {tile}"
         raise SwathError("--overlap", cause, f"Give 1 to {tile // 2}.")
-    return overlap or default_overlap(tile)
+    return window_overlap(tile, overlap)
 
 
 def on_data(objects: Iterable[Instance], valid: Array) -> list[Instance]:
@@ -83,7 +83,8 @@ class Windows:
         down = top, top + height, top + held // 2, top + height - kept + kept // 2
 
         def detect(column: int) -> list[Instance]:
-            window, (left, right, *_) = self._windows[column], self._spans[column]
+            left, right, *_ = self._spans[column]
+            window = self._windows[column, :, : right - left]
             window[held:height] = lines[:, left:right]
             found = self._finder.detect_window(window[:height])
             window[:kept] = window[height - kept : height]

@@ -89,9 +89,9 @@ def test_a_folder_gives_coco_results_and_pictures(cli, model, files, tmp_path):
 
 
 def test_moving_the_grid_gives_the_same_objects_once(model, files):
-    rows = study(model, files / "strip" / "50.hdr")
+    rows = study(model.folder, files / "strip" / "50.hdr")["grids"]
     objects = len(json.loads((files / "strip.json").read_text())["annotations"])
-    assert [(row["sure"], row["twice"]) for row in rows] == [(objects, 0)] * 4
+    assert [(row["sure"], row["twice"]) for row in rows] == [(objects, 0)] * 5
 
 
 def test_bench_has_peers_on_the_same_windows(model, files):

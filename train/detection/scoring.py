@@ -7,7 +7,7 @@ import torch
 
 from ...cpp_ext.boxes import resize
 from ...formats.coco import Dataset
-from ...formats.detector import default_overlap
+from ...formats.detector import window_overlap
 from ...formats.instances import Instance
 from ...formats.normalisation import Floats, Normalisation
 from ...formats.progress import progress_bar
@@ -40,7 +40,7 @@ def _detect_scene(
             yield detect_whole(checkpoint, part)
 
     size, tile = (scene.values.shape[0], scene.values.shape[1]), checkpoint.tile
-    return stitch_image(size, tile, default_overlap(tile), detect)
+    return stitch_image(size, tile, window_overlap(tile), detect)
 
 
 def score_detector(

@@ -19,7 +19,7 @@ from swath.formats.normalisation import Normalisation
 from swath.runtime import Stream, run
 from swath.runtime.detection import windows
 from swath.runtime.detection.pieces import Rect, Window
-from swath.runtime.detection.stitch import Stitcher, spans, stitch_image
+from swath.runtime.detection.stitch import Stitcher, spans, stitch_image, window_at
 
 TILE, OVERLAP, STRIP = 40, 8, 32
 GRAPH = Graph("none", "tiles", "fp32", "cpu", stage="trunk")
@@ -68,6 +68,7 @@ def test_cores_tile_the_axis_and_windows_overlap_enough(size, overlap):
     starts, ends, lows, highs = np.array(spans(size, TILE, overlap)).T
     assert starts[0] == lows[0] == 0 and ends[-1] == highs[-1] == size
     assert (lows[1:] == highs[:-1]).all() and (ends[:-1] - starts[1:] >= overlap).all()
+    assert not (starts % 8).any()  # the grain of this tile
 
 
 @given(st.integers(20, 150), st.integers(20, 150), st.integers(4, 20), st.integers(0, 999))
@@ -99,12 +100,14 @@ def block(left, right, category=1, score=0.9):
         ([block(22, 28)], [block(22, 28, 2, 0.6)], [(22, 28)]),
         ([block(34, 40)], [], []),
         ([block(5, 40)], [block(20, 45, 2, 0.5)], [(5, 45)]),
+        ([block(32, 40)], [block(33, 39, 1, 0.1)], [(33, 39)]),
     ],
     ids=[
         "a blur over two neighbours",
         "two opinions",
         "unseen from nearer",
         "halves that disagree",
+        "surer at the edge",
     ],
 )
 def test_imperfect_detections(first, second, wanted):
@@ -115,6 +118,18 @@ def test_imperfect_detections(first, second, wanted):
     objects = Stitcher().add_row([(left, first), (right, second)])
     assert [(o.box[0], o.box[2]) for o in objects] == wanted
     assert all(each.category_id == 1 for each in objects)
+
+
+def test_what_two_windows_see_only_along_their_edge_is_no_object():
+    stitcher, phantom = (
+        Stitcher(),
+        Instance(1, 0.9, (24, 34, 36, 40), np.ones((6, 12), bool), 34, 24),
+    )
+    objects = []
+    for down, found in ((0, 40, 0, 30), [phantom]), ((20, 60, 30, 60), []):
+        across = (0, 40, 0, 30), (20, 60, 30, 60)
+        objects += stitcher.add_row([(window_at(down, span), found) for span in across])
+    assert objects + stitcher.finish() == []
 
 
 @pytest.fixture
