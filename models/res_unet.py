@@ -44,6 +44,12 @@ class ResUNet(nn.Module):
         logits: Tensor = self.model(x)
         return logits
 
+    def ease_start(self) -> None:
+        """For training from random weights: each residual block begins as the identity."""
+        for block in self.model:
+            if isinstance(block, _Residual):
+                nn.init.zeros_(block.conv_block.get_parameter("4.weight"))
+
 
 def last_layer(blocks: int) -> str:
     return f"model.{FIRST_BLOCK + blocks + 6}"

@@ -86,6 +86,15 @@ class SegNet(nn.Module):
             x = self.get_submodule(f"up{level}")(x)
         return x
 
+    @torch.no_grad()
+    def ease_start(self) -> None:
+        """For training from random weights, which would turn the maxima's places into noise."""
+        for name, weight in self.named_parameters():
+            if weight.ndim == 4 and name.startswith("up") and ".conv1." in name:
+                weight[:] = weight[:, :, 1:2, 1:2].clone()  # smooths what was unpooled
+            elif weight.ndim == 4 and len(weight) == weight.shape[1]:
+                weight.mul_(0.3)[:, :, 1, 1] += torch.eye(len(weight))
+
 
 def sized_for(state: Mapping[str, Tensor], depths: Sequence[int]) -> SegNet:
     first = "down1.conv1.cbr_unit.0"

@@ -38,7 +38,7 @@ FORMAT_VERSION = 1
 TRAIN_FRACTION, SEEDS, SAMPLES = 0.1, (0, 1, 2), 1600
 BLOCK = 8
 """Larger blocks would give the disjoint split twice the labels of the random one."""
-RECIPE = Recipe(epochs=90, learning_rate=6e-3, base_width=16)
+RECIPE = Recipe(epochs=180, learning_rate=6e-3, base_width=16, spread=2)
 PRETEXTS = {"unet-m-se-prelu": ("inpainting", "denoising"), "hyperkon-small": ("contrastive",)}
 _PRECISIONS, _ROUNDS = ("fp32", "int8"), 3
 Result = dict[str, Any]
@@ -132,7 +132,7 @@ class _Cells:
         return self.once(f"{arch}.speed", make)
 
     def pretrained(self, arch: str, task: str, seed: int, freeze: bool) -> Result:
-        name, epochs = f"{arch}.{task}", max(1, self.recipe.epochs * 2 // 3)
+        name, epochs = f"{arch}.{task}", max(1, self.recipe.epochs // 3)
         recipe = replace(self.recipe, seed=seed, epochs=epochs, learning_rate=4e-3)
         if task == "contrastive":  # as many pixels a step, in more and smaller patches
             recipe = replace(recipe, tile=32, batch=16)

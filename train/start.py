@@ -16,6 +16,8 @@ from ..formats.errors import SwathError
 from ..formats.normalisation import Normalisation
 from ..models.architectures import Architecture
 from ..models.checkpoint import Checkpoint
+from ..models.res_unet import ResUNet
+from ..models.segnet import SegNet
 from .loop import seeded
 from .recipe import Recipe
 from .scene import Scene, standardisation
@@ -123,3 +125,5 @@ def _initialise(network: nn.Module) -> None:
     for layer in network.modules():
         if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1):
             nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    if isinstance(network, SegNet | ResUNet):
+        network.ease_start()

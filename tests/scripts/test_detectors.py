@@ -25,7 +25,7 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("detector")
     labels = write_dataset(folder / "cubes", [(96, 144)] * 8)
     write_dataset(folder / "strip", [(300, 200)], first_seed=50)
-    recipe = DetectorRecipe(130, 3, crop=64, tile=96, learning_rate=4e-3, rois=16, masks=2)
+    recipe = DetectorRecipe(200, 3, crop=64, tile=96, learning_rate=2e-3, rois=16, masks=2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(design.PRESETS, "small", small_design())
         report = train_detector(
