@@ -122,7 +122,8 @@ def add_roi_gradient(levels: Sequence[Array], regions: Regions, gradient: Array)
 def _call(name: str, levels: Sequence[Array], regions: Regions, zero: int, pooled: Array) -> None:
     boxes = np.ascontiguousarray(regions.boxes, np.float32).reshape(len(pooled), 4)
     image, level = (np.ascontiguousarray(a, np.int32) for a in (regions.image, regions.level))
-    wanted = np.uint8 if name.endswith("uint8") else np.float32, len(levels[0]), pooled.shape[3]
+    dtype = np.dtype("uint8" if name.endswith("uint8") else "float32")
+    wanted = dtype, len(levels[0]), pooled.shape[3]
     if any((a.dtype, len(a), a.shape[3]) != wanted or not a.flags.c_contiguous for a in levels):
         raise ValueError("levels must be contiguous float32 or uint8, and differ only in size")
     for indices, count in (image, len(levels[0])), (level, len(levels)):

@@ -14,7 +14,7 @@ import numpy as np
 from ..calib.tiles import CalibrationData, draw_tiles
 from ..formats.errors import SwathError
 from ..formats.model import PLAIN_GRAPH, PRECISIONS, Model, open_model, write_manifest
-from ..formats.normalisation import Normalisation, read_mean_and_std
+from ..formats.normalisation import Normalisation, choose_normalisation
 from .build import Build
 from .calibration import calibrate
 from .default_mode import choose_default_mode
@@ -74,7 +74,9 @@ def export(
             from .detection.exporter import export_detector, with_limits
 
             detector = with_limits(source, detector, arch, tile, max_detections)
-            normalisation = _normalisation(source, detector, scale, mean_std)
+            normalisation = choose_normalisation(
+                source, detector.normalisation, detector.bands, scale, mean_std
+            )
             names = _class_names(source, detector, class_names)
             settings = normalisation, names, precision, cubes, coco, min_agreement
             write_manifest(export_detector(source, detector, folder, *settings))
@@ -83,7 +85,9 @@ def export(
             raise SwathError(source, cause, "Leave them out.")
         else:
             origin = open_origin(source, arch, tile)
-            normalisation = _normalisation(source, origin, scale, mean_std)
+            normalisation = choose_normalisation(
+                source, origin.normalisation, origin.bands, scale, mean_std
+            )
             names = _class_names(source, origin, class_names)
             data = draw_tiles(cubes, origin.bands, origin.tile) if cubes else None
             build = _start(source, folder, origin, normalisation, names, data)
@@ -158,24 +162,6 @@ def _add_checked(
         build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
     held_out = data.held_out if data else None
     add_tensorrt_graphs(build, precision, calibration, float_layers, held_out, budget)
-
-
-def _normalisation(
-    source: Path,
-    origin: "Origin | DetectorCheckpoint",
-    scale: float | None,
-    mean_std: PathLike | None,
-) -> Normalisation:
-    fix = "Give --scale N (clip to 0..N and divide by N; AeroRIT uses 16384) or --mean-std FILE."
-    if scale is not None and (mean_std is not None or not 0 < scale < np.inf):
-        raise SwathError("--scale", "must be above 0, and cannot go with --mean-std", fix)
-    given = read_mean_and_std(Path(mean_std), origin.bands) if mean_std else None
-    given = Normalisation(scale=float(scale)) if scale else given
-    if given and origin.normalisation not in (None, given):
-        log.warning("%s: using the normalisation you gave in place of its own", source)
-    if normalisation := given or origin.normalisation:
-        return normalisation
-    raise SwathError(source, "does not say how its input was normalised", fix)
 
 
 def _class_names(

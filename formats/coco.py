@@ -157,7 +157,7 @@ def checked_mask(shape: Any, image: Image) -> dict[str, Any]:
 
 def _annotation(data: dict[str, Any], image: Image) -> Annotation:
     mask = checked_mask(data["segmentation"], image)
-    filled = {"area": data.get("area"), "bbox": data.get("bbox")}
+    filled: dict[str, Any] = {"area": data.get("area"), "bbox": data.get("bbox")}
     if filled["area"] is None or not filled["bbox"]:
         patch, top, left = patch_of(mask)
         filled["area"] = filled["area"] or int(patch.sum())

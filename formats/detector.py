@@ -54,8 +54,8 @@ class Rules:
     """The scale where there is no `resize`."""
 
     def __post_init__(self) -> None:
-        counts = self.proposals_per_level, self.proposals, self.detections, self.sampling_ratio + 1
-        counts += (self.box_bins, self.mask_bins, *(self.resize or ()))
+        counts = [self.proposals_per_level, self.proposals, self.detections, *(self.resize or ())]
+        counts += [self.box_bins, self.mask_bins, self.sampling_ratio + 1]
         if not all(isinstance(count, int) and 0 < count <= 1 << 20 for count in counts):
             raise ValueError("a count or a size is not a whole number in range")
         sizes = [size for level in self.anchor_sizes for size in level]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import SwathError, first_line
+
+log = logging.getLogger(__name__)
 
 Floats = NDArray[np.float32]
 
@@ -79,3 +83,23 @@ def read_mean_and_std(path: Path, bands: int) -> Normalisation:
     if len(result.mean or ()) != bands:
         raise SwathError(path, f"describes {len(result.mean or ())} bands", fix)
     return result
+
+
+def choose_normalisation(
+    source: object,
+    own: Normalisation | None,
+    bands: int,
+    scale: float | None,
+    mean_std: str | os.PathLike[str] | None,
+) -> Normalisation:
+    """That of `--scale` or `--mean-std`, or else the network's own. It is never guessed."""
+    fix = "Give --scale N (clip to 0..N and divide by N; AeroRIT uses 16384) or --mean-std FILE."
+    if scale is not None and (mean_std is not None or not 0 < scale < np.inf):
+        raise SwathError("--scale", "must be above 0, and cannot go with --mean-std", fix)
+    given = read_mean_and_std(Path(mean_std), bands) if mean_std else None
+    given = Normalisation(scale=float(scale)) if scale else given
+    if given and own not in (None, given):
+        log.warning("%s: using the normalisation you gave in place of its own", source)
+    if normalisation := given or own:
+        return normalisation
+    raise SwathError(source, "does not say how its input was normalised", fix)

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..formats.detector import MULTIPLE
 from .architectures import ARCHITECTURES
 from .detection.design import PRESETS
-from .detection.network import MULTIPLE, DetectorNetwork
+from .detection.network import DetectorNetwork
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for part, choices in PARTS.items():
         add(f"--{part}", choices=choices, help="in place of the preset's")
     for name, (kind, text) in _OWN.items():
-        add(f"--{name}", type=kind, metavar="N", help=text.format(getattr(DetectorRecipe, name)))  # type: ignore[arg-type]
+        add(f"--{name}", type=kind, metavar="N", help=text.format(getattr(DetectorRecipe, name)))
 
 
 def is_wanted(args: argparse.Namespace) -> bool:

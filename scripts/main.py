@@ -6,6 +6,7 @@ Each module has a docstring (its help text, ending in an example), `configure(pa
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -80,6 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from ..formats.errors import SwathError
 
     _log_to_stderr()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class name that the locale cannot spell
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parser(words).parse_args(words)
         return int(args.handler(args) or 0)

@@ -14,7 +14,7 @@ from ..formats.cube import open_cube
 from ..formats.errors import SwathError
 from ..formats.model import Model
 from ..formats.new_file import check_new
-from ..formats.normalisation import Normalisation, read_mean_and_std
+from ..formats.normalisation import choose_normalisation
 from ..metrics.semantic import score
 from ..models import Checkpoint, UNetM, Widths, load_checkpoint, save_checkpoint
 from .distil import BATCH, agreement, distil
@@ -75,19 +75,6 @@ class _Budget:
         if self.line_rate:
             return speed.lines_per_second / self.line_rate
         return speed.speedup / (self.speedup or 1)
-
-
-def _normalisation(
-    source: PathLike, checkpoint: Checkpoint, scale: float | None, mean_std: PathLike | None
-) -> Normalisation:
-    fix = "Give --scale N (clip to 0..N and divide by N; AeroRIT uses 16384) or --mean-std FILE."
-    if scale is not None and (mean_std is not None or not 0 < scale < math.inf):
-        raise SwathError("--scale", "must be above 0, and cannot go with --mean-std", fix)
-    if mean_std:
-        return read_mean_and_std(Path(mean_std), checkpoint.bands)
-    if normalisation := Normalisation(scale=scale) if scale else checkpoint.normalisation:
-        return normalisation
-    raise SwathError(source, "does not say how its input was normalised", fix)
 
 
 def _choose_widths(
@@ -151,7 +138,9 @@ def shrink(
     teacher = original.network
     if not isinstance(teacher, UNetM):
         raise SwathError(checkpoint, f"holds {original.arch}", "Only U-Net-m can be shrunk.")
-    normalisation = _normalisation(checkpoint, original, scale, mean_std)
+    normalisation = choose_normalisation(
+        checkpoint, original.normalisation, original.bands, scale, mean_std
+    )
     tile = tile or original.tile or DEFAULT_TILE
     if tile % teacher.multiple or tile < 1:
         raise SwathError("--tile", f"is {tile}", f"Give a multiple of {teacher.multiple}.")

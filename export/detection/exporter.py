@@ -50,7 +50,7 @@ def with_limits(
     if detections:
         rules = network.design.rules
         # Each object needs a proposal, and proposals crowd on large objects.
-        counts = {
+        counts: dict[str, Any] = {
             name: max(getattr(rules, name), 2 * detections)
             for name in ("proposals", "proposals_per_level")
         }

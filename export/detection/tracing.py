@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import onnx
 import torch
@@ -121,6 +122,7 @@ def dense_parts(network: DetectorNetwork) -> Parts:
         "trunk": part(trunk, network, (1, network.bands, TRACED_SIDE, TRACED_SIDE), names, free)
     }
     for stage, box in enumerate(head.box, 1):
+        assert isinstance(box, BoxHead)
         bins = rules.box_bins
         shape, axes = (
             ((1, width, bins, bins), {0: "boxes"})
@@ -152,11 +154,12 @@ def dense_parts(network: DetectorNetwork) -> Parts:
 
 def _as_convolutions(head: BoxHead, width: int, bins: int) -> Callable[[Tensor], Tensor]:
     """Dense layers as 1 x 1 convolutions, which every backend and the quantiser know."""
-    pairs = [(layer.weight.detach(), layer.bias.detach()) for layer in head.layers]
+    layers: list[Any] = list(head.layers)
+    pairs = [(layer.weight.detach(), layer.bias.detach()) for layer in layers]
     last = [head.logits.weight, head.deltas.weight], [head.logits.bias, head.deltas.bias]
     pairs.append((torch.cat(last[0]).detach(), torch.cat(last[1]).detach()))  # type: ignore[arg-type]
     pairs[0] = pairs[0][0].unflatten(1, (width, -1)).transpose(1, 2).flatten(1), pairs[0][1]
-    pairs = [(weight[:, :, None, None].contiguous(), bias) for weight, bias in pairs]  # type: ignore[misc]
+    pairs = [(weight[:, :, None, None].contiguous(), bias) for weight, bias in pairs]
 
     def call(x: Tensor) -> Tensor:
         if len(head.convs):

@@ -70,8 +70,8 @@ def anchors_at(index: Tensor, logits: Tensor, level: int, rules: Rules, padded: 
 class _Suppress(torch.autograd.Function):
     @staticmethod
     def forward(_: Any, boxes: Tensor, scores: Tensor, groups: Tensor, *limits: Any) -> Tensor:
-        arrays = (each.detach().cpu().numpy() for each in (boxes, scores, groups))
-        return torch.from_numpy(native.nms(*arrays, *limits)).to(boxes.device)  # type: ignore[call-arg]
+        arrays: list[Any] = [each.detach().cpu().numpy() for each in (boxes, scores, groups)]
+        return torch.from_numpy(native.nms(*arrays, *limits)).to(boxes.device)
 
     @staticmethod
     def symbolic(g: Any, boxes: Any, scores: Any, _: Any, threshold: float, limit: int) -> Any:

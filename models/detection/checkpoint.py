@@ -32,7 +32,7 @@ class DetectorCheckpoint:
     def __post_init__(self) -> None:
         if len(self.categories) != self.network.classes:
             raise ValueError(f"{len(self.categories)} names for {self.network.classes} classes")
-        for values in self.wavelengths_nm, self.normalisation and self.normalisation.mean:
+        for values in self.wavelengths_nm, self.normalisation.mean if self.normalisation else None:
             if values is not None and len(values) != self.network.bands:
                 raise ValueError(f"a list of {len(values)} values for {self.network.bands} bands")
         if self.tile < 1:

@@ -39,7 +39,8 @@ def _value(node: ast.expr, names: Config) -> Any:
             if all(isinstance(n, int | float) and abs(n) < 1e12 for n in (a, b)):
                 if isinstance(op, ast.Div) and b:
                     return a / b
-                return _ARITHMETIC.get(type(op), lambda *_: UNKNOWN)(a, b)
+                if type(op) in _ARITHMETIC:
+                    return _ARITHMETIC[type(op)](a, b)
     return UNKNOWN
 
 
@@ -84,7 +85,7 @@ def read_config(path: Path, depth: int = 0) -> Config:
         raise SwathError(path, cause, _FIX)
     data = path.read_bytes()
     own = parse_config(data.decode(json.detect_encoding(data), errors="replace"), path)
-    bases, config = own.pop("_base_", []), {}
+    bases, config = own.pop("_base_", []), Config()
     for base in bases if isinstance(bases, list) else [bases]:
         config = _merged(config, read_config(path.parent / str(base), depth + 1))
     merged: Config = _merged(config, own)

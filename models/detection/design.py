@@ -76,7 +76,8 @@ class Design:
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Design":
         fields = {key: tuples(value) for key, value in data.items()}
-        return Design(**fields | {"rules": Rules.from_json(data["rules"])})
+        fields["rules"] = Rules.from_json(data["rules"])
+        return Design(**fields)
 
 
 _SLIM_RULES = Rules(

@@ -109,7 +109,7 @@ def _steps(pipeline: Any) -> Iterator[Config]:
 
 def _test_steps(config: Config) -> dict[str, Config]:
     places = "test_dataloader.dataset.pipeline", "data.test.pipeline", "test_pipeline"
-    pipeline = next((found for place in places if (found := _get(config, place))), [])
+    pipeline: Any = next((found for place in places if (found := _get(config, place))), [])
     return {str(step.get("type")).rpartition(".")[2]: step for step in _steps(pipeline)}
 
 
@@ -180,7 +180,9 @@ def _normalisation(config: Config, state: State) -> Normalisation | None:
         return None
     bands = state[stem].shape[1]
     mean, std = (tuple(map(float, v)) * (bands if len(v) == 1 else 1) for v in (mean, std))
-    if bands == 3 and not _get(settings, "bgr_to_rgb|to_rgb", settings.get("type") == "Normalize"):
+    if bands == 3 and not _get(
+        settings, "bgr_to_rgb|to_rgb", _get(settings, "type") == "Normalize"
+    ):
         state[stem], mean, std = state[stem].flip(1), mean[::-1], std[::-1]
     return Normalisation(mean=mean, std=std)
 

@@ -33,6 +33,8 @@ def detector_from(path: Path, weights: Weights, config: PathLike | None) -> Dete
             raise SwathError(path, "carries its own settings", "Leave out --config.")
         return from_own_file(path, state, weights.metadata)
     settings = read_config(Path(config)) if config else {}
+    if config and not settings:
+        raise SwathError(config, "holds no settings", "Name the right file, or leave out --config.")
     try:
         if torchvision in state:
             return from_torchvision(path, state, settings)

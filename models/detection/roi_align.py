@@ -62,7 +62,7 @@ def gathered(
     if rules.sampling_ratio:
         samples = torch.full_like(samples, rules.sampling_ratio)
     result = table.new_zeros(len(boxes), bins, bins, channels)
-    for pair in samples.unique(dim=0) if len(boxes) else ():
+    for pair in torch.unique(samples, dim=0) if len(boxes) else ():
         own = (samples == pair).all(1)
         (x, wx), (y, wy) = (
             _taps(edges[own, axis], step[own, axis], size[own, axis], bins, int(pair[axis]))

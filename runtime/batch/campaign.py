@@ -57,9 +57,9 @@ def run_batch(
     distributed = require("distributed", "cluster", "batch")
     lines = flight_lines([Path(each) for each in inputs], output)
     workers = min(workers or max(usable_cores() // (threads or 1), 1), len(lines))
-    options = {"mode": mode, "backend": backend, "precision": precision, "strip": strip}
-    options |= {"overlap": overlap, "profile": profile and os.path.abspath(profile)}  # type: ignore[dict-item]
-    options["min_score"] = min_score
+    options: dict[str, Any] = {"mode": mode, "backend": backend, "precision": precision}
+    options |= {"strip": strip, "overlap": overlap, "min_score": min_score}
+    options["profile"] = profile and os.path.abspath(profile)
     options["threads"] = threads or (1 if scheduler else max(usable_cores() // workers, 1))
     tasks = {name: (model, path, output / name, maps, options) for name, path in lines.items()}
     outcomes: dict[str, Outcome] = {}

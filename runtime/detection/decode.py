@@ -54,7 +54,10 @@ def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> 
     if rules.proposal_min_score:
         kept &= 0.5 + 0.5 * np.tanh(logits / 2) >= rules.proposal_min_score
     boxes = boxes[kept]
-    return boxes[nms(boxes, logits[kept], groups[kept], rules.proposal_nms, rules.proposals)]
+    best: Floats = boxes[
+        nms(boxes, logits[kept], groups[kept], rules.proposal_nms, rules.proposals)
+    ]
+    return best
 
 
 def select(

@@ -21,7 +21,8 @@ from .stages import Array, Form, Stages, window_side
 
 log = logging.getLogger(__name__)
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _GPU_STREAMS = 2  # one window's boxes are sorted on the CPU while the other's are on the GPU
 
 

@@ -47,13 +47,10 @@ def image_id(dataset: Dataset | None, source: Path | None) -> ImageId:
     """Of a flight line. A header and its data file stand for each other."""
     if dataset is None:
         return 1
-    names = (
-        [(source.name, lambda name: name), (source.stem, lambda name: Path(name).stem)]
-        if source
-        else []
-    )
-    for wanted, part in names:
-        if len(fits := [image for image in dataset.images if part(image.base_name) == wanted]) == 1:
+    for part in ("name", "stem") if source else ():
+        wanted = getattr(source, part)
+        fits = [each for each in dataset.images if getattr(Path(each.base_name), part) == wanted]
+        if len(fits) == 1:
             return fits[0].id
     if len(dataset.images) != 1:
         cause = f"does not single out {source.name if source else 'a live source'} among its images"

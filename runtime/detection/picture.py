@@ -20,7 +20,8 @@ def _stretched(planes: Array) -> Array:
     sample = sample[np.isfinite(sample).all(1)]
     low, high = np.percentile(sample, [1, 99], 0) if len(sample) else (0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.nan_to_num((planes - low) / np.maximum(high - low, 1e-30) * 255).clip(0, 255)
+        scaled: Array = np.nan_to_num((planes - low) / np.maximum(high - low, 1e-30) * 255)
+    return scaled.clip(0, 255)
 
 
 def draw(planes: Array, objects: Sequence[Instance], categories: Mapping[int, str]) -> bytes:

@@ -130,7 +130,9 @@ def mask_targets(masks: Tensor, boxes: Tensor, side: int) -> Tensor:
     steps = (torch.arange(2 * side, device=boxes.device) + 0.5) / (2 * side)
     edges = boxes * 2 / boxes.new_tensor([*masks.shape[:0:-1]] * 2) - 1
     x, y = (edges[:, k, None] + (edges[:, k + 2] - edges[:, k])[:, None] * steps for k in (0, 1))
-    grid = torch.stack(torch.broadcast_tensors(x[:, None], y[:, :, None]), 3)
+    grid = torch.stack(
+        [x[:, None].expand(-1, 2 * side, -1), y[..., None].expand(-1, -1, 2 * side)], 3
+    )
     sampled = functional.grid_sample(masks[:, None], grid, "bilinear", "border", False)
     return functional.avg_pool2d(sampled, 2)[:, 0]
 
