@@ -18,6 +18,8 @@ from .growing_image import draft_of, replace_file, writing
 
 FORMAT_VERSION = 1
 LOG, RESULTS = "instances.jsonl", "instances.json"
+DRAWN_SCORE = 0.5
+"""Objects from this score up are drawn in class maps, pictures, the view and the report."""
 _DAMAGE = (ValueError, TypeError, KeyError, OverflowError, RecursionError)
 
 

@@ -6,11 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...formats.errors import require
-from ...formats.instances import Instance
+from ...formats.instances import DRAWN_SCORE, Instance
 from ...formats.palette import class_colours
 from .pieces import extent
 from .stages import Array
-from .windows import DRAWN_SCORE
 
 _OPACITY = 0.4
 

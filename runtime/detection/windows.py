@@ -7,7 +7,7 @@ import numpy as np
 
 from ...formats.detector import window_overlap
 from ...formats.errors import SwathError
-from ...formats.instances import Instance
+from ...formats.instances import DRAWN_SCORE, Instance
 from ...formats.model import Model
 from ..backends import Choice
 from ..segmenter import Classes
@@ -16,8 +16,6 @@ from .pieces import Rect, extent, part_of
 from .stages import Array, Form
 from .stitch import Stitcher, placed, spans, window_at
 
-DRAWN_SCORE = 0.5
-"""Objects from this score up are drawn in class maps and pictures."""
 LONGEST = 2048
 """An object longer than this many lines may be reported in parts, so that memory is bounded."""
 

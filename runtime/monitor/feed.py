@@ -11,7 +11,7 @@ from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.health import HEALTH, Health, read_health
-from ...formats.instances import InstanceReader, has_instances
+from ...formats.instances import DRAWN_SCORE, InstanceReader, has_instances
 from ...formats.run_folder import REPORT, read_report
 from ...formats.scene import SCENE
 from .layers import Layers
@@ -111,7 +111,8 @@ class Feed:
         try:
             for each in log.read():
                 label = {"id": each.id, "name": each.name, "score": each.score}
-                self._objects.append(label | {"box": each.box})
+                if each.score >= DRAWN_SCORE:
+                    self._objects.append(label | {"box": each.box})
         except SwathError:
             self._log = None
             self._objects.clear()

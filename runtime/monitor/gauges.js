@@ -16,10 +16,13 @@ function duration(seconds) {
   return seconds < 7200 ? `${whole(seconds / 60)} min` : `${whole(seconds / 3600)} h`;
 }
 
+const mean = (values) => values.reduce((sum, value) => sum + value) / values.length;
+
+// A detector finishes its lines in bursts, hence `averaged`.
 // `warn` is given the last record and the one a few seconds before it.
 const GAUGES = [
   {
-    title: "Line rate", field: "lines_per_second", format: (rate) => `${whole(rate)} /s`,
+    title: "Line rate", field: "lines_per_second", averaged: true, format: (rate) => `${whole(rate)} /s`,
     note: (now) => `${whole(now.lines_in_per_second)} /s arriving`,
     warn: (now, before, running) => running && now !== before && now.lines_out === before.lines_out,
   },
@@ -90,11 +93,12 @@ export class Gauges {
     if (!records.length) return;
     this.records = [...this.records, ...records].slice(-HISTORY);
     const now = this.last, before = this.records.at(-1 - RECENT) ?? this.records[0];
-    GAUGES.forEach(({ field, format, note, warn }, index) => {
-      const part = this.parts[index];
-      part.value.textContent = now[field] === null ? UNKNOWN : format(now[field]);
+    GAUGES.forEach(({ field, averaged, format, note, warn }, index) => {
+      const part = this.parts[index], all = this.records.map((record) => record[field]);
+      const values = averaged ? all.map((_, at) => mean(all.slice(Math.max(at + 1 - RECENT, 0), at + 1))) : all;
+      part.value.textContent = now[field] === null ? UNKNOWN : format(values.at(-1));
       part.note.textContent = note(now);
-      part.path.setAttribute("d", trace(this.records.map((record) => record[field])));
+      part.path.setAttribute("d", trace(values));
       part.box.classList.toggle("warn", warn(now, before, running));
     });
   }

@@ -16,7 +16,7 @@ from ...formats.description import describe
 from ...formats.errors import SwathError, first_line
 from ...formats.health import Health, read_health
 from ...formats.html_page import bar_plot, page, table
-from ...formats.instances import has_instances, read_instances
+from ...formats.instances import DRAWN_SCORE, has_instances, read_instances
 from ...formats.new_file import check_new, new_file
 from ...formats.run_folder import REPORT, read_report
 from .layers import Layers
@@ -113,12 +113,15 @@ def _objects(layers: Layers) -> tuple[str, list[Box]]:
     counts: Counter[str] = Counter()
     boxes: list[Box] = []
     for each in read_instances(layers.folder):
+        if each.score < DRAWN_SCORE:
+            continue
         counts[each.name] += 1
         if len(boxes) <= MAX_BOXES:
             boxes.append((each.box, colours.get(each.name, "#fff")))
     bars = [(name, counts[name], colour) for name, colour in colours.items()]
     # More boxes than that would hide the picture, which still shows the masks.
-    return bar_plot("Objects", bars), boxes if len(boxes) <= MAX_BOXES else []
+    title = f"Objects with a score of {DRAWN_SCORE} or more"
+    return bar_plot(title, bars), boxes if len(boxes) <= MAX_BOXES else []
 
 
 def _plots(health: list[Health]) -> Iterator[str]:
