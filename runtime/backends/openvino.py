@@ -19,7 +19,42 @@ def load(job: Job) -> Runner:
     return _Strips(job) if job.graph.mode == "continuous" else _Tiles(job)
 
 
+def _readers(node: Any, kind: str) -> list[Any]:
+    nodes = (port.get_node() for port in node.output(0).get_target_inputs())
+    return [each for each in nodes if each.get_type_name() == kind]
+
+
+def _keep_integers(node: Any) -> None:
+    """Restate the dequantisation of a uint8 input as a FakeQuantize, which means the same.
+
+    After a Transpose or a Reshape, OpenVINO otherwise runs the first layer in float.
+    """
+    for moved in _readers(node, "Transpose") + _readers(node, "Reshape"):
+        _keep_integers(moved)
+    operators = import_openvino().opset13
+    for real in _readers(node, "Convert"):
+        for shifted in real, *_readers(real, "Subtract"):
+            zero = 0 if shifted is real else _scalar(shifted.input_value(1))
+            for scaled in _readers(shifted, "Multiply"):
+                step = _scalar(scaled.input_value(1))
+                if zero is not None and step is not None:
+                    ends = np.array([0, 255, -zero * step, (255 - zero) * step], np.float32)
+                    same = operators.fake_quantize(real, *map(operators.constant, ends), 256)
+                    scaled.output(0).replace(same.output(0))
+
+
+def _scalar(value: Any) -> float | None:
+    node = value.get_node()
+    if node.get_type_name() == "Convert":
+        return _scalar(node.input_value(0))
+    is_one = node.get_type_name() == "Constant" and node.data.size == 1
+    return float(node.data.item()) if is_one else None
+
+
 def compile_for_cpu(model: Any, streams: int, threads: int) -> Any:
+    for source in model.get_parameters():
+        if source.element_type == import_openvino().Type.u8:
+            _keep_integers(source)
     settings = {
         "NUM_STREAMS": streams,
         "INFERENCE_NUM_THREADS": threads,

@@ -17,6 +17,9 @@ from swath.formats.envi import write_cube
 from swath.metrics import evaluate_instances
 from swath.models.detection import design
 from swath.runtime import run, run_images
+from swath.runtime.backends import unusable
+from swath.runtime.backends.libraries import import_openvino
+from swath.runtime.backends.openvino import compile_for_cpu
 from swath.train.detection import DetectorRecipe, train_detector
 
 
@@ -53,6 +56,21 @@ def test_int8_holds_on_every_backend(model):
     )
     assert min(model.parity["tensorrt"][name]["agreement"] for name in ("int8", "fp16")) >= 0.95
     assert model.categories == CATEGORIES
+
+
+def test_openvino_runs_every_layer_on_integers(model):
+    if unusable("openvino"):
+        pytest.skip("needs OpenVINO")
+    graphs = [g for g in model.graphs if (g.family, g.precision) == ("cpu", "int8")]
+    assert len(graphs) == 3 and not model.parity["int8"]["float_parts"]
+    for graph in graphs:
+        network = import_openvino().Core().read_model(model.folder / graph.file)
+        layers = compile_for_cpu(network, 1, 1).get_runtime_model().get_ops()
+        kinds = [(layer.get_rt_info()["layerType"].astype(str), layer) for layer in layers]
+        taken = {
+            n.get_input_element_type(0).get_type_name() for k, n in kinds if k == "Convolution"
+        }
+        assert taken == {"u8"}, graph.file
 
 
 def test_a_flight_scores_alike_in_int8_and_fp32(model, files, tmp_path):
