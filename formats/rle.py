@@ -17,12 +17,14 @@ def runs_of(mask: Mask, top: int = 0, left: int = 0, size: tuple[int, int] | Non
     lines, samples = size or mask.shape
     framed = np.zeros((mask.shape[1], mask.shape[0] + 2), bool)
     framed[:, 1:-1] = mask.T
-    columns, rows = np.nonzero(framed[:, 1:] != framed[:, :-1])
-    edges = (columns.astype(np.int64) + left) * lines + rows + top
+    places = (framed[:, 1:] != framed[:, :-1]).ravel().nonzero()[0].astype(np.int64)
+    pitch = len(mask) + 1
+    edges = places + places // pitch * (lines - pitch) + (left * lines + top)
     # A run that ends a column and one that starts the next are the same run.
-    twice = np.flatnonzero(edges[1:] == edges[:-1])
-    edges = np.delete(edges, np.concatenate([twice, twice + 1]))
-    runs = np.diff(edges, prepend=0, append=lines * samples)
+    if len(twice := (edges[1:] == edges[:-1]).nonzero()[0]):
+        edges = np.delete(edges, np.concatenate([twice, twice + 1]))
+    bounds = np.concatenate([[0], edges, [lines * samples]])
+    runs: Runs = bounds[1:] - bounds[:-1]
     return runs[:-1] if len(runs) > 1 and runs[-1] == 0 else runs
 
 
@@ -48,7 +50,8 @@ def mask_of(runs: Runs, lines: int, samples: int) -> tuple[Mask, int, int]:
 def pack(runs: Runs) -> str:
     values = runs.copy()
     values[3:] -= runs[1:-2]
-    shifted = values[:, None] >> 5 * np.arange(_MOST_DIGITS + 1)
+    longest = int(np.abs(values).max(initial=0)).bit_length() // 5 + 1
+    shifted = values[:, None] >> np.arange(0, 5 * longest + 1, 5)
     digits, rest = shifted[:, :-1] & 31, shifted[:, 1:]
     more = np.logical_and.accumulate(rest != -(digits >> 4), axis=1)
     used = np.concatenate([np.ones((len(values), 1), bool), more[:, :-1]], axis=1)

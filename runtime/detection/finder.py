@@ -91,8 +91,9 @@ class Finder:
         size = tuple(map(padded, seen)) if self.any_size else (self.form.side,) * 2
         if size == seen:
             return np.ascontiguousarray(image)[None]
-        canvas = np.full((1, *size, image.shape[2]), self.form.trunk.input_zero_point, image.dtype)
+        canvas = np.empty((1, *size, image.shape[2]), image.dtype)
         canvas[0, : seen[0], : seen[1]] = image
+        canvas[0, seen[0] :] = canvas[0, :, seen[1] :] = self.form.trunk.input_zero_point
         return canvas
 
     def close(self) -> None:

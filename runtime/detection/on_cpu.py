@@ -66,9 +66,8 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
         def call(inputs: list[Array]) -> Sequence[Array]:
             for index, values in enumerate(inputs):
                 request.set_input_tensor(index, ov.Tensor(values, shared_memory=True))
-            request.start_async()
-            request.wait()
-            return [tensor.data for tensor in request.output_tensors]
+            outputs: Sequence[Array] = request.infer(share_outputs=True).to_tuple()
+            return outputs
 
         return call
 

@@ -39,6 +39,10 @@ def part_of(found: Instance, rect: Rect) -> Mask:
 
 
 def shared_pixels(a: Instance, b: Instance) -> int:
+    if a.top >= b.top + len(b.mask) or b.top >= a.top + len(a.mask):  # most pairs, at little cost
+        return 0
+    if a.left >= b.left + b.mask.shape[1] or b.left >= a.left + a.mask.shape[1]:
+        return 0
     both = extent(a).within(extent(b))
     return int(np.count_nonzero(part_of(a, both) & part_of(b, both))) if both else 0
 

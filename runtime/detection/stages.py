@@ -75,8 +75,8 @@ class Form:
         """Boxes in one call. A fixed count keeps shapes static; a small one wastes little."""
         rules, on_cpu = self.detector.rules, self.trunk.family == "cpu"
         if head == "mask":
-            return min(rules.detections, 2 if on_cpu else 25)
-        return min(rules.proposals, 100 if on_cpu else 250)
+            return min(rules.detections, 4 if on_cpu else 25)
+        return min(rules.proposals, 300 if on_cpu else 250)
 
     def regions(self, head: str, boxes: Array, labels: Array) -> Array:
         """The input of a head that pools for itself: each row a box, its level and its label."""
