@@ -29,7 +29,7 @@ from .report import RunReport, peak_memory_mb
 from .results import ResultRing
 from .segmenter import Segmenter
 from .stage import Stage, StuckError
-from .strips import StripQueue
+from .strips import Strip, StripQueue
 from .writer import ObjectsCallback, RowsCallback, Writer
 
 log = logging.getLogger(__name__)
@@ -144,20 +144,38 @@ class Pipeline:
 
     def _infer(self, stage: Stage) -> None:
         expected = self._first_line
-        while strip := self._strips.take():
+        while strip := self._next_strip(stage):
             if strip.first != expected:
                 self._end_stretch(stage)
             expected = strip.first + strip.count
             self._results.enter(strip)
-            with stage:
-                if self._detector:
-                    self._detector.enter(strip.first, strip.valid[: strip.count])
-                outputs = self._segmenter.push(strip.lines[: strip.count])
-            self._results.finish(outputs, self._detector.take_objects() if self._detector else ())
+            lines = strip.lines[: strip.count]
+            if self._detector:
+                with stage:
+                    self._detector.begin(lines, strip.first, strip.valid[: strip.count])
+            else:
+                with stage:
+                    outputs = self._segmenter.push(lines)
+                self._results.finish(outputs)
             self._strips.release(strip)
         self._end_stretch(stage)
 
+    def _next_strip(self, stage: Stage) -> Strip | None:
+        """A detector's results wait for the next strip only if that is here already."""
+        self._collect(stage, leave=1)
+        if strip := self._strips.take(wait=False):
+            return strip
+        self._collect(stage)
+        return self._strips.take()
+
+    def _collect(self, stage: Stage, leave: int = 0) -> None:
+        while self._detector and self._detector.begun > leave:
+            with stage:
+                outputs = self._detector.collect()
+            self._results.finish(outputs, self._detector.take_objects())
+
     def _end_stretch(self, stage: Stage) -> None:
+        self._collect(stage)
         with stage:
             outputs = self._segmenter.finish()
         self._results.finish(outputs, self._detector.take_objects() if self._detector else ())

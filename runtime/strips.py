@@ -75,9 +75,9 @@ class StripQueue:
             self._waiting.append(strip)
             self._ready.notify()
 
-    def take(self) -> Strip | None:
+    def take(self, wait: bool = True) -> Strip | None:
         with self._ready:
-            self._ready.wait_for(lambda: self._waiting or self._closed)
+            self._ready.wait_for(lambda: self._waiting or self._closed or not wait)
             if not self._waiting or self._abandoned:
                 return None
             # Once the source has ended nothing is gained by skipping.

@@ -60,6 +60,7 @@ class Finder:
         self.form, self.any_size, self._all = form, any_size, stages
         self.encoding = form.model.encoding(form.trunk)
         self._pool = ThreadPoolExecutor(len(stages), "swath-window")
+        self.submit = self._pool.submit
         self._idle: queue.SimpleQueue[Stages] = queue.SimpleQueue()
         for each in stages:
             self._idle.put(each)

@@ -1,6 +1,8 @@
 """A detector as the pipeline's inference stage: strips in; objects and class rows out."""
 
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +16,7 @@ from ..segmenter import Classes
 from .finder import Finder, open_finder
 from .pieces import Rect, extent, part_of
 from .stages import Array, Form
-from .stitch import Stitcher, placed, spans, window_at
+from .stitch import Span, Stitcher, placed, spans, window_at
 
 LONGEST = 2048
 """An object longer than this many lines may be reported in parts, so that memory is bounded."""
@@ -42,7 +44,8 @@ def on_data(objects: Iterable[Instance], valid: Array) -> list[Instance]:
 class Windows:
     """Each strip completes a row of windows, which also holds the last lines of the strip before.
 
-    The rows that it gives are 0 for the background and k + 1 for class k.
+    The rows that it gives are 0 for the background and k + 1 for class k. `push` is `begin`, then
+    `collect`. To keep every core busy, begin a second strip before collecting the first.
     """
 
     mode = "tiles"
@@ -57,18 +60,19 @@ class Windows:
         self.context = 2 * self._cut_every + 2 * self.strip
         self._spans = spans(samples, model.tile, overlap)
         shape = len(self._spans), model.tile, min(samples, model.tile), model.bands
-        self._windows = np.full(shape, 0, self.encoding.dtype)
-        self._valid = np.full((model.tile, samples), False)
+        self._windows = [np.full(shape, 0, self.encoding.dtype) for _ in range(2)]
+        self._valid = np.full((0, samples), False)  # of the lines that the next row shares
+        self._begun: deque[tuple[Span, int, list[Future[list[Instance]]]]] = deque()
         self._painted = np.full((model.tile, samples), 0, np.uint8)
         self._values = {key: index for index, key in enumerate(model.categories, 1)}
         self._stitcher = Stitcher()
-        self._top = self._held = 0
+        self._top = self._held = self._next = self._height = 0
         self._complete: list[Instance] = []
 
-    def enter(self, first: int, valid: Array) -> None:
-        """Before each `push`: the strip's first line, and which of its pixels have data."""
-        self._top = first - self._held
-        self._valid[self._held : self._held + len(valid)] = valid
+    @property
+    def begun(self) -> int:
+        """Strips that wait to be collected."""
+        return len(self._begun)
 
     def take_objects(self) -> list[Instance]:
         """Those completed since the last call."""
@@ -76,32 +80,43 @@ class Windows:
         return objects
 
     def push(self, lines: Array) -> Classes:
-        held, top, height = self._held, self._top, self._held + len(lines)
+        self.begin(lines, self._next, np.full(lines.shape[:2], True))
+        return self.collect()
+
+    def begin(self, lines: Array, first: int, valid: Array) -> None:
+        """`first` is the strip's first line, and `valid` says which of its pixels have data."""
+        held, valid = len(self._valid), np.concatenate([self._valid, valid])
+        top, height, self._next = first - held, len(valid), first + len(lines)
         kept = self._overlap if len(lines) == self.strip else 0
+        self._windows.reverse()
+        found = []
+        for (left, right, *_), ours, above in zip(self._spans, *self._windows, strict=True):
+            window = ours[:height, : right - left]
+            window[:held] = above[self._height - held : self._height, : right - left]
+            window[held:] = lines[:, left:right]
+            found.append(self._finder.submit(self._detect, window, valid[:, left:right]))
         down = top, top + height, top + held // 2, top + height - kept + kept // 2
+        self._begun.append((down, kept, found))
+        self._valid, self._height = valid[height - kept :], height
 
-        def detect(column: int) -> list[Instance]:
-            left, right, *_ = self._spans[column]
-            window = self._windows[column, :, : right - left]
-            window[held:height] = lines[:, left:right]
-            found = self._finder.detect_window(window[:height])
-            window[:kept] = window[height - kept : height]
-            valid = self._valid[:height, left:right]
-            return found if valid.all() else on_data(found, valid)
+    def _detect(self, window: Array, valid: Array) -> list[Instance]:
+        found = self._finder.detect_window(window)
+        return found if valid.all() else on_data(found, valid)
 
+    def collect(self) -> Classes:
+        """The rows of the oldest strip that was begun."""
+        down, kept, found = self._begun.popleft()
         windows = [window_at(down, across) for across in self._spans]
-        found = self._finder.map(detect, range(len(windows)))
-        row = [(window, placed(each, window)) for window, each in zip(windows, found, strict=True)]
+        row = [(at, placed(each.result(), at)) for at, each in zip(windows, found, strict=True)]
         # Cuts fall on fixed lines, so that a resumed run makes the same ones.
         cut = down[1] - self._cut_every if down[1] % self._cut_every == 0 else None
-        complete = self._stitcher.add_row(row, cut)
-        self._valid[:kept] = self._valid[height - kept : height]
-        self._held = height
-        return self._release(complete + ([] if kept else self._stitcher.finish()), height - kept)
+        complete = self._stitcher.add_row(row, cut) + ([] if kept else self._stitcher.finish())
+        self._top, self._held = down[0], down[1] - down[0]
+        return self._release(complete, self._held - kept)
 
     def finish(self) -> Classes:
         rows = self._release(self._stitcher.finish(), self._held)
-        self._stitcher = Stitcher()
+        self._stitcher, self._valid = Stitcher(), self._valid[:0]
         return rows
 
     def _release(self, complete: list[Instance], count: int) -> Classes:

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,6 +21,7 @@ from swath.runtime import Stream, run
 from swath.runtime.detection import windows
 from swath.runtime.detection.pieces import Rect, Window
 from swath.runtime.detection.stitch import Stitcher, spans, stitch_image, window_at
+from swath.runtime.segmenters import open_segmenter
 
 TILE, OVERLAP, STRIP = 40, 8, 32
 GRAPH = Graph("none", "tiles", "fp32", "cpu", stage="trunk")
@@ -144,13 +146,15 @@ def model(tmp_path, monkeypatch):
         (GRAPH,),
     )
     made = Model(tmp_path, *facts, detector=Detector(Rules(), (1, 2), 1))
-    finder = SimpleNamespace(encoding=made.encoding(GRAPH), close=lambda: None)
-    finder.map, finder.detect_window = lambda *a: list(map(*a)), lambda w: regions(w[..., 0])
+    pool = ThreadPoolExecutor(2)
+    finder = SimpleNamespace(encoding=made.encoding(GRAPH), submit=pool.submit, close=lambda: None)
+    finder.detect_window = lambda window: regions(window[..., 0])
     monkeypatch.setattr(
         windows, "open_finder", lambda form, *_: SimpleNamespace(**vars(finder), form=form)
     )
     monkeypatch.setattr(windows, "LONGEST", 4 * STRIP)
-    return made
+    with pool:
+        yield made
 
 
 def fly(model, image, folder, **options):
@@ -172,6 +176,21 @@ def test_a_run_writes_every_object_and_paints_the_class_map(cli, model, tmp_path
     assert sum(
         row["objects"] for row in json.loads(cli("info", folder, "--json")[1])["class_objects"]
     ) == len(told)
+
+
+def test_beginning_a_strip_early_changes_nothing(model):
+    image = field(4 * STRIP + 9, 90, 3)[..., None].astype(np.float32)
+    strips = {top: image[top : top + STRIP] for top in range(0, len(image), STRIP)}
+    plain, early = (open_segmenter(model, 90, backend="onnxruntime") for _ in range(2))
+    wanted = [
+        (plain.push(lines).tobytes(), facts(plain.take_objects())) for lines in strips.values()
+    ]
+    got = []
+    for top, lines in strips.items():
+        early.begin(lines, top, np.full(lines.shape[:2], True))
+        while early.begun > (len(lines) == STRIP):
+            got.append((early.collect().tobytes(), facts(early.take_objects())))
+    assert got == wanted and sum(len(objects) for _, objects in got) > 20
 
 
 def test_an_object_comes_out_with_the_strip_that_completes_it(model):
