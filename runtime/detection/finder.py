@@ -15,7 +15,7 @@ from ...formats.instances import Instance
 from ..backends import provider_of
 from ..backends.base import usable_cores
 from .decode import Size, decode, propose, select
-from .on_cpu import on_onnxruntime, on_openvino
+from .on_cpu import CpuStages, on_onnxruntime, on_openvino
 from .paste import Found, paste
 from .stages import Array, Form, Stages, window_side
 
@@ -115,7 +115,9 @@ def open_finder(
     loaders: dict[str, Any] = {"openvino": on_openvino, "onnxruntime": on_onnxruntime}
     if backend in loaders:
         stages = loaders[backend](form, min(windows, threads), threads, any_size)
-        return Finder(form, stages, any_size)
+        finder = Finder(form, stages, any_size)
+        finder.map(CpuStages.warm, () if any_size else stages)
+        return finder
     from .on_gpu import on_provider, on_tensorrt
 
     if provider := provider_of(backend):

@@ -11,7 +11,7 @@ from ..backends.libraries import import_openvino
 from ..backends.onnxruntime import open_session
 from ..backends.openvino import compile_for_cpu
 from .decode import level_of
-from .stages import LEVELS, Array, Form, Stages
+from .stages import LEVELS, Array, Form
 
 Call = Callable[[list[Array]], Sequence[Array]]
 
@@ -42,11 +42,17 @@ class CpuStages:
         inputs = [self.pool(name, boxes), labels.astype(np.float32)]
         return self._calls[name](inputs if name == "mask" else inputs[:1])
 
+    def warm(self) -> None:
+        """A graph's first run takes far longer than the rest, and must not hold up a flight."""
+        self.trunk(np.zeros(self._form.job("trunk").input_shape, self._form.trunk.input_dtype))
+        for name in self._form.detector.heads:
+            self.head(name, np.zeros((1, 4), np.float32), np.zeros(1))
+
     def close(self) -> None:
         self._calls, self._levels = {}, ()
 
 
-def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[Stages]:
+def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
     ov, compiled = import_openvino(), {}
     for stage in form.stages:
         graph = ov.Core().read_model(form.path(stage))
@@ -79,7 +85,7 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
     ]
 
 
-def on_onnxruntime(form: Form, streams: int, threads: int, any_size: bool) -> list[Stages]:
+def on_onnxruntime(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
     def caller(stage: str) -> Call:
         session = open_session(form.job(stage), ["CPUExecutionProvider"], threads // streams)
         names = [port.name for port in session.get_inputs()]
