@@ -118,6 +118,7 @@ class Peers:
         options = {"activation_type": quantization.QuantType.QUInt8, "per_channel": True}
         if not path.exists():
             logging.disable(logging.WARNING)  # its advice is for the author of the graph
+            handlers = logging.root.handlers[:]  # it adds one, which would repeat our messages
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
@@ -128,6 +129,7 @@ class Peers:
                     )
             finally:
                 logging.disable(logging.NOTSET)
+                logging.root.handlers = handlers
         return path
 
     def _openvino(self, strips: list[int]) -> Iterator[Peer]:

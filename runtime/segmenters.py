@@ -57,9 +57,9 @@ def segmenter_for(
         if overlap:
             cause = "continuous mode has no tiles to overlap"
             raise SwathError("--overlap", cause, "Leave it out, or use --mode tiles.")
-        # Gates look so far ahead that a shorter strip would save little.
-        short = live and not model.continuous.gate_window
-        strip = strip or (_LIVE_STRIP if short else _FILE_STRIP)
+        # Gates look so far ahead that a taller strip adds little to the wait.
+        usual = _LIVE_STRIP if live else _FILE_STRIP
+        strip = strip or (2 * usual if model.continuous.gate_window else usual)
         return Strips(model, model.continuous, choice, samples, threads, strip)
     if strip not in (None, model.tile - overlap):
         cause = f"in tile mode the strip is set by the tile, {model.tile} lines"
