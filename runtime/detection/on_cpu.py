@@ -14,6 +14,12 @@ from .decode import level_of
 from .stages import LEVELS, Array, Form
 
 Call = Callable[[list[Array]], Sequence[Array]]
+_MASKS = 4
+
+
+def _step(form: Form, head: str) -> int:
+    """Boxes in one run of a graph. Fixed shapes are faster, and small ones waste little."""
+    return min(form.batch(head), _MASKS) if head == "mask" else form.batch(head)
 
 
 class CpuStages:
@@ -36,11 +42,15 @@ class CpuStages:
         )
 
     def head(self, name: str, boxes: Array, labels: Array) -> Sequence[Array]:
-        if len(boxes) < self._form.batch(name):
-            filled = np.minimum(np.arange(self._form.batch(name)), len(boxes) - 1)
-            boxes, labels = boxes[filled], labels[filled]
-        inputs = [self.pool(name, boxes), labels.astype(np.float32)]
-        return self._calls[name](inputs if name == "mask" else inputs[:1])
+        step = _step(self._form, name)
+        filled = np.minimum(np.arange(len(boxes) + -len(boxes) % step), len(boxes) - 1)
+        inputs = [self.pool(name, boxes[filled])]
+        inputs += [labels[filled].astype(np.float32)] if name == "mask" else []
+        parts = [
+            [values.copy() for values in self._calls[name]([each[k : k + step] for each in inputs])]
+            for k in range(0, len(filled), step)
+        ]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def warm(self) -> None:
         """A graph's first run takes far longer than the rest, and must not hold up a flight."""
@@ -57,7 +67,7 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
     for stage in form.stages:
         graph = ov.Core().read_model(form.path(stage))
         if stage != "trunk":
-            shapes = {p.any_name: [form.batch(stage), *p.partial_shape[1:]] for p in graph.inputs}
+            shapes = {p.any_name: [_step(form, stage), *p.partial_shape[1:]] for p in graph.inputs}
             graph.reshape(
                 {
                     name: ov.PartialShape([*map(ov.Dimension, map(str, shape))])

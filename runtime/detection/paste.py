@@ -1,6 +1,5 @@
 """From a network's boxes and small masks to objects in an image's own pixels."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -31,27 +30,34 @@ def paste(
 ) -> list[Instance]:
     """The image has `size` lines and samples, and the network saw it resized to `seen`."""
     ratios = np.array(size[::-1] * 2, np.float32) / np.array(seen[::-1] * 2, np.float32)
-    named, objects = list(categories.items()), []
-    for box, score, label, mask in zip(found.boxes * ratios, *found[1:], strict=True):
-        left, across = _spread(box[0], box[2], len(mask), size[1], rules)
-        top, down = _spread(box[1], box[3], len(mask), size[0], rules)
-        patch = down @ mask @ across.T >= rules.mask_threshold
-        (key, name), (x1, y1, x2, y2) = named[label], box.tolist()
-        objects.append(Instance(key, float(score), (x1, y1, x2, y2), patch, top, left, 0, name))
+    boxes, side, named = found.boxes * ratios, found.masks.shape[1], list(categories.items())
+    acrosses = _spread(boxes[:, 0], boxes[:, 2], side, size[1], rules)
+    downs = _spread(boxes[:, 1], boxes[:, 3], side, size[0], rules)
+    rows = boxes.tolist(), found.scores.tolist(), found.labels.tolist(), found.masks
+    objects = []
+    for box, score, label, mask, (left, across), (top, down) in zip(
+        *rows, acrosses, downs, strict=True
+    ):
+        patch, (key, name) = down @ mask @ across.T >= rules.mask_threshold, named[label]
+        objects.append(Instance(key, score, tuple(box), patch, top, left, 0, name))
     return objects
 
 
 def _spread(
-    low: np.float32, high: np.float32, side: int, size: int, rules: Rules
-) -> tuple[int, Floats]:
-    """Along one axis: the first pixel, and each pixel's bilinear share of each cell of the mask."""
-    start, stop, frame = float(low), float(high), 0
+    low: Floats, high: Floats, side: int, size: int, rules: Rules
+) -> list[tuple[int, Floats]]:
+    """For each box, along one axis: its first pixel, and each pixel's share of each mask cell."""
+    start, stop, frame = low, high, 0
     if rules.style == "torchvision":
         # It frames the mask with a blank cell, and stretches that over whole pixels.
         half, middle = (high - low) * np.float32(0.5 * (side + 2) / side), (high + low) / 2
-        start, stop, frame = int(middle - half), int(middle + half) + 1, 1
-    first, end = max(math.floor(start), 0), min(math.ceil(stop), size)
-    step = (side + 2 * frame) / max(stop - start, 1e-6)
-    places = (np.arange(first, end, dtype=np.float32) + (0.5 - start)) * step - (0.5 + frame)
-    shares: Floats = np.maximum(1 - np.abs(places[:, None] - np.arange(side, dtype=np.float32)), 0)
-    return first, shares
+        start, stop, frame = np.trunc(middle - half), np.trunc(middle + half) + 1, 1
+    first = np.maximum(np.floor(start), 0).astype(int)
+    counts = np.maximum(np.minimum(np.ceil(stop), size).astype(int) - first, 0)
+    steps, ends = (side + 2 * frame) / np.maximum(stop - start, 1e-6), counts.cumsum()
+    pixels = np.arange(counts.sum()) + (first + counts - ends).repeat(counts)
+    places = (pixels.astype(np.float32) + (0.5 - start).repeat(counts)) * steps.repeat(counts)
+    shares = 1 - np.abs((places - (0.5 + frame))[:, None] - np.arange(side, dtype=np.float32))
+    np.maximum(shares, 0, out=shares)
+    spans = zip(first.tolist(), counts.tolist(), ends.tolist(), strict=True)
+    return [(pixel, shares[end - count : end]) for pixel, count, end in spans]
