@@ -63,7 +63,7 @@ class CpuStages:
 
 
 def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
-    ov, compiled = import_openvino(), {}
+    ov, requests, cores = import_openvino(), {}, range(streams)
     for stage in form.stages:
         graph = ov.Core().read_model(form.path(stage))
         if stage != "trunk":
@@ -76,7 +76,12 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
             )
         elif not any_size:
             graph.reshape([1, form.side, form.side, form.model.bands])
-        compiled[stage] = compile_for_cpu(graph, streams, threads)
+        # A graph with one thread runs in its caller's. The heads' short runs then wake no other.
+        if stage != "trunk" and streams == threads:
+            requests[stage] = [compile_for_cpu(graph, 1, 1).create_infer_request() for _ in cores]
+        else:
+            shared = compile_for_cpu(graph, streams, threads)
+            requests[stage] = [shared.create_infer_request() for _ in cores]
 
     def caller(request: Any) -> Call:
         def call(inputs: list[Array]) -> Sequence[Array]:
@@ -88,10 +93,7 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
         return call
 
     return [
-        CpuStages(
-            form, {name: caller(each.create_infer_request()) for name, each in compiled.items()}
-        )
-        for _ in range(streams)
+        CpuStages(form, {name: caller(each[k]) for name, each in requests.items()}) for k in cores
     ]
 
 
