@@ -1,7 +1,10 @@
 """Feeds the live pipeline against a clock, as a camera would."""
 
+import logging
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,6 +20,19 @@ _MOST_TRIALS = 12
 _SLACK_SECONDS = 0.05
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """A trial that drops lines is a result here, not something to warn of."""
+    log = logging.getLogger("swath.runtime")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+@_quiet()
 def fly(model: Model, case: Case, folder: Path, rate: float, seconds: float) -> dict[str, Any]:
     """Latency and drops at `rate` lines a second."""
     lines = pattern(model, folder, case.samples)
