@@ -30,7 +30,8 @@ def paste(
 ) -> list[Instance]:
     """The image has `size` lines and samples, and the network saw it resized to `seen`."""
     ratios = np.array(size[::-1] * 2, np.float32) / np.array(seen[::-1] * 2, np.float32)
-    boxes, side, named = found.boxes * ratios, found.masks.shape[1], list(categories.items())
+    boxes = np.multiply(found.boxes, ratios, dtype=np.float32)
+    side, named = found.masks.shape[1], list(categories.items())
     acrosses = _spread(boxes[:, 0], boxes[:, 2], side, size[1], rules)
     downs = _spread(boxes[:, 1], boxes[:, 3], side, size[0], rules)
     rows = boxes.tolist(), found.scores.tolist(), found.labels.tolist(), found.masks
