@@ -138,6 +138,8 @@ class Pipeline:
                     if self._preview:
                         self._preview.add_times(batch)
                     self._assembler.add(batch)
+                    if self._preview and not self.policy.live:
+                        self._preview.flush()
             finally:
                 self.intake.release(batch)
         self._assembler.finish()

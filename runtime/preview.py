@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -46,6 +47,8 @@ def preview_bands(bands: int, wavelengths_nm: Sequence[float] | None) -> dict[in
 class Preview:
     """Ingest calls `add_*`, which never touch the disk; another thread calls `commit`.
 
+    From a file, pictures could pile up between commits, so ingest then calls `flush`.
+
     Both files are conveniences, so a failure to write them is a warning and the flight goes on.
     """
 
@@ -65,7 +68,7 @@ class Preview:
         self._times = folder.add_times(keep) if times else None
         self._epoch = time.time() - time.monotonic()
         self._waiting: deque[tuple[GrowingImage, int, NDArray[Any]]] = deque()
-        self._failed = False
+        self._failed, self._writing = False, threading.Lock()
 
     def add_strip(self, strip: Strip) -> None:
         step = self._step
@@ -88,6 +91,9 @@ class Preview:
             values = values + np.int16(128)
         return np.ascontiguousarray(values.clip(1, 255), np.uint8)
 
+    def flush(self) -> None:
+        self._write(lambda image: None)
+
     def commit(self) -> None:
         self._write(GrowingImage.commit)
 
@@ -98,9 +104,10 @@ class Preview:
         if self._failed:
             return
         try:
-            for _ in range(len(self._waiting)):
-                image, first, rows = self._waiting.popleft()
-                image.write(first, rows)
+            with self._writing:
+                for _ in range(len(self._waiting)):
+                    image, first, rows = self._waiting.popleft()
+                    image.write(first, rows)
             for each in filter(None, (self._picture, self._times)):
                 end(each)
         except SwathError as error:

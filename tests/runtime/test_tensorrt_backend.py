@@ -102,7 +102,7 @@ def test_the_second_piece_is_uploaded_while_the_first_runs(cuda, model):
 def test_state_stays_on_the_device(cuda, model):
     width = -(-WIDTH // model.continuous.multiple) * model.continuous.multiple
     copies = [(step, size) for step, _, size in _traffic(cuda, model, "continuous") if size]
-    valid, lines, classes = 16 * 4, 16 * width * tiny.BANDS, 16 * width
+    valid, lines, classes = 32 * 4, 32 * width * tiny.BANDS, 32 * width
     assert copies == [("upload", valid), ("upload", lines), ("download", classes)]
 
 
