@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..formats.errors import first_line
 from ..formats.model import PLAIN_GRAPH, Model
 from ..runtime.backends import unusable
-from ..runtime.backends.libraries import import_onnxruntime, import_openvino
+from ..runtime.backends.libraries import import_onnxruntime, import_openvino, openvino_core
 from ..runtime.backends.openvino import compile_for_cpu
 from ..runtime.continuous import round_up
 from ..runtime.timing import rate_of
@@ -160,7 +160,7 @@ class Peers:
     def _streams(self, path: Path, item: NDArray[Any], lines: float) -> Step:
         """One stream a core, each running the same ready-made item over and over."""
         ov = import_openvino()
-        graph = ov.Core().read_model(path)
+        graph = openvino_core().read_model(path)
         graph.reshape([1, *item.shape])
         first_only = ov.Model(graph.get_results()[:1], graph.get_parameters())
         queue = ov.AsyncInferQueue(compile_for_cpu(first_only, self._threads, self._threads))

@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from functools import cache
 from typing import Any
 
 
@@ -22,3 +23,13 @@ def import_openvino() -> Any:
         return importlib.import_module("openvino")
     finally:
         del modules["openvino_telemetry"]
+
+
+@cache
+def openvino_core() -> Any:
+    """The only one, and never released.
+
+    Its CPU plugin gives the loading thread a signal stack. Released from another thread, it frees
+    that stack while it is still in use, and the next Ctrl-C is a segmentation fault.
+    """
+    return import_openvino().Core()

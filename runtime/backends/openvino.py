@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .base import Job, Runner, import_failure, mark_valid
-from .libraries import import_openvino
+from .libraries import import_openvino, openvino_core
 
 FAMILIES = ("cpu", "any")
 
@@ -62,13 +62,13 @@ def compile_for_cpu(model: Any, streams: int, threads: int) -> Any:
         "ENABLE_CPU_PINNING": False,  # the other stages need to slip in wherever there is room
         "INFERENCE_PRECISION_HINT": "f32",  # or it may choose bf16 on its own
     }
-    return import_openvino().Core().compile_model(model, "CPU", settings)
+    return openvino_core().compile_model(model, "CPU", settings)
 
 
 def _compile(job: Job, streams: int) -> Any:
     """At fixed shapes, and with only the result that the job wants."""
     ov = import_openvino()
-    model = ov.Core().read_model(job.path)
+    model = openvino_core().read_model(job.path)
     shapes = {"lines": (1, *job.input_shape[1:])}
     if job.graph.mode == "continuous":
         shapes["valid"] = (1, 1, job.lines, 1)

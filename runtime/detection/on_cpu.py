@@ -7,7 +7,7 @@ import numpy as np
 
 from ...cpp_ext.boxes import Regions, roi_align
 from ...formats.detector import POOLED_SCALES
-from ..backends.libraries import import_openvino
+from ..backends.libraries import import_openvino, openvino_core
 from ..backends.onnxruntime import open_session
 from ..backends.openvino import compile_for_cpu
 from .decode import level_of
@@ -65,7 +65,7 @@ class CpuStages:
 def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
     ov, requests, cores = import_openvino(), {}, range(streams)
     for stage in form.stages:
-        graph = ov.Core().read_model(form.path(stage))
+        graph = openvino_core().read_model(form.path(stage))
         if stage != "trunk":
             shapes = {p.any_name: [_step(form, stage), *p.partial_shape[1:]] for p in graph.inputs}
             graph.reshape(

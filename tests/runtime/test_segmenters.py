@@ -112,6 +112,20 @@ def test_impossible_choices_are_refused(tiny_model, choices, message):
         open_segmenter(open_model(tiny_model), 20, **choices)
 
 
+def test_ctrl_c_is_handled_after_another_thread_has_released_openvino(tiny_model):
+    script = """
+import gc, signal, sys, threading
+from swath.formats.model import open_model
+from swath.runtime.segmenters import open_segmenter
+held = [open_segmenter(open_model(sys.argv[1]), 32, backend="openvino") for _ in range(2)]
+closer = threading.Thread(target=lambda: (held.clear(), gc.collect()))
+closer.start(), closer.join()
+signal.signal(signal.SIGINT, lambda *_: print("handled"))
+signal.raise_signal(signal.SIGINT)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script, tiny_model]) == b"handled\n"
+
+
 def test_the_libraries_load_without_their_telemetry():
     code = (
         "import os, sys; os.environ.pop('ORT_DISABLE_TELEMETRY', None)\n"

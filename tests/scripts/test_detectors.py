@@ -18,7 +18,7 @@ from swath.metrics import evaluate_instances
 from swath.models.detection import design
 from swath.runtime import run, run_images
 from swath.runtime.backends import unusable
-from swath.runtime.backends.libraries import import_openvino
+from swath.runtime.backends.libraries import openvino_core
 from swath.runtime.backends.openvino import compile_for_cpu
 from swath.train.detection import DetectorRecipe, train_detector
 
@@ -64,7 +64,7 @@ def test_openvino_runs_every_layer_on_integers(model):
     graphs = [g for g in model.graphs if (g.family, g.precision) == ("cpu", "int8")]
     assert len(graphs) == 3 and not model.parity["int8"]["float_parts"]
     for graph in graphs:
-        network = import_openvino().Core().read_model(model.folder / graph.file)
+        network = openvino_core().read_model(model.folder / graph.file)
         layers = compile_for_cpu(network, 1, 1).get_runtime_model().get_ops()
         kinds = [(layer.get_rt_info()["layerType"].astype(str), layer) for layer in layers]
         taken = {
