@@ -4,6 +4,7 @@ import logging
 import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,9 +16,9 @@ from ...formats.instances import Instance
 from ..backends import provider_of
 from ..backends.base import usable_cores
 from .decode import Size, decode, propose, select
-from .on_cpu import CpuStages, on_onnxruntime, on_openvino
+from .on_cpu import on_onnxruntime, on_openvino
 from .paste import Found, paste
-from .stages import Array, Form, Stages, window_side
+from .stages import Array, Form, Stages, warm, window_side
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +117,7 @@ def open_finder(
     if backend in loaders:
         stages = loaders[backend](form, min(windows, threads), threads, any_size)
         finder = Finder(form, stages, any_size)
-        finder.map(CpuStages.warm, () if any_size else stages)
+        finder.map(partial(warm, form), () if any_size else stages)
         return finder
     from .on_gpu import on_provider, on_tensorrt
 

@@ -10,8 +10,9 @@ from ...formats.detector import POOLED_SCALES
 from ..backends.libraries import import_openvino, openvino_core
 from ..backends.onnxruntime import open_session
 from ..backends.openvino import compile_for_cpu
+from ..continuous import round_up
 from .decode import level_of
-from .stages import LEVELS, Array, Form
+from .stages import LEVELS, Array, Form, Stages
 
 Call = Callable[[list[Array]], Sequence[Array]]
 _MASKS = 4
@@ -43,7 +44,7 @@ class CpuStages:
 
     def head(self, name: str, boxes: Array, labels: Array) -> Sequence[Array]:
         step = _step(self._form, name)
-        filled = np.minimum(np.arange(len(boxes) + -len(boxes) % step), len(boxes) - 1)
+        filled = np.minimum(np.arange(round_up(len(boxes), step)), len(boxes) - 1)
         inputs = [self.pool(name, boxes[filled])]
         inputs += [labels[filled].astype(np.float32)] if name == "mask" else []
         parts = [
@@ -52,17 +53,11 @@ class CpuStages:
         ]
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
-    def warm(self) -> None:
-        """A graph's first run takes far longer than the rest, and must not hold up a flight."""
-        self.trunk(np.zeros(self._form.job("trunk").input_shape, self._form.trunk.input_dtype))
-        for name in self._form.detector.heads:
-            self.head(name, np.zeros((1, 4), np.float32), np.zeros(1))
-
     def close(self) -> None:
         self._calls, self._levels = {}, ()
 
 
-def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
+def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[Stages]:
     ov, requests, cores = import_openvino(), {}, range(streams)
     for stage in form.stages:
         graph = openvino_core().read_model(form.path(stage))
@@ -97,7 +92,7 @@ def on_openvino(form: Form, streams: int, threads: int, any_size: bool) -> list[
     ]
 
 
-def on_onnxruntime(form: Form, streams: int, threads: int, any_size: bool) -> list[CpuStages]:
+def on_onnxruntime(form: Form, streams: int, threads: int, any_size: bool) -> list[Stages]:
     def caller(stage: str) -> Call:
         session = open_session(form.job(stage), ["CPUExecutionProvider"], threads // streams)
         names = [port.name for port in session.get_inputs()]

@@ -17,7 +17,7 @@ from ..backends.tensorrt_library import load_plugins
 from ..backends.tensorrt_plans import PLUGIN_FAMILY
 from ..backends.tensorrt_reference import open_reference
 from ..backends.tensorrt_runner import COMPUTE, EngineRunner
-from .stages import LEVELS, Array, Form, Stages
+from .stages import LEVELS, Array, Form, Stages, warm
 
 
 class _Engine(EngineRunner):
@@ -146,9 +146,7 @@ def on_provider(form: Form, provider: str) -> list[Stages]:
                 for stage in form.stages
             }
             stages = Sessions(form, sessions, "cuda")
-            stages.trunk(np.zeros(form.job("trunk").input_shape, form.trunk.input_dtype))
-            for head in form.detector.heads:
-                stages.head(head, np.zeros((1, 4), np.float32), np.zeros(1))
+            warm(form, stages)
         except Exception as error:  # its exceptions share no narrower base
             cause = f"did not start: {first_line(error)}"
             raise SwathError(provider, cause, onnxruntime_gpu.DRIVER_FIX) from error

@@ -95,3 +95,10 @@ class Stages(Protocol):
         """Outputs for up to `Form.batch` boxes; rows past theirs mean nothing."""
 
     def close(self) -> None: ...
+
+
+def warm(form: Form, stages: Stages) -> None:
+    """A graph's first run takes far longer than the rest, and must not hold up a flight."""
+    stages.trunk(np.zeros(form.job("trunk").input_shape, form.trunk.input_dtype))
+    for head in form.detector.heads:
+        stages.head(head, np.zeros((1, 4), np.float32), np.zeros(1))
