@@ -1,23 +1,35 @@
-"""`build_engine`: a TensorRT plan for a MODEL, ahead of the flight. Never imports PyTorch."""
+"""`build_engine`: the TensorRT plans that a flight needs, ahead of it. Never imports PyTorch."""
 
 import importlib.util
+import logging
 import os
+import tempfile
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..cpp_ext.gpu.device import Gpu
+from ..cpp_ext.gpu.plugins import find_plugins
 from ..formats.errors import SwathError
-from ..formats.model.folder import PRECISIONS, Graph, Model, open_model
+from ..formats.model.folder import Graph, Model, open_model
 from ..formats.paths import PathLike
+from ..runtime import backends
+from ..runtime.backends import AUTO, Choice
 from ..runtime.backends.base import Job
+from ..runtime.backends.catalogue import TENSORRT
 from ..runtime.backends.tensorrt import backend as tensorrt
 from ..runtime.backends.tensorrt import plans
 from ..runtime.backends.tensorrt.library import RTX, import_tensorrt
-from ..runtime.detection.stages import StagedModel
-from ..runtime.selection.reference import planned_job
+from ..runtime.isolation import Child, ChildError
+from ..runtime.selection.checks import Checker, as_error
+from ..runtime.selection.flight_shape import FlightShape, jobs_for
+from ..runtime.selection.plugin_trial import flying, try_both_forms
+from ..runtime.selection.segmenters import mode_for
+from ..runtime.selection.trusted import first_picks, trusted_choice
 
+log = logging.getLogger(__name__)
+
+THIS_GPU = "native"
 _MOST_WORKSPACE = 1 << 20  # MiB
 
 
@@ -32,120 +44,213 @@ class Engine:
     """Why the plan that was there was stale."""
     heads: tuple["Engine", ...] = ()
     """A detector has an engine for each of its heads too."""
+    others: tuple["Engine", ...] = ()
+    """Those in other precisions, which a run on backend `auto` times against this one."""
+    checked: bool = False
+    """Whether it, with its heads, has given the right answer on this machine's GPU."""
+    plugin_speed: float | None = None
+    """Its speed with the plugins over its speed without, if both forms have been timed."""
 
 
 def build_engine(
     model: PathLike,
     output: PathLike | None = None,
     *,
-    target: str = "native",
+    target: str = THIS_GPU,
     width: int = 1600,
     mode: str | None = None,
     precision: str | None = None,
     strip: int | None = None,
     overlap: int = 0,
     live: bool = False,
-    plugins: bool = False,
+    plugins: bool | None = None,
     force: bool = False,
     workspace: int | None = None,
+    backend: str = AUTO,
+    latency: int | None = None,
+    confidence: bool = False,
 ) -> Engine:
-    """Build a TensorRT engine, unless an up-to-date one is there. Returns it, with its `plan` file.
+    """Build and check every TensorRT engine that such a run needs, keeping those that are fresh.
+
+    Returns the one in the narrowest precision, with its `plan` file.
 
     Args:
         model: A MODEL folder.
-        output: The plan file; by default it goes where `swath run` looks for it.
+        output: A file for one precision's plan; by default they go where `swath run` looks.
         target: "native" for this machine's GPU, or a TensorRT-RTX target such as "rtx-sm86".
         width: Samples a line.
         mode: "tiles" or "continuous"; by default the model's own.
-        precision: "int8", "fp16" or "fp32"; by default the fastest that the model holds.
+        precision: "int8", "fp16" or "fp32"; by default those that the run would try.
         strip: Lines a step in continuous mode.
         overlap: Pixels over which tiles are blended.
         live: Choose the strip for a live source.
-        plugins: Use Swath's TensorRT plugins.
+        plugins: Whether to use Swath's TensorRT plugins; by default, wherever they are faster.
         force: Build even if the plan is up to date.
         workspace: The most scratch memory for the engine, in MiB.
+        backend: The run's: "auto", which tries INT8 and FP16, or "tensorrt", which takes the first.
+        latency: The most lines that may arrive after a line before its result.
+        confidence: Whether the run has `confidence` or `min_confidence`.
 
     Raises:
-        SwathError: TensorRT or the GPU is missing, the model lacks that graph, or the build fails.
+        SwathError: TensorRT or the GPU is missing, the model lacks that graph, the build fails,
+            or the engine's answer is wrong.
     """
     if workspace is not None and not 0 < workspace <= _MOST_WORKSPACE:
         raise SwathError("--workspace", f"is {workspace}", f"Give 1 to {_MOST_WORKSPACE} MiB.")
-    build = partial(_build, target=target, plugins=plugins, force=force, workspace=workspace)
     opened = open_model(model)
-    in_tiles = overlap or opened.detector
-    mode = mode or ("tiles" if in_tiles else "continuous" if strip else opened.default_mode)
-    graph = tensorrt_graph(opened, mode, precision)
-    if not opened.detector:
-        job = plans.engine_job(planned_job(opened, graph, width, strip, overlap, live))
-        return build(job, output)
-    staged = StagedModel(opened, graph)
-    trunk = build(staged.job("trunk"), output)
-    heads = [
-        build(staged.job(head), output and Path(output).with_suffix(f".{head}.plan"))
-        for head in opened.detector.heads
-    ]
-    return replace(trunk, heads=tuple(heads))
-
-
-def _build(
-    job: Job,
-    output: PathLike | None,
-    target: str,
-    plugins: bool,
-    force: bool,
-    workspace: int | None,
-) -> Engine:
-    if plugins:
-        if not (fused := plans.plugin_graph(job)):
-            cause = f"has nothing for the plugins to replace in {job.graph.mode} mode"
-            raise SwathError(job.model.folder, cause, "Leave out --plugins.")
-        job = replace(job, graph=fused)
-    trt, gpu = _builder_for(target)
-    recipe = plans.recipe_for(job, trt, gpu)
-    plan = Path(output) if output else plans.writable_place(job, tensorrt.target_name(trt, gpu))
-    if output and os.path.lexists(plan) and (plan.is_dir() or plans.read_record(plan) is None):
-        raise SwathError(plan, "exists and is not a plan of Swath's", "Choose another name.")
-    capability = None if target == "native" else gpu.capability
-    # A folder of the user's choosing gets no lock file.
-    with plans.building_alone(None if output else plan.parent):
-        stale = plans.staleness(plan, recipe) if plan.exists() else None
-        if plan.exists() and stale is None and not force:
-            return Engine(plan, job.graph, recipe, False, None)
+    shape = FlightShape(width, strip, overlap, live=live, rated=confidence, latency=latency)
+    mode = mode_for(opened, mode, strip, overlap, latency)
+    choices = _choices(opened, backend, mode, precision)[: 1 if output else None]
+    jobs_for(opened, choices[0], shape)  # A wrong option is reported before a missing GPU is.
+    builder = _Builder(target, output, plugins, force, workspace and workspace << 20)
+    if builder.cannot_run:
+        log.warning(
+            "The engines are not checked here, but by their first run: %s", builder.cannot_run
+        )
+    engines, faults = [], []
+    for choice in choices:
         try:
-            plans.build_plan(job, recipe, plan, capability, workspace and workspace << 20)
-        except SwathError:
-            _blame_nodes(job, trt.__name__ == RTX)
+            engines.append(builder.flight(opened, choice, shape))
+        except SwathError as fault:
+            faults.append(fault)
+    if not engines:
+        raise faults[0]
+    for each in faults:
+        log.warning("Left out: %s", each)
+    if not (builder.cannot_run or output):  # The run then finds its timed trial done too.
+        flown = trusted_choice(opened, backend, mode, precision, shape)
+        log.info("Such a run will take backend %s, in %s", flown.backend, flown.graph.precision)
+    return replace(engines[0], others=tuple(engines[1:]))
+
+
+def _choices(model: Model, backend: str, mode: str | None, precision: str | None) -> list[Choice]:
+    """What the run would try on TensorRT."""
+    if TENSORRT not in backends.meant_by(backend):
+        raise SwathError(f"backend {backend}", "takes no engine from here", "Leave out --backend.")
+    try:
+        held = backends.choices_for(model, TENSORRT.name, mode, precision)
+    except SwathError as error:
+        if not (reason := model.parity.get("tensorrt", {}).get(precision, {}).get("refused")):
             raise
-    return Engine(plan, job.graph, recipe, True, stale)
+        raise SwathError(error.subject, f"{error.cause} ({reason})", error.fix) from None
+    return first_picks(held) if backend == AUTO else held[:1]
 
 
-def tensorrt_graph(model: Model, mode: str, precision: str | None) -> Graph:
-    """The graph that the TensorRT backend runs; with no precision, the fastest."""
-    graphs = {
-        (graph.mode, graph.precision, graph.family): graph
-        for graph in model.graphs
-        if graph.takes_lines
-    }
-    for wanted in [precision] if precision else PRECISIONS:
-        for family in tensorrt.FAMILIES:
-            if graph := graphs.get((mode, wanted, family)):
-                return graph
-    held = [f"{m} {p}" for m, p, family in graphs if family in tensorrt.FAMILIES]
-    cause = (
-        f"has no {mode} {precision or ''} graph for TensorRT, only {', '.join(dict.fromkeys(held))}"
-    )
-    if reason := model.parity.get("tensorrt", {}).get(precision, {}).get("refused"):
-        cause += f" ({reason})"
-    fix = "Choose one of those, or export again with --calib or --precision fp16."
-    raise SwathError(model.folder, cause.replace("  ", " "), fix)
+class _Builder:
+    def __init__(
+        self,
+        target: str,
+        output: PathLike | None,
+        plugins: bool | None,
+        force: bool,
+        workspace: int | None,
+    ) -> None:
+        self._output, self._plugins = Path(output) if output else None, plugins
+        self._force, self._workspace = force, workspace
+        self._trt, self._gpu = _library_for(target)
+        self._capability = None if target == THIS_GPU else self._gpu.capability
+        self.cannot_run = f"they are for {target}" if self._capability else TENSORRT.unusable()
+
+    def flight(self, model: Model, choice: Choice, shape: FlightShape) -> Engine:
+        """The engines of one precision."""
+        jobs = jobs_for(model, choice, shape)
+        has_plugins = any(map(plans.plugin_graph, jobs))
+        if self._plugins and not has_plugins:
+            cause = f"has nothing for the plugins to replace in {choice.graph.mode} mode"
+            raise SwathError(model.folder, cause, "Leave out --plugins.")
+        can_time = not self.cannot_run and self._trt.__name__ != RTX and find_plugins()
+        # A folder of the user's choosing gets no lock file.
+        with plans.building_alone(None if self._output else self._place(jobs[0]).parent):
+            if self._plugins is None and has_plugins and can_time:
+                engines = self._timed_before(jobs) or self._faster_forms(model, choice, shape)
+            else:
+                engines = [self._one_form(job) for job in jobs]
+        checked = not self.cannot_run and self._check(model, choice, shape, engines)
+        return replace(engines[0], heads=tuple(engines[1:]), checked=checked)
+
+    def _place(self, job: Job) -> Path:
+        if not self._output:
+            target = tensorrt.target_name(self._trt, self._gpu)
+            return plans.writable_place(plans.engine_job(job), target)
+        own = job.graph.takes_lines
+        plan = self._output if own else self._output.with_suffix(f".{job.graph.stage}.plan")
+        if os.path.lexists(plan) and (plan.is_dir() or plans.read_record(plan) is None):
+            raise SwathError(plan, "exists and is not a plan of Swath's", "Choose another name.")
+        return plan
+
+    def _as_found(self, job: Job, with_plugins: bool) -> Engine:
+        """`built` says whether this form of it has to be."""
+        plan, graph = self._place(job), (with_plugins and plans.plugin_graph(job)) or job.graph
+        recipe = plans.recipe_for(replace(plans.engine_job(job), graph=graph), self._trt, self._gpu)
+        stale = plans.staleness(plan, recipe) if plan.exists() else None
+        return Engine(plan, graph, recipe, bool(stale or self._force or not plan.exists()), stale)
+
+    def _one_form(self, job: Job) -> Engine:
+        engine = self._as_found(job, bool(self._plugins))
+        if engine.built:
+            piece = replace(plans.engine_job(job), graph=engine.graph)
+            try:
+                plans.build_plan(
+                    piece, engine.recipe, engine.plan, self._capability, self._workspace
+                )
+            except SwathError:
+                _blame_nodes(piece, self._trt.__name__ == RTX)
+                raise
+        return engine
+
+    def _timed_before(self, jobs: list[Job]) -> list[Engine]:
+        """The plans that an earlier trial kept, or none if any of them is missing or stale."""
+        engines = []
+        for job in jobs:
+            record = plans.read_record(self._place(job)) or {}
+            engine = self._as_found(job, bool(record.get("plugins")))
+            trial = record.get("trial")
+            if engine.built or not isinstance(trial, dict) or trial.get("of") != _plugins_name():
+                return []
+            engines.append(replace(engine, plugin_speed=trial.get("speed")))
+        return engines
+
+    def _faster_forms(self, model: Model, choice: Choice, shape: FlightShape) -> list[Engine]:
+        jobs, engines = jobs_for(model, choice, shape), []
+        (folder := self._place(jobs[0]).parent).mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".building-") as scratch:
+            forms = try_both_forms(model, choice, shape, Path(scratch), self._workspace)
+            if forms.fault:
+                which = "without" if any(forms.speeds.values()) else "with"
+                log.warning("The form %s the plugins is left out: %s", which, forms.fault)
+            for job in jobs:
+                graph, path = forms.faster(job.graph.stage)
+                engine = self._as_found(job, graph != job.graph)
+                speed = None if forms.fault else forms.speeds.get(job.graph.stage)
+                plans.add_to_record(path, trial={"of": _plugins_name(), "speed": speed})
+                plans.move_plan(path, engine.plan)
+                engines.append(replace(engine, built=True, plugin_speed=speed))
+        return engines
+
+    def _check(self, model: Model, choice: Choice, shape: FlightShape, built: list[Engine]) -> bool:
+        """In the MODEL folder, as the run would do it, so that the verdict is kept for the run."""
+        if not self._output:
+            graph = choice.graph
+            return trusted_choice(model, choice.backend, graph.mode, graph.precision, shape).checked
+        files = {each.graph.stage: tensorrt.PlanFile(each.graph, each.plan) for each in built}
+        try:
+            with Child() as child:
+                return Checker(model).check(flying(choice, files), child, shape=shape)
+        except ChildError as error:
+            raise as_error(choice, error) from error
 
 
-def _builder_for(target: str) -> tuple[Any, Gpu]:
-    if target == "native":
+def _plugins_name() -> str | None:
+    """It changes with the plugins' source."""
+    return library.name if (library := find_plugins()) else None
+
+
+def _library_for(target: str) -> tuple[Any, Gpu]:
+    if target == THIS_GPU:
         try:
             gpu = tensorrt.this_gpu()
         except SwathError as error:
-            fix = "Run this on the device, or build for an RTX card with --target rtx-sm86."
+            fix = f"{error.fix} Or build for an RTX card elsewhere, with --target rtx-sm86."
             raise SwathError("--target native", error.cause, fix) from error
         return import_tensorrt(), gpu
     if not target.startswith("rtx-sm"):

@@ -17,6 +17,7 @@ from ..formats.errors import SwathError
 from ..formats.model.folder import PLAIN_GRAPH, PRECISIONS, Model, open_model, write_manifest
 from ..formats.normalisation import Normalisation, choose_normalisation
 from ..formats.paths import PathLike
+from ..runtime.backends.catalogue import TENSORRT
 from ..runtime.selection.mode_speed import time_modes
 from .detection.single_stage import SingleStage, gives_boxes, import_single_stage
 from .graph.foreign.conventions import Conventions
@@ -243,7 +244,7 @@ def _add_checked(
         float_layers = add_checked_int8_graphs(build, calibration, data, guard, source)
         low, high = data.fit.min((0, 1, 2)), data.fit.max((0, 1, 2))
         build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
-    if "tensorrt" not in build.model.unfit_backends:
+    if TENSORRT.name not in build.model.unfit_backends:
         add_tensorrt_graphs(build, precision, calibration, float_layers, guard)
     add_sample(build, np.concatenate([data.rare[:4], data.held_out, data.fit]) if data else None)
     if imported.look_ahead:

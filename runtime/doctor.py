@@ -12,10 +12,9 @@ from ..cpp_ext.gpu import device as gpu
 from ..cpp_ext.gpu import plugins, toolchain
 from ..cpp_ext.ingest.native import native_kernels
 from ..formats.errors import SwathError
-from . import backends
-from .backends.tensorrt.backend import GPU_FIX
+from .backends.catalogue import OFFERED
 from .backends.tensorrt.library import MAINLINE, RTX
-from .backends.tensorrt.startup import Verdict, try_start
+from .backends.tensorrt.startup import Verdict, backend_verdict, try_start
 from .sources.aravis_library import load_aravis
 
 # module: (its distribution, the extra that brings it, what needs it)
@@ -89,23 +88,8 @@ def _found(group: str, name: str, found: object, absent: str, fix: str) -> Findi
     return Finding(group, name, "missing", absent, fix)
 
 
-def _backend(name: str, started: dict[str, Verdict]) -> Verdict:
-    needs = [name.partition("-")[0]]
-    if name == "tensorrt":  # TensorRT-RTX is used only where TensorRT is missing
-        needs = [RTX if started[MAINLINE].status == "missing" else MAINLINE, "pycuda"]
-    for library in needs:
-        if library in started and (verdict := started[library]).status == "broken":
-            return verdict._replace(detail=f"{library} {verdict.detail}")
-    if reason := backends.unusable(name):
-        cause, _, fix = reason.partition(". ")
-        return Verdict("missing", cause, fix)
-    if provider := backends.provider_of(name):
-        return try_start(provider)
-    return Verdict("ok", _version(name) or "usable")
-
-
 def _backends(started: dict[str, Verdict]) -> Iterator[Finding]:
-    verdicts = {name: _backend(name, started) for name in backends.NAMES if name != "auto"}
+    verdicts = {each.name: backend_verdict(each, started) for each in OFFERED}
     some = any(verdict.status == "ok" for verdict in verdicts.values())
     for name, (status, detail, fix) in verdicts.items():
         yield Finding("backends", name, status if some else "broken", detail, fix)
@@ -124,7 +108,11 @@ def _native() -> Iterator[Finding]:
 
 def _gpu(started: dict[str, Verdict]) -> Iterator[Finding]:
     device = gpu.find_gpu()
-    yield _found("GPU", "device", not isinstance(device, str) and device, str(device), GPU_FIX)
+    if isinstance(device, str):
+        status = "broken" if gpu.is_expected(device) else "missing"
+        yield Finding("GPU", "device", status, device, gpu.fix_for(device))
+    else:
+        yield Finding("GPU", "device", "ok", str(device))
     for name in MAINLINE, RTX, "pycuda":
         yield Finding("GPU", name, *started[name])
     yield _found("GPU", "nvcc", toolchain.find_nvcc(), "was not found", plugins.NVCC_FIX)

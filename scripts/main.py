@@ -68,7 +68,7 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
             module = importlib.import_module(f".commands.{name}", __package__)
             command.description = module.__doc__
             module.configure(command)
-            if name in config.COMMANDS:
+            if name in config.TABLES:
                 config.add_config(command, name, words[1:])
             command.set_defaults(handler=module.main)
     return parser

@@ -2,35 +2,31 @@
 
 import functools
 import itertools
-import statistics
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...cpp_ext.gpu.plugins import find_plugins
-from ...formats.model.folder import MODES, PRECISIONS, Graph, Model
+from ...formats.model.folder import MODES, PRECISIONS, Model
 from ...formats.normalisation import Floats
 from ...runtime import backends
-from ...runtime.backends.base import Job, Runner
-from ...runtime.backends.tensorrt import backend as tensorrt
+from ...runtime.backends.catalogue import AS_WRITTEN, OFFERED, TENSORRT, Backend
 from ...runtime.backends.tensorrt import plans
 from ...runtime.backends.tensorrt.library import RTX, import_tensorrt
 from ...runtime.inference.segmenter import Classes
 from ...runtime.isolation import Child, ChildError
-from ...runtime.selection.checks import BUILD_PATIENCE, Checker, patience_for
-from ...runtime.selection.reference import classes_from, planned_job, reference_classes
-from ...runtime.timing import interleaved_rates
+from ...runtime.selection.checks import Checker, patience_for
+from ...runtime.selection.flight_shape import FlightShape, jobs_for
+from ...runtime.selection.plugin_trial import try_both_forms
+from ...runtime.selection.reference import classes_from, reference_classes
 from .checks import Outcome, Trial, failed, skipped
 
 # The share of pixels that must get the reference's class. Near-ties fall either way, and a
 # TensorRT FP32 engine multiplies in TF32.
 AGREEMENT = {"fp32": 0.995, "fp16": 0.98, "int8": 0.95}
-_ROUNDS, _ROUND_SECONDS = 5, 0.2
 
 
 class EngineTrials:
@@ -39,40 +35,44 @@ class EngineTrials:
     def __init__(self, model: Model, scene: Floats, child: Child) -> None:
         """`scene` is `[lines, samples, bands]` of stored values."""
         self._model, self._scene, self._child = model, scene[None], child
-        self._checker = Checker(model)
+        self._checker, self._shape = Checker(model), FlightShape(scene.shape[1])
         self._reference = functools.cache(
             lambda graph: child.call(reference_classes, model, graph, self._scene)
         )
 
     def __iter__(self) -> Iterator[Trial]:
-        for backend in (name for name in backends.NAMES if name != "auto"):
+        for backend in OFFERED:
             try:
-                reason = self._child.call(backends.unusable, backend)
+                reason = self._child.call(backends.unusable, backend.name)
             except ChildError as error:
-                yield failed("engines", backend, f"its library {error}")
+                yield failed("engines", backend.name, f"its library {error}")
                 continue
             if reason:
-                yield skipped("engines", backend, reason)
+                yield skipped("engines", backend.name, reason)
             for choice in () if reason else self._choices(backend):
-                name = f"{backend}, {choice.graph.mode}, {choice.graph.precision}"
+                name = f"{backend.name}, {choice.graph.mode}, {choice.graph.precision}"
                 yield Trial("engines", name, partial(self._engine, choice))
         yield from self._plugin_trials()
 
-    def _choices(self, backend: str) -> Iterator[backends.Choice]:
+    def _choices(self, backend: Backend) -> Iterator[backends.Choice]:
         for mode, precision in itertools.product(MODES, PRECISIONS):
-            yield from backends.candidates(self._model, [backend], mode, precision)
+            yield from backends.candidates(self._model, [backend.name], mode, precision)
 
     def _engine(self, choice: backends.Choice) -> Outcome:
-        self._checker.check(choice, self._child)
-        arguments = self._model, choice.graph, choice.load, self._scene
+        if not self._checker.check(choice, self._child, shape=self._shape):
+            return None, "no library here can say what it should give", {}
+        if self._model.detector:  # A scene need not hold an object, so its map would prove little.
+            return True, "every stage gives its numbers on the MODEL's sample", {}
+        arguments = self._model, choice, self._scene
         classes = self._child.call(classes_from, *arguments, patience=patience_for(choice))
         try:
-            return self._compare(choice.graph, classes)
+            return self._compare(choice, classes)
         except ChildError:  # ONNX Runtime, which gives the reference, is missing or broken
             return True, "as it should on the MODEL's sample", {}
 
-    def _compare(self, graph: Graph, classes: Classes) -> Outcome:
-        if graph.family.startswith("native"):  # its layers are those of the CPU's INT8 graph
+    def _compare(self, choice: backends.Choice, classes: Classes) -> Outcome:
+        graph = choice.graph
+        if graph.family not in AS_WRITTEN.families:  # a native plan has the CPU graph's layers
             twin = graph.mode, graph.precision, "cpu"
             graph = next(g for g in self._model.graphs if (g.mode, g.precision, g.family) == twin)
         wanted, least = self._reference(graph), AGREEMENT[graph.precision]
@@ -87,63 +87,33 @@ class EngineTrials:
             reason = self._child.call(_why_no_plugins)
         except ChildError as error:
             reason = f"TensorRT {error}"
-        if not reason and not any(g.family == plans.PLUGIN_FAMILY for g in self._model.graphs):
-            reason = "the MODEL has nothing for them to replace"
-        if reason:
-            yield skipped("plugins", "all", reason)
+        fused = [
+            choice
+            for choice in self._choices(TENSORRT)
+            if any(map(plans.plugin_graph, jobs_for(self._model, choice, self._shape)))
+        ]
+        if reason or not fused:
+            yield skipped("plugins", "all", reason or "the MODEL has nothing for them to replace")
             return
-        for choice in self._choices("tensorrt"):
-            job = planned_job(self._model, choice.graph, self._scene.shape[2])
-            if fused := plans.plugin_graph(job):
-                name = f"{fused.mode}, {fused.precision}"
-                yield Trial("plugins", name, partial(self._race, job, fused))
+        for choice in fused:
+            name = f"{choice.graph.mode}, {choice.graph.precision}"
+            yield Trial("plugins", name, partial(self._both_forms, choice))
 
-    def _race(self, job: Job, fused: Graph) -> Outcome:
-        arguments = job, fused, self._scene
-        classes, rates = self._child.call(
-            _with_and_without, *arguments, patience=2 * BUILD_PATIENCE
-        )
-        passed, detail, figures = self._compare(job.graph, classes)
-        ours, plain = statistics.median(rates["with"]), statistics.median(rates["without"])
-        detail += f"; {ours:.0f} lines/s with plugins, {plain:.0f} without"
-        if passed and ours > plain:
-            detail += ": use swath engine --plugins"
-        return (
-            passed,
-            detail,
-            figures | {"lines_per_second": ours, "plugin_free_lines_per_second": plain},
-        )
+    def _both_forms(self, choice: backends.Choice) -> Outcome:
+        """Both are built afresh, so that the plans that swath run uses stay as they are."""
+        with tempfile.TemporaryDirectory() as folder:
+            forms = try_both_forms(self._model, choice, self._shape, Path(folder))
+        if forms.fault:
+            return False, str(forms.fault), {}
+        speeds = {stage or "network": speed for stage, speed in forms.speeds.items()}
+        listed = ", ".join(f"{stage} {speed:.2f}" for stage, speed in speeds.items())
+        figures = {f"{stage}_plugin_speed": speed for stage, speed in speeds.items()}
+        return True, f"both forms are right; speed with plugins over without: {listed}", figures
 
 
 def _why_no_plugins() -> str | None:
-    if reason := backends.unusable("tensorrt"):
+    if reason := TENSORRT.unusable():
         return reason
     if import_tensorrt().__name__ == RTX:
         return "TensorRT-RTX cannot build with plugins"
     return None if find_plugins() else "they are not compiled. Run: swath plugins"
-
-
-def _with_and_without(
-    job: Job, fused: Graph, scene: Floats
-) -> tuple[Classes, dict[str, list[float]]]:
-    """Both engines are built afresh, so that the plan swath run uses stays as it is."""
-    trt, lines = import_tensorrt(), np.zeros(job.input_shape, job.graph.input_dtype)
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-
-        def load(graph: Graph, job: Job) -> Runner:
-            piece, plan = replace(plans.engine_job(job), graph=graph), Path(folder, graph.file)
-            if not plan.exists():
-                plans.build_plan(piece, plans.recipe_for(piece, trt, tensorrt.this_gpu()), plan)
-            return tensorrt.open_plan(job, piece, trt, plan)
-
-        def step(runner: Runner) -> float:
-            runner.run(lines, job.lines)
-            return job.lines
-
-        classes = classes_from(job.model, job.graph, partial(load, fused), scene)
-        contenders = {
-            name: partial(step, stack.enter_context(closing(load(graph, job))))
-            for name, graph in (("with", fused), ("without", job.graph))
-        }
-        rates = interleaved_rates(contenders, _ROUNDS, _ROUND_SECONDS)
-    return classes, rates

@@ -15,6 +15,7 @@ from ...formats.model.folder import Model
 from ...formats.normalisation import Floats
 from ...formats.sensor.profile import SensorProfile
 from ...runtime import backends
+from ...runtime.backends.catalogue import TENSORRT
 from ...runtime.inference.gpu_ingest import SETTING, open_gpu_ingest
 from ...runtime.inference.segmenter import Segmenter
 from ...runtime.isolation import Child, ChildError
@@ -33,7 +34,7 @@ _ROUNDS, _ROUND_SECONDS = 5, 0.2
 def ingest_trials(model: Model, scene: Floats, child: Child) -> Iterator[Trial]:
     """`scene` is `[lines, samples, bands]` of stored values."""
     try:
-        reason = child.call(backends.unusable, "tensorrt")
+        reason = child.call(backends.unusable, TENSORRT.name)
     except ChildError as error:
         reason = f"TensorRT {error}"
     if not reason and not find_plugins():
@@ -59,7 +60,7 @@ def _race(model: Model, scene: Floats, binned: int) -> Outcome:
     dark, gain = np.zeros(raw.shape[1:], np.float32), np.full(raw.shape[1:], unit, np.float32)
     profile = SensorProfile(dark, gain, weights, np.zeros(model.bands, np.float32))
     camera = Camera("the selftest", samples, raw.shape[1], raw.dtype)
-    opening = partial(open_segmenter, model, samples, backend="tensorrt")
+    opening = partial(open_segmenter, model, samples, backend=TENSORRT.name)
     with closing(opening()) as first, closing(opening()) as second:
         cpu = open_ingest(plan_ingest(model, first.encoding, camera, profile))
         cuda = open_gpu_ingest(cpu, second)

@@ -16,6 +16,7 @@ from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...runtime.isolation import Child
 from ...runtime.selection.answers import patches, value_range
+from ...runtime.selection.flight_shape import FlightShape
 from ...runtime.selection.trusted import trusted_choice
 from .checks import Check, Outcome, Trial, skipped
 from .engines import EngineTrials
@@ -57,12 +58,13 @@ def _engine_trials(
     size = model.tile * 3 // 2, width or _TILES_ACROSS * model.tile
     scene = _read(cube, model, *size) if cube else patches(*size, *value_range(model))
     trials = [*EngineTrials(model, scene, child), *ingest_trials(model, scene, child)]
-    return trials if folder is None else [*trials, Trial("engines", "auto", partial(_auto, model))]
+    auto = Trial("engines", "auto", partial(_auto, model, FlightShape(size[1])))
+    return trials if folder is None else [*trials, auto]
 
 
-def _auto(model: Model) -> Outcome:
-    """Leaves fresh verdicts behind, so that the first flight starts at once."""
-    choice = trusted_choice(model, "auto", None, None, afresh=True)
+def _auto(model: Model, shape: FlightShape) -> Outcome:
+    """Forgets the verdicts of earlier checks, and leaves fresh ones behind."""
+    choice = trusted_choice(model, "auto", None, None, shape, afresh=True)
     return True, f"takes {choice.backend}, {choice.graph.mode}, {choice.graph.precision}", {}
 
 

@@ -7,7 +7,7 @@ per channel) and have Swath's native RoIAlign and NMS between them.
 
 import itertools
 import queue
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -21,9 +21,9 @@ from ...formats.model.detector import window_overlap
 from ...formats.model.folder import PLAIN_GRAPH, Model
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
-from ...runtime.backends import candidates, unusable
+from ...runtime.backends import Choice, candidates, unusable
 from ...runtime.backends.libraries import import_onnxruntime
-from ...runtime.detection.on_cpu import on_onnxruntime, on_openvino
+from ...runtime.detection.loading import load_stages
 from ...runtime.detection.stages import Array, StagedModel, Stages, detector_of, window_side
 from ...runtime.detection.stitch import spans
 from ...runtime.detection.workers import find
@@ -33,10 +33,7 @@ from .workload import pattern, period
 
 Detect = Callable[[Any], object]
 _LONGEST_STEP = 4.0  # seconds. A slower peer takes a few of the windows at a time
-_INT8 = {
-    "onnxruntime": ("ONNX Runtime INT8, uint8 per channel", on_onnxruntime),
-    "openvino": ("OpenVINO INT8", on_openvino),
-}
+_INT8 = {"onnxruntime": "ONNX Runtime INT8, uint8 per channel", "openvino": "OpenVINO INT8"}
 
 
 class DetectorPeers:
@@ -87,13 +84,14 @@ class DetectorPeers:
         return Peer(name, partial(steps[streams], count), form=form)
 
     def _int8(self) -> Iterator[Peer]:
-        for backend, (name, load) in _INT8.items():
+        for backend, name in _INT8.items():
             choices = candidates(self._model, [backend], "tiles", "int8")
             if reason := unusable(backend) if choices else "the MODEL has no INT8 graph for it":
                 self.skipped.append(f"{name}: {reason}")
                 continue
             staged = StagedModel(self._model, choices[0].graph)
-            yield self._best(name, partial(self._staged, staged, load), self._encoded(staged))
+            make = partial(self._staged, staged, choices[0])
+            yield self._best(name, make, self._encoded(staged))
 
     def _encoded(self, staged: StagedModel) -> list[tuple[Array, tuple[int, int]]]:
         """Each window as the trunk takes it, and how much of that is image."""
@@ -104,11 +102,9 @@ class DetectorPeers:
             image[0, :lines, :samples] = staged.encode(each)
         return found
 
-    def _staged(
-        self, staged: StagedModel, load: Callable[..., Sequence[Stages]], threads: int
-    ) -> Detect:
+    def _staged(self, staged: StagedModel, choice: Choice, threads: int) -> Detect:
         idle: queue.SimpleQueue[Stages] = queue.SimpleQueue()
-        for each in load(staged, self._threads // threads, self._threads, False):
+        for each in load_stages(staged, choice, self._threads // threads, self._threads):
             idle.put(each)
 
         def detect(window: tuple[Array, tuple[int, int]]) -> None:

@@ -1,10 +1,14 @@
 """Asks the NVIDIA driver about the first GPU. Standard library only: setup.py runs this too."""
 
 import ctypes
+import os
 from typing import NamedTuple
 
 # CUdevice_attribute: the capability's two digits, the multiprocessors, and "integrated".
 _ATTRIBUTES = 75, 76, 16, 18
+_NO_DRIVER = "there is no NVIDIA GPU: the driver's libcuda.so.1 was not found"
+_JETSON_MARK = "/etc/nv_tegra_release"
+_GROUPS = "video", "render"
 
 
 class Gpu(NamedTuple):
@@ -34,7 +38,7 @@ def find_gpu() -> Gpu | str:
     try:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
-        return "there is no NVIDIA GPU: the driver's libcuda.so.1 was not found"
+        return _NO_DRIVER
     device, memory = ctypes.c_int(), ctypes.c_size_t()
     values = [ctypes.c_int() for _ in _ATTRIBUTES]
     name = ctypes.create_string_buffer(256)
@@ -53,3 +57,25 @@ def find_gpu() -> Gpu | str:
         return f"there is no NVIDIA GPU that this user can open: the driver says {reason!r}"
     major, minor, count, shared = (value.value for value in values)
     return Gpu(name.value.decode(), major * 10 + minor, count, memory.value, bool(shared))
+
+
+def is_expected(found: Gpu | str) -> bool:
+    """Whether this machine has a GPU, usable or not, going by what `find_gpu` gave."""
+    return found != _NO_DRIVER or os.path.exists(_JETSON_MARK)
+
+
+def fix_for(reason: str) -> str:
+    """What to do about a reason that `find_gpu` gave."""
+    if reason == _NO_DRIVER:
+        if os.path.exists(_JETSON_MARK):
+            return "Run: sudo apt install nvidia-jetpack, or give a container --runtime nvidia."
+        return "Use a CPU backend, or install the driver."
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return f"CUDA_VISIBLE_DEVICES is {visible!r}: unset it, or have it name the GPU."
+    if "version" in reason or "mismatch" in reason:
+        return "The driver's library and its kernel module differ: reboot, or install it again."
+    return (
+        f"Put the user in the groups {' and '.join(_GROUPS)} (sudo usermod -aG "
+        f"{','.join(_GROUPS)} USER, or SupplementaryGroups in a service) and start afresh. "
+        "If it is in them, check the driver with swath doctor."
+    )

@@ -17,7 +17,6 @@ from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...runtime.detection.decode import propose
-from ...runtime.detection.on_cpu import CpuStages
 from ...runtime.detection.stages import LEVELS, window_side
 from ...runtime.detection.workers import WindowWorkers, find
 from ..int8.calibration import Calibration, calibrate
@@ -82,15 +81,15 @@ def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> Sample:
 def calibrate_parts(
     parts: Parts,
     workers: WindowWorkers,
-    stages: CpuStages,
     windows: Sequence[Floats],
     hasty: bool = False,
 ) -> dict[str, Calibration]:
-    """`workers` and `stages` are FP32. The levels and all pooled from them share a range.
+    """`workers` are FP32. The levels and all pooled from them share a range.
 
     `hasty` measures ranges alone, so that weights are rounded to the nearest step.
     """
     staged, seen = workers.staged, (window_side(workers.staged.model),) * 2
+    (stages,) = workers.stages
     images = [workers.prepared(workers.encoding.apply(window), seen) for window in windows]
     batch = np.concatenate(images).transpose(0, 3, 1, 2)
     if staged.detector.rules.grids:

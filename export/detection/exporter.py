@@ -17,15 +17,17 @@ from ...formats.model.folder import PLAIN_GRAPH, Graph, Model
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
 from ...models.detection.checkpoint import DetectorCheckpoint
-from ...runtime.detection.on_cpu import CpuStages, on_onnxruntime
+from ...runtime.backends import Choice
+from ...runtime.backends.catalogue import ONNXRUNTIME
 from ...runtime.detection.stages import window_side
-from ...runtime.detection.workers import WindowWorkers, open_workers
+from ...runtime.detection.workers import open_workers
 from ..graph.operators import multiply_adds
 from ..graph.probe import shapes
 from ..steps.build import Build
 from ..steps.sample import add_detector_sample
 from .agreement import agreement
 from .band.default_mode import choose_mode
+from .band.gpu_graphs import add_gpu_bands
 from .band.graphs import add_band
 from .calibration import calibrate_parts, calibration_files, draw_windows
 from .graphs import Graphs, NotForTensorRTError
@@ -133,18 +135,17 @@ def export_detector(
     join = whole_solo if staged.detector.rules.grids else whole_graph
     whole = join(staged, parts) if staged.levels else build.network
     (folder / PLAIN_GRAPH).write_bytes(whole.to_bytes())
+    exact = Choice(ONNXRUNTIME.name, staged.trunk)
     if files:
-        with closing(open_workers(staged, "onnxruntime", 1)) as workers:
+        with closing(open_workers(staged.model, exact)) as workers:
             graphs.sample = draw_windows(files, workers)
     sample, calibrations = graphs.sample, None
-    (stages,) = on_onnxruntime(staged, 1, torch.get_num_threads(), any_size=True)
-    assert isinstance(stages, CpuStages)
-    with closing(WindowWorkers(staged, [stages], any_size=True)) as workers:
+    with closing(open_workers(staged.model, exact, 1, torch.get_num_threads(), True)) as workers:
         if isinstance(checkpoint, DetectorCheckpoint):
             window = sample.fit[0] if sample else None
             build.note("pytorch", check_with_pytorch(source, checkpoint, whole, workers, window))
         if sample and precision == "int8":
-            calibrations = calibrate_parts(parts, workers, stages, sample.fit)
+            calibrations = calibrate_parts(parts, workers, sample.fit)
     if sample and calibrations:
         counts = {"calibration_tiles": len(sample.fit), "held_out_tiles": len(sample.held_out)}
         counts["objects"] = agreement(sample.expected, sample.expected)[1]
@@ -165,6 +166,7 @@ def export_detector(
         on_gpu["fp32"] = {"refused": str(error)}
     build.note("tensorrt", on_gpu)
     add_band(build, [g for g in build.model.graphs if (g.stage, g.family) == ("trunk", "cpu")])
+    add_gpu_bands(build, graphs.gpu_trunks.values())
     choose_mode(build, sample, budget)
     add_detector_sample(build, sample.held_out[0] if sample else None)
     return build.model

@@ -39,28 +39,35 @@ def _on_every_level(boxes: int) -> tuple[Array, Array]:
     return np.divmod(np.arange(boxes * len(POOLED_SCALES)), len(POOLED_SCALES))
 
 
-def sampled(levels: Sequence[Tensor], regions: Tensor, bins: int, rules: Rules) -> Tensor:
+def sampled(
+    levels: Sequence[Tensor], side: Tensor, regions: Tensor, bins: int, rules: Rules, most: int
+) -> Tensor:
     """The levels are stacked into one image, so that each box is sampled once, from its own.
 
-    Every bin has `most_samples` places, which a box deals into rows as its shape asks. That is
-    exact for a box inside the window and on the level that its area picks, as a detector's are.
-    Any other may get fewer samples.
+    They are squares, each half the one before, and `side` is the first's. Nothing else depends
+    on it, so one graph serves a window and the larger view of continuous mode.
+
+    Every bin has `most` places, which a box deals into rows as its shape asks. With those of
+    `most_samples` that is exact for a box inside the window and on the level that its area picks,
+    as a detector's are. Any other may get fewer samples.
     """
     if rules.adaptive_pooling:
         rows, level = map(torch.from_numpy, _on_every_level(int(regions.shape[0])))
         regions = torch.cat([regions[:, :4].index_select(0, rows), level.float()[:, None]], 1)
-    sizes = [[int(x.shape[3]), int(x.shape[2])] for x in levels]
-    width, tops = sizes[0][0], np.cumsum([0, *(height for _, height in sizes)]).tolist()
-    framed = [functional.pad(x, [0, width - w]) for x, (w, _) in zip(levels, sizes, strict=True)]
+    # A narrower level is repeated up to the first one's width. Only its first copy is read.
+    framed = [torch.cat([x] * 2**k, 3) if k else x for k, x in enumerate(levels)]
+    halves = [0.5**k for k in range(len(levels))]
+    tops = np.cumsum([0, *halves]).tolist()
     facts = [
-        [*size, 0, top, scale] for size, top, scale in zip(sizes, tops, POOLED_SCALES, strict=False)
+        [half, half, 0, top, scale]
+        for half, top, scale in zip(halves, tops, POOLED_SCALES, strict=False)
     ]
     own = torch.tensor(facts)[regions[:, 4].long()]
     # Axes: box, x or y, bin, sample.
-    size, corner = own[:, 0:2, None, None], own[:, 2:4, None, None]
+    size, corner = own[:, 0:2, None, None] * side, own[:, 2:4, None, None] * side
     edges = (regions[:, :4] * own[:, 4:] - 0.5 * rules.aligned)[:, :, None, None]
     step = (edges[:, 2:] - edges[:, :2]).clamp(min=0.0 if rules.aligned else 1.0) / bins
-    most, count = most_samples(sizes, bins, rules), int(regions.shape[0])
+    count = int(regions.shape[0])
     wanted = step * 0 + rules.sampling_ratio if rules.sampling_ratio else step.ceil()
     across = wanted[:, :1].clamp(1.0, float(most))
     down = torch.minimum(wanted[:, 1:].clamp(min=1.0), ((most + 0.5) / across).floor())
@@ -70,7 +77,7 @@ def sampled(levels: Sequence[Tensor], regions: Tensor, bins: int, rules: Rules) 
     places = edges[:, :2] + step * (torch.arange(bins).float()[:, None] + (index + 0.5) / used)
     weights = ((places >= -1) & (places <= size) & (index < used) & (wanted > 0)).float() / used
     places = torch.minimum(places.clamp(min=0.0), size - 1) + corner
-    places = (2 * places + 1) / torch.tensor([width, tops[-1]]).float()[:, None, None] - 1
+    places = (2 * places + 1) / (torch.tensor([1, tops[-1]])[:, None, None] * side) - 1
     (x, y), shape = places.reshape(count, 2, -1).unbind(1), (count, bins, bins, most)
     x, y = x.reshape(count, 1, bins, most), y.reshape(count, bins, 1, most)
     grid = torch.cat([each.expand(shape).reshape(1, -1, most, 1) for each in (x, y)], 3)
@@ -87,11 +94,26 @@ def _ports(staged: StagedModel, head: str) -> list[Port]:
     return [*levels, Port("regions", "float32", (staged.batch(head), 6))]
 
 
-def grid_pooling(staged: StagedModel, head: str) -> Network:
-    """From the pyramid and `regions` to `pooled`, NCHW, with an entry for each box and level."""
-    inputs = {port.name: torch.zeros(*map(int, port.shape)) for port in _ports(staged, head)}
-    bins, rules = staged.bins(head), staged.detector.rules
-    return trace(lambda *x: sampled(x[:-1], x[-1], bins, rules), None, inputs, ["pooled"], {})
+def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> Network:
+    """From the pyramid and `regions` to `pooled`, NCHW, with an entry for each box and level.
+
+    `largest` is the most pixels across a box, where that is more than a window.
+    """
+    ports, bins, rules = _ports(staged, head), staged.bins(head), staged.detector.rules
+    inputs = {port.name: torch.zeros(*map(int, port.shape)) for port in ports}
+    sizes = [[round((largest or staged.side) * scale)] * 2 for scale in POOLED_SCALES]
+    most = most_samples(sizes, bins, rules)
+
+    def pool(*given: Tensor) -> Tensor:
+        *levels, regions, side = given
+        return sampled(levels, side, regions, bins, rules, most)
+
+    traced = trace(pool, None, inputs | {"side": torch.ones(1)}, ["pooled"], {})
+    graph = traced.blank()
+    side = graph.add("Gather", graph.add("Shape", LEVELS[0]), graph.constant([2], np.int64))
+    graph.add("Cast", side, output=graph.inputs.pop().name, to=TensorProto.FLOAT)
+    graph.nodes += traced.nodes
+    return graph
 
 
 def plugin_pooling(staged: StagedModel, head: str) -> Network:
@@ -116,7 +138,9 @@ def plugin_pooling(staged: StagedModel, head: str) -> Network:
     return graph
 
 
-def with_stored_pyramid(graph: Network, precision: str, step: float) -> Network:
+def with_stored_pyramid(
+    graph: Network, precision: str, step: float, levels: Sequence[str] = LEVELS
+) -> Network:
     """Have a trunk write, or a head read, the pyramid in `precision`. `step` is INT8's scale.
 
     Both families of graph store it alike, since a run may mix their engines.
@@ -125,11 +149,11 @@ def with_stored_pyramid(graph: Network, precision: str, step: float) -> Network:
         return graph
     result, dtype = graph.blank(), "int8" if precision == "int8" else "float16"
     grid = result.constant(step, np.float32, "scale"), result.constant(0, np.int8, "zero")
-    real = {name: result.fresh(f"real_{name}") for name in LEVELS}
-    reads = any(port.name in LEVELS for port in graph.inputs)
+    real = {name: result.fresh(f"real_{name}") for name in levels}
+    reads = any(port.name in levels for port in graph.inputs)
     if not reads:
         result.nodes += graph.renamed(real).nodes
-    for name in (port.name for port in (*graph.inputs, *graph.outputs) if port.name in LEVELS):
+    for name in (port.name for port in (*graph.inputs, *graph.outputs) if port.name in levels):
         source, target = (name, real[name]) if reads else (real[name], name)
         if precision == "int8":
             op = "DequantizeLinear" if reads else "QuantizeLinear"
@@ -145,5 +169,5 @@ def with_stored_pyramid(graph: Network, precision: str, step: float) -> Network:
         else:
             result.nodes.append(node)
     for ports in result.inputs, result.outputs:
-        ports[:] = [replace(port, dtype=dtype) if port.name in LEVELS else port for port in ports]
+        ports[:] = [replace(port, dtype=dtype) if port.name in levels else port for port in ports]
     return on_integers(result)

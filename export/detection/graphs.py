@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ...calib.int8.ranges import affine_uint8
 from ...formats.errors import SwathError
+from ...formats.model.detector import STRIDES
 from ...formats.model.folder import Graph, Model
 from ...runtime.backends import Choice
-from ...runtime.detection.on_gpu import as_written
+from ...runtime.detection.band.trunk import view_side
 from ...runtime.detection.stages import LEVELS, StagedModel, detector_of
-from ...runtime.detection.workers import WindowWorkers, open_workers
+from ...runtime.detection.workers import open_workers
+from ...runtime.selection.reference import as_written
 from ..graph.network import Network
 from ..int8.calibration import Calibration, quantisable_layers
 from ..int8.float_layers import fewest_in_float
@@ -41,6 +43,18 @@ class NotForTensorRTError(Exception):
     """A graph holds operators that TensorRT lacks."""
 
 
+@dataclass(frozen=True)
+class GpuTrunk:
+    """What one of TensorRT's trunks was made from, so that a streamed one can be made alike."""
+
+    graph: Graph
+    part: Network
+    finish: Callable[[Network], Network]
+    step: float | None
+    """The scale of its input, if that is int8."""
+    pyramid_step: float
+
+
 class Graphs:
     ladder = ("box heads", "mask head", "stem and RPN", "neck")
     """What goes back to float, one step after another, until INT8 agrees with FP32."""
@@ -48,6 +62,8 @@ class Graphs:
     def __init__(self, build: Build, parts: Parts, sample: Sample | None, budget: float) -> None:
         self._build, self._parts, self.sample, self._budget = build, parts, sample, budget
         self._poolings: dict[int, Network] = {}
+        self.gpu_trunks: dict[str, GpuTrunk] = {}
+        """By precision, for those that the MODEL holds."""
         self._rungs = [list(self.ladder[:steps]) for steps in range(len(self.ladder) + 1)]
 
     def _float_layers(self, stage: str, calibration: Calibration, kept: list[str]) -> set[str]:
@@ -82,7 +98,7 @@ class Graphs:
         pyramid_step: float = 1,
     ) -> StagedModel:
         """Both forms: in standard operators that TensorRT-RTX has too, and with the plugins."""
-        self._build.remove(trunk.precision, "tensorrt")
+        self._remove_gpu(trunk.precision)
         staged, ending = StagedModel(self._build.model, trunk), self._parts.mask_ending
         fused = replace(trunk, family="tensorrt-plugins")
 
@@ -111,9 +127,17 @@ class Graphs:
                 networks[head] = with_plugin
                 continue
             if (key := staged.bins(head) * 10_000 + staged.batch(head)) not in self._poolings:
-                self._poolings[key] = grid_pooling(staged, head)
+                self._poolings[key] = grid_pooling(staged, head, self._largest_box())
             networks[head] = whole_head(head, self._poolings[key])
-        return self._add_both_forms(trunk, dense["trunk"], whole_trunk, networks)
+        staged = self._add_both_forms(trunk, dense["trunk"], whole_trunk, networks)
+        made = GpuTrunk(staged.trunk, dense["trunk"], finish, step, pyramid_step)
+        self.gpu_trunks[trunk.precision] = made
+        return staged
+
+    def _largest_box(self) -> int | None:
+        """The heads serve continuous mode too, where a window's edges are rounded outwards."""
+        model = self._build.model
+        return None if detector_of(model).rules.queries else view_side(model, STRIDES[-1])
 
     def _add_both_forms(
         self,
@@ -139,7 +163,7 @@ class Graphs:
 
     def _as_written(self, staged: StagedModel) -> float:
         assert self.sample
-        return _agreement(self.sample, WindowWorkers(staged, as_written(staged)))
+        return _agreement(self.sample, staged.model, as_written(staged.trunk))
 
     def add_quantised(self, calibrations: Calibrations, kept: list[str]) -> StagedModel:
         """The CPU's INT8 graphs, with the `kept` parts of the ladder in float."""
@@ -158,7 +182,7 @@ class Graphs:
         def measure(kept: list[str]) -> Iterator[tuple[str, float]]:
             staged = self.add_quantised(calibrations, kept)
             assert self.sample
-            on_backend = partial(_agreement_on, self.sample)
+            on_backend = partial(_agreement, self.sample)
             yield from on_each_backend(staged.model, "tiles", "int8", on_backend).items()
 
         best = fewest_in_float(self._rungs, measure, self._budget)
@@ -195,25 +219,25 @@ class Graphs:
             return self._refused("fp16", measured)
         return {"agreement": measured}
 
+    def _remove_gpu(self, precision: str) -> None:
+        self._build.remove(precision, "tensorrt")
+        self.gpu_trunks.pop(precision, None)
+
     def _shortfall(self, what: str, share: float) -> str:
         budget = f"under the budget of {self._budget:.1%}"
         return f"{what} agrees with FP32 on {share:.1%} of objects, {budget}"
 
     def _refused(self, precision: str, share: float) -> dict[str, object]:
-        self._build.remove(precision, "tensorrt")
+        self._remove_gpu(precision)
         reason = self._shortfall("it", share)
         log.warning("The MODEL has no %s graph for TensorRT: %s", precision.upper(), reason)
         return {"refused": reason}
 
 
-def _agreement(sample: Sample, workers: WindowWorkers) -> float:
-    with closing(workers):
+def _agreement(sample: Sample, model: Model, choice: Choice) -> float:
+    with closing(open_workers(model, choice)) as workers:
         windows = [workers.encoding.apply(window) for window in sample.held_out]
         return agreement(workers.map(workers.detect_window, windows), sample.expected)[0]
-
-
-def _agreement_on(sample: Sample, model: Model, choice: Choice) -> float:
-    return _agreement(sample, open_workers(StagedModel(model, choice.graph), choice.backend, 1))
 
 
 def _float_layers(stage: str, calibration: Calibration, kept: list[str]) -> set[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-from ...runtime.backends.libraries import import_onnxruntime
+from ...runtime.backends.onnxruntime import unoptimised_session
 from .network import Network
 
 Shapes = dict[str, tuple[int, ...]]
@@ -16,12 +16,7 @@ Probe = Callable[[NDArray[Any]], Values]
 
 
 def open_session(model: onnx.ModelProto) -> Any:
-    ort = import_onnxruntime()
-    options = ort.SessionOptions()
-    options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.log_severity_level = 4
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    return ort.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+    return unoptimised_session(model.SerializeToString())
 
 
 def open_probe(network: Network, tensors: Sequence[str] | None = None) -> Probe:

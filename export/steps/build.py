@@ -82,9 +82,9 @@ class Build:
             (self.model.folder / graph.file).write_bytes(network.to_bytes())
         self.update(graphs=(*self.model.graphs, graph))
 
-    def remove(self, precision: str, family: str = "") -> None:
+    def remove(self, precision: str, family: str = "", stage: str | None = None) -> None:
         """Unlist and delete the graphs of a precision whose family begins with `family`."""
-        graphs = self.model.graphs
+        graphs = (g for g in self.model.graphs if stage in (None, g.stage))
         self._delete(
             [g for g in graphs if g.precision == precision and g.family.startswith(family)]
         )

@@ -8,6 +8,7 @@ import numpy as np
 from ...formats.errors import SwathError
 from ...formats.model.folder import Graph
 from ...formats.normalisation import Floats
+from ...runtime.backends.catalogue import BY_NAME, OPENVINO, TENSORRT
 from ...runtime.selection.answers import logits_of
 from ..graph.network import ML_DOMAIN, Network
 from ..graph.operators import compares_activations
@@ -39,7 +40,7 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
             try:
                 errors[mode][name] = check_logits(subject, *compared, compares_activations(plain))
             except SwathError as error:
-                if name == "onnxruntime":  # the reference, so the fault is in the graph
+                if BY_NAME[name].defines_graphs:
                     raise
                 log.warning("%s: %s, so the MODEL will not use it", subject, error.cause)
                 build.rule_out(name, f"computed the {mode} graph wrongly at export")
@@ -50,5 +51,5 @@ def rule_out_backends(build: Build) -> None:
     """Trees and the rest of `ai.onnx.ml` are ONNX Runtime's alone."""
     bodies = (node.attrs["body"] for node in build.network.nodes if node.op == "Scan")
     own = [node.op_type for body in bodies for node in body.node if node.domain == ML_DOMAIN]
-    for backend in ("openvino", "tensorrt") if own else ():
-        build.rule_out(backend, f"has no {own[0]}")
+    for backend in (OPENVINO, TENSORRT) if own else ():
+        build.rule_out(backend.name, f"has no {own[0]}")

@@ -13,6 +13,7 @@ from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.normalisation import Floats
 from ...runtime.backends import CPU_NAMES, Choice, candidates, unusable
+from ...runtime.backends.catalogue import ONNXRUNTIME, OPENVINO
 from ...runtime.inference.segmenter import Classes
 from ...runtime.isolation import Child, ChildError, attempt
 from ...runtime.selection.reference import classes_from
@@ -86,13 +87,14 @@ def on_each_backend(
     results = {}
     for choice in candidates(model, CPU_NAMES, mode, precision):
         with Child() as child:
-            # The export rests on the other two, and has loaded them long since.
-            call = child.call if choice.backend == "openvino" else attempt
+            # The export rests on these two, and has loaded them long since.
+            needed = choice.traits.is_own or choice.traits.defines_graphs
+            call = attempt if needed else child.call
             try:
                 if not call(unusable, choice.backend):
                     results[choice.backend] = call(measure, model, choice)
             except ChildError as error:
-                if choice.backend != "openvino":
+                if needed:
                     raise SwathError(
                         f"backend {choice.backend}", str(error), "Report it."
                     ) from error
@@ -101,7 +103,7 @@ def on_each_backend(
 
 
 def _classes(images: Floats, model: Model, choice: Choice) -> Classes:
-    return classes_from(model, choice.graph, choice.load, images)
+    return classes_from(model, choice, images)
 
 
 def classes_on_each_backend(
@@ -110,12 +112,13 @@ def classes_on_each_backend(
     """OpenVINO is left out if it departs from ONNX Runtime by more than rounding explains. The
     MODEL's sample then keeps a run from using it on that graph."""
     found = on_each_backend(model, mode, precision, partial(_classes, images))
-    if {"openvino", "onnxruntime"} <= set(found):
-        share = float(np.mean(found["openvino"] == found["onnxruntime"]))
+    doubted, reference = found.get(OPENVINO.name), found.get(ONNXRUNTIME.name)
+    if doubted is not None and reference is not None:
+        share = float(np.mean(doubted == reference))
         if share < _LEAST_CONCORD:
             message = (
                 "openvino gives ONNX Runtime's class to only %.1f %% of pixels on the %s %s graph"
             )
             log.warning(message, 100 * share, precision, mode)
-            del found["openvino"]
+            del found[OPENVINO.name]
     return found

@@ -1,24 +1,15 @@
 """Stores the sample against which every backend is checked before it first runs the MODEL."""
 
 import itertools
-from contextlib import closing
 
 import numpy as np
 
 from ...formats.model.sample import Sample, answer_key, write_sample
 from ...formats.normalisation import Floats
 from ...runtime.backends import Choice
-from ...runtime.backends.tensorrt import reference
-from ...runtime.detection.on_cpu import on_onnxruntime
-from ...runtime.detection.on_gpu import as_written
-from ...runtime.detection.stages import StagedModel
-from ...runtime.selection.answers import (
-    CROP,
-    expected_answer,
-    made_up_crops,
-    stage_outputs,
-    tiles_of,
-)
+from ...runtime.backends.catalogue import ONNXRUNTIME
+from ...runtime.selection.answers import CROP, expected_answer, made_up_crops, tiles_of
+from ...runtime.selection.reference import as_written
 from ..graph.probe import logits
 from .build import Build
 from .parity import network_input
@@ -33,8 +24,7 @@ def add_sample(build: Build, tiles: Floats | None) -> None:
     crops, answers = _most_varied(build, tiles[:_MOST_TILES]), {}
     for graph in model.graphs:
         if graph.family in ("any", "cpu", "tensorrt"):
-            choice = Choice("", graph, reference.load)
-            answers[answer_key(graph)] = expected_answer(model, choice, crops)
+            answers[answer_key(graph)] = expected_answer(model, as_written(graph), crops)
     write_sample(model, Sample(crops, answers))
 
 
@@ -47,15 +37,9 @@ def add_detector_sample(build: Build, window: Floats | None) -> None:
         crops = np.stack(np.split(window[top : top + CROP, left : left + 2 * CROP], 2, 1))
     answers = {}
     for graph in model.graphs:
-        if graph.mode == "continuous" and graph.family == "cpu":
-            choice = Choice("onnxruntime", graph, reference.load)
+        if graph.takes_lines and graph.family in ("cpu", "tensorrt"):
+            choice = as_written(graph) if graph.for_gpu else Choice(ONNXRUNTIME.name, graph)
             answers[answer_key(graph)] = expected_answer(model, choice, crops)
-        elif graph.takes_lines and graph.family in ("cpu", "tensorrt"):
-            staged = StagedModel(model, graph)
-            on_cpu = graph.family == "cpu"
-            (stages,) = on_onnxruntime(staged, 1, 1, False) if on_cpu else as_written(staged)
-            with closing(stages):
-                answers[answer_key(graph)] = stage_outputs(staged, stages, crops)
     write_sample(model, Sample(crops.astype(np.float32), answers))
 
 

@@ -25,6 +25,8 @@ PRECISIONS = ("int8", "fp16", "fp32")  # fastest first
 MODES = ("tiles", "continuous")
 BAND = "band"
 """The stage of a detector's streamed trunk. Releases that know no such stage pass it over."""
+GPU_BAND = "gpu-band"
+"""The same for TensorRT. A release that knows `BAND` alone would run it on the CPU."""
 _REPAIR = "Copy the whole folder again, or make it anew with swath export."
 
 
@@ -42,11 +44,16 @@ class Graph:
     """For integer input, per band: stored = normalised / scale + `input_zero_point`."""
     input_zero_point: int = 0
     stage: str = ""
-    """Of a detector: `trunk` or `band`, which take the lines, or one of its heads."""
+    """Of a detector: `trunk`, `band` or `gpu-band`, which take the lines, or one of its heads."""
 
     @property
     def takes_lines(self) -> bool:
-        return self.stage in ("", "trunk", BAND)
+        return self.stage in ("", "trunk", BAND, GPU_BAND)
+
+    @property
+    def for_gpu(self) -> bool:
+        """Whether it is one of TensorRT's own forms, with the plugins or without."""
+        return self.family.startswith("tensorrt")
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class Sample:
 
 def answer_key(graph: Graph) -> str:
     """Graphs that hold the same arithmetic share an answer."""
-    family = "tensorrt" if graph.family.startswith("tensorrt") else "cpu"
+    family = "tensorrt" if graph.for_gpu else "cpu"
     return f"{graph.mode}.{graph.precision}.{family}"
 
 

@@ -1,60 +1,58 @@
-"""Chooses the graph to run and the backend to run it. A named backend is never swapped."""
+"""Chooses the graph to run and the backend to run it. A named backend is never swapped.
 
-import importlib
+Only this package imports an inference library, or tells one backend from another by its name.
+"""
+
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, PRECISIONS, Graph, Model
 from .base import Job, Runner
+from .catalogue import (
+    AUTOMATIC,
+    BY_NAME,
+    NATIVE,
+    OFFERED,
+    ON_CPU,
+    ONNXRUNTIME,
+    OPENVINO,
+    Backend,
+)
 
 log = logging.getLogger(__name__)
 
-# name: (module, the options that its functions take, the packages that it runs on)
-_BACKENDS: dict[str, tuple[str, dict[str, str], list[str]]] = {
-    "native": ("native", {}, ["swath.cpp_ext._engine"]),
-    "openvino": ("openvino", {}, ["openvino"]),
-    "onnxruntime": ("onnxruntime", {}, ["onnxruntime"]),
-    "onnxruntime-cuda": ("onnxruntime_gpu", {"provider": "CUDAExecutionProvider"}, ["onnxruntime"]),
-    "onnxruntime-tensorrt": (
-        "onnxruntime_gpu",
-        {"provider": "TensorrtExecutionProvider"},
-        ["onnxruntime", "tensorrt"],
-    ),
-    "tensorrt": ("tensorrt.backend", {}, ["tensorrt", "tensorrt_rtx", "pycuda"]),
-}
-NAMES = ("auto", *_BACKENDS)
-CPU_NAMES = ("native", "openvino", "onnxruntime")
-_AUTOMATIC = ("tensorrt", *CPU_NAMES)
+AUTO = "auto"
+NAMES = (AUTO, *(each.name for each in OFFERED))
+CPU_NAMES = tuple(each.name for each in ON_CPU)
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A graph, and the backend that is to run it."""
+
     backend: str
     graph: Graph
-    load: Callable[[Job], Runner] = field(compare=False)
+    loader: Callable[[Job], list[Runner]] | None = field(default=None, compare=False)
+    """Takes the place of the backend's own way to load a job."""
+    checked: bool = field(default=False, compare=False)
+    """Whether it has been seen to give the right answer on this machine."""
+    gpu_unusable: str | None = field(default=None, compare=False)
+    """Why `auto` could not use this machine's GPU, with the fix."""
 
+    @property
+    def traits(self) -> Backend:
+        return BY_NAME[self.backend]
 
-def _module(name: str) -> Any:
-    return importlib.import_module(f".{_BACKENDS[name][0]}", __package__)
+    def load(self, job: Job) -> list[Runner]:
+        """One runner for each of the job's streams."""
+        return (self.loader or self.traits.load)(job)
 
 
 def unusable(name: str) -> str | None:
     """Why a backend cannot be used on this machine, with the fix; None if it can."""
-    reason: str | None = _module(name).unusable(**_BACKENDS[name][1])
-    return reason
-
-
-def provider_of(name: str) -> str | None:
-    """The ONNX Runtime provider behind a GPU backend, if it has one."""
-    return _BACKENDS[name][1].get("provider")
-
-
-def packages_of(name: str) -> list[str]:
-    return _BACKENDS[name][2]
+    return BY_NAME[name].unusable()
 
 
 def require_usable(name: str) -> None:
@@ -63,68 +61,101 @@ def require_usable(name: str) -> None:
         raise SwathError(f"backend {name}", cause, fix or "Choose another --backend.")
 
 
+def meant_by(backend: str) -> tuple[Backend, ...]:
+    """The backends that a value of `--backend` stands for."""
+    _check_value("backend", backend, NAMES)
+    return AUTOMATIC if backend == AUTO else (BY_NAME[backend],)
+
+
 def candidates(model: Model, names: Sequence[str], mode: str, precision: str) -> list[Choice]:
     """Those of the backends for which the MODEL holds such a graph. Imports no library."""
     graphs = [
         g for g in model.graphs if (g.mode, g.precision) == (mode, precision) and g.takes_lines
     ]
     return [
-        Choice(name, graph, partial(_module(name).load, **_BACKENDS[name][1]))
+        Choice(name, graph)
         for name in names
-        if name not in model.unfit_backends and (graph := _best_graph(name, graphs))
+        if name not in model.unfit_backends
+        and (not model.detector or mode in BY_NAME[name].detector_modes)
+        and (graph := _best_graph(BY_NAME[name], graphs))
     ]
 
 
 def choices_for(
-    model: Model, backend: str, mode: str | None, precision: str | None
+    model: Model, backend: str, mode: str | None, precision: str | None, any_width: bool = False
 ) -> list[Choice]:
-    """All that fit what was asked for, installed or not, and likeliest to be fastest first."""
-    if model.detector and mode is None:
-        return _detector_choices(model, backend, precision)
-    mode = mode or model.default_mode
-    for what, value, allowed in (
-        ("backend", backend, NAMES),
-        ("mode", mode, MODES),
-        ("precision", precision or PRECISIONS[0], PRECISIONS),
-    ):
-        if value not in allowed:
-            raise SwathError(value, f"is not a {what}", f"Choose from {', '.join(allowed)}.")
-    if not any(graph.mode == mode for graph in model.graphs):
+    """All that fit what was asked for, installed or not, and likeliest to be fastest first.
+
+    For images of `any_width` a GPU takes tiles, as a streamed engine is built for one width.
+    """
+    meant = meant_by(backend)
+    _check_value("mode", mode or model.default_mode, MODES)
+    _check_value("precision", precision or PRECISIONS[0], PRECISIONS)
+    if mode and not any(graph.mode == mode for graph in model.graphs):
         reason = model.parity.get("not_streamable", "it was exported without one")
         raise SwathError(model.folder, f"has no {mode} graph: {reason}", "Use --mode tiles.")
-    names = _AUTOMATIC if backend == "auto" else [backend]
-    wanted = [precision] if precision else PRECISIONS
-    if found := [choice for each in wanted for choice in candidates(model, names, mode, each)]:
-        return found
-    raise _no_graph(model, backend, mode, precision)
+    found = []
+    for each_precision in [precision] if precision else PRECISIONS:
+        for each in meant:
+            modes = [mode] if mode else _usual_modes(model, each, named=backend != AUTO)
+            modes = [m for m in modes if m == "tiles" or not (any_width and each.on_gpu)]
+            held = [c for m in modes for c in candidates(model, [each.name], m, each_precision)]
+            found += held[:1]
+    if not found and any_width and mode == "continuous" and meant[-1].on_gpu:
+        cause = "streams lines of one width only, and a folder's images may have any"
+        raise SwathError(f"backend {backend}", cause, "Use --mode tiles.")
+    if not found:
+        raise _no_graph(model, backend, mode or _usual_modes(model, meant[0], True)[-1], precision)
+    return found
 
 
-def _detector_choices(model: Model, backend: str, precision: str | None) -> list[Choice]:
-    """Only the native engine streams a detector unasked. The others take windows."""
-    streams = backend == "native" or (backend == "auto" and model.default_mode == "continuous")
-    found = candidates(model, ["native"], "continuous", precision or "int8") if streams else []
-    if found and backend == "native":
-        return found
-    return found + choices_for(model, backend, "tiles", precision)
+def _usual_modes(model: Model, backend: Backend, named: bool) -> list[str]:
+    """Where no mode is asked for, the first of these for which the MODEL holds a graph is taken.
+
+    A detector streams only where that pays: on the native engine and on TensorRT.
+    """
+    if not model.detector:
+        return [model.default_mode]
+    by_default = model.default_mode == "continuous"
+    streams = by_default or named if backend.streams_in_place else by_default and backend.on_gpu
+    return ["continuous", "tiles"] if streams else ["tiles"]
+
+
+def _check_value(what: str, value: str, allowed: Sequence[str]) -> None:
+    if value not in allowed:
+        raise SwathError(value, f"is not a {what}", f"Choose from {', '.join(allowed)}.")
 
 
 def choose(model: Model, backend: str, mode: str | None, precision: str | None) -> Choice:
     """The first that is installed, unchecked. A run takes `trusted_choice` instead."""
-    if backend in _BACKENDS:
+    if backend in NAMES[1:]:
         require_usable(backend)
     for choice in choices_for(model, backend, mode, precision):
-        if backend != "auto" or _takes_over(choice.backend):
+        if backend != AUTO or _takes_over(choice.traits):
             return choice
     raise _no_graph(model, backend, mode or model.default_mode, precision)
 
 
+def cpu_library(model: Model) -> Backend:
+    """The library that runs what the native engine has no plan for."""
+    return ONNXRUNTIME if OPENVINO.name in model.unfit_backends or OPENVINO.unusable() else OPENVINO
+
+
+def for_stage(model: Model, choice: Choice, graph: Graph) -> Choice:
+    """What runs one of a detector's stages, whose ONNX form is `graph`, beside `choice`'s trunk."""
+    if graph.family in choice.traits.families or not choice.traits.is_own:
+        return replace(choice, graph=graph)
+    plan = _best_graph(choice.traits, [g for g in model.graphs if g.stage == graph.stage])
+    return replace(choice, graph=plan) if plan else Choice(cpu_library(model).name, graph)
+
+
 def needs_onnxruntime(model: Model, backend: str) -> SwathError | None:
     """The error for a backend that export ruled out, or for `auto` when no other is left."""
-    name = "openvino" if backend == "auto" and unusable("onnxruntime") else backend
+    name = OPENVINO.name if backend == AUTO and ONNXRUNTIME.unusable() else backend
     if name not in model.unfit_backends:
         return None
     cause = f"does not run on backend {name}, which {model.unfit_backends[name]}"
-    fix = "Run: pip install onnxruntime" if unusable("onnxruntime") else "Use --backend auto."
+    fix = "Run: pip install onnxruntime" if ONNXRUNTIME.unusable() else "Use --backend auto."
     return SwathError(model.folder, cause, fix)
 
 
@@ -132,7 +163,7 @@ def _no_graph(model: Model, backend: str, mode: str, precision: str | None) -> S
     if unfit := needs_onnxruntime(model, backend):
         return unfit
     cause = f"holds no {precision or mode} graph that backend {backend} can run here"
-    if backend == "native" and "not_native" in model.parity:
+    if backend == NATIVE.name and "not_native" in model.parity:
         cause += f" ({model.parity['not_native']})"
     graphs = [graph for graph in model.graphs if graph.mode == mode]
     held = ", ".join(name for name in PRECISIONS if any(g.precision == name for g in graphs))
@@ -140,14 +171,14 @@ def _no_graph(model: Model, backend: str, mode: str, precision: str | None) -> S
     return SwathError(model.folder, cause, fix)
 
 
-def _takes_over(name: str) -> bool:
+def _takes_over(backend: Backend) -> bool:
     """Whether `auto` should stop at this backend."""
-    reason = unusable(name)
-    if reason and name == "native":
+    reason = backend.unusable()
+    if reason and backend.is_own:
         log.info("Not using the native backend: %s", reason)
-    return reason is None and (name != "native" or _module(name).is_fastest())
+    return reason is None and not backend.is_outrun()
 
 
-def _best_graph(name: str, graphs: list[Graph]) -> Graph | None:
-    families = _module(name).FAMILIES if graphs else ()
+def _best_graph(backend: Backend, graphs: list[Graph]) -> Graph | None:
+    families = backend.families if graphs else ()
     return next((each for family in families for each in graphs if each.family == family), None)

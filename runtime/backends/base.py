@@ -1,14 +1,16 @@
-"""The interface that every backend implements.
+"""The one interface for running a graph: named arrays in, and named arrays out.
 
 A backend is a module with three names:
 
 - `FAMILIES`: the graph families it runs, best first;
 - `unusable() -> str | None`: why it cannot be used on this machine, then the fix, as two sentences;
-- `load(job) -> Runner`.
+- `load(job) -> list[Runner]`: one runner for each of the job's streams.
+
+Its entry in `catalogue.py` says how it differs from the others.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Protocol
@@ -18,10 +20,17 @@ from numpy.typing import NDArray
 
 from ...formats.errors import first_line
 from ...formats.model.folder import Graph, Model
+from .graph_file import Port, read_ports
 
 Output = Literal["classes", "logits", "rated", "all"]
-"""`rated` is classes with their confidence, which only the native engine gives by itself. `all` is
-for a detector's stages."""
+"""The one output that is wanted of a segmentation graph, or `all` for a detector's stage. `rated`
+is each pixel's class with its confidence, as `rating.py` packs them."""
+Arrays = Mapping[str, Any]
+"""NumPy arrays by name. Those that a job `keeps` are of whatever type the backend holds them in."""
+Shape = tuple[int, ...]
+
+STATE, NEXT = "state_", "next_"
+"""A continuous graph takes each `state_x` and gives its next value as `next_state_x`."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +40,20 @@ class Job:
     model: Model
     graph: Graph
     batch: int
-    """Tiles in one call; 1 for a continuous graph."""
+    """Tiles or boxes in one call; 1 for a continuous graph or a detector's trunk."""
     lines: int
     samples: int
     output: Output = "classes"
     threads: int | None = None
+    """For all the streams together."""
+    streams: int = 1
+    """How many runners will work side by side."""
+    keeps: tuple[str, ...] = ()
+    """Inputs and outputs that stay in the backend's memory, and so on a GPU are never copied."""
+    resized: tuple[tuple[str, Shape], ...] = ()
+    """Inputs that get another shape than the graph declares, each with that shape."""
+    any_size: bool = False
+    """Whether a detector's trunk is to take images of every size."""
 
     @property
     def path(self) -> Path:
@@ -50,23 +68,42 @@ class Job:
         return self.batch, self.lines, self.samples, self.model.bands
 
     def new_output(self) -> NDArray[Any]:
+        """An array for the one output of a segmentation graph."""
         if self.output in ("classes", "rated"):
             dtype = np.uint16 if self.output == "rated" else np.uint8
             return np.zeros((self.batch, self.lines, self.samples), dtype)
         return np.zeros((self.batch, len(self.model.classes), self.lines, self.samples), np.float32)
 
-    def state_width(self, symbol: str) -> int:
-        """A state's width, from its name or its width's symbol: both end like `_1_over_2`."""
-        *_, numerator, _, denominator = symbol.split("_")
-        return self.samples * int(numerator) // int(denominator)
+    def results(self, outputs: Sequence[Port]) -> list[str]:
+        """The names of the outputs that a runner gives, among those of the graph."""
+        if self.output != "all":
+            return [self.output]
+        return [port.name for port in outputs if not port.name.startswith(NEXT)]
+
+    def shape_of(self, port: Port) -> Shape:
+        """The shape at which an input is given, with -1 for a size that may change between runs."""
+        if port.name == "lines":
+            return port.shape if self.any_size else self.input_shape
+        if port.name == "valid":
+            return 1, 1, self.lines, 1
+        if port.name.startswith(STATE) and port.shape[-1] < 0:
+            # The name ends like `_1_over_2`, which is its share of the line's width.
+            *_, numerator, _, denominator = port.name.split("_")
+            return *port.shape[:-1], self.samples * int(numerator) // int(denominator)
+        if port.shape[0] < 0:
+            return self.batch, *port.shape[1:]
+        return dict(self.resized).get(port.name, port.shape)
 
 
 class Runner(Protocol):
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        """Run contiguous `job.input_shape` input; the result holds until the next call.
+    """Runs one graph, on one thread at a time."""
 
-        A continuous graph advances its state. `valid` says how many of the strip's lines belong
-        to the flight line; the rest lie past its end and their content does not matter.
+    def run(self, inputs: Arrays) -> Arrays:
+        """Run the graph on contiguous arrays.
+
+        A continuous graph's states are neither given nor returned: the runner holds them, and
+        advances them. An output that the job `keeps` is good for as long as it is referred to, and
+        may be given to any runner of the same backend. Any other is good until the next call.
         """
 
     def reset(self) -> None:
@@ -74,6 +111,36 @@ class Runner(Protocol):
 
     def close(self) -> None:
         """Release threads and device memory."""
+
+
+def strip_inputs(lines: NDArray[Any], valid: int) -> Arrays:
+    """A continuous graph's inputs for a strip `[1, lines, samples, bands]`.
+
+    The first `valid` lines belong to the flight line. The rest lie past its end, and their content
+    does not matter.
+    """
+    column = np.zeros((1, 1, lines.shape[1], 1), np.float32)
+    column[:, :, :valid] = 1
+    return {"lines": lines, "valid": column}
+
+
+def blank_inputs(job: Job) -> Arrays:
+    """Zeros for every input but the states, on which to run a graph for the first time."""
+    given = (port for port in read_ports(job.path)[0] if not port.name.startswith(STATE))
+    return {port.name: np.zeros(job.shape_of(port), port.dtype) for port in given}
+
+
+def joined_rows(parts: Sequence[Any], side: int) -> Any:
+    """Slices of kept NCHW arrays, one below another in the top left corner of a square.
+
+    Their last row and column are repeated once, so that bilinear sampling at their edge gives what
+    it would at an array's own. The rest of the square is zero. It stays where the parts are.
+    """
+    if not isinstance(parts[0], np.ndarray):
+        return parts[0].memory.joined_rows(parts, side)
+    edged = np.pad(np.concatenate(parts, 2), [(0, 0), (0, 0), (0, 1), (0, 1)], "edge")
+    edged = edged[:, :, :side, :side]
+    return np.pad(edged, [(0, 0), (0, 0), *((0, side - size) for size in edged.shape[2:])])
 
 
 def usable_cores() -> int:
@@ -88,8 +155,3 @@ def import_failure(importer: Callable[[], object], package: str) -> str | None:
     except ImportError as error:
         return f"{package} does not import ({first_line(error)}). Run: pip install {package}"
     return None
-
-
-def mark_valid(column: NDArray[np.float32], valid: int) -> None:
-    """Fill a continuous graph's `valid` input."""
-    column[:, :, :valid], column[:, :, valid:] = 1, 0

@@ -1,19 +1,18 @@
 """Swath's own INT8 engine for CPUs."""
 
 from pathlib import Path
-from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
 from ...cpp_ext.engine import Engine, instruction_sets
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
-from ...formats.model.native_plan import load_plan
-from .base import Job, Runner
+from ...formats.model.native_plan import NativePlan, load_plan
+from .base import Arrays, Job, Runner
 
 FAMILIES = tuple(PLAN_FAMILIES.values())
 
 
-def unusable() -> str | None:
+def unusable(plain: bool = False) -> str | None:
     if instruction_sets():
         return None
     return "Swath was installed without a C++ compiler. Install g++, then install Swath again."
@@ -32,34 +31,111 @@ def kernels() -> str:
     return instruction_sets()[0]
 
 
-def load(job: Job, plain: bool = False) -> Runner:
+def load(job: Job, plain: bool = False) -> list[Runner]:
     """`plain` takes the portable kernels, which are the oracle of the tuned ones."""
-    return _Runner(job, instruction_sets().index("portable") if plain else 0)
+    plan, instruction_set = load_plan(job.path), instruction_sets().index("portable") * plain
+    return [open_plan(job, plan, instruction_set) for _ in range(job.streams)]
 
 
-class _Runner:
-    def __init__(self, job: Job, instruction_set: int) -> None:
-        stream = job.model.continuous if job.graph.mode == "continuous" else None
-        self._output = job.new_output()
-        self._engine = Engine(
-            load_plan(job.path),
-            job.lines,
-            job.samples,
-            job.workers,
-            logits=job.output == "logits",
-            rated=job.output == "rated",
-            delay=stream.delay if stream else None,
-            window=stream.gate_window if stream else None,
-            instruction_set=instruction_set,
-            batch=job.batch,
-        )
+def open_plan(job: Job, plan: NativePlan, instruction_set: int = 0) -> Runner:
+    if job.graph.takes_lines:
+        return (_Maps if plan.maps else _Pixels)(job, plan, instruction_set)
+    return (_MaskHead if job.graph.stage == "mask" else _BoxHead)(job, plan, instruction_set)
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        self._engine.run(lines, valid, self._output)
-        return self._output
+
+class _OnEngine:
+    _engine: Engine
 
     def reset(self) -> None:
         self._engine.reset()
 
     def close(self) -> None:
         self._engine.close()
+
+
+def _engine_for_lines(job: Job, plan: NativePlan, instruction_set: int) -> Engine:
+    stream = job.model.continuous if job.graph.mode == "continuous" else None
+    return Engine(
+        plan,
+        job.lines,
+        job.samples,
+        job.workers,
+        logits=job.output == "logits",
+        rated=job.output == "rated",
+        delay=stream.delay if stream else None,
+        window=stream.gate_window if stream else None,
+        instruction_set=instruction_set,
+        batch=job.batch,
+    )
+
+
+def _valid_lines(inputs: Arrays) -> int:
+    return int(np.count_nonzero(inputs["valid"]) if "valid" in inputs else inputs["lines"].shape[1])
+
+
+class _Pixels(_OnEngine):
+    """A segmentation network, in either mode."""
+
+    def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
+        self._name, self._output = job.output, job.new_output()
+        self._engine = _engine_for_lines(job, plan, instruction_set)
+
+    def run(self, inputs: Arrays) -> Arrays:
+        self._engine.run(inputs["lines"], _valid_lines(inputs), self._output)
+        return {self._name: self._output}
+
+
+class _Maps(_OnEngine):
+    """A detector's streamed trunk. After a `reset` it can go on at another width."""
+
+    def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
+        self._engine, self._samples = _engine_for_lines(job, plan, instruction_set), job.samples
+
+    def run(self, inputs: Arrays) -> Arrays:
+        (lines,) = inputs["lines"]
+        if lines.shape[1] != self._samples:
+            self._samples = lines.shape[1]
+            self._engine.reset(self._samples)
+        maps = self._engine.advance(lines, _valid_lines(inputs))
+        return {f"map{index}": values[None] for index, values in enumerate(maps)}
+
+
+class _BoxHead(_OnEngine):
+    """Each box is one pixel, with its pooled values for bands. It runs in its caller's thread."""
+
+    def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
+        self._engine = Engine(plan, 1, job.batch, 1, logits=True, instruction_set=instruction_set)
+        self._predictions = np.zeros((plan.tensors[-1].channels, job.batch), np.float32)
+
+    def run(self, inputs: Arrays) -> Arrays:
+        pooled = inputs["pooled"]
+        self._engine.run(pooled.reshape(1, 1, len(pooled), -1), 1, self._predictions)
+        return {"predictions": self._predictions.T}
+
+
+class _MaskHead(_OnEngine):
+    """Each bin holds the logits of the four cells that it becomes."""
+
+    def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
+        assert job.model.detector
+        count, bins = job.batch, job.model.detector.rules.mask_bins
+        self._engine = Engine(
+            plan,
+            bins,
+            bins,
+            1,
+            logits=True,
+            instruction_set=instruction_set,
+            batch=count,
+            stack=count,
+        )
+        classes = plan.tensors[-1].channels // 4
+        self._logits = np.zeros((count, 2, 2, classes, bins, bins), np.float32)
+
+    def run(self, inputs: Arrays) -> Arrays:
+        count, bins = inputs["pooled"].shape[:2]
+        self._engine.run(inputs["pooled"], bins, self._logits)
+        own = self._logits[np.arange(count), :, :, inputs["labels"].astype(np.intp)]
+        masks = 0.5 + 0.5 * np.tanh(0.5 * own.transpose(0, 3, 1, 4, 2))
+        quality = np.ones(count, np.float32)
+        return {"masks": masks.reshape(count, 2 * bins, 2 * bins), "quality": quality}

@@ -1,34 +1,41 @@
-"""ONNX Runtime on the CPU. Its GPU providers share the runners here."""
+"""ONNX Runtime on the CPU. Its GPU providers share the runner here."""
 
+import json
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .base import Job, Runner, import_failure, mark_valid
+from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
+from .graph_file import read_ports
 from .libraries import import_onnxruntime
+from .profiling import Recorder, active_recorder
+from .rating import as_rated, rating_on_host
 
 FAMILIES = ("cpu", "any")
-_DTYPES = {"tensor(float)": "float32", "tensor(float16)": "float16"}
+_ON_CPU = ["CPUExecutionProvider"]
 
 
 def unusable() -> str | None:
     return import_failure(import_onnxruntime, "onnxruntime")
 
 
-def load(job: Job) -> Runner:
-    # Whole tiles on one thread each keep the cores busier than one tile on all of them.
-    streams = min(job.workers, job.batch)
-    session = open_session(job, ["CPUExecutionProvider"], job.workers // streams)
-    return (
-        Strips(job, session, "cpu")
-        if job.graph.mode == "continuous"
-        else _Tiles(job, session, streams)
-    )
+def load(job: Job) -> list[Runner]:
+    return rating_on_host(_load, job)
 
 
-def open_session(job: Job, providers: list[Any], threads: int) -> Any:
+def _load(job: Job) -> list[Runner]:
+    if job.output != "all" and job.graph.mode == "tiles":
+        # Whole tiles on one thread each keep the cores busier than one tile on all of them.
+        streams = min(job.workers, job.batch)
+        return [_Tiles(job, _open_session(job, job.workers // streams), streams)]
+    session = _open_session(job, job.workers // job.streams)
+    return [SessionRunner(job, session, "cpu") for _ in range(job.streams)]
+
+
+def _open_session(job: Job, threads: int) -> Any:
     ort = import_onnxruntime()
     options = ort.SessionOptions()
     options.intra_op_num_threads = threads
@@ -36,20 +43,53 @@ def open_session(job: Job, providers: list[Any], threads: int) -> Any:
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.add_free_dimension_override_by_name("lines", job.lines)
     options.add_free_dimension_override_by_name("samples", job.samples)
-    return ort.InferenceSession(job.path, options, providers, enable_fallback=False)
+    if not (recorder := active_recorder()):
+        return ort.InferenceSession(job.path, options, _ON_CPU, enable_fallback=False)
+    scratch = tempfile.TemporaryDirectory()
+    options.enable_profiling, options.profile_file_prefix = True, f"{scratch.name}/profile"
+    session = ort.InferenceSession(job.path, options, _ON_CPU, enable_fallback=False)
+    recorder.at_end(lambda: _record_layers(session, scratch, recorder))
+    return session
+
+
+def _record_layers(session: Any, scratch: tempfile.TemporaryDirectory[str], to: Recorder) -> None:
+    with scratch:
+        for event in profiled_nodes(session):
+            name = event["name"].removesuffix("_kernel_time")
+            to.add(name, event["args"]["op_name"], event["dur"] / 1e6)
+
+
+def profiled_nodes(session: Any) -> list[dict[str, Any]]:
+    """Ends a session's profiling. Returns an event for each time that a node was run."""
+    events = json.loads(Path(session.end_profiling()).read_bytes())
+    return [each for each in events if each["cat"] == "Node" and "provider" in each["args"]]
+
+
+def unoptimised_session(model: bytes) -> Any:
+    """A session that runs each node as it stands, with which export looks at a graph's tensors."""
+    ort = import_onnxruntime()
+    options = ort.SessionOptions()
+    options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.log_severity_level = 4
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    return ort.InferenceSession(model, options, _ON_CPU)
 
 
 class _Tiles:
+    """A row of tiles, one tile to a thread."""
+
     def __init__(self, job: Job, session: Any, streams: int) -> None:
         self._session, self._name, self._output = session, job.output, job.new_output()
         self._pool = ThreadPoolExecutor(streams)
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
+    def run(self, inputs: Arrays) -> Arrays:
+        lines = inputs["lines"]
+
         def one(index: int) -> None:
             self._output[index] = self._session.run([self._name], {"lines": lines[index, None]})[0]
 
         list(self._pool.map(one, range(len(lines))))
-        return self._output
+        return {self._name: self._output}
 
     def reset(self) -> None:
         """Tiles have no state."""
@@ -58,35 +98,52 @@ class _Tiles:
         self._pool.shutdown()
 
 
-class Strips:
-    """Two sets of state tensors on `device` change places after each strip."""
+class SessionRunner:
+    """One call of a session. The states, and what the job keeps, stay on `device`.
+
+    Two sets of state tensors change places after each strip.
+    """
 
     def __init__(self, job: Job, session: Any, device: str) -> None:
-        self._session, self._binding = session, session.io_binding()
-        self._output, self._valid = job.new_output(), np.zeros((1, 1, job.lines, 1), np.float32)
+        self._session = session
+        self._kept = job.keeps if device != "cpu" else ()
+        inputs, outputs = read_ports(job.path)
+        self._results, self._device = job.results(outputs), device
+        states = (port for port in inputs if port.name.startswith(STATE))
+        self._zeros = {port.name: np.zeros(job.shape_of(port), port.dtype) for port in states}
         wrap = import_onnxruntime().OrtValue.ortvalue_from_numpy
-        self._binding.bind_ortvalue_output(job.output, wrap(self._output))
-        self._zeros = {}
-        for port in session.get_inputs()[2:]:
-            *shape, width = port.shape
-            columns = width if isinstance(width, int) else job.state_width(port.name)
-            dtype = _DTYPES.get(port.type, port.type[len("tensor(") : -1])
-            self._zeros[port.name] = np.zeros((*shape, columns), dtype)
         self._states = {
             name: [wrap(zeros.copy(), device, 0) for _ in range(2)]
             for name, zeros in self._zeros.items()
         }
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        mark_valid(self._valid, valid)
-        self._binding.bind_cpu_input("lines", lines)
-        self._binding.bind_cpu_input("valid", self._valid)
+    def run(self, inputs: Arrays) -> Arrays:
+        if self._states or self._kept:
+            values = self._run_bound(inputs)
+        else:
+            values = self._session.run(self._results, dict(inputs))
+        results = dict(zip(self._results, values, strict=True))
+        return {"rated": as_rated(results["rated"])} if "rated" in results else results
+
+    def _run_bound(self, inputs: Arrays) -> list[Any]:
+        binding = self._session.io_binding()
+        for name, values in inputs.items():
+            if name in self._kept:
+                binding.bind_ortvalue_input(name, values[0])
+            else:
+                binding.bind_cpu_input(name, values)
+        for name in self._results:
+            binding.bind_output(name, self._device if name in self._kept else "cpu")
         for name, pair in self._states.items():
-            self._binding.bind_ortvalue_input(name, pair[0])
-            self._binding.bind_ortvalue_output(f"next_{name}", pair[1])
+            binding.bind_ortvalue_input(name, pair[0])
+            binding.bind_ortvalue_output(NEXT + name, pair[1])
             pair.reverse()
-        self._session.run_with_iobinding(self._binding)
-        return self._output
+        self._session.run_with_iobinding(binding)
+        # A value on the device belongs to its binding, which must therefore go with it.
+        return [
+            (value, binding) if name in self._kept else value.numpy().copy()
+            for name, value in zip(self._results, binding.get_outputs(), strict=False)
+        ]
 
     def reset(self) -> None:
         for name, (current, _) in self._states.items():
@@ -94,4 +151,4 @@ class Strips:
 
     def close(self) -> None:
         self._states.clear()
-        self._session = self._binding = None
+        self._session = None

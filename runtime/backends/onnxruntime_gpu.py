@@ -1,30 +1,28 @@
 """ONNX Runtime's CUDA and TensorRT providers, from the package onnxruntime-gpu."""
 
 import hashlib
-import json
 import logging
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from ...cpp_ext.gpu import device as gpu
 from ...cpp_ext.gpu.plugins import cache_folder
 from ...formats.errors import SwathError, first_line
 from . import onnxruntime as cpu
-from .base import Job, Runner
+from .base import Job, Runner, blank_inputs
 from .libraries import import_onnxruntime
+from .specialised import specialised_graph
 from .tensorrt.plans import building_alone
 
 log = logging.getLogger(__name__)
 
 FAMILIES = ("tensorrt", "any")
 _CUDA, _TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
-DRIVER_FIX = "Check the driver, CUDA and cuDNN with swath doctor, or choose another --backend."
+_DRIVER_FIX = "Check the driver, CUDA and cuDNN with swath doctor, or choose another --backend."
 
 
 def unusable(provider: str) -> str | None:
@@ -38,43 +36,42 @@ def unusable(provider: str) -> str | None:
     return f"{found}. Use a CPU backend." if isinstance(found, str) else None
 
 
-def load(job: Job, provider: str) -> Runner:
-    if provider == _CUDA and job.graph.precision == "int8":
+def load(job: Job, provider: str) -> list[Runner]:
+    if provider == _CUDA and job.graph.precision == "int8" and job.graph.takes_lines:
         log.warning("The CUDA provider only simulates INT8; --precision fp16 does less work")
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            session = open_on(job, provider, Path(scratch, "profile"))
-            continuous = job.graph.mode == "continuous"
-            runner = cpu.Strips(job, session, "cuda") if continuous else Batch(job, session)
-            runner.run(np.zeros(job.input_shape, job.graph.input_dtype), job.lines)
-            runner.reset()
+            session = _open_session(job, provider, Path(scratch, "profile"))
+            first = cpu.SessionRunner(replace(job, keeps=()), session, "cuda")
+            first.run(blank_inputs(job))
+            runners: list[Runner] = [
+                cpu.SessionRunner(job, session, "cuda") for _ in range(job.streams)
+            ]
         except Exception as error:  # its exceptions share no narrower base
             cause = f"did not start: {first_line(error)}"
-            raise SwathError(provider, cause, DRIVER_FIX) from error
-        check_placement(Path(session.end_profiling()), provider)
-    return runner
+            raise SwathError(provider, cause, _DRIVER_FIX) from error
+        _check_placement(session, provider)
+    return runners
 
 
-def check_placement(profile: Path, provider: str) -> None:
+def _check_placement(session: Any, provider: str) -> None:
     """A provider that starts may still hand the work on. One profiled run shows who did it."""
-    nodes = [each["args"] for each in json.loads(profile.read_bytes()) if each["cat"] == "Node"]
-    placed = {(node["op_name"], node["provider"]) for node in nodes if "provider" in node}
+    nodes = [event["args"] for event in cpu.profiled_nodes(session)]
+    placed = {(node["op_name"], node["provider"]) for node in nodes}
     others = sorted({who for op, who in placed if "Conv" in op and who != provider})
     if others or provider not in {who for _, who in placed}:
         cause = f"left the convolutions to {' and '.join(others) or 'other providers'}"
         raise SwathError(provider, cause, "Choose another --precision or --backend.")
 
 
-def open_on(job: Job, provider: str, profile: Path) -> Any:
+def _open_session(job: Job, provider: str, profile: Path) -> Any:
     ort = import_onnxruntime()
     options = ort.SessionOptions()
     options.log_severity_level = 3
     options.enable_profiling, options.profile_file_prefix = True, str(profile)
     # The int8 pairs must reach the provider as they were placed, and the biases in float.
     options.add_session_config_entry("session.disable_quant_qdq", "1")
-    for name, size in ("batch", job.batch), ("lines", job.lines), ("samples", job.samples):
-        options.add_free_dimension_override_by_name(name, size)
-    start = partial(ort.InferenceSession, job.path, options)
+    start = partial(ort.InferenceSession, specialised_graph(job).to_bytes(), options)
     if provider == _TENSORRT:
         # Its own passes would fold each weight's pair into a float constant, and TensorRT would
         # then run every convolution in float.
@@ -109,7 +106,7 @@ def _tensorrt_options(job: Job, version: str) -> dict[str, Any]:
     # Its cache does not notice new weights, shapes or passes, nor which GPU of one compute
     # capability this is, so each has a folder of its own.
     shape, device = "x".join(map(str, job.input_shape)), gpu.find_gpu()
-    key = f"{version} {job.model.checksums[job.graph.file]} {shape} {device} as written"
+    key = f"{version} {job.model.checksums[job.graph.file]} {shape} {job.output} {device}"
     cache = cache_folder() / "onnxruntime" / hashlib.sha256(key.encode()).hexdigest()[:16]
     cache.mkdir(parents=True, exist_ok=True)
     workspace = device.workspace if isinstance(device, gpu.Gpu) else None
@@ -119,20 +116,3 @@ def _tensorrt_options(job: Job, version: str) -> dict[str, Any]:
         "trt_engine_cache_enable": True,
         "trt_engine_cache_path": str(cache),
     }
-
-
-class Batch:
-    """All the tiles of a row in one call."""
-
-    def __init__(self, job: Job, session: Any) -> None:
-        self._session, self._name = session, job.output
-
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        result: NDArray[Any] = self._session.run([self._name], {"lines": lines})[0]
-        return result
-
-    def reset(self) -> None:
-        """Tiles have no state."""
-
-    def close(self) -> None:
-        self._session = None

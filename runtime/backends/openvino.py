@@ -1,22 +1,45 @@
 """OpenVINO on the CPU."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .base import Job, Runner, import_failure, mark_valid
+from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
+from .graph_file import Port, read_ports
 from .libraries import import_openvino, openvino_core
+from .profiling import active_recorder
+from .rating import rating_on_host
 
 FAMILIES = ("cpu", "any")
 
 
-def unusable() -> str | None:
+def unusable(as_written: bool = False) -> str | None:
     return import_failure(import_openvino, "openvino")
 
 
-def load(job: Job) -> Runner:
-    return _Strips(job) if job.graph.mode == "continuous" else _Tiles(job)
+def load(job: Job, as_written: bool = False) -> list[Runner]:
+    """`as_written` leaves quantised layers in float, so that they round as their graph says."""
+    return rating_on_host(partial(_load, as_written=as_written), job)
+
+
+def _load(job: Job, as_written: bool) -> list[Runner]:
+    ports = read_ports(job.path)
+    settings: dict[str, object] = {"LP_TRANSFORMS_MODE": "NO"} if as_written else {}
+    settings |= {"PERF_COUNT": True} if active_recorder() else {}
+
+    def compiled(streams: int, threads: int) -> Any:
+        return compile_for_cpu(_model_for(job, *ports), streams, threads, **settings)
+
+    if job.output != "all" and job.graph.mode == "tiles":
+        streams = min(job.workers, job.batch)
+        return [_Tiles(job, compiled(streams, job.workers), streams)]
+    # A graph with one thread runs in its caller's. The heads' short runs then wake no other.
+    if not job.graph.takes_lines and job.streams == job.workers:
+        return [_Request(job, compiled(1, 1), *ports) for _ in range(job.streams)]
+    shared = compiled(job.streams, job.workers)
+    return [_Request(job, shared, *ports) for _ in range(job.streams)]
 
 
 def _readers(node: Any, kind: str) -> list[Any]:
@@ -51,7 +74,7 @@ def _scalar(value: Any) -> float | None:
     return float(node.data.item()) if is_one else None
 
 
-def compile_for_cpu(model: Any, streams: int, threads: int) -> Any:
+def compile_for_cpu(model: Any, streams: int, threads: int, **others: object) -> Any:
     for source in model.get_parameters():
         if source.element_type == import_openvino().Type.u8:
             _keep_integers(source)
@@ -62,33 +85,32 @@ def compile_for_cpu(model: Any, streams: int, threads: int) -> Any:
         "ENABLE_CPU_PINNING": False,  # the other stages need to slip in wherever there is room
         "INFERENCE_PRECISION_HINT": "f32",  # or it may choose bf16 on its own
     }
-    return openvino_core().compile_model(model, "CPU", settings)
+    return openvino_core().compile_model(model, "CPU", settings | others)
 
 
-def _compile(job: Job, streams: int) -> Any:
-    """At fixed shapes, and with only the result that the job wants."""
-    ov = import_openvino()
-    model = openvino_core().read_model(job.path)
-    shapes = {"lines": (1, *job.input_shape[1:])}
-    if job.graph.mode == "continuous":
-        shapes["valid"] = (1, 1, job.lines, 1)
-        for port in model.inputs[2:]:
-            *fixed, width = port.partial_shape
-            columns = width.get_length() if width.is_static else job.state_width(port.any_name)
-            shapes[port.any_name] = (1, fixed[1].get_length(), fixed[2].get_length(), columns)
-    model.reshape({name: ov.PartialShape(list(shape)) for name, shape in shapes.items()})
-    results = model.get_results()
-    kept = [results[("classes", "logits").index(job.output)], *results[2:]]
-    model = _states_channels_last(ov.Model(kept, model.get_parameters()))
-    return compile_for_cpu(model, streams, job.workers)
+def _model_for(job: Job, inputs: list[Port], outputs: list[Port]) -> Any:
+    """At the job's shapes. Its outputs are the job's results, and then the next states.
+
+    Ports go by their places, since OpenVINO merges the names of tensors that are the same.
+    """
+    ov, model = import_openvino(), openvino_core().read_model(job.path)
+    shapes = [job.shape_of(port) for port in inputs]
+    if job.graph.takes_lines:  # A row of tiles goes through one at a time.
+        shapes[0] = (1, *shapes[0][1:])
+    model.reshape({index: ov.PartialShape(list(shape)) for index, shape in enumerate(shapes)})
+    results = dict(zip((port.name for port in outputs), model.get_results(), strict=True))
+    states = [port.name for port in inputs if port.name.startswith(STATE)]
+    names = [*job.results(outputs), *(NEXT + name for name in states)]
+    model = ov.Model([results[name] for name in names], model.get_parameters())
+    return _states_channels_last(model, len(states))
 
 
-def _states_channels_last(model: Any) -> Any:
+def _states_channels_last(model: Any, count: int) -> Any:
     """As its convolutions hold their rows. Otherwise each layer's are reordered there and back."""
     ov = import_openvino()
     ports = ov.preprocess.PrePostProcessor(model)
-    for state in range(1, len(model.inputs) - 1):
-        for port in ports.input(state + 1), ports.output(state):
+    for back in range(1, count + 1):
+        for port in ports.input(len(model.inputs) - back), ports.output(len(model.outputs) - back):
             port.tensor().set_layout(ov.Layout("NHWC"))
             port.model().set_layout(ov.Layout("NCHW"))
     return ports.build()
@@ -98,23 +120,37 @@ def _shared(array: NDArray[Any]) -> Any:
     return import_openvino().Tensor(array, shared_memory=True)
 
 
+class _LayerTimer:
+    """OpenVINO keeps each layer's mean time, which is added up here once for each run."""
+
+    def __init__(self) -> None:
+        self._recorder = active_recorder()
+
+    def count(self, request: Any, runs: int = 1) -> None:
+        if not self._recorder:
+            return
+        for layer in request.profiling_info:
+            if seconds := layer.real_time.total_seconds():
+                self._recorder.add(layer.node_name, layer.node_type, runs * seconds)
+
+
 class _Tiles:
     """One stream a core, each on whole tiles, reading and writing the caller's memory."""
 
-    def __init__(self, job: Job) -> None:
-        self._output = job.new_output()
+    def __init__(self, job: Job, compiled: Any, streams: int) -> None:
+        self._name, self._output, self._timer = job.output, job.new_output(), _LayerTimer()
         self._results = [_shared(item[None]) for item in self._output]
-        streams = min(job.workers, job.batch)
-        self._queue = import_openvino().AsyncInferQueue(_compile(job, streams), 2 * streams)
+        self._queue = import_openvino().AsyncInferQueue(compiled, 2 * streams)
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        for tile, result in zip(lines, self._results, strict=True):
+    def run(self, inputs: Arrays) -> Arrays:
+        for tile, result in zip(inputs["lines"], self._results, strict=True):
             request = self._queue[self._queue.get_idle_request_id()]
             request.set_input_tensor(_shared(tile[None]))
             request.set_output_tensor(result)
             self._queue.start_async()
         self._queue.wait_all()
-        return self._output
+        self._timer.count(request, len(self._results))
+        return {self._name: self._output}
 
     def reset(self) -> None:
         """Tiles have no state."""
@@ -123,30 +159,42 @@ class _Tiles:
         self._queue = None
 
 
-class _Strips:
-    """Two sets of state tensors change places after each strip, so the state is never copied."""
+class _Request:
+    """Two sets of state tensors change places after each call, so the state is never copied."""
 
-    def __init__(self, job: Job) -> None:
-        compiled = _compile(job, 1)
-        self._request = compiled.create_infer_request()
-        self._output, self._valid = job.new_output(), np.zeros((1, 1, job.lines, 1), np.float32)
-        self._request.set_output_tensor(0, _shared(self._output))
-        self._request.set_input_tensor(1, _shared(self._valid))
+    def __init__(self, job: Job, compiled: Any, inputs: list[Port], outputs: list[Port]) -> None:
+        self._request, self._timer = compiled.create_infer_request(), _LayerTimer()
+        self._inputs = [port.name for port in inputs if not port.name.startswith(STATE)]
+        self._results = job.results(outputs)
+        self._kept = {
+            index: (tuple(port.shape), port.element_type.to_dtype())
+            for index, (name, port) in enumerate(zip(self._results, compiled.outputs, strict=False))
+            if name in job.keeps
+        }
         new = import_openvino().Tensor
         self._states = [
-            [new(port.element_type, port.shape) for _ in range(2)] for port in compiled.inputs[2:]
+            [new(port.element_type, port.shape) for _ in range(2)]
+            for port in compiled.inputs[len(self._inputs) :]
         ]
         self.reset()
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        mark_valid(self._valid, valid)
-        self._request.set_input_tensor(0, _shared(lines))
+    def run(self, inputs: Arrays) -> Arrays:
+        request = self._request
+        for index, name in enumerate(self._inputs):
+            request.set_input_tensor(index, _shared(inputs[name]))
+        kept = {index: np.empty(*layout) for index, layout in self._kept.items()}
+        for index, array in kept.items():
+            request.set_output_tensor(index, _shared(array))
         for index, pair in enumerate(self._states):
-            self._request.set_input_tensor(2 + index, pair[0])
-            self._request.set_output_tensor(1 + index, pair[1])
+            request.set_input_tensor(len(self._inputs) + index, pair[0])
+            request.set_output_tensor(len(self._results) + index, pair[1])
             pair.reverse()
-        self._request.infer(share_outputs=True)
-        return self._output
+        request.infer(share_outputs=True)
+        self._timer.count(request)
+        return {
+            name: kept[index] if index in kept else request.get_output_tensor(index).data
+            for index, name in enumerate(self._results)
+        }
 
     def reset(self) -> None:
         for current, _ in self._states:

@@ -10,14 +10,17 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...formats.cubes.opening import open_cube
 from ...formats.errors import SwathError, first_line, require
-from ...formats.model.folder import open_model
+from ...formats.model.folder import Model, open_model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...formats.sensor.profile import SensorProfile, open_profile
+from ..backends import Choice
 from ..backends.base import usable_cores
-from ..flight.options import InferenceOptions, settled, takes
+from ..flight.options import InferenceOptions, choice_for, settled, shape_of, takes
 from ..flight.resume import as_before
+from ..flight.run import is_paced
 from .inputs import flight_lines
 from .line import Outcome, process
 
@@ -84,7 +87,8 @@ def run_batch(
         progress_bar("flight lines", len(lines), "file") as bar,
     ):
         # On a worker, which need not be a machine like this one.
-        options = client.submit(settled, opened, options, pure=False).result()
+        choice = client.submit(_first_choice, opened, options, [*lines.values()], pure=False)
+        options = settled(options, choice.result())
         tasks = {
             name: (opened.folder, path, output / name, maps, options)
             for name, path in lines.items()
@@ -144,3 +148,12 @@ def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[A
         if not client.nthreads():
             log.warning("%s has no workers yet; waiting for one", address)
         yield client
+
+
+def _first_choice(model: Model, options: InferenceOptions, files: list[Path]) -> Choice:
+    """One backend serves every flight line. A GPU is timed at the width of the first."""
+    shape = None
+    # If it does not open, its own run will say why.
+    with contextlib.suppress(SwathError, OSError), open_cube(files[0]) as cube:
+        shape = shape_of(options, cube.samples, is_paced(cube.path, None))
+    return choice_for(model, options, shape)

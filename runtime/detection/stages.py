@@ -36,10 +36,16 @@ class StagedModel:
 
     model: Model
     trunk: Graph
+    pyramid_side: int | None = None
+    """Of the image whose pyramid a GPU's heads are given, where that is larger than a window."""
 
     @property
     def detector(self) -> Detector:
         return detector_of(self.model)
+
+    @property
+    def on_cpu(self) -> bool:
+        return not self.trunk.for_gpu
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -68,7 +74,15 @@ class StagedModel:
         return self.model.folder / self.graph(stage).file
 
     def job(self, stage: str) -> Job:
-        return Job(self.model, self.graph(stage), 1, self.side, self.side, "all")
+        """A GPU's graphs have their batch built in, and keep the pyramid on the device."""
+        graph, side = self.graph(stage), self.pyramid_side or self.side
+        if self.on_cpu:
+            batch = 1 if stage == "trunk" else self.batch(stage)
+            return Job(self.model, graph, batch, side, side, "all")
+        sides = (round(side * scale) for scale in POOLED_SCALES if self.pyramid_side)
+        shapes = ((1, self.detector.channels, each, each) for each in sides)
+        resized = tuple(zip(LEVELS, shapes, strict=False))
+        return Job(self.model, graph, 1, side, side, "all", keeps=self.levels, resized=resized)
 
     def encode(self, normalised: Array) -> Array:
         """The trunk's input for values that are normalised already, bands last."""
@@ -102,7 +116,7 @@ class StagedModel:
 
     def batch(self, head: str) -> int:
         """Boxes in one call. A graph always gets so many, since fixed shapes are faster."""
-        rules, on_cpu = self.detector.rules, self.trunk.family == "cpu"
+        rules, on_cpu = self.detector.rules, self.on_cpu
         if rules.grids:
             return 8 if on_cpu else 32
         if head == "mask":

@@ -15,7 +15,7 @@ from ...formats.model.folder import Model
 from ..backends import Choice
 from ..inference.segmenter import Classes
 from .pieces import Rect, extent, part_of
-from .stages import Array, StagedModel
+from .stages import Array
 from .stitch import Span, Stitcher, placed, spans, window_at
 from .workers import WindowWorkers, open_workers
 
@@ -162,5 +162,5 @@ def open_windows(
 ) -> Windows:
     overlap = checked_overlap(model.tile, overlap)
     across = len(spans(samples, model.tile, overlap))
-    workers = open_workers(StagedModel(model, choice.graph), choice.backend, across, threads)
+    workers = open_workers(model, choice, across, threads)
     return Windows(workers, choice.backend, samples, overlap)

@@ -5,7 +5,7 @@ import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from ...cpp_ext.boxes import is_native, resize
 from ...formats.annotations.instances import Instance
 from ...formats.errors import SwathError
 from ...formats.model.detector import padded
-from ..backends import provider_of
+from ...formats.model.folder import Model
+from ..backends import Choice
 from ..backends.base import usable_cores
 from .decode import Size, decode, near, propose, select, select_finished
-from .on_cpu import on_onnxruntime, on_openvino
+from .loading import LoadedStages, load_stages
 from .paste import BoxesAndMasks, paste
 from .queries import find_by_queries
 from .solo import find_by_cells
@@ -95,14 +96,14 @@ def _best_boxes(
 
 class WindowWorkers:
     def __init__(
-        self, staged: StagedModel, stages: Sequence[Stages], any_size: bool = False
+        self, staged: StagedModel, stages: Sequence[LoadedStages], any_size: bool = False
     ) -> None:
         """With `any_size`, an image is padded only as far as the network needs."""
         self.staged, self.any_size, self.stages = staged, any_size, stages
         self.encoding = staged.model.encoding(staged.trunk)
         self._pool = ThreadPoolExecutor(len(stages), "swath-window")
         self.submit = self._pool.submit
-        self._idle: queue.SimpleQueue[Stages] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[LoadedStages] = queue.SimpleQueue()
         for each in stages:
             self._idle.put(each)
 
@@ -153,23 +154,22 @@ def checked_threads(threads: int | None) -> int:
     return threads
 
 
+def streams_for(choice: Choice, windows: int, threads: int) -> int:
+    """How many windows to work on at once, where there are so many `windows` side by side."""
+    return min(windows, threads, _GPU_STREAMS if choice.traits.on_gpu else threads)
+
+
 def open_workers(
-    staged: StagedModel,
-    backend: str,
-    windows: int,
+    model: Model,
+    choice: Choice,
+    windows: int = 1,
     threads: int | None = None,
     any_size: bool = False,
 ) -> WindowWorkers:
     """`windows` is how many there are to run at once. Only the CPU grants `any_size`."""
-    threads = checked_threads(threads)
-    loaders: dict[str, Any] = {"openvino": on_openvino, "onnxruntime": on_onnxruntime}
-    if backend in loaders:
-        stages = loaders[backend](staged, min(windows, threads), threads, any_size)
-        workers = WindowWorkers(staged, stages, any_size)
-        workers.map(partial(warm, staged), () if any_size else stages)
-        return workers
-    from .on_gpu import on_provider, on_tensorrt
-
-    if provider := provider_of(backend):
-        return WindowWorkers(staged, on_provider(staged, provider))
-    return WindowWorkers(staged, on_tensorrt(staged, min(windows, threads, _GPU_STREAMS)))
+    staged, threads = StagedModel(model, choice.graph), checked_threads(threads)
+    any_size = any_size and staged.on_cpu
+    stages = load_stages(staged, choice, streams_for(choice, windows, threads), threads, any_size)
+    workers = WindowWorkers(staged, stages, any_size)
+    workers.map(partial(warm, staged), stages if staged.on_cpu and not any_size else ())
+    return workers

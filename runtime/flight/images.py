@@ -22,12 +22,13 @@ from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...formats.run.folder import RunFolder, check_new
 from ...formats.sensor.profile import SensorProfile, open_profile
+from ..backends import meant_by
 from ..detection.band.flight import stream_image
 from ..detection.band.heads import BandWorkers
 from ..detection.options import adjusted, image_id
 from ..detection.picture import draw
 from ..detection.pieces import Window
-from ..detection.stages import Array, StagedModel, detector_of, window_side
+from ..detection.stages import Array, detector_of, window_side
 from ..detection.stitch import stitch_image
 from ..detection.windows import checked_overlap, on_data
 from ..detection.workers import WindowWorkers, open_workers
@@ -55,6 +56,7 @@ class ImagesReport:
     images: list[dict[str, Any]] = field(default_factory=list)
     objects: int = 0
     seconds: float = 0.0
+    gpu_unusable: str | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -138,17 +140,18 @@ def run_images(
     sizes = {image.id: (image.height, image.width) for image in dataset.images} if dataset else {}
     with open_cube(files[0][2]) as cube:  # The likeliest mistake must not leave a folder behind.
         check_fit(model, Camera(str(cube.path), cube.samples, cube.bands, cube.dtype), sensor)
-    mode = mode or ("tiles" if whole and backend != "native" else None)
-    choice = trusted_choice(model, backend, mode, precision)
+    streams = all(each.streams_in_place for each in meant_by(backend))
+    mode = mode or ("tiles" if whole and not streams else None)
+    choice = trusted_choice(model, backend, mode, precision, any_width=True)
     stems = Counter(path.stem for *_, path in files)
     if choice.graph.mode == "continuous":
-        workers: WindowWorkers = BandWorkers(model, choice.graph, choice.backend, _MANY, threads)
+        workers: WindowWorkers = BandWorkers(model, choice, _MANY, threads)
     else:
-        staged = StagedModel(model, choice.graph)
-        workers = open_workers(staged, choice.backend, 1 if whole else _MANY, threads, whole)
+        workers = open_workers(model, choice, 1 if whole else _MANY, threads, whole)
     listed = [{"id": key, "name": name} for key, name in model.categories.items()]
     mode, started = "whole" if workers.any_size else choice.graph.mode, time.perf_counter()
     report = ImagesReport(choice.backend, choice.graph.precision, mode, listed)
+    report.gpu_unusable = choice.gpu_unusable
     log.info("backend %s, precision %s, mode %s", report.backend, report.precision, mode)
 
     def results(pictures: Path) -> Iterator[dict[str, Any]]:

@@ -6,6 +6,7 @@ import hashlib
 import json
 import logging
 import os
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,7 +30,7 @@ from ..pipeline.wiring import Past, Pipeline
 from ..pipeline.writer import ObjectsCallback, RowsCallback
 from ..selection.mode_speed import slow_default, slow_for_its_length
 from ..selection.segmenters import open_segmenter
-from .options import FlightOptions, settled
+from .options import FlightOptions, choice_for, settled, shape_of
 from .preflight import Preflight
 from .rerun import LIVE_FIELD, SATURATION_FIELD
 
@@ -46,6 +47,7 @@ class Launch:
         self._model: Model | None = None
         self.network: Network | None = None
         self._paced = False
+        self._gpu_unusable: str | None = None
         self.raw_line_bytes = (
             camera.bands * camera.samples * camera.dtype.itemsize if record else None
         )
@@ -62,13 +64,21 @@ class Launch:
             cause = f"has {len(model.classes)} classes, and a class map holds {MAX_CLASSES}"
             raise SwathError(model.folder, cause, "Merge some classes.")
         check_fit(model, camera, profile)
-        options = settled(model, options)
+        shape = shape_of(options, camera.samples, paced)
+        choice = choice_for(model, options, shape)
+        options, self._gpu_unusable = settled(options, choice), choice.gpu_unusable
         choices: Any = {key: options.get(key) for key in _SEGMENTER_KEYWORDS}
         least = least_confidence(options["min_confidence"])
-        choices["rated"] = rated = bool(options["confidence"] or least)
+        choices["rated"] = rated = shape.rated
         opener = partial(open_segmenter, model, camera.samples, **choices, live=paced)
         isolate = self._preflight.must_record and can_isolate()
         segmenter = IsolatedSegmenter(opener, camera.samples, model.bands) if isolate else opener()
+        if choice.traits.keeps_plans:
+            with ExitStack() as unchecked:
+                unchecked.callback(segmenter.close)
+                # If TensorRT refused a plan just now, the one that was built in its place is new.
+                choice_for(model, options, shape)
+                unchecked.pop_all()
         if not (options["mode"] or options["strip"] or options["overlap"]):
             notes = slow_default(model), slow_for_its_length(model, segmenter, camera.lines)
             for note in filter(None, notes):
@@ -122,7 +132,7 @@ class Launch:
                 )
             with self._preflight.optional("the preview"):
                 preview = self._start_scene(folder, keep)
-        past = replace(past, faults=self._preflight.faults)
+        past = replace(past, faults=self._preflight.faults, gpu_unusable=self._gpu_unusable)
         pipeline = Pipeline(
             camera, self.network, folder, self._policy, past, preview, on_rows, on_objects
         )

@@ -8,7 +8,10 @@ from typing import Any, TypedDict, TypeVar, cast
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.sensor.profile import SensorProfile
+from ..backends import Choice
+from ..inference.confidence import least_confidence
 from ..pipeline.policy import FLUSH_AFTER, MAX_DELAY, TIMEOUT, Policy
+from ..selection.flight_shape import FlightShape
 from ..selection.segmenters import mode_for
 from ..selection.trusted import trusted_choice
 
@@ -107,11 +110,24 @@ def policy_of(options: FlightOptions, live: bool, repeatable: bool) -> Policy:
     return Policy(live, repeatable, *seconds, options["reserve"])
 
 
-def settled(model: Model, options: Options) -> Options:
-    """With the backend and the precision named: those that `trusted_choice` gives."""
-    asked: Any = options["mode"], options["strip"], options["overlap"], options.get("latency")
-    mode = mode_for(model, *asked)
-    choice = trusted_choice(model, options["backend"], mode, options["precision"])
+def shape_of(options: InferenceOptions, samples: int, live: bool) -> FlightShape:
+    rated = bool(options["confidence"] or least_confidence(options["min_confidence"]))
+    strip, overlap, threads = options["strip"], options["overlap"], options["threads"]
+    return FlightShape(samples, strip, overlap, threads, live, rated, options.get("latency"))
+
+
+def asked_for(model: Model, options: InferenceOptions) -> tuple[str, str | None, str | None]:
+    """The backend, the mode and the precision. The mode may be implied by the other options."""
+    implying = options["strip"], options["overlap"], options.get("latency")
+    return options["backend"], mode_for(model, options["mode"], *implying), options["precision"]
+
+
+def choice_for(model: Model, options: InferenceOptions, shape: FlightShape | None) -> Choice:
+    return trusted_choice(model, *asked_for(model, options), shape)
+
+
+def settled(options: Options, choice: Choice) -> Options:
+    """With the choice's backend and precision named, from which its mode follows."""
     named = {"backend": choice.backend, "precision": choice.graph.precision}
     if options["mode"]:
         named["mode"] = choice.graph.mode

@@ -6,6 +6,7 @@ import logging
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...formats.annotations.coco import read_coco
@@ -20,10 +21,11 @@ from ..pipeline.ingest_setup import Camera
 from ..pipeline.report import RunReport
 from ..pipeline.wiring import Past
 from ..pipeline.writer import ObjectsCallback, RowsCallback
+from ..selection.trusted import check_ahead
 from ..sources import Source, open_source
 from ..sources.opening import kind_of
 from .launch import Launch
-from .options import FlightOptions, policy_of, settled, takes
+from .options import FlightOptions, asked_for, policy_of, takes
 from .preflight import Preflight, is_repeatable
 from .rerun import recorded_gaps, recorded_outages, recorded_saturation, was_live
 from .resume import as_before, check_same, identity, keep_place, restart_point
@@ -83,7 +85,7 @@ def run(
         dataset = read_coco(coco) if coco else None
         model = adjusted(model, options["min_score"], dataset, needed=on_objects is not None)
         if not isinstance(source, Source):
-            options = settled_before(source, model, options)
+            check_before(source, model, options)
         loaded = model
     with ExitStack() as stack:
         if not isinstance(source, Source):
@@ -93,9 +95,8 @@ def run(
             raise SwathError(source.name, "is not a finished file, so it cannot be resumed", fix)
         policy = policy_of(options, source.live, is_repeatable(source))
         launch = Launch(_camera(source), policy, options["record"], preflight)
-        # A flight's recording gets the flight's strip, on which the rows beside a gap depend.
         screened = was_live(source.path)
-        paced = source.path is None or line_rate is not None or screened
+        paced = is_paced(source.path, line_rate)
         # Once the pipeline has started, it releases these.
         with ExitStack() as unstarted:
             unstarted.callback(launch.close)
@@ -129,12 +130,21 @@ def run(
     return report
 
 
-def settled_before(source: PathLike, model: Model, options: FlightOptions) -> FlightOptions:
+def check_before(source: PathLike, model: Model, options: FlightOptions) -> None:
     """A first check of the backends takes seconds, for which a camera must not be kept waiting.
 
     A file can wait, and is looked at first.
     """
-    return options if kind_of(source) == "file" else settled(model, options)
+    if kind_of(source) != "file":
+        check_ahead(model, *asked_for(model, options))
+
+
+def is_paced(file: Path | None, line_rate: float | None) -> bool:
+    """Whether a source gets a camera's strip. `file` is None unless it is a finished file.
+
+    A flight's recording does, since the rows beside a gap depend on the strip.
+    """
+    return file is None or line_rate is not None or was_live(file)
 
 
 def _camera(source: Source) -> Camera:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.model.folder import Continuous, GateWindow, Model
+from ...formats.model.folder import Continuous, GateWindow, Graph, Model
 from ..backends import Choice
-from ..backends.base import Job, Output
+from ..backends.base import Job, Output, strip_inputs
 from .segmenter import Classes, Running
 from .tiles import mirrored
 
@@ -43,6 +43,15 @@ def strip_within(geometry: Continuous, latency: int) -> int:
     return max(min(room, usual_strip(geometry, live=False)), geometry.multiple)
 
 
+def strips_job(
+    model: Model, graph: Graph, samples: int, strip: int, output: Output, threads: int | None
+) -> Job:
+    """With the strip and the width rounded up to what the network's strides allow."""
+    assert model.continuous
+    lines, width = (round_up(size, model.continuous.multiple) for size in (strip, samples))
+    return Job(model, graph, 1, lines, width, output, threads)
+
+
 class Strips(Running):
     """Gives the result of whole-image inference, with the last line and the last sample repeated
     as far as the network's strides need. Where statistics are pooled tile by tile, a partial tile
@@ -58,15 +67,15 @@ class Strips(Running):
         strip: int,
         output: Output = "classes",
     ) -> None:
-        self.strip = strip = round_up(strip, geometry.multiple)
+        job = strips_job(model, choice.graph, samples, strip, output, threads)
+        self.strip = strip = job.lines
         self.context = round_up(geometry.history, strip)
         self.lookahead = geometry.delay + strip - 1
         self._geometry, self._samples = geometry, samples
-        width = round_up(samples, geometry.multiple)
-        super().__init__(choice, Job(model, choice.graph, 1, strip, width, output, threads))
+        super().__init__(choice, job)
         self._received = self._position = 0
         self._by_tile = geometry.gate_window == GateWindow(model.tile, reach=0)
-        self._beyond = self._filling(samples, width)
+        self._beyond = self._filling(samples, job.samples)
 
     def _filling(self, count: int, size: int) -> NDArray[np.intp]:
         """Which of `count` lines or samples stand in the places after them, up to `size`."""
@@ -97,5 +106,5 @@ class Strips(Running):
     def _step(self, batch: NDArray[Any], valid: int) -> Classes:
         first = self._position - self._geometry.delay
         self._position += self.strip
-        rows: Classes = self._infer(batch, valid)[0]
+        rows: Classes = self._infer(strip_inputs(batch, valid))[0]
         return rows[max(0, -first) : self._received - first, : self._samples]

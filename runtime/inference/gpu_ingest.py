@@ -1,71 +1,26 @@
-"""Decides, by the bytes moved, whether ingest runs on the GPU. docs/gpu.md has the count."""
+"""Ingest on the GPU, for those who ask for it. docs/gpu.md says why it is not the default."""
 
-import logging
 import os
-from typing import NamedTuple
 
 import numpy as np
 
-from ...cpp_ext.gpu import device as gpu
 from ...cpp_ext.gpu.ingest import reads
 from ...cpp_ext.gpu.plugins import find_plugins
-from ...cpp_ext.ingest.plan import Ingest, IngestPlan
+from ...cpp_ext.ingest.plan import Ingest
 from ...formats.errors import SwathError
 from ..backends.tensorrt.ingest import GpuIngest
 from ..backends.tensorrt.runner import EngineRunner
 from .segmenter import Running, Segmenter
 
-log = logging.getLogger(__name__)
-
 SETTING = "SWATH_INGEST"
 
 
-class Traffic(NamedTuple):
-    """Bytes moved for one line, from the source's buffer to the engine's input, by each form."""
-
-    cpu: int
-    cuda: int
-
-
-def traffic(plan: IngestPlan, shared_memory: bool) -> Traffic:
-    """Reads and writes of memory where the GPU shares it, else bytes across the bus.
-
-    What both forms do alike, such as reading the profile's tables or cutting tiles, is left out.
-    """
-    raw = plan.samples * plan.raw_bands * plan.dtype.itemsize
-    encoded, status = plan.samples * plan.bands * plan.encoding.dtype.itemsize, plan.samples
-    if not shared_memory:
-        return Traffic(encoded, raw + 2 * encoded + status)
-    # A copy reads and writes. The CPU's strip is copied to pinned memory first; the GPU's is there.
-    ingest, copy = raw + encoded + status, 2 * encoded
-    return Traffic(ingest + 2 * copy, ingest + copy + 2 * status)
-
-
 def prefer_gpu(cpu: Ingest, segmenter: Segmenter) -> Ingest:
-    """The CUDA kernel where it pays and gives `cpu`'s result, else `cpu`.
-
-    SWATH_INGEST=cpu or cuda overrules the count; a `cuda` that cannot be had is a SwathError.
-    """
+    """The CUDA kernel if SWATH_INGEST is `cuda`, or a SwathError; otherwise `cpu`."""
     asked = os.environ.get(SETTING) or "auto"
     if asked not in ("auto", "cpu", "cuda"):
         raise SwathError(SETTING, f"is {asked!r}", "Set it to auto, cpu or cuda.")
-    if asked == "cpu" or (asked == "auto" and not _pays(cpu.plan, segmenter)):
-        return cpu
-    try:
-        return open_gpu_ingest(cpu, segmenter)
-    except SwathError as error:
-        if asked == "cuda":
-            raise
-        log.warning("Ingest stays on the CPU. %s", error)
-        return cpu
-
-
-def _pays(plan: IngestPlan, segmenter: Segmenter) -> bool:
-    if not (_engine_of(segmenter) and reads(plan.dtype)):
-        return False
-    device = gpu.find_gpu()
-    moved = traffic(plan, not isinstance(device, str) and device.shared_memory)
-    return moved.cuda <= moved.cpu
+    return open_gpu_ingest(cpu, segmenter) if asked == "cuda" else cpu
 
 
 def _engine_of(segmenter: Segmenter) -> EngineRunner | None:

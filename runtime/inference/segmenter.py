@@ -1,6 +1,5 @@
 """What the pipeline asks of inference: encoded lines in, class rows out."""
 
-from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,8 +9,7 @@ from ...cpp_ext.buffers import Zeros
 from ...formats.annotations.instances import Instance
 from ...formats.model.encoding import Encoding
 from ..backends import Choice
-from ..backends.base import Job
-from .confidence import rate
+from ..backends.base import Arrays, Job
 
 Classes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
@@ -70,13 +68,12 @@ class Running:
         )
         self.encoding = job.model.encoding(job.graph)
         self._input = np.zeros(job.input_shape, self.encoding.dtype)
-        by_logits = job.output == "rated" and choice.backend != "native"
-        self.runner = choice.load(replace(job, output="logits") if by_logits else job)
-        self._by_logits = by_logits
+        self._output = job.output
+        (self.runner,) = choice.load(job)
 
-    def _infer(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
-        result = self.runner.run(lines, valid)
-        return rate(result, axis=1) if self._by_logits else result
+    def _infer(self, inputs: Arrays) -> NDArray[Any]:
+        result: NDArray[Any] = self.runner.run(inputs)[self._output]
+        return result
 
     def catch_up(self) -> None:
         """`push` leaves nothing running."""

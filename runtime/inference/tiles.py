@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.model.folder import Model
+from ...formats.model.folder import Graph, Model
 from ..backends import Choice
 from ..backends.base import Job, Output
-from .confidence import rate
+from ..backends.rating import rate
 from .segmenter import Classes, Running
 
 
@@ -18,6 +18,15 @@ def mirrored(count: int, size: int) -> NDArray[np.intp]:
     Filling a partial tile with its own content keeps the statistics that attention gates pool.
     """
     return np.pad(np.arange(count), (0, size - count), mode="symmetric")
+
+
+def tiles_job(
+    model: Model, graph: Graph, samples: int, overlap: int, output: Output, threads: int | None
+) -> Job:
+    """For one row of tiles. Those that overlap are blended, which takes their logits."""
+    count = len(range(0, max(samples - overlap, 1), model.tile - overlap))
+    wanted: Output = "logits" if overlap else output
+    return Job(model, graph, count, model.tile, model.tile, wanted, threads)
 
 
 class Tiles(Running):
@@ -35,10 +44,9 @@ class Tiles(Running):
         tile = model.tile
         self.strip, self.context, self.lookahead = tile - overlap, 0, tile - 1
         self._tile, self._samples = tile, samples
-        self._lefts = range(0, max(samples - overlap, 1), self.strip)
-        super().__init__(
-            choice, Job(model, choice.graph, len(self._lefts), tile, tile, output, threads)
-        )
+        job = tiles_job(model, choice.graph, samples, overlap, output, threads)
+        self._lefts = range(0, job.batch * self.strip, self.strip)
+        super().__init__(choice, job)
         dtype = np.uint16 if output == "rated" else np.uint8
         self._rows: NDArray[Any] = np.zeros((tile, len(self._lefts), tile), dtype)
 
@@ -50,7 +58,7 @@ class Tiles(Running):
         for item, left in zip(self._input, self._lefts, strict=True):
             part = lines[:, left : left + tile]
             item[:] = part if part.shape[1] == tile else part[:, mirrored(part.shape[1], tile)]
-        return self._infer(self._input, tile)
+        return self._infer({"lines": self._input})
 
     def push(self, lines: NDArray[Any], first: object = None, valid: object = None) -> Classes:
         self._rows[:] = self._run(lines).swapaxes(0, 1)
@@ -72,7 +80,7 @@ class BlendedTiles(Tiles):
         overlap: int,
         output: Output = "classes",
     ) -> None:
-        super().__init__(model, choice, samples, threads, overlap, "logits")
+        super().__init__(model, choice, samples, threads, overlap)
         tile, self._rated = model.tile, output == "rated"
         self.context = -(-overlap // self.strip) * self.strip
         edge = np.minimum(np.arange(tile), np.arange(tile)[::-1])

@@ -38,6 +38,7 @@ class RunReport:
         outages: Places where the lines stop being one stretch of ground.
         fault: Whether something has failed and not recovered.
         counters: The source's own totals, by name.
+        gpu_unusable: Why `auto` could not use this machine's GPU, with the fix; or None.
     """
 
     status: str
@@ -69,6 +70,7 @@ class RunReport:
     outages: int = 0
     fault: bool = False
     counters: dict[str, int] = field(default_factory=dict, hash=False)
+    gpu_unusable: str | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...cpp_ext.buffers import Zeros, aligned_zeros
 from ...cpp_ext.ingest.plan import Counts, Ingest
-from ..backends import native
+from ..backends.catalogue import kernels_of
 from ..backends.tensorrt.ingest import GpuIngest
 from ..inference.isolated import IsolatedSegmenter
 from ..inference.segmenter import Segmenter
@@ -95,7 +95,7 @@ class Segmentation:
             self._child_mb = max(self._child_mb, memory_mb("VmHWM", segmenter.pid) or 0)
         return _pixels(self._assembler.counts) | {
             "backend": segmenter.backend,
-            "kernels": native.kernels() if segmenter.backend == "native" else None,
+            "kernels": kernels_of(segmenter.backend),
             "precision": segmenter.precision,
             "mode": segmenter.mode,
             "ingest": self._ingest.name,

@@ -55,6 +55,8 @@ class Past:
     """The lines that its recording lacks, and holds as zeros."""
     faults: Sequence[SwathError] = ()
     """Those at start-up, in spite of which the run records."""
+    gpu_unusable: str | None = None
+    """Why the machine's GPU is not doing the work."""
 
 
 class Pipeline:
@@ -111,15 +113,18 @@ class Pipeline:
             self._segmentation = Segmentation(network, intake, screen, self._writer, preview, delay)
         else:
             intake.detach(intake.ingest)
-        self._open_log(camera.name, past.faults)
+        self._open_log(camera.name, past)
         self._start_stages()
 
-    def _open_log(self, source: str, faults: Sequence[SwathError]) -> None:
+    def _open_log(self, source: str, past: Past) -> None:
         folder = self._folder
         if folder and folder.earlier and folder.earlier.get("status") == "running":
             self.events.add("fault", "the process before this one died", self._kept, tell=False)
         self.events.add("start", f"reading {source}", self._kept, tell=False)
-        for error in faults:
+        self._gpu_unusable = past.gpu_unusable
+        if past.gpu_unusable:  # The choice of the backend has warned of it already.
+            self.events.add("gpu_unusable", past.gpu_unusable, self._kept, tell=False)
+        for error in past.faults:
             self._errors.append(error)
             self.events.add("fault", f"{error} Recording goes on.", part="start-up")
         if folder:
@@ -225,6 +230,7 @@ class Pipeline:
             error=str(self.error) if self.error else None,
             outages=self.outages.count,
             fault=self.events.fault,
+            gpu_unusable=self._gpu_unusable,
             counters={str(name): int(count) for name, count in self.counters().items()},
             **(half.figures() if half else no_figures()),
         )

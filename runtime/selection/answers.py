@@ -10,13 +10,14 @@ from ...formats.model.folder import Model
 from ...formats.model.sample import Answer
 from ...formats.normalisation import Floats
 from ..backends import Choice
-from ..backends.base import Job
+from ..backends.base import Job, strip_inputs
 from ..detection.band.heads import BandWorkers
 from ..detection.solo import draw_masks
 from ..detection.stages import StagedModel, Stages
 from ..detection.workers import open_workers
 from ..inference.continuous import round_up
 from ..inference.tiles import mirrored
+from .flight_shape import FlightShape
 from .segmenters import segment_image, segmenter_for
 
 CROP = 32
@@ -28,6 +29,7 @@ _LEAST_CLASS = 24  # pixels, for a class to be judged on its own
 PIXEL_TOLERANCE = {"fp32": 0.005, "fp16": 0.02, "int8": 0.03}
 VALUE_TOLERANCE = {"fp32": 0.02, "fp16": 0.1, "int8": 0.25}
 _MOST_VALUES = 2048
+_BLOCK = 8  # columns that are judged together, since a fault may keep to a few of them
 _BOXES = np.array([[0, 0, 1, 1], [0, 0, 0.5, 0.25], [0.5, 0.5, 0.7, 0.9], [0.2, 0.6, 0.3, 0.7]])
 
 
@@ -64,11 +66,11 @@ def tiles_of(model: Model, crops: Floats) -> Floats:
 
 
 def answer_of(model: Model, choice: Choice, crops: Floats) -> Answer:
-    """By the way that a flight takes."""
+    """Run the sample through the same code as `swath run`."""
     if model.detector:
         return _detector_answer(model, choice, crops)
     image = np.concatenate(tiles_of(model, crops), 1)
-    with closing(segmenter_for(model, choice, image.shape[1])) as segmenter:
+    with closing(segmenter_for(model, choice, FlightShape(image.shape[1]))) as segmenter:
         return {"classes": segment_image(segmenter, image)}
 
 
@@ -77,35 +79,51 @@ def expected_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
     if model.detector:
         return _detector_answer(model, choice, crops)
     logits = logits_of(model, choice, model.encoding(choice.graph).apply(tiles_of(model, crops)))
+    return {"classes": sure_classes(logits)}
+
+
+def sure_classes(logits: Floats) -> NDArray[np.uint8]:
+    """The classes for logits `[classes, lines, samples]`, with `UNSURE` for the near ties."""
     classes, ranked = logits.argmax(0).astype(np.uint8), np.sort(logits, 0)[-2:]
     margin = ranked[-1] - ranked[0]
     unsure = margin < np.quantile(margin, _UNSURE_SHARE / 4)
     for k in np.unique(classes):
         unsure |= (classes == k) & (margin < np.quantile(margin[classes == k], _UNSURE_SHARE))
-    return {"classes": np.where(unsure, UNSURE, classes).astype(np.uint8)}
+    return np.where(unsure, UNSURE, classes).astype(np.uint8)
 
 
 def logits_of(model: Model, choice: Choice, lines: NDArray[Any]) -> Floats:
     """`[classes, tile, n * tile]` for encoded tiles `[n, tile, tile, bands]`, side by side."""
-    side, count, delay = model.tile, len(lines), 0
+    side, count = model.tile, len(lines)
     if model.continuous and choice.graph.mode == "continuous":
         image, multiple = np.concatenate(lines, 1), model.continuous.multiple
         margins = [(0, round_up(size, multiple) - size) for size in image.shape[:2]]
-        lines, delay = np.pad(image, [*margins, (0, 0)], "edge")[None], model.continuous.delay
-    lines, height = np.ascontiguousarray(lines), lines.shape[1]
-    job = Job(model, choice.graph, len(lines), height, lines.shape[2], "logits")
-    with closing(choice.load(job)) as runner:
-        starts = range(0, side + delay, height)
-        steps = [runner.run(lines, 0 if at else height).copy() for at in starts]
-    logits: Floats = np.concatenate(np.concatenate(steps, 2), 2)
-    return logits[:, delay : delay + side, : count * side]
+        lines = np.pad(image, [*margins, (0, 0)], "edge")[None]
+    job = Job(model, choice.graph, len(lines), lines.shape[1], lines.shape[2], "logits")
+    return output_of(choice, job, lines)[:, :side, : count * side]
+
+
+def output_of(choice: Choice, job: Job, lines: NDArray[Any]) -> NDArray[Any]:
+    """A segmentation job's output for its row of tiles, laid side by side, or for an image
+    `[1, lines, samples, bands]` of whole strips."""
+    height, geometry = lines.shape[1], job.model.continuous
+    delay = geometry.delay if geometry and job.graph.mode == "continuous" else None
+    (runner,), steps = choice.load(job), []
+    with closing(runner):
+        for top in range(0, height + (delay or 0), job.lines):
+            strip = np.ascontiguousarray(lines[:, top % height :][:, : job.lines])
+            valid = job.lines if top < height else 0
+            inputs = {"lines": strip} if delay is None else strip_inputs(strip, valid)
+            steps.append(runner.run(inputs)[job.output].copy())
+    output: NDArray[Any] = np.concatenate(np.concatenate(steps, -2), -1)
+    return output[..., delay:, :][..., :height, :]
 
 
 def _detector_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
     if choice.graph.mode == "continuous":
-        with closing(BandWorkers(model, choice.graph, choice.backend, 1)) as band:
+        with closing(BandWorkers(model, choice)) as band:
             return stage_outputs(band.staged, band.streaming(), crops)
-    with closing(open_workers(StagedModel(model, choice.graph), choice.backend, 1)) as workers:
+    with closing(open_workers(model, choice)) as workers:
         return stage_outputs(workers.staged, workers.stages[0], crops)
 
 
@@ -137,16 +155,47 @@ def fault_in(answer: Answer, expected: Answer, precision: str, slack: float = 1)
         got = answer[name]
         if got.shape != wanted.shape:
             return f"gives {name} of shape {got.shape} where {wanted.shape} is right"
-        if name != "classes":
-            error = np.sqrt(np.mean(np.square(got - wanted)) / max(np.mean(wanted**2), 1e-12))
-            if not error <= slack * VALUE_TOLERANCE[precision]:
-                return f"gives numbers in its {name} stage that are off by {error:.0%}"
-            continue
-        sure = wanted != UNSURE
-        wrong, labels = (got != wanted)[sure], wanted[sure]
-        if wrong.mean() > slack * PIXEL_TOLERANCE[precision]:
-            return f"gives the right class to only {1 - wrong.mean():.1%} of the pixels"
-        for k in np.flatnonzero(np.bincount(labels) >= _LEAST_CLASS):
-            if slack == 1 and wrong[labels == k].mean() > 0.5:
-                return f"loses most of the pixels of output {k}"
+        judge = _fault_in_classes if name == "classes" else _fault_in_values
+        if fault := judge(name, got, wanted, precision, slack):
+            return fault
     return None
+
+
+def _fault_in_classes(
+    name: str, got: NDArray[Any], wanted: NDArray[Any], precision: str, slack: float
+) -> str | None:
+    sure = wanted != UNSURE
+    wrong, labels = (got != wanted) & sure, wanted[sure]
+    if (share := wrong[sure].mean()) > slack * PIXEL_TOLERANCE[precision]:
+        return f"gives the right class to only {1 - share:.1%} of the pixels"
+    if slack > 1:
+        return None
+    for k in np.flatnonzero(np.bincount(labels) >= _LEAST_CLASS):
+        if wrong[wanted == k].mean() > 0.5:
+            return f"loses most of the pixels of output {k}"
+    judged = _block_sums(sure)
+    for block in np.flatnonzero((judged >= _LEAST_CLASS) & (2 * _block_sums(wrong) > judged)):
+        return f"gives most pixels the wrong class from column {block * _BLOCK}"
+    return None
+
+
+def _fault_in_values(
+    name: str, got: NDArray[Any], wanted: NDArray[Any], precision: str, slack: float
+) -> str | None:
+    what = f"{name} stage" if wanted.ndim == 1 else name
+    squares, power = np.square(got - wanted), max(float(np.mean(np.square(wanted))), 1e-12)
+    error, tolerance = np.sqrt(squares.mean() / power), slack * VALUE_TOLERANCE[precision]
+    if not error <= tolerance:
+        return f"gives numbers in its {what} that are off by {error:.0%}"
+    if wanted.ndim == 1:  # a random choice of values, which has no columns
+        return None
+    errors = np.sqrt(_block_sums(squares) / _block_sums(np.ones_like(squares)) / power)
+    for block in np.flatnonzero(errors > 2 * tolerance):
+        return f"gives numbers in its {what} that are off by {errors[block]:.0%} in some columns"
+    return None
+
+
+def _block_sums(values: NDArray[Any]) -> NDArray[Any]:
+    """For each block of columns, which are the last axis."""
+    columns = values.reshape(-1, values.shape[-1]).sum(0)
+    return np.add.reduceat(columns, range(0, len(columns), _BLOCK))

@@ -1,17 +1,22 @@
 """Checks a backend against a MODEL's sample, in a child process."""
 
 import contextlib
+import logging
 import math
-from functools import partial
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import PRECISIONS, Model
 from ...formats.model.sample import Answer, answer_key, read_sample
 from ...formats.normalisation import Floats
 from .. import backends
-from ..backends import CPU_NAMES, Choice, native
+from ..backends import Choice
+from ..backends.catalogue import AS_WRITTEN, AS_WRITTEN_ON_OPENVINO, ONNXRUNTIME, OPENVINO, PORTABLE
 from ..isolation import PATIENCE, Child, ChildError
 from .answers import answer_of, expected_answer, fault_in, made_up_crops
+from .flight_answers import expected_flight_answer, flight_answer, sample_shape
+from .flight_shape import FlightShape
+
+log = logging.getLogger(__name__)
 
 BUILD_PATIENCE = 3600.0  # a GPU's first run builds an engine
 # On made-up spectra, two sound precisions differ by far more than on the data they were made for.
@@ -20,7 +25,7 @@ _FIX = "Choose another --backend or --precision, or another version of its libra
 
 
 def patience_for(choice: Choice) -> float:
-    return PATIENCE if choice.backend in CPU_NAMES else BUILD_PATIENCE
+    return BUILD_PATIENCE if choice.traits.on_gpu else PATIENCE
 
 
 class Checker:
@@ -32,13 +37,26 @@ class Checker:
         self.crops: Floats = self._sample.crops if self._sample else made_up_crops(model)
         self._witnessed: dict[tuple[str, str], Answer | None] = {}
 
-    def check(self, choice: Choice, child: Child, patience: float = math.inf) -> None:
-        """Raises SwathError with the fault, or ChildError if the backend gave no answer."""
+    def check(
+        self,
+        choice: Choice,
+        child: Child,
+        patience: float = math.inf,
+        shape: FlightShape | None = None,
+    ) -> bool:
+        """A GPU is checked at the flight's `shape`. Returns False if nothing could judge it there.
+
+        Raises SwathError with the fault, or ChildError if the backend gave no answer.
+        """
         child.call(backends.require_usable, choice.backend)
-        arguments = self._model, choice, self.crops
-        answer = child.call(answer_of, *arguments, patience=min(patience, patience_for(choice)))
-        stored = self._sample and self._sample.answers.get(answer_key(choice.graph))
-        if stored:
+        arguments, patience = (self._model, choice, self.crops), min(patience, patience_for(choice))
+        # A detector's windows are of one shape, whatever the camera.
+        in_windows = self._model.detector and choice.graph.mode == "tiles"
+        if shape and shape != sample_shape(self._model) and choice.traits.on_gpu and not in_windows:
+            answer = child.call(flight_answer, *arguments, shape, patience=patience)
+            return self._check_flight(choice, shape, answer)
+        answer = child.call(answer_of, *arguments, patience=patience)
+        if stored := self._stored(choice):
             fault, fix = fault_in(answer, stored, choice.graph.precision), _FIX
             fault = fault and f"{fault} on the MODEL's sample"
         else:
@@ -46,11 +64,41 @@ class Checker:
             fix = f"{_FIX} Or export the MODEL again, so that it holds the right answer."
         if fault:
             raise SwathError(f"backend {choice.backend}", f"{choice.graph.precision} {fault}", fix)
+        return True
+
+    def _stored(self, choice: Choice) -> Answer | None:
+        return self._sample.answers.get(answer_key(choice.graph)) if self._sample else None
+
+    def _check_flight(self, choice: Choice, shape: FlightShape, answer: Answer) -> bool:
+        precision = choice.graph.precision
+        if (expected := self._expected_in_flight(choice, shape)) is None:
+            message = (
+                "backend %s: its %s engine is NOT CHECKED, as no library on this machine runs the "
+                "same graph correctly on the CPU. Run: pip install onnxruntime"
+            )
+            log.warning(message, choice.backend, precision)
+            return False
+        if fault := fault_in(answer, expected, precision):
+            cause = f"{precision} {fault} on the MODEL's sample, {shape.samples} samples wide"
+            raise SwathError(f"backend {choice.backend}", cause, _FIX)
+        return True
+
+    def _expected_in_flight(self, choice: Choice, shape: FlightShape) -> Answer | None:
+        """From the same graph on the CPU, in the first library that gives its stored answer."""
+        stored = self._stored(choice)
+        for backend in AS_WRITTEN, AS_WRITTEN_ON_OPENVINO:
+            arguments = self._model, Choice(backend.name, choice.graph), self.crops
+            with Child() as child, contextlib.suppress(SwathError, ChildError):
+                child.call(backends.require_usable, backend.name)
+                own = stored and child.call(answer_of, *arguments)
+                if not (own and stored and fault_in(own, stored, choice.graph.precision)):
+                    return child.call(expected_flight_answer, *arguments, shape)
+        return None
 
     def _dispute(self, choice: Choice, answer: Answer) -> str | None:
         fault = None
         for witness in self._witnesses(choice):
-            own = witness.backend == choice.backend != "native"
+            own = witness.backend == choice.backend
             if (own and fault) or (expected := self._testimony(witness)) is None:
                 continue
             same = answer_key(witness.graph) == answer_key(choice.graph)
@@ -59,23 +107,25 @@ class Checker:
             if found is None:
                 return None
             fault = fault or f"{found}, going by {witness.backend} in {witness.graph.precision}"
-            if same and witness.backend == "native":  # the plain kernels have the last word
+            if same and witness.traits.is_own:  # the plain kernels have the last word
                 break
         return fault
 
     def _witnesses(self, choice: Choice) -> list[Choice]:
         """Best first. A library speaks for itself only in another precision, if no other can."""
         found = [
-            Choice(name, each.graph, partial(native.load, plain=True)) if name == "native" else each
-            for name in ("native", "onnxruntime", "openvino")
+            each
+            for backend in (PORTABLE, ONNXRUNTIME, OPENVINO)
             for precision in PRECISIONS
-            for each in backends.candidates(self._model, [name], choice.graph.mode, precision)
-            if name == "native" or (name, each.graph) != (choice.backend, choice.graph)
+            for each in backends.candidates(
+                self._model, [backend.name], choice.graph.mode, precision
+            )
+            if each != choice
         ]
         return sorted(
             found,
             key=lambda each: (
-                each.backend == choice.backend != "native",
+                each.backend == choice.backend,
                 answer_key(each.graph) != answer_key(choice.graph),
             ),
         )

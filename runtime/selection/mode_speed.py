@@ -8,8 +8,10 @@ import numpy as np
 
 from ...formats.model.folder import MODES, PRECISIONS, Model
 from .. import backends
+from ..backends.catalogue import BY_NAME
 from ..inference.segmenter import Segmenter
 from ..timing import interleaved_rates
+from .flight_shape import FlightShape
 from .segmenters import segmenter_for
 
 SLOW = 0.8  # of the other mode's speed; anything nearer is within a busy machine's noise
@@ -30,7 +32,7 @@ def time_modes(model: Model) -> dict[str, Any] | None:
         return None
     with ExitStack() as stack:
         segmenters = [
-            stack.enter_context(closing(segmenter_for(model, choices[0], _SAMPLES)))
+            stack.enter_context(closing(segmenter_for(model, choices[0], FlightShape(_SAMPLES))))
             for choices in found
         ]
         steps = {each.mode: _Step(each, model.bands) for each in segmenters}
@@ -46,7 +48,8 @@ class _Step:
         noise = np.random.default_rng(0).random((segmenter.strip, _SAMPLES, bands), np.float32)
         self._segmenter, self._strip = segmenter, segmenter.encoding.apply(noise)
         # The native engine's later layers have nothing to do until the look-ahead has passed.
-        for _ in range(segmenter.lookahead // segmenter.strip * (segmenter.backend == "native")):
+        idles = BY_NAME[segmenter.backend].streams_in_place
+        for _ in range(segmenter.lookahead // segmenter.strip if idles else 0):
             self()
 
     def __call__(self) -> float:
@@ -67,8 +70,9 @@ def slow_default(model: Model) -> str | None:
 
 def slow_for_its_length(model: Model, segmenter: Segmenter, lines: int | None) -> str | None:
     """A library runs every layer until the look-ahead has drained, and the native engine not."""
-    pays = segmenter.mode == "continuous" and segmenter.backend != "native"
-    if not (pays and lines and model.continuous) or model.macs_per_pixel < LEAST_MACS:
+    if not (segmenter.mode == "continuous" and lines and model.continuous):
+        return None
+    if model.macs_per_pixel < LEAST_MACS or BY_NAME[segmenter.backend].streams_in_place:
         return None
     if lines / (lines + (delay := model.continuous.delay)) >= SLOW:
         return None

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ..backends import Choice, choose
-from ..backends.base import Output
 from ..detection.band.flight import open_band
-from ..detection.windows import checked_overlap, open_windows
-from ..inference.continuous import Strips, strip_within, usual_strip
+from ..detection.windows import open_windows
+from ..inference.continuous import Strips
 from ..inference.segmenter import Classes, Segmenter
 from ..inference.tiles import BlendedTiles, Tiles
+from .flight_shape import FlightShape, check_shape
 
 log = logging.getLogger(__name__)
 
@@ -45,25 +45,10 @@ def open_segmenter(
     rated: bool = False,
     latency: int | None = None,
 ) -> Segmenter:
-    """`strip` is rounded up to what the network's strides allow. `live` favours latency.
-
-    With `rated`, each pixel of the rows also holds its confidence. `latency` is the most lines
-    that may arrive after a line before its result.
-    """
+    """On the first backend that is installed, unchecked. `FlightShape` explains the options."""
     choice = choose(model, backend, mode_for(model, mode, strip, overlap, latency), precision)
-    streams = choice.graph.mode == "continuous" and not model.detector
-    if latency is not None and not strip and streams and model.continuous:
-        strip = strip_within(model.continuous, latency)
-    segmenter = segmenter_for(
-        model,
-        choice,
-        samples,
-        strip=strip,
-        overlap=overlap,
-        threads=threads,
-        live=live,
-        rated=rated,
-    )
+    shape = FlightShape(samples, strip, overlap, threads, live, rated, latency)
+    segmenter = segmenter_for(model, choice, shape)
     if latency is not None and segmenter.lookahead > latency:
         segmenter.close()
         raise _too_late(model, segmenter, latency)
@@ -86,44 +71,18 @@ def _too_late(model: Model, segmenter: Segmenter, latency: int) -> SwathError:
     return SwathError(model.folder, cause, ", or ".join(fixes) + ".")
 
 
-def segmenter_for(
-    model: Model,
-    choice: Choice,
-    samples: int,
-    *,
-    strip: int | None = None,
-    overlap: int = 0,
-    threads: int | None = None,
-    live: bool = False,
-    rated: bool = False,
-) -> Segmenter:
-    output: Output = "rated" if rated else "classes"
-    if min(samples, 1 if strip is None else strip, 1 if threads is None else threads) < 1:
-        raise SwathError(model.folder, "samples, strip and threads must be at least 1", "Raise it.")
+def segmenter_for(model: Model, choice: Choice, shape: FlightShape) -> Segmenter:
+    check_shape(model, choice.graph, shape)
+    samples, overlap, threads = shape.samples, shape.overlap, shape.threads
     if model.detector:
-        if rated:
-            cause = "is for pixels, and a detector's objects have scores"
-            raise SwathError("--confidence", cause, "Use --min-score.")
-        if strip not in (None, model.tile - checked_overlap(model.tile, overlap)):
-            raise SwathError("--strip", "a detector's strip is set by its window", "Use --overlap.")
-        if choice.graph.mode == "continuous":
-            return open_band(model, choice, samples, overlap, threads)
-        return open_windows(model, choice, samples, overlap, threads)
+        opener = open_band if choice.graph.mode == "continuous" else open_windows
+        return opener(model, choice, samples, overlap, threads)
     if choice.graph.mode == "continuous" and model.continuous:
-        if overlap:
-            cause = "continuous mode has no tiles to overlap"
-            raise SwathError("--overlap", cause, "Leave it out, or use --mode tiles.")
-        strip = strip or usual_strip(model.continuous, live)
-        return Strips(model, model.continuous, choice, samples, threads, strip, output)
-    if strip not in (None, model.tile - overlap):
-        cause = f"in tile mode the strip is set by the tile, {model.tile} lines"
-        raise SwathError("--strip", cause, "Leave it out, or use --mode continuous.")
-    if not 0 <= overlap < model.tile:
-        cause = f"{overlap} does not fit the model's tile of {model.tile}"
-        raise SwathError("--overlap", cause, f"Give 0 to {model.tile - 1}.")
+        strip = shape.strip_for(model)
+        return Strips(model, model.continuous, choice, samples, threads, strip, shape.output)
     if overlap:
-        return BlendedTiles(model, choice, samples, threads, overlap, output)
-    return Tiles(model, choice, samples, threads, output=output)
+        return BlendedTiles(model, choice, samples, threads, overlap, shape.output)
+    return Tiles(model, choice, samples, threads, output=shape.output)
 
 
 def segment_image(segmenter: Segmenter, image: NDArray[Any]) -> Classes:

@@ -18,6 +18,7 @@ from ..isolation import Child, ChildError
 from ..timing import rate_of
 from .answers import tiles_of
 from .checks import patience_for
+from .flight_shape import FlightShape
 from .segmenters import segmenter_for
 
 SAMPLES = 512
@@ -28,11 +29,12 @@ WARM_SECONDS = 1.0  # at most; and no further round starts after twice as long
 _runners: dict[Choice, tuple[Segmenter, NDArray[Any]]] = {}
 
 
-def _warm_up(model: Model, choice: Choice, crops: Floats) -> None:
-    image, samples = np.concatenate(tiles_of(model, crops), 1), max(SAMPLES, 2 * model.tile)
-    segmenter = segmenter_for(model, choice, samples)
+def _warm_up(model: Model, choice: Choice, crops: Floats, shape: FlightShape) -> None:
+    image, samples = np.concatenate(tiles_of(model, crops), 1), shape.samples
+    segmenter = segmenter_for(model, choice, shape)
     rows = np.arange(segmenter.strip) % len(image)
-    strip = segmenter.encoding.apply(image)[rows][:, mirrored(image.shape[1], samples)].copy()
+    columns = mirrored(min(image.shape[1], samples), samples)
+    strip = segmenter.encoding.apply(image)[rows][:, columns].copy()
 
     _runners[choice] = segmenter, strip
     # The deepest layers may have nothing to do until the look-ahead has passed.
@@ -59,10 +61,15 @@ def _release(choice: Choice) -> None:
 def race(
     model: Model,
     crops: Floats,
+    shape: FlightShape | None,
     children: Mapping[Choice, Child],
     on_fault: Callable[[Choice, SwathError | ChildError], None],
 ) -> dict[Choice, float]:
-    """Each backend's best lines a second. They take turns, so that a slow spell falls on all."""
+    """Each backend's best lines a second. They take turns, so that a slow spell falls on all.
+
+    Without a flight's `shape` they are timed at a width of its own.
+    """
+    shape = shape or FlightShape(max(SAMPLES, 2 * model.tile))
     rates = dict.fromkeys(children, 0.0)
 
     def take_turns(work: Callable[[Choice], float | None]) -> None:
@@ -74,7 +81,7 @@ def race(
                 del rates[choice]
                 on_fault(choice, error)
 
-    take_turns(partial(_warm_up, model, crops=crops))
+    take_turns(partial(_warm_up, model, crops=crops, shape=shape))
     began = time.perf_counter()
     for _ in range(ROUNDS):
         take_turns(_round)

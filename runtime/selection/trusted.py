@@ -5,16 +5,21 @@ import logging
 import math
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from ...cpp_ext.gpu import device
 from ...formats.errors import SwathError
 from ...formats.model.folder import PRECISIONS, Model
 from .. import backends
-from ..backends import CPU_NAMES, Choice
+from ..backends import AUTO, Choice
+from ..backends.catalogue import ONNXRUNTIME, Backend
 from ..isolation import Child, ChildError
 from .checks import Checker, as_error
+from .flight_answers import sample_shape
+from .flight_shape import FlightShape, jobs_for
 from .trial import race
+from .unused_gpu import why_gpu_is_unusable
 from .verdicts import identity, package_stamp, verdicts_of
 
 log = logging.getLogger(__name__)
@@ -25,56 +30,33 @@ LEAST_PATIENCE, SLOWER = 20.0, 4
 
 
 def trusted_choice(
-    model: Model, backend: str, mode: str | None, precision: str | None, afresh: bool = False
+    model: Model,
+    backend: str,
+    mode: str | None,
+    precision: str | None,
+    shape: FlightShape | None = None,
+    *,
+    any_width: bool = False,
+    afresh: bool = False,
 ) -> Choice:
     """The named backend if it passes its check, or for `auto` the fastest that does.
 
-    Raises SwathError if there is none. `afresh` forgets what earlier checks of this MODEL found.
+    A GPU is checked and timed at the flight's `shape`; without one, at the sample's. `any_width`
+    is for a folder of images. `afresh` forgets what earlier checks of this MODEL found.
+    Raises SwathError if no backend will do.
     """
-    held = backends.choices_for(model, backend, mode, precision)
+    held = backends.choices_for(model, backend, mode, precision, any_width)
     with verdicts_of(model) as verdicts, ExitStack() as stack:
         if afresh:
             verdicts.clear()
-        examiner = _Examiner(model, verdicts, stack)
-        if backend != "auto":
-            if fault := examiner.fault_of(held[0], again=True):
-                raise fault
-            return held[0]
-        present = [each for each in held if _is_present(each.backend)]
-        first = [each for each in present if _is_first_pick(each, present)]
-        # A fault may have been mended since, so what failed before has another turn as a last hope.
-        for choices, again in (first, False), (present, False), (present, True):
-            passed = [each for each in choices if not examiner.fault_of(each, again)]
-            if rates := examiner.rates(passed):
-                return _fastest(rates, examiner.faults)
-        if unfit := backends.needs_onnxruntime(model, backend):
-            raise unfit
-        found = "; ".join(f"{each.backend}: {why.cause}" for each, why in examiner.faults.items())
-        cause = f"no backend runs it correctly here ({found or 'none is installed'})"
-        fix = "Run swath doctor, or export the MODEL again."
-        if not _is_present("onnxruntime"):
-            fix += " Or add another backend: pip install onnxruntime"
-        raise SwathError(model.folder, cause, fix)
-
-
-def _is_present(backend: str) -> bool:
-    """What is plainly absent is passed over in silence."""
-    if backend not in CPU_NAMES:
-        return not isinstance(device.find_gpu(), str)
-    return backend == "native" or any(map(package_stamp, backends.packages_of(backend)))
-
-
-def _is_first_pick(choice: Choice, among: list[Choice]) -> bool:
-    """A CPU is fastest in its narrowest precision. On a GPU, FP16 may move fewer bytes."""
-    own = [each.graph.precision for each in among if each.backend == choice.backend]
-    precision = choice.graph.precision
-    on_gpu = choice.backend not in CPU_NAMES
-    return precision == min(own, key=PRECISIONS.index) or (on_gpu and precision == "fp16")
-
-
-def _fastest(rates: dict[Choice, float], faults: dict[Choice, SwathError]) -> Choice:
+        examiner = _Examiner(model, shape, verdicts, stack)
+        rates = examiner.passing(backend, held)
     best = functools.reduce(lambda a, b: b if rates[b] > LEAD * rates[a] else a, rates)
-    for fault in dict.fromkeys(map(str, faults.values())):
+    unused = why_gpu_is_unusable(model, held, examiner.faults) if backend == AUTO else None
+    if unused:
+        log.warning("%s", unused)
+    faults = (why for each, why in examiner.faults.items() if not (unused and each.traits.on_gpu))
+    for fault in dict.fromkeys(map(str, faults)):
         log.warning("Passed over %s", fault)
     others = [
         f"{each.backend} {each.graph.precision} ({rate / rates[best]:.2f} of the speed)"
@@ -83,38 +65,112 @@ def _fastest(rates: dict[Choice, float], faults: dict[Choice, SwathError]) -> Ch
     ]
     if others:
         log.info("After a timed trial, passed over %s", ", ".join(others))
-    return best
+    return replace(best, checked=best not in examiner.unjudged, gpu_unusable=unused)
+
+
+def check_ahead(model: Model, backend: str, mode: str | None, precision: str | None) -> None:
+    """Do as much of `trusted_choice` as can be done before the camera's width is known.
+
+    Raises SwathError if it is clear already that no backend will do.
+    """
+    held = backends.choices_for(model, backend, mode, precision)
+    with verdicts_of(model) as verdicts, ExitStack() as stack:
+        examiner = _Examiner(model, None, verdicts, stack)
+        if backend != AUTO and held[0].traits.on_gpu:
+            examiner.require_usable(held[0])
+        elif not any(each.traits.on_gpu and _is_present(each.traits) for each in held):
+            examiner.passing(backend, held)
+        else:
+            for each in first_picks(held):
+                if not each.traits.on_gpu and _is_present(each.traits):
+                    examiner.fault_of(each, again=False)
+
+
+def first_picks(choices: list[Choice]) -> list[Choice]:
+    """Those that `auto` tries first. A CPU is fastest in its narrowest precision, but on a GPU
+    FP16 may move fewer bytes."""
+
+    def is_first(choice: Choice) -> bool:
+        own = [each.graph.precision for each in choices if each.backend == choice.backend]
+        narrowest, precision = min(own, key=PRECISIONS.index), choice.graph.precision
+        return precision == narrowest or (choice.traits.on_gpu and precision == "fp16")
+
+    return [each for each in choices if is_first(each)]
+
+
+def _is_present(backend: Backend) -> bool:
+    """What is absent is not tried."""
+    if backend.on_gpu:
+        return not isinstance(device.find_gpu(), str)
+    return backend.is_own or any(map(package_stamp, backend.packages))
 
 
 class _Examiner:
     """Answers from the stored verdicts where it can, and adds to them where it cannot."""
 
-    def __init__(self, model: Model, verdicts: dict[str, Any], stack: ExitStack) -> None:
+    def __init__(
+        self, model: Model, shape: FlightShape | None, verdicts: dict[str, Any], stack: ExitStack
+    ) -> None:
         self._model, self._verdicts = model, verdicts
+        self._shape = shape or sample_shape(model)
         self._child = functools.cache(lambda _: stack.enter_context(Child()))
         self._checked: set[Choice] = set()
         self._quickest = math.inf  # seconds, of the checks that have passed
         self.faults: dict[Choice, SwathError] = {}
+        self.unjudged: set[Choice] = set()
 
     @functools.cached_property
     def _checker(self) -> Checker:
         log.info("Checking the backends on %s, once for this machine", self._model.folder)
         return Checker(self._model)
 
+    def _identity(self, choice: Choice) -> str:
+        """A check may build a plan, and so change this."""
+        on_gpu = choice.traits.on_gpu
+        return identity(choice, jobs_for(self._model, choice, self._shape) if on_gpu else ())
+
+    def require_usable(self, choice: Choice) -> None:
+        try:
+            self._child(choice).call(backends.require_usable, choice.backend)
+        except ChildError as error:
+            raise as_error(choice, error) from error
+
+    def passing(self, backend: str, held: list[Choice]) -> dict[Choice, float]:
+        """The choices to fly one of, each with its speed. Raises SwathError if there is none."""
+        if backend != AUTO:
+            if fault := self.fault_of(held[0], again=True):
+                raise fault
+            return {held[0]: 1.0}
+        present = [each for each in held if _is_present(each.traits)]
+        # A fault may have been mended since, so what failed before has another turn as a last hope.
+        for choices, again in (first_picks(present), False), (present, False), (present, True):
+            if rates := self._rates([each for each in choices if not self.fault_of(each, again)]):
+                return rates
+        if unfit := backends.needs_onnxruntime(self._model, backend):
+            raise unfit
+        found = "; ".join(f"{each.backend}: {why.cause}" for each, why in self.faults.items())
+        cause = f"no backend runs it correctly here ({found or 'none is installed'})"
+        fix = "Run swath doctor, or export the MODEL again."
+        if not _is_present(ONNXRUNTIME):
+            fix += " Or add another backend: pip install onnxruntime"
+        raise SwathError(self._model.folder, cause, fix)
+
     def fault_of(self, choice: Choice, again: bool) -> SwathError | None:
         """`again` does not take an earlier run's word for a fault."""
-        stored = self._verdicts.get(identity(choice))
+        stored = self._verdicts.get(self._identity(choice))
         if choice in self._checked or stored == "passed":
             return self.faults.get(choice)
         if isinstance(stored, list) and len(stored) == 3 and not again:
             return self.faults.setdefault(choice, SwathError(*stored))
         self._checked.add(choice)
         self.faults.pop(choice, None)
-        began, rival = time.monotonic(), choice.backend in CPU_NAMES
+        began, rival = time.monotonic(), not choice.traits.on_gpu
         patience = max(LEAST_PATIENCE, SLOWER * self._quickest) if rival else math.inf
         try:
-            self._checker.check(choice, self._child(choice), patience)
-            self._verdicts[identity(choice)] = "passed"
+            if self._checker.check(choice, self._child(choice), patience, self._shape):
+                self._verdicts[self._identity(choice)] = "passed"
+            else:
+                self.unjudged.add(choice)
             self._quickest = min(self._quickest, time.monotonic() - began)
         except (SwathError, ChildError) as error:
             outrun = isinstance(error, ChildError) and time.monotonic() - began > patience
@@ -127,21 +183,22 @@ class _Examiner:
         fault = self.faults[choice] = (
             as_error(choice, error) if isinstance(error, ChildError) else error
         )
-        self._verdicts.pop(identity(choice), None)
+        self._verdicts.pop(self._identity(choice), None)
         if isinstance(error, SwathError) or error.repeatable:
-            self._verdicts[identity(choice)] = [fault.subject, fault.cause, fault.fix]
+            self._verdicts[self._identity(choice)] = [fault.subject, fault.cause, fault.fix]
 
-    def rates(self, passed: list[Choice]) -> dict[Choice, float]:
+    def _rates(self, passed: list[Choice]) -> dict[Choice, float]:
         if len(passed) < 2:
             return dict.fromkeys(passed, 1.0)
-        stored = self._verdicts.get(_race_key(passed))
+        stored = self._verdicts.get(self._race_key(passed))
         if isinstance(stored, list) and len(stored) == len(passed):
             return dict(zip(passed, stored, strict=True))
         children = {choice: self._child(choice) for choice in passed}
-        rates = race(self._model, self._checker.crops, children, self._fail)
-        self._verdicts[_race_key(list(rates))] = [round(rate, 3) for rate in rates.values()]
+        # Any other shape would cost a GPU another engine.
+        shape = self._shape if any(each.traits.on_gpu for each in passed) else None
+        rates = race(self._model, self._checker.crops, shape, children, self._fail)
+        self._verdicts[self._race_key(list(rates))] = [round(rate, 3) for rate in rates.values()]
         return rates
 
-
-def _race_key(choices: list[Choice]) -> str:
-    return f"lines/s of {', '.join(map(identity, choices))}"
+    def _race_key(self, choices: list[Choice]) -> str:
+        return f"lines/s of {', '.join(map(self._identity, choices))}"

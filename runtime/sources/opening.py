@@ -134,6 +134,13 @@ def open_source(
     return source
 
 
+def declared_samples(frame: str | None, header: PathLike | None) -> int | None:
+    """The width that `open_source`'s options state, without opening the source."""
+    if frame:
+        return _frame_layout(frame).samples
+    return layout_of(read_header(Path(header)), header, growing=True).samples if header else None
+
+
 def kind_of(name: PathLike) -> str:
     if not isinstance(name, str):
         return "file"

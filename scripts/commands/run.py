@@ -28,7 +28,7 @@ from ...formats.run.folder import FORMAT_VERSION, check_new
 from ...runtime import Interrupted, RunReport, run
 from ...runtime.flight.options import FlightOptions
 from ...runtime.flight.preflight import Preflight, is_repeatable
-from ...runtime.flight.run import settled_before
+from ...runtime.flight.run import check_before
 from ...runtime.monitor.follow import following_health
 from ...runtime.monitor.view import LISTEN, View
 from ...runtime.pipeline.policy import FLUSH_AFTER, MAX_DELAY, TIMEOUT
@@ -54,6 +54,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="a new folder for the results; {time} in its name becomes the UTC time",
     )
+    add_options(parser)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """All but the MODEL, the SOURCE and the RUN. swath engine takes them too."""
+    add = parser.add_argument
     add("--record", action="store_true", help="also keep every raw line in the RUN folder")
     add("--resume", action="store_true", help="finish an interrupted run from a file")
     add(
@@ -125,7 +131,7 @@ def main(args: argparse.Namespace) -> int:
             stack.enter_context(following_health(Path(args.output), sys.stdout.fileno()))
         if isinstance(model, Model):
             with Preflight(must_record).optional("the model"):
-                options = settled_before(args.source, model, options)
+                check_before(args.source, model, options)
         start_telemetry(args, model if isinstance(model, Model) else None, stack, preflight)
         keywords = {"coco": args.coco, "line_rate": args.line_rate, "resume": args.resume}
         source = stack.enter_context(open_source(args.source, **source_keywords(args)))

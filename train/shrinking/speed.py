@@ -16,6 +16,7 @@ from ...formats.paths import PathLike
 from ...models import Checkpoint, save_checkpoint
 from ...models.detection.checkpoint import DetectorCheckpoint, save_detector
 from ...runtime.inference.segmenter import Segmenter
+from ...runtime.selection.flight_shape import FlightShape
 from ...runtime.selection.segmenters import segmenter_for
 from ...runtime.selection.trusted import trusted_choice
 from ...runtime.timing import interleaved_rates
@@ -78,7 +79,8 @@ def open_as_a_run_would(
     model: Model, samples: int, precision: str, backend: str = "auto"
 ) -> Segmenter:
     """In the default mode, on the fastest backend that passes its check here."""
-    return segmenter_for(model, trusted_choice(model, backend, None, precision), samples)
+    shape = FlightShape(samples)
+    return segmenter_for(model, trusted_choice(model, backend, None, precision, shape), shape)
 
 
 def pusher(

@@ -9,8 +9,10 @@ import numpy as np
 from ....formats.annotations.instances import Instance
 from ....formats.model.detector import grain, window_overlap
 from ....formats.model.folder import Model
-from ....runtime.backends import Choice, candidates, unusable
+from ....runtime.backends import Choice, candidates
+from ....runtime.backends.catalogue import NATIVE, ONNXRUNTIME
 from ....runtime.detection.stages import Array
+from ....runtime.selection.flight_shape import FlightShape
 from ....runtime.selection.segmenters import segmenter_for
 from ...steps.build import Build
 from ..agreement import agreement
@@ -28,10 +30,10 @@ def choose_mode(build: Build, sample: Sample | None, budget: float) -> None:
     if not model.continuous:
         return
     note: dict[str, object] = {"lookahead_lines": model.continuous.delay}
-    if sample and candidates(model, ["native"], "continuous", "int8"):
-        names = ["onnxruntime"] if unusable("native") else ["native"]
+    if sample and candidates(model, [NATIVE.name], "continuous", "int8"):
+        names = [ONNXRUNTIME.name if NATIVE.unusable() else NATIVE.name]
         (streamed,) = candidates(model, names, "continuous", "int8")
-        (tiles,) = candidates(model, ["onnxruntime"], "tiles", "int8")
+        (tiles,) = candidates(model, [ONNXRUNTIME.name], "tiles", "int8")
         scene = _scene(model, tiles, sample)
         wanted = [_objects(model, tiles, scene)]
         share, count = agreement([_objects(model, streamed, scene)], wanted)
@@ -63,7 +65,7 @@ def _objects(model: Model, choice: Choice, scene: Array, shift: int = 0) -> list
     blank = choice.graph.input_zero_point
     scene = np.pad(scene, [(shift, 0), (shift, 0), (0, 0)], constant_values=blank)
     valid = np.pad(np.full(np.subtract(scene.shape[:2], shift), True), [(shift, 0)] * 2)
-    with closing(segmenter_for(model, choice, scene.shape[1])) as segmenter:
+    with closing(segmenter_for(model, choice, FlightShape(scene.shape[1]))) as segmenter:
         for top in range(0, len(scene), segmenter.strip):
             rows = slice(top, top + segmenter.strip)
             segmenter.push(scene[rows], top, valid[rows])

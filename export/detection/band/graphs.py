@@ -1,5 +1,6 @@
 """Gives a detector its continuous mode: the trunk as a streamed graph, and as a native plan."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -8,20 +9,21 @@ import onnx
 from ....cpp_ext.engine.schedule import Schedule
 from ....formats.errors import first_line
 from ....formats.model.detector import MULTIPLE, STRIDES, Detector
-from ....formats.model.folder import BAND, Continuous, GateWindow, Graph
+from ....formats.model.folder import BAND, Continuous, GateWindow, Graph, Model
 from ....formats.model.native_plan import save_plan
 from ....runtime.detection.band.features import Features
-from ....runtime.detection.band.trunks import geometry_of, open_trunk
+from ....runtime.detection.band.trunk import Trunk, geometry_of
 from ....runtime.detection.pieces import Rect
-from ....runtime.detection.stages import StagedModel
+from ....runtime.detection.stages import LEVELS, StagedModel
 from ....runtime.inference.continuous import round_up
+from ....runtime.selection.reference import as_written
 from ...graph.network import Network
 from ...graph.operators import GLOBAL_POOLS
 from ...graph.probe import open_probe
 from ...native.draft import NoKernelError
 from ...native.lowering import native_plan
 from ...steps.build import Build
-from ...streaming.compiler import compile_streaming
+from ...streaming.compiler import Streamed, compile_streaming
 from ...streaming.gates import window_gates
 from ...streaming.norms import has_norms
 from ...streaming.state import NotStreamableError
@@ -30,10 +32,12 @@ from .heads import add_head_plans
 _TO_NCHW, _TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
 _SIDE = 2 * STRIDES[-1]  # at which shapes are taken
 _TOLERANCE = 1e-3  # of each map's range
+# On average, where values are rounded: a tie that tips in one layer moves many in the next.
+_ROUNDED_TOLERANCE = 0.02
 _FEWEST_CELLS = 8  # across a gate's window, unless the strides make them larger
 
 
-class _RefusedError(Exception):
+class RefusedError(Exception):
     """Says why a detector keeps to windows."""
 
 
@@ -43,7 +47,7 @@ def add_band(build: Build, trunks: list[Graph]) -> None:
         for trunk in trunks:
             _add_precision(build, StagedModel(build.model, trunk))
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
-        refused = isinstance(error, _RefusedError | NotStreamableError)
+        refused = isinstance(error, RefusedError | NotStreamableError)
         build.drop_streaming(str(error) if refused else f"planning failed: {first_line(error)}")
 
 
@@ -58,22 +62,29 @@ def why_windows(detector: Detector) -> str | None:
 
 def _add_precision(build: Build, staged: StagedModel) -> None:
     if reason := why_windows(staged.detector):
-        raise _RefusedError(reason)
+        raise RefusedError(reason)
     network = _channels_first(Network.from_onnx(onnx.load(staged.path("trunk"))))
     window = _gate_window(network, staged.side)
-    windowed = window_gates(network, window, _SIDE) if window else network
-    streamed = compile_streaming(windowed, _SIDE, maps=True)
+    windowed, streamed = stream(network, window)
     geometry = Continuous(streamed.delay, streamed.multiple, streamed.history, window)
     if build.model.continuous not in (None, geometry):
-        raise _RefusedError("its precisions differ in their look-ahead")
+        raise RefusedError("its precisions differ in their look-ahead")
     build.update(continuous=geometry)
     graph = replace(staged.trunk, mode="continuous", stage=BAND)
     graph = replace(graph, file=f"{BAND}.{graph.precision}.onnx")
-    build.add(graph, _channels_last(streamed.network, len(network.outputs)))
+    build.add(graph, with_flight_ports(streamed.network, len(network.outputs)))
     if graph.precision == "fp32":
-        _check(build, graph, windowed)
+        check_strips(build.model, graph, windowed)
     else:
         _add_plans(build, staged, graph, network)
+
+
+def stream(
+    trunk: Network, window: GateWindow | None, integer_state: bool = True
+) -> tuple[Network, Streamed]:
+    """The trunk with its gates pooling over `window`, and that compiled for strips."""
+    windowed = window_gates(trunk, window, _SIDE) if window else trunk
+    return windowed, compile_streaming(windowed, _SIDE, integer_state, maps=True)
 
 
 def _channels_first(trunk: Network) -> Network:
@@ -81,56 +92,75 @@ def _channels_first(trunk: Network) -> Network:
     source, producers = trunk.inputs[0], trunk.producers()
     first, *others = trunk.consumers()[source.name]
     if others or len(trunk.inputs) > 1 or first.attrs.get("perm") != _TO_NCHW:
-        raise _RefusedError("its trunk takes more than an image")
+        raise RefusedError("its trunk takes more than an image")
     network = trunk.extended()
     network.nodes.remove(first)
     network.inputs = [replace(source, name=first.output, shape=(1, source.shape[3], "y", "x"))]
     for index, port in enumerate(trunk.outputs):
         last = producers[port.name]
         if last.attrs.get("perm") != _TO_NHWC:
-            raise _RefusedError(f"its trunk's {port.name} is not a map of features")
+            raise RefusedError(f"its trunk's {port.name} is not a map of features")
         shape = 1, port.shape[3], *port.shape[1:3]
         network.outputs[index] = replace(port, name=last.inputs[0], shape=shape)
     return network.pruned()
 
 
-def _channels_last(streamed: Network, maps: int) -> Network:
+def with_flight_ports(streamed: Network, maps: int, channels_first: int = 0) -> Network:
+    """The lines and the maps are channels last, but for the first `channels_first` maps."""
     source, graph = streamed.inputs[0], streamed.blank()
     graph.add("Transpose", "lines", output=source.name, perm=_TO_NCHW)
     graph.nodes += streamed.nodes
     graph.inputs[0] = replace(source, name="lines", shape=(1, "lines", "samples", source.shape[1]))
     for index, port in enumerate(streamed.outputs[:maps]):
-        name = graph.add("Transpose", port.name, output=f"map{index}", perm=_TO_NHWC)
-        graph.outputs[index] = replace(port, name=name, shape=(1, *port.shape[2:], port.shape[1]))
+        name, channels, size = f"map{index}", port.shape[1], (f"rows{index}", f"columns{index}")
+        if index < channels_first:
+            graph.add("Identity", port.name, output=name)
+            graph.outputs[index] = replace(port, name=name, shape=(1, channels, *size))
+        else:
+            graph.add("Transpose", port.name, output=name, perm=_TO_NHWC)
+            graph.outputs[index] = replace(port, name=name, shape=(1, *size, channels))
     return graph
 
 
 def _gate_window(network: Network, side: int) -> GateWindow | None:
     """About as large as a window of `side` pixels, over which the gates were trained to pool."""
     if has_norms(network):
-        raise _RefusedError("its trunk has norms over the whole window")
+        raise RefusedError("its trunk has norms over the whole window")
     if not any(node.op in GLOBAL_POOLS.values() for node in network.nodes):
         return None
     cell = STRIDES[-1] if side >= _FEWEST_CELLS * STRIDES[-1] else MULTIPLE
     return GateWindow(cell, reach=side // cell // 2)
 
 
-def _check(build: Build, graph: Graph, whole: Network) -> None:
-    """Strips must give the maps of the whole image, at a size that the compiler did not see."""
-    model, unit = build.model, geometry_of(build.model).multiple
+def check_strips(
+    model: Model, graph: Graph, whole: Network, input_step: float = 1, pyramid_step: float = 1
+) -> None:
+    """Strips must give the maps of the whole image, at a size that the compiler did not see.
+
+    The steps are the scales of the graph's input and pyramid, where those are integers.
+    """
+    unit = geometry_of(model).multiple
     lines, samples = round_up(_SIDE + 1, unit), unit
-    image = np.random.default_rng(0).normal(size=(lines, samples, model.bands)).astype(np.float32)
-    features = Features(model, graph, open_trunk(model, graph, "onnxruntime", 1))
-    features.start(samples, 1)
-    features.add(image)
-    features.end()
-    wanted = open_probe(whole)(np.ascontiguousarray(image.transpose(2, 0, 1)[None]))
-    for port, got in zip(
-        whole.outputs, features.view(Rect(0, 0, samples, lines)).maps(), strict=True
-    ):
+    spread = 1 if graph.input_dtype == "float32" else 20
+    image = np.random.default_rng(0).normal(0, spread, (lines, samples, model.bands))
+    image = image.astype(graph.input_dtype)
+    with closing(Features(model, graph, Trunk(model, as_written(graph), 1))) as features:
+        features.start(samples, 1)
+        features.add(image)
+        features.end()
+        maps = features.view(Rect(0, 0, samples, lines)).maps()
+    real = image.transpose(2, 0, 1)[None] * np.float32(input_step)
+    wanted = open_probe(whole)(np.ascontiguousarray(real))
+    for index, (port, got) in enumerate(zip(whole.outputs, maps, strict=True)):
         values = wanted[port.name].transpose(_TO_NHWC)
-        if not (error := np.abs(got - values).max() / max(np.ptp(values), 1e-12)) <= _TOLERANCE:
-            raise _RefusedError(f"strips differ from the whole image by {error:.2g} of the range")
+        if graph.for_gpu and index < len(LEVELS):  # in a square that is as tall as a window
+            got = got.transpose(_TO_NHWC)[:, : values.shape[1], : values.shape[2]] * pyramid_step
+            values = values[:, : got.shape[1]]
+        gaps = np.abs(got - values) / max(np.ptp(values), 1e-12)
+        exact = graph.precision == "fp32"
+        error, most = (gaps.max(), _TOLERANCE) if exact else (gaps.mean(), _ROUNDED_TOLERANCE)
+        if not error <= most:
+            raise RefusedError(f"strips differ from the whole image by {error:.2g} of the range")
 
 
 def _add_plans(build: Build, staged: StagedModel, graph: Graph, network: Network) -> None:

@@ -1,6 +1,6 @@
 """Native plans for the heads that are plain chains of convolutions. The rest stay on a library."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import onnx
 from ....cpp_ext.engine import instruction_sets
 from ....formats.model.folder import Graph
 from ....formats.model.native_plan import NativePlan, save_plan
-from ....runtime.detection.band.engine_heads import engine_head
+from ....runtime.backends.native import open_plan
 from ....runtime.detection.stages import Array, StagedModel
 from ...graph.network import Network, Port
 from ...graph.probe import open_session
@@ -84,6 +84,9 @@ def _check(staged: StagedModel, head: str, graph: Network, plan: NativePlan) -> 
     ]
     feed = {port.name: values for port, values in zip(graph.inputs, inputs, strict=False)}
     wanted = open_session(graph.to_onnx()).run(None, feed)
-    for got, values in zip(engine_head(staged, head, plan)(inputs), wanted, strict=True):
+    with closing(open_plan(staged.job(head), plan)) as runner:
+        results = runner.run(feed)
+    for port, values in zip(graph.outputs, wanted, strict=True):
+        got = results[port.name]
         if got.shape != values.shape or np.abs(got - values).mean() > _TOLERANCE * np.ptp(values):
             raise NoKernelError("the head's ending")

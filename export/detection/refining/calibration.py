@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ....formats.normalisation import Floats
-from ....runtime.detection.on_cpu import CpuStages
+from ....runtime.detection.loading import LoadedStages
 from ....runtime.detection.stages import Array, StagedModel, window_side
 from ....runtime.detection.workers import find
 from ...graph.network import Network
@@ -18,7 +18,7 @@ _MOST_MASKS = 160
 class _Watcher:
     """Stands in for `stages`, and notes the range of every tensor in `parts` as they are called."""
 
-    def __init__(self, stages: CpuStages, parts: Mapping[str, Network], masks: int) -> None:
+    def __init__(self, stages: LoadedStages, parts: Mapping[str, Network], masks: int) -> None:
         self._stages, self._masks, self._drawn = stages, masks, 0
         self._sessions = {}
         self.ranges: dict[str, dict[str, tuple[float, float]]] = {name: {} for name in parts}
@@ -38,8 +38,7 @@ class _Watcher:
         if name in self._sessions and (name != "mask" or self._drawn < self._masks):
             self._drawn += len(boxes) * (name == "mask")
             session, ranges = self._sessions[name], self.ranges[name]
-            given = zip(session.get_inputs(), self._stages.inputs(name, boxes, labels), strict=True)
-            results = session.run(None, {port.name: values for port, values in given})
+            results = session.run(None, self._stages.inputs(name, boxes, labels))
             for port, values in zip(session.get_outputs(), results, strict=True):
                 low, high = ranges.get(port.name, (np.inf, -np.inf))
                 ranges[port.name] = min(low, float(values.min())), max(high, float(values.max()))
@@ -50,7 +49,10 @@ class _Watcher:
 
 
 def calibrate_stages(
-    parts: Mapping[str, Network], stages: CpuStages, staged: StagedModel, images: Sequence[Floats]
+    parts: Mapping[str, Network],
+    stages: LoadedStages,
+    staged: StagedModel,
+    images: Sequence[Floats],
 ) -> dict[str, Calibration]:
     """`images` are prepared windows. Weights round to the nearest integer."""
     watcher, side = (

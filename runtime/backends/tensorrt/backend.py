@@ -1,15 +1,16 @@
 """TensorRT, or TensorRT-RTX where only that is installed. A missing or stale plan is built."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from ....cpp_ext.gpu import device as gpu
 from ....cpp_ext.gpu.plugins import find_plugins
 from ....formats.errors import SwathError
+from ....formats.model.folder import Graph
 from ..base import Job, Runner
 from . import plans
 from .library import RTX, import_cuda, import_tensorrt, load_plugins
@@ -17,14 +18,17 @@ from .runner import EngineRunner, RefusedPlanError
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 FAMILIES = ("tensorrt", "any")
-GPU_FIX = "Use a CPU backend, or install the driver (on Jetson, also join the group video)."
+
+
+class PlanFile(NamedTuple):
+    graph: Graph
+    path: Path
 
 
 def unusable() -> str | None:
     if isinstance(found := gpu.find_gpu(), str):
-        return f"{found}. {GPU_FIX}"
+        return f"{found}. {gpu.fix_for(found)}"
     try:
         import_tensorrt()
         import_cuda()
@@ -35,7 +39,7 @@ def unusable() -> str | None:
 
 def this_gpu() -> gpu.Gpu:
     if isinstance(found := gpu.find_gpu(), str):
-        raise SwathError("TensorRT", found, GPU_FIX)
+        raise SwathError("TensorRT", found, gpu.fix_for(found))
     return found
 
 
@@ -43,19 +47,12 @@ def target_name(trt: Any, device: gpu.Gpu) -> str:
     return f"rtx-sm{device.capability}" if trt.__name__ == RTX else "native"
 
 
-def load(job: Job) -> Runner:
-    return with_plan(job, partial(open_plan, job))
-
-
-def with_plan(job: Job, opener: Callable[[Job, Any, Path], T]) -> T:
-    """Calls `opener` with what one execution does, the library and a plan that is up to date.
-
-    A plan that is missing, stale or refused by TensorRT is built, by one process for all, once.
-    """
+def load(job: Job) -> list[Runner]:
+    """A plan that is missing, stale or refused by TensorRT is built, by one process for all."""
     trt, device, piece = import_tensorrt(), this_gpu(), plans.engine_job(job)
     target, seen = target_name(trt, device), set[tuple[Path, int, int]]()
 
-    def open_existing() -> T | None:
+    def open_existing() -> list[Runner] | None:
         nonlocal piece
         found = [(path, path.stat()) for path in plans.plan_places(piece, target) if path.exists()]
         for plan, status in sorted(found, key=lambda each: -each[1].st_mtime):
@@ -67,7 +64,7 @@ def with_plan(job: Job, opener: Callable[[Job, Any, Path], T]) -> T:
                 piece = _with_plugins(piece, plan)
             if not (reason := plans.staleness(plan, plans.recipe_for(piece, trt, device))):
                 try:
-                    return opener(piece, trt, plan)
+                    return open_plan(job, piece, trt, plan)
                 except RefusedPlanError as error:
                     reason = error.cause
             log.warning("%s is stale: %s", plan, reason)
@@ -81,18 +78,40 @@ def with_plan(job: Job, opener: Callable[[Job, Any, Path], T]) -> T:
             return opened
         log.warning("Building %s, which can take minutes; swath engine does it ahead of time", plan)
         plans.build_plan(piece, plans.recipe_for(piece, trt, device), plan)
-        return opener(piece, trt, plan)
+        return open_plan(job, piece, trt, plan)
 
 
-def open_plan(job: Job, piece: Job, trt: Any, plan: Path) -> Runner:
-    """`plan` is a fresh one for `piece`."""
+def open_plan(job: Job, piece: Job, trt: Any, plan: Path) -> list[Runner]:
+    """`plan` is a fresh one for `piece`, which is what one execution does of `job`."""
     if piece.graph.family == plans.PLUGIN_FAMILY:
         load_plugins(trt, find_plugins())
-    return EngineRunner(job, trt, plan, piece.batch)
+    with ExitStack() as opened:
+        runners: list[Runner] = [
+            opened.enter_context(closing(EngineRunner(job, trt, plan, piece.batch)))
+            for _ in range(job.streams)
+        ]
+        opened.pop_all()
+    return runners
+
+
+def build_at(job: Job, path: Path, workspace: int | None = None) -> PlanFile:
+    """Build a job's plan for this GPU in a place of the caller's own. `workspace` is in bytes."""
+    piece = plans.engine_job(job)
+    recipe = plans.recipe_for(piece, import_tensorrt(), this_gpu())
+    plans.build_plan(piece, recipe, path, workspace=workspace)
+    return PlanFile(job.graph, path)
+
+
+def load_from(stages: Mapping[str, PlanFile], job: Job) -> list[Runner]:
+    """As `load`, from such a plan for the job's stage."""
+    graph, path = stages[job.graph.stage]
+    return open_plan(job, replace(plans.engine_job(job), graph=graph), import_tensorrt(), path)
 
 
 def _with_plugins(job: Job, plan: Path) -> Job:
-    graph = plans.plugin_graph(job)
+    """The job with the graph that the plan's record names."""
+    wanted = plans.PLUGIN_FAMILY, (plans.read_record(plan) or {}).get("graph"), job.graph.stage
+    graph = next((g for g in job.model.graphs if (g.family, g.file, g.stage) == wanted), None)
     if graph and find_plugins():
         return replace(job, graph=graph)
     log.warning("%s needs plugins that are not here (swath plugins compiles them)", plan)

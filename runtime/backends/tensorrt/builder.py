@@ -10,6 +10,7 @@ from typing import Any
 from ....formats.errors import SwathError
 from ....formats.model.folder import open_model
 from ..base import Job
+from ..specialised import specialised_graph
 from .library import RTX, import_tensorrt, last_errors, load_plugins, logger, made
 from .plans import REFUSED
 
@@ -35,18 +36,8 @@ def _build(
     trt: Any, job: Job, capability: int | None, workspace: int | None, timing_cache: Path
 ) -> bytes:
     builder = made(trt, trt.Builder)
-    network, _parser = parse(trt, builder, job.path.read_bytes())
-    for output in [network.get_output(index) for index in range(network.num_outputs)]:
-        if job.output not in (output.name, "all") and not output.name.startswith("next_"):
-            network.unmark_output(output)
-
-    config, profile = builder.create_builder_config(), builder.create_optimization_profile()
-    for tensor in map(network.get_input, range(network.num_inputs)):
-        declared = tuple(tensor.shape)
-        if -1 in declared:
-            shape = _shape(job, tensor.name, declared)
-            profile.set_shape(tensor.name, shape, shape, shape)
-    config.add_optimization_profile(profile)
+    network, _parser = parse(trt, builder, specialised_graph(job).to_bytes())
+    config = builder.create_builder_config()
     if workspace:
         config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
     if capability:
@@ -63,12 +54,6 @@ def _build(
     if timed:
         _save_cache(config.get_timing_cache().serialize(), timing_cache)
     return bytes(plan)
-
-
-def _shape(job: Job, name: str, declared: tuple[int, ...]) -> tuple[int, ...]:
-    if name == "lines":
-        return job.input_shape
-    return (1, 1, job.lines, 1) if name == "valid" else (*declared[:3], job.state_width(name))
 
 
 def _load_cache(config: Any, path: Path) -> None:
@@ -95,7 +80,8 @@ def main(request: dict[str, Any]) -> int:
         trt, model = import_tensorrt(request["library"]), open_model(request["model"])
         graph = next(each for each in model.graphs if each.file == request["graph"])
         batch, lines, samples = request["shape"]
-        job = Job(model, graph, batch, lines, samples, request["output"])
+        resized = tuple((name, tuple(shape)) for name, shape in request["resized"])
+        job = Job(model, graph, batch, lines, samples, request["output"], resized=resized)
         if request["plugins"]:
             load_plugins(trt, Path(request["plugins"]))
         plan = _build(

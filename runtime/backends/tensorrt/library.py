@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ....formats.errors import SwathError, first_line
+from ..profiling import Recorder
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,16 @@ def logger(trt: Any) -> Any:
                 log.warning("TensorRT: %s", msg)
 
     return Logger()
+
+
+def layer_timer(trt: Any, recorder: Recorder) -> Any:
+    """An execution context's `profiler`, which must be kept alive for as long as the context."""
+
+    class Timer(trt.IProfiler):  # type: ignore[misc]
+        def report_layer_time(self, layer_name: str, ms: float) -> None:
+            recorder.add(layer_name, "TensorRT layer", ms / 1000)
+
+    return Timer()
 
 
 def last_errors(trt: Any) -> str:

@@ -26,6 +26,8 @@ from .library import RTX
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+PLANS = "engines"
+"""Their folder, in a MODEL folder and in the cache."""
 PLUGIN_FAMILY = "tensorrt-plugins"
 REFUSED = 3  # the builder's exit status when its last line of output is the reason
 
@@ -61,9 +63,11 @@ def engine_job(job: Job) -> Job:
 
 
 def plugin_graph(job: Job) -> Graph | None:
-    wanted = PLUGIN_FAMILY, job.graph.mode, job.graph.precision
-    graphs = (graph for graph in job.model.graphs if graph.stage == job.graph.stage)
-    return next((g for g in graphs if (g.family, g.mode, g.precision) == wanted), None)
+    """The job's graph with Swath's plugins in it, if they replace anything."""
+    own, checksums = job.graph, job.model.checksums
+    wanted = PLUGIN_FAMILY, own.stage, own.mode, own.precision
+    graphs = (g for g in job.model.graphs if (g.family, g.stage, g.mode, g.precision) == wanted)
+    return next((graph for graph in graphs if checksums[graph.file] != checksums[own.file]), None)
 
 
 def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
@@ -91,8 +95,15 @@ def plan_places(job: Job, target: str) -> list[Path]:
     graph, model = job.graph, job.model
     shape = f"{job.batch}x{job.lines}x{job.samples}"
     name = f"{graph.stage or graph.mode}.{graph.precision}.{shape}.{job.output}.{target}.plan"
-    cached = cache_folder() / "engines" / min(model.checksums.values())[:12] / name
-    return [model.folder / "engines" / name, cached]
+    cached = cache_folder() / PLANS / min(model.checksums.values())[:12] / name
+    return [model.folder / PLANS / name, cached]
+
+
+def plan_checksums(job: Job) -> list[str]:
+    """Of every plan that a run might take for this job, whatever its target."""
+    places = plan_places(engine_job(job), "*")
+    plans = (plan for place in places for plan in sorted(place.parent.glob(place.name)))
+    return [sha256(plan) for plan in plans if os.access(plan, os.R_OK) and plan.is_file()]
 
 
 def writable_place(job: Job, target: str) -> Path:
@@ -170,6 +181,7 @@ def build_plan(
         built = Path(scratch, "engine")
         request = asdict(recipe) | {
             "model": str(job.model.folder),
+            "resized": job.resized,
             "plugins": recipe.plugins and str(find_plugins()),
             "capability": capability,
             "workspace": workspace,
@@ -177,10 +189,21 @@ def build_plan(
             "plan": str(built),
         }
         _run_builder(request, job.path)
-        record = {"format_version": FORMAT_VERSION, **asdict(recipe), "plan_sha256": sha256(built)}
-        _record_path(built).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
-        _record_path(built).replace(_record_path(plan))
-        built.replace(plan)
+        add_to_record(
+            built, format_version=FORMAT_VERSION, **asdict(recipe), plan_sha256=sha256(built)
+        )
+        move_plan(built, plan)
+
+
+def add_to_record(plan: Path, **facts: object) -> None:
+    record = (read_record(plan) or {}) | facts
+    _record_path(plan).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def move_plan(plan: Path, place: Path) -> None:
+    """With its record, within one file system."""
+    _record_path(plan).replace(_record_path(place))
+    plan.replace(place)
 
 
 def _record_path(plan: Path) -> Path:

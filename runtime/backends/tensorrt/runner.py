@@ -1,4 +1,4 @@
-"""Runs a TensorRT engine through PyCUDA. Only lines go up and only the result comes down."""
+"""Runs a TensorRT engine through PyCUDA. States, and what a job keeps, never leave the GPU."""
 
 import atexit
 import math
@@ -12,12 +12,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....formats.errors import SwathError, first_line
-from ..base import Job, mark_valid
+from ..base import NEXT, STATE, Arrays, Job, Shape
+from ..profiling import active_recorder
+from ..rating import as_rated
 from .ingest import GpuIngest
-from .library import current_context, import_cuda, last_errors, made, new_event, new_stream
+from .library import (
+    current_context,
+    import_cuda,
+    last_errors,
+    layer_timer,
+    made,
+    new_event,
+    new_stream,
+)
+from .memory import FAULT_FIX, DeviceArray, DeviceMemory
 
 UPLOAD, COMPUTE = 0, 1
-_FIX = "Run swath selftest, and check that the GPU has memory free."
+Mirrors = dict[str, tuple[NDArray[Any], Any]]
+"""For each tensor that crosses the bus, its pinned host memory and its device memory."""
 
 
 class RefusedPlanError(SwathError):
@@ -33,6 +45,7 @@ class EngineRunner:
         self._piece = piece
         self._lock = threading.Lock()
         self._held: list[Any] = []  # memory to free
+        self._memory = DeviceMemory(self._cuda)
         self._runtime: Any = None
         self._engine: Any = None
         self._context: Any = None
@@ -48,32 +61,42 @@ class EngineRunner:
             raise
 
     def _start(self) -> None:
-        self._output = self._job.new_output()
         with self._on_gpu():
             self._load()
             self._allocate()
+            blank = {name: self._blank_input(name) for name in self._inputs}
         self.reset()
         # The first execution loads kernels, which must not hold up the first strip.
-        self.run(np.zeros(self._job.input_shape, self._job.graph.input_dtype), self._job.lines)
+        self.run(blank)
         self.reset()
+        if self._kept_inputs:  # From here on, another runner's memory holds them.
+            with self._on_gpu():
+                self._memory.close()
+        if recorder := active_recorder():
+            self._context.profiler = self._timer = layer_timer(self._trt, recorder)
 
     def adopt(self, ingest: GpuIngest) -> None:
         """Upload straight from `ingest`'s memory, and release it on `close`."""
         self._ingest = ingest
 
-    def run(self, lines: NDArray[Any], valid: int) -> NDArray[Any]:
+    def run(self, inputs: Arrays) -> Arrays:
         with self._on_gpu():
-            if self._valid:
-                mark_valid(self._valid[0], valid)
-                self._cuda.memcpy_htod_async(self._valid[1], self._valid[0], self._streams[UPLOAD])
-            for index in range(len(self._inputs)):
-                self._enqueue(index, lines[index * self._piece : (index + 1) * self._piece])
+            kept = {name: self._memory.new(*self._layout(name)) for name in self._kept_outputs}
+            for name, array in (kept | {n: inputs[n] for n in self._kept_inputs}).items():
+                if (array.shape, array.dtype) != self._layout(name):
+                    raise ValueError(f"{name} is not of the shape and type that the engine takes")
+                self._bind(name, array.block)
+            for index in range(len(self._pieces)):
+                self._enqueue(index, inputs)
             self._events[-1].record(self._streams[COMPUTE])
             self._events[-1].synchronize()
-            for index, (pinned, _) in enumerate(self._outputs):
-                part = self._output[index * self._piece : (index + 1) * self._piece]
-                part[:] = pinned[: len(part)]
-        return self._output
+            for index, mirrors in enumerate(self._pieces):
+                for name, result in self._results.items():
+                    part = self._part(result, index)
+                    part[:] = mirrors[name][0][: len(part)]
+        if "rated" in self._results:
+            return {"rated": as_rated(self._results["rated"])}
+        return self._results | kept
 
     def reset(self) -> None:
         with self._on_gpu():
@@ -99,6 +122,7 @@ class EngineRunner:
                     self._runtime = None
                     self._events.clear()
                     self._streams.clear()
+                    self._memory.close()
                     while self._held:
                         self._held.pop().free()
                     if self._ingest:
@@ -114,13 +138,13 @@ class EngineRunner:
                     yield
             except self._cuda.Error as error:
                 raise SwathError(
-                    self._plan, f"the GPU failed: {first_line(error)}", _FIX
+                    self._plan, f"the GPU failed: {first_line(error)}", FAULT_FIX
                 ) from error
 
     def _check(self, result: Any, step: str) -> Any:
         if not result:
             cause = f"TensorRT could not {step}: {last_errors(self._trt)}"
-            raise SwathError(self._plan, cause, _FIX)
+            raise SwathError(self._plan, cause, FAULT_FIX)
         return result
 
     def _load(self) -> None:
@@ -136,38 +160,57 @@ class EngineRunner:
         self._check(bool(self._engine), "load it")
         self._context = self._engine.create_execution_context()
         self._check(bool(self._context), "make an execution context")
-        names = map(self._engine.get_tensor_name, range(self._engine.num_io_tensors))
+        names = [*map(self._engine.get_tensor_name, range(self._engine.num_io_tensors))]
         wanted = self._trt.TensorIOMode.INPUT
-        self._input_names = [name for name in names if self._engine.get_tensor_mode(name) == wanted]
-        for name in self._input_names:
-            if -1 in tuple(self._engine.get_tensor_shape(name)):
+        given = [name for name in names if self._engine.get_tensor_mode(name) == wanted]
+        for name in given:
+            if -1 in tuple(self._engine.get_tensor_shape(name)):  # as earlier releases built them
                 shape = self._engine.get_tensor_profile_shape(name, 0)[-1]
                 self._check(self._context.set_input_shape(name, shape), f"size {name}")
         shape = self._piece, *job.input_shape[1:]
         if job.graph.takes_lines and tuple(self._context.get_tensor_shape("lines")) != shape:
             raise SwathError(self._plan, "was built for another shape", "Run swath engine --force.")
-
-    def _open_streams(self, events: int) -> None:
-        self._streams += [new_stream(self._cuda) for _ in (UPLOAD, COMPUTE)]
-        self._events += [new_event(self._cuda) for _ in range(events)]
+        self._state_names = [name for name in given if name.startswith(STATE)]
+        self._inputs = [name for name in given if not name.startswith(STATE)]
+        self._outputs = [name for name in names if name not in given and not name.startswith(NEXT)]
 
     def _allocate(self) -> None:
-        pieces = range(-(-self._job.batch // self._piece))
-        self._open_streams(len(pieces) + 1)  # the last event marks the end
-        self._inputs = [self._mirrored("lines") for _ in pieces]
-        self._outputs = [self._mirrored(self._job.output) for _ in pieces]
-        self._valid = self._mirrored("valid") if "valid" in self._input_names else None
-        if self._valid:
-            self._bind("valid", self._valid[1])
+        keeps, count = self._job.keeps, -(-self._job.batch // self._piece)
+        self._streams += [new_stream(self._cuda) for _ in (UPLOAD, COMPUTE)]
+        self._events += [new_event(self._cuda) for _ in range(count + 1)]  # the last marks the end
+        self._kept_inputs = [name for name in self._inputs if name in keeps]
+        self._kept_outputs = [name for name in self._outputs if name in keeps]
+        crossing = [name for name in (*self._inputs, *self._outputs) if name not in keeps]
+        self._pieces: list[Mirrors] = [
+            {name: self._mirrored(name) for name in crossing} for _ in range(count)
+        ]
+        self._results = {name: self._whole(name) for name in self._outputs if name not in keeps}
         # An engine cannot update a tensor in place, so two buffers change places after each strip.
         self._states: dict[str, tuple[int, list[Any]]] = {}
-        for name in self._input_names:
-            if name.startswith("state_"):
-                shape, dtype = self._layout(name)
-                size = math.prod(shape) * dtype.itemsize
-                self._states[name] = size, [self._device(size), self._device(size)]
+        for name in self._state_names:
+            size = self._size(name)
+            self._states[name] = size, [self._device(size), self._device(size)]
 
-    def _layout(self, name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    def _whole(self, name: str) -> NDArray[Any]:
+        """Zeros for a tensor as the caller sees it, with all the pieces of the batch together."""
+        shape, dtype = self._layout(name)
+        return np.zeros((self._job.batch, *shape[1:]) if len(self._pieces) > 1 else shape, dtype)
+
+    def _part(self, whole: NDArray[Any], index: int) -> NDArray[Any]:
+        return whole[index * self._piece :][: self._piece] if len(self._pieces) > 1 else whole
+
+    def _blank_input(self, name: str) -> NDArray[Any] | DeviceArray:
+        if name not in self._kept_inputs:
+            return self._whole(name)
+        array = self._memory.new(*self._layout(name))
+        self._cuda.memset_d8_async(array.block, 0, self._size(name), self._streams[COMPUTE])
+        return array
+
+    def _size(self, name: str) -> int:
+        shape, dtype = self._layout(name)
+        return math.prod(shape) * dtype.itemsize
+
+    def _layout(self, name: str) -> tuple[Shape, np.dtype[Any]]:
         dtype = np.dtype(self._trt.nptype(self._engine.get_tensor_dtype(name)))
         return tuple(self._context.get_tensor_shape(name)), dtype
 
@@ -185,21 +228,25 @@ class EngineRunner:
     def _bind(self, name: str, memory: Any) -> None:
         self._check(self._context.set_tensor_address(name, int(memory)), f"bind {name}")
 
-    def _enqueue(self, index: int, lines: NDArray[Any]) -> None:
+    def _enqueue(self, index: int, inputs: Arrays) -> None:
         """Returns at once, so the next piece is staged and uploaded while this one runs."""
-        (staged, source), (result, target) = self._inputs[index], self._outputs[index]
-        if self._ingest and self._ingest.holds(lines):
-            staged = lines
-        else:
-            staged[: len(lines)] = lines
-        self._cuda.memcpy_htod_async(source, staged, self._streams[UPLOAD])
+        mirrors = self._pieces[index]
+        for name, (staged, memory) in mirrors.items():
+            self._bind(name, memory)
+            if name in self._results:
+                continue
+            values = self._part(inputs[name], index)
+            if self._ingest and self._ingest.holds(values):
+                staged = values
+            else:
+                staged[: len(values)] = values
+            self._cuda.memcpy_htod_async(memory, staged, self._streams[UPLOAD])
         self._events[index].record(self._streams[UPLOAD])
         self._streams[COMPUTE].wait_for_event(self._events[index])
-        self._bind("lines", source)
-        self._bind(self._job.output, target)
         for name, (_, pair) in self._states.items():
             self._bind(name, pair[0])
-            self._bind(f"next_{name}", pair[1])
+            self._bind(NEXT + name, pair[1])
             pair.reverse()
         self._check(self._context.execute_async_v3(self._streams[COMPUTE].handle), "run it")
-        self._cuda.memcpy_dtoh_async(result, target, self._streams[COMPUTE])
+        for name in self._results:
+            self._cuda.memcpy_dtoh_async(*mirrors[name], self._streams[COMPUTE])

@@ -4,11 +4,13 @@ Importing TensorRT proves little: it loads the driver, its builder's kernels and
 only when first used.
 """
 
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 from ....formats.errors import SwathError, first_line
 from ...isolation import Child, ChildError
+from ..catalogue import TENSORRT, Backend
 from ..libraries import import_onnxruntime, import_openvino
 from .builder import RefusedError, parse
 from .library import MAINLINE, RTX, current_context, import_cuda, import_tensorrt, last_errors, made
@@ -42,6 +44,22 @@ def try_start(name: str, on_gpu: bool = False) -> Verdict:
     except ChildError as error:
         fix = "Install a build of it for this machine, its driver and its CUDA; see docs/gpu.md."
         return Verdict("broken", f"does not start: it {error}", fix)
+
+
+def backend_verdict(backend: Backend, started: Mapping[str, Verdict]) -> Verdict:
+    """`started` holds what `try_start` found for each library."""
+    needs = [backend.packages[0]]
+    if backend is TENSORRT:  # TensorRT-RTX is used only where TensorRT is missing
+        needs = [RTX if started[MAINLINE].status == "missing" else MAINLINE, "pycuda"]
+    for library in needs:
+        if library in started and (verdict := started[library]).status == "broken":
+            return verdict._replace(detail=f"{library} {verdict.detail}")
+    if reason := backend.unusable():
+        cause, _, fix = reason.partition(". ")
+        return Verdict("missing", cause, fix)
+    if provider := backend.options.get("provider"):
+        return try_start(provider)
+    return Verdict("ok", started[needs[0]].detail if needs[0] in started else "usable")
 
 
 def _tensorrt(trt: Any, on_gpu: bool) -> str:

@@ -7,14 +7,16 @@ lines of the flight, so that a resumed run lays the network's strides as the unb
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ....formats.model.folder import Graph, Model
+from ...backends.base import joined_rows
 from ...inference.continuous import round_up
 from ..pieces import Rect
-from ..stages import Array
-from .trunks import Trunk, geometry_of
+from ..stages import LEVELS, Array
+from .trunk import Trunk, geometry_of
 from .zoom import Zoom, scaled
 
 
@@ -28,20 +30,26 @@ class View:
     """How many of its rows and columns lie in the image."""
     scale: float
     step: int
-    steps: list[tuple[int, list[Array]]]
+    steps: list[tuple[int, list[Any]]]
     """Each one's first row, and its part of every map."""
+    square: int | None = None
+    """The side to which a GPU's pyramid is padded, as its heads take one size only."""
 
-    def maps(self) -> list[Array]:
+    def maps(self) -> list[Any]:
         """As a trunk gives them for one window."""
+        return [self.map(index) for index in range(len(self.steps[0][1]))]
+
+    def map(self, index: int) -> Any:
         left, top, right, bottom = self.rect
-
-        def part(first: int, values: Array) -> Array:
-            stride = self.step // len(values)
+        square = self.square if index < len(LEVELS) else None
+        stride = self.step // self.steps[0][1][index].shape[2 if square else 1]
+        columns, parts = slice(left // stride, right // stride), []
+        for first, maps in self.steps:
             rows = slice(max(top - first, 0) // stride, (bottom - first) // stride)
-            return values[None, rows, left // stride : right // stride]
-
-        parts = ([part(first, each) for each in maps] for first, maps in self.steps)
-        return [np.concatenate(each, 1) for each in zip(*parts, strict=True)]
+            parts.append(
+                maps[index][..., rows, columns] if square else maps[index][:, rows, columns]
+            )
+        return joined_rows(parts, square // stride) if square else np.concatenate(parts, 1)
 
 
 class Features:
@@ -51,7 +59,7 @@ class Features:
         self._trunk, self._geometry = trunk, geometry_of(model)
         self._blank = np.full(model.bands, graph.input_zero_point, graph.input_dtype)
         self._input = np.zeros((0, 0, model.bands), graph.input_dtype)
-        self._steps: deque[tuple[int, list[Array]]] = deque()
+        self._steps: deque[tuple[int, list[Any]]] = deque()
 
     def start(self, samples: int, scale: float, first: int = 0) -> None:
         """`first` is the number of the image's first line."""
@@ -112,7 +120,7 @@ class Features:
                 raise ValueError("the lines that a window's features need have not come yet")
             self._advance(self._input, round_up(self._filled, unit))
         steps = [each for each in self._steps if each[0] < rect.bottom]
-        return View(rect, (bottom - top, right - left), scale, step, steps)
+        return View(rect, (bottom - top, right - left), scale, step, steps, self._trunk.square)
 
     def _feed(self, rows: Array) -> None:
         step = self._trunk.step

@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import ExitStack, closing
 
 import numpy as np
 
@@ -78,8 +79,11 @@ def open_band(
 ) -> Band:
     overlap = checked_overlap(model.tile, overlap)
     across = len(spans(samples, model.tile, overlap))
-    workers = BandWorkers(model, choice.graph, choice.backend, across, threads)
-    return Band(workers, choice.backend, samples, overlap)
+    with ExitStack() as opened:
+        workers = opened.enter_context(closing(BandWorkers(model, choice, across, threads)))
+        band = Band(workers, choice.backend, samples, overlap)
+        opened.pop_all()
+    return band
 
 
 def stream_image(workers: BandWorkers, image: Array, tile: int, overlap: int) -> list[Instance]:

@@ -1,98 +1,70 @@
 """Runs a detector's heads on windows of features, one window to a core."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
 from ....formats.annotations.instances import Instance
 from ....formats.model.folder import Graph, Model
-from ....formats.model.native_plan import load_plan
-from ...backends import candidates, native, unusable
-from ..on_cpu import CpuStages, on_onnxruntime, on_openvino
+from ...backends import Choice
+from ...backends.base import Arrays
+from ..loading import LoadedStages, load_stages
 from ..paste import BoxesAndMasks, paste
 from ..pieces import Rect, Window
-from ..stages import Array, StagedModel, Stages
-from ..workers import WindowWorkers, checked_threads, find
-from .engine_heads import engine_head
+from ..stages import Array, StagedModel
+from ..workers import WindowWorkers, checked_threads, find, streams_for
 from .features import Features, View
-from .trunks import open_trunk
+from .trunk import Trunk, geometry_of, view_side
 
 
-@dataclass(frozen=True)
-class _Some(StagedModel):
-    """Those of tile mode's stages that a library is to load."""
-
-    wanted: tuple[str, ...]
-
-    @property
-    def stages(self) -> tuple[str, ...]:
-        return self.wanted
-
-
-def library_for(model: Model, backend: str) -> str:
-    """Which library runs what `backend` has no graph for."""
-    if backend != "native":
-        return backend
-    unfit = "openvino" in model.unfit_backends or unusable("openvino")
-    return "onnxruntime" if unfit else "openvino"
-
-
-def _open_heads(staged: StagedModel, backend: str, streams: int, threads: int) -> list[CpuStages]:
-    model, heads = staged.model, staged.detector.heads
-    planned = (g for g in model.graphs if g.stage in heads and g.family in native.FAMILIES)
-    plans = {g.stage: load_plan(model.folder / g.file) for g in planned if backend == "native"}
-    stages: Sequence[Stages] = [CpuStages(staged, {})] * streams
-    if rest := tuple(head for head in heads if head not in plans):
-        load = on_openvino if library_for(model, backend) == "openvino" else on_onnxruntime
-        stages = load(_Some(model, staged.trunk, rest), streams, threads, False)
-    return [
-        each.with_calls({head: engine_head(staged, head, plan) for head, plan in plans.items()})
-        for each in stages
-        if isinstance(each, CpuStages)
-    ]
+def heads_for(model: Model, streamed: Graph) -> StagedModel:
+    """A streamed trunk is followed by the heads of tile mode."""
+    wanted = "trunk", streamed.precision, "tensorrt" if streamed.for_gpu else "cpu"
+    trunk = next(g for g in model.graphs if (g.stage, g.precision, g.family) == wanted)
+    side = view_side(model, geometry_of(model).multiple) if streamed.for_gpu else None
+    return StagedModel(model, trunk, side)
 
 
 class BandWorkers(WindowWorkers):
     """A streamed trunk's `features`, and the heads that read them."""
 
     def __init__(
-        self, model: Model, graph: Graph, backend: str, windows: int, threads: int | None = None
+        self, model: Model, choice: Choice, windows: int = 1, threads: int | None = None
     ) -> None:
         """`windows` is how many there are to run at once."""
-        threads = checked_threads(threads)
-        (tiles,) = candidates(model, ["onnxruntime"], "tiles", graph.precision)
-        staged = StagedModel(model, tiles.graph)
-        super().__init__(staged, _open_heads(staged, backend, min(windows, threads), threads))
-        self.features = Features(model, graph, open_trunk(model, graph, backend, threads))
+        staged, threads = heads_for(model, choice.graph), checked_threads(threads)
+        streams = streams_for(choice, windows, threads)
+        super().__init__(staged, load_stages(staged, choice, streams, threads))
+        self.features = Features(model, choice.graph, Trunk(model, choice, threads))
 
-    def streaming(self) -> Stages:
-        """Stages whose trunk streams each image that it is given."""
+    def _outputs(self, view: View) -> Arrays:
+        """As the trunk of tile mode names them."""
+        names = *self.staged.levels, *self.staged.outputs("trunk")
+        return dict(zip(names, view.maps(), strict=True))
 
-        def trunk(inputs: list[Array]) -> Sequence[Array]:
-            (image,) = inputs[0]
-            self.features.start(image.shape[1], 1)
-            self.features.add(image)
+    def streaming(self, samples: int | None = None) -> LoadedStages:
+        """Stages whose trunk streams each image that it is given.
+
+        With `samples`, the image is repeated across a line of so many, and the last copy is viewed.
+        """
+
+        def trunk(images: Array) -> Arrays:
+            lines, width = images.shape[1:3]
+            unit = geometry_of(self.staged.model).multiple
+            left = max((samples or width) - width, 0) // unit * unit
+            self.features.start(samples or width, 1)
+            self.features.add(images[0][:, (np.arange(samples or width) - left) % width])
             self.features.end()
-            return self.features.view(Rect(0, 0, image.shape[1], image.shape[0])).maps()
+            return self._outputs(self.features.view(Rect(left, 0, left + width, lines)))
 
-        assert isinstance(self.stages[0], CpuStages)
-        return self.stages[0].with_calls({"trunk": trunk})
+        return self.stages[0].with_trunk(trunk)
 
     def detect_view(self, view: View, window: Window) -> list[Instance]:
         """The objects in and near the window's core, in the window's own pixels."""
-        maps, staged, corner = view.maps(), self.staged, np.array(view.rect[:2] * 2)
+        outputs, staged, corner = self._outputs(view), self.staged, np.array(view.rect[:2] * 2)
         shape = 1, view.rect.bottom - view.rect.top, view.rect.right - view.rect.left, 0
         core, stages = np.array(window.core) * view.scale - corner, self._idle.get()
-        assert isinstance(stages, CpuStages)
         try:
-            found = find(
-                stages.with_calls({"trunk": lambda _: maps}),
-                staged,
-                np.empty(shape),
-                view.seen,
-                core,
-            )
+            heads = stages.with_trunk(lambda _: outputs)
+            found = find(heads, staged, np.empty(shape), view.seen, core)
         finally:
             self._idle.put(stages)
         left, top, right, bottom = window.rect

@@ -23,12 +23,15 @@ class Zoom:
         """The next to come out."""
         self._first_row, self._line = self.row, first
         self._held: Array | None = None  # the lines from `_line` on
+        self._signed = False
 
     def add(self, lines: Array) -> Array:
         """The rows that no later line bears on."""
         if self._scale == 1:
             self.row += len(lines)
             return lines
+        if lines.dtype == np.int8:  # RoIAlign reads unsigned bytes.
+            lines, self._signed = lines.view(np.uint8) ^ 128, True
         self._held = np.concatenate([lines] if self._held is None else [self._held, lines])
         return self._rows_before(math.floor((self._line + len(self._held) - 0.5) * self._scale))
 
@@ -54,4 +57,4 @@ class Zoom:
         self.row += count
         used = min(max(math.floor(bottom) - 1, 0), len(held) - 1)
         self._held, self._line = held[used:].copy(), self._line + used
-        return rows
+        return (rows ^ 128).view(np.int8) if self._signed else rows

@@ -144,3 +144,16 @@ CUresult cuMemsetD8Async(CUdeviceptr to, unsigned char value, size_t size, CUstr
   NEED(within((void*)to, size, kDevice), INVALID_VALUE);
   return memset((void*)to, value, size), use(stream);
 }
+CUresult cuMemcpy3DAsync(const CUDA_MEMCPY3D* c, CUstream stream) {
+  NEED(c->srcMemoryType == CU_MEMORYTYPE_DEVICE && c->dstMemoryType == CU_MEMORYTYPE_DEVICE, INVALID_VALUE);
+  NEED(c->srcXInBytes + c->WidthInBytes <= c->srcPitch && c->srcY + c->Height <= c->srcHeight, INVALID_VALUE);
+  NEED(c->dstXInBytes + c->WidthInBytes <= c->dstPitch && c->dstY + c->Height <= c->dstHeight, INVALID_VALUE);
+  NEED(within((void*)c->srcDevice, (c->srcZ + c->Depth) * c->srcHeight * c->srcPitch, kDevice), INVALID_VALUE);
+  NEED(within((void*)c->dstDevice, (c->dstZ + c->Depth) * c->dstHeight * c->dstPitch, kDevice), INVALID_VALUE);
+  for (size_t z = 0; z < c->Depth; ++z)
+    for (size_t y = 0; y < c->Height; ++y)
+      memcpy((char*)c->dstDevice + ((c->dstZ + z) * c->dstHeight + c->dstY + y) * c->dstPitch + c->dstXInBytes,
+             (char*)c->srcDevice + ((c->srcZ + z) * c->srcHeight + c->srcY + y) * c->srcPitch + c->srcXInBytes,
+             c->WidthInBytes);
+  return use(stream);
+}

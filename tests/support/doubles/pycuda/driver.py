@@ -213,3 +213,39 @@ def memcpy_dtoh_async(dest, src, stream=None):
 
 def memset_d8_async(dest, data, size, stream=None):
     stream._add("fill", lambda: _device_bytes(dest, size).fill(data), size)
+
+
+class Memcpy3D:
+    """From device memory to device memory. As in PyCUDA, every number starts at zero."""
+
+    __slots__ = (
+        *("_dst", "_src", "depth", "dst_height", "dst_pitch", "dst_x_in_bytes", "dst_y", "height"),
+        *("src_height", "src_pitch", "src_x_in_bytes", "src_y", "width_in_bytes"),
+    )
+
+    def __init__(self):
+        for name in self.__slots__:
+            setattr(self, name, 0)
+
+    def set_src_device(self, _memory, /):
+        self._src = int(_memory)
+
+    def set_dst_device(self, _memory, /):
+        self._dst = int(_memory)
+
+    def _box(self, address, x, y, pitch, height):
+        if x + self.width_in_bytes > pitch or y + self.height > height:
+            raise LogicError("cuMemcpy3DAsync failed: invalid argument")
+        planes = _device_bytes(address, self.depth * height * pitch).reshape(-1, height, pitch)
+        return planes[:, y : y + self.height, x : x + self.width_in_bytes]
+
+    def __call__(self, _stream, /):
+        source = self._box(
+            self._src, self.src_x_in_bytes, self.src_y, self.src_pitch, self.src_height
+        )
+        target = self._box(
+            self._dst, self.dst_x_in_bytes, self.dst_y, self.dst_pitch, self.dst_height
+        )
+        if not source.size or np.shares_memory(source, target):
+            raise LogicError("a copy is empty, or overlaps itself")
+        _stream._add("copy", lambda: np.copyto(target, source), source.size)

@@ -1,17 +1,21 @@
 """A strict stand-in for TensorRT. Public names are checked against TensorRT's own bindings.
 
 A plan is the ONNX graph with its shapes, and an engine runs it on the CPU, on the memory of the
-PyCUDA stand-in. There are no precision flags, as in TensorRT 11.
+PyCUDA stand-in. There are no precision flags, as in TensorRT 11. Where TensorRT-RTX is
+installed, this builds only what that builds too.
 """
 
 import enum
 import math
 import os
 import pickle
+import sys
 import weakref
+from pathlib import Path
 
 import numpy as np
 import onnx
+import real_builder as _real_builder
 from pycuda import driver as _cuda
 
 from swath.runtime.backends.tensorrt.reference import open_reference as _open_reference
@@ -45,6 +49,11 @@ class ILogger:
         INTERNAL_ERROR, ERROR, WARNING = range(3)
 
 
+class IProfiler:
+    def report_layer_time(self, layer_name, ms):
+        raise NotImplementedError
+
+
 def _fail(logger, message):
     logger.log(ILogger.Severity.ERROR, message)
 
@@ -76,17 +85,6 @@ class ITensor:
 
 class INetworkDefinition:
     __slots__ = ("_graph", "_inputs", "_outputs")
-    num_inputs = property(lambda self: len(self._inputs))
-    num_outputs = property(lambda self: len(self._outputs))
-
-    def get_input(self, index):
-        return self._inputs[index]
-
-    def get_output(self, index):
-        return self._outputs[index]
-
-    def unmark_output(self, tensor):
-        self._outputs.remove(tensor)
 
 
 class ParserError:
@@ -125,14 +123,6 @@ class OnnxParser:
         return self._errors[index]
 
 
-class IOptimizationProfile:
-    __slots__ = ("_shapes",)
-
-    def set_shape(self, input, min, opt, max):
-        assert min == opt == max
-        self._shapes[input] = tuple(max)
-
-
 class ITimingCache:
     __slots__ = ("_content",)
 
@@ -141,17 +131,13 @@ class ITimingCache:
 
 
 class IBuilderConfig:
-    __slots__ = ("_cache", "_shapes", "_workspace")
+    __slots__ = ("_cache", "_workspace")
 
     def __init__(self):
-        self._cache, self._shapes, self._workspace = self.create_timing_cache(b""), {}, None
+        self._cache, self._workspace = self.create_timing_cache(b""), None
 
     def set_memory_pool_limit(self, pool, pool_size):
         self._workspace = {MemoryPoolType.WORKSPACE: pool_size}[pool]
-
-    def add_optimization_profile(self, profile):
-        self._shapes = dict(profile._shapes)
-        return 0
 
     def create_timing_cache(self, serialized_timing_cache):
         cache = ITimingCache()
@@ -181,11 +167,6 @@ class Builder:
     def create_builder_config(self):
         return IBuilderConfig()
 
-    def create_optimization_profile(self):
-        profile = IOptimizationProfile()
-        profile._shapes = {}
-        return profile
-
     def build_serialized_network(self, network, config):
         fault = os.environ.get("DOUBLE_FAULT")
         if fault == "abort":
@@ -193,15 +174,15 @@ class Builder:
         if fault:
             return _fail(self._logger, fault)
         for tensor in network._inputs:
-            shape = config._shapes.get(tensor.name, tensor.shape)
-            pairs = zip(tensor.shape, shape, strict=True)
-            if -1 in shape or any(own not in (-1, given) for own, given in pairs):
+            if -1 in tensor.shape:
                 return _fail(self._logger, f"{tensor.name} has no shape that fits")
+        if reason := _real_builder.refusal(network._graph, lambda: _without_plugins(network)):
+            return _fail(self._logger, reason)
         config._cache._content += b"+"  # one mark for each build that it has served
         if journal := os.environ.get("DOUBLE_JOURNAL"):
             with open(journal, "a") as file:
                 print(config._workspace, file=file)
-        parts = network._graph, network._inputs, network._outputs, config._shapes
+        parts = network._graph, network._inputs, network._outputs, {}  # no optimisation profile
         return pickle.dumps((__version__, *parts))
 
 
@@ -266,6 +247,7 @@ def _evaluator(graph):
     model = onnx.load_from_string(graph)
     names = [output.name for output in model.graph.output]
     if any(node.domain == "swath" for node in model.graph.node):
+        sys.path.append(str(Path(_real_builder.__file__).parents[1]))
         from gpu_tools import evaluate_with_plugins
 
         return lambda feed: dict(zip(names, evaluate_with_plugins(model, feed), strict=True))
@@ -273,11 +255,40 @@ def _evaluator(graph):
     return lambda feed: dict(zip(names, session.run(None, feed), strict=True))
 
 
+def _without_plugins(network):
+    """The graph cut open at each plugin: what that reads is an output, and its result an input."""
+    model = onnx.load_from_string(network._graph)
+    graph = model.graph
+    plugins = [node for node in graph.node if node.domain == "swath"]
+    if not plugins:
+        return network._graph
+    made = [node.output[0] for node in plugins]
+    computed = {name for node in graph.node if node.domain != "swath" for name in node.output}
+    read = {name for node in plugins for name in node.input if name in computed}
+    wanted = sorted(read | ({port.name for port in graph.output} - {*made}))
+    del graph.output[:]
+    graph.output.extend(onnx.ValueInfoProto(name=name) for name in (*wanted, *made))
+    blank = {t.name: np.zeros(t.shape, t._dtype.value) for t in network._inputs}
+    ports = {
+        name: onnx.helper.make_tensor_value_info(
+            name, onnx.helper.np_dtype_to_tensor_dtype(value.dtype), value.shape
+        )
+        for name, value in _evaluator(model.SerializeToString())(blank).items()
+    }
+    nodes = [node for node in graph.node if node.domain != "swath"]
+    used = {name for node in nodes for name in node.input}
+    inputs = [port for port in (*graph.input, *map(ports.get, made)) if port.name in used]
+    outputs = [ports[name] for name in wanted]
+    graph.CopyFrom(onnx.helper.make_graph(nodes, "cut", inputs, outputs, graph.initializer))
+    return model.SerializeToString()
+
+
 class IExecutionContext(_Child):
-    __slots__ = ("_addresses", "_shapes")
+    __slots__ = ("_addresses", "_shapes", "profiler")
 
     def __init__(self, _engine):
         super().__init__(_engine)
+        self.profiler = None
         self._addresses, self._shapes = (
             {},
             {n: _engine.get_tensor_shape(n) for n in _engine._inputs},
@@ -322,4 +333,6 @@ class IExecutionContext(_Child):
                 view(name)[:] = results[name]
 
         _cuda._streams[stream_handle]._add("execute", work)
+        if self.profiler:
+            self.profiler.report_layer_time("the whole graph", 2.0)
         return True

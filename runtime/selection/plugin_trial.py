@@ -1,0 +1,140 @@
+"""Builds a flight's TensorRT engines with Swath's plugins and without, checks both and times them.
+
+TensorRT fuses some of what a plugin replaces and cannot fuse across one, so either form may win.
+"""
+
+import math
+import statistics
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...formats.errors import SwathError
+from ...formats.model.folder import Model
+from ...formats.normalisation import Floats
+from ..backends import Choice
+from ..backends.base import Job, blank_inputs
+from ..backends.tensorrt import backend as tensorrt
+from ..backends.tensorrt import plans
+from ..detection.band.heads import BandWorkers
+from ..detection.workers import open_workers
+from ..isolation import Child, ChildError
+from ..timing import interleaved_rates
+from .checks import BUILD_PATIENCE, Checker, as_error
+from .flight_shape import FlightShape, jobs_for
+
+ROUNDS, ROUND_SECONDS = 5, 0.2
+Step = Callable[[], float]
+
+
+@dataclass(frozen=True)
+class Forms:
+    """The two forms of each stage's engine. A segmentation network's one stage is ""."""
+
+    plain: dict[str, tensorrt.PlanFile]
+    fused: dict[str, tensorrt.PlanFile]
+    """With the plugins; the plain plan again for a stage in which they replace nothing."""
+    speeds: dict[str, float]
+    """The fused form's speed over the plain form's, for each stage that has both."""
+    fault: SwathError | None
+    """Why one form is unfit to fly. The speeds are then 0 or infinite."""
+
+    def faster(self, stage: str) -> tensorrt.PlanFile:
+        return (self.fused if self.speeds.get(stage, 0) > 1 else self.plain)[stage]
+
+
+def try_both_forms(
+    model: Model, choice: Choice, shape: FlightShape, folder: Path, workspace: int | None = None
+) -> Forms:
+    """The plans are built in `folder`. Raises SwathError if neither form is fit to fly."""
+    jobs, checker = jobs_for(model, choice, shape), Checker(model)
+    fused_jobs = [replace(job, graph=graph) for job in jobs if (graph := plans.plugin_graph(job))]
+    stages = [job.graph.stage for job in fused_jobs]
+
+    def build_and_check(
+        wanted: list[Job], built: dict[str, tensorrt.PlanFile]
+    ) -> SwathError | None:
+        try:
+            for job in wanted:
+                built[job.graph.stage] = tensorrt.build_at(job, folder / job.graph.file, workspace)
+            with Child() as child:
+                checker.check(flying(choice, built), child, shape=shape)
+        except (SwathError, ChildError) as error:
+            return as_error(choice, error) if isinstance(error, ChildError) else error
+        return None
+
+    plain: dict[str, tensorrt.PlanFile] = {}
+    plain_fault = build_and_check(jobs, plain)
+    fused = {stage: plan for stage, plan in plain.items() if stage not in stages}
+    unbuilt = [job for job in jobs if job.graph.stage not in (*fused, *stages)]
+    fused_fault = build_and_check([*fused_jobs, *unbuilt], fused)
+    if plain_fault and fused_fault:
+        raise plain_fault
+    if fault := plain_fault or fused_fault:
+        speeds = dict.fromkeys(stages, math.inf if plain_fault else 0.0)
+        return Forms(fused | plain, plain | fused, speeds, fault)
+    try:
+        with Child() as child:
+            arguments = model, flying(choice, plain), flying(choice, fused), shape, stages
+            return Forms(plain, fused, child.call(_time, *arguments, patience=BUILD_PATIENCE), None)
+    except ChildError as error:
+        raise as_error(choice, error) from error
+
+
+def flying(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:
+    """The choice with these plans, in place of those in the MODEL folder."""
+    return replace(choice, loader=partial(tensorrt.load_from, stages))
+
+
+def _time(
+    model: Model, plain: Choice, fused: Choice, shape: FlightShape, stages: list[str]
+) -> dict[str, float]:
+    with ExitStack() as stack:
+        without, with_plugins = (_steps(model, each, shape, stack) for each in (plain, fused))
+        speeds = {}
+        for stage in stages:
+            steps = {"without": without[stage], "with": with_plugins[stage]}
+            rates = interleaved_rates(steps, ROUNDS, ROUND_SECONDS)
+            speeds[stage] = statistics.median(rates["with"]) / statistics.median(rates["without"])
+    return speeds
+
+
+def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -> dict[str, Step]:
+    """For each stage, a function that runs its engine once."""
+
+    def step(work: Callable[..., object], *arguments: object) -> Step:
+        def once() -> float:
+            work(*arguments)
+            return 1
+
+        return once
+
+    first = jobs_for(model, choice, shape)[0]
+    (runner,) = choice.load(first)
+    stack.callback(runner.close)
+    steps = {first.graph.stage: step(runner.run, blank_inputs(first))}
+    if not model.detector:
+        return steps
+    if choice.graph.mode == "continuous":
+        band = stack.enter_context(closing(BandWorkers(model, choice)))
+        staged, stages = band.staged, band.streaming(shape.network_samples(model))
+    else:
+        workers = stack.enter_context(closing(open_workers(model, choice)))
+        staged, stages = workers.staged, workers.stages[0]
+    stages.trunk(np.zeros((1, staged.side, staged.side, model.bands), choice.graph.input_dtype))
+    for head in model.detector.heads:
+        boxes = _boxes_of_every_size(staged.batch(head), staged.side)
+        steps[head] = step(stages.head, head, boxes, np.zeros(len(boxes), np.int64))
+    return steps
+
+
+def _boxes_of_every_size(count: int, side: int) -> Floats:
+    """RoIAlign's work can grow with a box, so these are from a 32nd of the window to all of it."""
+    random = np.random.default_rng(0)
+    sizes = side * 2 ** random.uniform(-5, 0, (count, 1)) * random.uniform(0.5, 1, (count, 2))
+    corners = (side - sizes) * random.random((count, 2))
+    return np.hstack([corners, corners + sizes]).astype(np.float32)
