@@ -36,6 +36,8 @@ def _quick_checks(tmp_path_factory):
         patch.setattr(Child, "call", lambda _, *call, patience=None: attempt(*call))
         patch.setattr("swath.runtime.selection.trial.SAMPLES", 0)
         patch.setattr("swath.runtime.selection.trial.WARM_SECONDS", 0)
+        patch.setattr("swath.runtime.selection.plugin_trial.ROUNDS", 1)
+        patch.setattr("swath.runtime.selection.plugin_trial.ROUND_SECONDS", 0)
         # The first backend that passes wins, however loaded the machine is.
         patch.setattr("swath.runtime.selection.trial.rate_of", lambda step, _: step() and 1.0)
         yield

@@ -105,10 +105,16 @@ class EngineTrials:
             forms = try_both_forms(self._model, choice, self._shape, Path(folder))
         if forms.fault:
             return False, str(forms.fault), {}
-        speeds = {stage or "network": speed for stage, speed in forms.speeds.items()}
-        listed = ", ".join(f"{stage} {speed:.2f}" for stage, speed in speeds.items())
-        figures = {f"{stage}_plugin_speed": speed for stage, speed in speeds.items()}
-        return True, f"both forms are right; speed with plugins over without: {listed}", figures
+        figures, details = {}, ["both forms are right"]
+        for stage, (without, ours) in forms.rates.items():
+            unit = "boxes" if stage.startswith(("box", "mask")) else "lines"
+            prefix = stage and f"{stage}_"
+            figures[f"{prefix}{unit}_per_second"] = ours
+            figures[f"{prefix}plugin_free_{unit}_per_second"] = without
+            details.append(
+                f"{stage} {ours:.0f} {unit}/s with plugins, {without:.0f} without".strip()
+            )
+        return True, "; ".join(details), figures
 
 
 def _why_no_plugins() -> str | None:

@@ -7,7 +7,7 @@ import math
 import statistics
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -42,6 +42,8 @@ class Forms:
     """The fused form's speed over the plain form's, for each stage that has both."""
     fault: SwathError | None
     """Why one form is unfit to fly. The speeds are then 0 or infinite."""
+    rates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Lines a second, or boxes for a detector's head, without the plugins and with them."""
 
     def faster(self, stage: str) -> tensorrt.PlanFile:
         return (self.fused if self.speeds.get(stage, 0) > 1 else self.plain)[stage]
@@ -80,9 +82,11 @@ def try_both_forms(
     try:
         with Child() as child:
             arguments = model, flying(choice, plain), flying(choice, fused), shape, stages
-            return Forms(plain, fused, child.call(_time, *arguments, patience=BUILD_PATIENCE), None)
+            rates = child.call(_time, *arguments, patience=BUILD_PATIENCE)
     except ChildError as error:
         raise as_error(choice, error) from error
+    speeds = {stage: ours / without for stage, (without, ours) in rates.items()}
+    return Forms(plain, fused, speeds, None, rates)
 
 
 def flying(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:
@@ -92,31 +96,31 @@ def flying(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:
 
 def _time(
     model: Model, plain: Choice, fused: Choice, shape: FlightShape, stages: list[str]
-) -> dict[str, float]:
+) -> dict[str, tuple[float, float]]:
     with ExitStack() as stack:
         without, with_plugins = (_steps(model, each, shape, stack) for each in (plain, fused))
-        speeds = {}
+        medians = {}
         for stage in stages:
             steps = {"without": without[stage], "with": with_plugins[stage]}
             rates = interleaved_rates(steps, ROUNDS, ROUND_SECONDS)
-            speeds[stage] = statistics.median(rates["with"]) / statistics.median(rates["without"])
-    return speeds
+            medians[stage] = statistics.median(rates["without"]), statistics.median(rates["with"])
+    return medians
 
 
 def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -> dict[str, Step]:
     """For each stage, a function that runs its engine once."""
 
-    def step(work: Callable[..., object], *arguments: object) -> Step:
+    def step(count: int, work: Callable[..., object], *arguments: object) -> Step:
         def once() -> float:
             work(*arguments)
-            return 1
+            return count
 
         return once
 
     first = jobs_for(model, choice, shape)[0]
     (runner,) = choice.load(first)
     stack.callback(runner.close)
-    steps = {first.graph.stage: step(runner.run, blank_inputs(first))}
+    steps = {first.graph.stage: step(first.lines, runner.run, blank_inputs(first))}
     if not model.detector:
         return steps
     if choice.graph.mode == "continuous":
@@ -128,7 +132,7 @@ def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -
     stages.trunk(np.zeros((1, staged.side, staged.side, model.bands), choice.graph.input_dtype))
     for head in model.detector.heads:
         boxes = _boxes_of_every_size(staged.batch(head), staged.side)
-        steps[head] = step(stages.head, head, boxes, np.zeros(len(boxes), np.int64))
+        steps[head] = step(len(boxes), stages.head, head, boxes, np.zeros(len(boxes), np.int64))
     return steps
 
 

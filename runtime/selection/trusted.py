@@ -121,7 +121,6 @@ class _Examiner:
 
     @functools.cached_property
     def _checker(self) -> Checker:
-        log.info("Checking the backends on %s, once for this machine", self._model.folder)
         return Checker(self._model)
 
     def _identity(self, choice: Choice) -> str:
@@ -164,6 +163,8 @@ class _Examiner:
             return self.faults.setdefault(choice, SwathError(*stored))
         self._checked.add(choice)
         self.faults.pop(choice, None)
+        what = f"{choice.backend} in {choice.graph.precision}"
+        log.info("Checking %s on %s, once for this machine", what, self._model.folder)
         began, rival = time.monotonic(), not choice.traits.on_gpu
         patience = max(LEAST_PATIENCE, SLOWER * self._quickest) if rival else math.inf
         try:

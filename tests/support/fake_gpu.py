@@ -10,6 +10,7 @@ from pathlib import Path
 
 from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu import host_memory
+from swath.runtime.backends import choices_for
 
 DOUBLES = Path(__file__).with_name("doubles")
 ORIN = gpu.Gpu("Orin", 87, 8, 8 << 30, shared_memory=True)
@@ -41,3 +42,8 @@ def fake_gpu(monkeypatch, cache, **device):
 def own_copy(model, folder):
     """Engines are written into a MODEL folder, and the fixtures' are shared."""
     return Path(shutil.copytree(model, folder / "model"))
+
+
+def tensorrt_graph(model, mode, precision=None):
+    """The graph that the TensorRT backend runs; with no precision, the fastest."""
+    return choices_for(model, "tensorrt", mode, precision)[0].graph

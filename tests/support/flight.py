@@ -8,6 +8,7 @@ import queue
 import sys
 import threading
 import time
+from importlib import import_module
 
 import numpy as np
 
@@ -99,9 +100,10 @@ class CrashingSegmenter(WindowSegmenter):
 
 def use_stand_in(patch=setattr):
     """Puts WindowSegmenter in the place of every backend. Tests give `monkeypatch.setattr`."""
-    choice = Choice("stand-in", Graph("", "continuous", "int8", "any"), None)
+    choice = Choice("onnxruntime", Graph("", "continuous", "int8", "any"))
     patch(launch, "open_segmenter", WindowSegmenter)
     patch(options, "trusted_choice", lambda *_: choice)
+    patch(import_module("swath.runtime.flight.run"), "check_ahead", lambda *_: None)
 
 
 class Camera(Source):

@@ -9,15 +9,16 @@ if "isolation" in sys.orig_argv[-1] or "swath.scripts.main" in sys.orig_argv:
     from swath.runtime.backends import {backend} as backend
 
     class Runner:
-        def __init__(self, job, _load=backend.load):
-            real = _load(job)
+        def __init__(self, real):
             self._run, self.reset, self.close = real.run, real.reset, real.close
 
-        def run(self, *given):
-            right = self._run(*given)
-            return {fault}
+        def run(self, inputs):
+            return {{name: {fault} for name, right in self._run(inputs).items()}}
 
-    backend.load = Runner
+    def load(job, _load=backend.load, **options):
+        return _load(job, **options) if any(options.values()) else [*map(Runner, _load(job))]
+
+    backend.load = load
 """
 WRONG, CRASH = "np.roll(right, 3, -1)", "os.abort()"
 

@@ -154,8 +154,9 @@ def check_strips(
     for index, (port, got) in enumerate(zip(whole.outputs, maps, strict=True)):
         values = wanted[port.name].transpose(_TO_NHWC)
         if graph.for_gpu and index < len(LEVELS):  # in a square that is as tall as a window
-            got = got.transpose(_TO_NHWC)[:, : values.shape[1], : values.shape[2]] * pyramid_step
-            values = values[:, : got.shape[1]]
+            got = got.transpose(_TO_NHWC)[:, : values.shape[1], : values.shape[2]]
+            values = values[:, : got.shape[1]] / pyramid_step
+            values = values.round().clip(-128, 127) if got.dtype == np.int8 else values
         gaps = np.abs(got - values) / max(np.ptp(values), 1e-12)
         exact = graph.precision == "fp32"
         error, most = (gaps.max(), _TOLERANCE) if exact else (gaps.mean(), _ROUNDED_TOLERANCE)

@@ -15,6 +15,7 @@ from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu import toolchain
 from swath.runtime import backends
 from swath.runtime.backends import onnxruntime
+from swath.runtime.backends.catalogue import NATIVE, ONNXRUNTIME, OPENVINO, TENSORRT
 
 
 @pytest.fixture
@@ -40,12 +41,16 @@ def test_without_a_gpu_it_runs_the_cpu_and_says_what_it_skipped(no_gpu, cli):
 
 @pytest.fixture
 def onnxruntime_only(monkeypatch, no_gpu):
-    monkeypatch.setattr(backends, "NAMES", ("auto", "onnxruntime"))
+    monkeypatch.setattr(selftest_engines, "OFFERED", (ONNXRUNTIME,))
 
 
 def test_a_wrong_backend_fails(onnxruntime_only, tiny_model, cli, monkeypatch):
     run = onnxruntime._Tiles.run
-    monkeypatch.setattr(onnxruntime._Tiles, "run", lambda *given: np.roll(run(*given), 3, -1))
+
+    def shifted(*given):
+        return {name: np.roll(values, 3, -1) for name, values in run(*given).items()}
+
+    monkeypatch.setattr(onnxruntime._Tiles, "run", shifted)
     status, out, _ = cli("selftest", tiny_model)
     assert status == 1
     assert "failed  onnxruntime, tiles, fp32" in out
@@ -61,7 +66,7 @@ def test_a_backend_that_is_wrong_only_on_the_scene_fails(onnxruntime_only, tiny_
 
 
 def test_it_survives_a_backend_that_crashes(no_gpu, real_children, monkeypatch, tmp_path):
-    monkeypatch.setattr(backends, "NAMES", ("openvino", "native", "onnxruntime"))
+    monkeypatch.setattr(selftest_engines, "OFFERED", (OPENVINO, NATIVE, ONNXRUNTIME))
     monkeypatch.setattr(selftest_engines, "MODES", ("tiles",))
     sabotage(monkeypatch, tmp_path / "hook", "openvino", CRASH)
     checks = {check.name: check for check in selftest()}
@@ -87,10 +92,9 @@ def test_the_gpu_checks_run_on_the_shim_and_the_doubles(
     monkeypatch.setattr(kernel_cases, "TYPICAL", {"timed": kernel_cases.AWKWARD["se, one pixel"]})
     small = {"timed ingest": kernel_cases.AWKWARD_INGEST["ingest, one pixel"]}
     monkeypatch.setattr(kernel_cases, "TYPICAL_INGEST", small)
-    monkeypatch.setattr(backends, "NAMES", ("auto", "tensorrt"))
-    monkeypatch.setattr(backends, "_AUTOMATIC", ("tensorrt",))
-    for name, value in {"PRECISIONS": ("int8",), "_ROUNDS": 1, "_ROUND_SECONDS": 0}.items():
-        monkeypatch.setattr(selftest_engines, name, value)
+    monkeypatch.setattr(selftest_engines, "OFFERED", (TENSORRT,))
+    monkeypatch.setattr(backends, "AUTOMATIC", (TENSORRT,))
+    monkeypatch.setattr(selftest_engines, "PRECISIONS", ("int8",))
     monkeypatch.setattr(ingest_forms, "_ROUND_SECONDS", 0)
     with fake_gpu(monkeypatch, tmp_path):
         checks = selftest(own_copy(tiny_model, tmp_path), cube=tiny_files / "cube.hdr", width=20)

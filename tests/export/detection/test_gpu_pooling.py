@@ -46,7 +46,9 @@ def test_any_box_in_the_window_is_pooled_as_roi_align_does(side, bins, settings)
     levels = [random.normal(size=(1, 2, *[int(side * s)] * 2)).astype("f4") for s in POOLED_SCALES]
     chosen, images = level_of(boxes, rules), np.zeros(len(boxes))
     regions = torch.tensor(np.column_stack([boxes, chosen, images])).float()
-    got = sampled([*map(torch.tensor, levels)], regions, bins, rules).numpy()
+    most = most_samples([level.shape[2:] for level in levels], bins, rules)
+    finest = torch.tensor([side / 4])
+    got = sampled([*map(torch.tensor, levels)], finest, regions, bins, rules, most).numpy()
     size = {"output_height": bins, "output_width": bins, "sampling_ratio": rules.sampling_ratio}
     wanted = roi_align(boxes, images, chosen, POOLED_SCALES, *levels, aligned=rules.aligned, **size)
     np.testing.assert_allclose(got, wanted, atol=5e-4)

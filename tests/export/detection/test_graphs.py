@@ -26,11 +26,11 @@ from swath.runtime.backends import choose
 from swath.runtime.backends.tensorrt.reference import open_reference
 from swath.runtime.detection.band.flight import stream_image
 from swath.runtime.detection.band.heads import BandWorkers
-from swath.runtime.detection.on_cpu import CpuStages
-from swath.runtime.detection.on_gpu import as_written
+from swath.runtime.detection.loading import LoadedStages, load_stages
 from swath.runtime.detection.stages import LEVELS, StagedModel
 from swath.runtime.detection.stitch import stitch_image
-from swath.runtime.detection.workers import WindowWorkers, find, open_workers
+from swath.runtime.detection.workers import find, open_workers
+from swath.runtime.selection.reference import as_written
 from swath.runtime.selection.trusted import trusted_choice
 
 DESIGNS = {
@@ -95,7 +95,8 @@ def form_of(model, family):
 def test_the_plugin_free_stages_are_pytorch(exported, name):
     checkpoint, model = exported[name]
     staged, image = form_of(model, "tensorrt"), image_of(checkpoint)
-    assert_same(find(as_written(staged)[0], staged, image[None], (64, 64)), checkpoint, image)
+    (stages,) = load_stages(staged, as_written(staged.trunk))
+    assert_same(find(stages, staged, image[None], (64, 64)), checkpoint, image)
 
 
 @pytest.mark.parametrize("side", [64, 32], ids=["as it is", "zoomed"])
@@ -105,9 +106,9 @@ def test_streamed_features_give_a_windows_objects(exported, side):
         image_of(checkpoint, side, side),
         choose(model, "onnxruntime", "continuous", None),
     )
-    with closing(BandWorkers(model, choice.graph, choice.backend, 1)) as workers:
+    with closing(BandWorkers(model, choice)) as workers:
         got = stream_image(workers, image, side, 0)
-    with closing(open_workers(form_of(model, "cpu"), "onnxruntime", 1)) as workers:
+    with closing(open_workers(model, choose(model, "onnxruntime", "tiles", None))) as workers:
         wanted = stitch_image((side, side), side, 0, lambda _: [workers.detect_window(image, side)])
     assert [each.area for each in got] == [each.area for each in wanted] != []
     for ours, theirs in zip(got, wanted, strict=True):
@@ -156,13 +157,11 @@ def test_the_roi_align_plugin_gives_what_grid_sampling_does(exported):
 def test_the_tensorrt_backend_keeps_the_pyramid_on_the_device(exported, tmp_path, monkeypatch):
     checkpoint, model = exported["gated"]
     model, image = open_model(own_copy(model.folder, tmp_path)), image_of(checkpoint)
-    with closing(
-        WindowWorkers(staged := form_of(model, "tensorrt"), as_written(staged))
-    ) as workers:
+    with closing(open_workers(model, as_written(form_of(model, "tensorrt").trunk))) as workers:
         wanted = workers.detect_window(image)
     with fake_gpu(monkeypatch, tmp_path / "cache"):
         choice = choose(model, "auto", None, None)
-        with closing(open_workers(StagedModel(model, choice.graph), choice.backend, 1)) as workers:
+        with closing(open_workers(model, choice)) as workers:
             (got,) = workers.map(workers.detect_window, [image])
     assert choice.backend == "tensorrt" and len(list(model.folder.glob("engines/*.plan"))) == 3
     assert [each.to_record(0) for each in got] == [each.to_record(0) for each in wanted] != []
@@ -172,8 +171,8 @@ def test_a_backend_is_checked_stage_by_stage(exported, tmp_path, monkeypatch):
     model = exported["gated"][1]
     assert trusted_choice(model, "openvino", None, None)
     monkeypatch.setenv("SWATH_CACHE", str(tmp_path))
-    head = CpuStages.head
-    monkeypatch.setattr(CpuStages, "head", lambda *given: [0.5 * each for each in head(*given)])
+    head = LoadedStages.head
+    monkeypatch.setattr(LoadedStages, "head", lambda *given: [0.5 * each for each in head(*given)])
     with pytest.raises(SwathError, match="stage that are off by 50%"):
         trusted_choice(model, "openvino", None, None)
 

@@ -15,11 +15,12 @@ from swath.export import export
 from swath.export.detection.tracing import _as_convolutions
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
+from swath.runtime.backends import Choice
 from swath.runtime.backends.tensorrt.reference import open_reference
-from swath.runtime.detection.on_cpu import on_onnxruntime
-from swath.runtime.detection.on_gpu import as_written
+from swath.runtime.detection.loading import load_stages
 from swath.runtime.detection.stages import LEVELS, StagedModel
 from swath.runtime.detection.workers import find, open_workers
+from swath.runtime.selection.reference import as_written
 
 PARTS = {"neck": "pan", "bottom_up": "panet", "pooling": "adaptive", "mask_branch": "fc"}
 BOXES = np.array([[3, 4, 20, 17], [0, 0, 64, 64], [9, 30, 60, 55]], np.float32)
@@ -52,7 +53,7 @@ def test_every_form_is_pytorch(exported):
     whole = open_reference(model.folder / "model.onnx")
     *outputs, count = whole.run(None, {"input": image.transpose(0, 3, 1, 2)})
     on_cpu = form_of(model, "cpu", "fp32")
-    with closing(open_workers(on_cpu, "openvino", 1, 1)) as workers:
+    with closing(open_workers(on_cpu.model, Choice("openvino", on_cpu.trunk), 1, 1)) as workers:
         forms = [
             [each[:count] for each in outputs],
             find(workers.stages[0], on_cpu, image, (64, 64)),
@@ -72,7 +73,8 @@ def test_the_narrow_heads_are_near_fp32(exported, family, precision, most):
 
     def answers(staged):
         on_cpu = staged.trunk.family == "cpu"
-        (stages,) = on_onnxruntime(staged, 1, 1, False) if on_cpu else as_written(staged)
+        choice = Choice("onnxruntime", staged.trunk) if on_cpu else as_written(staged.trunk)
+        (stages,) = load_stages(staged, choice, 1, 1)
         stages.trunk(model.encoding(staged.trunk).apply(values)[None])
         return [stages.head(name, BOXES, np.zeros(3))[0][:3] for name in ("box1", "mask")]
 

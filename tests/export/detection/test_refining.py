@@ -17,11 +17,12 @@ from swath.formats.model.folder import open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.design import BACKBONES, Stages
 from swath.runtime import read_instances, run
+from swath.runtime.backends import Choice
 from swath.runtime.backends.tensorrt.reference import open_reference
-from swath.runtime.detection.on_gpu import as_written
 from swath.runtime.detection.stages import StagedModel
 from swath.runtime.detection.stitch import stitch_image
-from swath.runtime.detection.workers import WindowWorkers, open_workers
+from swath.runtime.detection.workers import open_workers
+from swath.runtime.selection.reference import as_written
 from swath.train.detection.scoring import detect_whole
 
 CUBE = scene(128, 128, 1)[0]
@@ -92,14 +93,17 @@ def test_a_flight_finds_pytorchs_objects(exported, tmp_path):
 
 def test_narrow_precisions_follow_fp32(exported):
     model = exported[1]
-    wanted = heads_answers(open_workers(form_of(model, "cpu", "fp32"), "onnxruntime", 1, 1))
+    exact = form_of(model, "cpu", "fp32")
+    wanted = heads_answers(open_workers(exact.model, Choice("onnxruntime", exact.trunk), 1, 1))
     forms = ("cpu", "int8", 0.1), ("tensorrt", "int8", 0.1), ("tensorrt", "fp16", 0.005)
     for family, precision, most in forms:
         staged = form_of(model, family, precision)
         if family == "cpu":
-            got = heads_answers(open_workers(staged, "onnxruntime", 1, 1))
+            got = heads_answers(
+                open_workers(staged.model, Choice("onnxruntime", staged.trunk), 1, 1)
+            )
         else:
-            got = heads_answers(WindowWorkers(staged, as_written(staged)))
+            got = heads_answers(open_workers(staged.model, as_written(staged.trunk)))
         pairs = zip(got, wanted, strict=True)
         assert 0 < max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs) < most
         graph = onnx.load(staged.path("mask")).graph
@@ -111,9 +115,9 @@ def test_narrow_precisions_follow_fp32(exported):
 @pytest.mark.parametrize("exported", ["pointrend"], indirect=True)
 def test_the_tensorrt_runner_binds_only_the_level_that_is_read(exported, tmp_path, monkeypatch):
     staged = form_of(open_model(own_copy(exported[1].folder, tmp_path)), "tensorrt", "int8")
-    wanted = heads_answers(WindowWorkers(staged, as_written(staged)))
+    wanted = heads_answers(open_workers(staged.model, as_written(staged.trunk)))
     with fake_gpu(monkeypatch, tmp_path / "cache"):
-        got = heads_answers(open_workers(staged, "tensorrt", 1))
+        got = heads_answers(open_workers(staged.model, Choice("tensorrt", staged.trunk), 1))
     assert all(np.array_equal(*pair) for pair in zip(got, wanted, strict=True))
 
 

@@ -14,7 +14,6 @@ from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.runtime import read_instances, run
 from swath.runtime.backends import choose
-from swath.runtime.detection.stages import StagedModel
 from swath.runtime.detection.workers import open_workers
 
 SIDE, CELL, BANDS = 64, 8, 2
@@ -74,8 +73,7 @@ def test_it_runs_on_the_tensorrt_backend(tmp_path, monkeypatch):
     window = np.zeros((SIDE, SIDE, BANDS), np.float32)
     window[8:16, 24:32, 1] = 1
     with fake_gpu(monkeypatch, tmp_path / "cache"):
-        staged = StagedModel(model, choose(model, "tensorrt", None, None).graph)
-        with closing(open_workers(staged, "tensorrt", 1)) as workers:
+        with closing(open_workers(model, choose(model, "tensorrt", None, None))) as workers:
             (found,) = workers.detect_window(window)
     assert (found.category_id, found.box) == (2, (24, 8, 32, 16))
 

@@ -10,11 +10,10 @@ import pytest
 import tiny
 import torch
 from build_log import engine_layers, input_shapes
-from fake_gpu import own_copy
+from fake_gpu import own_copy, tensorrt_graph
 from gpu_tools import need_rtx
 
 from swath.export import export
-from swath.export.engine import tensorrt_graph
 from swath.export.graph.network import Network, Port
 from swath.export.int8.agreement import Agreement
 from swath.export.int8.calibration import calibrate
@@ -26,9 +25,10 @@ from swath.formats.cubes.opening import open_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import MODES, open_model
 from swath.models.segmentation.unet import UNetM
-from swath.runtime.backends import onnxruntime_gpu
+from swath.runtime.backends import Choice, onnxruntime_gpu
 from swath.runtime.backends.libraries import import_onnxruntime
-from swath.runtime.selection.reference import planned_job, reference_classes
+from swath.runtime.selection.flight_shape import FlightShape, jobs_for
+from swath.runtime.selection.reference import reference_classes
 
 
 def _network(model, mode, precision):
@@ -90,7 +90,7 @@ def _as_the_provider_gets_it(job, monkeypatch, folder):
     monkeypatch.setenv("SWATH_CACHE", str(folder))
     monkeypatch.setattr(ort, "InferenceSession", on_the_cpu)
     with pytest.raises(RuntimeError, match="the CPU would do the work"):
-        onnxruntime_gpu.open_on(job, "TensorrtExecutionProvider", folder / "profile")
+        onnxruntime_gpu._open_session(job, "TensorrtExecutionProvider", folder / "profile")
     return folder / "handed.onnx"
 
 
@@ -103,7 +103,8 @@ def test_the_engines_convolutions_really_take_int8(
     need_rtx()
     model = request.getfixturevalue(which)
     model = model if which == "unetm" else open_model(model)
-    job = planned_job(model, tensorrt_graph(model, mode, "int8"), 256)
+    choice = Choice(backend, tensorrt_graph(model, mode, "int8"))
+    (job,) = jobs_for(model, choice, FlightShape(256))
     shapes = input_shapes(_network(model, mode, "int8"), job.batch, job.lines, job.samples)
     path = job.path
     if backend != "tensorrt":

@@ -9,13 +9,13 @@ import pytest
 import tiny
 import torch
 from build_log import input_shapes
+from fake_gpu import tensorrt_graph
 from gpu_tools import evaluate_with_plugins
 from onnx import TensorProto
 from torch import nn
 from torch.nn import functional
 
 from swath.cpp_ext.gpu import cases as kernel_cases
-from swath.export.engine import tensorrt_graph
 from swath.export.graph.network import Network, Port
 from swath.export.graph.simplify import simplify
 from swath.export.int8.calibration import calibrate

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -66,6 +67,7 @@ def test_a_provider_that_runs_the_convolutions_is_accepted(tmp_path):
     placed = [("TRTKernel_graph_0", TENSORRT), ("Cast", CPU)]
     events = [{"cat": "Node", "args": {"op_name": op, "provider": who}} for op, who in placed]
     (tmp_path / "profile").write_text(json.dumps(events))
-    onnxruntime_gpu.check_placement(tmp_path / "profile", TENSORRT)
+    session = SimpleNamespace(end_profiling=lambda: tmp_path / "profile")
+    onnxruntime_gpu._check_placement(session, TENSORRT)
     with pytest.raises(SwathError, match="left the convolutions"):
-        onnxruntime_gpu.check_placement(tmp_path / "profile", CUDA)
+        onnxruntime_gpu._check_placement(session, CUDA)

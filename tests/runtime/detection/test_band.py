@@ -30,7 +30,7 @@ DELAY, UNIT, STEP = 48, 16, 32
 class LateTrunk:
     """Gives its input back, `DELAY` lines late, with ones for every row outside the image."""
 
-    step = STEP
+    step, square = STEP, None
 
     def start(self, samples):
         self._held = np.ones((DELAY, samples, 1), np.float32)
@@ -38,7 +38,7 @@ class LateTrunk:
     def advance(self, lines, valid):
         inside = (np.arange(STEP) < valid)[:, None, None]
         rows, self._held = np.split(np.vstack([self._held, np.where(inside, lines, 1)]), [STEP])
-        return [rows]
+        return [rows[None]]
 
     def close(self):
         pass
@@ -95,7 +95,9 @@ def test_the_band_does_not_grow_along_the_track(workers):
 
 def test_silence_flushes_and_an_outage_parts_objects(model, workers, monkeypatch):
     monkeypatch.setattr(flight, "BandWorkers", lambda *_: workers)
-    monkeypatch.setattr("swath.runtime.flight.options.trusted_choice", choose)
+    monkeypatch.setattr(
+        "swath.runtime.flight.options.trusted_choice", lambda *given: choose(*given[:4])
+    )
     image, told, flushed = np.zeros((45, 1, 30), np.float32), [], threading.Event()
     image[30:, :, 4:9], image[:4, :, 4:9], image[8:20, :, 20:] = 1, 1, np.nan
     options = {"mode": "continuous", "backend": "onnxruntime", "dtype": np.float32}

@@ -21,6 +21,7 @@ from swath.runtime import Stream, run
 from swath.runtime.backends import choose
 from swath.runtime.detection import windows
 from swath.runtime.detection.pieces import Rect, Window
+from swath.runtime.detection.stages import StagedModel
 from swath.runtime.detection.stitch import Stitcher, spans, stitch_image, window_at
 from swath.runtime.selection.segmenters import open_segmenter
 
@@ -121,9 +122,13 @@ def model(tmp_path, monkeypatch):
     workers = SimpleNamespace(encoding=made.encoding(GRAPH), submit=pool.submit, close=lambda: None)
     workers.detect_window = lambda window: regions(window[..., 0])
     monkeypatch.setattr(
-        windows, "open_workers", lambda staged, *_: SimpleNamespace(**vars(workers), staged=staged)
+        windows,
+        "open_workers",
+        lambda model, *_: SimpleNamespace(**vars(workers) | {"staged": StagedModel(model, GRAPH)}),
     )
-    monkeypatch.setattr("swath.runtime.flight.options.trusted_choice", choose)
+    monkeypatch.setattr(
+        "swath.runtime.flight.options.trusted_choice", lambda *given: choose(*given[:4])
+    )
     monkeypatch.setattr(windows, "LONGEST", 4 * STRIP)
     with pool:
         yield made

@@ -17,8 +17,9 @@ from swath.formats.model.folder import open_model
 from swath.runtime import run
 from swath.runtime.backends import choose
 from swath.runtime.backends.base import Job
+from swath.runtime.backends.rating import rate
 from swath.runtime.geo import Navigation, georeference
-from swath.runtime.inference.confidence import least_confidence, rate
+from swath.runtime.inference.confidence import least_confidence
 from swath.runtime.monitor import write_summary
 from swath.runtime.selection.segmenters import open_segmenter, segment_image
 
@@ -68,8 +69,8 @@ def test_the_native_engine_rates_as_numpy_does(tiny_plain_model):
     results = []
     for output in "rated", "logits":
         job = Job(model, choice.graph, 1, tiny.TILE, tiny.TILE, output)
-        with closing(choice.load(job)) as runner:
-            results.append(runner.run(np.ascontiguousarray(lines), tiny.TILE))
+        with closing(*choice.load(job)) as runner:
+            results.append(runner.run({"lines": np.ascontiguousarray(lines)})[output])
     assert np.array_equal(results[0], rate(results[1], 1)) and len(np.unique(results[0])) > 9
 
 

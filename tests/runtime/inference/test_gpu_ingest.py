@@ -2,24 +2,21 @@
 
 import shutil
 import threading
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import tiny
-from fake_gpu import ORIN, fake_gpu, own_copy
+from fake_gpu import fake_gpu, own_copy
 from flight import stored_rows, wait_until
 from gpu_tools import shim_library
 
-from swath.cpp_ext.gpu import cases, toolchain
-from swath.cpp_ext.gpu import device as gpu
+from swath.cpp_ext.gpu import toolchain
 from swath.cpp_ext.gpu.ingest import Launcher
 from swath.export.engine import build_engine
 from swath.formats.errors import SwathError
 from swath.formats.sensor.profile import SensorProfile
 from swath.runtime import Stream
 from swath.runtime.inference.continuous import Strips
-from swath.runtime.inference.gpu_ingest import traffic
 
 WIDTH = 48
 RAW = np.ascontiguousarray(tiny.scene(41, WIDTH, seed=1).swapaxes(1, 2))
@@ -32,7 +29,7 @@ def built(tiny_plain_model, tmp_path_factory):
     folder = own_copy(tiny_plain_model, tmp_path_factory.mktemp("built"))
     with pytest.MonkeyPatch.context() as patch, fake_gpu(patch, folder.parent / "cache"):
         for mode in ("tiles", "continuous"):
-            build_engine(folder, width=WIDTH, mode=mode, strip=16)
+            build_engine(folder, width=WIDTH, mode=mode, strip=16, backend="tensorrt")
     return folder
 
 
@@ -47,6 +44,7 @@ def cuda(monkeypatch, tmp_path):
             module._streams[given[-1]]._add("ingest", lambda: launch(*given))
 
         monkeypatch.setattr(Launcher, "__call__", queue)
+        monkeypatch.setenv("SWATH_INGEST", "cuda")
         yield module
 
 
@@ -115,10 +113,6 @@ def test_overload_skips_whole_strips_and_keeps_the_newest(cuda, built, tmp_path,
     assert kept[-1].all() and (kept.all(axis=1) == kept.any(axis=1)).all()
 
 
-def _discrete(patch, cache):
-    patch.setattr(gpu, "find_gpu", lambda: ORIN._replace(shared_memory=False))
-
-
 def _uncompiled(patch, cache):
     (cache / toolchain.library_name()).unlink()
 
@@ -127,28 +121,21 @@ def _idle(patch, cache):
     patch.setattr(Launcher, "__call__", lambda *_: None)
 
 
+def test_ingest_is_on_the_cpu_unless_the_kernel_is_asked_for(cuda, built, tmp_path, monkeypatch):
+    monkeypatch.delenv("SWATH_INGEST")
+    assert _fly(built, tmp_path / "run").ingest != "cuda"
+
+
 @pytest.mark.parametrize(
-    ("change", "said"), [(_discrete, ""), (_uncompiled, "swath plugins"), (_idle, "CPU's result")]
+    ("change", "said"), [(_uncompiled, "swath plugins"), (_idle, "CPU's result")]
 )
-def test_the_cpu_keeps_ingest_unless_the_kernel_pays_and_works(
-    cuda, built, tmp_path, monkeypatch, caplog, change, said
-):
+def test_a_kernel_that_is_asked_for_must_work(cuda, built, tmp_path, monkeypatch, change, said):
     change(monkeypatch, tmp_path)
-    assert _fly(built, tmp_path / "run").ingest != "cuda" and said in caplog.text
-    monkeypatch.setenv("SWATH_INGEST", "cuda")
-    if not said:
-        assert _fly(built, tmp_path / "forced").ingest == "cuda"
-        return
     with pytest.raises(SwathError, match=said):
         _fly(built, tmp_path / "forced")
     assert not (tmp_path / "forced").exists()
 
 
-def test_values_that_the_kernel_cannot_read_stay_on_the_cpu(cuda, built, tmp_path):
-    assert _fly(built, tmp_path / "run", RAW.astype(np.int32)).ingest != "cuda"
-
-
-def test_the_count_for_the_reference_load():
-    plan = replace(cases.ingest((1, 372, 4), 51, "uint16", "int8")[0], samples=1600)
-    assert traffic(plan, shared_memory=True) == (1_600_000, 1_440_000)
-    assert traffic(plan, shared_memory=False) == (81_600, 1_355_200)
+def test_values_that_the_kernel_cannot_read_are_refused(cuda, built, tmp_path):
+    with pytest.raises(SwathError, match="does not read int32"):
+        _fly(built, tmp_path / "run", RAW.astype(np.int32))

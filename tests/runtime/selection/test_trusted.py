@@ -11,6 +11,7 @@ from swath.formats.errors import SwathError
 from swath.formats.model.folder import SAMPLE, open_model, write_manifest
 from swath.runtime import Stream, backends, run
 from swath.runtime.backends import native, onnxruntime, openvino
+from swath.runtime.backends.catalogue import NATIVE, ONNXRUNTIME
 from swath.runtime.isolation import Child
 from swath.runtime.selection import answers, trial
 from swath.runtime.selection.trusted import trusted_choice
@@ -40,11 +41,11 @@ def alter(monkeypatch, backend, change, precisions=("int8", "fp32")):
     load = backend.load
 
     def altered(job, **plain):
-        runner = load(job, **plain)
+        (runner,) = load(job, **plain)
         if job.graph.precision in precisions and not plain:
             right = runner.run
-            runner.run = lambda *given: change(right(*given))
-        return runner
+            runner.run = lambda inputs: {job.output: change(right(inputs)[job.output])}
+        return [runner]
 
     monkeypatch.setattr(backend, "load", altered)
 
@@ -64,7 +65,7 @@ def slow(values):
 def test_a_faulty_backend_is_caught_before_a_line_is_written(
     model, tiny_files, real_children, monkeypatch, tmp_path, cli, fault, said
 ):
-    monkeypatch.setattr(backends, "_AUTOMATIC", ("native", "onnxruntime"))
+    monkeypatch.setattr(backends, "AUTOMATIC", (NATIVE, ONNXRUNTIME))
     sabotage(monkeypatch, tmp_path / "hook", "native", fault)
     words = "run", model.folder, tiny_files / "cube.hdr", "-o", tmp_path / "run"
     status, _, err = cli(*words, "--backend", "native")
@@ -76,7 +77,7 @@ def test_a_faulty_backend_is_caught_before_a_line_is_written(
 
 
 def test_a_backend_that_hangs_is_given_up_once(model, real_children, monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(backends, "_AUTOMATIC", ("native", "onnxruntime"))
+    monkeypatch.setattr(backends, "AUTOMATIC", (NATIVE, ONNXRUNTIME))
     monkeypatch.setattr("swath.runtime.selection.trusted.LEAST_PATIENCE", 0)
     sabotage(monkeypatch, tmp_path / "hook", "onnxruntime", "__import__('time').sleep(999)")
     assert trusted_choice(model, "auto", None, None).backend == "native"

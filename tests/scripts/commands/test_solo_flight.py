@@ -23,7 +23,8 @@ from swath.formats.model.folder import Graph, open_model
 from swath.models.detection import design
 from swath.models.detection.importer import load_detector
 from swath.runtime import read_instances, run
-from swath.runtime.detection.on_cpu import on_onnxruntime
+from swath.runtime.backends import Choice
+from swath.runtime.detection.loading import load_stages
 from swath.runtime.detection.stages import StagedModel
 from swath.runtime.detection.stitch import stitch_image
 from swath.runtime.detection.workers import find
@@ -121,7 +122,7 @@ def test_every_form_is_pytorch_at_another_size(begun, changes, counts, monkeypat
     assert len(wanted.scores) in counts
     *plain, count = list(open_probe(whole_solo(staged, parts))(batch).values())[:5]
     assert plain[3].shape == (100, 16, 40) and (plain[2][count:] == -1).all()
-    with closing(on_onnxruntime(staged, 1, 1, True)[0]) as stages:
+    with closing(load_stages(staged, Choice("onnxruntime", staged.trunk), 1, 1, True)[0]) as stages:
         found = find(stages, staged, np.pad(image, [(0, 23), (0, 30), (0, 0)])[None], (41, 130))
     for got in found, [each[:count] for each in plain]:
         for ours, theirs in zip(got, wanted, strict=True):

@@ -12,12 +12,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 import tiny
-from fake_gpu import ORIN, fake_gpu, own_copy
+from fake_gpu import ORIN, fake_gpu, own_copy, tensorrt_graph
 from gpu_tools import need, needs_gpu, shim_library
 
 from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu import toolchain
-from swath.export.engine import build_engine, tensorrt_graph
+from swath.export.engine import build_engine
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.runtime.backends import choose, unusable
@@ -42,7 +42,7 @@ def built(tiny_model, tmp_path_factory):
     folder = own_copy(tiny_model, tmp_path_factory.mktemp("built"))
     with pytest.MonkeyPatch.context() as patch, fake_gpu(patch, folder.parent / "cache"):
         for mode in ("tiles", "continuous"):
-            build_engine(folder, width=WIDTH, mode=mode)
+            build_engine(folder, width=WIDTH, mode=mode, backend="tensorrt")
     return folder
 
 
@@ -108,7 +108,7 @@ def test_state_stays_on_the_device(cuda, model):
     width = -(-WIDTH // model.continuous.multiple) * model.continuous.multiple
     copies = [(step, size) for step, _, size in _traffic(cuda, model, "continuous") if size]
     valid, lines, classes = 32 * 4, 32 * width * tiny.BANDS, 32 * width
-    assert copies == [("upload", valid), ("upload", lines), ("download", classes)]
+    assert copies == [("upload", lines), ("upload", valid), ("download", classes)]
 
 
 def test_the_doubles_catch_a_missing_wait(cuda, model, monkeypatch):
@@ -232,7 +232,7 @@ def test_a_plan_that_is_refused_when_new_is_one_error(cuda, model, builds, monke
 def test_force_rebuilds_and_shared_memory_limits_the_workspace(
     cuda, model, builds, cli, monkeypatch
 ):
-    words = "engine", model.folder, "--width", WIDTH, "--mode", "tiles"
+    words = "engine", model.folder, "--width", WIDTH, "--mode", "tiles", "--backend", "tensorrt"
     assert "up to date" in cli(*words)[1] and not builds()
     assert "wrote" in cli(*words, "--force")[1]
     cli(*words, "--force", "--workspace", 300)
@@ -250,7 +250,7 @@ def test_a_newer_record_is_refused(cuda, model):
 def test_a_read_only_model_keeps_its_plans_in_the_cache(cuda, model, monkeypatch, tmp_path):
     shutil.rmtree(model.folder / "engines")
     monkeypatch.setattr(tensorrt_plans.os, "access", lambda *_: False)
-    plan = build_engine(model.folder, width=WIDTH, mode="tiles").plan
+    plan = build_engine(model.folder, width=WIDTH, mode="tiles", backend="tensorrt").plan
     assert plan.is_relative_to(tmp_path / "cache")
     monkeypatch.setattr(tensorrt_plans, "build_plan", lambda *_: pytest.fail("it built again"))
     with _open(model):
@@ -261,7 +261,7 @@ def test_a_plugin_plan_is_used_until_the_plugins_are_gone(cuda, model, tmp_path,
     (tmp_path / "cache").mkdir(exist_ok=True)
     compiled = tmp_path / "cache" / toolchain.library_name()
     shutil.copy(shim_library(), compiled)
-    build_engine(model.folder, width=WIDTH, mode="tiles", plugins=True)
+    build_engine(model.folder, width=WIDTH, mode="tiles", backend="tensorrt", plugins=True)
     for graph in ("tiles.int8.plugins.onnx", "tiles.int8.tensorrt.onnx"):
         with _open(model) as segmenter:
             assert np.mean(segment_image(segmenter, SCENE[:16]) == _expected(model)[:16]) > 0.99
@@ -271,12 +271,12 @@ def test_a_plugin_plan_is_used_until_the_plugins_are_gone(cuda, model, tmp_path,
 
 
 def test_the_timing_cache_is_kept_and_a_damaged_one_replaced(cuda, model, tmp_path):
-    build_engine(model.folder, width=16, mode="tiles")
-    build_engine(model.folder, width=48, mode="tiles")
+    build_engine(model.folder, width=16, mode="tiles", backend="tensorrt")
+    build_engine(model.folder, width=48, mode="tiles", backend="tensorrt")
     (cache,) = (tmp_path / "cache").glob("*timing.cache")
     assert cache.read_bytes() == b"++"
     cache.write_bytes(b"rubbish")
-    build_engine(model.folder, width=112, mode="tiles")
+    build_engine(model.folder, width=112, mode="tiles", backend="tensorrt")
     assert cache.read_bytes() == b"+"
 
 
@@ -289,7 +289,9 @@ def test_a_failed_build_is_one_error_and_keeps_the_old_plan(
     _edit_record(_plan(model), version="10.3.0")
     before = {path: path.read_bytes() for path in model.folder.glob("engines/*")}
     monkeypatch.setenv("DOUBLE_FAULT", fault)
-    status, _, error = cli("engine", model.folder, "--width", WIDTH, "--mode", "tiles")
+    status, _, error = cli(
+        "engine", model.folder, "--width", WIDTH, "--mode", "tiles", "--backend", "tensorrt"
+    )
     assert (status, error.count("\n")) == (1, 1)
     assert message in error
     assert {path: path.read_bytes() for path in model.folder.glob("engines/*")} == before

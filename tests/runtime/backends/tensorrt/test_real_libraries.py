@@ -134,6 +134,8 @@ def test_a_run_goes_through_the_real_pycuda(tiny_plain_model, tiny_files, tmp_pa
     shutil.copy(shim_library(), tmp_path / toolchain.library_name())
     (tmp_path / "modules/tensorrt").mkdir(parents=True)
     double = Path(DOUBLES, "tensorrt/__init__.py").read_text()
+    shutil.copy(DOUBLES / "real_builder.py", tmp_path / "modules")
+    monkeypatch.setenv("SWATH_INGEST", "cuda")
     (tmp_path / "modules/tensorrt/__init__.py").write_text(BRIDGE + double)
     words = ["-c", FLY, model, cube, tmp_path / "real-"]
     done = run_with_real(words, tmp_path, also=[tmp_path / "modules"])
