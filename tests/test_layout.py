@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from swath.runtime.backends import NAMES
 from swath.scripts.main import COMMANDS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -80,6 +81,30 @@ def test_packages_are_small_and_say_their_job(folder):
     for package, count in Counter(path.parent for path in modules(folder)).items():
         assert count <= MOST_MODULES or package == ROOT / "scripts" / "commands", package
         assert ast.get_docstring(ast.parse((package / "__init__.py").read_text())), package
+
+
+def _outside_the_backends():
+    paths = (path for folder in LEVEL for path in modules(folder))
+    return [path for path in paths if not path.is_relative_to(ROOT / "runtime/backends")]
+
+
+def test_only_the_backends_import_an_inference_library():
+    libraries = {"onnxruntime", "openvino", "tensorrt", "tensorrt_rtx", "pycuda"}
+    loaders = {"import_onnxruntime", "import_openvino", "openvino_core", "import_cuda"}
+    for path in _outside_the_backends():
+        for name in imports(path):
+            assert name[0] not in libraries, path
+            # The peers are bare loops over those libraries, which Swath is measured against.
+            assert name[-1] not in loaders or path.is_relative_to(ROOT / "bench"), path
+
+
+def test_only_the_backends_compare_a_backends_name():
+    names = set(NAMES) - {"auto"}
+    for path in _outside_the_backends():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare) and "family" not in (text := ast.unparse(node)):
+                texts = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+                assert not texts & names and "CPU_NAMES" not in text, (path, text)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

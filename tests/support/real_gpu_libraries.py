@@ -3,13 +3,29 @@
 import functools
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+from fake_gpu import DOUBLES
 from gpu_tools import _check_run, _once, tool
 
 DRIVER = Path(__file__).with_name("drivers") / "libcuda.c"
+# The TensorRT double reaches into the PyCUDA double for device memory and streams.
+_BRIDGE = """
+import collections, ctypes, types
+import numpy as np
+from pycuda import driver
+
+class Owned:
+    __slots__ = ("__weakref__",)
+    def __del__(self): ...
+
+at_once = types.SimpleNamespace(_add=lambda what, work: work())
+driver._Owned, driver._misuse, driver._streams = Owned, [], collections.defaultdict(lambda: at_once)
+driver._device_bytes = lambda at, size: np.frombuffer((ctypes.c_char * size).from_address(at), "u1")
+"""
 
 
 def _stubs(extension, pattern, result):
@@ -60,3 +76,12 @@ def run_with_real(words, cache, tensorrt=None, also=()):
     }
     command = [sys.executable, *map(str, words)]
     return subprocess.run(command, env=settings, capture_output=True, text=True)
+
+
+def run_on_real_pycuda(words, cache):
+    """The same with the stand-in for TensorRT, working on the real PyCUDA's memory."""
+    modules = cache / "modules"
+    modules.mkdir(exist_ok=True)
+    (modules / "tensorrt.py").write_text(_BRIDGE + (DOUBLES / "tensorrt/__init__.py").read_text())
+    shutil.copy(DOUBLES / "real_builder.py", modules)
+    return run_with_real(words, cache, also=[modules])

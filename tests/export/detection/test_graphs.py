@@ -10,6 +10,7 @@ import torch
 from detector_data import BANDS, scene, small_design, untrained
 from fake_gpu import fake_gpu, own_copy
 from gpu_tools import evaluate_with_plugins, need_rtx
+from real_gpu_libraries import run_on_real_pycuda
 
 from swath.export import export
 from swath.export.detection.band.graphs import add_band
@@ -19,10 +20,13 @@ from swath.export.engine import build_engine
 from swath.export.graph.probe import open_probe
 from swath.export.steps.build import Build
 from swath.export.streaming.state import StreamingGraph
+from swath.formats.annotations.instances import read_instances
+from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import GateWindow, open_model
 from swath.models.detection.checkpoint import save_detector
-from swath.runtime.backends import choose
+from swath.runtime import run
+from swath.runtime.backends import choices_for, choose
 from swath.runtime.backends.tensorrt.reference import open_reference
 from swath.runtime.detection.band.flight import stream_image
 from swath.runtime.detection.band.heads import BandWorkers
@@ -165,6 +169,44 @@ def test_the_tensorrt_backend_keeps_the_pyramid_on_the_device(exported, tmp_path
             (got,) = workers.map(workers.detect_window, [image])
     assert choice.backend == "tensorrt" and len(list(model.folder.glob("engines/*.plan"))) == 3
     assert [each.to_record(0) for each in got] == [each.to_record(0) for each in wanted] != []
+
+
+def _objects(folder):
+    return sorted(read_instances(folder), key=lambda each: np.round(each.box).tolist())
+
+
+def _assert_same_objects(ours, theirs):
+    ours, theirs = _objects(ours), _objects(theirs)
+    assert [each.category_id for each in ours] == [each.category_id for each in theirs] != []
+    for got, wanted in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose([*got.box, got.score], [*wanted.box, wanted.score], atol=0.01)
+        assert abs(got.area - wanted.area) <= 2
+
+
+def test_a_streamed_flight_over_the_real_pycuda_finds_the_cpus_objects(exported, tmp_path):
+    model = own_copy(exported["gated"][1].folder, tmp_path)
+    cube = write_cube(tmp_path / "cube.hdr", scene(200, 150, 0)[0])
+    run(model, cube, tmp_path / "cpu", mode="continuous", backend="onnxruntime")
+    words = "run", model, cube, "-o", tmp_path / "gpu", "--mode", "continuous"
+    done = run_on_real_pycuda(
+        ["-m", "swath.scripts.main", *words, "--backend", "tensorrt"], tmp_path
+    )
+    assert done.returncode == 0 and "PyCUDA" not in done.stderr, done.stderr
+    _assert_same_objects(tmp_path / "gpu", tmp_path / "cpu")
+
+
+def test_a_gpu_streams_by_default_only_where_the_model_does_and_the_width_is_one(exported):
+    windows = exported["gated"][1]
+    streams = replace(windows, default_mode="continuous")
+
+    def mode(model, backend, asked=None, any_width=False):
+        return choices_for(model, backend, asked, None, any_width)[0].graph.mode
+
+    assert mode(streams, "tensorrt") == mode(streams, "auto") == "continuous"
+    assert mode(windows, "tensorrt") == mode(streams, "tensorrt", any_width=True) == "tiles"
+    assert mode(streams, "onnxruntime-cuda") == mode(streams, "openvino") == "tiles"
+    with pytest.raises(SwathError, match="one width only"):
+        mode(streams, "tensorrt", "continuous", any_width=True)
 
 
 def test_a_backend_is_checked_stage_by_stage(exported, tmp_path, monkeypatch):

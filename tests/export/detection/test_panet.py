@@ -9,14 +9,19 @@ import onnx
 import pytest
 import torch
 from detector_data import scene, small_design, untrained, write_dataset
+from fake_gpu import fake_gpu, own_copy, tensorrt_graph
 from gpu_tools import evaluate_with_plugins
 
 from swath.export import export
 from swath.export.detection.tracing import _as_convolutions
+from swath.formats.model.folder import open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
 from swath.runtime.backends import Choice
+from swath.runtime.backends.graph_file import read_ports
 from swath.runtime.backends.tensorrt.reference import open_reference
+from swath.runtime.detection.band.flight import stream_image
+from swath.runtime.detection.band.heads import BandWorkers
 from swath.runtime.detection.loading import load_stages
 from swath.runtime.detection.stages import LEVELS, StagedModel
 from swath.runtime.detection.workers import find, open_workers
@@ -106,3 +111,28 @@ def test_the_plugin_pools_from_every_level_too(exported):
 def test_a_release_that_pools_from_one_level_is_told_to_upgrade(exported):
     manifest = json.loads((exported[1].folder / "manifest.json").read_text())
     assert manifest["format_version"] == 2
+
+
+@pytest.mark.parametrize("zoom", [1, 1.5])
+def test_it_streams_in_int8_on_tensorrt_with_the_pyramid_on_the_device(
+    exported, tmp_path, monkeypatch, zoom
+):
+    model, values = open_model(own_copy(exported[1].folder, tmp_path)), scene(150, 96, 0)[0]
+    choice = Choice("tensorrt", tensorrt_graph(model, "continuous", "int8"))
+    image = model.encoding(choice.graph).apply(values.swapaxes(1, 2))
+
+    def found(choice):
+        with closing(BandWorkers(model, choice)) as workers:
+            objects = stream_image(workers, image, round(model.tile / zoom), 0)
+        return [each.to_record(0) for each in objects]
+
+    wanted = found(as_written(choice.graph))
+    with fake_gpu(monkeypatch, tmp_path / "cache") as cuda:
+        assert found(choice) == wanted != []
+        crossed = {size for step, _, size in cuda._queued if step in ("upload", "download")}
+    inputs, outputs = read_ports(model.folder / choice.graph.file)
+    assert {port.dtype for port in (inputs[0], *outputs[:4])} == {"int8"}
+    assert "int8" in {port.dtype for port in inputs[2:]}
+    width = -(-round(96 * zoom) // model.continuous.multiple) * model.continuous.multiple
+    assert 128 * width * model.bands in crossed  # a step's lines
+    assert DESIGN.channels * (128 // 4) * (width // 4) not in crossed  # its finest level

@@ -73,7 +73,8 @@ def test_it_runs_on_the_tensorrt_backend(tmp_path, monkeypatch):
     window = np.zeros((SIDE, SIDE, BANDS), np.float32)
     window[8:16, 24:32, 1] = 1
     with fake_gpu(monkeypatch, tmp_path / "cache"):
-        with closing(open_workers(model, choose(model, "tensorrt", None, None))) as workers:
+        choice = choose(model, "tensorrt", None, None)
+        with closing(open_workers(model, choice)) as workers:
             (found,) = workers.detect_window(window)
     assert (found.category_id, found.box) == (2, (24, 8, 32, 16))
 

@@ -19,9 +19,11 @@ from swath.runtime import Stream
 from swath.runtime.backends import choose
 from swath.runtime.detection.band import flight
 from swath.runtime.detection.band.features import Features
+from swath.runtime.detection.band.trunk import view_side
 from swath.runtime.detection.band.zoom import Zoom
 from swath.runtime.detection.decode import near
 from swath.runtime.detection.pieces import Rect
+from swath.runtime.detection.stages import window_side
 
 GRAPH = Graph("none", "continuous", "fp32", "cpu", stage="band")
 DELAY, UNIT, STEP = 48, 16, 32
@@ -115,6 +117,23 @@ def test_strips_are_zoomed_as_the_whole_image_is(scale):
     zoom, wanted = Zoom(scale, 700, 0), resize(image, (round(44 * scale), round(700 * scale)))
     rows = [zoom.add(part) for part in np.split(image, [1, 3, 20, 21])]
     np.testing.assert_allclose(np.concatenate([*rows, zoom.finish()]), wanted, atol=1e-3)
+
+
+def test_signed_bytes_are_zoomed_as_their_values_are():
+    image = np.random.default_rng(0).integers(-128, 128, (20, 30, 2), np.int8)
+    got, wanted = (Zoom(1.5, 30, 0).add(each) for each in (image, image.astype(np.float32)))
+    assert got.dtype == np.int8 and np.abs(got - wanted).max() <= 0.51
+
+
+@pytest.mark.parametrize("zoom", [1, 0.7, 1.5])
+def test_no_view_is_larger_than_the_square_that_a_gpus_heads_take(model, zoom):
+    model = replace(model, detector=replace(model.detector, rules=Rules(zoom=zoom)))
+    features, scale = Features(model, GRAPH, LateTrunk()), window_side(model) / TILE
+    features.start(400, scale)
+    features.add(np.zeros((TILE, 400, 1), np.float32))
+    features.end()
+    views = [features.view(Rect(left, 0, left + TILE, TILE)).rect for left in range(300)]
+    assert 0 <= view_side(model, UNIT) - max(each.right - each.left for each in views) <= UNIT
 
 
 @pytest.mark.parametrize("scale", [0.6, 1, 448 / 299])

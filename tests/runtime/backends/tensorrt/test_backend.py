@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import tiny
 from fake_gpu import ORIN, fake_gpu, own_copy, tensorrt_graph
-from gpu_tools import need, needs_gpu, shim_library
+from gpu_tools import need, need_rtx, needs_gpu, shim_library
 
 from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu import toolchain
@@ -21,8 +21,11 @@ from swath.export.engine import build_engine
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.runtime.backends import choose, unusable
+from swath.runtime.backends.graph_file import GraphFile, Port
+from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.backends.tensorrt import library
 from swath.runtime.backends.tensorrt import plans as tensorrt_plans
+from swath.runtime.backends.tensorrt.builder import parse
 from swath.runtime.selection.reference import reference_classes
 from swath.runtime.selection.segmenters import open_segmenter, segment_image
 
@@ -109,6 +112,34 @@ def test_state_stays_on_the_device(cuda, model):
     copies = [(step, size) for step, _, size in _traffic(cuda, model, "continuous") if size]
     valid, lines, classes = 32 * 4, 32 * width * tiny.BANDS, 32 * width
     assert copies == [("upload", lines), ("upload", valid), ("download", classes)]
+
+
+def test_confidence_costs_two_bytes_a_pixel(cuda, model):
+    with _open(model, rated=True) as segmenter:
+        cuda._queued.clear()
+        rated = segmenter.push(segmenter.encoding.apply(SCENE[:16]))
+        assert [size for step, _, size in cuda._queued if step == "download"] == [2 * 5 * 256] * 2
+    assert np.array_equal(rated & 255, _expected(model)[:16]) and np.ptp(rated >> 8) > 9
+
+
+def test_the_layers_are_timed_on_request(cuda, model):
+    with recording_layers() as layers, _open(model) as segmenter:
+        segmenter.push(segmenter.encoding.apply(SCENE[:16]))
+    assert layers == [("the whole graph", "TensorRT layer", 2 * 0.002)]
+
+
+def test_the_double_builds_only_what_tensorrt_rtx_does(cuda, model):
+    """Here a uint8 tensor that is not an output."""
+    need_rtx()
+    import tensorrt
+
+    graph = GraphFile((model.folder / "tiles.fp32.onnx").read_bytes())
+    graph.inputs = [graph.inputs[0]._replace(shape=(1, 16, 16, tiny.BANDS))]
+    graph.outputs = [Port(graph.add("Add", "classes", "classes"), "uint8", (1, 16, 16))]
+    builder = tensorrt.Builder(library.logger(tensorrt))
+    network, _ = parse(tensorrt, builder, graph.to_bytes())
+    assert builder.build_serialized_network(network, builder.create_builder_config()) is None
+    assert "TensorRT-RTX says" in library.last_errors(tensorrt)
 
 
 def test_the_doubles_catch_a_missing_wait(cuda, model, monkeypatch):

@@ -7,14 +7,13 @@ import ast
 import json
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from fake_gpu import DOUBLES, fake_gpu, own_copy
 from flight import stored_rows
 from gpu_tools import shim_library
-from real_gpu_libraries import run_with_real
+from real_gpu_libraries import run_on_real_pycuda, run_with_real
 
 from swath.cpp_ext.gpu import toolchain
 from swath.runtime import run
@@ -106,20 +105,6 @@ def test_bindings_that_import_but_cannot_start_are_reported(major, tiny_plain_mo
     assert (done.returncode, done.stderr.count("\n")) == (1, 1) and "cannot start" in done.stderr
 
 
-# The TensorRT double reaches into the PyCUDA double for device memory and streams.
-BRIDGE = """
-import collections, ctypes, types
-import numpy as np
-from pycuda import driver
-
-class Owned:
-    __slots__ = ("__weakref__",)
-    def __del__(self): ...
-
-at_once = types.SimpleNamespace(_add=lambda what, work: work())
-driver._Owned, driver._misuse, driver._streams = Owned, [], collections.defaultdict(lambda: at_once)
-driver._device_bytes = lambda at, size: np.frombuffer((ctypes.c_char * size).from_address(at), "u1")
-"""
 FLY = """
 import ctypes, sys
 from swath.runtime import run
@@ -132,13 +117,8 @@ for mode in ("tiles", "continuous"):
 def test_a_run_goes_through_the_real_pycuda(tiny_plain_model, tiny_files, tmp_path, monkeypatch):
     model, cube = own_copy(tiny_plain_model, tmp_path), tiny_files / "cube.hdr"
     shutil.copy(shim_library(), tmp_path / toolchain.library_name())
-    (tmp_path / "modules/tensorrt").mkdir(parents=True)
-    double = Path(DOUBLES, "tensorrt/__init__.py").read_text()
-    shutil.copy(DOUBLES / "real_builder.py", tmp_path / "modules")
     monkeypatch.setenv("SWATH_INGEST", "cuda")
-    (tmp_path / "modules/tensorrt/__init__.py").write_text(BRIDGE + double)
-    words = ["-c", FLY, model, cube, tmp_path / "real-"]
-    done = run_with_real(words, tmp_path, also=[tmp_path / "modules"])
+    done = run_on_real_pycuda(["-c", FLY, model, cube, tmp_path / "real-"], tmp_path)
     assert (done.returncode, done.stdout) == (0, "cuda 0\n" * 2), done.stderr
     assert "PyCUDA" not in done.stderr  # its warnings about cleaning up
     with fake_gpu(monkeypatch, tmp_path, multiprocessors=6):
@@ -148,3 +128,18 @@ def test_a_run_goes_through_the_real_pycuda(tiny_plain_model, tiny_files, tmp_pa
             wanted = stored_rows(tmp_path / mode)
             assert len(np.unique(wanted)) > 1
             assert np.array_equal(stored_rows(tmp_path / f"real-{mode}"), wanted)
+
+
+@pytest.mark.slow
+def test_the_readmes_flight_gives_the_cpus_classes(tiny_model, tiny_files, tmp_path):
+    model, cube = own_copy(tiny_model, tmp_path), tiny_files / "cube.hdr"
+    options = "--backend", "tensorrt", "--precision", "fp32", "--confidence", "--line-rate", 5000
+    for words in ("engine", model, cube), ("run", model, cube, "-o", tmp_path / "gpu"):
+        done = run_on_real_pycuda(["-m", "swath.scripts.main", *words, *options], tmp_path)
+        assert done.returncode == 0 and "Building" not in done.stderr, done.stderr
+    run(model, cube, tmp_path / "cpu", backend="onnxruntime", precision="fp32", confidence=True)
+    assert np.array_equal(stored_rows(tmp_path / "gpu"), stored_rows(tmp_path / "cpu"))
+    ours, theirs = (
+        np.fromfile(tmp_path / each / "confidence.img", "u1") for each in ("gpu", "cpu")
+    )
+    assert np.abs(ours.astype(int) - theirs).max() <= 1 < np.ptp(theirs)
