@@ -109,8 +109,7 @@ def _native() -> Iterator[Finding]:
 def _gpu(started: dict[str, Verdict]) -> Iterator[Finding]:
     device = gpu.find_gpu()
     if isinstance(device, str):
-        status = "broken" if gpu.is_expected(device) else "missing"
-        yield Finding("GPU", "device", status, device, gpu.fix_for(device))
+        yield Finding("GPU", "device", "missing", device, gpu.fix_for(device))
     else:
         yield Finding("GPU", "device", "ok", str(device))
     for name in MAINLINE, RTX, "pycuda":

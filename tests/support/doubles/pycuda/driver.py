@@ -219,9 +219,9 @@ class Memcpy3D:
     """From device memory to device memory. As in PyCUDA, every number starts at zero."""
 
     __slots__ = (
-        *("_dst", "_src", "depth", "dst_height", "dst_pitch", "dst_x_in_bytes", "dst_y", "height"),
-        *("src_height", "src_pitch", "src_x_in_bytes", "src_y", "width_in_bytes"),
-    )
+        "_dst", "_src", "depth", "dst_height", "dst_pitch", "dst_x_in_bytes", "dst_y", "height",
+        "src_height", "src_pitch", "src_x_in_bytes", "src_y", "width_in_bytes",
+    )  # fmt: skip
 
     def __init__(self):
         for name in self.__slots__:
