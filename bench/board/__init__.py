@@ -1,0 +1,1 @@
+"""What a computer says of itself: its names, clocks, power and throttling."""
