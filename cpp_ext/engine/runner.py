@@ -24,6 +24,7 @@ class Engine:
     lines. Without, each item of the batch is a whole square image, and `batch` is the usual count.
     `stack` is how many go through each layer together, if that is not left to their size.
     A plan with `maps` needs a delay, and goes by `advance` rather than `run`.
+    A `timed` engine keeps the figures for `layer_seconds`.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Engine:
         instruction_set: int = 0,
         batch: int = 1,
         stack: int = 0,
+        timed: bool = False,
     ) -> None:
         window = window or GateWindow(lines, 0)
         schedule = Schedule(plan, window, delay)
@@ -73,6 +75,11 @@ class Engine:
             raise MemoryError("the native engine could not allocate its buffers or threads")
         self.close = weakref.finalize(self, library().swath_engine_destroy, self._handle)
         self.close.atexit = False  # a stuck worker may still be inside it
+        self._origins = schedule.origins if timed else None
+        self._layer_count = len(plan.layers)
+        if timed and not library().swath_engine_start_timing(self._handle):
+            self.close()
+            raise MemoryError("the native engine could not allocate its buffers")
 
     def run(self, lines: NDArray[Any], valid: int, output: NDArray[Any]) -> None:
         fits = lines.shape[1:] == self._item and output.nbytes == len(lines) * self._output_bytes
@@ -93,6 +100,17 @@ class Engine:
             maps.append(np.empty(shape, np.float32 if tensor.real else np.uint8))
             library().swath_engine_read(self._handle, index, self._delay, maps[-1].ctypes.data)
         return maps
+
+    def layer_seconds(self) -> list[float]:
+        """The time of each of the plan's layers since the engine was made, summed over threads.
+
+        A layer that its readers do for themselves takes none. Waiting for a task is not counted.
+        """
+        if self._origins is None or not self.close.alive:
+            raise ValueError("expected an open engine that was made with timed=True")
+        seconds = np.zeros(len(self._origins))
+        library().swath_engine_layer_seconds(self._handle, seconds.ctypes.data)
+        return [float(each) for each in np.bincount(self._origins, seconds, self._layer_count)]
 
     def reset(self, samples: int | None = None) -> None:
         """A plan with maps can go on at another width, without packing its weights again."""

@@ -29,6 +29,9 @@ class Schedule:
         self._gates, self._streaming = gates, delay is not None
         self.layers, self.rings = [Layer("load", (), plan.input)], [Ring(plan.input, 0, 0)]
         places, tensors = [0], plan.tensors
+        self.origins = [0]
+        """For each of `layers`, the index of the plan's layer whose work it does. Loading the
+        input counts with the first, and giving the result with the last."""
         for index, layer in enumerate(plan.layers, 1):
             if _left_to_its_readers(plan, index):
                 places.append(places[layer.inputs[0]])
@@ -37,6 +40,7 @@ class Schedule:
             output = replace(layer.output, rate=layer.output.rate or gates.cell)
             layer = replace(layer, inputs=tuple(places[i] for i in layer.inputs), output=output)
             places.append(self._pool_all(layer) if pools_all else self._add(layer))
+            self.origins += [index - 1] * (len(self.layers) - len(self.origins))
         self.maps = [places[index] for index in plan.maps]
         """The rings that the caller reads, if the plan gives maps and not a result."""
         if self.maps:
@@ -45,6 +49,7 @@ class Schedule:
         last = self.layers[-1]
         if not (last.kind == "conv" and last.output.real and self._is_plain(last)):
             self._add(Layer("output", (places[-1],), replace(last.output, real=True)))
+            self.origins.append(len(plan.layers) - 1)
         if delay is not None:
             self._delay_result(delay)
 

@@ -1,10 +1,12 @@
 """The engine on plans that export makes. test_engine_kernels.py has the plans made by hand."""
 
 import json
+import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from engine_cases import each_isa, oracle, pixels, run, run_strips
+from engine_cases import Plans, each_isa, oracle, pixels, run, run_strips
 from graphs import u_net
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -18,6 +20,7 @@ from swath.export.native.lowering import native_plan
 from swath.export.streaming.compiler import compile_streaming
 from swath.export.streaming.gates import window_gates
 from swath.formats.model.folder import GateWindow
+from swath.formats.model.native_plan import CENTRED_3X3, Tensor, Window
 
 pytestmark = pytest.mark.skipif(not instruction_sets(), reason="installed without a compiler")
 
@@ -124,3 +127,31 @@ def test_a_wrong_buffer_is_refused():
     engine = Engine(plan, 4, 4, 1)
     with pytest.raises(ValueError, match="expected contiguous"):
         engine.run(pixels(0, 1, 4, 4, 3), 4, np.zeros(15, np.uint8))
+
+
+@pytest.mark.parametrize("way", ["tiles", "stacked tiles", "strips"])
+def test_a_timed_engine_charges_each_layer_for_its_own_work(way):
+    p = Plans(8, 0)
+    low = p.add("max_pool", (0,), replace(p.tensors[0], rate=2), Window((2, 2), 2, border="absent"))
+    doubled = p.repeat(p.conv((low,), 128), 2)  # its reader does this layer's work
+    heavy = p.conv((doubled,), 128, CENTRED_3X3)
+    p.add("channel_max", (p.conv((heavy,), 2),), Tensor(1, 1))
+    plan, tiles = p.done(), pixels(0, 1 if way == "strips" else 3, 16, 16, 8)
+    settings = {"delay": 16} if way == "strips" else {"stack": 1 if way == "tiles" else 3}
+    timed, plain = (
+        Engine(plan, 16, 16, 2, logits=True, timed=each, **settings) for each in (True, False)
+    )
+    totals = [timed.layer_seconds()]
+    began = time.monotonic()
+    for _ in range(20):
+        results = [run(engine, tiles, 16, (len(tiles), 1, 16, 16)) for engine in (timed, plain)]
+        totals.append(timed.layer_seconds())
+    elapsed = time.monotonic() - began
+    np.testing.assert_array_equal(*results)
+    least = np.diff(totals, axis=0)[2:].min(0)  # a busy machine lengthens some of the runs
+    assert totals[0] == [0] * 6 and 0 < sum(totals[-1]) <= 2 * elapsed
+    assert list(np.flatnonzero(least <= 0)) == [doubled - 1] and least.argmax() == heavy - 1
+    timed.close()
+    for engine in timed, plain:
+        with pytest.raises(ValueError, match="timed=True"):
+            engine.layer_seconds()

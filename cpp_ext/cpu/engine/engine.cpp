@@ -90,6 +90,13 @@ class Engine {
 
   void reset() { position_ = 0, end_ = kEndless; }
 
+  void start_timing() { spent_.assign(scratch_.size() * layers_.size(), 0); }
+
+  void layer_seconds(double* seconds) const {
+    std::fill_n(seconds, layers_.size(), 0.0);
+    for (size_t i = 0; i < spent_.size(); ++i) seconds[i % layers_.size()] += 1e-9 * double(spent_[i]);
+  }
+
   void resize(int samples) {
     for (Ring& ring : images_[0].rings) ring = Ring(SwathTensor(ring.spec), samples);
   }
@@ -128,7 +135,7 @@ class Engine {
       Image& image = begin_tiles(images_[worker], tile, 1);
       for (const Layer& layer : layers_) {
         const Work all = {0, Grid(layer, image).items, 0, layer.panels};
-        for (int block = 0; block < block_count(layer, all); ++block) kernel_(layer, image, scratch_[worker], block_of(layer, all, block));
+        for (int block = 0; block < block_count(layer, all); ++block) compute(layer, image, worker, block_of(layer, all, block));
       }
     });
     for (int tile = whole; tile < batch; tile += stack_)
@@ -136,6 +143,13 @@ class Engine {
   }
 
  private:
+  void compute(const Layer& layer, Image& image, int worker, const Work& work) {
+    if (spent_.empty()) return kernel_(layer, image, scratch_[worker], work);
+    const int64_t began = nanoseconds();
+    kernel_(layer, image, scratch_[worker], work);
+    spent_[worker * layers_.size() + layer.spec.output] += nanoseconds() - began;
+  }
+
   void begin_strip(Image& image, const uint8_t* input, void* output) const {
     image.input = input, image.output = output, image.position = position_;
     for (Ring& ring : image.rings) {
@@ -151,7 +165,7 @@ class Engine {
     team_.run([&](int worker) {
       tasks_.work([&](const Layer& layer, const Work& work) {
         if (worker == 0) team_.keep_apart();
-        kernel_(layer, image, scratch_[worker], work);
+        compute(layer, image, worker, work);
       });
     });
   }
@@ -162,6 +176,7 @@ class Engine {
   std::vector<Scratch> scratch_;
   std::vector<Image> images_;
   Tasks tasks_;
+  std::vector<int64_t> spent_;  // [worker][layer] nanoseconds; empty unless the layers are timed
   size_t input_bytes_ = 0, output_bytes_ = 0;
   int64_t position_ = 0, end_ = kEndless;
   Team team_;
@@ -206,6 +221,16 @@ int swath_engine_resize(void* engine, int samples) {
     return 0;
   }
 }
+
+int swath_engine_start_timing(void* engine) {
+  try {
+    return static_cast<Engine*>(engine)->start_timing(), 1;
+  } catch (const std::exception&) {
+    return 0;
+  }
+}
+
+void swath_engine_layer_seconds(void* engine, double* seconds) { static_cast<Engine*>(engine)->layer_seconds(seconds); }
 
 void swath_engine_reset(void* engine) { static_cast<Engine*>(engine)->reset(); }
 
