@@ -1,4 +1,4 @@
-"""A simulated camera for the soak test: raw lines, and the profile fitted to its own frames."""
+"""A simulated camera for benchmarks: raw lines, and the profile fitted to its own frames."""
 
 from pathlib import Path
 

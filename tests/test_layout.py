@@ -26,9 +26,9 @@ ORDER = {
     "export": "graph streaming int8 native tensorrt steps detection exporter engine",
     "train": """optimisation data segmentation pretraining sharpening detection shrinking
         experiments""",
-    "bench": """suite selftest
+    "bench": """board soak_camera suite selftest
         standalone deep_unets detector_grid detector_strip
-        ingest patches soak_camera soak faults terrain view confidence downlink""",
+        ingest patches soak faults terrain view confidence downlink""",
     "scripts": "options commands main",
 }
 MOST_MODULES = 15

@@ -12,19 +12,24 @@ from ...formats.errors import SwathError
 from ...formats.model.folder import Model, open_model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
-from ...runtime.backends import CPU_NAMES
+from ...formats.sensor.profile import open_profile
 from ...runtime.backends.base import usable_cores
-from ...runtime.pipeline.report import RunReport
 from ...runtime.timing import interleave, rate_of
+from ..board.sensors import Sensors
+from ..board.survey import file_system, open_board
 from .cases import Case, sweep
 from .detector_peers import DetectorPeers
+from .load import Load, open_load
 from .machine import describe_machine, measure_int8_peak
 from .paced import fly, highest_sustained
 from .peers import Peer, Peers
-from .throughput import lines_for, run_file
-from .workload import keep_pattern
+from .power import power_figures
+from .tables import case_name
+from .throughput import Round, lines_for, run_file
 
 FORMAT_VERSION = 1
+_WIDTH = 1600
+_IN_MEMORY = ("tmpfs", "ramfs")
 _PEAK_SECONDS = 0.25
 _PACED_FACTOR = 3  # a paced flight lasts this many times `seconds`
 
@@ -32,7 +37,7 @@ _PACED_FACTOR = 3  # a paced flight lasts this many times `seconds`
 def benchmark(
     model: Model | PathLike,
     *,
-    widths: Sequence[int] = (1600,),
+    widths: Sequence[int] | None = None,
     backends: Sequence[str] = ("auto",),
     precisions: Sequence[str] = (),
     modes: Sequence[str] = (),
@@ -45,12 +50,16 @@ def benchmark(
     seconds: float = 2.0,
     data: PathLike | None = None,
     checkpoint: PathLike | None = None,
+    bands: int | None = None,
+    profile: PathLike | None = None,
+    record: bool = False,
 ) -> dict[str, Any]:
-    """Measure a model's throughput and latency on this machine.
+    """Measure a model's throughput, latency, power and time per layer on this machine.
 
     Args:
         model: A MODEL folder.
-        widths: Samples a line. Every combination of this and the next four is measured.
+        widths: Samples a line; by default the profile's, or 1600. Every combination of this and
+            the next four is measured.
         backends: Their names, or "auto".
         precisions: Of "int8", "fp16" and "fp32".
         modes: Of "tiles" and "continuous".
@@ -63,33 +72,49 @@ def benchmark(
         seconds: The length of a turn.
         data: A cube of real lines, on which a detector's speed depends.
         checkpoint: A detector's weights, for the PyTorch peers.
+        bands: The camera's own bands. If they are not the model's and there is no `profile`, one
+            is simulated.
+        profile: A sensor profile's file, which is applied to every line.
+        record: Also record every raw line, in the system's temporary folder.
 
     Returns:
         What `swath bench --json` prints.
 
     Raises:
-        SwathError: The model cannot be read, or a size, count or rate is not above 0.
+        SwathError: The model cannot be read, the camera or the profile does not fit it, or a size,
+            count or rate is not above 0.
     """
     model = model if isinstance(model, Model) else open_model(model)
-    if not widths or min(*widths, rounds, seconds, line_rate or 1) <= 0:
-        raise SwathError("bench", "widths, rounds, seconds and rates must be above 0", "Raise it.")
+    if widths is None:
+        widths = [open_profile(profile).samples if profile else _WIDTH]
+    optional = [value for value in (line_rate or None, bands) if value is not None]
+    if not widths or min(*widths, rounds, seconds, *optional) <= 0:
+        cause = "widths, bands, rounds, seconds and rates must be above 0"
+        raise SwathError("bench", cause, "Raise it.")
     cases, skipped = sweep(model, widths, backends, precisions, modes, strips, threads)
     if model.detector and not data:
         skipped.append("real objects, on which a detector's speed depends; --data gives it some")
     workers = threads or usable_cores()
-    with tempfile.TemporaryDirectory(prefix="swath-bench-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="swath-bench-") as scratch, open_board() as board:
         folder = Path(scratch)
+        loads = {
+            width: open_load(
+                model, folder, width, bands=bands, profile=profile, data=data, record=record
+            )
+            for width in dict.fromkeys(widths)
+        }
+        load_facts = _describe_load(loads[widths[0]], profile)
+        if load_facts["recording_file_system"] in _IN_MEMORY:
+            skipped.append("the disk: the recording went to memory; set TMPDIR to a folder on it")
         measures: dict[str, Callable[[], Any]] = {
             "peak": partial(measure_int8_peak, workers, _PEAK_SECONDS)
         }
         rivals: dict[int, list[Peer]] = {}
-        for width in dict.fromkeys(widths):
+        for width, load in loads.items():
             heights = set()
-            if data:
-                keep_pattern(model, data, folder, width)
             for case in (case for case in cases if case.samples == width):
-                trial, lines = lines_for(model, case, folder, seconds)
-                measures[str(case)] = partial(run_file, model, case, folder, lines)
+                trial, lines = lines_for(load, case, seconds)
+                measures[str(case)] = partial(run_file, load, case, lines, board.sensors)
                 heights |= {trial.strip} if case.mode == "continuous" else set()
             if peers:
                 place = model, width, workers, folder
@@ -104,15 +129,20 @@ def benchmark(
         rows = [_row(model, case, measured, rivals.get(case.samples, [])) for case in cases]
         with progress_bar("flying", len(cases), "case") as bar:
             for case, row in zip(cases, rows, strict=True):
-                flight = partial(_flights, model, case, folder, _PACED_FACTOR * seconds)
-                row |= flight(line_rate, row["lines_per_second"] if sustained else None)
+                ceiling = row["lines_per_second"] if sustained else None
+                load = loads[case.samples]
+                row |= _flights(load, case, line_rate, ceiling, seconds, board.sensors)
+                if sustained and not row["sustained"]:
+                    skipped.append(f"the highest live rate of {case_name(row)}: no trial kept up")
                 bar.update()
     return {
         "format_version": FORMAT_VERSION,
         "model": {"folder": str(model.folder)}
         | {name: getattr(model, name) for name in ("architecture", "bands", "macs_per_pixel")},
         "machine": describe_machine(workers)
-        | {"int8_peak_macs_per_second": median(measured["peak"]) or None},
+        | {"int8_peak_macs_per_second": median(measured["peak"]) or None}
+        | board.facts,
+        "load": load_facts,
         "rounds": rounds,
         "results": rows,
         "peers": [
@@ -121,6 +151,19 @@ def benchmark(
             for peer in found
         ],
         "skipped": list(dict.fromkeys(skipped)),
+    }
+
+
+def _describe_load(load: Load, profile: PathLike | None) -> dict[str, Any]:
+    lines = load.lines()
+    return {
+        "bands": lines.shape[1],
+        "dtype": lines.dtype.name,
+        "profile": str(profile) if profile else None,
+        "simulated_profile": bool(load.profile and not profile),
+        "record": load.record,
+        "recording_folder": str(load.folder.parent) if load.record else None,
+        "recording_file_system": file_system(load.folder) if load.record else None,
     }
 
 
@@ -149,10 +192,11 @@ def _peer_row(model: Model, peer: Peer, samples: int, measured: dict[str, Any]) 
 
 
 def _row(model: Model, case: Case, measured: dict[str, Any], rivals: list[Peer]) -> dict[str, Any]:
-    reports: list[RunReport] = measured[str(case)]
+    rounds: list[Round] = measured[str(case)]
+    reports = [each.report for each in rounds]
     rates, strip = [report.lines_per_second for report in reports], reports[0].strip
     share = _share_of_peak(model, case.samples, rates, measured["peak"])
-    has_peak = case.precision == "int8" and case.backend in CPU_NAMES
+    has_peak = case.precision == "int8" and case.on_cpu
     return (
         asdict(case)
         | _rates(rates)
@@ -170,18 +214,20 @@ def _row(model: Model, case: Case, measured: dict[str, Any], rivals: list[Peer])
                 if peer.strip is None or (peer.strip, "continuous") == (strip, case.mode)
             },
         }
+        | power_figures([each.usage for each in rounds], rates, case.on_cpu)
     )
 
 
 def _flights(
-    model: Model,
+    load: Load,
     case: Case,
-    folder: Path,
-    seconds: float,
     rate: float | None,
     ceiling: float | None,
+    seconds: float,
+    sensors: Sensors,
 ) -> dict[str, Any]:
+    seconds *= _PACED_FACTOR
     return {
-        "paced": fly(model, case, folder, rate, seconds) if rate else None,
-        "sustained": highest_sustained(model, case, folder, ceiling, seconds) if ceiling else None,
+        "paced": fly(load, case, rate, seconds, sensors) if rate else None,
+        "sustained": highest_sustained(load, case, ceiling, seconds, sensors) if ceiling else None,
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, Model
+from ...runtime.backends import CPU_NAMES
 from ...runtime.selection.trusted import trusted_choice
 
 
@@ -17,6 +18,10 @@ class Case:
     samples: int
     strip: int | None
     threads: int | None
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.backend in CPU_NAMES
 
 
 def sweep(

@@ -1,9 +1,10 @@
 """A benchmark's result as one HTML page that needs nothing else: no scripts, fonts or images."""
 
 from html import escape
+from itertools import cycle
 
 from ...formats.text.html_page import COLOURS, bar_plot, page, table
-from .tables import Result, case_name, flights, heading, tables
+from .tables import Result, case_name, flights, heading, loads, notes, tables
 
 _PEER_COLOUR = "#999999"
 
@@ -27,18 +28,28 @@ def as_html(result: Result) -> str:
     stages = [
         (f"{case_name(row)}: {stage}" if stage == "source" else stage, value, colour)
         for row in rows
-        for (stage, value), colour in zip(row["stage_ms_per_line"].items(), COLOURS, strict=False)
+        for (stage, value), colour in zip(row["stage_ms_per_line"].items(), cycle(COLOURS))
     ]
     versions = ", ".join(
         f"{name} {version}" for name, version in result["machine"]["versions"].items()
     )
-    notes = [*(f"Left out: {reason}" for reason in result["skipped"]), versions]
     body = [
         *(f"<p>{escape(line)}</p>" for line in heading(result)),
         bar_plot("Throughput, lines a second", sorted(speeds, key=lambda bar: -bar[1])),
         bar_plot("Latency, milliseconds", latencies),
         bar_plot("Time in each stage, milliseconds a line", stages, 3),
+        *(_energy_plot(result, part) for part in result["machine"]["power_meters"]),
         *(table(each.title, each.rows) for each in tables(result)),
-        *(f"<p>{escape(note)}</p>" for note in notes),
+        *(f"<p>{escape(note)}</p>" for note in [*notes(result), versions]),
     ]
     return page("Swath benchmark", body)
+
+
+def _energy_plot(result: Result, part: str) -> str:
+    """One plot for each meter, since they cover different parts."""
+    bars = [
+        (f"{name}, {kind}", value, COLOURS[0])
+        for name, kind, figures in loads(result)
+        if (value := figures["power"][part]["lines_per_joule"])
+    ]
+    return bar_plot(f"Lines per joule, {part}", bars, 1)

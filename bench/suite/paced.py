@@ -9,15 +9,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ...formats.cubes.growing_image import committed_lines
+from ...formats.errors import SwathError
 from ...formats.model.detector import window_overlap
-from ...formats.model.folder import Model
-from ...runtime import Stream
+from ...formats.run.folder import RAW
+from ...runtime import RunReport, Stream
+from ..board.sampling import sampling, usage_between
+from ..board.sensors import Sensors
 from .cases import Case
-from .workload import pattern
+from .load import Load
+from .power import power_figures
 
 _STEP_DOWN = 0.95
-_MOST_TRIALS = 12
+_MAX_TRIALS = 12
 _SLACK_SECONDS = 0.05
+_MAX_UNSYNCED_SECONDS = 1.0  # how far the disk may trail a recording that keeps up
 
 
 @contextmanager
@@ -33,21 +39,26 @@ def _quiet() -> Iterator[None]:
 
 
 @_quiet()
-def fly(model: Model, case: Case, folder: Path, rate: float, seconds: float) -> dict[str, Any]:
-    """Latency and drops at `rate` lines a second."""
-    lines = pattern(model, folder, case.samples)
+def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -> dict[str, Any]:
+    """Latency, drops and power at `rate` lines a second."""
+    model = load.model
+    lines = load.lines()
     delay = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
     if model.detector:  # A streamed row of windows waits for whole strips.
         delay += model.tile if delay else window_overlap(model.tile)
     count = delay + max(round(rate * seconds), 4 * model.tile)
     with (
-        tempfile.TemporaryDirectory(dir=folder) as scratch,
+        tempfile.TemporaryDirectory(dir=load.folder) as scratch,
+        sampling(sensors) as samples,
         Stream(
             model,
-            bands=model.bands,
+            bands=lines.shape[1],
             dtype=lines.dtype,
             live=True,
             output=Path(scratch, "run"),
+            wavelengths_nm=load.wavelengths_nm,
+            profile=load.profile,
+            record=load.record,
             **asdict(case),
         ) as stream,
     ):
@@ -55,26 +66,57 @@ def fly(model: Model, case: Case, folder: Path, rate: float, seconds: float) -> 
         for number in range(count):
             time.sleep(max(0.0, start + number / rate - time.monotonic()))
             stream.push(lines[number % len(lines)])
-        late, written = time.monotonic() - start - count / rate, stream.report().lines_out
-        report = stream.close()
+        end = time.monotonic()
+        written = stream.report().lines_out
+        on_disk = committed_lines(Path(scratch, "run", RAW), lines[0].nbytes)
+        report = _close(stream)
+        closed = time.monotonic()
     # The buffers would hide a short overload, so the backlog must be gone too: at most the
     # look-ahead, a strip being filled and a strip being computed.
     backlog = count - written - delay - 2 * report.strip
+    late = end - start - count / rate
+    kept_up = report.lines_dropped == 0 and backlog / rate + late <= _SLACK_SECONDS
+    recording_kept_up = recorded_rate = None
+    if report.lines_recorded is not None:  # The page cache would hide a slow disk in the same way.
+        unsynced = (count - on_disk) / rate
+        recording_kept_up = report.lines_recorded == count and unsynced <= _MAX_UNSYNCED_SECONDS
+        recorded_rate = report.lines_recorded / (closed - start)
+        kept_up = kept_up and recording_kept_up
+    # Until the look-ahead has filled, the later layers have nothing to do.
+    usage = usage_between(sensors, samples, start + delay / rate, end)
     return {
         "line_rate": round(rate, 1),
         "strip": report.strip,
         "lines": count,
         "lines_dropped": report.lines_dropped,
-        "kept_up": report.lines_dropped == 0 and backlog / rate + late <= _SLACK_SECONDS,
+        "lines_recorded": report.lines_recorded,
+        "recorded_lines_per_second": recorded_rate,
+        "kept_up": kept_up,
+        "recording_kept_up": recording_kept_up,
         "latency_ms": asdict(report.latency_ms),
-    }
+    } | power_figures([usage], [rate if kept_up else None], case.on_cpu)
+
+
+def _close(stream: Stream) -> RunReport:
+    """A disk that is too slow for the recording is a result here. Any other fault is an error."""
+    try:
+        return stream.close()
+    except SwathError as error:
+        if not error.cause.startswith("the disk was too slow"):
+            raise
+        return stream.report()
 
 
 def highest_sustained(
-    model: Model, case: Case, folder: Path, ceiling: float, seconds: float
+    load: Load, case: Case, ceiling: float, seconds: float, sensors: Sensors
 ) -> dict[str, Any] | None:
-    """The first flight that keeps up, stepping down from the rate at which files are processed."""
-    flights = (
-        fly(model, case, folder, ceiling * _STEP_DOWN**n, seconds) for n in range(_MOST_TRIALS)
-    )
-    return next((flight for flight in flights if flight["kept_up"]), None)
+    """Give the first flight that keeps up, stepping down from the rate for a file."""
+    rate = ceiling
+    for _ in range(_MAX_TRIALS):
+        flight = fly(load, case, rate, seconds, sensors)
+        if flight["kept_up"]:
+            return flight
+        if flight["recording_kept_up"] is False:  # the disk may be far slower than the network
+            rate = min(rate, flight["recorded_lines_per_second"])
+        rate *= _STEP_DOWN
+    return None

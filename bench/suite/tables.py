@@ -5,6 +5,8 @@ from typing import Any
 
 Result = dict[str, Any]
 
+NOT_REPORTED = "not reported"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -37,7 +39,87 @@ def heading(result: Result) -> list[str]:
         f"{machine['cpu']}, {machine['threads']} threads"
         + (f", measured INT8 peak {peak / 1e9:.0f} G multiply-adds/s" if peak else "")
         + f"; medians of {result['rounds']} interleaved rounds",
+        f"Board: {machine['board'] or NOT_REPORTED}. GPU: {machine['gpu'] or NOT_REPORTED}",
+        _settings(machine),
+        _load(result["load"]),
     ]
+
+
+def _settings(machine: Result) -> str:
+    parts = [f"Power mode: {machine['power_mode'] or NOT_REPORTED}"]
+    if machine["cpu_governor"]:
+        parts.append(f"CPU governor: {machine['cpu_governor']}")
+    if machine["gpu_power_limit_watts"]:
+        parts.append(f"GPU power limit: {machine['gpu_power_limit_watts']:g} W")
+    clocks = [
+        f"{part} {limits['min'] or 'up'} to {limits['max']} MHz"
+        for part, limits in machine["clock_limits_mhz"].items()
+        if limits["max"]
+    ]
+    return ". ".join([*parts, f"Clock limits: {', '.join(clocks) or NOT_REPORTED}"])
+
+
+def _load(load: Result) -> str:
+    profile = f"the sensor profile {load['profile']}" if load["profile"] else "no sensor profile"
+    if load["simulated_profile"]:
+        profile = "a simulated sensor profile"
+    recording = "no recording"
+    if load["record"]:
+        kind = load["recording_file_system"] or "an unknown file system"
+        recording = f"recorded in {load['recording_folder']} ({kind})"
+    return f"Load: {load['bands']} bands of {load['dtype']}, {profile}, {recording}"
+
+
+def notes(result: Result) -> list[str]:
+    """What the figures cover, and what is missing."""
+    machine = result["machine"]
+    meters = machine["power_meters"]
+    lines = [
+        f'Power "{part}" covers {meter["covers"]}, idle draw included ({meter["source"]})'
+        for part, meter in meters.items()
+    ]
+    if meters:
+        lines.append("Compare watts and lines per joule only where they cover the same parts")
+    else:
+        lines.append(f"Watts and lines per joule: {NOT_REPORTED} by this system")
+    if watched := machine["throttle_sensors"]:
+        lines.append(f"Throttling is watched for: {', '.join(watched)}")
+    else:
+        lines.append(f"Throttling: {NOT_REPORTED} by this system")
+    cells = {cell for row in _power(result).rows for cell in row}
+    if "-" in cells:
+        lines.append("-: the flight fell behind, or this meter's part did not run the network")
+    if NOT_REPORTED in cells and (meters or watched):
+        lines.append("A figure is not reported if a reading failed or the run took under 0.4 s")
+    lines += [f"Not reported: {problem}" for problem in machine["sensor_problems"]]
+    return lines + [f"Left out: {reason}" for reason in result["skipped"]]
+
+
+def loads(result: Result) -> list[tuple[str, str, Result]]:
+    """(case, kind, figures) for each timed file and each flight against the clock."""
+    files = [(case_name(row), "flat out", row) for row in result["results"]]
+    return files + flights(result)
+
+
+def _power(result: Result) -> Table:
+    machine = result["machine"]
+    meters, clocks = machine["power_meters"], machine["clock_limits_mhz"]
+    columns = [f"{part} {unit}" for part in meters for unit in ("W", "lines/J")]
+    rows = [["case", "rate", *columns, *(f"{part} MHz" for part in clocks), "throttling"]]
+    has_sensors = meters or clocks or machine["throttle_sensors"]
+    for name, kind, figures in loads(result) if has_sensors else ():
+        cells = [name, kind]
+        for part in meters:
+            watts, per_joule = (figures["power"][part][key] for key in ("watts", "lines_per_joule"))
+            cells += [_figure(watts), "-" if watts and not per_joule else _figure(per_joule)]
+        cells += [_figure(figures["clocks_mhz"][part]) for part in clocks]
+        causes = figures["throttling"]
+        rows.append([*cells, NOT_REPORTED if causes is None else ", ".join(causes) or "none"])
+    return Table("Power, clocks and throttling under load", rows)
+
+
+def _figure(value: float | None) -> str:
+    return NOT_REPORTED if value is None else f"{value:g}"
 
 
 def tables(result: Result) -> list[Table]:
@@ -57,12 +139,12 @@ def tables(result: Result) -> list[Table]:
     for name, kind, flight in flights(result):
         cells = f"{flight['line_rate']:.0f}", str(flight["lines_dropped"])
         latency = (f"{value:.0f}" for value in flight["latency_ms"].values())
-        paced.append([name, kind, *cells, "yes" if flight["kept_up"] else "no", *latency])
+        verdict = "no (recording)" if flight["recording_kept_up"] is False else "no"
+        paced.append([name, kind, *cells, "yes" if flight["kept_up"] else verdict, *latency])
     found = [
-        Table(
-            "Whole pipeline, uint16 file in and class map on disk; stage times are per line", speed
-        ),
+        Table("Whole pipeline, raw file in and class map on disk; stage times are per line", speed),
         Table("Live, against a paced clock", paced),
+        _power(result),
     ]
     for width in dict.fromkeys(peer["samples"] for peer in result["peers"]):
         ours = [row for row in rows if row["samples"] == width]
@@ -93,4 +175,4 @@ def as_text(result: Result) -> str:
             "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
             for name, *cells in table.rows
         ]
-    return "\n".join(lines + [f"Left out: {reason}" for reason in result["skipped"]])
+    return "\n".join([*lines, "", *notes(result)])

@@ -1,44 +1,64 @@
-"""Times `swath run` itself, in its own process: a uint16 file in, a class map on disk."""
+"""Times `swath run` itself, in its own process: a raw file in, a class map on disk."""
 
 import json
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 from ...formats.errors import SwathError
-from ...formats.model.folder import Model
+from ...formats.run.events import read_events
 from ...runtime.pipeline.report import RunReport
+from ..board.sampling import Usage, sampling, usage_between
+from ..board.sensors import Sensors
 from .cases import Case
-from .workload import cube_file, period
+from .load import Load
+from .workload import period
 
-_MOST_BYTES = 1 << 30
+_MAX_BYTES = 1 << 30
 
 
-def run_file(model: Model, case: Case, folder: Path, lines: int) -> RunReport:
-    cube = cube_file(model, folder, lines, case.samples)
+class Round(NamedTuple):
+    report: RunReport
+    usage: Usage
+
+
+def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
+    """The sensors count only while lines flow, and not while the process starts or ends."""
     options = {
         name: getattr(case, name) for name in ("backend", "precision", "mode", "strip", "threads")
     }
+    options["profile"] = load.profile
     flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        paths = [str(model.folder.resolve()), str(cube), "-o", str(Path(scratch, "run"))]
+    flags += ["--record"] if load.record else []
+    with tempfile.TemporaryDirectory(dir=load.folder) as scratch:
+        output = Path(scratch, "run")
+        paths = [str(load.model.folder.resolve()), str(load.cube_file(lines)), "-o", str(output)]
         command = [sys.executable, "-m", "swath.scripts.main", "run", *paths, "--json", *flags]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        with sampling(sensors) as samples:
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+        events = read_events(output) if done.returncode == 0 else []
     if done.returncode:
         cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
         cause = cause.removeprefix("swath: error: ")
         raise SwathError(
-            model.folder, f"did not run on {case.backend}: {cause}", "Try swath doctor."
+            load.model.folder, f"did not run on {case.backend}: {cause}", "Try swath doctor."
         )
-    return RunReport.from_json(json.loads(done.stdout))
+    report = RunReport.from_json(json.loads(done.stdout))
+    started = next(event.time for event in events if event.kind == "start")
+    start = started - time.time() + time.monotonic()
+    return Round(report, usage_between(sensors, samples, start, start + report.seconds))
 
 
-def lines_for(model: Model, case: Case, folder: Path, seconds: float) -> tuple[RunReport, int]:
+def lines_for(load: Load, case: Case, seconds: float) -> tuple[RunReport, int]:
     """A short trial, and from it how long a flight line must be to take about `seconds`."""
+    model = load.model
     unit = period(model)
     # A library drains the look-ahead at full cost, which would swamp a short flight line.
     ahead = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
-    trial = run_file(model, case, folder, unit * max(1, 4 * ahead // unit))
-    wanted = min(trial.lines_per_second * seconds, _MOST_BYTES / (2 * model.bands * case.samples))
+    most = _MAX_BYTES // load.lines()[0].nbytes
+    trial = run_file(load, case, unit * max(1, min(4 * ahead, most) // unit), Sensors()).report
+    wanted = min(trial.lines_per_second * seconds, most)
     return trial, unit * max(1, round(wanted / unit))

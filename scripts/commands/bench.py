@@ -1,10 +1,11 @@
-"""Measure throughput, latency and memory, for choosing hardware and settings.
+"""Measure throughput, latency, memory and power, for choosing hardware and settings.
 
 Options that take several values are swept in every combination.
 
 Examples:
   swath bench model --peers
   swath bench model --width 640 1600 --strip 8 32 --line-rate 250 --html report.html
+  swath bench model --profile camera.npz --record --line-rate 250
 """
 
 import argparse
@@ -18,6 +19,7 @@ from ..options.arguments import add_json, positive_float, positive_int, show
 _KEYWORDS = (
     *("widths", "backends", "precisions", "modes", "strips", "threads"),
     *("peers", "line_rate", "sustained", "rounds", "seconds", "data", "checkpoint"),
+    *("bands", "profile", "record"),
 )
 
 
@@ -45,6 +47,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--html", metavar="FILE", type=Path, help="also write a report with plots")
     add_json(parser)
+    add = parser.add_argument_group("the camera's load").add_argument
+    add(
+        "--bands",
+        metavar="N",
+        type=positive_int,
+        help="the camera's own bands; without --profile, a profile is simulated for them",
+    )
+    add("--profile", metavar="FILE", help="apply a sensor profile that swath calibrate wrote")
+    add("--record", action="store_true", help="also record every raw line, in the folder TMPDIR")
     add = parser.add_argument_group("sweeps").add_argument
     add(
         "--width",
@@ -52,8 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         nargs="+",
         type=positive_int,
-        default=[1600],
-        help="samples in a line (default: 1600)",
+        help="samples in a line (default: the profile's, or 1600)",
     )
     add(
         "--backend",

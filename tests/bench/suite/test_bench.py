@@ -10,9 +10,11 @@ import tiny
 import torch
 from graphs import Builder
 
+from swath.bench.board.sensors import Meter, Sensors
 from swath.bench.suite.cases import Case, sweep
 from swath.bench.suite.eager import compiled_network, eager_network
 from swath.bench.suite.html_report import as_html
+from swath.bench.suite.load import Load
 from swath.bench.suite.paced import fly
 from swath.bench.suite.peers import strongest
 from swath.bench.suite.tables import as_text
@@ -24,7 +26,7 @@ from swath.runtime.inference.tiles import Tiles
 from swath.runtime.timing import interleave
 
 
-def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, tmp_path, monkeypatch):
+def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, root, tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda module, **_: module)  # it takes half a minute
     monkeypatch.setattr("swath.bench.suite.peers._BATCHES", (1, 2))
     files = set(tiny_plain_model.iterdir())
@@ -46,6 +48,9 @@ def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, tmp_path, 
     assert set(tiny_plain_model.iterdir()) == files
     assert (tmp_path / "r.html").read_text().count("<svg") == 3
     assert "PyTorch eager (streams 1, batch " in as_text(result)
+    assert (tiles["power"], tiles["clocks_mhz"], tiles["throttling"]) == ({}, {}, None)
+    for figure in "Board", "GPU", "Power mode", "Watts and lines per joule", "Throttling":
+        assert f"{figure}: not reported" in as_text(result)
     result["model"]["folder"] = "<script>"
     assert "<script" not in as_html(result) and "http" not in as_html(result)
 
@@ -68,7 +73,11 @@ def test_a_backlog_is_not_keeping_up_even_without_drops(tiny_model, tmp_path, mo
     push = Tiles.push
     monkeypatch.setattr(Tiles, "push", lambda *args: time.sleep(0.1) or push(*args))
     case = Case("onnxruntime", "int8", "tiles", 16, None, 1)
-    assert not fly(open_model(tiny_model), case, tmp_path, 500, 0.3)["kept_up"]
+    monkeypatch.setattr("swath.bench.board.sampling.INTERVAL", 0.01)
+    load = Load(open_model(tiny_model), tmp_path, 16)
+    flight = fly(load, case, 500, 0.3, Sensors([Meter("module", "", "", lambda: 8.0)]))
+    assert not flight["kept_up"]
+    assert flight["power"] == {"module": {"watts": 8, "lines_per_joule": None}}
 
 
 @pytest.mark.parametrize("channels_last", [False, True])
