@@ -70,8 +70,9 @@ class Device:
         self, name: str, *arguments: int, unit: float = 1, wide: bool = False
     ) -> float | None:
         value = ctypes.c_ulonglong() if wide else ctypes.c_uint()
-        call = f"nvmlDeviceGet{name}", self._handle, *arguments, ctypes.byref(value)
-        return value.value * unit if _succeeds(self._library, *call) else None
+        call = self._handle, *arguments, ctypes.byref(value)
+        found = _succeeds(self._library, f"nvmlDeviceGet{name}", *call)
+        return value.value * unit if found else None
 
 
 @contextmanager

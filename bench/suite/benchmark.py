@@ -19,6 +19,7 @@ from ..board.sensors import Sensors
 from ..board.survey import file_system, open_board
 from .cases import Case, sweep
 from .detector_peers import DetectorPeers
+from .layers import time_layers
 from .load import Load, open_load
 from .machine import describe_machine, measure_int8_peak
 from .paced import fly, highest_sustained
@@ -110,11 +111,12 @@ def benchmark(
             "peak": partial(measure_int8_peak, workers, _PEAK_SECONDS)
         }
         rivals: dict[int, list[Peer]] = {}
+        lengths: dict[Case, int] = {}
         for width, load in loads.items():
             heights = set()
             for case in (case for case in cases if case.samples == width):
-                trial, lines = lines_for(load, case, seconds)
-                measures[str(case)] = partial(run_file, load, case, lines, board.sensors)
+                trial, lengths[case] = lines_for(load, case, seconds)
+                measures[str(case)] = partial(run_file, load, case, lengths[case], board.sensors)
                 heights |= {trial.strip} if case.mode == "continuous" else set()
             if peers:
                 place = model, width, workers, folder
@@ -134,6 +136,9 @@ def benchmark(
                 row |= _flights(load, case, line_rate, ceiling, seconds, board.sensors)
                 if sustained and not row["sustained"]:
                     skipped.append(f"the highest live rate of {case_name(row)}: no trial kept up")
+                row["layers"] = time_layers(load, case, lengths[case])
+                if not row["layers"]:
+                    skipped.append(f"the layers of {case_name(row)}: the backend gave no times")
                 bar.update()
     return {
         "format_version": FORMAT_VERSION,

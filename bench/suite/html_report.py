@@ -4,7 +4,7 @@ from html import escape
 from itertools import cycle
 
 from ...formats.text.html_page import COLOURS, bar_plot, page, table
-from .tables import Result, case_name, flights, heading, loads, notes, tables
+from .tables import Result, case_name, flights, heading, layer_kinds, loads, notes, tables
 
 _PEER_COLOUR = "#999999"
 
@@ -39,6 +39,7 @@ def as_html(result: Result) -> str:
         bar_plot("Latency, milliseconds", latencies),
         bar_plot("Time in each stage, milliseconds a line", stages, 3),
         *(_energy_plot(result, part) for part in result["machine"]["power_meters"]),
+        *map(_layers_plot, rows),
         *(table(each.title, each.rows) for each in tables(result)),
         *(f"<p>{escape(note)}</p>" for note in [*notes(result), versions]),
     ]
@@ -53,3 +54,8 @@ def _energy_plot(result: Result, part: str) -> str:
         if (value := figures["power"][part]["lines_per_joule"])
     ]
     return bar_plot(f"Lines per joule, {part}", bars, 1)
+
+
+def _layers_plot(row: Result) -> str:
+    bars = [(kind, 100 * share, COLOURS[0]) for kind, share in layer_kinds(row)]
+    return bar_plot(f"Time in each kind of layer, percent ({case_name(row)})", bars, 1)

@@ -1,11 +1,14 @@
 """A benchmark's result as tables of text, for the terminal and the HTML report."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 Result = dict[str, Any]
 
 NOT_REPORTED = "not reported"
+_MAX_LAYERS = 10  # of a case, in the terminal
+_MAX_NAME = 60  # characters; TensorRT names a fused layer after all of its parts
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ def notes(result: Result) -> list[str]:
         lines.append("-: the flight fell behind, or this meter's part did not run the network")
     if NOT_REPORTED in cells and (meters or watched):
         lines.append("A figure is not reported if a reading failed or the run took under 0.4 s")
+    if any(row["layers"] for row in result["results"]):
+        lines.append("Layer times may be summed over threads; across backends, compare the shares")
     lines += [f"Not reported: {problem}" for problem in machine["sensor_problems"]]
     return lines + [f"Left out: {reason}" for reason in result["skipped"]]
 
@@ -122,7 +127,30 @@ def _figure(value: float | None) -> str:
     return NOT_REPORTED if value is None else f"{value:g}"
 
 
-def tables(result: Result) -> list[Table]:
+def layer_kinds(row: Result) -> list[tuple[str, float]]:
+    """Each kind of layer and its share of a case's time, the largest first."""
+    shares: dict[str, float] = defaultdict(float)
+    for layer in row["layers"]:
+        shares[layer["kind"]] += layer["share"]
+    return sorted(shares.items(), key=lambda pair: -pair[1])
+
+
+def _layers(row: Result, limit: int | None) -> Table:
+    layers = sorted(row["layers"], key=lambda layer: -layer["share"])
+    if limit and (rest := layers[limit:]):
+        sums = {key: sum(layer[key] for layer in rest) for key in ("ms_per_line", "share")}
+        layers = [*layers[:limit], {"name": f"{len(rest)} more", "kind": ""} | sums]
+    rows = [["layer", "kind", "ms a line", "share"]]
+    for layer in layers:
+        name = layer["name"]
+        if limit and len(name) > _MAX_NAME:
+            name = name[: _MAX_NAME - 3] + "..."
+        rows.append([name, layer["kind"], f"{layer['ms_per_line']:.4f}", f"{layer['share']:.1%}"])
+    return Table(f"Time per layer, slowest first ({case_name(row)})", rows)
+
+
+def tables(result: Result, max_layers: int | None = None) -> list[Table]:
+    """With `max_layers`, the other layers share one row and long names are cut."""
     rows = result["results"]
     stages = list(rows[0]["stage_ms_per_line"])
     speed = [["case", "lines/s", "range", "of INT8 peak", "peak MB", *(f"{s} ms" for s in stages)]]
@@ -157,6 +185,7 @@ def tables(result: Result) -> list[Table]:
         found.append(
             Table(f"Peers, network only, and Swath's speed over theirs ({width} wide)", peers)
         )
+    found += [_layers(row, max_layers) for row in rows]
     return [table for table in found if len(table.rows) > 1]
 
 
@@ -168,7 +197,7 @@ def _rate_cells(row: Result) -> tuple[str, str, str]:
 
 def as_text(result: Result) -> str:
     lines = heading(result)
-    for table in tables(result):
+    for table in tables(result, _MAX_LAYERS):
         first, *widths = (max(map(len, column)) for column in zip(*table.rows, strict=True))
         lines += ["", table.title]
         lines += [

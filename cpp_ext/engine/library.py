@@ -57,7 +57,7 @@ def library() -> Any:
     found = load_library("engine")
     if found is not None:
         size, forms = (getattr(found, f"swath_engine_{n}", int)() for n in ("layer_size", "forms"))
-        has_timing = hasattr(found, "swath_engine_layer_seconds")
+        has_timing = hasattr(found, "swath_engine_time_layers")
         if (size, forms) != (ctypes.sizeof(LayerStruct), len(FORMS)) or not has_timing:
             fix = "Install Swath again, or run: python setup.py build_ext --inplace"
             raise SwathError("the native engine", "was compiled from older sources", fix)
@@ -68,8 +68,7 @@ def library() -> Any:
         found.swath_engine_run.argtypes = [pointer, pointer, number, number, pointer]
         found.swath_engine_read.argtypes = [pointer, number, number, pointer]
         found.swath_engine_resize.argtypes = [pointer, number]
-        found.swath_engine_start_timing.argtypes = [pointer]
-        found.swath_engine_layer_seconds.argtypes = [pointer, pointer]
+        found.swath_engine_time_layers.argtypes = [pointer, pointer]
         found.swath_engine_reset.argtypes = found.swath_engine_destroy.argtypes = [pointer]
         found.swath_int8_peak.restype = ctypes.c_double
         found.swath_int8_peak.argtypes = [ctypes.c_double]

@@ -75,11 +75,11 @@ class Engine:
             raise MemoryError("the native engine could not allocate its buffers or threads")
         self.close = weakref.finalize(self, library().swath_engine_destroy, self._handle)
         self.close.atexit = False  # a stuck worker may still be inside it
-        self._origins = schedule.origins if timed else None
+        self._origins = schedule.origins
         self._layer_count = len(plan.layers)
-        if timed and not library().swath_engine_start_timing(self._handle):
-            self.close()
-            raise MemoryError("the native engine could not allocate its buffers")
+        self._nanoseconds = np.zeros((workers, len(layers)), np.int64) if timed else None
+        if self._nanoseconds is not None:
+            library().swath_engine_time_layers(self._handle, self._nanoseconds.ctypes.data)
 
     def run(self, lines: NDArray[Any], valid: int, output: NDArray[Any]) -> None:
         fits = lines.shape[1:] == self._item and output.nbytes == len(lines) * self._output_bytes
@@ -102,14 +102,14 @@ class Engine:
         return maps
 
     def layer_seconds(self) -> list[float]:
-        """The time of each of the plan's layers since the engine was made, summed over threads.
+        """Give the time of each of the plan's layers so far, summed over threads.
 
         A layer that its readers do for themselves takes none. Waiting for a task is not counted.
+        The figures are still there after `close`.
         """
-        if self._origins is None or not self.close.alive:
-            raise ValueError("expected an open engine that was made with timed=True")
-        seconds = np.zeros(len(self._origins))
-        library().swath_engine_layer_seconds(self._handle, seconds.ctypes.data)
+        if self._nanoseconds is None:
+            raise ValueError("expected an engine that was made with timed=True")
+        seconds = 1e-9 * self._nanoseconds.sum(0)
         return [float(each) for each in np.bincount(self._origins, seconds, self._layer_count)]
 
     def reset(self, samples: int | None = None) -> None:

@@ -1,6 +1,8 @@
 """Swath's own INT8 engine for CPUs."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from ...cpp_ext.engine import Engine, instruction_sets
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
 from ...formats.model.native_plan import NativePlan, load_plan
 from .base import Arrays, Job, Runner
+from .profiling import Recorder, active_recorder
 
 FAMILIES = tuple(PLAN_FAMILIES.values())
 
@@ -43,6 +46,31 @@ def open_plan(job: Job, plan: NativePlan, instruction_set: int = 0) -> Runner:
     return (_MaskHead if job.graph.stage == "mask" else _BoxHead)(job, plan, instruction_set)
 
 
+def _open_engine(job: Job, plan: NativePlan, *sizes: int, **settings: Any) -> Engine:
+    """Make an `Engine` that reports to the recorder of layer times, if one is active."""
+    recorder = active_recorder()
+    engine = Engine(plan, *sizes, timed=recorder is not None, **settings)
+    if recorder:
+        label = f"{job.graph.stage} layer" if job.graph.stage else "layer"
+        recorder.at_end(partial(_report_layers, recorder, engine, plan, label))
+    return engine
+
+
+def _report_layers(recorder: Recorder, engine: Engine, plan: NativePlan, label: str) -> None:
+    """A plan's layers have no names, so each is given its number and its shape."""
+    tensors = plan.tensors
+    for number, (layer, seconds) in enumerate(
+        zip(plan.layers, engine.layer_seconds(), strict=True), 1
+    ):
+        inputs = "+".join(str(tensors[index].channels) for index in layer.inputs)
+        name = f"{label} {number}: {inputs} to {layer.output.channels} channels"
+        if layer.output.rate > 1:
+            name += f" at 1/{layer.output.rate} size"
+        height, width = layer.window.size
+        kind = f"{layer.kind} {height}x{width}" if "conv" in layer.kind else layer.kind
+        recorder.add(name, kind, seconds)
+
+
 class _OnEngine:
     _engine: Engine
 
@@ -55,7 +83,8 @@ class _OnEngine:
 
 def _engine_for_lines(job: Job, plan: NativePlan, instruction_set: int) -> Engine:
     stream = job.model.continuous if job.graph.mode == "continuous" else None
-    return Engine(
+    return _open_engine(
+        job,
         plan,
         job.lines,
         job.samples,
@@ -104,7 +133,9 @@ class _BoxHead(_OnEngine):
     """Each box is one pixel, with its pooled values for bands. It runs in its caller's thread."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
-        self._engine = Engine(plan, 1, job.batch, 1, logits=True, instruction_set=instruction_set)
+        self._engine = _open_engine(
+            job, plan, 1, job.batch, 1, logits=True, instruction_set=instruction_set
+        )
         self._predictions = np.zeros((plan.tensors[-1].channels, job.batch), np.float32)
 
     def run(self, inputs: Arrays) -> Arrays:
@@ -119,7 +150,8 @@ class _MaskHead(_OnEngine):
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
         assert job.model.detector
         count, bins = job.batch, job.model.detector.rules.mask_bins
-        self._engine = Engine(
+        self._engine = _open_engine(
+            job,
             plan,
             bins,
             bins,

@@ -1,4 +1,4 @@
-"""Measure throughput, latency, memory and power, for choosing hardware and settings.
+"""Measure throughput, latency, memory, power and layers, for choosing hardware and settings.
 
 Options that take several values are swept in every combination.
 

@@ -152,6 +152,6 @@ def test_a_timed_engine_charges_each_layer_for_its_own_work(way):
     assert totals[0] == [0] * 6 and 0 < sum(totals[-1]) <= 2 * elapsed
     assert list(np.flatnonzero(least <= 0)) == [doubled - 1] and least.argmax() == heavy - 1
     timed.close()
-    for engine in timed, plain:
-        with pytest.raises(ValueError, match="timed=True"):
-            engine.layer_seconds()
+    assert timed.layer_seconds() == totals[-1]
+    with pytest.raises(ValueError, match="timed=True"):
+        plain.layer_seconds()

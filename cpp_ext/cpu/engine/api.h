@@ -83,10 +83,8 @@ void swath_engine_run(void* engine, const uint8_t* input, int batch, int valid, 
 void swath_engine_read(void* engine, int tensor, int delay, void* output);
 // Gives later strips another width. Returns 0 if memory runs out, and the engine is then of no use.
 int swath_engine_resize(void* engine, int samples);
-// Times each layer from now on. Returns 0 if memory runs out.
-int swath_engine_start_timing(void* engine);
-// Writes each layer's time since then, summed over the workers. Not while the engine runs.
-void swath_engine_layer_seconds(void* engine, double* seconds);
+// From now on, each worker adds its time in each layer to the caller's array [workers][layers].
+void swath_engine_time_layers(void* engine, int64_t* nanoseconds);
 void swath_engine_reset(void* engine);
 void swath_engine_destroy(void* engine);
 

@@ -90,12 +90,7 @@ class Engine {
 
   void reset() { position_ = 0, end_ = kEndless; }
 
-  void start_timing() { spent_.assign(scratch_.size() * layers_.size(), 0); }
-
-  void layer_seconds(double* seconds) const {
-    std::fill_n(seconds, layers_.size(), 0.0);
-    for (size_t i = 0; i < spent_.size(); ++i) seconds[i % layers_.size()] += 1e-9 * double(spent_[i]);
-  }
+  void time_layers(int64_t* spent) { spent_ = spent; }
 
   void resize(int samples) {
     for (Ring& ring : images_[0].rings) ring = Ring(SwathTensor(ring.spec), samples);
@@ -144,7 +139,7 @@ class Engine {
 
  private:
   void compute(const Layer& layer, Image& image, int worker, const Work& work) {
-    if (spent_.empty()) return kernel_(layer, image, scratch_[worker], work);
+    if (!spent_) return kernel_(layer, image, scratch_[worker], work);
     const int64_t began = nanoseconds();
     kernel_(layer, image, scratch_[worker], work);
     spent_[worker * layers_.size() + layer.spec.output] += nanoseconds() - began;
@@ -176,7 +171,7 @@ class Engine {
   std::vector<Scratch> scratch_;
   std::vector<Image> images_;
   Tasks tasks_;
-  std::vector<int64_t> spent_;  // [worker][layer] nanoseconds; empty unless the layers are timed
+  int64_t* spent_ = nullptr;  // [worker][layer] nanoseconds; null unless the layers are timed
   size_t input_bytes_ = 0, output_bytes_ = 0;
   int64_t position_ = 0, end_ = kEndless;
   Team team_;
@@ -222,15 +217,7 @@ int swath_engine_resize(void* engine, int samples) {
   }
 }
 
-int swath_engine_start_timing(void* engine) {
-  try {
-    return static_cast<Engine*>(engine)->start_timing(), 1;
-  } catch (const std::exception&) {
-    return 0;
-  }
-}
-
-void swath_engine_layer_seconds(void* engine, double* seconds) { static_cast<Engine*>(engine)->layer_seconds(seconds); }
+void swath_engine_time_layers(void* engine, int64_t* nanoseconds) { static_cast<Engine*>(engine)->time_layers(nanoseconds); }
 
 void swath_engine_reset(void* engine) { static_cast<Engine*>(engine)->reset(); }
 

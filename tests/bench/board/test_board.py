@@ -225,7 +225,7 @@ def test_a_gpu_without_an_energy_counter_gives_its_power_reading(on_nvml):
     assert on_nvml(has_energy=0)[1].watts == pytest.approx({"GPU": 41.5})
 
 
-@pytest.mark.parametrize("last", [5, 2**41])
+@pytest.mark.parametrize("last", [5, 2**40 + 6_000_000])
 def test_an_energy_counter_that_jumps_gives_no_watts(on_nvml, last):
     assert on_nvml([{}, {}, {"millijoules": last}])[1].watts == {"GPU": None}
 

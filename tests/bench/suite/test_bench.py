@@ -37,6 +37,8 @@ def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, root, tmp_
     assert status == 0 and (tiles["mode"], continuous["mode"]) == ("tiles", "continuous")
     rates = {peer["name"]: peer["lines_per_second"] for peer in result["peers"]}
     assert set(continuous["times_peer"]) == set(rates) and result["skipped"] == []
+    slowest = max(continuous["layers"], key=lambda layer: layer["ms_per_line"])
+    assert slowest["name"][:50] in as_text(result) and slowest["kind"] in as_html(result)
     assert set(rates) - set(tiles["times_peer"]) == {"OpenVINO INT8, halo strips of 32"}
     for name, ratio in tiles["times_peer"].items():
         assert ratio == pytest.approx(tiles["lines_per_second"] / rates[name], rel=0.01, abs=0.001)
@@ -46,7 +48,7 @@ def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, root, tmp_
     assert 0 < latency["p50"] <= latency["p99"] <= latency["max"]
     assert tiles["peak_memory_mb"] > 0 and tiles["stage_ms_per_line"]["inference"] > 0
     assert set(tiny_plain_model.iterdir()) == files
-    assert (tmp_path / "r.html").read_text().count("<svg") == 3
+    assert (tmp_path / "r.html").read_text().count("<svg") == 5
     assert "PyTorch eager (streams 1, batch " in as_text(result)
     assert (tiles["power"], tiles["clocks_mhz"], tiles["throttling"]) == ({}, {}, None)
     for figure in "Board", "GPU", "Power mode", "Watts and lines per joule", "Throttling":
