@@ -111,12 +111,11 @@ def benchmark(
             "peak": partial(measure_int8_peak, workers, _PEAK_SECONDS)
         }
         rivals: dict[int, list[Peer]] = {}
-        lengths: dict[Case, int] = {}
         for width, load in loads.items():
             heights = set()
             for case in (case for case in cases if case.samples == width):
-                trial, lengths[case] = lines_for(load, case, seconds)
-                measures[str(case)] = partial(run_file, load, case, lengths[case], board.sensors)
+                trial, lines = lines_for(load, case, seconds)
+                measures[str(case)] = partial(run_file, load, case, lines, board.sensors)
                 heights |= {trial.strip} if case.mode == "continuous" else set()
             if peers:
                 place = model, width, workers, folder
@@ -136,7 +135,7 @@ def benchmark(
                 row |= _flights(load, case, line_rate, ceiling, seconds, board.sensors)
                 if sustained and not row["sustained"]:
                     skipped.append(f"the highest live rate of {case_name(row)}: no trial kept up")
-                row["layers"] = time_layers(load, case, lengths[case])
+                row["layers"] = time_layers(load, case, seconds)
                 if not row["layers"]:
                     skipped.append(f"the layers of {case_name(row)}: the backend gave no times")
                 bar.update()

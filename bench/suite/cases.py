@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, Model
 from ...runtime.backends import CPU_NAMES
+from ...runtime.selection.flight_shape import FlightShape
 from ...runtime.selection.trusted import trusted_choice
 
 
@@ -39,14 +40,16 @@ def sweep(
     for width, backend, precision, mode in itertools.product(
         widths, backends, precisions or [""], modes
     ):
+        heights: Sequence[int | None] = strips if strips and mode == "continuous" else [None]
+        # A GPU's engine is built for one shape, so it is checked at one that will be measured.
+        shape = FlightShape(width, heights[0], threads=threads)
         try:
-            choice = trusted_choice(model, backend, mode, precision or None)
+            choice = trusted_choice(model, backend, mode, precision or None, shape)
         except SwathError as error:
             if error.subject != str(model.folder):  # a missing backend, not a missing graph
                 raise
             errors.append(error)
             continue
-        heights: Sequence[int | None] = strips if strips and mode == "continuous" else [None]
         cases += [
             Case(choice.backend, choice.graph.precision, mode, width, strip, threads)
             for strip in heights

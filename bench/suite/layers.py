@@ -1,5 +1,6 @@
 """Times each layer of the network. Timing slows a backend, so it has a pass of its own."""
 
+import time
 from contextlib import closing
 from itertools import cycle, islice
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.backends.profiling import recording_layers
+from ...runtime.selection.flight_shape import FlightShape
 from ...runtime.selection.segmenters import segmenter_for
 from ...runtime.selection.trusted import trusted_choice
 from ..board.sensors import printable
@@ -14,33 +16,31 @@ from .cases import Case
 from .load import Load
 from .workload import pattern
 
+_MAX_SECONDS = 2.0  # ONNX Runtime keeps every event in memory
+_LOOKAHEADS = 4  # so that draining the look-ahead at the end is a small part of the time
 
-def time_layers(load: Load, case: Case, lines: int) -> list[dict[str, Any]]:
-    """Run at least that many lines, and give the layers in the order in which they ran.
 
-    The list is empty if the backend reports no times.
-    """
+def time_layers(load: Load, case: Case, seconds: float) -> list[dict[str, Any]]:
+    """Give the layers in the order in which they ran, or none if the backend reports no times."""
     model = load.model
     stored = pattern(model, load.folder, load.samples).swapaxes(1, 2)
+    shape = FlightShape(case.samples, case.strip, threads=case.threads)
     # Choosing may run the backend's check, whose layers must not be counted.
-    choice = trusted_choice(model, case.backend, case.mode, case.precision)
-    with (
-        recording_layers() as layers,
-        closing(
-            segmenter_for(model, choice, case.samples, strip=case.strip, threads=case.threads)
-        ) as segmenter,
-    ):
+    choice = trusted_choice(model, case.backend, case.mode, case.precision, shape)
+    with recording_layers() as layers, closing(segmenter_for(model, choice, shape)) as segmenter:
         encoded = cycle(map(segmenter.encoding.apply, stored))
-        strips = -(-lines // segmenter.strip)
-        for _ in range(strips):
+        end = time.monotonic() + min(seconds, _MAX_SECONDS)
+        lines = 0
+        while lines <= _LOOKAHEADS * segmenter.lookahead or time.monotonic() < end:
             segmenter.push(np.stack(list(islice(encoded, segmenter.strip))))
+            lines += segmenter.strip
         segmenter.finish()
     total = sum(layer.seconds for layer in layers)
     return [
         {
             "name": printable(layer.name),
             "kind": printable(layer.kind),
-            "ms_per_line": 1000 * layer.seconds / (strips * segmenter.strip),
+            "ms_per_line": 1000 * layer.seconds / lines,
             "share": layer.seconds / total,
         }
         for layer in layers

@@ -16,7 +16,7 @@ needs_engine = pytest.mark.skipif(not instruction_sets(), reason="installed with
 @pytest.mark.parametrize(("mode", "strip"), [("tiles", None), ("continuous", 8)])
 def test_the_native_engine_names_and_times_every_layer(tiny_model, tmp_path, mode, strip):
     load = Load(open_model(tiny_model), tmp_path, 32)
-    layers = time_layers(load, Case("native", "int8", mode, 32, strip, 1), 20)
+    layers = time_layers(load, Case("native", "int8", mode, 32, strip, 1), 0)
     assert (layers[0]["name"], layers[0]["kind"]) == ("layer 1: 6 to 8 channels", "conv 3x3")
     assert layers[-1]["name"] == f"layer {len(layers)}: 8 to 3 channels"
     pool = next(layer for layer in layers if layer["kind"] == "max_pool")
@@ -27,11 +27,18 @@ def test_the_native_engine_names_and_times_every_layer(tiny_model, tmp_path, mod
 @needs_engine
 def test_times_are_divided_by_the_lines_that_ran(tiny_model, tmp_path, monkeypatch):
     measure = Engine.layer_seconds
-    seconds = [0.096, 0, 0.032]
+    seconds = [0.192, 0, 0.064]
     monkeypatch.setattr(Engine, "layer_seconds", lambda e: seconds + [0] * (len(measure(e)) - 3))
     load = Load(open_model(tiny_model), tmp_path, 32)
-    layers = time_layers(load, Case("native", "int8", "tiles", 32, None, 1), 20)  # two tiles high
+    layers = time_layers(load, Case("native", "int8", "tiles", 32, None, 1), 0)  # 64 lines
     assert [(layer["ms_per_line"], layer["share"]) for layer in layers] == [(3, 0.75), (1, 0.25)]
+
+
+@pytest.mark.parametrize("backend", ["openvino", "onnxruntime"])
+def test_a_library_reports_its_own_layers(tiny_model, tmp_path, backend):
+    load = Load(open_model(tiny_model), tmp_path, 16)
+    layers = time_layers(load, Case(backend, "int8", "tiles", 16, None, 1), 0)
+    assert sum("Conv" in layer["kind"] for layer in layers) >= 10
 
 
 def test_the_terminal_shows_the_slowest_layers_and_sums_the_rest():
