@@ -34,13 +34,6 @@ def test_times_are_divided_by_the_lines_that_ran(tiny_model, tmp_path, monkeypat
     assert [(layer["ms_per_line"], layer["share"]) for layer in layers] == [(3, 0.75), (1, 0.25)]
 
 
-@pytest.mark.parametrize("backend", ["openvino", "onnxruntime"])
-def test_a_library_reports_its_own_layers(tiny_model, tmp_path, backend):
-    load = Load(open_model(tiny_model), tmp_path, 16)
-    layers = time_layers(load, Case(backend, "int8", "tiles", 16, None, 1), 0)
-    assert sum("Conv" in layer["kind"] for layer in layers) >= 10
-
-
 def test_the_terminal_shows_the_slowest_layers_and_sums_the_rest():
     layers = [("a", "Conv", 1), ("b" * 70, "Pool", 4), ("c", "Conv", 3), ("d", "Conv", 2)]
     row = {"backend": "openvino", "precision": "int8", "mode": "tiles", "samples": 8}

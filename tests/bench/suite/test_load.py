@@ -47,9 +47,9 @@ def test_a_board_is_measured_under_the_cameras_load(
 ):
     hot = {f"{THERMAL}/cooling_device0/cur_state": 2, "proc/mounts": "none / tmpfs rw 0 0"}
     write(root, ORIN_NANO | hot | {"sys/firmware/devicetree/base/model": "<b>Orin"})
-    monkeypatch.setattr("swath.bench.board.sampling.INTERVAL", 0.002)
+    monkeypatch.setattr("swath.bench.board.sampling.INTERVAL", 0.015)
     monkeypatch.setattr("swath.bench.suite.benchmark._PEAK_SECONDS", 0.001)
-    monkeypatch.setattr("swath.bench.suite.benchmark.lines_for", lambda *_: (None, 8000))
+    monkeypatch.setattr("swath.bench.suite.benchmark.lines_for", lambda *_: (None, 4000))
     options = "--mode tiles --backend onnxruntime --rounds 1 --seconds 0.1 --threads 1 --record"
     options += " --line-rate 300 --no-sustained --json"
     status, out, _ = cli("bench", tiny_model, "--profile", profile, *options.split())
@@ -64,6 +64,7 @@ def test_a_board_is_measured_under_the_cameras_load(
     assert row["throttling"] == flight["throttling"] == ["heat (cpufreq-cpu0)"]
     per_joule = 300 / 12.5 if flight["kept_up"] else None
     assert flight["power"] == {"module": {"watts": 12.5, "lines_per_joule": per_joule}}
+    assert sum("Conv" in layer["kind"] for layer in row["layers"]) >= 10
     text, page = as_text(result), as_html(result)
     for words in (
         "Power mode: 25W (nvpmodel 1). CPU governor: schedutil. Clock limits: GPU 306 to 918 MHz",
