@@ -21,7 +21,7 @@ _LOOKAHEADS = 4  # so that draining the look-ahead at the end is a small part of
 
 
 def time_layers(load: Load, case: Case, seconds: float) -> list[dict[str, Any]]:
-    """Give the layers in the order in which they ran, or none if the backend reports no times."""
+    """Give each layer that took time. The list is empty if the backend reports no times."""
     model = load.model
     stored = pattern(model, load.folder, load.samples).swapaxes(1, 2)
     shape = FlightShape(case.samples, case.strip, threads=case.threads)

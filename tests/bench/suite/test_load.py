@@ -1,7 +1,7 @@
 """The camera that the benchmark plays, and the figures that it takes under that load."""
 
 import json
-import time
+import threading
 
 import numpy as np
 import pytest
@@ -137,10 +137,12 @@ def test_a_disk_that_trails_the_recording_is_not_keeping_up(tiny_model, tmp_path
 def test_a_disk_that_loses_lines_is_a_result_and_not_an_error(tiny_model, tmp_path, monkeypatch):
     load = open_load(open_model(tiny_model), tmp_path, SAMPLES, record=True)
     monkeypatch.setattr("swath.runtime.pipeline.intake.RECORDING_BYTES", 0)
-    store = Recorder._store
-    monkeypatch.setattr(Recorder, "_store", lambda *args: time.sleep(0.02) or store(*args))
+    store, pushed = Recorder._store, threading.Event()  # the disk stalls until the last line
+    monkeypatch.setattr(Recorder, "_store", lambda *args: pushed.wait(60) and store(*args))
+    monkeypatch.setattr("swath.bench.suite.paced.committed_lines", lambda *_: pushed.set() or 400)
     flight = fly(load, CASE, 8000, 0.05, Sensors())
-    assert flight["lines_recorded"] < flight["lines"] and flight["recorded_lines_per_second"] < 800
+    assert flight["lines_recorded"] < flight["lines"] == 400
+    assert 0 < flight["recorded_lines_per_second"] < flight["lines_recorded"] / 0.049
     assert flight["recording_kept_up"] is flight["kept_up"] is False
 
 
