@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, Model
-from ...runtime.backends import CPU_NAMES
+from ...runtime.backends.catalogue import BY_NAME
 from ...runtime.selection.flight_shape import FlightShape
 from ...runtime.selection.trusted import trusted_choice
 
@@ -22,7 +22,7 @@ class Case:
 
     @property
     def on_cpu(self) -> bool:
-        return self.backend in CPU_NAMES
+        return not BY_NAME[self.backend].on_gpu
 
 
 def sweep(
