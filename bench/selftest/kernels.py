@@ -1,7 +1,8 @@
 """The selftest's kernels: native ingest and the CUDA operators, each against NumPy."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -11,14 +12,17 @@ from ...cpp_ext.gpu import cases
 from ...cpp_ext.gpu import device as gpu
 from ...cpp_ext.gpu.ingest import CudaIngest, ingest_call
 from ...cpp_ext.gpu.kernels import Array, Call, Kernels
-from ...cpp_ext.gpu.plugins import find_plugins
+from ...cpp_ext.gpu.plugins import find_kernels
 from ...cpp_ext.gpu.reference import ERROR_BUDGET, expected, relative_error
 from ...cpp_ext.ingest.native import NativeIngest, native_kernels
 from ...cpp_ext.ingest.plan import Counts, Ingest, IngestPlan
 from ...cpp_ext.ingest.reference import NumpyIngest
 from .checks import Outcome, Trial, skipped
 
+GROUP = "CUDA kernels"
 _REPEATS = 50
+_COPY_BYTES = 128 << 20  # with its target, more than a GPU's cache holds
+_COPY_REPEATS = 10
 IngestCase = Callable[[], tuple[IngestPlan, Array]]
 
 
@@ -31,44 +35,80 @@ def kernel_trials() -> Iterator[Trial]:
                 native = partial(NativeIngest, kernel=kernel)
                 yield Trial("CPU kernels", f"{name} ({kernel})", partial(_ingest, scene, native))
     if isinstance(device := gpu.find_gpu(), str):
-        yield skipped("CUDA kernels", "all", device)
-    elif library := find_plugins():
-        yield from _cuda_trials(library)
+        yield skipped(GROUP, "all", device)
+    elif library := find_kernels():
+        yield from CudaTrials(library)
     else:
-        yield skipped("CUDA kernels", "all", "they are not compiled. Run: swath plugins")
+        yield skipped(GROUP, "all", "they are not compiled. Run: swath plugins")
 
 
-def _cuda_trials(library: Path) -> Iterator[Trial]:
-    for name, case in (cases.AWKWARD | cases.TYPICAL).items():
-        for form in cases.FORMS:
-            run = partial(_operator, library, case, form, name in cases.TYPICAL)
-            yield Trial("CUDA kernels", f"{name} ({form})", run)
-    for name, scene in (cases.AWKWARD_INGEST | cases.TYPICAL_INGEST).items():
-        yield Trial(
-            "CUDA kernels",
-            name,
-            partial(_cuda_ingest, library, scene, name in cases.TYPICAL_INGEST),
+class CudaTrials:
+    """Every case of every CUDA operator in each type and layout. The typical cases are timed."""
+
+    def __init__(self, library: Path, guarded: bool = True) -> None:
+        # Loaded by the first trial, so that a broken library fails checks and not the caller.
+        self._kernels = functools.cache(partial(Kernels, library, guarded))
+        self._bandwidth = functools.cache(
+            lambda: self._kernels().copy_bandwidth(_COPY_BYTES, _COPY_REPEATS)
         )
+        self._wanted: dict[tuple[object, ...], Array] = {}
 
+    def __iter__(self) -> Iterator[Trial]:
+        yield from self.awkward()
+        yield Trial(GROUP, "copy bandwidth", self._copy)
+        yield from self._trials(cases.TYPICAL, cases.TYPICAL_INGEST, timed=True)
 
-def _operator(library: Path, case: cases.Case, form: str, timed: bool) -> Outcome:
-    kernels, call = Kernels(library), cases.in_form(case, form)
-    error, budget = relative_error(kernels.run(call), expected(call)), ERROR_BUDGET[call.dtype]
-    figures = {"error": error} if math.isfinite(error) else {}
-    outcome = error <= budget, f"error {error:.1e} (at most {budget:.0e})", figures
-    return _with_time(outcome, kernels, call) if timed else outcome
+    def awkward(self) -> Iterator[Trial]:
+        """Yield the small cases alone."""
+        return self._trials(cases.AWKWARD, cases.AWKWARD_INGEST, timed=False)
 
+    def _trials(
+        self, operators: Mapping[str, cases.Case], scenes: Mapping[str, IngestCase], timed: bool
+    ) -> Iterator[Trial]:
+        for name, case in operators.items():
+            for form in cases.forms_of(case):
+                yield Trial(GROUP, f"{name} ({form})", partial(self._operator, case, form, timed))
+        for name, scene in scenes.items():
+            yield Trial(GROUP, name, partial(self._ingest, scene, timed))
 
-def _cuda_ingest(library: Path, scene: IngestCase, timed: bool) -> Outcome:
-    kernels = Kernels(library)
-    outcome = _ingest(scene, partial(CudaIngest, kernels=kernels))
-    return _with_time(outcome, kernels, ingest_call(*scene())) if timed else outcome
+    def _copy(self) -> Outcome:
+        rate = self._bandwidth() / 1e9
+        return True, f"{rate:.1f} GB/s, read and written", {"gigabytes_per_second": rate}
 
+    def _operator(self, case: cases.Case, form: str, timed: bool) -> Outcome:
+        call = cases.in_form(case, form)
+        result = self._kernels().run(call)
+        # NumPy's answer is slow to get, and serves the next forms, which differ only in layout.
+        key = case, *cases.sides(form)[0]
+        if key not in self._wanted:
+            self._wanted = {key: expected(call)}
+        error = relative_error(result, self._wanted[key])
+        budget = ERROR_BUDGET[call.dtype]
+        figures = {"error": error} if math.isfinite(error) else {}
+        outcome = error <= budget, f"error {error:.1e} (at most {budget:.0e})", figures
+        return self._with_time(outcome, call, result) if timed else outcome
 
-def _with_time(outcome: Outcome, kernels: Kernels, call: Call) -> Outcome:
-    passed, detail, figures = outcome
-    milliseconds = 1000 * kernels.seconds(call, _REPEATS)
-    return passed, f"{detail}, {milliseconds:.3f} ms", figures | {"milliseconds": milliseconds}
+    def _ingest(self, scene: IngestCase, timed: bool) -> Outcome:
+        outcome = _ingest(scene, partial(CudaIngest, kernels=self._kernels()))
+        if not timed:
+            return outcome
+        call = ingest_call(*scene())
+        return self._with_time(outcome, call, self._kernels().run(call))
+
+    def _with_time(self, outcome: Outcome, call: Call, result: Array) -> Outcome:
+        """The rate counts each input and the result once, which is the least a kernel can move."""
+        passed, detail, figures = outcome
+        seconds = self._kernels().seconds(call, _REPEATS)
+        size = sum(array.nbytes for array in (*call.inputs, result))
+        share = size / seconds / self._bandwidth()
+        timing = {
+            "milliseconds": 1000 * seconds,
+            "bytes": size,
+            "gigabytes_per_second": size / seconds / 1e9,
+            "share_of_copy_bandwidth": share,
+        }
+        detail += f", {1000 * seconds:.3f} ms, {share:.0%} of the copy bandwidth"
+        return passed, detail, figures | timing
 
 
 def ingested(ingest: Ingest, raw: Array) -> tuple[Counts, Array, Array]:

@@ -102,7 +102,7 @@ cudaError_t with_types(Type feature, Type result, Typed typed) {
   return result == kInt8 ? typed(0.0f, int8_t{}) : typed(0.0f, 0.0f);
 }
 
-inline Layout like(int input) { return {{{input, 0}, {input, 1}, {input, 2}, {input, 3}}}; }
+inline Shape like(int input) { return {{{input, 0}, {input, 1}, {input, 2}, {input, 3}}}; }
 
 inline size_t no_workspace(const Call&) { return 0; }
 

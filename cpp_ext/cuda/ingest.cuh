@@ -226,7 +226,7 @@ const Operator kOperator = {
     "*fiiiff*",
     false,
     {},
-    [](const double*) { return Layout{{{kRaw, 0}, {kRaw, 2}, {kBands, 0}, {-1, 1}}}; },
+    [](const double*) { return Shape{{{kRaw, 0}, {kRaw, 2}, {kBands, 0}, {-1, 1}}}; },
     fault,
     no_workspace,
     launch_any,

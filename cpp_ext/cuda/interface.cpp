@@ -34,10 +34,10 @@ SWATH_EXPORT const char* swath_cuda_settings(const char* name, const char** name
 SWATH_EXPORT const char* swath_cuda_prepare(const char* name, Call* call, size_t* workspace) {
   const Operator& op = *find_operator(name);
   if (auto fault = check(op, *call)) return fault;
-  const Layout layout = op.layout(call->settings);
+  const Shape shape = op.shape(call->settings);
   call->output.rank = kMaxRank;
   for (int axis = 0; axis < kMaxRank; ++axis) {
-    const auto [input, value, divisor] = layout.dims[axis];
+    const auto [input, value, divisor] = shape.dims[axis];
     call->output.dims[axis] = input < 0 ? value : call->inputs[input].dims[value] / divisor;
   }
   *workspace = op.workspace(*call);

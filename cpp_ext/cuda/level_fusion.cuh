@@ -3,7 +3,7 @@
 // Each input is read once: it waits in registers for its score, and the softmax is a running one.
 #pragma once
 
-#include "common.cuh"
+#include "layouts.cuh"
 
 namespace swath::level_fusion {
 
@@ -98,14 +98,118 @@ __global__ void __launch_bounds__(kThreads, 2)
   }
 }
 
+template <class T>
+struct Maps {
+  Map<T> maps[kMaxLevels];
+  int height[kMaxLevels], width[kMaxLevels];
+  int count;
+  const float *weight, *bias, *steps;
+  bool whole_groups;  // whether each group's weights are all there, and aligned for loads of four
+};
+
+// A level's score from one group of channels.
+template <int N>
+__device__ __forceinline__ float weighted(const float* __restrict__ weight, const float (&values)[N],
+                                          int count, bool whole_groups) {
+  float score = 0;
+  if (whole_groups) {
+#pragma unroll
+    for (int first = 0; first < N; first += 4) {
+      float four[4];
+      load(weight + first, four);
+#pragma unroll
+      for (int k = 0; k < 4; ++k) score += four[k] * values[first + k];
+    }
+    return score;
+  }
+#pragma unroll
+  for (int k = 0; k < N; ++k)
+    if (k < count) score += weight[k] * values[k];
+  return score;
+}
+
+// `fuse` where either side is vectorised. A thread holds one group of channels of one pixel, and a
+// block all the groups of `pixels` pixels.
+template <class T, class U, bool Vectorised>
+__global__ void __launch_bounds__(kMaxChannels / kGroup<T>, kGroup<T> == 16 ? 3 : 2)
+    fuse_groups(const __grid_constant__ Maps<T> levels, Walk walk, int pixels, int height, int width,
+                float gain, Map<U> y) {
+  constexpr int N = kGroup<T>;
+  __shared__ float partial[2][kMaxChannels / N];  // levels take turns, as in `fuse`
+  const int group = walk.group(threadIdx.x, pixels), own = walk.pixel(threadIdx.x, pixels);
+  const int channel = group * N, at = blockIdx.x * pixels + own, groups = (y.channels + N - 1) / N;
+  // Threads past the end repeat the last pixel, as all must reach the barrier.
+  const int row = min(at, y.plane - 1) / width, column = min(at, y.plane - 1) % width;
+  float fused[N] = {}, highest = -INFINITY, total = 0;
+
+  for (int level = 0; level < levels.count; ++level) {
+    const int rows = levels.height[level], columns = levels.width[level];
+    const float step = levels.steps ? levels.steps[level] : 1.0f;
+    float values[N] = {};
+    if (group < groups) {
+      const int from = row * rows / height * columns + column * columns / width;
+      levels.maps[level].template read<Vectorised>(blockIdx.y, channel, from, values);
+      partial[level % 2][group * pixels + own] =
+          step * weighted(levels.weight + level * y.channels + channel, values,
+                          y.channels - channel, levels.whole_groups);
+    }
+    __syncthreads();
+    float whole = levels.bias[level];
+#pragma unroll 4
+    for (int other = 0; other < groups; ++other) whole += partial[level % 2][other * pixels + own];
+    const float top = fmaxf(highest, whole);
+    const float keep = expf(highest - top), share = expf(whole - top), part = share * step;
+    highest = top;
+    total = total * keep + share;
+#pragma unroll
+    for (int k = 0; k < N; ++k) fused[k] = fused[k] * keep + values[k] * part;
+  }
+
+  if (at >= y.plane || channel >= y.padded) return;
+  const float inverse = gain / total;
+#pragma unroll
+  for (int k = 0; k < N; ++k) fused[k] *= inverse;
+  y.write(blockIdx.y, channel, at, fused);
+}
+
+// The second row of the bias, which only INT8 levels have.
+inline const float* steps_of(const Call& call) {
+  const int count = call.count - kFirstLevel;
+  return call.inputs[kBias].size() > count ? call.inputs[kBias].as<float>() + count : nullptr;
+}
+
+template <class T, class U, bool Vectorised>
+cudaError_t launch_groups(const Call& call) {
+  const Tensor &weight = call.inputs[kWeight], &y = call.output;
+  Maps<T> levels{};
+  levels.count = call.count - kFirstLevel;
+  levels.weight = weight.as<float>();
+  levels.bias = call.inputs[kBias].as<float>();
+  levels.steps = steps_of(call);
+  levels.whole_groups =
+      y.dims[1] % kGroup<T> == 0 && reinterpret_cast<uintptr_t>(weight.data) % 16 == 0;
+  for (int level = 0; level < levels.count; ++level) {
+    const Tensor& x = call.inputs[kFirstLevel + level];
+    levels.maps[level] = Map<T>(x);
+    levels.height[level] = x.dims[2];
+    levels.width[level] = x.dims[3];
+  }
+  const Walk walk(call.inputs[kFirstLevel], y, kGroup<T>);
+  const int groups = walk.stacks * walk.abreast, pixels = std::max(1, kThreads / groups);
+  const int height = y.dims[2], width = y.dims[3];
+  return launch(fuse_groups<T, U, Vectorised>, dim3(ceil_div(y.plane(), pixels), y.dims[0]),
+                groups * pixels, call.stream, levels, walk, pixels, height, width,
+                per_step(call.settings[kOutputScale]), Map<U>(y));
+}
+
 template <class T, class U>
-cudaError_t launch_typed(const Call& call) {
+cudaError_t launch_linear(const Call& call) {
   const Tensor& y = call.output;
   const int channels = y.dims[1], height = y.dims[2], width = y.dims[3];
   Levels<T> levels{};
   levels.count = call.count - kFirstLevel;
   const float* bias = call.inputs[kBias].as<float>();
-  if (call.inputs[kBias].size() > levels.count) levels.steps = bias + levels.count;
+  levels.steps = steps_of(call);
   for (int level = 0; level < levels.count; ++level) {
     const Tensor& x = call.inputs[kFirstLevel + level];
     levels.data[level] = x.as<T>();
@@ -120,6 +224,13 @@ cudaError_t launch_typed(const Call& call) {
                 dim3(lanes, slices), call.stream, levels, call.inputs[kWeight].as<float>(), bias,
                 channels, height, width, packs<U>(y, kPair),
                 per_step(call.settings[kOutputScale]), y.as<U>());
+}
+
+template <class T, class U>
+cudaError_t launch_typed(const Call& call) {
+  return by_layouts<T, U>(
+      call.inputs[kFirstLevel], call.output, [&] { return launch_linear<T, U>(call); },
+      [&](auto vectorised) { return launch_groups<T, U, decltype(vectorised)::value>(call); });
 }
 
 inline const char* fault(const Call& call) {

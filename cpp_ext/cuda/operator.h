@@ -17,15 +17,30 @@ constexpr char kOutputScaleName[] = "output_scale";
 // In the order of TYPES in kernels.py.
 enum Type : int32_t { kFloat32, kFloat16, kInt32, kUint8, kInt8, kUint16, kInt16 };
 
-// Dense and row-major, in device memory. Axes past `rank` have size 1.
+// TensorRT's layouts, in the order of LAYOUTS in layouts.py. As C arrays they are [N][C][H][W],
+// [N][ceil(C / 32)][H][W][32] and [N][H][W][ceil(C / 8) * 8].
+enum Layout : int32_t { kLinear, kChw32, kHwc8 };
+
+// Whether features of this type may have this layout: the one that its convolutions use, or NCHW.
+inline bool goes_with(Layout layout, Type type) {
+  return layout == kLinear || (layout == kChw32 && type == kInt8) ||
+         (layout == kHwc8 && type == kFloat16);
+}
+
+// Dense, in device memory. `dims` leave out the layout's padding. Axes past `rank` have size 1.
 struct Tensor {
   void* data;
   Type type;
   int32_t rank;
   int64_t dims[kMaxRank];
+  Layout layout;
 
   int64_t size() const { return dims[0] * dims[1] * dims[2] * dims[3]; }
   int64_t plane() const { return dims[2] * dims[3]; }
+  int64_t padded_channels() const {
+    const int64_t vector = layout == kChw32 ? 32 : layout == kHwc8 ? 8 : 1;
+    return (dims[1] + vector - 1) / vector * vector;
+  }
   template <class T>
   T* as() const { return static_cast<T*>(data); }
 };
@@ -55,7 +70,7 @@ struct Extent {
   int divisor = 1;
 };
 
-struct Layout {
+struct Shape {
   Extent dims[kMaxRank];
 };
 
@@ -67,7 +82,7 @@ struct Operator {
   // Whether the last input repeats, once for each pyramid level.
   bool pyramid;
   Setting settings[kMaxSettings];  // ends at the first without a name
-  Layout (*layout)(const double* settings);
+  Shape (*shape)(const double* settings);
   // Null if the inputs' shapes fit each other, else what is wrong.
   const char* (*fault)(const Call&);
   // Bytes of scratch memory. It never falls when an input grows.

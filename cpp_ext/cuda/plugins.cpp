@@ -36,8 +36,20 @@ Type own_type(DataType type) {
   return type == DataType::kHALF ? kFloat16 : type == DataType::kINT32 ? kInt32 : kFloat32;
 }
 
-Tensor tensor(const Dims& dims, DataType type, const void* data) {
-  Tensor result = {const_cast<void*>(data), own_type(type), dims.nbDims, {1, 1, 1, 1}};
+Layout own_layout(TensorFormat format) {
+  if (format == TensorFormat::kCHW32) return kChw32;
+  return format == TensorFormat::kHWC8 ? kHwc8 : kLinear;
+}
+
+bool takes_format(const PluginTensorDesc& feature) {
+  const Layout layout = own_layout(feature.format);
+  if (layout == kLinear) return feature.format == TensorFormat::kLINEAR;
+  return goes_with(layout, own_type(feature.type));
+}
+
+Tensor tensor(const Dims& dims, const PluginTensorDesc& desc, const void* data) {
+  Tensor result = {const_cast<void*>(data), own_type(desc.type), dims.nbDims, {1, 1, 1, 1},
+                   own_layout(desc.format)};
   std::copy_n(dims.d, std::clamp(dims.nbDims, 0, kMaxRank), result.dims);
   return result;
 }
@@ -125,10 +137,10 @@ class Plugin final : public IPluginV3,
 
   int32_t getOutputShapes(const DimsExprs* inputs, int32_t count, const DimsExprs*, int32_t,
                           DimsExprs* outputs, int32_t, IExprBuilder& builder) noexcept override {
-    const Layout layout = op_.layout(settings_);
+    const Shape shape = op_.shape(settings_);
     outputs[0].nbDims = kMaxRank;
     for (int axis = 0; axis < kMaxRank; ++axis) {
-      const auto [input, value, divisor] = layout.dims[axis];
+      const auto [input, value, divisor] = shape.dims[axis];
       if (input >= count || (input >= 0 && value >= inputs[input].nbDims))
         return report(op_, "an input is missing or has too few axes");
       outputs[0].d[axis] = input < 0 ? builder.constant(value) : inputs[input].d[value];
@@ -140,14 +152,17 @@ class Plugin final : public IPluginV3,
   }
 
   // May look only at positions up to `position`: TensorRT has not chosen the later ones yet.
+  // The result's layout is free of the features', so that neither side needs a reformat. That makes
+  // at most ten combinations, of the hundred that TensorRT will time.
   bool supportsFormatCombination(int32_t position, const DynamicPluginTensorDesc* all,
                                  int32_t count, int32_t) noexcept override {
     const PluginTensorDesc& desc = all[position].desc;
-    if (desc.format != TensorFormat::kLINEAR || !takes_inputs(op_, count)) return false;
+    if (!takes_inputs(op_, count) || !takes_format(desc)) return false;
     if (position >= count) return desc.type == result_of(all[first_feature()].desc.type);
     const char kind = input_kind(op_, position);
     if (kind != 'T') return desc.type == (kind == 'i' ? DataType::kINT32 : DataType::kFLOAT);
-    if (position > first_feature()) return desc.type == all[first_feature()].desc.type;
+    const PluginTensorDesc& first = all[first_feature()].desc;
+    if (position > first_feature()) return desc.type == first.type && desc.format == first.format;
     if (desc.type == DataType::kHALF) return result_of(desc.type) == desc.type;
     return desc.type == DataType::kFLOAT || desc.type == DataType::kINT8;
   }
@@ -157,7 +172,7 @@ class Plugin final : public IPluginV3,
     if (check_count(count)) return 0;
     Tensor largest[kMaxInputs];
     for (int index = 0; index < count; ++index)
-      largest[index] = tensor(inputs[index].max, inputs[index].desc.type, nullptr);
+      largest[index] = tensor(inputs[index].max, inputs[index].desc, nullptr);
     return op_.workspace({settings_, largest, count, {}, nullptr, nullptr});
   }
 
@@ -174,8 +189,8 @@ class Plugin final : public IPluginV3,
                   cudaStream_t stream) noexcept override {
     Tensor given[kMaxInputs];
     for (int index = 0; index < count_; ++index)
-      given[index] = tensor(input_descs[index].dims, input_descs[index].type, inputs[index]);
-    const Tensor output = tensor(output_descs[0].dims, output_descs[0].type, outputs[0]);
+      given[index] = tensor(input_descs[index].dims, input_descs[index], inputs[index]);
+    const Tensor output = tensor(output_descs[0].dims, output_descs[0], outputs[0]);
     return report(op_, run(op_, {settings_, given, count_, output, workspace, stream}));
   }
 

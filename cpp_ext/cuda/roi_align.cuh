@@ -3,7 +3,7 @@
 // of range, or with a corner that is not a number or is absurdly far off, gives zeros.
 #pragma once
 
-#include "common.cuh"
+#include "layouts.cuh"
 
 namespace swath::roi_align {
 
@@ -11,14 +11,17 @@ enum Input { kBoxes, kImage, kLevel, kScales, kFirstLevel };
 enum Field { kHeight, kWidth, kSampling, kAligned, kInputScale, kOutputScale };
 
 constexpr int kThreads = 256;
-constexpr int kHeld = 8;  // channels a thread: they share the work of placing each sample
 constexpr float kFarthest = 1 << 22;
+
+// The channels that a thread takes. They share the work of placing each sample.
+template <class T, bool Vectorised>
+constexpr int kHeld = Vectorised ? kGroup<T> : 8;
 
 template <class T>
 struct Levels {
-  const T* data[kMaxLevels];
+  Map<T> maps[kMaxLevels];
   int height[kMaxLevels], width[kMaxLevels];
-  int count, images, channels;
+  int count, images;
 };
 
 struct Grid {
@@ -61,18 +64,17 @@ struct Between {
   }
 };
 
-// blockIdx.x is the box. Neighbouring threads take neighbouring bins, so that their reads fall in
-// the same cache lines and their writes coalesce.
-template <class T, class U>
-__global__ void __launch_bounds__(kThreads)
+// blockIdx.x is the box. Neighbouring threads take neighbouring groups of channels and then
+// neighbouring bins, so that their reads fall in the same cache lines and their writes coalesce.
+template <class T, class U, bool Vectorised>
+__global__ void __launch_bounds__(kThreads, 3)
     align(const __grid_constant__ Levels<T> levels, const float* __restrict__ boxes,
           const int* __restrict__ box_image, const int* __restrict__ box_level,
-          const float* __restrict__ scales, Grid grid, float gain, U* __restrict__ y) {
-  const int box = blockIdx.x, bins = grid.height * grid.width;
-  const int index = blockIdx.y * kThreads + threadIdx.x;
-  const int bin = index % bins, channel = index / bins * kHeld;
-  const int held = min(kHeld, levels.channels - channel);
-  if (held <= 0) return;
+          const float* __restrict__ scales, Grid grid, Walk walk, float gain, Map<U> y) {
+  constexpr int N = kHeld<T, Vectorised>;
+  const int box = blockIdx.x, index = blockIdx.y * kThreads + threadIdx.x;
+  const int channel = walk.group(index, y.plane) * N, bin = walk.pixel(index, y.plane);
+  if (channel >= y.padded) return;
 
   const int image = box_image[box], level = box_level[box];
   bool real = image >= 0 && image < levels.images && level >= 0 && level < levels.count;
@@ -85,38 +87,37 @@ __global__ void __launch_bounds__(kThreads)
     real = real && fabsf(corners[k]) < kFarthest;
   }
 
-  float sums[kHeld] = {}, weight = 0;
-  if (real) {
-    const int height = levels.height[level], width = levels.width[level], plane = height * width;
-    const T* x =
-        levels.data[level] + (static_cast<int64_t>(image) * levels.channels + channel) * plane;
+  float sums[N] = {}, weight = 0;
+  if (real && channel < y.channels) {
+    const int height = levels.height[level], width = levels.width[level];
+    const Map<T> x = levels.maps[level];
     const Samples down(corners[1], corners[3], bin / grid.width, grid.height, height, grid);
     const Samples across(corners[0], corners[2], bin % grid.width, grid.width, width, grid);
     weight = gain / fmaxf(static_cast<float>(down.count) * across.count, 1.0f);
     for (int i = down.begin; i < down.end; ++i) {
       if (down.at(i) < -1 || down.at(i) > height) continue;
       const Between row(down.at(i), height);
+#pragma unroll 1
       for (int j = across.begin; j < across.end; ++j) {
         if (across.at(j) < -1 || across.at(j) > width) continue;
         const Between column(across.at(j), width);
         const float right = column.share, left = 1 - right, below = row.share, above = 1 - below;
+        const auto add = [&](int pixel, float share) {
+          float values[N];
+          x.template read<Vectorised>(image, channel, pixel, values);
 #pragma unroll
-        for (int k = 0; k < kHeld; ++k) {
-          // A short last group repeats its last channel: no branch stands between the loads.
-          const T* upper = x + min(k, held - 1) * plane + row.low * width;
-          const T* lower = upper + (row.high - row.low) * width;
-          sums[k] += above * left * static_cast<float>(upper[column.low]) +
-                     above * right * static_cast<float>(upper[column.high]) +
-                     below * left * static_cast<float>(lower[column.low]) +
-                     below * right * static_cast<float>(lower[column.high]);
-        }
+          for (int k = 0; k < N; ++k) sums[k] += share * values[k];
+        };
+        add(row.low * width + column.low, above * left);
+        add(row.low * width + column.high, above * right);
+        add(row.high * width + column.low, below * left);
+        add(row.high * width + column.high, below * right);
       }
     }
   }
-  y += (static_cast<int64_t>(box) * levels.channels + channel) * bins + bin;
 #pragma unroll
-  for (int k = 0; k < kHeld; ++k)
-    if (k < held) y[k * bins] = stored<U>(sums[k] * weight);
+  for (int k = 0; k < N; ++k) sums[k] *= weight;
+  y.write(box, channel, bin, sums);
 }
 
 template <class T, class U>
@@ -125,19 +126,23 @@ cudaError_t launch_typed(const Call& call) {
   Levels<T> levels{};
   levels.count = call.count - kFirstLevel;
   levels.images = in[kFirstLevel].dims[0];
-  levels.channels = in[kFirstLevel].dims[1];
   for (int level = 0; level < levels.count; ++level) {
-    levels.data[level] = in[kFirstLevel + level].as<T>();
+    levels.maps[level] = Map<T>(in[kFirstLevel + level]);
     levels.height[level] = in[kFirstLevel + level].dims[2];
     levels.width[level] = in[kFirstLevel + level].dims[3];
   }
   const Grid grid = {call.setting(kHeight), call.setting(kWidth), call.setting(kSampling),
                      call.setting(kAligned) != 0};
-  const int64_t threads = ceil_div(levels.channels, kHeld) * call.output.plane();
   const float gain = call.settings[kInputScale] * per_step(call.settings[kOutputScale]);
-  return launch(align<T, U>, dim3(in[kBoxes].dims[0], ceil_div(threads, kThreads)), kThreads,
-                call.stream, levels, in[kBoxes].as<float>(), in[kImage].as<int>(),
-                in[kLevel].as<int>(), in[kScales].as<float>(), grid, gain, call.output.as<U>());
+  return with_layout<T>(in[kFirstLevel], [&](auto vectorised) {
+    constexpr bool kVectorised = decltype(vectorised)::value;
+    const Walk walk(in[kFirstLevel], call.output, kHeld<T, kVectorised>);
+    const int64_t threads = walk.stacks * walk.abreast * call.output.plane();
+    return launch(align<T, U, kVectorised>, dim3(in[kBoxes].dims[0], ceil_div(threads, kThreads)),
+                  kThreads, call.stream, levels, in[kBoxes].as<float>(), in[kImage].as<int>(),
+                  in[kLevel].as<int>(), in[kScales].as<float>(), grid, walk, gain,
+                  Map<U>(call.output));
+  });
 }
 
 inline const char* fault(const Call& call) {
@@ -152,7 +157,7 @@ inline const char* fault(const Call& call) {
   return nullptr;
 }
 
-inline Layout layout(const double* settings) {
+inline Shape shape(const double* settings) {
   const int height = settings[kHeight], width = settings[kWidth];
   return {{{kBoxes, 0}, {kFirstLevel, 1}, {-1, height}, {-1, width}}};
 }
@@ -167,7 +172,7 @@ const Operator kOperator = {
      {"aligned", true, 1, 0, 1},
      kInputScaleSetting,
      kOutputScaleSetting},
-    layout,
+    shape,
     fault,
     no_workspace,
     [](const Call& call) {

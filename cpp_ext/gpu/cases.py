@@ -69,15 +69,47 @@ def roi_align(count: int, channels: int, sizes: Sizes, dtype: str, **settings: f
     return Call("SwathRoiAlign", inputs + _pyramid(2, channels, sizes, dtype), settings, dtype)
 
 
-FORMS = ("float32", "float16", "int8", "int8 to float32", "float32 to int8")
-"""The features' type, and the result's where that differs."""
+LINEAR_FORMS = ("float32", "float16", "int8", "int8 to float32", "float32 to int8")
+VECTORISED_FORMS = (
+    "float16 hwc8",
+    "float16 hwc8 to float16",
+    "float16 to float16 hwc8",
+    "int8 chw32",
+    "int8 chw32 to int8",
+    "int8 to int8 chw32",
+    "int8 chw32 to float32",
+    "float32 to int8 chw32",
+)
+FORMS = LINEAR_FORMS + VECTORISED_FORMS
+"""The features' type and layout, and the result's where that differs. Unnamed, it is NCHW."""
+
+
+def sides(form: str) -> tuple[list[str], list[str]]:
+    """Return the types of the features and the result, and then their layouts."""
+    reads, _, writes = form.partition(" to ")
+    words = [[*side.split(), "linear"] for side in (reads, writes or reads)]
+    return [side[0] for side in words], [side[1] for side in words]
+
+
+def forms_of(case: Case) -> list[str]:
+    """Return the forms that a case's operator takes, with those of the same types together."""
+    writes_int8 = getattr(case, "func", None) is not cell_pool
+    forms = [form for form in FORMS if writes_int8 or sides(form)[0][1] != "int8"]
+    return sorted(forms, key=lambda form: sides(form)[0])
 
 
 def in_form(case: Case, form: str) -> Call:
     """A case in one of `FORMS`. The cell pool never writes INT8, and gives FP32 in its place."""
-    reads, writes = form.split()[0], form.split()[-1]
-    if "int8" not in form:
-        return case(form)
+    types, (feature_layout, output_layout) = sides(form)
+    call = _in_types(case, *types)
+    if call.dtype != types[1]:
+        output_layout = "linear"
+    return replace(call, feature_layout=feature_layout, output_layout=output_layout)
+
+
+def _in_types(case: Case, reads: str, writes: str) -> Call:
+    if "int8" not in (reads, writes):
+        return case(reads)
     call = case("float32")
     inputs, settings = list(call.inputs), dict(call.settings)
     places = range(len(inputs))[PLUGIN_FEATURES[call.operator]]
@@ -113,17 +145,21 @@ AWKWARD: dict[str, Case] = {
     "ressu": partial(channel_gate, (2, 6, 13, 21), 4, pools=7, correction=1),
     "deviation, large mean": partial(channel_gate, (1, 4, 24, 24), 3, level=300, pools=4),
     "deviation, epsilon": partial(channel_gate, (1, 4, 3, 8), 3, pools=5, epsilon=0.25),
+    "ressu, three vectors": partial(channel_gate, (2, 75, 5, 7), 4, pools=7),
     "spatial, odd": partial(spatial_gate, (2, 11, 9, 13), 7),
     "spatial, packed": partial(spatial_gate, (1, 9, 20, 26), 7),
     "spatial, smaller than its window": partial(spatial_gate, (1, 3, 2, 1), 7),
     "spatial, deep": partial(spatial_gate, (1, 300, 2, 4), 3),
+    "spatial, whole vectors": partial(spatial_gate, (2, 64, 3, 5), 3),
     "cells, packed": partial(cell_pool, (2, 9, 23, 64), (8, 8)),
     "cells, ragged maximum": partial(cell_pool, (1, 5, 7, 14), (2, 4), maximum=1),
     "cells, odd": partial(cell_pool, (1, 70, 6, 9), (3, 3)),
+    "cells, negative maximum": partial(cell_pool, (2, 40, 20, 21), (1, 2), maximum=1),
     "fusion, one size": partial(level_fusion, 2, 37, ((6, 22),) * 4),
     "fusion, odd pyramid": partial(level_fusion, 1, 19, _ODD),
     "fusion, middle target": partial(level_fusion, 1, 256, ((4, 6), (4, 6), (2, 3)), target=1),
     "fusion, one level": partial(level_fusion, 1, 1, ((1, 1),)),
+    "fusion, deepest": partial(level_fusion, 1, 4096, ((1, 2), (1, 1))),
     "fusion, far-apart scores": _far_apart_scores,
     "roi, no boxes": partial(roi_align, 0, 3, _ODD),
     "roi, aligned adaptive": partial(roi_align, 12, 11, _ODD, output_height=3, output_width=5),

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .layouts import LAYOUTS, from_layout, stored_shape, to_layout
+
 Array = NDArray[Any]
 
 TYPES = ("float32", "float16", "int32", "uint8", "int8", "uint16", "int16")  # `Type` in operator.h
@@ -30,7 +32,7 @@ _GUARD, _POISON = 4096, 0xFF
 
 
 class KernelError(Exception):
-    """The operator refused its inputs, the GPU failed, or guard bytes were overwritten."""
+    """The operator refused its inputs, the GPU failed, or it wrote what it must not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,14 @@ class Call:
     """The output's type."""
     filled: int | None = None
     """An input that the operator writes. The array is updated in place."""
+    feature_layout: str = "linear"
+    """How the features lie on the device. Here they, and the result, are always NCHW."""
+    output_layout: str = "linear"
+
+    def input_layouts(self) -> list[str]:
+        indices = range(len(self.inputs))
+        features = indices[PLUGIN_FEATURES.get(self.operator, slice(0))]
+        return [self.feature_layout if index in features else "linear" for index in indices]
 
 
 class _Tensor(ctypes.Structure):
@@ -50,6 +60,7 @@ class _Tensor(ctypes.Structure):
         ("type", ctypes.c_int32),
         ("rank", ctypes.c_int32),
         ("dims", ctypes.c_int64 * 4),
+        ("layout", ctypes.c_int32),
     )
 
 
@@ -65,8 +76,10 @@ class _Call(ctypes.Structure):
 
 
 class Kernels:
-    def __init__(self, library: Path) -> None:
+    def __init__(self, library: Path, guarded: bool = True) -> None:
+        """A memory checker needs `guarded` off, as it takes guard bytes for part of a buffer."""
         self._library = ctypes.CDLL(str(library))
+        self._guard = _GUARD if guarded else 0
 
     def run(self, call: Call, skew: int = 0) -> Array:
         """`skew` starts each array that many items past an aligned address."""
@@ -76,19 +89,39 @@ class Kernels:
         """The mean time of a run, with the data already on the device."""
         return self._execute(call, 0, repeats)[1] / repeats
 
+    def copy_bandwidth(self, size: int, repeats: int) -> float:
+        """Measure the bytes read and written a second when the device copies `size` bytes."""
+        with ExitStack() as stack:
+            source = self._allocate(size, stack)
+            target = self._allocate(size, stack)
+            first_byte = np.zeros(1, np.uint8)
+
+            def copy(count: int) -> float:
+                start = time.perf_counter()
+                for _ in range(count):
+                    self._copy(target, source, size)
+                # A copy within the device is only queued. One to the host waits for them all.
+                self._copy(first_byte.ctypes.data, target, 1)
+                return time.perf_counter() - start
+
+            copy(repeats)  # which raises an idle GPU's clocks
+            return 2 * size * repeats / copy(repeats)
+
     def _execute(self, call: Call, skew: int, timed: int) -> tuple[Array, float]:
         name = call.operator.encode()
         with ExitStack() as stack:
             tensors = (_Tensor * len(call.inputs))()
-            for index, array in enumerate(call.inputs):
-                address = self._upload(array, skew, stack)
+            for index, layout in enumerate(call.input_layouts()):
+                array = call.inputs[index]
+                address = self._upload(to_layout(array, layout), skew, stack)
                 dims = (*array.shape, 1, 1, 1, 1)[:4]
-                tensors[index] = _Tensor(address, TYPES.index(array.dtype.name), array.ndim, dims)
-            output = _Tensor(type=TYPES.index(call.dtype))
+                kind = TYPES.index(array.dtype.name)
+                tensors[index] = _Tensor(address, kind, array.ndim, dims, LAYOUTS.index(layout))
+            output = _Tensor(type=TYPES.index(call.dtype), layout=LAYOUTS.index(call.output_layout))
             request = _Call(self._settings(call), tensors, len(tensors), output)
             scratch = ctypes.c_size_t()
             self._call("prepare", name, ctypes.byref(request), ctypes.byref(scratch))
-            result = np.empty(tuple(request.output.dims), call.dtype)
+            result = np.empty(stored_shape(request.output.dims, call.output_layout), call.dtype)
             result.reshape(-1).view(np.uint8)[:] = _POISON
             request.output.data = self._upload(result, skew, stack)
             request.workspace = self._upload(np.full(scratch.value, _POISON, np.uint8), 0, stack)
@@ -100,6 +133,9 @@ class Kernels:
             if call.filled is not None:
                 array = call.inputs[call.filled]
                 self._copy(array.ctypes.data, tensors[call.filled].data, array.nbytes)
+        result, padding = from_layout(result, call.output_layout, request.output.dims[1])
+        if padding.any():
+            raise KernelError("a kernel left the padding of its result other than zero")
         return result, seconds
 
     def _settings(self, call: Call) -> Any:
@@ -112,16 +148,19 @@ class Kernels:
             values[known.index(name)] = value
         return values
 
+    def _allocate(self, size: int, stack: ExitStack) -> int:
+        pointer = ctypes.c_void_p()
+        self._call("allocate", ctypes.byref(pointer), ctypes.c_size_t(max(size, 1)))
+        stack.callback(self._call, "free", pointer)
+        return pointer.value or 0
+
     def _upload(self, array: Array, skew: int, stack: ExitStack) -> int:
         """Copy to the device. Closing `stack` checks the guards, then frees the memory."""
-        before = _GUARD + skew * array.itemsize
-        image = np.full(before + array.nbytes + _GUARD, _POISON, np.uint8)
+        before = self._guard + skew * array.itemsize
+        image = np.full(before + array.nbytes + self._guard, _POISON, np.uint8)
         inside = slice(before, before + array.nbytes)
         image[inside] = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        pointer = ctypes.c_void_p()
-        self._call("allocate", ctypes.byref(pointer), ctypes.c_size_t(image.nbytes))
-        stack.callback(self._call, "free", pointer)
-        address = pointer.value or 0
+        address = self._allocate(image.nbytes, stack)
         self._copy(address, image.ctypes.data, image.nbytes)
 
         def check_guards() -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...formats.errors import SwathError
-from ...formats.progress import progress_bar
 from . import device as gpu
 from . import toolchain
 
@@ -20,34 +19,56 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "swath")
 
 
+def _folders() -> tuple[Path, Path]:
+    """Where `build_plugins` writes, and then where the package build does."""
+    return cache_folder(), Path(__file__).parents[1]
+
+
 def find_plugins() -> Path | None:
-    """The library that `build_plugins` made, else the one that the package build made."""
-    name = toolchain.library_name()
-    places = cache_folder() / name, Path(__file__).parents[1] / name
+    """Find a library that holds the TensorRT plugins. It holds the kernels too."""
+    places = (folder / toolchain.library_name() for folder in _folders())
     return next((path for path in places if path.is_file()), None)
 
 
+def find_kernels() -> Path | None:
+    """Find a library that holds the kernels, with or without the plugins."""
+    names = toolchain.library_name(), toolchain.library_name(plugins=False)
+    for folder in _folders():
+        if found := [folder / name for name in names if (folder / name).is_file()]:
+            # The older one may have been compiled for another GPU.
+            return max(found, key=lambda path: path.stat().st_mtime)
+    return None
+
+
 def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchain.Usage]]:
-    """Compile for these compute capabilities (87 is Orin); by default, for this machine's GPU."""
-    nvcc, headers = toolchain.find_nvcc(), toolchain.find_headers()
+    """Compile for these compute capabilities (87 is Orin); by default, for this machine's GPU.
+
+    Without TensorRT's headers the library holds the kernels alone, as `holds_plugins` tells.
+    """
+    return build_library(toolchain.find_headers(), capabilities, cache_folder())
+
+
+def holds_plugins(library: Path) -> bool:
+    return library.name == toolchain.library_name()
+
+
+def build_library(
+    headers: Path | None, capabilities: Sequence[int], folder: Path
+) -> tuple[Path, list[toolchain.Usage]]:
+    """Compile the kernels into `folder`, with the plugins if TensorRT's `headers` are given."""
+    nvcc = toolchain.find_nvcc()
     if nvcc is None:
         raise SwathError("nvcc", "was not found", NVCC_FIX)
-    if headers is None:
-        raise SwathError("NvInfer.h", "was not found", HEADERS_FIX)
     if not capabilities:
         found = gpu.find_gpu()
         own = [] if isinstance(found, str) else [found.capability]
         capabilities = own or toolchain.usual_capabilities(nvcc)
-    output = cache_folder() / toolchain.library_name()
+    output = folder / toolchain.library_name(plugins=headers is not None)
     try:
-        with progress_bar("compiling", 1, "library"):
-            return output, toolchain.compile_library(nvcc, headers, sorted({*capabilities}), output)
+        return output, toolchain.compile_library(nvcc, headers, sorted({*capabilities}), output)
     except toolchain.CompileError as error:
         log = output.with_suffix(".log")
         log.write_text(str(error), encoding="utf-8")
-        faults = (line for line in str(error).splitlines() if "error" in line or "fatal" in line)
-        raise SwathError(
-            nvcc,
-            f"failed: {next(faults, 'it gave no reason').strip()}",
-            f"The plugins need TensorRT 10.3 or later and a CUDA that knows the GPU; see {log}.",
-        ) from error
+        needs = "The plugins need TensorRT 10.3 or later and" if headers else "The kernels need"
+        fix = f"{needs} a CUDA that knows the GPU; see {log}."
+        raise SwathError(nvcc, f"failed: {error.reason}", fix) from error

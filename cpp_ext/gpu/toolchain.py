@@ -24,6 +24,12 @@ _USAGE = re.compile(
 class CompileError(Exception):
     """Holds all that nvcc said."""
 
+    @property
+    def reason(self) -> str:
+        """The first line that names a fault."""
+        faults = (line for line in str(self).splitlines() if "error" in line or "fatal" in line)
+        return next(faults, "it gave no reason").strip()
+
 
 class Usage(NamedTuple):
     """What one kernel takes on one architecture, by ptxas's account."""
@@ -35,12 +41,15 @@ class Usage(NamedTuple):
     registers: int
 
 
-def library_name() -> str:
-    """It holds a digest of the sources, so a library left by another version is never loaded."""
+def library_name(plugins: bool = True) -> str:
+    """Name the library with the plugins, or the one with the kernels alone.
+
+    The name holds a digest of the sources, so a library left by another version is never loaded.
+    """
     digest = hashlib.sha256()
     for path in sorted(path for path in SOURCES.iterdir() if path.suffix in _SUFFIXES):
         digest.update(path.read_bytes())
-    return f"libswath_cuda-{digest.hexdigest()[:12]}.so"
+    return f"libswath_{'cuda' if plugins else 'kernels'}-{digest.hexdigest()[:12]}.so"
 
 
 def find_nvcc() -> str | None:
@@ -66,9 +75,12 @@ def usual_capabilities(nvcc: str) -> list[int]:
 
 
 def compile_library(
-    nvcc: str, headers: Path, capabilities: Sequence[int], output: Path
+    nvcc: str, headers: Path | None, capabilities: Sequence[int], output: Path
 ) -> list[Usage]:
-    """Write the kernels and plugins as one library. A failure leaves `output` as it was."""
+    """Write the kernels as a library, with the plugins if TensorRT's `headers` are given.
+
+    A failure leaves `output` as it was.
+    """
     # PTX for the oldest lets the driver compile for a newer GPU than any named.
     targets = [f"-gencode=arch=compute_{n},code=sm_{n}" for n in capabilities]
     targets.append("-gencode=arch=compute_{0},code=compute_{0}".format(min(capabilities)))
@@ -76,10 +88,14 @@ def compile_library(
     # The CUDA runtime is linked in and hidden, so it cannot clash with TensorRT's own.
     flags += ["-Xcompiler=-fPIC,-fvisibility=hidden", "-Xlinker=--exclude-libs=ALL"]
     sources = [str(path) for path in sorted(SOURCES.iterdir()) if path.suffix in (".cu", ".cpp")]
+    if headers is None:
+        sources.remove(str(SOURCES / "plugins.cpp"))
+    else:
+        flags += ["-I", str(headers)]
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=output.parent) as scratch:
         built = Path(scratch, output.name)
-        command = [nvcc, *flags, *targets, "-I", str(headers), *sources, "-o", str(built)]
+        command = [nvcc, *flags, *targets, *sources, "-o", str(built)]
         result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
         said = result.stdout.decode(errors="replace")
         if result.returncode:

@@ -1,15 +1,18 @@
 """Compile the CUDA kernels and TensorRT plugins for this machine's GPU.
 
-Needs nvcc and TensorRT's headers, which JetPack has. The library goes into ~/.cache/swath (or
-$SWATH_CACHE), where swath engine, run and selftest find it.
+The kernels need nvcc. The plugins also need TensorRT's headers, which JetPack has, and are left out
+without them. The library goes into ~/.cache/swath (or $SWATH_CACHE), where swath engine, run and
+selftest find it.
 
 Example:
   swath plugins --sm 87 110
 """
 
 import argparse
+import logging
 
-from ...cpp_ext.gpu.plugins import build_plugins
+from ...cpp_ext.gpu.plugins import HEADERS_FIX, build_plugins, holds_plugins
+from ...formats.progress import progress_bar
 from ..options.arguments import add_json, positive_int, show
 
 
@@ -26,7 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    library, usage = build_plugins(args.sm)
+    with progress_bar("compiling", 1, "library"):
+        library, usage = build_plugins(args.sm)
     lines = [f"wrote {library}"]
     for capability in sorted({each.capability for each in usage}):
         own = [each for each in usage if each.capability == capability]
@@ -34,5 +38,15 @@ def main(args: argparse.Namespace) -> None:
             f"sm_{capability}: {len(own)} kernels, at most {max(k.registers for k in own)} "
             f"registers, {sum(k.spill_bytes for k in own)} bytes spilled"
         )
-    result = {"library": str(library), "kernels": [each._asdict() for each in usage]}
+    result = {
+        "library": str(library),
+        "plugins": holds_plugins(library),
+        "kernels": [each._asdict() for each in usage],
+    }
+    if not holds_plugins(library):
+        logging.getLogger(__name__).warning(
+            "The TensorRT plugins were left out, because NvInfer.h was not found. %s "
+            "Then run swath plugins again.",
+            HEADERS_FIX,
+        )
     show(args, result, "\n".join(lines))

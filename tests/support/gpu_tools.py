@@ -19,6 +19,8 @@ from onnx.reference.op_run import OpRun
 
 from swath.cpp_ext.gpu import toolchain
 from swath.cpp_ext.gpu.device import find_gpu
+from swath.cpp_ext.gpu.kernels import Call
+from swath.cpp_ext.gpu.layouts import from_layout, stored_shape, to_layout
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
 SHIM = Path(__file__).with_name("cuda_shim")
@@ -117,6 +119,7 @@ class _Buffer(ctypes.Structure):
         ("type", ctypes.c_int32),
         ("rank", ctypes.c_int32),
         ("dims", ctypes.c_int64 * 4),
+        ("format", ctypes.c_int32),
     )
 
 
@@ -130,6 +133,7 @@ class _Field(ctypes.Structure):
 
 
 _DATA_TYPES = ("float32", "float16", "int8", "int32", "bool", "uint8", "fp8", "bf16", "int64")
+_FORMATS = {"linear": 0, "hwc8": 2, "chw32": 5}  # `TensorFormat` in NvInferRuntime.h
 _FIELD_TYPES = {"float32": 1, "int32": 5, "int64": 10}
 
 
@@ -159,16 +163,34 @@ def reloaded_settings(library, name, settings):
     }
 
 
-def run_plugin(name, inputs, settings):
-    """Evaluate a plugin node on the shim, by the calls that TensorRT makes."""
+def plugin_combinations(name, count, settings):
+    """The (type, format) of each input and the output, for all that a plugin offers TensorRT."""
+    need_headers()
+    search, fields = ctypes.CDLL(str(shim_library())).host_combinations, _fields(settings)
+    search.restype = ctypes.c_char_p
+    layouts = {number: layout for layout, number in _FORMATS.items()}
+
+    def named(word):
+        kind, layout = map(int, word.split(":"))
+        return _DATA_TYPES[kind], layouts.get(layout, layout)
+
+    lines = search(name.encode(), fields, len(fields), count).decode().splitlines()
+    return [tuple(map(named, line.split())) for line in lines]
+
+
+def run_plugin(name, inputs, settings, feature_layout="linear", output_layout="linear"):
+    """Evaluate a plugin node on the shim, by the calls that TensorRT makes. Arrays are NCHW."""
     need_headers()
     run, fields = ctypes.CDLL(str(shim_library())).host_run, _fields(settings)
     run.restype = ctypes.c_char_p
+    layouts = Call(name, inputs, feature_layout=feature_layout).input_layouts()
     arrays = [np.ascontiguousarray(array) for array in inputs]
+    stored = list(map(to_layout, arrays, layouts))
     buffers = [
-        _Buffer(a.ctypes.data, _DATA_TYPES.index(a.dtype.name), a.ndim, a.shape) for a in arrays
+        _Buffer(own.ctypes.data, _DATA_TYPES.index(a.dtype.name), a.ndim, a.shape, _FORMATS[layout])
+        for a, own, layout in zip(arrays, stored, layouts, strict=True)
     ]
-    output = _Buffer()
+    output = _Buffer(format=_FORMATS[output_layout])
 
     def call():
         lists = fields, len(fields), (_Buffer * len(buffers))(*buffers)
@@ -176,10 +198,12 @@ def run_plugin(name, inputs, settings):
             raise RuntimeError(step.decode())
 
     call()
-    result = np.empty(tuple(output.dims), _DATA_TYPES[output.type])
+    result = np.empty(stored_shape(output.dims, output_layout), _DATA_TYPES[output.type])
     result.fill(np.nan if result.dtype.kind == "f" else -128)
     output.data = result.ctypes.data
     call()
+    result, padding = from_layout(result, output_layout, output.dims[1])
+    assert not padding.any()
     return result
 
 

@@ -12,7 +12,7 @@ from swath.bench.selftest.kernels import ingested
 from swath.cpp_ext.gpu import cases
 from swath.cpp_ext.gpu.ingest import CudaIngest, ingest_call
 from swath.cpp_ext.gpu.kernels import KernelError, Kernels
-from swath.cpp_ext.gpu.plugins import find_plugins
+from swath.cpp_ext.gpu.plugins import find_kernels
 from swath.cpp_ext.gpu.reference import ERROR_BUDGET, expected, relative_error
 from swath.cpp_ext.gpu.toolchain import SOURCES
 from swath.cpp_ext.ingest.native import NativeIngest, native_kernels
@@ -22,7 +22,7 @@ from swath.cpp_ext.ingest.reference import NumpyIngest
 @pytest.fixture(params=["shim", pytest.param("gpu", marks=needs_gpu)])
 def kernels(request):
     on_shim = request.param == "shim"
-    return Kernels(shim_library() if on_shim else need(find_plugins(), "swath plugins to be run"))
+    return Kernels(shim_library() if on_shim else need(find_kernels(), "swath plugins to be run"))
 
 
 @pytest.fixture

@@ -86,7 +86,8 @@ def test_fields_survive_serialisation(name):
 )
 def test_a_reloaded_plugin_matches_the_oracle(name, form):
     call = in_form(AWKWARD[name], form)
-    result = run_plugin(call.operator, call.inputs, call.settings)
+    layouts = call.feature_layout, call.output_layout
+    result = run_plugin(call.operator, call.inputs, call.settings, *layouts)
     assert result.dtype == call.dtype
     assert relative_error(result, oracle(call)) <= ERROR_BUDGET[call.dtype]
 

@@ -17,9 +17,12 @@ struct Buffer {
   DataType type;
   int32_t rank;
   int64_t dims[4];
+  TensorFormat format;
 };
 
 namespace {
+
+const DynamicPluginTensorDesc kUnchosen = {{{}, DataType::kBOOL, TensorFormat::kDLA_HWC4, -1}};
 
 struct Number : IDimensionExpr {
   explicit Number(int64_t value) : value(value) {}
@@ -75,7 +78,42 @@ IPluginV3* reload(IPluginCreatorV3One& creator, std::unique_ptr<IPluginV3> plugi
   return runtime_of(*plugin).attachToContext(nullptr);
 }
 
+// Tries every type and format at `position` and after, as TensorRT's builder does. The positions
+// not yet chosen hold values that no plugin takes.
+void search(IPluginV3OneBuild& build, std::vector<DynamicPluginTensorDesc>& all, size_t position,
+            std::string& found) {
+  if (position == all.size()) {
+    for (const DynamicPluginTensorDesc& each : all)
+      found += std::to_string(static_cast<int>(each.desc.type)) + ":" +
+               std::to_string(static_cast<int>(each.desc.format)) + " ";
+    found += "\n";
+    return;
+  }
+  PluginTensorDesc& desc = all[position].desc;
+  for (int type = 0; type < EnumMax<DataType>(); ++type)
+    for (int format = 0; format < EnumMax<TensorFormat>(); ++format) {
+      desc.type = static_cast<DataType>(type);
+      desc.format = static_cast<TensorFormat>(format);
+      if (build.supportsFormatCombination(position, all.data(), all.size() - 1, 1))
+        search(build, all, position + 1, found);
+    }
+  desc = kUnchosen.desc;
+}
+
 }  // namespace
+
+// Every combination that a plugin with `count` inputs takes: a line of type:format for each.
+extern "C" const char* host_combinations(const char* name, const PluginField* fields,
+                                         int32_t field_count, int32_t count) {
+  static std::string found;
+  const PluginFieldCollection given = {field_count, fields};
+  std::unique_ptr<IPluginV3> plugin(
+      find_creator(getCreators, name)->createPlugin("node", &given, TensorRTPhase::kBUILD));
+  std::vector<DynamicPluginTensorDesc> all(count + 1, kUnchosen);
+  found.clear();
+  search(as<IPluginV3OneBuild>(*plugin, PluginCapabilityType::kBUILD), all, 0, found);
+  return found.c_str();
+}
 
 // The fields of a plugin from any build of the library, once it has been saved and loaded.
 extern "C" const PluginFieldCollection* host_round_trip(decltype(getCreators) library,
@@ -118,18 +156,16 @@ extern "C" const char* host_run(const char* name, const PluginField* fields, int
     output->dims[axis] = static_cast<const Number*>(shapes[count].d[axis])->value;
   if (!output->data) return nullptr;
 
-  std::vector<DynamicPluginTensorDesc> dynamic(count + 1);
+  std::vector<DynamicPluginTensorDesc> dynamic(count + 1, kUnchosen);
   std::vector<PluginTensorDesc> fixed;
   std::vector<void*> pointers;
   for (int index = 0; index <= count; ++index) {
     const Buffer& buffer = index < count ? inputs[index] : *output;
     Dims dims = {buffer.rank, {}}, unknown = {buffer.rank, {-1, -1, -1, -1}};
     std::copy_n(buffer.dims, buffer.rank, dims.d);
-    fixed.push_back({dims, buffer.type, TensorFormat::kLINEAR, 1});
+    fixed.push_back({dims, buffer.type, buffer.format, 1});
     pointers.push_back(buffer.data);
-    dynamic[index] = {{unknown, buffer.type, TensorFormat::kHWC8, 1}, dims, dims, dims};
-    if (build.supportsFormatCombination(index, dynamic.data(), count, 1)) return "accepted HWC8";
-    dynamic[index].desc.format = TensorFormat::kLINEAR;
+    dynamic[index] = {{unknown, buffer.type, buffer.format, 1}, dims, dims, dims};
     if (!build.supportsFormatCombination(index, dynamic.data(), count, 1))
       return "supportsFormatCombination";
   }
