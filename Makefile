@@ -51,3 +51,10 @@ gpu-tools: .venv/gpu-tools
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt tensorrt-rtx
 	.ci/gpu-tools
 	touch $@
+
+# Checks and times the CUDA kernels on this machine's GPU, with no install: see docs/kernels.md.
+# It takes the Python in .venv, if there is one, unless PYTHON is given.
+.PHONY: gpu-proof
+PROOF_PYTHON = $(or $(if $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python)),$(PYTHON))
+gpu-proof:
+	@PYTHON='$(PROOF_PYTHON)' .ci/gpu-proof $${MODEL:+--model="$$MODEL"} $${REPORT:+--report="$$REPORT"}

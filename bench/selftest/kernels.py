@@ -17,7 +17,7 @@ from ...cpp_ext.gpu.reference import ERROR_BUDGET, expected, relative_error
 from ...cpp_ext.ingest.native import NativeIngest, native_kernels
 from ...cpp_ext.ingest.plan import Counts, Ingest, IngestPlan
 from ...cpp_ext.ingest.reference import NumpyIngest
-from .checks import Outcome, Trial, skipped
+from .checks import Check, Outcome, Trial, skipped
 
 GROUP = "CUDA kernels"
 _REPEATS = 50
@@ -109,6 +109,16 @@ class CudaTrials:
         }
         detail += f", {1000 * seconds:.3f} ms, {share:.0%} of the copy bandwidth"
         return passed, detail, figures | timing
+
+
+@functools.cache
+def _cuda_trials_by_name(library: Path) -> dict[str, Trial]:
+    return {trial.name: trial for trial in CudaTrials(library)}
+
+
+def check_cuda_case(library: Path, name: str) -> Check:
+    """Run one of `CudaTrials` by its name, which unlike the trial can be sent to a child process."""
+    return _cuda_trials_by_name(library)[name].check()
 
 
 def ingested(ingest: Ingest, raw: Array) -> tuple[Counts, Array, Array]:

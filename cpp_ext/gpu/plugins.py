@@ -45,17 +45,6 @@ def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchai
 
     Without TensorRT's headers the library holds the kernels alone, as `holds_plugins` tells.
     """
-    return build_library(toolchain.find_headers(), capabilities, cache_folder())
-
-
-def holds_plugins(library: Path) -> bool:
-    return library.name == toolchain.library_name()
-
-
-def build_library(
-    headers: Path | None, capabilities: Sequence[int], folder: Path
-) -> tuple[Path, list[toolchain.Usage]]:
-    """Compile the kernels into `folder`, with the plugins if TensorRT's `headers` are given."""
     nvcc = toolchain.find_nvcc()
     if nvcc is None:
         raise SwathError("nvcc", "was not found", NVCC_FIX)
@@ -63,7 +52,8 @@ def build_library(
         found = gpu.find_gpu()
         own = [] if isinstance(found, str) else [found.capability]
         capabilities = own or toolchain.usual_capabilities(nvcc)
-    output = folder / toolchain.library_name(plugins=headers is not None)
+    headers = toolchain.find_headers()
+    output = cache_folder() / toolchain.library_name(plugins=headers is not None)
     try:
         return output, toolchain.compile_library(nvcc, headers, sorted({*capabilities}), output)
     except toolchain.CompileError as error:
@@ -72,3 +62,7 @@ def build_library(
         needs = "The plugins need TensorRT 10.3 or later and" if headers else "The kernels need"
         fix = f"{needs} a CUDA that knows the GPU; see {log}."
         raise SwathError(nvcc, f"failed: {error.reason}", fix) from error
+
+
+def holds_plugins(library: Path) -> bool:
+    return library.name == toolchain.library_name()

@@ -52,11 +52,23 @@ def library_name(plugins: bool = True) -> str:
     return f"libswath_{'cuda' if plugins else 'kernels'}-{digest.hexdigest()[:12]}.so"
 
 
-def find_nvcc() -> str | None:
+def find_program(name: str) -> str | None:
+    """Find one of the CUDA toolkit's programs."""
     home = os.environ.get("CUDA_HOME")
-    chosen = shutil.which("nvcc", path=f"{home}/bin") if home else None
-    # JetPack installs it without putting it on the path.
-    return chosen or shutil.which("nvcc") or shutil.which("nvcc", path="/usr/local/cuda/bin")
+    chosen = shutil.which(name, path=f"{home}/bin") if home else None
+    # JetPack installs them without putting them on the path.
+    return chosen or shutil.which(name) or shutil.which(name, path="/usr/local/cuda/bin")
+
+
+def find_nvcc() -> str | None:
+    return find_program("nvcc")
+
+
+def nvcc_version(nvcc: str) -> str | None:
+    """Return a version such as 12.6.85, or None if nvcc does not give one."""
+    said = subprocess.run([nvcc, "--version"], capture_output=True, text=True).stdout
+    found = re.search(r"release [\d.]+, V([\d.]+)", said)
+    return found[1] if found else None
 
 
 def find_headers() -> Path | None:
