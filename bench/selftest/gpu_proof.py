@@ -52,7 +52,9 @@ def _compile(nvcc: str, device: gpu.Gpu, folder: Path, findings: _Findings) -> P
         attempts = {"kernels and plugins": headers, "kernels": None}
     else:
         attempts = {"kernels": None}
-        findings.add(Check("build", "plugins", "skipped", f"NvInfer.h was not found. {HEADERS_FIX}"))
+        findings.add(
+            Check("build", "plugins", "skipped", f"NvInfer.h was not found. {HEADERS_FIX}")
+        )
     for name, include in attempts.items():
         library = folder / toolchain.library_name(plugins=include is not None)
         try:

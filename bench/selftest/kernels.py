@@ -117,7 +117,7 @@ def _cuda_trials_by_name(library: Path) -> dict[str, Trial]:
 
 
 def check_cuda_case(library: Path, name: str) -> Check:
-    """Run one of `CudaTrials` by its name, which unlike the trial can be sent to a child process."""
+    """Run one of `CudaTrials`. Its name, unlike the trial, can be sent to a child process."""
     return _cuda_trials_by_name(library)[name].check()
 
 

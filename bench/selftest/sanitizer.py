@@ -21,7 +21,7 @@ _JETSON_HINT = "On a Jetson, compute-sanitizer works only for a member of the gr
 
 
 def sanitize(sanitizer: str, tool: str, library: Path) -> tuple[Check, str]:
-    """Run one of `TOOLS` over the library's kernels. Return the verdict and all that was printed."""
+    """Run one of `TOOLS` over the kernels. Return the verdict and all that was printed."""
     # The kernels' interface checks every CUDA call itself, so the driver's own notes are left out.
     options = ["--tool", tool, "--error-exitcode", "1", "--report-api-errors", "explicit"]
     command = [sanitizer, *options, sys.executable, "-m", __name__, str(library)]

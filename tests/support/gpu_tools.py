@@ -77,14 +77,16 @@ def _check_run(command, **options):
 
 
 @functools.cache
-def shim_library():
+def shim_library(address_sanitizer=False):
     """The shipped CUDA source, unchanged, compiled for the CPU."""
     compiler = need(shutil.which("g++"), "g++")
     sources = [toolchain.SOURCES / "operators.cu", toolchain.SOURCES / "interface.cpp"]
     sources.append(SHIM / "shim.cpp")
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-ffp-contract=off", "-I", SHIM]
     flags += ["-fno-strict-aliasing", "-Wno-deprecated-declarations"]
-    if headers := _headers():
+    if address_sanitizer:  # for the heap alone, as it cannot follow the fibres' stacks
+        flags += ["-fsanitize=address", "--param=asan-stack=0"]
+    elif headers := _headers():
         sources += [toolchain.SOURCES / "plugins.cpp", SHIM / "plugin_host.cpp"]
         flags += ["-I", headers]
 
@@ -99,18 +101,51 @@ def shim_library():
 
 
 @functools.cache
-def compiled_plugins():
-    """The cache folder that `swath plugins` filled for Orin and Thor, its output in report.json."""
-    nvcc, headers = need(toolchain.find_nvcc(), "nvcc"), need_headers()
-    need("sm_110" in _check_run([nvcc, "--list-gpu-code"]), "an nvcc that knows sm_110")
+def compiled_plugins(capabilities=(87,), toolkit=None):
+    """The cache folder that `swath plugins` filled, with its output in report.json.
+
+    `toolkit` names a folder of build/gpu-tools to use in place of this machine's CUDA.
+    """
+    home = {"CUDA_HOME": str(tool(toolkit))} if toolkit else {}
+    nvcc = tool(f"{toolkit}/bin/nvcc") if toolkit else need(toolchain.find_nvcc(), "nvcc")
+    headers, known = need_headers(), _check_run([nvcc, "--list-gpu-code"]).split()
+    for capability in capabilities:
+        need(f"sm_{capability}" in known, f"an nvcc that knows sm_{capability}")
 
     def make(folder):
         settings = os.environ | {"SWATH_CACHE": str(folder), "TENSORRT_INCLUDE": str(headers)}
-        command = [sys.executable, "-m", "swath.scripts.main", "plugins", "--sm", 87, 110, "--json"]
-        (folder / "report.json").write_text(_check_run(command, env=settings))
+        command = [sys.executable, "-m", "swath.scripts.main", "plugins", "--json", "--sm"]
+        report = _check_run([*command, *capabilities], env=settings | home)
+        (folder / "report.json").write_text(report)
 
-    key = toolchain.library_name().encode() + Path(toolchain.__file__).read_bytes()
-    return _once("nvcc", key, make)
+    key = f"{toolchain.library_name()}{capabilities}{nvcc}".encode()
+    return _once("nvcc", key + Path(toolchain.__file__).read_bytes(), make)
+
+
+def demangled(names):
+    """Kernels' names with their template arguments, the same from nvcc as from the shim."""
+    plain = _check_run(["c++filt", "--no-params"], input="\n".join(names))
+    return plain.replace("swath::", "").replace("_Float16", "__half").splitlines()
+
+
+def stand_in_program(folder, name, script):
+    """Writes a shell script into the bin folder of a stand-in CUDA toolkit."""
+    program = folder / "bin" / name
+    program.parent.mkdir(parents=True, exist_ok=True)
+    program.write_text(f"#!/bin/sh\n{script}\n")
+    program.chmod(0o755)
+    return program
+
+
+def stand_in_nvcc(folder, library):
+    """An nvcc whose output is always `library`. It notes its arguments in the file `arguments`."""
+    script = f"""
+    [ "$1" = --version ] && echo 'Cuda compilation tools, release 12.6, V12.6.68' && exit
+    echo "$@" >> '{folder}/arguments'
+    for output; do :; done
+    cp '{library}' "$output"
+    """
+    return stand_in_program(folder, "nvcc", script)
 
 
 class _Buffer(ctypes.Structure):

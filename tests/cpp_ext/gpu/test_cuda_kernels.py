@@ -2,6 +2,7 @@
 
 import ctypes
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from kernel_oracles import oracle
 from swath.bench.selftest.kernels import ingested
 from swath.cpp_ext.gpu import cases
 from swath.cpp_ext.gpu.ingest import CudaIngest, ingest_call
-from swath.cpp_ext.gpu.kernels import KernelError, Kernels
+from swath.cpp_ext.gpu.kernels import Call, KernelError, Kernels
+from swath.cpp_ext.gpu.layouts import from_layout, stored_shape, to_layout
 from swath.cpp_ext.gpu.plugins import find_kernels
 from swath.cpp_ext.gpu.reference import ERROR_BUDGET, expected, relative_error
 from swath.cpp_ext.gpu.toolchain import SOURCES
@@ -30,8 +32,18 @@ def shim():
     return Kernels(shim_library())
 
 
-@pytest.mark.parametrize("form", cases.FORMS)
-@pytest.mark.parametrize("name", cases.AWKWARD)
+# These take the vectorised layouts in `make test`, and the other cases in `make test-slow`.
+_QUICK = ("ressu", "spatial, odd", "cells, odd", "fusion, odd pyramid", "roi, legacy fixed")
+
+
+def _cases_in_every_form():
+    for name, case in cases.AWKWARD.items():
+        for form in cases.forms_of(case):
+            quick = name in _QUICK or form in cases.LINEAR_FORMS
+            yield pytest.param(name, form, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "form"), list(_cases_in_every_form()))
 def test_kernel_matches_its_oracle(kernels, name, form):
     call = cases.in_form(cases.AWKWARD[name], form)
     result = kernels.run(call)
@@ -51,8 +63,9 @@ def test_misaligned_buffers_are_not_read_as_vectors(kernels, name):
     assert relative_error(kernels.run(call, skew=1), oracle(call)) <= ERROR_BUDGET["float16"]
 
 
-def test_padding_and_broken_boxes_give_zeros(kernels):
-    call = cases.roi_align(9, 3, ((9, 11), (5, 6)), "float32")
+@pytest.mark.parametrize("form", ["float32", "float16 hwc8", "int8 chw32 to float32"])
+def test_padding_and_broken_boxes_give_zeros(kernels, form):
+    call = cases.in_form(partial(cases.roi_align, 9, 3, ((9, 11), (5, 6))), form)
     boxes, images, levels = call.inputs[:3]
     boxes[:] = 2, 3, 30, 25
     levels[:2], images[2:4] = (-1, 2), (-1, 2)
@@ -61,6 +74,53 @@ def test_padding_and_broken_boxes_give_zeros(kernels):
     result = kernels.run(call)
     assert not result[:8].any()
     assert result[8].all()
+
+
+def test_vectorised_int8_converts_every_value_exactly(kernels):
+    """With one level the fusion only rescales: by a half, for ties, and by 3, to saturate."""
+    x = np.arange(-128, 128, dtype=np.int8).reshape(1, 32, 2, 4)
+    for step in 0.5, 1, 3:
+        inputs = [np.zeros((1, 32), "f4"), np.array([[0], [step]], "f4"), x]
+        call = Call("SwathLevelFusion", inputs, {"output_scale": 1}, "int8")
+        result = kernels.run(replace(call, feature_layout="chw32", output_layout="chw32"))
+        assert np.array_equal(result, np.clip(np.rint(x * float(step)), -128, 127))
+
+
+@pytest.mark.parametrize(("layout", "vector"), [("chw32", 32), ("hwc8", 8)])
+def test_layouts_follow_tensorrts_subscripts(layout, vector):
+    x = np.arange(2 * 35 * 3 * 4, dtype="f4").reshape(2, 35, 3, 4)
+    stored = to_layout(x, layout)
+    assert stored.shape == stored_shape(x.shape, layout)
+    assert np.isnan(stored).sum() == 2 * (-35 % vector) * 3 * 4
+    for n, c, h, w in np.ndindex(x.shape):
+        place = (n, c // 32, h, w, c % 32) if layout == "chw32" else (n, h, w, c)
+        assert stored[place] == x[n, c, h, w]
+    channels, padding = from_layout(stored, layout, 35)
+    assert np.array_equal(channels, x) and np.isnan(padding).all()
+
+
+def test_padding_left_unwritten_is_caught(shim, monkeypatch):
+    monkeypatch.setattr(Kernels, "_call", _skip_runs(Kernels._call))
+    with pytest.raises(KernelError, match="padding"):
+        shim.run(cases.in_form(cases.AWKWARD["spatial, odd"], "int8 chw32"))
+
+
+def _skip_runs(call):
+    return lambda self, name, *arguments: name == "run" or call(self, name, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("form", "change", "skew", "message"),
+    [
+        ("float32", {"feature_layout": "chw32"}, 0, "only INT8 features can be CHW32"),
+        ("int8", {"output_layout": "hwc8"}, 0, "only FP16 features HWC8"),
+        ("int8 chw32 to int8", {}, 1, "multiple of 16 bytes"),
+        ("float16 to float16 hwc8", {}, 4, "multiple of 16 bytes"),
+    ],
+)
+def test_layouts_that_do_not_fit_are_refused(shim, form, change, skew, message):
+    with pytest.raises(KernelError, match=message):
+        shim.run(replace(cases.in_form(cases.AWKWARD["spatial, odd"], form), **change), skew)
 
 
 def test_a_vast_box_costs_no_more_than_the_image(kernels):
@@ -104,26 +164,33 @@ def _barriers():
 
 
 _USING = {
-    "common.cuh": lambda: cases.AWKWARD["cbam channel, many warps"]("float32"),
-    "spatial_gate.cuh": lambda: cases.AWKWARD["spatial, packed"]("float32"),
-    "level_fusion.cuh": lambda: cases.AWKWARD["fusion, one size"]("float32"),
-    "ingest.cuh": lambda: ingest_call(*cases.AWKWARD_INGEST["ingest, many bands"]()),
+    "common.cuh": "cbam channel, many warps",
+    "channel_gate.cuh": "ressu",
+    "spatial_gate.cuh": "spatial, packed",
+    "level_fusion.cuh": "fusion, one size",
 }
+
+
+def _calls_using(file):
+    if file == "ingest.cuh":
+        return [ingest_call(*cases.AWKWARD_INGEST["ingest, many bands"]())]
+    case = cases.AWKWARD[_USING[file]]
+    if file == "common.cuh":
+        return [replace(case("float32"), settings={"pools": 7})]
+    return [cases.in_form(case, form) for form in ("float32", "float16 hwc8")]
 
 
 @pytest.mark.parametrize(("file", "line"), list(_barriers()))
 def test_removing_any_barrier_is_caught(shim, file, line):
-    call = _USING[file]()
-    if call.operator == "SwathChannelGate":
-        call = replace(call, settings={"pools": 7})
-    right = shim.run(call).astype(float)
+    calls = _calls_using(file)
+    right = [shim.run(call).astype(float) for call in calls]
     drop = ctypes.CDLL(str(shim_library())).shim_drop_barrier
     drop(file.encode(), line)
     try:
-        wrong = shim.run(call)
+        wrong = [shim.run(call) for call in calls]
     finally:
         drop(b"", 0)
-    assert relative_error(wrong, right) > ERROR_BUDGET["float16"]
+    assert max(map(relative_error, wrong, right)) > ERROR_BUDGET["float16"]
 
 
 def test_a_write_past_a_buffer_is_caught(shim, monkeypatch):

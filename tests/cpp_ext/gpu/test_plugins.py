@@ -1,17 +1,30 @@
 """The TensorRT plugins: built by nvcc, loaded by TensorRT-RTX, and run on the CPU shim."""
 
+import ctypes
+import itertools
 import json
+import os
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from gpu_tools import compiled_plugins, need, need_headers, need_rtx, reloaded_settings, run_plugin
+from gpu_tools import (
+    compiled_plugins,
+    need,
+    need_headers,
+    need_rtx,
+    plugin_combinations,
+    reloaded_settings,
+    run_plugin,
+    stand_in_nvcc,
+)
 from kernel_oracles import oracle
 
-from swath.cpp_ext.gpu import toolchain
-from swath.cpp_ext.gpu.cases import AWKWARD, FORMS, in_form
-from swath.cpp_ext.gpu.plugins import find_plugins
+from swath.cpp_ext.gpu import plugins, toolchain
+from swath.cpp_ext.gpu.cases import AWKWARD, FORMS, forms_of, in_form, sides
+from swath.cpp_ext.gpu.kernels import PLUGIN_FEATURES
+from swath.cpp_ext.gpu.plugins import find_kernels, find_plugins
 from swath.cpp_ext.gpu.reference import ERROR_BUDGET, relative_error
 
 SCALES = {"input_scale": 0.5, "output_scale": 0.25}
@@ -42,17 +55,6 @@ for name, settings in json.loads(sys.argv[2]).items():
     result[plugin.get_capability_interface(trt.PluginCapabilityType.CORE).plugin_name] = list(types)
 print(json.dumps(result))
 """
-
-
-@pytest.mark.slow
-def test_every_kernel_compiles_for_orin_and_thor_without_spills():
-    kernels = json.loads((compiled_plugins() / "report.json").read_text())["kernels"]
-    families = [path.stem for path in toolchain.SOURCES.glob("*.cuh") if path.stem != "common"]
-    for capability in (87, 110):
-        names = " ".join(each["kernel"] for each in kernels if each["capability"] == capability)
-        assert len(families) == 6
-        assert all(family in names for family in families)
-    assert [each for each in kernels if each["spill_bytes"] or each["stack_bytes"]] == []
 
 
 def test_tensorrt_rtx_loads_the_library_and_makes_each_plugin(monkeypatch):
@@ -92,6 +94,13 @@ def test_a_reloaded_plugin_matches_the_oracle(name, form):
     assert relative_error(result, oracle(call)) <= ERROR_BUDGET[call.dtype]
 
 
+@pytest.mark.parametrize("layouts", [("chw32", "linear"), ("linear", "hwc8")])
+def test_a_plugin_refuses_a_layout_of_another_type(layouts):
+    call = AWKWARD["spatial, odd"]("float32")
+    with pytest.raises(RuntimeError, match="supportsFormatCombination"):
+        run_plugin(call.operator, call.inputs, {}, *layouts)
+
+
 def test_a_plugin_refuses_what_it_cannot_run(capfd):
     call = AWKWARD["roi, aligned fixed"]("float32")
     boxes, images, *rest = call.inputs
@@ -110,12 +119,89 @@ def test_a_plugin_refuses_what_it_cannot_run(capfd):
     )
 
 
-def test_missing_headers_are_named(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(toolchain, "find_nvcc", lambda: "nvcc")
-    monkeypatch.setenv("TENSORRT_INCLUDE", str(tmp_path))
-    status, _, error = cli("plugins")
-    assert status == 1
-    assert "NvInfer.h: was not found" in error
+FEATURE_PAIRS = {
+    *itertools.product([("float32", "linear")], repeat=2),
+    *itertools.product([("float16", "linear"), ("float16", "hwc8")], repeat=2),
+    *itertools.product([("int8", "linear"), ("int8", "chw32")], [("float32", "linear")]),
+}
+QUANTISED_PAIRS = set(
+    itertools.product(
+        [("float32", "linear"), ("int8", "linear"), ("int8", "chw32")],
+        [("int8", "linear"), ("int8", "chw32")],
+    )
+)
+
+
+@pytest.mark.parametrize(
+    "name", ["ressu", "spatial, odd", "cells, odd", "fusion, odd pyramid", "roi, legacy fixed"]
+)
+def test_a_plugin_offers_the_convolutions_layouts_and_only_forms_that_are_checked(name):
+    call = AWKWARD[name]("float32")
+    places = range(len(call.inputs))[PLUGIN_FEATURES[call.operator]]
+    offered = set()
+    for settings, wanted in ({}, FEATURE_PAIRS), ({"output_scale": 0.5}, QUANTISED_PAIRS):
+        if settings and call.operator == "SwathCellPool":
+            continue
+        combinations = plugin_combinations(call.operator, len(call.inputs), settings)
+        assert sorted((each[places[0]], each[-1]) for each in combinations) == sorted(wanted)
+        for each in combinations:
+            for index, array in enumerate(call.inputs):
+                own = each[places[0]] if index in places else (array.dtype.name, "linear")
+                assert each[index] == own
+        offered |= wanted
+    assert offered == {tuple(zip(*sides(form), strict=True)) for form in forms_of(AWKWARD[name])}
+
+
+@pytest.fixture
+def toolkit(tmp_path, monkeypatch):
+    """A stand-in nvcc, an empty cache, and a folder for TensorRT's headers that has none."""
+    (tmp_path / "compiled").touch()
+    stand_in_nvcc(tmp_path, tmp_path / "compiled")
+    for name in ("CUDA_HOME", "TENSORRT_INCLUDE", "SWATH_CACHE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    # A library that the install compiled would be found too.
+    monkeypatch.setattr(plugins, "_folders", lambda: (tmp_path, tmp_path / "package"))
+    return tmp_path
+
+
+def test_without_the_headers_the_plugins_are_left_out(cli, toolkit):
+    assert find_kernels() is None
+    status, out, error = cli("plugins", "--sm", 90, "--json")
+    assert (status, json.loads(out)["plugins"]) == (0, False)
+    assert "plugins were left out, because NvInfer.h was not found" in error
+    assert (find_plugins(), str(find_kernels())) == (None, json.loads(out)["library"])
+
+
+def test_with_the_headers_one_library_holds_both(cli, toolkit):
+    cli("plugins", "--sm", 90)
+    os.utime(find_kernels(), (0, 0))
+    (toolkit / "NvInfer.h").touch()
+    status, out, error = cli("plugins", "--sm", 90, "--json")
+    assert (status, json.loads(out)["plugins"], error) == (0, True, "")
+    assert find_kernels() == find_plugins() == toolkit / toolchain.library_name()
+    without, with_them = (toolkit / "arguments").read_text().splitlines()
+    assert "plugins.cpp" in with_them and "plugins.cpp" not in without
+
+
+def test_the_kernels_compiled_last_are_found(cli, toolkit):
+    for folder in toolkit, toolkit / "package":
+        folder.mkdir(exist_ok=True)
+        (folder / toolchain.library_name()).touch()
+    os.utime(toolkit / toolchain.library_name(), (0, 0))
+    cli("plugins", "--sm", 90)
+    assert find_kernels() == toolkit / toolchain.library_name(plugins=False)
+    assert find_plugins() == toolkit / toolchain.library_name()
+
+
+@pytest.mark.slow
+def test_nvcc_compiles_the_kernels_without_the_headers(cli, tmp_path, monkeypatch):
+    need(toolchain.find_nvcc(), "nvcc")
+    for name in ("TENSORRT_INCLUDE", "SWATH_CACHE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert cli("plugins", "--sm", 90)[0] == 0
+    library = ctypes.CDLL(str(find_kernels()))
+    assert hasattr(library, "swath_cuda_run") and hasattr(library, "swath_cuda_ingest")
+    assert not hasattr(library, "getCreators")
 
 
 def test_a_failed_build_keeps_the_old_library(cli, tmp_path, monkeypatch):

@@ -30,7 +30,7 @@ extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 namespace shim {
 void barrier(const char* file, int line);
-cudaError_t run(dim3 grid, dim3 block, const std::function<void()>& thread);
+cudaError_t run(void* kernel, dim3 grid, dim3 block, const std::function<void()>& thread);
 }  // namespace shim
 
 using std::max;
@@ -54,5 +54,6 @@ inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selector) {
 template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments&&... arguments) {
-  return shim::run(config->gridDim, config->blockDim, [&] { kernel(arguments...); });
+  return shim::run(reinterpret_cast<void*>(kernel), config->gridDim, config->blockDim,
+                   [&] { kernel(arguments...); });
 }

@@ -1,10 +1,12 @@
 // Runs a CUDA grid on one CPU thread. The schedule is the most hostile that CUDA allows: a warp
 // runs alone until it meets a barrier, so a missing barrier reads stale or overwritten data.
+#include <dlfcn.h>
 #include <ucontext.h>
 
 #include <cstdlib>
 #include <cstring>
 #include <memory>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -35,6 +37,7 @@ const std::function<void()>* body;
 bool misaligned;
 std::string dropped_file;
 int dropped_line;
+std::set<void*> launched;
 
 void pause(State state) {
   current->state = state;
@@ -109,7 +112,8 @@ float __shfl_xor_sync(unsigned, float value, int lanes) {
   return current->received;
 }
 
-cudaError_t shim::run(dim3 grid, dim3 block, const std::function<void()>& thread) {
+cudaError_t shim::run(void* kernel, dim3 grid, dim3 block, const std::function<void()>& thread) {
+  launched.insert(kernel);
   const unsigned threads = block.x * block.y * block.z;
   if (!threads || threads > kMaxThreads || block.z > 64 || !grid.x || !grid.y || !grid.z ||
       grid.x > 0x7fffffff || grid.y > 65535 || grid.z > 65535)
@@ -149,6 +153,17 @@ cudaError_t cudaMemcpy(void* to, const void* from, size_t size, cudaMemcpyKind) 
 extern "C" __attribute__((visibility("hidden"))) void __ubsan_handle_type_mismatch_v1(void*,
                                                                                       void*) {
   misaligned = true;
+}
+
+// The mangled names of the kernels launched since the last call, one a line.
+extern "C" const char* shim_take_launched() {
+  static std::string names;
+  names.clear();
+  Dl_info symbol;
+  for (void* kernel : launched)
+    if (dladdr(kernel, &symbol) && symbol.dli_sname) (names += symbol.dli_sname) += '\n';
+  launched.clear();
+  return names.c_str();
 }
 
 // Makes the kernels behave as if the barrier on that line had been deleted; line 0 for none.
