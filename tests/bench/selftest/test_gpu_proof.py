@@ -6,10 +6,12 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import venv
 from pathlib import Path
 
 import pytest
+from fake_gpu import DOUBLES
 from gpu_tools import need, shim_library, stand_in_nvcc, stand_in_program, tool
 from real_gpu_libraries import _libcuda
 
@@ -172,6 +174,26 @@ def test_with_tensorrt_the_selftests_verdicts_count(
     assert (tmp_path / "cache").read_text().split() == [report["software"]["library"]]
 
 
+def test_the_selftest_gets_the_model_and_its_last_words_are_kept(prove, tmp_path, monkeypatch):
+    python = stand_in_program(tmp_path, "python", 'echo first >&2; echo "$@" >&2; exit 2')
+    monkeypatch.setattr(sys, "executable", str(python))
+    monkeypatch.setattr(backends, "unusable", lambda _: None)
+    monkeypatch.setattr(gpu_proof, "open_model", lambda _: None)
+    _, report, _ = prove("--model", tmp_path / "model")
+    words = f"-m swath.scripts.main selftest --json {tmp_path}/model"
+    assert _by_name(report)["engines", "all"]["detail"].endswith(f"exit status 2: {words}")
+    assert report["logs"]["engines: all"] == f"first\n{words}\n"
+
+
+def test_a_tensorrt_that_crashes_fails_the_proof(prove, monkeypatch):
+    def crash(_):
+        raise ChildError("crashed")
+
+    monkeypatch.setattr(backends, "unusable", crash)
+    status, report, _ = prove()
+    assert (status, _by_name(report)["engines", "all"]["status"]) == (1, "failed")
+
+
 @pytest.mark.parametrize(
     ("output", "exit_status", "status", "detail"),
     [
@@ -276,6 +298,17 @@ def test_make_needs_only_numpy_and_tqdm(make, tmp_path):
     assert checks["CUDA kernels", "timed (float16 hwc8)"]["figures"]["milliseconds"] > 0
     assert "13 of 13 cases matched NumPy" in report["logs"]["compute-sanitizer: racecheck"]
     assert "tensorrt" in checks["engines", "all"]["detail"].lower()
+
+
+@pytest.mark.slow
+def test_make_goes_on_to_the_engines_where_tensorrt_is_installed(make, tmp_path):
+    real_pycuda = tool("pycuda/cuda.h").parent
+    places = real_pycuda, DOUBLES, DOUBLES.parent, sysconfig.get_path("purelib")
+    path = os.pathsep.join(map(str, places))
+    result = make([], f"REPORT={tmp_path}/report.json", PYTHONPATH=path)
+    assert result.returncode == 0, result.stdout + result.stderr
+    checks = _by_name(json.loads((tmp_path / "report.json").read_text()))
+    assert checks["engines", "tensorrt, tiles, int8"]["status"] == "passed"
 
 
 @pytest.mark.slow
