@@ -218,5 +218,8 @@ AWKWARD_INGEST: dict[str, Callable[[], tuple[IngestPlan, Array]]] = {
     "ingest, not a number": partial(ingest, (2, 12, 72), 7, "float32", "float32", 7),
     "ingest, one pixel": partial(ingest, (1, 2, 1), None, "float32", "float32"),
     "ingest, fp16": partial(ingest, (2, 9, 40), 4, "uint16", "float16"),
+    "ingest, odd uint8": partial(ingest, (2, 5, 7), None, "uint8", "uint8"),
+    "ingest, odd uint16": partial(ingest, (2, 5, 7), 3, "uint16", "int8"),
+    "ingest, packed int16": partial(ingest, (2, 5, 8), 3, "int16", "float32", -99),
 }
 TYPICAL_INGEST = {"ingest, 372 bands": partial(ingest, (16, 372, 1600), 51, "uint16", "int8")}

@@ -31,6 +31,17 @@ cases.AWKWARD = {"small": cases.AWKWARD["fusion, one level"]}
 cases.AWKWARD_INGEST = {}
 kernels._REPEATS, kernels._COPY_BYTES = 1, 1 << 16
 """
+# Every process gets the stand-ins for TensorRT and PyCUDA, and keeps its own path and cache.
+WITH_DOUBLES = """
+if importlib.util.find_spec("swath"):
+    from fake_gpu import fake_gpu
+    from pytest import MonkeyPatch
+
+    patch = MonkeyPatch()
+    patch.setenv = lambda *_: None
+    doubles = fake_gpu(patch, None)
+    doubles.__enter__()
+"""
 CLEAN = "========= ERROR SUMMARY: 0 errors"
 
 
@@ -302,9 +313,9 @@ def test_make_needs_only_numpy_and_tqdm(make, tmp_path):
 
 @pytest.mark.slow
 def test_make_goes_on_to_the_engines_where_tensorrt_is_installed(make, tmp_path):
-    real_pycuda = tool("pycuda/cuda.h").parent
-    places = real_pycuda, DOUBLES, DOUBLES.parent, sysconfig.get_path("purelib")
-    path = os.pathsep.join(map(str, places))
+    with next(tmp_path.glob("venv/lib/*/site-packages/sitecustomize.py")).open("a") as file:
+        file.write(WITH_DOUBLES)
+    path = os.pathsep.join([str(DOUBLES.parent), sysconfig.get_path("purelib")])
     result = make([], f"REPORT={tmp_path}/report.json", PYTHONPATH=path)
     assert result.returncode == 0, result.stdout + result.stderr
     checks = _by_name(json.loads((tmp_path / "report.json").read_text()))
