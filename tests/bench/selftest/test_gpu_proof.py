@@ -85,6 +85,7 @@ def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_pat
     rate = timed["bytes"] / timed["milliseconds"] / 1e6
     assert timed["gigabytes_per_second"] == pytest.approx(rate)
     assert timed["share_of_copy_bandwidth"] == pytest.approx(rate / copy)
+    assert f"{timed['milliseconds']:.3f} ms" in checks["CUDA kernels", "timed (float32)"]["detail"]
     assert (report["gpu"]["capability"], report["software"]["nvcc"]) == (87, "12.6.68")
     assert "code=sm_87" in (tmp_path / "arguments").read_text()
     assert "timed (float32)" in said and "small (" not in said
@@ -186,14 +187,14 @@ def test_with_tensorrt_the_selftests_verdicts_count(
 
 
 def test_the_selftest_gets_the_model_and_its_last_words_are_kept(prove, tmp_path, monkeypatch):
-    python = stand_in_program(tmp_path, "python", 'echo first >&2; echo "$@" >&2; exit 2')
+    python = stand_in_program(tmp_path, "python", 'printf "a\\nb\\n" >&2; echo "$@" >&2; exit 2')
     monkeypatch.setattr(sys, "executable", str(python))
     monkeypatch.setattr(backends, "unusable", lambda _: None)
     monkeypatch.setattr(gpu_proof, "open_model", lambda _: None)
     _, report, _ = prove("--model", tmp_path / "model")
     words = f"-m swath.scripts.main selftest --json {tmp_path}/model"
     assert _by_name(report)["engines", "all"]["detail"].endswith(f"exit status 2: {words}")
-    assert report["logs"]["engines: all"] == f"first\n{words}\n"
+    assert report["logs"]["engines: all"] == f"a\nb\n{words}\n"
 
 
 def test_a_tensorrt_that_crashes_fails_the_proof(prove, monkeypatch):
@@ -234,19 +235,22 @@ def test_the_sanitizer_passes_only_on_a_clean_summary(
         assert output in report["logs"][f"compute-sanitizer: {name}"]
 
 
+@pytest.mark.slow
 def test_a_sanitizer_that_hangs_or_cannot_start_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(sanitizer, "_TIMEOUT_SECONDS", 0.05)
-    hanging = stand_in_program(tmp_path, "compute-sanitizer", "exec sleep 60")
-    for program, detail in (hanging, "did not finish"), (tmp_path / "absent", "did not start"):
-        check, _ = sanitizer.sanitize(str(program), "memcheck", tmp_path)
-        assert check.status == "failed" and detail in check.detail
+    monkeypatch.setattr(sanitizer, "_TIMEOUT_SECONDS", 1)
+    hanging = stand_in_program(tmp_path, "compute-sanitizer", "echo started; exec sleep 60")
+    check, log = sanitizer.sanitize(str(hanging), "memcheck", tmp_path)
+    assert (check.status, log) == ("failed", "started\n") and "did not finish" in check.detail
+    check, _ = sanitizer.sanitize(str(tmp_path / "absent"), "memcheck", tmp_path)
+    assert check.status == "failed" and "did not start" in check.detail
 
 
 def test_the_sanitized_program_fails_on_a_wrong_result(prove, monkeypatch, capsys):
     assert sanitizer.main(shim_library()) == 0
     monkeypatch.setattr(kernels, "expected", lambda call: call.inputs[-1] + 1.0)
     assert sanitizer.main(shim_library()) == 1
-    assert "small (float32) failed" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert "small (float32) failed" in said and said.endswith("\n0 of 13 cases matched NumPy\n")
 
 
 @pytest.mark.slow
