@@ -288,16 +288,14 @@ def make(tmp_path):
         f"if importlib.util.find_spec('swath'): exec({imports + FEW_CASES!r})"
     )
 
-    def run(names, *words, **variables):
+    def run(names, *words):
         for name in names:
             folder = Path(importlib.util.find_spec(name).origin).parent
             (packages / name).symlink_to(folder)
         settings = {"PATH": os.defpath, "HOME": tmp_path, "LD_LIBRARY_PATH": _libcuda()}
         settings |= dict.fromkeys(("CUDA_HOME", "TENSORRT_INCLUDE"), tmp_path)
         command = ["make", "-C", REPOSITORY, "gpu-proof", f"PYTHON={tmp_path}/venv/bin/python"]
-        return subprocess.run(
-            [*command, *words], env=settings | variables, capture_output=True, text=True
-        )
+        return subprocess.run([*command, *words], env=settings, capture_output=True, text=True)
 
     return run
 
@@ -317,10 +315,11 @@ def test_make_needs_only_numpy_and_tqdm(make, tmp_path):
 
 @pytest.mark.slow
 def test_make_goes_on_to_the_engines_where_tensorrt_is_installed(make, tmp_path):
-    with next(tmp_path.glob("venv/lib/*/site-packages/sitecustomize.py")).open("a") as file:
+    packages = next(tmp_path.glob("venv/lib/*/site-packages"))
+    (packages / "more.pth").write_text(f"{DOUBLES.parent}\n{sysconfig.get_path('purelib')}\n")
+    with (packages / "sitecustomize.py").open("a") as file:
         file.write(WITH_DOUBLES)
-    path = os.pathsep.join([str(DOUBLES.parent), sysconfig.get_path("purelib")])
-    result = make([], f"REPORT={tmp_path}/report.json", PYTHONPATH=path)
+    result = make([], f"REPORT={tmp_path}/report.json")
     assert result.returncode == 0, result.stdout + result.stderr
     checks = _by_name(json.loads((tmp_path / "report.json").read_text()))
     assert checks["engines", "tensorrt, tiles, int8"]["status"] == "passed"
@@ -332,6 +331,7 @@ def test_make_names_what_it_cannot_fetch(make):
     assert result.returncode and "lacks numpy>=1.26 tqdm>=4.66" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not isinstance(gpu.find_gpu(), str), reason="needs a machine with no GPU")
 def test_make_says_that_there_is_no_gpu(tmp_path):
     command = ["make", "-C", REPOSITORY, "gpu-proof", f"PYTHON={sys.executable}"]

@@ -58,16 +58,24 @@ def _accesses(capability, *options):
 
 @builds
 def test_no_kernel_spills_or_takes_too_many_registers(build):
-    usage, accesses = _usage(*build), _accesses(*build)
+    usage = _usage(*build)
     assert {name.split("::")[0] for name in usage} == FAMILIES
-    assert set(accesses) == set(usage)
     for name, each in usage.items():
         assert (each["spill_bytes"], each["stack_bytes"]) == (0, 0), name
-        assert not any(kind.startswith(("LDL", "STL")) for kind in accesses[name]), name
         limit = MAX_LARGE_REGISTERS if name.startswith(LARGE_KERNELS) else MAX_REGISTERS
         assert each["registers"] <= limit, name
 
 
+@pytest.mark.slow
+@builds
+def test_no_kernel_touches_local_memory(build):
+    accesses = _accesses(*build)
+    assert set(accesses) == set(_usage(*build))
+    for name, counts in accesses.items():
+        assert not any(kind.startswith(("LDL", "STL")) for kind in counts), name
+
+
+@pytest.mark.slow
 @builds
 def test_vectorised_features_are_read_16_bytes_at_a_time(build):
     pattern = r".*, true>|\w+_gate::pool_groups<.*"
@@ -77,6 +85,7 @@ def test_vectorised_features_are_read_16_bytes_at_a_time(build):
         assert accesses["LDG.128"] and not NARROW_LOADS & set(accesses), (name, accesses)
 
 
+@pytest.mark.slow
 @builds
 def test_vectorised_results_are_written_in_one_store(build):
     pattern = r".*<.*, (signed char|__half), (true|false)>"
@@ -88,6 +97,7 @@ def test_vectorised_results_are_written_in_one_store(build):
         assert accesses["STG.64" if eight_bytes else "STG.128"], (name, accesses)
 
 
+@pytest.mark.slow
 @builds
 def test_a_roi_align_sample_takes_four_loads(build):
     accesses = _accesses(*build)
