@@ -19,6 +19,8 @@ from onnx.reference.op_run import OpRun
 
 from swath.cpp_ext.gpu import toolchain
 from swath.cpp_ext.gpu.device import find_gpu
+from swath.cpp_ext.gpu.kernels import Call
+from swath.cpp_ext.gpu.layouts import from_layout, stored_shape, to_layout
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
 SHIM = Path(__file__).with_name("cuda_shim")
@@ -75,14 +77,16 @@ def _check_run(command, **options):
 
 
 @functools.cache
-def shim_library():
+def shim_library(address_sanitizer=False):
     """The shipped CUDA source, unchanged, compiled for the CPU."""
     compiler = need(shutil.which("g++"), "g++")
     sources = [toolchain.SOURCES / "operators.cu", toolchain.SOURCES / "interface.cpp"]
     sources.append(SHIM / "shim.cpp")
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-ffp-contract=off", "-I", SHIM]
     flags += ["-fno-strict-aliasing", "-Wno-deprecated-declarations"]
-    if headers := _headers():
+    if address_sanitizer:  # for the heap alone, as it cannot follow the fibres' stacks
+        flags += ["-fsanitize=address", "--param=asan-stack=0"]
+    elif headers := _headers():
         sources += [toolchain.SOURCES / "plugins.cpp", SHIM / "plugin_host.cpp"]
         flags += ["-I", headers]
 
@@ -97,18 +101,51 @@ def shim_library():
 
 
 @functools.cache
-def compiled_plugins():
-    """The cache folder that `swath plugins` filled for Orin and Thor, its output in report.json."""
-    nvcc, headers = need(toolchain.find_nvcc(), "nvcc"), need_headers()
-    need("sm_110" in _check_run([nvcc, "--list-gpu-code"]), "an nvcc that knows sm_110")
+def compiled_plugins(capabilities=(87,), toolkit=None):
+    """The cache folder that `swath plugins` filled, with its output in report.json.
+
+    `toolkit` names a folder of build/gpu-tools to use in place of this machine's CUDA.
+    """
+    home = {"CUDA_HOME": str(tool(toolkit))} if toolkit else {}
+    nvcc = tool(f"{toolkit}/bin/nvcc") if toolkit else need(toolchain.find_nvcc(), "nvcc")
+    headers, known = need_headers(), _check_run([nvcc, "--list-gpu-code"]).split()
+    for capability in capabilities:
+        need(f"sm_{capability}" in known, f"an nvcc that knows sm_{capability}")
 
     def make(folder):
         settings = os.environ | {"SWATH_CACHE": str(folder), "TENSORRT_INCLUDE": str(headers)}
-        command = [sys.executable, "-m", "swath.scripts.main", "plugins", "--sm", 87, 110, "--json"]
-        (folder / "report.json").write_text(_check_run(command, env=settings))
+        command = [sys.executable, "-m", "swath.scripts.main", "plugins", "--json", "--sm"]
+        report = _check_run([*command, *capabilities], env=settings | home)
+        (folder / "report.json").write_text(report)
 
-    key = toolchain.library_name().encode() + Path(toolchain.__file__).read_bytes()
-    return _once("nvcc", key, make)
+    key = f"{toolchain.library_name()}{capabilities}{nvcc}".encode()
+    return _once("nvcc", key + Path(toolchain.__file__).read_bytes(), make)
+
+
+def demangled(names):
+    """Kernels' names with their template arguments, the same from nvcc as from the shim."""
+    plain = _check_run(["c++filt", "--no-params"], input="\n".join(names))
+    return plain.replace("swath::", "").replace("_Float16", "__half").splitlines()
+
+
+def stand_in_program(folder, name, script):
+    """Writes a shell script into the bin folder of a stand-in CUDA toolkit."""
+    program = folder / "bin" / name
+    program.parent.mkdir(parents=True, exist_ok=True)
+    program.write_text(f"#!/bin/sh\n{script}\n")
+    program.chmod(0o755)
+    return program
+
+
+def stand_in_nvcc(folder, library):
+    """An nvcc whose output is always `library`. It notes its arguments in the file `arguments`."""
+    script = f"""
+    [ "$1" = --version ] && echo 'Cuda compilation tools, release 12.6, V12.6.68' && exit
+    echo "$@" >> '{folder}/arguments'
+    for output; do :; done
+    cp '{library}' "$output"
+    """
+    return stand_in_program(folder, "nvcc", script)
 
 
 class _Buffer(ctypes.Structure):
@@ -117,6 +154,7 @@ class _Buffer(ctypes.Structure):
         ("type", ctypes.c_int32),
         ("rank", ctypes.c_int32),
         ("dims", ctypes.c_int64 * 4),
+        ("format", ctypes.c_int32),
     )
 
 
@@ -130,6 +168,7 @@ class _Field(ctypes.Structure):
 
 
 _DATA_TYPES = ("float32", "float16", "int8", "int32", "bool", "uint8", "fp8", "bf16", "int64")
+_FORMATS = {"linear": 0, "hwc8": 2, "chw32": 5}  # `TensorFormat` in NvInferRuntime.h
 _FIELD_TYPES = {"float32": 1, "int32": 5, "int64": 10}
 
 
@@ -159,16 +198,34 @@ def reloaded_settings(library, name, settings):
     }
 
 
-def run_plugin(name, inputs, settings):
-    """Evaluate a plugin node on the shim, by the calls that TensorRT makes."""
+def plugin_combinations(name, count, settings):
+    """The (type, format) of each input and the output, for all that a plugin offers TensorRT."""
+    need_headers()
+    search, fields = ctypes.CDLL(str(shim_library())).host_combinations, _fields(settings)
+    search.restype = ctypes.c_char_p
+    layouts = {number: layout for layout, number in _FORMATS.items()}
+
+    def named(word):
+        kind, layout = map(int, word.split(":"))
+        return _DATA_TYPES[kind], layouts.get(layout, layout)
+
+    lines = search(name.encode(), fields, len(fields), count).decode().splitlines()
+    return [tuple(map(named, line.split())) for line in lines]
+
+
+def run_plugin(name, inputs, settings, feature_layout="linear", output_layout="linear"):
+    """Evaluate a plugin node on the shim, by the calls that TensorRT makes. Arrays are NCHW."""
     need_headers()
     run, fields = ctypes.CDLL(str(shim_library())).host_run, _fields(settings)
     run.restype = ctypes.c_char_p
+    layouts = Call(name, inputs, feature_layout=feature_layout).input_layouts()
     arrays = [np.ascontiguousarray(array) for array in inputs]
+    stored = list(map(to_layout, arrays, layouts))
     buffers = [
-        _Buffer(a.ctypes.data, _DATA_TYPES.index(a.dtype.name), a.ndim, a.shape) for a in arrays
+        _Buffer(own.ctypes.data, _DATA_TYPES.index(a.dtype.name), a.ndim, a.shape, _FORMATS[layout])
+        for a, own, layout in zip(arrays, stored, layouts, strict=True)
     ]
-    output = _Buffer()
+    output = _Buffer(format=_FORMATS[output_layout])
 
     def call():
         lists = fields, len(fields), (_Buffer * len(buffers))(*buffers)
@@ -176,10 +233,12 @@ def run_plugin(name, inputs, settings):
             raise RuntimeError(step.decode())
 
     call()
-    result = np.empty(tuple(output.dims), _DATA_TYPES[output.type])
+    result = np.empty(stored_shape(output.dims, output_layout), _DATA_TYPES[output.type])
     result.fill(np.nan if result.dtype.kind == "f" else -128)
     output.data = result.ctypes.data
     call()
+    result, padding = from_layout(result, output_layout, output.dims[1])
+    assert not padding.any()
     return result
 
 
