@@ -116,7 +116,10 @@ def _gpu(started: dict[str, Verdict]) -> Iterator[Finding]:
         yield Finding("GPU", name, *started[name])
     yield _found("GPU", "nvcc", toolchain.find_nvcc(), "was not found", plugins.NVCC_FIX)
     yield _found("GPU", "NvInfer.h", toolchain.find_headers(), "was not found", plugins.HEADERS_FIX)
-    yield _found("GPU", "plugins", plugins.find_plugins(), "are not compiled", "Run: swath plugins")
+    yield _found("GPU", "kernels", plugins.find_kernels(), "are not compiled", "Run: swath plugins")
+    yield _found(
+        "GPU", "plugins", plugins.find_plugins(), "are not compiled", plugins.plugins_fix()
+    )
 
 
 def _packages() -> Iterator[Finding]:

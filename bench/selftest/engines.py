@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...cpp_ext.gpu.plugins import find_plugins
+from ...cpp_ext.gpu.plugins import find_plugins, plugins_fix
 from ...formats.model.folder import MODES, PRECISIONS, Model
 from ...formats.normalisation import Floats
 from ...runtime import backends
@@ -122,4 +122,4 @@ def _why_no_plugins() -> str | None:
         return reason
     if import_tensorrt().__name__ == RTX:
         return "TensorRT-RTX cannot build with plugins"
-    return None if find_plugins() else "they are not compiled. Run: swath plugins"
+    return None if find_plugins() else f"they are not compiled. {plugins_fix()}"

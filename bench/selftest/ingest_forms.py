@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...cpp_ext.buffers import Zeros, aligned_zeros
-from ...cpp_ext.gpu.plugins import find_plugins
+from ...cpp_ext.gpu.plugins import find_kernels
 from ...cpp_ext.ingest.native import open_ingest
 from ...cpp_ext.ingest.plan import Ingest
 from ...formats.model.folder import Model
@@ -37,7 +37,7 @@ def ingest_trials(model: Model, scene: Floats, child: Child) -> Iterator[Trial]:
         reason = child.call(backends.unusable, TENSORRT.name)
     except ChildError as error:
         reason = f"TensorRT {error}"
-    if not reason and not find_plugins():
+    if not reason and not find_kernels():
         reason = "the kernel is not compiled. Run: swath plugins"
     if not reason and model.detector:
         reason = "a detector's ingest runs on the CPU"

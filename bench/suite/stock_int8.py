@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from ...formats.normalisation import Floats
-from ...runtime.backends.libraries import import_onnxruntime
+from ...runtime.backends.libraries import import_onnxruntime, import_quantiser
 
 
 def stock_int8(plain: Path, recipe: str, tiles: Floats, folder: Path) -> Path:
@@ -16,9 +16,7 @@ def stock_int8(plain: Path, recipe: str, tiles: Floats, folder: Path) -> Path:
     """
     import onnx
 
-    ort = import_onnxruntime()
-    from onnxruntime import quantization
-
+    ort, quantization = import_onnxruntime(), import_quantiser()
     path, folded = folder / f"stock-{recipe}.onnx", folder / "stock-folded.onnx"
     if path.exists():
         return path

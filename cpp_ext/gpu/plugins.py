@@ -40,6 +40,15 @@ def find_kernels() -> Path | None:
     return None
 
 
+def plugins_fix() -> str:
+    """What to do where `find_plugins` finds nothing."""
+    return (
+        "Run: swath plugins"
+        if toolchain.find_headers()
+        else f"{HEADERS_FIX} Then run: swath plugins"
+    )
+
+
 def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchain.Usage]]:
     """Compile for these compute capabilities (87 is Orin); by default, for this machine's GPU.
 

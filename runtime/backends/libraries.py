@@ -13,6 +13,12 @@ def import_onnxruntime() -> Any:
     return importlib.import_module("onnxruntime")
 
 
+def import_quantiser() -> Any:
+    """ONNX Runtime's own, which the benchmarks' peers use."""
+    import_onnxruntime()
+    return importlib.import_module("onnxruntime.quantization")
+
+
 def import_openvino() -> Any:
     # Its model converter reports each import. Without the telemetry package it uses a silent stub.
     modules: dict[str, Any] = sys.modules

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from ...cpp_ext.gpu.ingest import reads
-from ...cpp_ext.gpu.plugins import find_plugins
+from ...cpp_ext.gpu.plugins import find_kernels
 from ...cpp_ext.ingest.plan import Ingest
 from ...formats.errors import SwathError
 from ..backends.tensorrt.ingest import GpuIngest
@@ -35,7 +35,7 @@ def open_gpu_ingest(cpu: Ingest, segmenter: Segmenter) -> GpuIngest:
         raise SwathError(subject, "serves only a segmentation model on backend tensorrt", unset)
     if not reads(cpu.plan.dtype):
         raise SwathError(subject, f"does not read {cpu.plan.dtype} values", unset)
-    if not (library := find_plugins()):
+    if not (library := find_kernels()):
         raise SwathError(subject, "is not compiled", "Run: swath plugins")
     ingest = GpuIngest(cpu.plan, library)
     try:

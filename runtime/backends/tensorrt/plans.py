@@ -16,7 +16,7 @@ from typing import Any
 
 from ....cpp_ext.gpu import device
 from ....cpp_ext.gpu.device import Gpu
-from ....cpp_ext.gpu.plugins import cache_folder, find_plugins
+from ....cpp_ext.gpu.plugins import cache_folder, find_plugins, plugins_fix
 from ....formats.errors import SwathError
 from ....formats.model.folder import Graph, sha256
 from ....formats.progress import progress_bar
@@ -76,7 +76,7 @@ def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
         if trt.__name__ == RTX:
             raise SwathError("--plugins", "TensorRT-RTX cannot build with plugins", "Leave it out.")
         if not (library := find_plugins()):
-            raise SwathError("--plugins", "the plugins are not compiled", "Run: swath plugins")
+            raise SwathError("--plugins", "the plugins are not compiled", plugins_fix())
         plugins = library.name
     return Recipe(
         job.graph.file,

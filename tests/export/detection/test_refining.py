@@ -125,5 +125,5 @@ def test_tensorrt_rtx_builds_their_own_stages(exported, tmp_path):
     need_rtx()
     staged = form_of(exported[1], "tensorrt", "int8")
     stage = "box1" if staged.detector.rules.queries else "mask"
-    built = engine._build(staged.job(stage), tmp_path / "a.plan", "rtx-sm86", False, False, None)
-    assert built.plan.stat().st_size > 10_000
+    builder = engine._Builder("rtx-sm86", tmp_path / "a.plan", False, False, None)
+    assert builder._one_form(staged.job(stage)).plan.stat().st_size > 10_000
