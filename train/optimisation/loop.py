@@ -11,6 +11,7 @@ from torch import Tensor
 from ...formats.errors import SwathError
 from ...formats.progress import progress_bar
 from .journal import Journal
+from .narrow_convolutions import guard_narrow_convolutions
 
 WARM_UP = 0.1
 MAX_GRADIENT_NORM = 1.0
@@ -81,6 +82,7 @@ def optimise(
     parameters = [tensor for group in optimiser.param_groups for tensor in group["params"]]
     peaks, device = [group["lr"] for group in optimiser.param_groups], parameters[0].device.type
     scaler = torch.amp.GradScaler(device, enabled=half == torch.float16)
+    guard = guard_narrow_convolutions(parameters)
     losses: list[float] = []
     keeping = journal.keeping(optimiser, scaler, losses) if journal else nullcontext()
     with keeping, progress_bar(what, steps) as bar:
@@ -90,7 +92,7 @@ def optimise(
                 group["lr"] = peak * share(step, steps)
             optimiser.zero_grad()
             try:
-                with torch.autocast(device, half) if half else nullcontext():
+                with guard, torch.autocast(device, half) if half else nullcontext():
                     loss = next_loss()
                 torch.autograd.backward(scaler.scale(loss))
             except torch.OutOfMemoryError as error:

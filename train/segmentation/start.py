@@ -29,7 +29,6 @@ from ..optimisation.recipe import Recipe
 log = logging.getLogger(__name__)
 
 _SAME_BAND_NM = 5.0
-_VECTOR = 16  # floats in the widest register
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,6 @@ class Start:
                 with suppress(KeyError):
                     network = known.sized_for(self.begun) if self.begun else network
             _initialise(network)
-        _check_trainable(network)
         only_encoder = self.init and self.init.pretext
         kept = {
             key: state[key]
@@ -134,15 +132,6 @@ class Start:
             gap = np.abs(np.subtract(wavelengths, self.init.wavelengths_nm)).max()
             if gap > _SAME_BAND_NM:
                 log.warning("%s: its bands are up to %.0f nm from those of --init", data, gap)
-
-
-def _check_trainable(network: nn.Module) -> None:
-    """PyTorch's gradient of a strided 1 x 1 convolution of very few channels corrupts memory."""
-    for layer in network.modules():
-        if not isinstance(layer, nn.Conv2d) or layer.in_channels >= _VECTOR:
-            continue
-        if layer.kernel_size == (1, 1) and layer.stride != (1, 1):
-            raise SwathError("--base-width", "is too small for this network", "Give 8 or more.")
 
 
 def _initialise(network: nn.Module) -> None:

@@ -47,6 +47,15 @@ def test_every_architecture_trains(files, tmp_path, name):
     assert np.mean([norm.bias.abs().max().item() > 1e-3 for norm in norms]) > 0.5
 
 
+def test_the_narrowest_hyperkon_trains(files, tmp_path):
+    """Its strided shortcuts read 4, 8 and 16 channels: see test_narrow_convolutions.py."""
+    recipe = replace(QUICK, epochs=1, base_width=2)
+    report = train(
+        *files[:2], tmp_path / "n.pt", arch="hyperkon-small", recipe=recipe, baselines=False
+    )
+    assert 0 < report.loss < math.inf
+
+
 @pytest.mark.parametrize("name", ["unet-m", "ressu"])
 def test_a_start_from_a_checkpoint_computes_what_it_did(name):
     """Its first layers read directions that the scene's two leading components leave out."""
@@ -172,7 +181,6 @@ def test_several_cubes_with_holes(cli, files, tmp_path):
         ("train CUBE --labels LABELS --arch unet-m --groups 2", "RESSU and HyperKon only"),
         ("train CUBE --labels LABELS --arch unet-m --validation 1", "under 1"),
         ("train CUBE --labels LABELS --init ENCODER --arch ressu", "holds unet-m, not ressu"),
-        ("train CUBE --labels LABELS --arch hyperkon-small --base-width 2", "8 or more"),
         ("train CUBE --labels LABELS --init ENCODER --base-width 4", "sets the size"),
         ("train CUBE --labels LABELS --init bare.pt", "how its input was normalised"),
         ("train fewer.npy --labels LABELS --init ENCODER", "has 5 bands"),
