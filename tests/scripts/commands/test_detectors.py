@@ -1,4 +1,4 @@
-"""One small detector, from training to a scored flight."""
+"""A small detector learns. One with stored weights goes from export to a scored flight."""
 
 import json
 import subprocess
@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 import onnx
 import pytest
-from detector_data import CATEGORIES, scene, small_design, write_dataset
+from detector_data import CATEGORIES, scene, write_dataset
+from detector_trained import RECIPE, SIZES, small_preset, stored_detector
 from gpu_tools import need_rtx
 from PIL import Image
 
@@ -21,7 +22,7 @@ from swath.export.graph.network import Network
 from swath.formats.annotations.coco import read_coco
 from swath.formats.cubes.envi import write_cube
 from swath.metrics import evaluate_instances
-from swath.models.detection import design
+from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.importer import load_detector
 from swath.runtime import run, run_images
 from swath.runtime.backends import choices_for, unusable
@@ -29,23 +30,21 @@ from swath.runtime.backends.libraries import openvino_core
 from swath.runtime.backends.openvino import compile_for_cpu
 from swath.runtime.detection import windows
 from swath.runtime.selection.segmenters import open_segmenter, segment_image
-from swath.train.detection import DetectorRecipe, scoring, train_detector
-from swath.train.detection.data import Scenes
+from swath.train.detection import scoring, train_detector
+from swath.train.detection.data import Scenes, split
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("detector")
-    labels = write_dataset(folder / "cubes", [(96, 144)] * 8)
+    labels = write_dataset(folder / "cubes", SIZES)
     write_dataset(folder / "strip", [(300, 200)], first_seed=50)
-    recipe = DetectorRecipe(200, 3, crop=64, tile=96, learning_rate=2e-3, rois=16, masks=2)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(design.PRESETS, "small", small_design())
-        report = train_detector(
-            folder / "cubes", labels, folder / "small.pt", arch="small", recipe=recipe
-        )
-    (folder / "report.json").write_text(json.dumps(report.to_json()))
-    return folder
+    shares = split(read_coco(labels), 0.8, RECIPE.seed)  # as when the stored weights were trained
+    for name, share in zip(("train", "test"), shares, strict=True):
+        (folder / f"small.{name}.json").write_text(json.dumps(share.to_json()))
+    with small_preset():
+        save_detector(stored_detector(), folder / "small.pt")
+        yield folder
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +53,17 @@ def model(files):
     return export(files / "small.pt", files / "model", **settings)
 
 
-def test_it_learns(files):
-    report = json.loads((files / "report.json").read_text())
-    assert report["test"]["images"] == 2 and report["test"]["mask_ap50"] > 0.8
+def test_it_learns(files, tmp_path):
+    recipe = replace(RECIPE, steps=150, batch=3, learning_rate=4e-3)
+    data, labels = files / "cubes", files / "cubes.json"
+    report = train_detector(data, labels, tmp_path / "small.pt", arch="small", recipe=recipe)
+    assert report.test["images"] == 2 and report.test["mask_ap50"] > 0.8
+    for name in "small.train.json", "small.test.json":
+        assert (tmp_path / name).read_text() == (files / name).read_text()
+    saved, held_out = load_detector(report.checkpoint), read_coco(report.test_labels)
+    scenes = Scenes(read_coco(labels), data)
+    again = scoring.score_detector(saved, held_out, scenes, saved.normalisation)
+    assert again["mask_ap"] == pytest.approx(report.test["mask_ap"])
 
 
 def test_a_long_scoring_streams_and_a_failed_export_leaves_pytorch(files, monkeypatch, caplog):
@@ -64,7 +71,7 @@ def test_a_long_scoring_streams_and_a_failed_export_leaves_pytorch(files, monkey
     scenes = Scenes(read_coco(files / "cubes.json"), files / "cubes")
     given = checkpoint, held_out, scenes, checkpoint.normalisation, False
     calib = read_coco(files / "small.train.json").images
-    exact = json.loads((files / "report.json").read_text())["test"]
+    exact = scoring.score_detector(*given, calib)
     monkeypatch.setattr(scoring, "WORTH_EXPORTING", 0)
     fast = scoring.score_detector(*given, calib)
     assert fast["scored_with"] == "INT8, continuous" != exact["scored_with"]
