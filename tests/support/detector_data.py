@@ -1,9 +1,11 @@
 """Small scenes of discs and bars with COCO annotations, and small detectors for them."""
 
 import json
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 from detector_weights import seeded_weights
 
@@ -12,7 +14,7 @@ from swath.formats.annotations.instances import Instance
 from swath.formats.cubes.envi import write_cube
 from swath.formats.normalisation import Normalisation
 from swath.models.detection.checkpoint import DetectorCheckpoint
-from swath.models.detection.design import preset
+from swath.models.detection.design import BACKBONES, PRESETS, preset
 from swath.models.detection.network import DetectorNetwork
 
 BANDS, CELL = 5, 48
@@ -66,6 +68,16 @@ def small_design(**parts):
     design = preset("slim-mask-rcnn", **parts)
     rules = replace(design.rules, proposals=24, detections=6, sampling_ratio=0, finest_scale=12)
     return replace(design, channels=16, hidden=32, mask_convs=1, rules=rules)
+
+
+@contextmanager
+def small_preset(design):
+    """Names `design` "small", and narrows the slim backbone. Its files load only within this."""
+    narrow = replace(BACKBONES["slim"], blocks=(1, 1, 1, 1), widths=(16, 16, 32, 32))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(BACKBONES, "slim", narrow)
+        patch.setitem(PRESETS, "small", design)
+        yield
 
 
 def small_refining(head):

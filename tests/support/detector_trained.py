@@ -7,17 +7,13 @@ detector. Tests that count objects need the same one everywhere. To train and st
 """
 
 import tempfile
-from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pytest
 import torch
-from detector_data import BANDS, CATEGORIES, small_design, write_dataset
+from detector_data import BANDS, CATEGORIES, small_design, small_preset, write_dataset
 
 from swath.formats.normalisation import Normalisation
-from swath.models.detection import design
 from swath.models.detection.checkpoint import DetectorCheckpoint
 from swath.models.detection.importer import load_detector
 from swath.models.detection.network import DetectorNetwork
@@ -28,17 +24,8 @@ RECIPE = DetectorRecipe(500, 4, crop=64, tile=96, learning_rate=5e-3, rois=16, m
 SIZES = [(96, 144)] * 8
 
 
-@contextmanager
-def small_preset():
-    """Adds the preset "small", and narrows its backbone. The checkpoint loads only within this."""
-    narrow = replace(design.BACKBONES["slim"], blocks=(1, 1, 1, 1), widths=(16, 16, 32, 32))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(design.BACKBONES, "slim", narrow)
-        patch.setitem(design.PRESETS, "small", small_design())
-        yield
-
-
 def stored_detector():
+    """Call this within `small_preset`, whose backbone the weights are for."""
     with np.load(WEIGHTS) as file:
         state = {key: torch.from_numpy(values) for key, values in file.items()}
     mean, std = (tuple(state.pop(key).tolist()) for key in ("mean", "std"))
@@ -59,5 +46,5 @@ def train_and_store(folder):
 
 
 if __name__ == "__main__":
-    with small_preset(), tempfile.TemporaryDirectory() as scratch:
+    with small_preset(small_design()), tempfile.TemporaryDirectory() as scratch:
         train_and_store(Path(scratch))

@@ -86,7 +86,7 @@ def test_embed_stretches_each_patch_also_in_onnx(cli, files, tmp_path):
 def test_a_classifier_learns_on_the_frozen_backbone(files, tmp_path, name):
     init, recipe = (
         saved(tmp_path / "a.pth", name),
-        Recipe(epochs=5, batch=2, tile=32, method="plain"),
+        Recipe(epochs=8, batch=2, tile=32, method="plain"),
     )
     report = train(
         *files[1:],

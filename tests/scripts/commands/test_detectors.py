@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import onnx
 import pytest
-from detector_data import CATEGORIES, scene, write_dataset
-from detector_trained import RECIPE, SIZES, small_preset, stored_detector
+from detector_data import CATEGORIES, scene, small_design, small_preset, write_dataset
+from detector_trained import RECIPE, SIZES, stored_detector
 from gpu_tools import need_rtx
 from PIL import Image
 
@@ -42,7 +42,7 @@ def files(tmp_path_factory):
     shares = split(read_coco(labels), 0.8, RECIPE.seed)  # as when the stored weights were trained
     for name, share in zip(("train", "test"), shares, strict=True):
         (folder / f"small.{name}.json").write_text(json.dumps(share.to_json()))
-    with small_preset():
+    with small_preset(small_design()):
         save_detector(stored_detector(), folder / "small.pt")
         yield folder
 

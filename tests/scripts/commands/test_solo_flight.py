@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from detector_data import scene, write_dataset
+from detector_data import scene, small_preset, write_dataset
 from fake_gpu import fake_gpu, own_copy
 from gpu_tools import need_rtx
 
@@ -45,7 +45,8 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("solo")
     write_dataset(folder / "cubes", [(96, 144)] * 6)
     write_dataset(folder / "strip", [STRIP], first_seed=50)
-    return folder
+    with small_preset(small("solov2")):
+        yield folder
 
 
 @cache
@@ -53,8 +54,7 @@ def trained(folder, head):
     """The report of training, and the checkpoint."""
     recipe = DetectorRecipe(80, 3, crop=TILE, tile=TILE, learning_rate=5e-3)
     files = folder / "cubes", folder / "cubes.json", folder / f"{head}.pt"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(design.PRESETS, "small", small(head))
+    with small_preset(small(head)):
         return train_detector(*files, arch="small", recipe=recipe), load_detector(files[2])
 
 

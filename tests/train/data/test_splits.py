@@ -80,7 +80,7 @@ def test_the_preset_has_the_papers_split_bands_and_schedule():
 
 
 def test_a_preset_trains_on_its_left_part_alone(cli, tmp_path, monkeypatch):
-    recipe = Recipe(epochs=25, batch=2, tile=16, learning_rate=0.01, base_width=8, method="plain")
+    recipe = Recipe(epochs=70, batch=2, tile=16, learning_rate=0.01, base_width=8, method="plain")
     sizes = {"margin": (2, 1), "lines": 30, "columns": (16, 8, 16), "recipe": recipe}
     small = replace(AERORIT, arch="unet-m", wavelengths_nm=(500.0, 600.0, 700.0), **sizes)
     monkeypatch.setitem(presets.PRESETS, "aerorit", small)

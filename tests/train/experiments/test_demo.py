@@ -17,8 +17,9 @@ def brief(monkeypatch):
     assert scene.values.shape == (145, 145, 200)
     few = replace(scene, values=scene.values[..., ::10], wavelengths_nm=scene.wavelengths_nm[::10])
     monkeypatch.setattr(demo, "load_indian_pines", lambda: few)
-    monkeypatch.setattr(demo, "RECIPE", replace(demo.RECIPE, epochs=40, tile=32))
+    monkeypatch.setattr(demo, "RECIPE", replace(demo.RECIPE, epochs=10, tile=32))
     monkeypatch.setattr(baselines, "TUNING_PIXELS", 100)
+    monkeypatch.setattr(baselines, "_PENALTIES", baselines._PENALTIES[:1])
 
 
 def test_survives_an_interruption_and_reuses_its_work(cli, tmp_path, brief, monkeypatch):

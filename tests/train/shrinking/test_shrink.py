@@ -48,12 +48,21 @@ def macs(checkpoint):
     return trace_channels(network, torch.zeros(1, checkpoint.bands, 64, 64)).macs_per_pixel
 
 
+def narrow_fields():
+    """32 lines x 160 samples, in which every region has every class.
+
+    Among wide fields, the one region that is held out may be unlike all the others. The student's
+    score there is then a matter of luck, which the CPU's rounding is enough to change.
+    """
+    return [np.concatenate(np.split(each, 4), 1) for each in fields(4 * 32, 40)]
+
+
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     """A gated checkpoint, its cube and its labels."""
     folder = tmp_path_factory.mktemp("trained")
-    cube, labels = write_fields(folder, *fields(32, 160))
-    recipe = Recipe(epochs=6, batch=3, tile=16, base_width=24, method="plain")
+    cube, labels = write_fields(folder, *narrow_fields())
+    recipe = Recipe(epochs=10, batch=3, tile=16, learning_rate=0.01, base_width=24, method="plain")
     train(
         cube,
         labels,
@@ -102,8 +111,14 @@ def test_search_finds_a_rung_that_is_just_fast_enough(target, efficiency):
     assert surplus(rung - 1) < CLOSE_ENOUGH
 
 
-@pytest.mark.parametrize("budget", [("--speedup", 2), ("--line-rate", 200)])
-def test_meets_the_budget_and_reports_the_cost(cli, trained, tmp_path, timed_by_cost, budget):
+@pytest.mark.parametrize(
+    ("budget", "cpu_flags"), [(("--speedup", 2), "avx2"), (("--line-rate", 200), "avx512_bf16")]
+)
+def test_meets_the_budget_and_reports_the_cost(
+    cli, trained, tmp_path, timed_by_cost, monkeypatch, budget, cpu_flags
+):
+    """Distilling in float32 and in bfloat16, whichever this CPU would choose."""
+    monkeypatch.setattr("swath.train.shrinking.distil._cpu_flags", lambda: cpu_flags)
     checkpoint, cube, labels = trained
     flags = ("--calib", cube, "--labels", labels, "--steps", 10, "--json")
     status, out, _ = cli("shrink", checkpoint, *budget, *flags, "-o", tmp_path / "small.pt")
@@ -120,7 +135,7 @@ def test_meets_the_budget_and_reports_the_cost(cli, trained, tmp_path, timed_by_
 def test_a_residual_network_shrinks_trains_on_and_shrinks_again(trained, tmp_path, timed_by_cost):
     _, cube, labels = trained
     first, small, tuned, smaller = (tmp_path / f"{n}.pt" for n in range(4))
-    recipe = Recipe(epochs=3, batch=3, tile=16, method="plain")
+    recipe = Recipe(epochs=9, batch=3, tile=16, learning_rate=0.01, method="plain")
     train(
         cube,
         labels,
@@ -268,7 +283,7 @@ def test_a_window_reaches_every_graph(trained, tmp_path, timed_by_cost, monkeypa
     monkeypatch.setattr("swath.export.exporter.time_modes", lambda _: None)
     monkeypatch.setattr("swath.train.shrinking.student.WORTH_A_WINDOW", -1)
     checkpoint, cube, labels = trained
-    path, (values, truth) = tmp_path / "out.pt", fields(32, 160)
+    path, (values, truth) = tmp_path / "out.pt", narrow_fields()
     report = shrinker.shrink(checkpoint, path, calib=cube, labels=labels, look_ahead=60, steps=4)
     assert (report.look_ahead.lines[1], report.look_ahead.window) == (54, 12)
     np.save(tmp_path / "few.npy", values[:16, ::5])
