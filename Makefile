@@ -22,6 +22,11 @@ test: install
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
+# `make test` as on an x86 CPU without AVX-512, whose arithmetic rounds differently.
+.PHONY: test-avx2
+test-avx2: install
+	.ci/avx2-only $(MAKE) test
+
 faults: install
 	$(BIN)/swath faults --minutes 1 --seed 1
 
