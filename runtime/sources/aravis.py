@@ -14,7 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.errors import SwathError
-from .aravis_library import SIGNAL, checked, load_aravis, set_property, use_only_fake
+from .aravis_library import (
+    SIGNAL,
+    checked,
+    load_aravis,
+    reports_padding,
+    set_property,
+    use_only_fake,
+)
 from .camera import CHECK, CHECK_FEATURES, CameraSource, Frame, Shape
 from .gige import LinkSettings
 
@@ -28,8 +35,12 @@ _COUNTERS = {
     b"n_resend_requests": "resend_requests",
     b"n_resent_packets": "resent_packets",
 }
-# Left at the end of a buffer. If it is still there, the frame did not reach that far.
-_UNWRITTEN = np.frombuffer(bytes.fromhex("c7f1a95de3b68bf4"), np.uint8)
+# Left on each side of the place where a frame should end, to show how far the camera wrote.
+_UNWRITTEN = bytes.fromhex("c7f1a95de3b68bf4")
+
+
+def _is_unwritten(place: NDArray[np.uint8]) -> bool:
+    return _UNWRITTEN.startswith(place.tobytes())
 
 
 def stream_properties(link: LinkSettings) -> dict[str, int]:
@@ -51,6 +62,7 @@ class AravisSource(CameraSource):
             fix = "Write aravis:ADDRESS or aravis:ID; aravis:Fake_1 is a simulated camera."
             raise SwathError(name, "names no camera", fix)
         self._library = load_aravis(name)
+        self._reports_padding = reports_padding(self._library)
         if device.lower().startswith("fake"):
             use_only_fake(self._library)
         self._device, self._features, self._link = device, features, link
@@ -104,16 +116,21 @@ class AravisSource(CameraSource):
         self._call("arv_camera_start_acquisition", self.camera)
 
     def _queue(self, buffer: int) -> None:
-        end = self._data(buffer)[0][-_UNWRITTEN.size :]
-        end[:] = _UNWRITTEN[: end.size]
+        for place in self._around_end(self._data(buffer)[0]):
+            place[:] = np.frombuffer(_UNWRITTEN, np.uint8, place.size)
         self._library.arv_stream_push_buffer(self._stream, buffer)
 
     def _data(self, buffer: int) -> tuple[NDArray[np.uint8], int]:
-        """The room for a frame, and how many bytes Aravis says it received."""
+        """The whole buffer, and how many bytes Aravis says it received."""
         size = c_size_t()
         address = self._library.arv_buffer_get_data(buffer, byref(size))
-        room = (ctypes.c_uint8 * self._frame_bytes).from_address(address)
+        room = (ctypes.c_uint8 * self._payload).from_address(address)
         return np.frombuffer(memoryview(room), np.uint8), size.value
+
+    def _around_end(self, data: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+        """A frame's last bytes, and those that follow it if the buffer has room for more."""
+        end, count = self._frame_bytes, len(_UNWRITTEN)
+        return data[:end][-count:], data[end:][:count]
 
     @contextlib.contextmanager
     def _next_frame(self, wait: float) -> Iterator[Frame | str | None]:
@@ -129,11 +146,9 @@ class AravisSource(CameraSource):
         if (status := library.arv_buffer_get_status(buffer)) != _SUCCESS:
             return f"status {status}"
         data, size = self._data(buffer)
-        if size == 0:  # not every producer reports it
-            end = data[-_UNWRITTEN.size :]
-            size = 0 if np.array_equal(end, _UNWRITTEN[: end.size]) else data.size
-        across, down = c_int(), c_int()
-        library.arv_buffer_get_image_padding(buffer, byref(across), byref(down))
+        # Not every producer reports the size, and Aravis 0.8.20 gives the buffer's in its place.
+        if size == 0 or size >= self._frame_bytes:
+            size = 0 if _is_unwritten(self._around_end(data)[0]) else self._frame_bytes
         # The time spent in Aravis's queue is part of the latency.
         queued = max(time.time_ns() - library.arv_buffer_get_system_timestamp(buffer), 0) / 1e9
         return Frame(
@@ -145,9 +160,26 @@ class AravisSource(CameraSource):
                 library.arv_buffer_get_image_height(buffer),
                 library.arv_buffer_get_image_pixel_format(buffer),
             ),
-            across.value,
+            self._padding(buffer, data),
             data[:size],
         )
+
+    def _padding(self, buffer: int, data: NDArray[np.uint8]) -> int:
+        """The bytes after each row. If Aravis cannot say, a frame that may have any is an error."""
+        across, down = c_int(), c_int()
+        if self._reports_padding:
+            self._library.arv_buffer_get_image_padding(buffer, byref(across), byref(down))
+        elif not _is_unwritten(self._around_end(data)[1]):
+            cause = (
+                f"sends more than the {self._frame_bytes} bytes of a frame's pixels, and this"
+                " Aravis cannot say whether its rows are padded"
+            )
+            fix = (
+                "In --features, choose a Width that is a multiple of 8 and set"
+                " ChunkModeActive=false. Or install Aravis 0.8.23 or a later 0.8."
+            )
+            raise SwathError(self.name, cause, fix)
+        return across.value
 
     def _check_alive(self) -> None:
         if self._lost.is_set():

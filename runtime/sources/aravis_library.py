@@ -51,6 +51,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "g_object_unref": (None, _P),
     "g_error_free": (None, _P),
 }
+# Aravis 0.8.20, which Ubuntu 22.04 and JetPack 6 have, lacks this one.
+_GET_PADDING = "arv_buffer_get_image_padding"
 
 
 class _GError(ctypes.Structure):
@@ -59,12 +61,14 @@ class _GError(ctypes.Structure):
 
 def load_aravis(subject: object = "aravis") -> ctypes.CDLL:
     """Loading touches no device and no network."""
-    fix = "Install Aravis 0.8.23 or a later 0.8: sudo apt install libaravis-0.8-0"
+    fix = "Install Aravis 0.8.20 or a later 0.8: sudo apt install libaravis-0.8-0"
     failures = []
     for name in _NAMES:
         try:
             library = ctypes.CDLL(name)
             for function, (result, *arguments) in _SIGNATURES.items():
+                if function == _GET_PADDING and not reports_padding(library):
+                    continue
                 getattr(library, function).restype = result
                 getattr(library, function).argtypes = arguments
         except (OSError, AttributeError) as error:
@@ -72,6 +76,11 @@ def load_aravis(subject: object = "aravis") -> ctypes.CDLL:
         else:
             return library
     raise SwathError(subject, f"needs Aravis, which did not load ({failures[0]})", fix)
+
+
+def reports_padding(library: ctypes.CDLL) -> bool:
+    """Whether this Aravis can say how many bytes follow each row of a frame."""
+    return hasattr(library, _GET_PADDING)
 
 
 def use_only_fake(library: ctypes.CDLL) -> None:

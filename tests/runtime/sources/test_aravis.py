@@ -4,7 +4,7 @@ import ctypes
 import threading
 import time
 from ctypes import c_uint32, c_uint64, c_void_p
-from itertools import chain, count, zip_longest
+from itertools import chain, count, repeat, zip_longest
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from swath.formats.errors import SwathError
 from swath.formats.run.events import read_events
 from swath.runtime import run
 from swath.runtime.sources import camera, open_source
-from swath.runtime.sources.aravis import stream_properties
+from swath.runtime.sources.aravis import AravisSource, stream_properties
 from swath.runtime.sources.aravis_library import load_aravis, set_property, use_only_fake
 from swath.runtime.sources.gige import LinkSettings
 from swath.runtime.sources.pixel_formats import PIXEL_FORMATS
@@ -27,13 +27,27 @@ FILL = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_uint32, c_uint32, c_uint32)
 
 
 @pytest.fixture
-def aravis():
+def aravis(tmp_path):
+    """The library, with a fake camera that offers the 12-bit formats too."""
     try:
         library = load_aravis()
     except SwathError as error:
         pytest.skip(str(error))
     use_only_fake(library)
-    return library
+    library.arv_device_get_genicam_xml.restype = ctypes.c_char_p
+    with open_source(FAKE) as source:
+        device = c_void_p(library.arv_camera_get_device(source.camera))
+        description = library.arv_device_get_genicam_xml(device, ctypes.byref(ctypes.c_size_t()))
+    entries = "".join(
+        f'<EnumEntry Name="{form.name}"><Value>{code}</Value></EnumEntry>'
+        for code, form in PIXEL_FORMATS.items()
+        if "12" in form.name
+    )
+    mono8, path = b'<EnumEntry Name="Mono8"', tmp_path / "fake-camera.xml"
+    path.write_bytes(description.replace(mono8, entries.encode() + mono8))
+    library.arv_set_fake_camera_genicam_filename(bytes(path))
+    yield library
+    library.arv_set_fake_camera_genicam_filename(None)
 
 
 def packed(name, pixels):
@@ -95,8 +109,7 @@ def set_features(aravis, source, text):
 @pytest.mark.parametrize("code", [0x01100005, 0x01100007, 0x010C0047, 0x010C0006])
 def test_twelve_bit_frames_with_a_gap_across_the_wrap(aravis, code):
     frame = packed(PIXEL_FORMATS[code].name, PIXELS.tolist())
-    # The fake camera does not list these formats, so its register is written directly.
-    with open_source(FAKE, features=f"{SMALL} R[0x128]={code:#x}") as source:
+    with open_source(FAKE, features=f"{SMALL} PixelFormat={PIXEL_FORMATS[code].name}") as source:
         _fill = play(aravis, source, lambda: frame, chain([65533, 65534], count(2)))
         numbers, lines, _ = collect(source, 4)
     assert numbers == [0, 1, 4, 5] and source.counters()["counter_wraps"] == 1
@@ -118,7 +131,7 @@ def fly(aravis, tmp_path, monkeypatch):
                 stop.set()
             return on_frame(number)
 
-        with open_source(FAKE, features=f"{SMALL} R[0x128]=0x01100005") as source:
+        with open_source(FAKE, features=f"{SMALL} PixelFormat=Mono12") as source:
             _fill = play(aravis, source, frame, ids)
             return run(model, source, tmp_path / "run", record=True, stop=stop)
 
@@ -145,6 +158,49 @@ def test_frames_that_stop_short_are_lost_to_the_end(fly, tmp_path):
     assert report.lines_recorded == 20
     assert report.lines_lost == report.counters["frames_refused"] >= 40
     assert any("short frames" in event.message for event in read_events(tmp_path / "run"))
+
+
+@pytest.fixture
+def as_on_jetpack_6(aravis, monkeypatch):
+    """Aravis as 0.8.20 is: it has no call for padding, and gives every frame the buffer's size."""
+
+    class Older(ctypes.CDLL):
+        def __getitem__(self, name):
+            if name == "arv_buffer_get_image_padding":
+                raise AttributeError(f"undefined symbol: {name}")
+            return super().__getitem__(name)
+
+    data = AravisSource._data
+    monkeypatch.setattr(ctypes, "CDLL", Older)
+    monkeypatch.setattr(AravisSource, "_data", lambda own, at: (data(own, at)[0], own._payload))
+
+
+def open_with_room(monkeypatch, spare):
+    """The fake camera in Mono12, announcing `spare` more bytes than its pixels take."""
+    connect = AravisSource._connect
+    monkeypatch.setattr(AravisSource, "_connect", lambda own: (connect(own)[0], 48 + spare))
+    return open_source(FAKE, features=f"{SMALL} PixelFormat=Mono12")
+
+
+@pytest.mark.usefixtures("as_on_jetpack_6")
+@pytest.mark.parametrize("spare", [0, 3, 64])
+def test_an_older_aravis_takes_whole_frames_and_refuses_short_ones(aravis, monkeypatch, spare):
+    sizes = chain([48, 40, 16], repeat(48))
+    with open_with_room(monkeypatch, spare) as source:
+        _fill = play(aravis, source, lambda: PIXELS.tobytes()[: next(sizes)], count(1))
+        numbers, lines, _ = collect(source, 3)
+    assert numbers == [0, 3, 4]
+    assert_array_equal(lines, np.broadcast_to(PIXELS.reshape(3, 8), (3, 3, 8)))
+
+
+@pytest.mark.usefixtures("as_on_jetpack_6")
+@pytest.mark.parametrize("padding", [1, 16])
+def test_an_older_aravis_never_reads_padded_rows(aravis, monkeypatch, padding):
+    frame = b"".join(row.tobytes() + bytes(padding) for row in PIXELS.reshape(3, 8))
+    with open_with_room(monkeypatch, 3 * padding) as source:
+        _fill = play(aravis, source, lambda: frame, count(1))
+        with pytest.raises(SwathError, match="cannot say whether its rows are padded"):
+            collect(source, 1)
 
 
 @pytest.mark.parametrize("change", [b"Height=2", b"Width=4 Height=6"])
