@@ -4,7 +4,7 @@ NATIVE := $(shell find cpp_ext/cpu cpp_ext/cuda -type f)
 # The tests start hundreds of interpreters, which must not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow faults lint gpu-tools install-check arm arm-test arm-estimate
+.PHONY: install demo test test-slow faults lint gpu-tools wheels install-check arm arm-test arm-estimate
 
 install: .venv/installed
 
@@ -30,6 +30,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	.ci/typecheck
 
+# Folders of wheels that install with no compiler and no network: see docs/installing.md.
+TARGETS ?= jetpack6 jetpack7 aarch64 x86_64
+wheels:
+	PYTHON=$(PYTHON) EXTRAS='$(EXTRAS)' TARGET_PYTHON=$(TARGET_PYTHON) .ci/wheels/build $(TARGETS)
+
 install-check: install
 	PYTHON=$(PYTHON) .ci/install-check
 
@@ -38,6 +43,7 @@ arm:
 	PYTHON=$(PYTHON) OPENVINO=$(OPENVINO) .ci/arm-build
 
 arm-test: install
+	PYTHON=$(PYTHON) EXTRAS= DIST=build/arm/dist .ci/wheels/build jetpack6
 	PYTHON=$(PYTHON) OPENVINO=$(OPENVINO) .ci/arm-build --test-tools
 	$(BIN)/pytest --numprocesses 2 tests/arm/emulated.py
 

@@ -19,7 +19,10 @@ def packages() -> list[str]:
 
 
 def library(name: str) -> Extension:
-    """A C-ABI library loaded with ctypes. Optional: without a compiler the install goes on."""
+    """A C-ABI library loaded with ctypes.
+
+    An install goes on without one that does not compile, unless SWATH_REQUIRE_NATIVE is 1.
+    """
     folder = Path("cpp_ext", "cpu", name)
     return Extension(
         f"swath.cpp_ext._{name}",
@@ -29,7 +32,7 @@ def library(name: str) -> Extension:
         # No fused multiply-add contraction: every instruction set must round alike.
         extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"],
         extra_link_args=["-pthread"],
-        optional=True,
+        optional=os.environ.get("SWATH_REQUIRE_NATIVE") != "1",
     )
 
 

@@ -59,6 +59,24 @@ def test_only_its_own_extra_brings_the_second_onnx_runtime(site):
     assert package.read_text("licenses/LICENSE") == (REPOSITORY / "LICENSE").read_text()
 
 
+def allowed(requirements, name, version, **machine):
+    """Whether every requirement on `name` that applies to that machine admits this version."""
+    needs = [n for n in map(Requirement, requirements) if n.name == name]
+    applying = [n for n in needs if not n.marker or n.marker.evaluate({"extra": ""} | machine)]
+    assert applying
+    return all(version in need.specifier for need in applying)
+
+
+def test_the_versions_suit_jetpack_6_and_onnx_runtime(site):
+    (package,) = Distribution.discover(name="swath", path=[str(site)])
+    assert allowed(package.requires, "numpy", "1.26.4", python_version="3.10")
+    assert not allowed(package.requires, "numpy", "2.0.0", python_version="3.10")
+    assert allowed(package.requires, "numpy", "2.0.0", python_version="3.12")
+    card = {"extra": "tensorrt", "platform_machine": "x86_64"}
+    assert allowed(package.requires, "tensorrt", "10.16", **card)
+    assert not allowed(package.requires, "tensorrt", "11.0", **card)
+
+
 def test_type_marks_and_the_page_ship(site):
     assert all(
         (folder / "py.typed").is_file()
