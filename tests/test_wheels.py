@@ -128,10 +128,11 @@ def test_installing_again_replaces_swath_and_shows_the_systems_packages(folder, 
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", environment], check=True)
     for word in "first", "second":
         write_wheel(folder, "swath", files={"swath.py": f"print('{word}')"})
-        done = install(folder, environment)
+        done = install(folder, environment, "--no-compile")
         assert done.returncode == 0, done.stderr
         command = [environment / "bin/python", "-IBm", "swath"]
         assert subprocess.check_output(command, text=True) == f"{word}\n"
+    assert (environment / "bin/pip").is_file()
     assert "include-system-site-packages = true" in (environment / "pyvenv.cfg").read_text()
 
 
