@@ -1,4 +1,4 @@
-"""Checks an install for a Jetson from inside it. The stand-in driver must be on the library path."""
+"""Checks a Jetson install from inside it. The stand-in driver must be on the library path."""
 
 import importlib.metadata
 import platform
