@@ -1,5 +1,6 @@
 """Reads and edits an ONNX file without the onnx package, which a flight install does not have."""
 
+import itertools
 import mmap
 from collections.abc import Sequence
 from pathlib import Path
@@ -57,6 +58,9 @@ class GraphFile:
         self.outputs = [_port(each) for each in values(graph, _OUTPUT)]
         self._nodes = [_node(each) for each in values(graph, _NODE)]
         self._constants = {_constant_name(each): each for each in values(graph, _CONSTANT)}
+        taken = {*self._constants, *(name for node in self._nodes for name in node.writes)}
+        names = (f"added:{number}" for number in itertools.count())
+        self._new_names = (name for name in names if name not in taken)
         self._around = _without(model, _GRAPH)
         # The shapes of inner tensors are dropped, as they may no longer hold.
         self._inside = _without(graph, _NODE, _CONSTANT, _INPUT, _OUTPUT, _VALUE_INFO)
@@ -67,7 +71,7 @@ class GraphFile:
         return TYPES[dtype] in map(as_integer, kinds)
 
     def constant(self, array: NDArray[Any]) -> str:
-        name = f"added:constant{len(self._constants)}"
+        name = next(self._new_names)
         encoded = b"".join(encode(_DIMENSIONS, size) for size in array.shape)
         encoded += encode(_DATA_TYPE, TYPES[array.dtype.name]) + encode(_CONSTANT_NAME, name)
         self._constants[name] = memoryview(encoded + encode(_RAW_DATA, array.tobytes()))
@@ -79,7 +83,7 @@ class GraphFile:
         """Append a node. Returns the name of its first result, made up if `writes` gives none."""
         settings = encode(_OPERATOR, operator)
         settings += b"".join(encode(_ATTRIBUTE, _attribute(*each)) for each in attributes.items())
-        self._nodes.append(_Node([*reads], [*writes] or [f"added:{len(self._nodes)}"], settings))
+        self._nodes.append(_Node([*reads], [*writes] or [next(self._new_names)], settings))
         return self._nodes[-1].writes[0]
 
     def pass_results_through(self, *operators: str) -> None:

@@ -52,7 +52,7 @@ def trusted_choice(
         examiner = _Examiner(model, shape, verdicts, stack)
         rates = examiner.passing(backend, held)
     best = functools.reduce(lambda a, b: b if rates[b] > LEAD * rates[a] else a, rates)
-    unused = why_gpu_is_unusable(model, held, examiner.faults) if backend == AUTO else None
+    unused = why_gpu_is_unusable(model, rates, examiner.faults) if backend == AUTO else None
     if unused:
         log.warning("%s", unused)
     faults = (why for each, why in examiner.faults.items() if not (unused and each.traits.on_gpu))

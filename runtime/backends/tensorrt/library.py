@@ -63,7 +63,11 @@ def import_cuda() -> Any:
     try:
         return importlib.import_module("pycuda.driver")
     except ImportError as error:
-        fix = "Run: PATH=/usr/local/cuda/bin:$PATH pip install pycuda"
+        fix = (
+            "Install the JetPack wheels of make wheels, or run: pip install --upgrade pip && "
+            "PATH=/usr/local/cuda/bin:$PATH pip install --force-reinstall "
+            "--no-deps --no-cache-dir pycuda"
+        )
         raise SwathError("pycuda", f"does not import ({first_line(error)})", fix) from error
 
 

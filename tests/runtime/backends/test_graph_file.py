@@ -63,6 +63,14 @@ def test_a_graph_rates_as_numpy_does(classes):
     np.testing.assert_array_equal(as_rated(pairs), rate(logits, 1))
 
 
+def test_a_graph_that_has_been_edited_can_be_edited_again(tiny_model):
+    model = open_model(tiny_model)
+    graph = next(g for g in model.graphs if g.file == "tiles.fp16.tensorrt.onnx")
+    session = open_reference(specialised_graph(Job(model, graph, 1, 16, 16, "rated")).to_bytes())
+    (pairs,) = session.run(None, {"lines": np.ones((1, 16, 16, model.bands), np.float32)})
+    assert pairs.shape == (1, 16, 16, 2)
+
+
 def test_what_only_a_branch_reads_is_kept():
     def branch(name):
         result = helper.make_tensor_value_info(f"{name}_out", TensorProto.FLOAT, [1])

@@ -116,7 +116,7 @@ def test_the_faster_form_is_kept_and_not_timed_again(with_plugins, monkeypatch):
         assert list(made["plugin_speeds"].values()) == [speed]
         with monkeypatch.context() as later:
             _forbid_builds(later)
-            assert with_plugins()[0] == made | {"built": False}
+            assert with_plugins()[0] == made | {"built": False, "replaced": None}
 
 
 def test_a_faster_form_that_is_wrong_is_left_out(with_plugins, monkeypatch):
