@@ -3,6 +3,7 @@ import json
 import numpy as np
 from fields import BANDS, fields
 
+from swath.runtime.backends.catalogue import ONNXRUNTIME
 from swath.train.data.indian_pines import LabelledScene
 from swath.train.experiments import comparison
 
@@ -12,7 +13,7 @@ def test_the_tables_are_made_once_and_hold_what_was_measured(cli, tmp_path, monk
     wavelengths = tuple(500.0 + band for band in range(BANDS))
     scene = LabelledScene(values.astype(np.uint16), labels.astype(np.uint8), wavelengths)
     monkeypatch.setattr(comparison, "load_indian_pines", lambda: scene)
-    monkeypatch.setattr("swath.runtime.backends._AUTOMATIC", ("onnxruntime",))
+    monkeypatch.setattr("swath.runtime.backends.AUTOMATIC", (ONNXRUNTIME,))
     small = {"SEEDS": (0, 1), "SAMPLES": 64, "TURN_SECONDS": 0.01}
     for name, value in (small | {"PRETEXTS": {"unet-m": ("inpainting",)}}).items():
         monkeypatch.setattr(comparison, name, value)
