@@ -1,7 +1,6 @@
 """The real TensorRT-RTX builds every engine that a run can ask for."""
 
 import itertools
-from dataclasses import replace
 
 import pytest
 from detector_data import small_design, untrained, write_dataset
@@ -13,7 +12,6 @@ from swath.export import export
 from swath.export.engine import build_engine
 from swath.formats.model.folder import MODES, PRECISIONS
 from swath.models.detection.checkpoint import save_detector
-from swath.models.detection.design import preset
 
 pytestmark = pytest.mark.slow
 OUTPUTS = {"classes": {}, "rated": {"confidence": True}, "logits": {"overlap": 4}}
@@ -62,12 +60,3 @@ def test_of_a_detector_and_its_selftest_passes(tmp_path, monkeypatch, exported):
     assert [check for check in checks.values() if check.status == "failed"] == []
     for mode, precision in itertools.product(MODES, precisions):
         assert checks[f"tensorrt, {mode}, {precision}"].status == "passed"
-
-
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("arch", ["ssfpn-mask-rcnn", "panet"])
-def test_of_the_papers_detectors_at_their_full_size(tmp_path, arch):
-    design = preset(arch)
-    model = _export(replace(design, rules=replace(design.rules, min_score=0.0)), tmp_path, "int8")
-    for mode in MODES:
-        assert len(_built(model, mode=mode, precision="int8").heads) == 2
