@@ -24,7 +24,7 @@ from ..runtime.isolation import Child, ChildError
 from ..runtime.selection.checks import Checker, as_error
 from ..runtime.selection.flight_shape import FlightShape, jobs_for
 from ..runtime.selection.plugin_trial import flying, try_both_forms
-from ..runtime.selection.segmenters import mode_for
+from ..runtime.selection.segmenters import mode_for, open_flight
 from ..runtime.selection.trusted import first_picks, trusted_choice
 
 log = logging.getLogger(__name__)
@@ -101,12 +101,11 @@ def build_engine(
     shape = FlightShape(width, strip, overlap, live=live, rated=confidence, latency=latency)
     mode = mode_for(opened, mode, strip, overlap, latency)
     choices = _choices(opened, backend, mode, precision)[: 1 if output else None]
-    jobs_for(opened, choices[0], shape)  # A wrong option is reported before a missing GPU is.
+    # A wrong option is reported before a missing GPU is.
+    if not any(map(plans.plugin_graph, jobs_for(opened, choices[0], shape))) and plugins:
+        cause = f"has nothing for the plugins to replace in {choices[0].graph.mode} mode"
+        raise SwathError(opened.folder, cause, "Leave out --plugins.")
     builder = _Builder(target, output, plugins, force, workspace and workspace << 20)
-    if builder.cannot_run:
-        log.warning(
-            "The engines are not checked here, but by their first run: %s", builder.cannot_run
-        )
     engines, faults = [], []
     for choice in choices:
         try:
@@ -117,8 +116,12 @@ def build_engine(
         raise faults[0]
     for each in faults:
         log.warning("Left out: %s", each)
+    if builder.cannot_run and target == THIS_GPU:
+        log.warning("The engines are not checked, and no run can use them: %s", builder.cannot_run)
     if not (builder.cannot_run or output):  # The run then finds its timed trial done too.
         flown = trusted_choice(opened, backend, mode, precision, shape)
+        if latency is not None:  # Only a segmenter knows whether it can keep to that.
+            open_flight(opened, flown, shape).close()
         log.info("Such a run will take backend %s, in %s", flown.backend, flown.graph.precision)
     return replace(engines[0], others=tuple(engines[1:]))
 
@@ -155,9 +158,6 @@ class _Builder:
         """The engines of one precision."""
         jobs = jobs_for(model, choice, shape)
         has_plugins = any(map(plans.plugin_graph, jobs))
-        if self._plugins and not has_plugins:
-            cause = f"has nothing for the plugins to replace in {choice.graph.mode} mode"
-            raise SwathError(model.folder, cause, "Leave out --plugins.")
         can_time = not self.cannot_run and self._trt.__name__ != RTX and find_plugins()
         # A folder of the user's choosing gets no lock file.
         with plans.building_alone(None if self._output else self._place(jobs[0]).parent):

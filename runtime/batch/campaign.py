@@ -16,7 +16,7 @@ from ...formats.model.folder import Model, open_model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...formats.sensor.profile import SensorProfile, open_profile
-from ..backends import Choice
+from ..backends import AUTO, Choice
 from ..backends.base import usable_cores
 from ..flight.options import InferenceOptions, choice_for, settled, shape_of, takes
 from ..flight.resume import as_before
@@ -87,8 +87,11 @@ def run_batch(
         progress_bar("flight lines", len(lines), "file") as bar,
     ):
         # On a worker, which need not be a machine like this one.
-        choice = client.submit(_first_choice, opened, options, [*lines.values()], pure=False)
-        options = settled(options, choice.result())
+        choosing = client.submit(_first_choice, opened, options, [*lines.values()], pure=False)
+        options = settled(options, choice := choosing.result())
+        if choice.gpu_unusable and not scheduler:
+            # Each run finds this machine's verdicts, so it chooses alike, and logs why in its RUN.
+            options["backend"] = AUTO
         tasks = {
             name: (opened.folder, path, output / name, maps, options)
             for name, path in lines.items()

@@ -94,7 +94,7 @@ def run(
             fix = "Name a new folder. A recording (--record) can be run again as a file."
             raise SwathError(source.name, "is not a finished file, so it cannot be resumed", fix)
         policy = policy_of(options, source.live, is_repeatable(source))
-        launch = Launch(_camera(source), policy, options["record"], preflight)
+        launch = Launch(camera_of(source), policy, options["record"], preflight)
         screened = was_live(source.path)
         paced = is_paced(source.path, line_rate)
         # Once the pipeline has started, it releases these.
@@ -147,7 +147,7 @@ def is_paced(file: Path | None, line_rate: float | None) -> bool:
     return file is None or line_rate is not None or was_live(file)
 
 
-def _camera(source: Source) -> Camera:
+def camera_of(source: Source) -> Camera:
     geometry = source.samples, source.bands, source.dtype
     bands = source.wavelengths_nm, source.ignore_value, source.bad_bands
     sensor = source.exposure, source.saturation or recorded_saturation(source.path), source.region

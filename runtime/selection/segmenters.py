@@ -48,7 +48,12 @@ def open_segmenter(
     """On the first backend that is installed, unchecked. `FlightShape` explains the options."""
     choice = choose(model, backend, mode_for(model, mode, strip, overlap, latency), precision)
     shape = FlightShape(samples, strip, overlap, threads, live, rated, latency)
-    segmenter = segmenter_for(model, choice, shape)
+    return open_flight(model, choice, shape)
+
+
+def open_flight(model: Model, choice: Choice, shape: FlightShape) -> Segmenter:
+    """As `segmenter_for`, but raises SwathError if a line would wait longer than is allowed."""
+    segmenter, latency = segmenter_for(model, choice, shape), shape.latency
     if latency is not None and segmenter.lookahead > latency:
         segmenter.close()
         raise _too_late(model, segmenter, latency)

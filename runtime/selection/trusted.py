@@ -147,6 +147,10 @@ class _Examiner:
                 return rates
         if unfit := backends.needs_onnxruntime(self._model, backend):
             raise unfit
+        gpu = device.find_gpu()
+        if isinstance(gpu, str) and all(each.traits.on_gpu for each in held):
+            cause = f"has such a graph for a GPU only, and {gpu}"
+            raise SwathError(self._model.folder, cause, device.fix_for(gpu))
         found = "; ".join(f"{each.backend}: {why.cause}" for each, why in self.faults.items())
         cause = f"no backend runs it correctly here ({found or 'none is installed'})"
         fix = "Run swath doctor, or export the MODEL again."

@@ -14,14 +14,17 @@ Examples:
 import argparse
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from ...export.engine import THIS_GPU, Engine, build_engine
 from ...formats.errors import SwathError
-from ...formats.model.folder import open_model
+from ...formats.model.folder import Model
 from ...formats.sensor.profile import open_profile
-from ...runtime.flight.run import is_paced
+from ...runtime.detection.options import adjusted
+from ...runtime.flight.run import camera_of, is_paced
 from ...runtime.inference.confidence import least_confidence
+from ...runtime.pipeline.ingest_setup import check_fit, profile_for
 from ...runtime.sources.opening import declared_samples, kind_of, open_source
 from ..options.arguments import positive_int, show
 from ..options.source import source_keywords
@@ -66,31 +69,38 @@ def main(args: argparse.Namespace) -> None:
         raise SwathError("-o", cause, "Leave it out.")
     options = {name: getattr(args, name) for name in _PASSED_ON.split()}
     options["confidence"] = bool(args.confidence or least_confidence(args.min_confidence))
-    if args.source and detector_images.is_wanted(open_model(args.model), args):
+    model = adjusted(args.model, args.min_score, None)
+    if args.source and detector_images.is_wanted(model, args):
         options["mode"] = args.mode or "tiles"  # as a GPU takes images of any size
     else:
-        options["width"], options["live"] = _camera(args)
+        options["width"], options["live"] = _camera(model, args)
     engine = build_engine(args.model, args.output, **options)
     lines = [line for each in (engine, *engine.others) for line in _describe(each)]
     show(args, _result(engine) | {"others": [*map(_result, engine.others)]}, "\n".join(lines))
 
 
-def _camera(args: argparse.Namespace) -> tuple[int, bool]:
+def _camera(model: Model, args: argparse.Namespace) -> tuple[int, bool]:
     """The run's width, and whether its lines come at a camera's pace."""
     live = args.live or args.line_rate is not None
+    profile = open_profile(args.profile) if args.profile else None
     if args.source and kind_of(args.source) == "file" and not args.follow:
         with open_source(args.source, **source_keywords(args)) as source:
             width: int | None = source.samples
+            camera = camera_of(source)
+            check_fit(model, camera, profile_for(camera, profile))
             live = is_paced(source.path, args.line_rate)
         if args.live and not live:
             fix = "Leave out one of them, or add --line-rate."
             raise SwathError(args.source, "is a finished file, and --live is for a camera", fix)
     else:
-        live = live or bool(args.source)
+        if args.follow:  # These are read as a file is, unless they are a flight's recording.
+            live = live or is_paced(Path(args.source or "-"), None)
+        else:
+            live = live or bool(args.source)
         # Any other source's header is there for its wavelengths, and may be of another width.
         framed = args.follow or args.source == "-"
         width = declared_samples(args.frame, args.header if framed else None)
-        width = width or (open_profile(args.profile).samples if args.profile else None)
+        width = width or (profile.samples if profile else None)
     if args.width and width not in (None, args.width):
         cause = f"is {args.width}, and the run's other options make a line {width} samples wide"
         raise SwathError("--width", cause, "Leave it out.")

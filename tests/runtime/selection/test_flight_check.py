@@ -6,6 +6,7 @@ import pickle
 import shutil
 import sys
 
+import distributed
 import numpy as np
 import pytest
 import tiny
@@ -17,9 +18,11 @@ from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.formats.run.events import read_events
+from swath.formats.run.folder import read_report
 from swath.runtime import Stream, run
 from swath.runtime.backends import openvino
 from swath.runtime.backends.tensorrt import plans, reference
+from swath.runtime.batch import campaign, run_batch
 from swath.runtime.selection import checks
 from swath.runtime.selection.flight_shape import FlightShape
 from swath.runtime.selection.trusted import check_ahead, trusted_choice
@@ -202,8 +205,21 @@ def test_a_gpu_that_cannot_be_opened_is_a_warning_and_an_event(
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     told = _told(model, cube, tmp_path / "auto", caplog)
     assert reason in told and fix in told
+    with pytest.raises(SwathError, match=f"for a GPU only.*{fix}"):
+        run(model, cube, tmp_path / "half", precision="fp16")
     caplog.clear()
     assert _told(model, cube, tmp_path / "named", caplog, backend="openvino") is None
+
+
+def test_each_run_of_a_batch_tells_of_it(model, cube, tmp_path, monkeypatch):
+    """With the workers in this process, where the patch holds."""
+    monkeypatch.setattr(gpu, "find_gpu", lambda: "the driver says no")
+    client = distributed.Client(
+        processes=False, n_workers=1, host="127.0.0.1", dashboard_address=None
+    )
+    monkeypatch.setattr(campaign, "_client", lambda *_: client)
+    run_batch(model.folder, [cube], tmp_path / "runs")
+    assert "the driver says no" in read_report(tmp_path / "runs/wide")["gpu_unusable"]
 
 
 def test_no_driver_is_worth_a_warning_only_on_a_jetson(model, cube, tmp_path, monkeypatch, caplog):

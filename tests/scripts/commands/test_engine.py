@@ -80,10 +80,19 @@ def test_the_width_and_the_pace_are_the_runs(asked, tiny_plain_model, tiny_files
     assert asked(model, "-", "--header", cube) == (64, True)
     assert asked(model, camera, "--profile", tmp_path / "p.npz", "--record") == (72, True)
     assert asked(model, camera, "--width", 30, "--header", cube) == (30, True)
+    assert asked(model, cube, "--follow", "--width", 64) == (64, False)
+    assert "72" in asked(model, cube, "--profile", tmp_path / "p.npz")
+    assert "detector" in asked(model, cube, "--min-score", 0.5)
     assert "Give --width" in asked(model, camera)
     assert "64 samples wide" in asked(model, cube, "--width", 65)
     assert "finished file" in asked(model, cube, "--live")
     assert "names a plan file" in asked(model, cube, "-o", tmp_path / "run")
+
+
+def test_a_latency_that_the_run_would_refuse_is_refused(cuda, tiny_plain_model, tmp_path, cli):
+    options = "--width", 16, "--backend", "tensorrt", "--mode", "tiles", "--latency", 3
+    status, _, error = cli("engine", own_copy(tiny_plain_model, tmp_path), *options)
+    assert status == 1 and "--latency allows 3" in error
 
 
 def test_a_backend_without_plans_is_refused(cuda, tiny_plain_model, cli):
