@@ -124,7 +124,7 @@ def test_a_flight_scores_alike_in_int8_and_fp32(model, files, tmp_path):
     assert scores["fp32"] > 0.8 and scores["int8"] > scores["fp32"] - 0.05
 
 
-def test_it_streams_by_default_and_only_the_engine_does_so_unasked(model):
+def test_it_streams_by_default_and_only_the_engine_and_tensorrt_do_so_unasked(model):
     def first(backend, precision=None, mode=None):
         choice = choices_for(model, backend, mode, precision)[0]
         return choice.backend, choice.graph.mode
@@ -133,8 +133,9 @@ def test_it_streams_by_default_and_only_the_engine_does_so_unasked(model):
     assert model.to_json()["format_version"] == 2  # The release would take it for windows.
     assert replace(model, default_mode="tiles").to_json()["format_version"] == 1
     assert [g.stage for g in model.graphs if "native" in g.family] == ["band", "box1", "mask"]
-    assert first("auto") == first("native") == ("native", "continuous")
-    assert {first(name)[1] for name in ("openvino", "tensorrt")} == {"tiles"}
+    assert first("auto") == first("tensorrt") == ("tensorrt", "continuous")
+    assert first("native") == ("native", "continuous")
+    assert {first(name)[1] for name in ("openvino", "onnxruntime")} == {"tiles"}
     assert first("auto", "fp32")[1] == first("auto", mode="tiles")[1] == "tiles"
 
 
