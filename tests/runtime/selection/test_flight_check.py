@@ -215,7 +215,7 @@ def test_each_run_of_a_batch_tells_of_it(model, cube, tmp_path, monkeypatch):
     """With the workers in this process, where the patch holds."""
     monkeypatch.setattr(gpu, "find_gpu", lambda: "the driver says no")
     client = distributed.Client(
-        processes=False, n_workers=1, host="127.0.0.1", dashboard_address=None
+        processes=False, n_workers=1, protocol="tcp", host="127.0.0.1", dashboard_address=None
     )
     monkeypatch.setattr(campaign, "_client", lambda *_: client)
     run_batch(model.folder, [cube], tmp_path / "runs")

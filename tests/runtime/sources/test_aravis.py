@@ -211,6 +211,10 @@ def test_frames_of_another_shape_are_refused_and_the_camera_is_reset(aravis, mon
         heard = listen(source)
         set_features(aravis, source, change)
         assert collect(source, 3)[0][0] == source.counters()["frames_refused"] > 0
+        # On a busy machine those may all have arrived before the last bad frame was looked at.
+        for _ in range(200):
+            if len(heard) < 2:
+                collect(source, 1)
     assert [kind for kind, _ in heard] == ["fault", "recovery"]
 
 
