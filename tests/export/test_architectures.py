@@ -120,7 +120,9 @@ def test_from_checkpoint_to_engine(name, tmp_path):
 
     need_rtx()
     for mode in MODES if THOROUGH else MODES[:1]:
-        engine = build_engine(model.folder, target="rtx-sm86", width=64, mode=mode)
+        engine = build_engine(
+            model.folder, target="rtx-sm86", width=64, mode=mode, precision="int8"
+        )
         assert engine.built and engine.graph.precision == "int8" and engine.plan.stat().st_size
 
 
