@@ -38,7 +38,8 @@ class PerceptualLoss(nn.Module):
         if len(self.weights) != levels or min(self.weights) < 0:
             raise ValueError(f"give {levels} weights of 0 or more: the stem's and each stage's")
         self.backbone = found.network.backbone.requires_grad_(False)
-        self.normalise = found.normalisation and Normalise(found.normalisation, found.bands)
+        stored = found.normalisation
+        self.normalise = Normalise(stored, found.bands) if stored else None
 
     def train(self, mode: bool = True) -> "PerceptualLoss":
         """The backbone keeps its batch statistics, whatever the `mode`."""
