@@ -47,6 +47,7 @@ def _export(design, folder, precision):
     return export(folder / "detector.pt", folder / "model", precision=precision, **int8).folder
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("exported", ["int8", "fp32"])
 def test_of_a_detector_and_its_selftest_passes(tmp_path, monkeypatch, exported):
     model = _export(small_design(neck="ssfpn"), tmp_path, exported)
