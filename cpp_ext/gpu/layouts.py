@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 LAYOUTS = ("linear", "chw32", "hwc8")  # `Layout` in operator.h
+VECTORISED = {"int8": "chw32", "float16": "hwc8"}
+"""For each type, the layout that TensorRT's convolutions read and write without a reformat."""
 _VECTOR = {"chw32": 32, "hwc8": 8}
 
 

@@ -51,24 +51,23 @@ def _open_engine(job: Job, plan: NativePlan, *sizes: int, **settings: Any) -> En
     recorder = active_recorder()
     engine = Engine(plan, *sizes, timed=recorder is not None, **settings)
     if recorder:
-        label = f"{job.graph.stage} layer" if job.graph.stage else "layer"
-        recorder.at_end(partial(_report_layers, recorder, engine, plan, label))
+        recorder.at_end(partial(_report_layers, recorder, engine, plan, job.graph.stage))
     return engine
 
 
-def _report_layers(recorder: Recorder, engine: Engine, plan: NativePlan, label: str) -> None:
+def _report_layers(recorder: Recorder, engine: Engine, plan: NativePlan, stage: str) -> None:
     """A plan's layers have no names, so each is given its number and its shape."""
     tensors = plan.tensors
     for number, (layer, seconds) in enumerate(
         zip(plan.layers, engine.layer_seconds(), strict=True), 1
     ):
         inputs = "+".join(str(tensors[index].channels) for index in layer.inputs)
-        name = f"{label} {number}: {inputs} to {layer.output.channels} channels"
+        name = f"layer {number}: {inputs} to {layer.output.channels} channels"
         if layer.output.rate > 1:
             name += f" at 1/{layer.output.rate} size"
         height, width = layer.window.size
         kind = f"{layer.kind} {height}x{width}" if "conv" in layer.kind else layer.kind
-        recorder.add(name, kind, seconds)
+        recorder.add(stage, name, kind, seconds)
 
 
 class _OnEngine:

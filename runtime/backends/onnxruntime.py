@@ -48,15 +48,17 @@ def _open_session(job: Job, threads: int) -> Any:
     scratch = tempfile.TemporaryDirectory()
     options.enable_profiling, options.profile_file_prefix = True, f"{scratch.name}/profile"
     session = ort.InferenceSession(job.path, options, _ON_CPU, enable_fallback=False)
-    recorder.at_end(lambda: _record_layers(session, scratch, recorder))
+    recorder.at_end(lambda: _record_layers(session, scratch, job.graph.stage, recorder))
     return session
 
 
-def _record_layers(session: Any, scratch: tempfile.TemporaryDirectory[str], to: Recorder) -> None:
+def _record_layers(
+    session: Any, scratch: tempfile.TemporaryDirectory[str], stage: str, recorder: Recorder
+) -> None:
     with scratch:
         for event in profiled_nodes(session):
             name = event["name"].removesuffix("_kernel_time")
-            to.add(name, event["args"]["op_name"], event["dur"] / 1e6)
+            recorder.add(stage, name, event["args"]["op_name"], event["dur"] / 1e6)
 
 
 def profiled_nodes(session: Any) -> list[dict[str, Any]]:

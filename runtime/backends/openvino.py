@@ -123,22 +123,22 @@ def _shared(array: NDArray[Any]) -> Any:
 class _LayerTimer:
     """OpenVINO keeps each layer's mean time, which is added up here once for each run."""
 
-    def __init__(self) -> None:
-        self._recorder = active_recorder()
+    def __init__(self, job: Job) -> None:
+        self._stage, self._recorder = job.graph.stage, active_recorder()
 
     def count(self, request: Any, runs: int = 1) -> None:
         if not self._recorder:
             return
         for layer in request.profiling_info:
             if seconds := layer.real_time.total_seconds():
-                self._recorder.add(layer.node_name, layer.node_type, runs * seconds)
+                self._recorder.add(self._stage, layer.node_name, layer.node_type, runs * seconds)
 
 
 class _Tiles:
     """One stream a core, each on whole tiles, reading and writing the caller's memory."""
 
     def __init__(self, job: Job, compiled: Any, streams: int) -> None:
-        self._name, self._output, self._timer = job.output, job.new_output(), _LayerTimer()
+        self._name, self._output, self._timer = job.output, job.new_output(), _LayerTimer(job)
         self._results = [_shared(item[None]) for item in self._output]
         self._queue = import_openvino().AsyncInferQueue(compiled, 2 * streams)
 
@@ -163,7 +163,7 @@ class _Request:
     """Two sets of state tensors change places after each call, so the state is never copied."""
 
     def __init__(self, job: Job, compiled: Any, inputs: list[Port], outputs: list[Port]) -> None:
-        self._request, self._timer = compiled.create_infer_request(), _LayerTimer()
+        self._request, self._timer = compiled.create_infer_request(), _LayerTimer(job)
         self._inputs = [port.name for port in inputs if not port.name.startswith(STATE)]
         self._results = job.results(outputs)
         self._kept = {

@@ -23,7 +23,9 @@ class Recorder:
         self._lock = Lock()
         self._collectors: list[Callable[[], None]] = []
 
-    def add(self, name: str, kind: str, seconds: float) -> None:
+    def add(self, stage: str, name: str, kind: str, seconds: float) -> None:
+        """A detector's `stage` goes before the name, as two stages may use the same names."""
+        name = f"{stage} {name}" if stage else name
         with self._lock:
             self._seconds[name, kind] += seconds  # type: ignore[assignment]
 

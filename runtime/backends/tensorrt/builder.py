@@ -7,6 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ....cpp_ext.gpu.layouts import VECTORISED
 from ....formats.errors import SwathError
 from ....formats.model.folder import open_model
 from ..base import Job
@@ -32,11 +35,25 @@ def parse(trt: Any, builder: Any, graph: bytes) -> tuple[Any, Any]:
     return network, parser
 
 
+def _vectorise(trt: Any, network: Any, names: tuple[str, ...]) -> None:
+    """Give these inputs and outputs the layout of TensorRT's own convolutions.
+
+    Only another engine reads them, so neither engine has to reformat them.
+    """
+    inputs = map(network.get_input, range(network.num_inputs))
+    outputs = map(network.get_output, range(network.num_outputs))
+    for tensor in (*inputs, *outputs):
+        if tensor.name in names:
+            wanted = VECTORISED[np.dtype(trt.nptype(tensor.dtype)).name]
+            tensor.allowed_formats = 1 << int(getattr(trt.TensorFormat, wanted.upper()))
+
+
 def _build(
     trt: Any, job: Job, capability: int | None, workspace: int | None, timing_cache: Path
 ) -> bytes:
     builder = made(trt, trt.Builder)
     network, _parser = parse(trt, builder, specialised_graph(job).to_bytes())
+    _vectorise(trt, network, job.keeps)
     config = builder.create_builder_config()
     if workspace:
         config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
@@ -81,7 +98,8 @@ def main(request: dict[str, Any]) -> int:
         graph = next(each for each in model.graphs if each.file == request["graph"])
         batch, lines, samples = request["shape"]
         resized = tuple((name, tuple(shape)) for name, shape in request["resized"])
-        job = Job(model, graph, batch, lines, samples, request["output"], resized=resized)
+        output, keeps = request["output"], tuple(request["vectorised"] or ())
+        job = Job(model, graph, batch, lines, samples, output, keeps=keeps, resized=resized)
         if request["plugins"]:
             load_plugins(trt, Path(request["plugins"]))
         plan = _build(

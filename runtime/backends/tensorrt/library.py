@@ -89,12 +89,12 @@ def logger(trt: Any) -> Any:
     return Logger()
 
 
-def layer_timer(trt: Any, recorder: Recorder) -> Any:
+def layer_timer(trt: Any, stage: str, recorder: Recorder) -> Any:
     """An execution context's `profiler`, which must be kept alive for as long as the context."""
 
     class Timer(trt.IProfiler):  # type: ignore[misc]
         def report_layer_time(self, layer_name: str, ms: float) -> None:
-            recorder.add(layer_name, "TensorRT layer", ms / 1000)
+            recorder.add(stage, layer_name, "TensorRT layer", ms / 1000)
 
     return Timer()
 

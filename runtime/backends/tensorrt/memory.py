@@ -7,11 +7,12 @@ import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ....cpp_ext.gpu.layouts import stored_shape
 from ....formats.errors import SwathError, first_line
 from ..base import Shape
 from .library import current_context, new_event, new_stream
@@ -19,14 +20,42 @@ from .library import current_context, new_event, new_stream
 FAULT_FIX = "Run swath selftest, and check that the GPU has memory free."
 
 
+@dataclass(frozen=True)
+class TensorType:
+    """All that two engines must agree on to pass a tensor between them."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    layout: str = "linear"
+    """One of `LAYOUTS`. The shape is in the order NCHW whatever this is."""
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(stored_shape(self.shape, self.layout)) * self.dtype.itemsize
+
+    @property
+    def planes(self) -> int:
+        """A feature map is stored as so many images, each with some of the channels."""
+        return 1 if self.layout == "hwc8" else stored_shape(self.shape, self.layout)[1]
+
+    @property
+    def pixel_bytes(self) -> int:
+        """What one pixel takes in one plane."""
+        images, _, rows, columns = self.shape
+        return self.nbytes // (images * self.planes * rows * columns)
+
+
 @dataclass(frozen=True, eq=False)
 class DeviceArray:
-    """A contiguous array. Its block goes back to `memory` when nothing refers to it any more."""
+    """An array on the GPU. Its block goes back to `memory` when nothing refers to it any more."""
 
     memory: DeviceMemory
     block: Any
-    shape: Shape
-    dtype: np.dtype[Any]
+    type: TensorType
+
+    @property
+    def shape(self) -> Shape:
+        return self.type.shape
 
     def __getitem__(self, index: tuple[Any, slice, slice]) -> DeviceSlice:
         """`array[..., rows, columns]` of an NCHW array, for `joined_rows`."""
@@ -58,14 +87,13 @@ class DeviceMemory:
         self._stream: Any = None
         self._event: Any = None
 
-    def new(self, shape: Shape, dtype: np.dtype[Any]) -> DeviceArray:
+    def new(self, tensor: TensorType) -> DeviceArray:
         """An array that holds whatever was in its block before."""
-        size = math.prod(shape) * dtype.itemsize
         with self._lock:
-            if not (spare := self._spare[size]):
-                self._blocks.append(self._cuda.mem_alloc(size))
+            if not (spare := self._spare[tensor.nbytes]):
+                self._blocks.append(self._cuda.mem_alloc(tensor.nbytes))
                 spare.append(self._blocks[-1])
-            array = DeviceArray(self, spare.pop(), shape, dtype)
+            array = DeviceArray(self, spare.pop(), tensor)
         weakref.finalize(array, spare.append, array.block)
         return array
 
@@ -84,9 +112,8 @@ class DeviceMemory:
 
     def _join(self, parts: Sequence[DeviceSlice], side: int) -> DeviceArray:
         source, width, height = parts[0].array, min(len(parts[0].columns), side), 0
-        square = self.new((1, source.shape[1], side, side), source.dtype)
-        size = math.prod(square.shape) * square.dtype.itemsize
-        self._cuda.memset_d8_async(square.block, 0, size, self._stream)
+        square = self.new(replace(source.type, shape=(1, source.shape[1], side, side)))
+        self._cuda.memset_d8_async(square.block, 0, square.type.nbytes, self._stream)
         for part in parts:
             if rows := part.rows[: side - height]:
                 self._copy(DeviceSlice(part.array, rows, part.columns[:width]), square, height, 0)
@@ -98,8 +125,8 @@ class DeviceMemory:
         return square
 
     def _copy(self, part: DeviceSlice, target: DeviceArray, top: int, left: int) -> None:
-        """Of every channel at once, with the channels for the copy's depth."""
-        source, item, copy = part.array, part.array.dtype.itemsize, self._cuda.Memcpy3D()
+        """Copy every channel at once, with the layout's planes for the copy's depth."""
+        source, item, copy = part.array, part.array.type.pixel_bytes, self._cuda.Memcpy3D()
         copy.set_src_device(source.block)
         copy.src_x_in_bytes, copy.src_y = part.columns.start * item, part.rows.start
         copy.src_pitch, copy.src_height = source.shape[3] * item, source.shape[2]
@@ -107,7 +134,7 @@ class DeviceMemory:
         copy.dst_x_in_bytes, copy.dst_y = left * item, top
         copy.dst_pitch, copy.dst_height = target.shape[3] * item, target.shape[2]
         copy.width_in_bytes, copy.height = len(part.columns) * item, len(part.rows)
-        copy.depth = source.shape[1]
+        copy.depth = source.type.planes
         copy(self._stream)
 
     def close(self) -> None:

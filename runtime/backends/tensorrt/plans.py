@@ -16,16 +16,19 @@ from typing import Any
 
 from ....cpp_ext.gpu import device
 from ....cpp_ext.gpu.device import Gpu
+from ....cpp_ext.gpu.layouts import VECTORISED
 from ....cpp_ext.gpu.plugins import cache_folder, find_plugins, plugins_fix
 from ....formats.errors import SwathError
 from ....formats.model.folder import Graph, sha256
 from ....formats.progress import progress_bar
 from ..base import Job
+from ..graph_file import read_ports
 from .library import RTX
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added `vectorised`. A plan with no such tensor is still written as version 1."""
 PLANS = "engines"
 """Their folder, in a MODEL folder and in the cache."""
 PLUGIN_FAMILY = "tensorrt-plugins"
@@ -46,6 +49,8 @@ class Recipe:
     gpu: str
     """For TensorRT-RTX only the compute capability, as its plans suit any such GPU."""
     plugins: str | None
+    vectorised: list[str] | None = None
+    """The inputs and outputs that are not in plain NCHW."""
 
 
 _WORDS = {
@@ -53,6 +58,7 @@ _WORDS = {
     "library": "package",
     "version": "TensorRT version",
     "gpu": "GPU",
+    "vectorised": "vectorised tensors",
 }
 
 
@@ -87,7 +93,15 @@ def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
         trt.__version__,
         f"sm_{gpu.capability}" if trt.__name__ == RTX else str(gpu),
         plugins,
+        _vectorised(job) or None,
     )
+
+
+def _vectorised(job: Job) -> list[str]:
+    """Those of the tensors which stay on the device whose type has a vectorised layout."""
+    inputs, outputs = read_ports(job.path) if job.keeps else ([], [])
+    kept = (port for port in (*inputs, *outputs) if port.name in job.keeps)
+    return [port.name for port in kept if port.dtype in VECTORISED and len(port.shape) == 4]
 
 
 def plan_places(job: Job, target: str) -> list[Path]:
@@ -189,9 +203,8 @@ def build_plan(
             "plan": str(built),
         }
         _run_builder(request, job.path)
-        add_to_record(
-            built, format_version=FORMAT_VERSION, **asdict(recipe), plan_sha256=sha256(built)
-        )
+        version = FORMAT_VERSION if recipe.vectorised else 1
+        add_to_record(built, format_version=version, **asdict(recipe), plan_sha256=sha256(built))
         move_plan(built, plan)
 
 

@@ -1,7 +1,6 @@
 """Runs a TensorRT engine through PyCUDA. States, and what a job keeps, never leave the GPU."""
 
 import atexit
-import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....formats.errors import SwathError, first_line
-from ..base import NEXT, STATE, Arrays, Job, Shape
+from ..base import NEXT, STATE, Arrays, Job
 from ..profiling import active_recorder
 from ..rating import as_rated
 from .ingest import GpuIngest
@@ -25,7 +24,7 @@ from .library import (
     new_event,
     new_stream,
 )
-from .memory import FAULT_FIX, DeviceArray, DeviceMemory
+from .memory import FAULT_FIX, DeviceArray, DeviceMemory, TensorType
 
 UPLOAD, COMPUTE = 0, 1
 Mirrors = dict[str, tuple[NDArray[Any], Any]]
@@ -73,7 +72,8 @@ class EngineRunner:
             with self._on_gpu():
                 self._memory.close()
         if recorder := active_recorder():
-            self._context.profiler = self._timer = layer_timer(self._trt, recorder)
+            self._timer = layer_timer(self._trt, self._job.graph.stage, recorder)
+            self._context.profiler = self._timer
 
     def adopt(self, ingest: GpuIngest) -> None:
         """Upload straight from `ingest`'s memory, and release it on `close`."""
@@ -81,10 +81,12 @@ class EngineRunner:
 
     def run(self, inputs: Arrays) -> Arrays:
         with self._on_gpu():
-            kept = {name: self._memory.new(*self._layout(name)) for name in self._kept_outputs}
+            kept = {name: self._memory.new(self._type_of(name)) for name in self._kept_outputs}
             for name, array in (kept | {n: inputs[n] for n in self._kept_inputs}).items():
-                if (array.shape, array.dtype) != self._layout(name):
-                    raise ValueError(f"{name} is not of the shape and type that the engine takes")
+                if array.type != self._type_of(name):
+                    raise ValueError(
+                        f"{name} is not of the shape, type and layout that it should be"
+                    )
                 self._bind(name, array.block)
             for index in range(len(self._pieces)):
                 self._enqueue(index, inputs)
@@ -188,13 +190,14 @@ class EngineRunner:
         # An engine cannot update a tensor in place, so two buffers change places after each strip.
         self._states: dict[str, tuple[int, list[Any]]] = {}
         for name in self._state_names:
-            size = self._size(name)
+            size = self._type_of(name).nbytes
             self._states[name] = size, [self._device(size), self._device(size)]
 
     def _whole(self, name: str) -> NDArray[Any]:
         """Zeros for a tensor as the caller sees it, with all the pieces of the batch together."""
-        shape, dtype = self._layout(name)
-        return np.zeros((self._job.batch, *shape[1:]) if len(self._pieces) > 1 else shape, dtype)
+        tensor = self._type_of(name)
+        shape = (self._job.batch, *tensor.shape[1:]) if len(self._pieces) > 1 else tensor.shape
+        return np.zeros(shape, tensor.dtype)
 
     def _part(self, whole: NDArray[Any], index: int) -> NDArray[Any]:
         return whole[index * self._piece :][: self._piece] if len(self._pieces) > 1 else whole
@@ -202,17 +205,14 @@ class EngineRunner:
     def _blank_input(self, name: str) -> NDArray[Any] | DeviceArray:
         if name not in self._kept_inputs:
             return self._whole(name)
-        array = self._memory.new(*self._layout(name))
-        self._cuda.memset_d8_async(array.block, 0, self._size(name), self._streams[COMPUTE])
+        array = self._memory.new(self._type_of(name))
+        self._cuda.memset_d8_async(array.block, 0, array.type.nbytes, self._streams[COMPUTE])
         return array
 
-    def _size(self, name: str) -> int:
-        shape, dtype = self._layout(name)
-        return math.prod(shape) * dtype.itemsize
-
-    def _layout(self, name: str) -> tuple[Shape, np.dtype[Any]]:
+    def _type_of(self, name: str) -> TensorType:
+        shape = tuple(self._context.get_tensor_shape(name))
         dtype = np.dtype(self._trt.nptype(self._engine.get_tensor_dtype(name)))
-        return tuple(self._context.get_tensor_shape(name)), dtype
+        return TensorType(shape, dtype, self._engine.get_tensor_format(name).name.lower())
 
     def _device(self, size: int) -> Any:
         self._held.append(self._cuda.mem_alloc(size))
@@ -220,7 +220,8 @@ class EngineRunner:
 
     def _mirrored(self, name: str) -> tuple[NDArray[Any], Any]:
         """Pinned host memory for a tensor, and as much on the device."""
-        pinned = self._cuda.pagelocked_empty(*self._layout(name))
+        tensor = self._type_of(name)
+        pinned = self._cuda.pagelocked_empty(tensor.shape, tensor.dtype)
         self._held.append(pinned.base)
         pinned.fill(0)
         return pinned, self._device(pinned.nbytes)

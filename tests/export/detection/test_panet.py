@@ -1,6 +1,7 @@
 """PANet's heads, untrained, through every form of graph."""
 
 import json
+import pickle
 from contextlib import closing
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
 from swath.runtime.backends import Choice
 from swath.runtime.backends.graph_file import read_ports
+from swath.runtime.backends.tensorrt.plans import read_record
 from swath.runtime.backends.tensorrt.reference import open_reference
 from swath.runtime.detection.band.flight import stream_image
 from swath.runtime.detection.band.heads import BandWorkers
@@ -130,6 +132,12 @@ def test_it_streams_in_int8_on_tensorrt_with_the_pyramid_on_the_device(
     with fake_gpu(monkeypatch, tmp_path / "cache") as cuda:
         assert found(choice) == wanted != []
         crossed = {size for step, _, size in cuda._queued if step in ("upload", "download")}
+        plans = [*model.folder.glob("engines/*.plan")]
+        for plan in plans:
+            *_, inputs, outputs, _ = pickle.loads(plan.read_bytes())
+            formats = [tensor._format.name for tensor in (*inputs, *outputs)]
+            assert [name for name in formats if name != "LINEAR"] == ["CHW32"] * len(LEVELS)
+    assert [read_record(plan)["format_version"] for plan in plans] == [2] * 3
     inputs, outputs = read_ports(model.folder / choice.graph.file)
     assert {port.dtype for port in (inputs[0], *outputs[:4])} == {"int8"}
     assert "int8" in {port.dtype for port in inputs[2:]}

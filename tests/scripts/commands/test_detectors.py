@@ -28,6 +28,7 @@ from swath.runtime import run, run_images
 from swath.runtime.backends import choices_for, unusable
 from swath.runtime.backends.libraries import openvino_core
 from swath.runtime.backends.openvino import compile_for_cpu
+from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.detection import windows
 from swath.runtime.selection.segmenters import open_segmenter, segment_image
 from swath.train.detection import scoring, train_detector
@@ -202,6 +203,13 @@ def test_bench_has_peers_on_the_same_windows(model, files):
     names |= set() if unusable("openvino") else {"OpenVINO INT8"}
     assert [row["mode"] for row in result["results"]] == ["tiles", "continuous"]
     assert all(names < set(row["times_peer"]) for row in result["results"])
+
+
+@pytest.mark.parametrize("backend", ["onnxruntime", "openvino"])
+def test_the_times_of_layers_are_kept_apart_by_stage(model, backend):
+    with recording_layers() as layers:
+        open_segmenter(model, 96, backend=backend, mode="tiles").close()  # It warms every stage.
+    assert {layer.name.split()[0] for layer in layers} == {"trunk", *model.detector.heads}
 
 
 def test_tensorrt_rtx_builds_the_int8_stages(cli, model, tmp_path):

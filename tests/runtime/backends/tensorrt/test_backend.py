@@ -273,9 +273,27 @@ def test_force_rebuilds_and_shared_memory_limits_the_workspace(
 
 
 def test_a_newer_record_is_refused(cuda, model):
-    _edit_record(_plan(model), format_version=2)
-    with pytest.raises(SwathError, match="format version 2"):
+    _edit_record(_plan(model), format_version=3)
+    with pytest.raises(SwathError, match="format version 3"):
         _open(model)
+
+
+@pytest.mark.parametrize("mode", ["tiles", "continuous"])
+def test_a_plan_that_a_release_stored_flies_as_it_is(cuda, model, mode, monkeypatch):
+    """Those leave the graph's sizes open, and fix them with an optimisation profile."""
+    plan = next(model.folder.glob(f"engines/{mode}.*.plan"))
+    version, graph, inputs, outputs, _ = pickle.loads(plan.read_bytes())
+    profile = {tensor.name: tensor.shape for tensor in inputs}
+    for tensor in inputs:
+        tensor.shape = (*tensor.shape[:2], -1, tensor.shape[3])
+    plan.write_bytes(pickle.dumps((version, graph, inputs, outputs, profile)))
+    record = tensorrt_plans.read_record(plan)
+    assert (record["format_version"], record.pop("vectorised")) == (1, None)
+    record["plan_sha256"] = hashlib.sha256(plan.read_bytes()).hexdigest()
+    plan.with_suffix(".plan.json").write_text(json.dumps(record))
+    monkeypatch.setattr(tensorrt_plans, "build_plan", lambda *_: pytest.fail("it built again"))
+    with _open(model, mode) as segmenter:
+        assert np.array_equal(segment_image(segmenter, SCENE), _expected(model, mode))
 
 
 def test_a_read_only_model_keeps_its_plans_in_the_cache(cuda, model, monkeypatch, tmp_path):

@@ -18,6 +18,7 @@ import onnx
 import real_builder as _real_builder
 from pycuda import driver as _cuda
 
+from swath.cpp_ext.gpu import layouts as _layouts
 from swath.runtime.backends.tensorrt.reference import open_reference as _open_reference
 
 __version__ = os.environ.get("DOUBLE_VERSION", "10.13.0")
@@ -38,6 +39,10 @@ class TensorIOMode(enum.Enum):
 
 class DataType(enum.Enum):
     FLOAT, HALF, INT8, UINT8 = "float32", "float16", "int8", "uint8"
+
+
+class TensorFormat(enum.IntEnum):
+    LINEAR, HWC8, CHW32 = 0, 2, 5
 
 
 def nptype(_dtype, /):
@@ -75,16 +80,27 @@ def get_plugin_registry():
 
 
 class ITensor:
-    __slots__ = ("_dtype", "name", "shape")
+    __slots__ = ("_dtype", "allowed_formats", "name", "shape")
+    dtype = property(lambda self: self._dtype)
+    _format = property(lambda self: TensorFormat(self.allowed_formats.bit_length() - 1))
 
     def __init__(self, _info):
         kind = _info.type.tensor_type
         self.name, self.shape = _info.name, tuple(d.dim_value or -1 for d in kind.shape.dim)
         self._dtype = DataType(onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type).name)
+        self.allowed_formats = 1 << TensorFormat.LINEAR
 
 
 class INetworkDefinition:
     __slots__ = ("_graph", "_inputs", "_outputs")
+    num_inputs = property(lambda self: len(self._inputs))
+    num_outputs = property(lambda self: len(self._outputs))
+
+    def get_input(self, index):
+        return self._inputs[index]
+
+    def get_output(self, index):
+        return self._outputs[index]
 
 
 class ParserError:
@@ -176,7 +192,9 @@ class Builder:
         for tensor in network._inputs:
             if -1 in tensor.shape:
                 return _fail(self._logger, f"{tensor.name} has no shape that fits")
-        if reason := _real_builder.refusal(network._graph, lambda: _without_plugins(network)):
+        formats = {t.name: t._format.name for t in (*network._inputs, *network._outputs)}
+        graphs = network._graph, lambda: _without_plugins(network)
+        if reason := _real_builder.refusal(*graphs, formats):
             return _fail(self._logger, reason)
         config._cache._content += b"+"  # one mark for each build that it has served
         if journal := os.environ.get("DOUBLE_JOURNAL"):
@@ -235,6 +253,9 @@ class ICudaEngine(_Child):
 
     def get_tensor_dtype(self, name):
         return self._tensors[name]._dtype
+
+    def get_tensor_format(self, name):
+        return self._tensors[name]._format
 
     def get_tensor_profile_shape(self, name, profile_index):
         return [self._profile[name]] * 3
@@ -317,20 +338,25 @@ class IExecutionContext(_Child):
         engine, addresses = self._parent(), dict(self._addresses)
         if len(set(addresses.values())) != engine.num_io_tensors:  # unbound, or sharing memory
             return False
-        layouts = {
-            n: (self.get_tensor_shape(n), engine.get_tensor_dtype(n).value) for n in addresses
-        }
+        shapes = {name: self.get_tensor_shape(name) for name in addresses}
+        dtypes = {name: engine.get_tensor_dtype(name).value for name in addresses}
+        layouts = {name: engine.get_tensor_format(name).name.lower() for name in addresses}
         evaluate, inputs, outputs = engine._evaluate, engine._inputs, engine._outputs
 
         def view(name):
-            shape, dtype = layouts[name]
+            shape, dtype = _layouts.stored_shape(shapes[name], layouts[name]), dtypes[name]
             size = math.prod(shape) * np.dtype(dtype).itemsize
             return _cuda._device_bytes(addresses[name], size).view(dtype).reshape(shape)
 
+        def read(name):
+            if layouts[name] == "linear":
+                return view(name)
+            return _layouts.from_layout(view(name), layouts[name], shapes[name][1])[0].copy()
+
         def work():
-            results = evaluate({name: view(name) for name in inputs})
+            results = evaluate({name: read(name) for name in inputs})
             for name in outputs:
-                view(name)[:] = results[name]
+                view(name)[:] = _layouts.to_layout(results[name], layouts[name])
 
         _cuda._streams[stream_handle]._add("execute", work)
         if self.profiler:
