@@ -1,10 +1,12 @@
-import fcntl
 import logging
 import os
+import sys
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
 from hypothesis import Phase, settings
+from shared_folders import SharedFolders
 
 from swath.formats.model.folder import open_model
 from swath.runtime.isolation import Child, attempt
@@ -43,6 +45,15 @@ def _quick_checks(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _one_onnx_registry():
+    """PyTorch takes over a second to rebuild its table of ONNX operators for each export."""
+    if "torch" in sys.modules:
+        from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+        ONNXRegistry.from_torchlib = staticmethod(cache(ONNXRegistry.from_torchlib))
+
+
 @pytest.fixture
 def real_children(monkeypatch, tmp_path):
     monkeypatch.setattr(Child, "call", _CALL)
@@ -75,54 +86,63 @@ def cli(capsys):
 
 
 @pytest.fixture(scope="session")
-def tiny_files(tmp_path_factory):
-    """A folder with `cube.hdr`, and the bare state dicts `gated.pt` and `plain.pt`."""
-    import tiny
-    import torch
-
-    from swath.formats.cubes.envi import write_cube
-
-    folder = tmp_path_factory.mktemp("tiny")
-    wavelengths = [450.0 + 80 * band for band in range(tiny.BANDS)]
-    write_cube(folder / "cube.hdr", tiny.scene(48, 64).swapaxes(1, 2), wavelengths)
-    torch.save(tiny.network().state_dict(), folder / "gated.pt")
-    torch.save(tiny.network(None).state_dict(), folder / "plain.pt")
-    return folder
+def shared_folders(tmp_path_factory):
+    return SharedFolders(tmp_path_factory)
 
 
-def _export_tiny(folder, name):
+@pytest.fixture(autouse=True)
+def _shared_folders_stay_as_made(shared_folders):
+    """A test that wrote into one would make others fail, or pass, by the order that they run in."""
+    yield
+    changed = shared_folders.take_changes()
+    assert not changed, "This test, or one beside it, must work on a copy: see `own_copy`."
+
+
+@pytest.fixture(scope="session")
+def tiny_files(shared_folders):
+    """A folder with `cube.hdr`, and the bare state dicts `gated.pt` and `plain.pt`. Read only."""
+
+    def make(folder):
+        import tiny
+        import torch
+
+        from swath.formats.cubes.envi import write_cube
+
+        folder.mkdir()
+        wavelengths = [450.0 + 80 * band for band in range(tiny.BANDS)]
+        write_cube(folder / "cube.hdr", tiny.scene(48, 64).swapaxes(1, 2), wavelengths)
+        torch.save(tiny.network().state_dict(), folder / "gated.pt")
+        torch.save(tiny.network(None).state_dict(), folder / "plain.pt")
+
+    return shared_folders.made_by("tiny", make)
+
+
+def _export_tiny(files, name, output):
     import tiny
 
     from swath.export import export
 
     settings = {"scale": tiny.SCALE, "tile": tiny.TILE, "min_agreement": 0.85}
-    return export(
-        folder / f"{name}.pt", folder / name, calib=folder / "cube.hdr", **settings
-    ).folder
+    export(files / f"{name}.pt", output, calib=files / "cube.hdr", **settings)
 
 
 @pytest.fixture(scope="session")
-def tiny_model(tiny_files):
+def tiny_model(shared_folders, tiny_files):
     """A MODEL folder with attention gates: 6 bands, 3 classes, tile 16, scale 4096. Read only."""
-    return _export_tiny(tiny_files, "gated")
+    return shared_folders.made_by("gated", partial(_export_tiny, tiny_files, "gated"))
 
 
 @pytest.fixture(scope="session")
-def tiny_plain_model(tiny_files):
+def tiny_plain_model(shared_folders, tiny_files):
     """The same without gates."""
-    return _export_tiny(tiny_files, "plain")
+    return shared_folders.made_by("plain", partial(_export_tiny, tiny_files, "plain"))
 
 
 @pytest.fixture(scope="session")
-def reference_model(shared_data, tmp_path_factory):
-    """The real U-Net-m checkpoint as an open INT8 Model, exported once for all workers."""
+def reference_model(shared_folders, shared_data):
+    """The real U-Net-m checkpoint as an open INT8 Model. Read only."""
     from swath.export import export
 
-    folder, common = shared_data / "reference_unetm", tmp_path_factory.getbasetemp()
-    common = common.parent if "PYTEST_XDIST_WORKER" in os.environ else common
-    output = common / "reference"
-    with (common / "reference.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not output.exists():
-            export(folder / "unetm_se_prelu.pt", output, scale=16384, calib=folder / "cube.hdr")
-    return open_model(output)
+    files = shared_data / "reference_unetm"
+    make = partial(export, files / "unetm_se_prelu.pt", scale=16384, calib=files / "cube.hdr")
+    return open_model(shared_folders.made_by("reference", make))

@@ -239,6 +239,6 @@ def test_engine_refuses(tiny_model, cli, tmp_path, monkeypatch, words, message):
     need_rtx()
     monkeypatch.chdir(tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
-    status, _, error = cli("engine", tiny_model, *words)
+    status, _, error = cli("engine", own_copy(tiny_model, tmp_path), *words)
     assert (status, (tmp_path / "notes.txt").read_text()) == (1, "mine")
     assert message in error
