@@ -6,7 +6,7 @@ written as no data. Ctrl-C and SIGTERM flush everything received.
 Examples:
   swath run model flight.hdr -o run
   swath run model tcp://127.0.0.1:7700 -o run --profile camera.npz --record --view
-  swath run model aravis: -o run --navigation /dev/ttyTHS1:921600 --fov 34 --find oil \\
+  swath run model aravis:192.168.1.20 -o run --navigation /dev/ttyTHS1:921600 --fov 34 --find oil \\
       --downlink udp://192.168.1.2:7800 --downlink-kbps 56
   swath run --config flight.toml
   swath run detector images -o run --coco annotations.json
