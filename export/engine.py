@@ -20,10 +20,9 @@ from ..runtime.backends.catalogue import TENSORRT
 from ..runtime.backends.tensorrt import backend as tensorrt
 from ..runtime.backends.tensorrt import plans
 from ..runtime.backends.tensorrt.library import RTX, import_tensorrt
-from ..runtime.isolation import Child, ChildError
-from ..runtime.selection.checks import Checker, as_error
+from ..runtime.selection.checks import Checker
 from ..runtime.selection.flight_shape import FlightShape, jobs_for
-from ..runtime.selection.plugin_trial import flying, try_both_forms
+from ..runtime.selection.plugin_trial import check_plans, try_both_forms
 from ..runtime.selection.segmenters import mode_for, open_flight
 from ..runtime.selection.trusted import first_picks, trusted_choice
 
@@ -116,9 +115,9 @@ def build_engine(
         raise faults[0]
     for each in faults:
         log.warning("Left out: %s", each)
-    if builder.cannot_run and target == THIS_GPU:
-        log.warning("The engines are not checked, and no run can use them: %s", builder.cannot_run)
-    if not (builder.cannot_run or output):  # The run then finds its timed trial done too.
+    if builder.unusable:
+        log.warning("The engines are not checked, and no run can use them: %s", builder.unusable)
+    if builder.can_run and not output:  # The run then finds its timed trial done too.
         flown = trusted_choice(opened, backend, mode, precision, shape)
         if latency is not None:  # Only a segmenter knows whether it can keep to that.
             open_flight(opened, flown, shape).close()
@@ -152,20 +151,22 @@ class _Builder:
         self._force, self._workspace = force, workspace
         self._trt, self._gpu = _library_for(target)
         self._capability = None if target == THIS_GPU else self._gpu.capability
-        self.cannot_run = f"they are for {target}" if self._capability else TENSORRT.unusable()
+        self.unusable = TENSORRT.unusable() if target == THIS_GPU else None
+        """Why this machine cannot run the engines that are built for it."""
+        self.can_run = target == THIS_GPU and not self.unusable
 
     def flight(self, model: Model, choice: Choice, shape: FlightShape) -> Engine:
         """The engines of one precision."""
         jobs = jobs_for(model, choice, shape)
         has_plugins = any(map(plans.plugin_graph, jobs))
-        can_time = not self.cannot_run and self._trt.__name__ != RTX and find_plugins()
+        can_time = self.can_run and self._trt.__name__ != RTX and find_plugins()
         # A folder of the user's choosing gets no lock file.
         with plans.building_alone(None if self._output else self._place(jobs[0]).parent):
             if self._plugins is None and has_plugins and can_time:
                 engines = self._timed_before(jobs) or self._faster_forms(model, choice, shape)
             else:
                 engines = [self._one_form(job) for job in jobs]
-        checked = not self.cannot_run and self._check(model, choice, shape, engines)
+        checked = self.can_run and self._check(model, choice, shape, engines)
         return replace(engines[0], heads=tuple(engines[1:]), checked=checked)
 
     def _place(self, job: Job) -> Path:
@@ -215,13 +216,13 @@ class _Builder:
         (folder := self._place(jobs[0]).parent).mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".building-") as scratch:
             forms = try_both_forms(model, choice, shape, Path(scratch), self._workspace)
-            if forms.fault:
-                which = "without" if any(forms.speeds.values()) else "with"
-                log.warning("The form %s the plugins is left out: %s", which, forms.fault)
+            for which, fault in ("without", forms.plain_fault), ("with", forms.fused_fault):
+                if fault:
+                    log.warning("The form %s the plugins is left out: %s", which, fault)
             for job in jobs:
                 graph, path = forms.faster(job.graph.stage)
                 engine = self._as_found(job, graph != job.graph)
-                speed = None if forms.fault else forms.speeds.get(job.graph.stage)
+                speed = forms.speed(job.graph.stage)
                 plans.add_to_record(path, trial={"of": _plugins_name(), "speed": speed})
                 plans.move_plan(path, engine.plan)
                 engines.append(replace(engine, built=True, plugin_speed=speed))
@@ -233,11 +234,7 @@ class _Builder:
             graph = choice.graph
             return trusted_choice(model, choice.backend, graph.mode, graph.precision, shape).checked
         files = {each.graph.stage: tensorrt.PlanFile(each.graph, each.plan) for each in built}
-        try:
-            with Child() as child:
-                return Checker(model).check(flying(choice, files), child, shape=shape)
-        except ChildError as error:
-            raise as_error(choice, error) from error
+        return check_plans(Checker(model), choice, files, shape)
 
 
 def _plugins_name() -> str | None:

@@ -103,8 +103,8 @@ class EngineTrials:
         """Both are built afresh, so that the plans that swath run uses stay as they are."""
         with tempfile.TemporaryDirectory() as folder:
             forms = try_both_forms(self._model, choice, self._shape, Path(folder))
-        if forms.fault:
-            return False, str(forms.fault), {}
+        if fault := forms.plain_fault or forms.fused_fault:
+            return False, str(fault), {}
         figures, details = {}, ["both forms are right"]
         for stage, (without, ours) in forms.rates.items():
             unit = "boxes" if stage.startswith(("box", "mask")) else "lines"

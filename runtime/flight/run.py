@@ -140,7 +140,7 @@ def check_before(source: PathLike, model: Model, options: FlightOptions) -> None
 
 
 def is_paced(file: Path | None, line_rate: float | None) -> bool:
-    """Whether a source gets a camera's strip. `file` is None unless it is a finished file.
+    """Whether a source gets a camera's strip. `file` is None for a source that is no file.
 
     A flight's recording does, since the rows beside a gap depend on the strip.
     """

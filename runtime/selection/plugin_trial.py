@@ -3,7 +3,6 @@
 TensorRT fuses some of what a plugin replaces and cannot fuse across one, so either form may win.
 """
 
-import math
 import statistics
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -38,15 +37,24 @@ class Forms:
     plain: dict[str, tensorrt.PlanFile]
     fused: dict[str, tensorrt.PlanFile]
     """With the plugins; the plain plan again for a stage in which they replace nothing."""
-    speeds: dict[str, float]
-    """The fused form's speed over the plain form's, for each stage that has both."""
-    fault: SwathError | None
-    """Why one form is unfit to fly. The speeds are then 0 or infinite."""
+    plain_fault: SwathError | None = None
+    """Why the form without the plugins is unfit to fly."""
+    fused_fault: SwathError | None = None
+    """Why the form with them is."""
     rates: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Lines a second, or boxes for a detector's head, without the plugins and with them."""
 
+    def speed(self, stage: str) -> float | None:
+        """The fused form's speed over the plain form's, if both were timed."""
+        if stage not in self.rates:
+            return None
+        without, with_plugins = self.rates[stage]
+        return with_plugins / without
+
     def faster(self, stage: str) -> tensorrt.PlanFile:
-        return (self.fused if self.speeds.get(stage, 0) > 1 else self.plain)[stage]
+        """Of the forms that are fit to fly."""
+        fused_wins = self.plain_fault or (self.speed(stage) or 0) > 1
+        return (self.fused if fused_wins else self.plain)[stage]
 
 
 def try_both_forms(
@@ -63,10 +71,9 @@ def try_both_forms(
         try:
             for job in wanted:
                 built[job.graph.stage] = tensorrt.build_at(job, folder / job.graph.file, workspace)
-            with Child() as child:
-                checker.check(flying(choice, built), child, shape=shape)
-        except (SwathError, ChildError) as error:
-            return as_error(choice, error) if isinstance(error, ChildError) else error
+            check_plans(checker, choice, built, shape)
+        except SwathError as error:
+            return error
         return None
 
     plain: dict[str, tensorrt.PlanFile] = {}
@@ -76,17 +83,26 @@ def try_both_forms(
     fused_fault = build_and_check([*fused_jobs, *unbuilt], fused)
     if plain_fault and fused_fault:
         raise plain_fault
-    if fault := plain_fault or fused_fault:
-        speeds = dict.fromkeys(stages, math.inf if plain_fault else 0.0)
-        return Forms(fused | plain, plain | fused, speeds, fault)
+    if plain_fault or fused_fault:
+        return Forms(plain, fused, plain_fault, fused_fault)
     try:
         with Child() as child:
             arguments = model, flying(choice, plain), flying(choice, fused), shape, stages
             rates = child.call(_time, *arguments, patience=BUILD_PATIENCE)
     except ChildError as error:
         raise as_error(choice, error) from error
-    speeds = {stage: ours / without for stage, (without, ours) in rates.items()}
-    return Forms(plain, fused, speeds, None, rates)
+    return Forms(plain, fused, rates=rates)
+
+
+def check_plans(
+    checker: Checker, choice: Choice, stages: dict[str, tensorrt.PlanFile], shape: FlightShape
+) -> bool:
+    """Check these very plans in a child process, as `Checker.check` does. Raises SwathError."""
+    try:
+        with Child() as child:
+            return checker.check(flying(choice, stages), child, shape=shape)
+    except ChildError as error:
+        raise as_error(choice, error) from error
 
 
 def flying(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:

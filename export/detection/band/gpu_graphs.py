@@ -4,21 +4,19 @@ import logging
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ....formats.errors import first_line
 from ....formats.model.detector import STRIDES
 from ....formats.model.folder import GPU_BAND
 from ....runtime.detection.band.trunk import geometry_of, map_names
 from ....runtime.detection.stages import LEVELS
 from ...graph.network import Network
 from ...steps.build import Build
-from ...streaming.state import NotStreamableError
 from ...tensorrt.check import refusals
 from ...tensorrt.plugin_passes import PLUGIN_DOMAIN, use_plugins
 from ...tensorrt.quantise import with_int8_input
 from ...tensorrt.state import with_int8_state
 from ..gpu_pooling import with_stored_pyramid
 from ..graphs import GpuTrunk
-from .graphs import RefusedError, check_strips, stream, with_flight_ports
+from .graphs import RefusedError, check_strips, stream, why_not_streamed, with_flight_ports
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +28,7 @@ def add_gpu_bands(build: Build, trunks: Iterable[GpuTrunk]) -> None:
         try:
             _add(build, trunk)
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
-            refused = isinstance(error, RefusedError | NotStreamableError)
-            reason = str(error) if refused else f"planning failed: {first_line(error)}"
+            reason = why_not_streamed(error)
             log.warning("On TensorRT, %s keeps to windows: %s", precision.upper(), reason)
             build.remove(precision, "tensorrt", GPU_BAND)
 

@@ -47,8 +47,12 @@ def add_band(build: Build, trunks: list[Graph]) -> None:
         for trunk in trunks:
             _add_precision(build, StagedModel(build.model, trunk))
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
-        refused = isinstance(error, RefusedError | NotStreamableError)
-        build.drop_streaming(str(error) if refused else f"planning failed: {first_line(error)}")
+        build.drop_streaming(why_not_streamed(error))
+
+
+def why_not_streamed(error: Exception) -> str:
+    refused = isinstance(error, RefusedError | NotStreamableError)
+    return str(error) if refused else f"planning failed: {first_line(error)}"
 
 
 def why_windows(detector: Detector) -> str | None:
