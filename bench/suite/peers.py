@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from ...formats.errors import first_line
 from ...formats.model.folder import PLAIN_GRAPH, Graph, Model
 from ...runtime.backends import unusable
-from ...runtime.backends.libraries import import_onnxruntime, import_openvino, openvino_core
-from ...runtime.backends.openvino import compile_for_cpu
+from ...runtime.backends.libraries import import_onnxruntime, import_openvino
+from ...runtime.backends.openvino import compile_for_cpu, read_for_cpu
 from ...runtime.inference.continuous import round_up
 from ...runtime.timing import interleaved_rates
 from .stock_int8 import stock_int8
@@ -185,7 +185,7 @@ class Peers:
     def _queue(self, path: Path, batch: NDArray[Any], lines: float, streams: int) -> Step:
         """Asynchronous streams, each running the same ready-made batch over and over."""
         ov = import_openvino()
-        graph = openvino_core().read_model(path)
+        graph = read_for_cpu(path)
         graph.reshape(list(batch.shape))
         first_only = ov.Model(graph.get_results()[:1], graph.get_parameters())
         queue = ov.AsyncInferQueue(compile_for_cpu(first_only, streams, self._threads), 2 * streams)

@@ -1,6 +1,7 @@
 """OpenVINO on the CPU."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,19 @@ def _scalar(value: Any) -> float | None:
     return float(node.data.item()) if is_one else None
 
 
-def compile_for_cpu(model: Any, streams: int, threads: int, **others: object) -> Any:
+def read_for_cpu(path: Path) -> Any:
+    """Read a graph so that every quantised layer will run on integers.
+
+    That must come first, as OpenVINO's own passes respell the nodes that it looks for.
+    """
+    model = openvino_core().read_model(path)
     for source in model.get_parameters():
         if source.element_type == import_openvino().Type.u8:
             _keep_integers(source)
+    return model
+
+
+def compile_for_cpu(model: Any, streams: int, threads: int, **others: object) -> Any:
     settings = {
         "NUM_STREAMS": streams,
         "INFERENCE_NUM_THREADS": threads,
@@ -93,7 +103,7 @@ def _model_for(job: Job, inputs: list[Port], outputs: list[Port]) -> Any:
 
     Ports go by their places, since OpenVINO merges the names of tensors that are the same.
     """
-    ov, model = import_openvino(), openvino_core().read_model(job.path)
+    ov, model = import_openvino(), read_for_cpu(job.path)
     shapes = [job.shape_of(port) for port in inputs]
     if job.graph.takes_lines:  # A row of tiles goes through one at a time.
         shapes[0] = (1, *shapes[0][1:])

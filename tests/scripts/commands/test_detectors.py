@@ -21,13 +21,12 @@ from swath.export.detection.agreement import agreement
 from swath.export.graph.network import Network
 from swath.formats.annotations.coco import read_coco
 from swath.formats.cubes.envi import write_cube
+from swath.formats.model.folder import open_model
 from swath.metrics import evaluate_instances
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.importer import load_detector
 from swath.runtime import run, run_images
-from swath.runtime.backends import choices_for, unusable
-from swath.runtime.backends.libraries import openvino_core
-from swath.runtime.backends.openvino import compile_for_cpu
+from swath.runtime.backends import choices_for, openvino, unusable
 from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.detection import windows
 from swath.runtime.selection.segmenters import open_segmenter, segment_image
@@ -99,20 +98,28 @@ def test_every_gpu_stage_holds_the_pyramid_in_its_precision(model, precision, dt
     assert [port.dtype for port in ports] == [dtype] * 4 * 6
 
 
-def test_openvino_runs_every_layer_on_integers(model):
+@pytest.mark.parametrize("detector", [True, False])
+def test_openvino_runs_every_layer_on_integers(model, tiny_plain_model, monkeypatch, detector):
     if unusable("openvino"):
         pytest.skip("needs OpenVINO")
-    wanted = "cpu", "int8", "tiles"
-    graphs = [g for g in model.graphs if (g.family, g.precision, g.mode) == wanted]
-    assert len(graphs) == 3 and not model.parity["int8"]["float_parts"]
-    for graph in graphs:
-        network = openvino_core().read_model(model.folder / graph.file)
-        layers = compile_for_cpu(network, 1, 1).get_runtime_model().get_ops()
+    assert not model.parity["int8"]["float_parts"]
+    compiled, compile_for_cpu = [], openvino.compile_for_cpu
+
+    def compile_and_keep(*arguments, **settings):
+        compiled.append(compile_for_cpu(*arguments, **settings))
+        return compiled[-1]
+
+    monkeypatch.setattr(openvino, "compile_for_cpu", compile_and_keep)
+    options = {"backend": "openvino", "mode": "tiles", "precision": "int8", "threads": 1}
+    open_segmenter(model if detector else open_model(tiny_plain_model), 96, **options).close()
+    assert len(compiled) == (3 if detector else 1)
+    for each in compiled:
+        layers = each.get_runtime_model().get_ops()
         kinds = [(layer.get_rt_info()["layerType"].astype(str), layer) for layer in layers]
         taken = {
             n.get_input_element_type(0).get_type_name() for k, n in kinds if k == "Convolution"
         }
-        assert taken == {"u8"}, graph.file
+        assert taken == {"u8"}
 
 
 def test_a_flight_scores_alike_in_int8_and_fp32(model, files, tmp_path):
