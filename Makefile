@@ -4,7 +4,7 @@ NATIVE := $(shell find cpp_ext/cpu cpp_ext/cuda -type f)
 # The tests start hundreds of interpreters, which must not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow faults lint gpu-tools wheels install-check arm arm-test arm-estimate
+.PHONY: install demo test test-slow faults lint gpu-tools wheels install-check arm arm-tools arm-test arm-estimate
 
 install: .venv/installed
 
@@ -20,7 +20,7 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow'
 
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 # `make test` as on an x86 CPU without AVX-512, whose arithmetic rounds differently.
 .PHONY: test-avx2
@@ -47,9 +47,11 @@ install-check: install
 arm:
 	PYTHON=$(PYTHON) OPENVINO=$(OPENVINO) .ci/arm-build
 
-arm-test: install
+arm-tools:
 	PYTHON=$(PYTHON) EXTRAS= DIST=build/arm/dist .ci/wheels/build jetpack6
 	PYTHON=$(PYTHON) OPENVINO=$(OPENVINO) .ci/arm-build --test-tools
+
+arm-test: install arm-tools
 	$(BIN)/pytest --numprocesses 2 tests/arm/emulated.py
 
 arm-estimate:
