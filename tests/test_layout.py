@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -42,10 +43,17 @@ def part(folder, path):
     return path.relative_to(ROOT / folder).parts[0].removesuffix(".py")
 
 
+@cache
+def _nodes(path):
+    """A file's imports and comparisons."""
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom | ast.Compare)]
+
+
 def imports(path):
     """The dotted name of everything a file imports, with relative names resolved."""
     package = ("swath", *path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in _nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -101,7 +109,7 @@ def test_only_the_backends_import_an_inference_library():
 def test_only_the_backends_compare_a_backends_name():
     names = set(NAMES) - {"auto"}
     for path in _outside_the_backends():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in _nodes(path):
             if isinstance(node, ast.Compare) and "family" not in (text := ast.unparse(node)):
                 texts = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
                 assert not texts & names and "CPU_NAMES" not in text, (path, text)

@@ -7,6 +7,8 @@ from swath.formats.annotations.labels import open_labels
 from swath.runtime import run
 from swath.runtime.backends import CPU_NAMES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(shared_data):

@@ -66,7 +66,6 @@ def assert_same(got, checkpoint, image):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
-@pytest.mark.slow
 def test_the_plain_graph_is_pytorch_at_any_size(exported, name):
     checkpoint, model = exported[name]
     session = open_reference(model.folder / "model.onnx")

@@ -29,6 +29,7 @@ from swath.runtime.detection.stages import LEVELS, StagedModel
 from swath.runtime.detection.workers import find, open_workers
 from swath.runtime.selection.reference import as_written
 
+pytestmark = pytest.mark.slow
 PARTS = {"neck": "pan", "bottom_up": "panet", "pooling": "adaptive", "mask_branch": "fc"}
 BOXES = np.array([[3, 4, 20, 17], [0, 0, 64, 64], [9, 30, 60, 55]], np.float32)
 DESIGN = replace(small_design(), channels=8, mask_convs=2, normalised=True).with_parts(**PARTS)
@@ -51,7 +52,6 @@ def form_of(model, family, precision):
     )
 
 
-@pytest.mark.slow
 def test_every_form_is_pytorch(exported):
     checkpoint, model = exported
     image = checkpoint.normalisation.apply(scene(96, 96, 0)[0].swapaxes(1, 2)[:64, :64])[None]

@@ -25,6 +25,7 @@ from swath.runtime.detection.workers import open_workers
 from swath.runtime.selection.reference import as_written
 from swath.train.detection.scoring import detect_whole
 
+pytestmark = pytest.mark.slow
 CUBE = scene(128, 128, 1)[0]
 WINDOW = CUBE[:64, :, :64].swapaxes(1, 2)
 BOXES = np.array([[0, 0, 64, 64], [3, 4, 20, 17], [9, 30, 60, 63.5], [41, 2, 50, 40]], np.float32)
@@ -64,7 +65,6 @@ def heads_answers(workers):
         return answers
 
 
-@pytest.mark.slow
 def test_the_plain_graph_is_pytorch_at_any_size(exported):
     checkpoint, model = exported
     image = checkpoint.normalisation.apply(CUBE.swapaxes(1, 2)[:41, :99]).transpose(2, 0, 1)[None]

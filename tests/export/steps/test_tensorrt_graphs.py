@@ -67,6 +67,7 @@ def test_int8_and_fp16_are_within_half_a_point_of_fp32(shared_data, unetm, mode)
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("precision", ["int8", "fp16"])
+@pytest.mark.slow
 def test_tensorrt_rtx_builds_unetm(unetm, cli, tmp_path, mode, precision):
     need_rtx()
     words = "engine", unetm.folder, "--target", "rtx-sm86", "--mode", mode, "--precision", precision
@@ -96,7 +97,7 @@ def _as_the_provider_gets_it(job, monkeypatch, folder):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("backend", ["tensorrt", "onnxruntime-tensorrt"])
-@pytest.mark.parametrize("which", ["tiny_model", "unetm"])
+@pytest.mark.parametrize("which", ["tiny_model", pytest.param("unetm", marks=pytest.mark.slow)])
 def test_the_engines_convolutions_really_take_int8(
     request, which, backend, mode, monkeypatch, tmp_path
 ):
@@ -115,6 +116,7 @@ def test_the_engines_convolutions_really_take_int8(
     assert [layer.types[:2] for layer in layers].count(["Int8"] * 2) == 13 - in_float > 9
 
 
+@pytest.mark.slow
 def test_a_line_of_the_reference_model_moves_at_most_28_mb(reference_model):
     need_rtx()
     shapes = input_shapes(_network(reference_model, "continuous", "int8"), 1, 16, 1600)

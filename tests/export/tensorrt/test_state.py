@@ -68,5 +68,6 @@ def test_a_gated_model_keeps_no_more_for_tensorrt_than_for_the_cpu(tiny_model):
     assert ours <= cpus
 
 
+@pytest.mark.slow
 def test_the_reference_model_keeps_at_most_50_mb(reference_model):
     assert _state_bytes(reference_model, "continuous.int8.tensorrt.onnx", 1600) <= 50e6

@@ -31,6 +31,7 @@ from swath.runtime.detection.workers import find
 from swath.train.detection import DetectorRecipe, train_detector
 from swath.train.detection.scoring import detect_whole
 
+pytestmark = pytest.mark.slow
 TILE, STRIP = 64, (160, 112)
 
 
@@ -81,7 +82,6 @@ def test_it_learns(folder, head):
 
 
 @pytest.mark.parametrize("backend", ["openvino", "tensorrt"])
-@pytest.mark.slow
 def test_streamed_int8_objects_are_pytorchs(folder, model, backend, tmp_path, monkeypatch):
     checkpoint = trained(folder, "solov2")[1]
     image = checkpoint.normalisation.apply(scene(*STRIP, 50)[0].swapaxes(1, 2))

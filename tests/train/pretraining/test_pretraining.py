@@ -32,6 +32,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.slow
 def test_every_architecture_trains(files, tmp_path, name):
     settings = {"recipe": QUICK, "baselines": False}
     if name == "segnet":  # Its 2 x 2 coarsest map learns no mosaic in a dozen steps.
