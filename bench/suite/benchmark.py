@@ -1,5 +1,6 @@
 """`benchmark`: every case and every peer, measured in turn in one run."""
 
+import os
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -95,6 +96,10 @@ def benchmark(
     cases, skipped = sweep(model, widths, backends, precisions, modes, strips, threads)
     if model.detector and not data:
         skipped.append("real objects, on which a detector's speed depends; --data gives it some")
+    if checkpoint and not (model.detector and peers):
+        skipped.append("--checkpoint, which is for a detector's --peers")
+    if record:
+        _check_temporary_folder()
     workers = threads or usable_cores()
     with tempfile.TemporaryDirectory(prefix="swath-bench-") as scratch, open_board() as board:
         folder = Path(scratch)
@@ -156,6 +161,14 @@ def benchmark(
         ],
         "skipped": list(dict.fromkeys(skipped)),
     }
+
+
+def _check_temporary_folder() -> None:
+    """Python passes over a TMPDIR that it cannot use, and another disk would be measured."""
+    wanted = os.environ.get("TMPDIR")
+    if wanted and not (os.path.isdir(wanted) and os.access(wanted, os.W_OK)):
+        fix = "Mount the disk, or set TMPDIR to a folder on it."
+        raise SwathError(wanted, "is TMPDIR, and is not a folder that can be written to", fix)
 
 
 def _describe_load(load: Load, profile: PathLike | None) -> dict[str, Any]:

@@ -1,13 +1,16 @@
 """The configurations that a benchmark sweeps."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, Model
 from ...runtime.backends.catalogue import BY_NAME
+from ...runtime.inference.segmenter import Segmenter
 from ...runtime.selection.flight_shape import FlightShape
+from ...runtime.selection.segmenters import segmenter_for
 from ...runtime.selection.trusted import trusted_choice
 
 
@@ -24,6 +27,12 @@ class Case:
     def on_cpu(self) -> bool:
         return not BY_NAME[self.backend].on_gpu
 
+    def opener(self, model: Model) -> Callable[[], Segmenter]:
+        """Check the backend now, and give a function that opens this case's segmenter."""
+        shape = FlightShape(self.samples, self.strip, threads=self.threads)
+        choice = trusted_choice(model, self.backend, self.mode, self.precision, shape)
+        return partial(segmenter_for, model, choice, shape)
+
 
 def sweep(
     model: Model,
@@ -36,6 +45,8 @@ def sweep(
 ) -> tuple[list[Case], list[str]]:
     """Every combination that the MODEL holds, and why the others were left out."""
     modes = modes or [mode for mode in MODES if any(graph.mode == mode for graph in model.graphs)]
+    if strips and model.detector:
+        raise SwathError("--strip", "a detector's strip is set by its window", "Leave it out.")
     cases, errors = [], []
     for width, backend, precision, mode in itertools.product(
         widths, backends, precisions or [""], modes
@@ -56,4 +67,7 @@ def sweep(
         ]
     if not cases:
         raise errors[0]
-    return list(dict.fromkeys(cases)), list(dict.fromkeys(error.cause for error in errors))
+    skipped = list(dict.fromkeys(f"a case for which the MODEL {error.cause}" for error in errors))
+    if strips and not any(case.strip for case in cases):
+        skipped.append("--strip, which is for continuous mode")
+    return list(dict.fromkeys(cases)), skipped

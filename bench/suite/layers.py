@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...runtime.backends.profiling import recording_layers
-from ...runtime.selection.flight_shape import FlightShape
-from ...runtime.selection.segmenters import segmenter_for
-from ...runtime.selection.trusted import trusted_choice
 from ..board.sensors import printable
 from .cases import Case
 from .load import Load
@@ -24,10 +21,9 @@ def time_layers(load: Load, case: Case, seconds: float) -> list[dict[str, Any]]:
     """Give each layer that took time. The list is empty if the backend reports no times."""
     model = load.model
     stored = pattern(model, load.folder, load.samples).swapaxes(1, 2)
-    shape = FlightShape(case.samples, case.strip, threads=case.threads)
     # Choosing may run the backend's check, whose layers must not be counted.
-    choice = trusted_choice(model, case.backend, case.mode, case.precision, shape)
-    with recording_layers() as layers, closing(segmenter_for(model, choice, shape)) as segmenter:
+    open_segmenter = case.opener(model)
+    with recording_layers() as layers, closing(open_segmenter()) as segmenter:
         encoded = cycle(map(segmenter.encoding.apply, stored))
         end = time.monotonic() + min(seconds, _MAX_SECONDS)
         lines = 0

@@ -4,14 +4,14 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
-from ...formats.model.detector import window_overlap
 from ...formats.run.folder import RAW
 from ...runtime import RunReport, Stream
 from ..board.sampling import sampling, usage_between
@@ -38,14 +38,19 @@ def _quiet() -> Iterator[None]:
         log.setLevel(level)
 
 
+@lru_cache(1)
+def _delay(load: Load, case: Case) -> int:
+    """The lines that must follow a whole strip before its rows can be written."""
+    with closing(case.opener(load.model)()) as segmenter:
+        return segmenter.lookahead + 1 - segmenter.strip
+
+
 @_quiet()
 def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -> dict[str, Any]:
     """Latency, drops and power at `rate` lines a second."""
     model = load.model
     lines = load.lines()
-    delay = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
-    if model.detector:  # A streamed row of windows waits for whole strips.
-        delay += model.tile if delay else window_overlap(model.tile)
+    delay = _delay(load, case)
     count = delay + max(round(rate * seconds), 4 * model.tile)
     with (
         tempfile.TemporaryDirectory(dir=load.folder) as scratch,
@@ -67,13 +72,13 @@ def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -
             time.sleep(max(0.0, start + number / rate - time.monotonic()))
             stream.push(lines[number % len(lines)])
         end = time.monotonic()
-        written = stream.report().lines_out
+        in_flight = stream.report()
         on_disk = committed_lines(Path(scratch, "run", RAW), lines[0].nbytes)
         report = _close(stream)
         closed = time.monotonic()
     # The buffers would hide a short overload, so the backlog must be gone too: at most the
     # look-ahead, a strip being filled and a strip being computed.
-    backlog = count - written - delay - 2 * report.strip
+    backlog = count - in_flight.lines_out - delay - 2 * report.strip
     late = end - start - count / rate
     kept_up = report.lines_dropped == 0 and backlog / rate + late <= _SLACK_SECONDS
     recording_kept_up = recorded_rate = None
@@ -84,6 +89,8 @@ def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -
         kept_up = kept_up and recording_kept_up
     # Until the look-ahead has filled, the later layers have nothing to do.
     usage = usage_between(sensors, samples, start + delay / rate, end)
+    # The last lines are flushed without waiting for a look-ahead, which would flatter the latency.
+    latency = (in_flight if kept_up and in_flight.lines_out else report).latency_ms
     return {
         "line_rate": round(rate, 1),
         "strip": report.strip,
@@ -93,7 +100,7 @@ def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -
         "recorded_lines_per_second": recorded_rate,
         "kept_up": kept_up,
         "recording_kept_up": recording_kept_up,
-        "latency_ms": asdict(report.latency_ms),
+        "latency_ms": asdict(latency),
     } | power_figures([usage], [rate if kept_up else None], case.on_cpu)
 
 

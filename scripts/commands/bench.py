@@ -52,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--bands",
         metavar="N",
         type=positive_int,
-        help="the camera's own bands; without --profile, a profile is simulated for them",
+        help="the camera's own bands; without --profile or --data, a profile is simulated",
     )
     add("--profile", metavar="FILE", help="apply a sensor profile that swath calibrate wrote")
     add("--record", action="store_true", help="also record every raw line, in the folder TMPDIR")

@@ -11,6 +11,7 @@ import torch
 from graphs import Builder
 
 from swath.bench.board.sensors import Meter, Sensors
+from swath.bench.suite.benchmark import benchmark
 from swath.bench.suite.cases import Case, sweep
 from swath.bench.suite.eager import compiled_network, eager_network
 from swath.bench.suite.html_report import as_html
@@ -80,6 +81,20 @@ def test_a_backlog_is_not_keeping_up_even_without_drops(tiny_model, tmp_path, mo
     flight = fly(load, case, 500, 0.3, Sensors([Meter("module", "", "", lambda: 8.0)]))
     assert not flight["kept_up"]
     assert flight["power"] == {"module": {"watts": 8, "lines_per_joule": None}}
+
+
+def test_what_has_no_effect_is_named(tiny_model):
+    options = {"rounds": 1, "seconds": 0.01, "sustained": False, "backends": ["onnxruntime"]}
+    result = benchmark(
+        tiny_model, widths=[16], modes=["tiles"], strips=[8], checkpoint="a.pt", **options
+    )
+    assert [note.split(",")[0] for note in result["skipped"]] == ["--strip", "--checkpoint"]
+
+
+def test_a_recording_is_not_measured_on_another_disk(tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "unmounted"))
+    with pytest.raises(SwathError, match="unmounted: is TMPDIR"):
+        benchmark(tiny_model, widths=[16], backends=["onnxruntime"], record=True)
 
 
 @pytest.mark.parametrize("channels_last", [False, True])

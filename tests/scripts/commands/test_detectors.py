@@ -3,8 +3,10 @@
 import json
 import subprocess
 import sys
+import time
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -15,17 +17,22 @@ from gpu_tools import need_rtx
 from PIL import Image
 
 from swath.bench import benchmark
+from swath.bench.board.sensors import Sensors
 from swath.bench.detector_grid import study
+from swath.bench.suite import paced
+from swath.bench.suite.cases import Case
+from swath.bench.suite.load import Load
 from swath.export import export
 from swath.export.detection.agreement import agreement
 from swath.export.graph.network import Network
 from swath.formats.annotations.coco import read_coco
 from swath.formats.cubes.envi import write_cube
+from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.metrics import evaluate_instances
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.importer import load_detector
-from swath.runtime import run, run_images
+from swath.runtime import Stream, run, run_images
 from swath.runtime.backends import choices_for, openvino, unusable
 from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.detection import windows
@@ -210,6 +217,29 @@ def test_bench_has_peers_on_the_same_windows(model, files):
     names |= set() if unusable("openvino") else {"OpenVINO INT8"}
     assert [row["mode"] for row in result["results"]] == ["tiles", "continuous"]
     assert all(names < set(row["times_peer"]) for row in result["results"])
+
+
+def test_a_streamed_detectors_look_ahead_is_no_backlog(model, tmp_path, monkeypatch):
+    """The camera here waits for the pipeline, so the flight keeps up on any machine."""
+    with closing(open_segmenter(model, 96, backend="native", mode="continuous")) as segmenter:
+        lookahead, strip = segmenter.lookahead, segmenter.strip
+    push, pushed, deadline = Stream.push, [], time.monotonic() + 200
+
+    def push_and_wait(stream, line):
+        pushed.append(push(stream, line))
+        while (report := stream.report()).lines_in - report.lines_out > lookahead + 1:
+            assert time.monotonic() < deadline
+            time.sleep(0.001)
+
+    monkeypatch.setattr(Stream, "push", push_and_wait)
+    # By this clock every line comes on time, a second after the one before.
+    clock = SimpleNamespace(monotonic=lambda: len(pushed), sleep=lambda _: None)
+    monkeypatch.setattr(paced, "time", clock)
+    case = Case("native", "int8", "continuous", 96, None, 1)
+    flight = paced.fly(Load(model, tmp_path, 96), case, 1, 0, Sensors())
+    assert flight["kept_up"] and flight["lines"] == lookahead + 1 - strip + 4 * model.tile
+    with pytest.raises(SwathError, match=r"--strip: .* Leave it out"):
+        benchmark(model, strips=[8])
 
 
 @pytest.mark.parametrize("backend", ["onnxruntime", "openvino"])
