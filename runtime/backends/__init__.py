@@ -165,9 +165,12 @@ def _no_graph(model: Model, backend: str, mode: str, precision: str | None) -> S
     cause = f"holds no {precision or mode} graph that backend {backend} can run here"
     if backend == NATIVE.name and "not_native" in model.parity:
         cause += f" ({model.parity['not_native']})"
-    graphs = [graph for graph in model.graphs if graph.mode == mode]
-    held = ", ".join(name for name in PRECISIONS if any(g.precision == name for g in graphs))
-    fix = f"It holds {held}: change --backend or --precision, or export again (INT8 needs --calib)."
+    names = [each.name for each in meant_by(backend)]
+    held = ", ".join(each for each in PRECISIONS if candidates(model, names, mode, each))
+    fix = (
+        f"For that backend in mode {mode} it holds {held or 'none'}: change --backend, --mode or "
+        "--precision, or export again (INT8 needs --calib)."
+    )
     return SwathError(model.folder, cause, fix)
 
 

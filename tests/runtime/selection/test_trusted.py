@@ -76,6 +76,16 @@ def test_a_faulty_backend_is_caught_before_a_line_is_written(
     assert "Passed over backend native" in err and said in err
 
 
+@pytest.mark.parametrize("size", [0.01, 100])
+@pytest.mark.parametrize(("tolerances", "found"), [(1.8, False), (2.2, True)])
+def test_wrong_columns_are_judged_against_the_size_of_the_values(size, tolerances, found):
+    wanted = np.full((2, 4, 800), size, np.float32)
+    got = wanted.copy()
+    got[..., 16:24] *= 1 + tolerances * answers.VALUE_TOLERANCE["fp16"]
+    fault = answers.fault_in({"logits": got}, {"logits": wanted}, "fp16")
+    assert ("in some columns" in (fault or "")) == found
+
+
 def test_a_backend_that_hangs_is_given_up_once(model, real_children, monkeypatch, tmp_path, caplog):
     monkeypatch.setattr(backends, "AUTOMATIC", (NATIVE, ONNXRUNTIME))
     monkeypatch.setattr("swath.runtime.selection.trusted.LEAST_PATIENCE", 0)

@@ -46,6 +46,16 @@ def test_after_it_the_run_of_that_config_builds_and_checks_nothing(
     assert cli("engine", "--config", config)[1].count("up to date") == 2
 
 
+def test_engines_that_this_machine_cannot_run_are_built_with_a_warning(
+    cuda, tiny_plain_model, tmp_path, cli, monkeypatch
+):
+    monkeypatch.setattr("swath.runtime.backends.tensorrt.backend.unusable", lambda: "No PyCUDA.")
+    model = own_copy(tiny_plain_model, tmp_path)
+    status, out, error = cli("engine", model, "--width", 16, "--precision", "int8", "--json")
+    assert (status, json.loads(out)["checked"]) == (0, False)
+    assert "no run can use them: No PyCUDA." in error
+
+
 @pytest.fixture
 def asked(monkeypatch, cli):
     """The width and the pace that the command works out, or its error."""
