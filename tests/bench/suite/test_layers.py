@@ -1,5 +1,8 @@
 """The time per layer, and how the reports show it."""
 
+from datetime import timedelta
+from types import SimpleNamespace
+
 import pytest
 
 from swath.bench.suite.cases import Case
@@ -8,6 +11,8 @@ from swath.bench.suite.load import Load
 from swath.bench.suite.tables import _layers, layer_kinds
 from swath.cpp_ext.engine import Engine, instruction_sets
 from swath.formats.model.folder import open_model
+from swath.runtime.backends.openvino import _LayerTimer
+from swath.runtime.backends.profiling import recording_layers
 
 needs_engine = pytest.mark.skipif(not instruction_sets(), reason="installed without a compiler")
 
@@ -32,6 +37,14 @@ def test_times_are_divided_by_the_lines_that_ran(tiny_model, tmp_path, monkeypat
     load = Load(open_model(tiny_model), tmp_path, 32)
     layers = time_layers(load, Case("native", "int8", "tiles", 32, None, 1), 0)  # 64 lines
     assert [(layer["ms_per_line"], layer["share"]) for layer in layers] == [(3, 0.75), (1, 0.25)]
+
+
+def test_openvinos_mean_times_count_once_for_each_tile():
+    job = SimpleNamespace(graph=SimpleNamespace(stage=""))
+    layer = SimpleNamespace(node_name="a", node_type="Conv", real_time=timedelta(seconds=2))
+    with recording_layers() as layers:
+        _LayerTimer(job).count(SimpleNamespace(profiling_info=[layer]), runs=5)
+    assert layers == [("a", "Conv", 10)]
 
 
 def test_the_terminal_shows_the_slowest_layers_and_sums_the_rest():

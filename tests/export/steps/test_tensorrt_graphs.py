@@ -14,6 +14,7 @@ from fake_gpu import own_copy, tensorrt_graph
 from gpu_tools import need_rtx
 
 from swath.export import export
+from swath.export.engine import build_engine
 from swath.export.graph.network import Network, Port
 from swath.export.int8.agreement import Agreement
 from swath.export.int8.calibration import calibrate
@@ -210,6 +211,8 @@ def test_layers_go_back_to_float_until_the_budget_is_met(tiny_files, tmp_path, m
     else:
         assert (best.precision, list(model.folder.glob("*int8.tensorrt*"))) == ("fp16", [])
         assert "under the budget" in report["refused"]
+        with pytest.raises(SwathError, match=r"holds no int8 graph .*under the budget"):
+            build_engine(tmp_path / "m", target="rtx-sm86", precision="int8")
 
 
 def test_engine_imports_neither_torch_nor_onnx(tiny_model, tmp_path):

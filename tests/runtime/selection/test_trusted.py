@@ -86,6 +86,16 @@ def test_wrong_columns_are_judged_against_the_size_of_the_values(size, tolerance
     assert ("in some columns" in (fault or "")) == found
 
 
+@pytest.mark.parametrize("size", [0.01, 100])
+def test_a_stages_numbers_are_judged_against_their_size(size):
+    def fault(tolerances):
+        wanted = np.full(50, size, np.float32)
+        got = wanted * (1 + tolerances * answers.VALUE_TOLERANCE["fp16"])
+        return answers.fault_in({"mask": got}, {"mask": wanted}, "fp16")
+
+    assert fault(0.9) is None and "numbers in its mask stage" in fault(1.1)
+
+
 def test_a_backend_that_hangs_is_given_up_once(model, real_children, monkeypatch, tmp_path, caplog):
     monkeypatch.setattr(backends, "AUTOMATIC", (NATIVE, ONNXRUNTIME))
     monkeypatch.setattr("swath.runtime.selection.trusted.LEAST_PATIENCE", 0)
