@@ -14,7 +14,7 @@ from ....formats.model.native_plan import save_plan
 from ....runtime.detection.band.features import Features
 from ....runtime.detection.band.trunk import Trunk, geometry_of
 from ....runtime.detection.pieces import Rect
-from ....runtime.detection.stages import LEVELS, StagedModel
+from ....runtime.detection.stages import LEVELS, Array, StagedModel
 from ....runtime.inference.continuous import round_up
 from ....runtime.selection.reference import as_written
 from ...graph.network import Network
@@ -34,6 +34,8 @@ _SIDE = 2 * STRIDES[-1]  # at which shapes are taken
 _TOLERANCE = 1e-3  # of each map's range
 # On average, where values are rounded: a tie that tips in one layer moves many in the next.
 _ROUNDED_TOLERANCE = 0.02
+# A very deep trunk's rounding is noisier than that. Rows that are out of step give nearly 0.1.
+_NOISY_TOLERANCE = 0.05
 _FEWEST_CELLS = 8  # across a gate's window, unless the strides make them larger
 
 
@@ -153,19 +155,36 @@ def check_strips(
         features.add(image)
         features.end()
         maps = features.view(Rect(0, 0, samples, lines)).maps()
-    real = image.transpose(2, 0, 1)[None] * np.float32(input_step)
-    wanted = open_probe(whole)(np.ascontiguousarray(real))
+    real = np.ascontiguousarray(image.transpose(2, 0, 1)[None] * np.float32(input_step))
+    probe = open_probe(whole)
+    wanted = nudged = probe(real)
+    if graph.input_dtype == "int8":
+        # One step in one band hardly changes the scene, but it makes every layer round afresh.
+        nudged = probe(real + np.float32(input_step) * (np.arange(model.bands) == 0)[:, None, None])
     for index, (port, got) in enumerate(zip(whole.outputs, maps, strict=True)):
         values = wanted[port.name].transpose(_TO_NHWC)
         if graph.for_gpu and index < len(LEVELS):  # in a square that is as tall as a window
             got = got.transpose(_TO_NHWC)[:, : values.shape[1], : values.shape[2]]
             values = values[:, : got.shape[1]] / pyramid_step
             values = values.round().clip(-128, 127) if got.dtype == np.int8 else values
-        gaps = np.abs(got - values) / max(np.ptp(values), 1e-12)
-        exact = graph.precision == "fp32"
-        error, most = (gaps.max(), _TOLERANCE) if exact else (gaps.mean(), _ROUNDED_TOLERANCE)
+        if graph.precision == "fp32":
+            error, most = _gaps(got, values).max(), _TOLERANCE
+        else:
+            noise = _gaps(nudged[port.name], wanted[port.name]).mean()
+            error, most = _gaps(got, values).mean(), rounded_tolerance(noise)
         if not error <= most:
             raise RefusedError(f"strips differ from the whole image by {error:.2g} of the range")
+
+
+def rounded_tolerance(noise: float) -> float:
+    """The mean gap that is allowed in a map which rounding alone moves by `noise` of its range."""
+    return min(max(_ROUNDED_TOLERANCE, 2 * noise), _NOISY_TOLERANCE)
+
+
+def _gaps(got: Array, wanted: Array) -> Array:
+    """As shares of the range of what is wanted."""
+    gaps: Array = np.abs(got - wanted) / max(np.ptp(wanted), 1e-12)
+    return gaps
 
 
 def _add_plans(build: Build, staged: StagedModel, graph: Graph, network: Network) -> None:

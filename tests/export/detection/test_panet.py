@@ -14,8 +14,13 @@ from fake_gpu import fake_gpu, own_copy, tensorrt_graph
 from gpu_tools import evaluate_with_plugins
 
 from swath.export import export
+from swath.export.detection.band import graphs as band_graphs
+from swath.export.detection.band.gpu_graphs import add_gpu_bands
+from swath.export.detection.calibration import calibrate_parts, draw_windows
+from swath.export.detection.exporter import begin
 from swath.export.detection.tracing import _as_convolutions
-from swath.formats.model.folder import open_model
+from swath.export.streaming.state import StreamingGraph
+from swath.formats.model.folder import GPU_BAND, Graph, open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
 from swath.runtime.backends import Choice
@@ -113,6 +118,34 @@ def test_the_plugin_pools_from_every_level_too(exported):
 def test_a_release_that_pools_from_one_level_is_told_to_upgrade(exported):
     manifest = json.loads((exported[1].folder / "manifest.json").read_text())
     assert manifest["format_version"] == 2
+
+
+def test_only_rounding_noise_excuses_a_gap_between_strips_and_the_whole(tmp_path, monkeypatch):
+    checkpoint = untrained(DESIGN)
+    write_dataset(tmp_path / "cubes", [(128, 128)])
+    names = tuple(checkpoint.categories.values())
+    graphs, build, parts = begin(checkpoint, tmp_path, checkpoint.normalisation, names, None, 0)
+    exact = graphs.add_cpu(Graph("", "tiles", "fp32", "cpu"), parts.dense)
+    with closing(open_workers(exact.model, Choice("onnxruntime", exact.trunk))) as workers:
+        graphs.sample = draw_windows([*tmp_path.glob("cubes/*.hdr")], workers)
+        graphs.add_gpu_int8(calibrate_parts(parts, workers, graphs.sample.fit, hasty=True))
+    band_graphs.add_band(build, [exact.trunk])
+    noises, tolerance = [], band_graphs.rounded_tolerance
+    monkeypatch.setattr(
+        band_graphs, "rounded_tolerance", lambda n: noises.append(n) or tolerance(n)
+    )
+
+    def streams():
+        build.remove("int8", "tensorrt", GPU_BAND)
+        add_gpu_bands(build, graphs.gpu_trunks.values())
+        return any(graph.stage == GPU_BAND for graph in build.model.graphs)
+
+    assert streams() and 0 < min(noises) <= max(noises) < 0.05
+    assert [tolerance(noise) for noise in (0, 0.015, 1)] == [0.02, 0.03, 0.05]
+    # However noisy a network is, rows that are out of step are refused.
+    monkeypatch.setattr(band_graphs, "rounded_tolerance", lambda _: tolerance(1))
+    monkeypatch.setattr(StreamingGraph, "delayed", lambda self, source, rows: source.name)
+    assert not streams()
 
 
 @pytest.mark.parametrize("zoom", [1, 1.5])
