@@ -306,6 +306,12 @@ def test_a_read_only_model_keeps_its_plans_in_the_cache(cuda, model, monkeypatch
         assert not (model.folder / "engines").exists()
 
 
+def test_plugins_that_are_not_compiled_are_refused(cuda, model, monkeypatch):
+    monkeypatch.setattr(tensorrt_plans, "find_plugins", lambda: None)
+    with pytest.raises(SwathError, match="the plugins are not compiled"):
+        build_engine(model.folder, width=WIDTH, mode="tiles", backend="tensorrt", plugins=True)
+
+
 def test_a_plugin_plan_is_used_until_the_plugins_are_gone(cuda, model, tmp_path, caplog):
     (tmp_path / "cache").mkdir(exist_ok=True)
     compiled = tmp_path / "cache" / toolchain.library_name()
