@@ -87,6 +87,24 @@ def test_every_object_comes_out_once_and_no_later_than_promised(workers, lines, 
     assert facts(whole) == facts(regions(image))
 
 
+def test_a_view_says_how_much_of_it_lies_in_the_image(workers):
+    workers.features.start(45, 1)
+    workers.features.add(np.zeros((40, 45, 1), np.float32))
+    workers.features.end()
+    view = workers.features.view(Rect(20, 18, 45, 40))
+    assert (view.rect, view.seen) == (Rect(16, 16, 48, 48), (24, 29))
+
+
+@pytest.mark.parametrize(("samples", "left"), [(None, 0), (32, 0), (100, 64)])
+def test_a_check_at_the_flights_width_views_the_last_copy_of_its_image(workers, samples, left):
+    stages = SimpleNamespace(with_trunk=lambda trunk: trunk)
+    band = SimpleNamespace(**vars(workers), stages=[stages], _outputs=lambda view: view)
+    image = np.random.default_rng(0).random((1, 32, 32, 1), np.float32)
+    view = flight.BandWorkers.streaming(band, samples)(image)
+    assert view.rect == Rect(left, 0, left + 32, 32)
+    assert np.array_equal(view.maps()[0], image)
+
+
 def test_the_band_does_not_grow_along_the_track(workers):
     band, held = flight.Band(workers, "", 20, OVERLAP), []
     for _ in range(60):
