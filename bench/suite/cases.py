@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ...formats.errors import SwathError
+from ...formats.model.detector import window_overlap
 from ...formats.model.folder import MODES, Model
 from ...runtime.backends.catalogue import BY_NAME
 from ...runtime.inference.segmenter import Segmenter
@@ -45,7 +46,8 @@ def sweep(
 ) -> tuple[list[Case], list[str]]:
     """Every combination that the MODEL holds, and why the others were left out."""
     modes = modes or [mode for mode in MODES if any(graph.mode == mode for graph in model.graphs)]
-    if strips and model.detector:
+    own_strip = model.tile - window_overlap(model.tile)
+    if model.detector and "continuous" in modes and any(each != own_strip for each in strips):
         raise SwathError("--strip", "a detector's strip is set by its window", "Leave it out.")
     cases, errors = [], []
     for width, backend, precision, mode in itertools.product(
