@@ -12,11 +12,14 @@ import pytest
 
 from swath.scripts.main import COMMANDS, main
 
-# What release 0.1.0 exports, and the further names that its manual gives.
-_PACKAGES = """bench calib export formats metrics models runtime runtime.batch runtime.geo
-    runtime.monitor runtime.sources train train.detection"""
+# What the newest release exports, and the further names that its manual gives.
+_PACKAGES = """bench calib export formats metrics models runtime runtime.batch runtime.downlink
+    runtime.geo runtime.monitor runtime.position runtime.sharpening runtime.sources train
+    train.detection"""
 _NAMES = "swath.export.engine.build_engine", "swath.formats.normalisation.Normalisation"
-_PROGRAMS = "detector_grid", "detector_strip", "ingest", "soak", "view"
+_PROGRAMS = """bench.confidence bench.deep_unets bench.detector_grid bench.detector_strip
+    bench.downlink bench.ingest bench.patches bench.soak bench.terrain bench.view
+    train.experiments.detector_ablation"""
 _PROTOCOLS = "__enter__", "__exit__", "__iter__", "__len__", "__call__"
 
 
@@ -93,7 +96,7 @@ def entry(name):
 def describe():
     packages = [importlib.import_module(f"swath.{name}") for name in _PACKAGES.split()]
     names = [f"swath {command}" for command in COMMANDS]
-    names += [f"python -m swath.bench.{name}" for name in _PROGRAMS]
+    names += [f"python -m swath.{name}" for name in _PROGRAMS.split()]
     names += [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
     return {name: entry(name) for name in [*names, *_NAMES]}
 

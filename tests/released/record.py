@@ -1,34 +1,47 @@
-"""Writes the files that release 0.1.0 (commit e5f9098) stores, its results and its interface.
+"""Writes the files that the newest release stores, its results and its interface.
 
-    RELEASE/.venv/bin/python tests/released/record.py tests/released/0.1.0
+    PYTHONPATH=tests/support RELEASE/.venv/bin/python tests/released/record.py tests/released/0.2.0
 
-Run it with that commit installed, never with today's code. All data is synthetic.
+Run it with that release installed, never with today's code. All data is synthetic. The folder 0.1.0
+is from commit e5f9098, and 0.2.0 is from 2c298d7, which also called itself 0.1.0.
 """
 
 import json
 import os
+import signal
+import socket
 import sys
 import tarfile
 import tempfile
 import threading
+from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
 import interface
 import numpy as np
 import torch
-from results import FP32, RESULTS, result, swath
+from detector_weights import seeded_weights
+from results import COMPARE, FAMILIES, FP32, RESULTS, TRAIN, made_up_pines, result, swath
 
+from swath.formats import open_cube
 from swath.models.detection import design
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.importer import load_detector
 from swath.models.detection.network import DetectorNetwork
 from swath.runtime import run
+from swath.runtime.position.simulator import simulated_autopilot
+from swath.runtime.sources import Replay
 from swath.train.detection import DetectorRecipe, train_detector
+from swath.train.optimisation.journal import Journal
 
 RANDOM = np.random.default_rng(0)
 SPECTRA = RANDOM.uniform(300, 3500, (3, 6))
+DEMO = "swath.train.experiments.demo"
+SMALL_DEMO = {"base_width": 4, "epochs": 60}
+SMALL_TOWERS = {"depth": 1, "width": 12, "feature_width": 8, "kernel_length": 8}
 CONFIG = """format_version = 1
 
 [run]
@@ -158,6 +171,86 @@ def store_detector():
     swath("run detector strip -o images_run --coco strip.json")
 
 
+def store_families():
+    """An untrained detector of each family whose MODEL has fields of its own."""
+    narrow = replace(design.BACKBONES["slim"], blocks=(1, 1, 1, 1), widths=(8, 8, 8, 8))
+    trained = load_detector("slim.pt")
+    for name in FAMILIES:
+        whole = design.PRESETS[f"slim-{name}"]
+        rules = replace(whole.rules, proposals=8, detections=4, min_score=0)
+        towers = whole.towers and replace(whole.towers, **SMALL_TOWERS)
+        if rules.grids:
+            rules = replace(rules, grids=replace(rules.grids, min_class_score=0, sides=(4,) * 5))
+        if rules.queries:
+            rules = replace(rules, box_stds=rules.box_stds[:2], mask_threshold=0.2)
+        small = replace(whole, channels=16, hidden=8, rules=rules, towers=towers)
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            mock.patch.dict(design.BACKBONES, slim=narrow),
+        ):
+            network = DetectorNetwork(3, 2, small).eval()
+            seeded = seeded_weights({key: t.shape for key, t in network.state_dict().items()})
+            network.load_state_dict({key: torch.tensor(values) for key, values in seeded.items()})
+            save_detector(replace(trained, network=network), Path(scratch, "small.pt"))
+            swath(f"export {scratch}/small.pt -o {name} --precision fp32")
+
+
+def store_training():
+    swath("shrink unet.pt --calib scene.hdr --look-ahead 30 --steps 40 -o shrunk.pt")
+    swath("export shrunk.pt -o shrunk_model --calib scene.hdr")
+    step = Journal.after_step
+
+    def interrupt_halfway(journal, steps):
+        if len(journal._losses) == steps // 2:
+            signal.raise_signal(signal.SIGINT)
+        step(journal, steps)
+
+    with mock.patch.object(Journal, "after_step", interrupt_halfway), suppress(AssertionError):
+        swath(TRAIN)
+    assert Path("unfinished.pt.resume").exists()
+
+    fine = SPECTRA[RANDOM.integers(3, size=(22, 22)).repeat(3, 0).repeat(3, 1)[:64, :64]]
+    write_cube("coarse", fine.reshape(32, 2, 32, 2, 6).mean((1, 3)))
+    write_cube("pan", fine.mean(2, keepdims=True))
+    with tempfile.TemporaryDirectory() as scratch:
+        brief = "--steps 40 --width 4"
+        swath(f"sharpen coarse.hdr pan.hdr -o {scratch}/sharp.hdr --train sharpener.pt {brief}")
+    with made_up_pines():
+        swath(COMPARE)
+        with mock.patch.object(
+            import_module(DEMO), "RECIPE", replace(import_module(DEMO).RECIPE, **SMALL_DEMO)
+        ):
+            swath("demo -o demo --line-rate 5000")
+    Path("demo/demo.png").unlink()
+
+
+def store_flight():
+    """A flight with a track and finds, and the bytes that its camera and its downlink sent."""
+    swath(f"run model scene.hdr -o region_run --lines 16:48 --samples 8:40 --mode tiles {FP32}")
+    with open_cube("long.hdr") as cube:
+        write_cube("pass", cube.read(0, 192).swapaxes(1, 2))
+    Path("link.key").write_text("a secret that is not one\n")
+    with socket.socket(type=socket.SOCK_DGRAM) as free:
+        free.bind(("127.0.0.1", 0))
+        autopilot = f"udp://127.0.0.1:{free.getsockname()[1]}"
+    with socket.socket(type=socket.SOCK_DGRAM) as ground, simulated_autopilot(autopilot, 50):
+        ground.bind(("127.0.0.1", 0))
+        swath(
+            f"run model pass.hdr -o sortie --line-rate 50 --mode tiles {FP32} "
+            f"--confidence --navigation {autopilot} --fov 34 --find water --downlink-key link.key "
+            f"--downlink udp://127.0.0.1:{ground.getsockname()[1]}"
+        )
+        ground.setblocking(False)
+        with open("datagrams.hex", "w") as file, suppress(BlockingIOError):
+            while True:
+                print(ground.recv(2000).hex(), file=file)
+    replay = Replay("scene.hdr", 500, port=0, buffer=60)
+    threading.Thread(target=replay.play).start()
+    with socket.create_connection(("127.0.0.1", int(replay.address.rpartition(":")[2]))) as link:
+        link.sendall(b"S")
+        Path("camera.tcp").write_bytes(link.makefile("rb").read())
+
+
 def anonymous(member):
     return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
 
@@ -165,12 +258,16 @@ def anonymous(member):
 def main(output):
     output.mkdir()
     torch.set_num_threads(1)
+    torch.manual_seed(0)
     (output / "interface.json").write_text(interface.as_text(interface.describe()))
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         store_semantic()
         store_pretrained()
         store_detector()
+        store_families()
+        store_training()
+        store_flight()
         with tarfile.open(output / "files.tar.xz", "w:xz", preset=9) as archive:
             archive.add(".", filter=anonymous)
         results = {name: result(name) for name in RESULTS}

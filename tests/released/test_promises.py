@@ -1,4 +1,4 @@
-"""Programs written for release 0.1.0 keep working, and what it stored gives the same results."""
+"""Programs written for any release keep working, and what it stored gives the same results."""
 
 import json
 import tarfile
@@ -9,19 +9,20 @@ import numpy as np
 import pytest
 import results
 
-RELEASE = Path(__file__).with_name("0.1.0")
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-RESULTS = json.loads((RELEASE / "results.json").read_text())
-# INT8 arithmetic differs a little between processors. Boxes and areas are in pixels.
+RELEASES = {name: Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")}
+RESULTS = {name: json.loads((at / "results.json").read_text()) for name, at in RELEASES.items()}
+# INT8 arithmetic differs a little between processors. Boxes and areas are in pixels, and a
+# map's corner is in metres.
 SAME_CLASS = 0.99
-TOLERANCES = {"box": {"abs": 1.5}, "area": {"rel": 0.05}}
+TOLERANCES = {"box": {"abs": 1.5}, "area": {"rel": 0.05}, "corner": {"abs": 0.25}}
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
-    with tarfile.open(RELEASE / "files.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+    for name, release in RELEASES.items():
+        with tarfile.open(release / "files.tar.xz") as archive:
+            archive.extractall(folder / name, filter="data")
     return folder
 
 
@@ -43,17 +44,17 @@ def assert_holds(recorded, now, key=None):
         assert now == recorded, key
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_stored_files_give_their_recorded_results(cli, stored, monkeypatch, name):
-    monkeypatch.chdir(stored)
-    assert_holds(RESULTS[name], results.result(name))
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASES for name in RESULTS[r]])
+def test_stored_files_give_their_recorded_results(cli, stored, monkeypatch, release, name):
+    monkeypatch.chdir(stored / release)
+    assert_holds(RESULTS[release][name], results.result(name))
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-def test_the_released_interface_stands():
-    assert not list(
-        interface.breaks(INTERFACE, {name: interface.entry(name) for name in INTERFACE})
-    )
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_interface_stands(release):
+    before = json.loads((RELEASES[release] / "interface.json").read_text())
+    assert not list(interface.breaks(before, {name: interface.entry(name) for name in before}))
 
 
 @pytest.mark.parametrize(
