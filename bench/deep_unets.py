@@ -28,7 +28,7 @@ def _conv(
     return nn.Sequential(conv, nn.BatchNorm2d(outputs, momentum=None), activation())
 
 
-class _Residual(nn.Module):
+class _BasicBlock(nn.Module):
     def __init__(self, body: list[nn.Module], shortcut: nn.Module, after: nn.Module) -> None:
         super().__init__()
         self.body, self.shortcut, self.after = nn.Sequential(*body), shortcut, after
@@ -51,7 +51,7 @@ def _resnet(bands: int, counts: tuple[int, ...], bottleneck: bool = False) -> St
             body.append(_conv(width, outputs, 1 if bottleneck else 3, activation=nn.Identity))
             projection = _conv(inputs, outputs, 1, stride, activation=nn.Identity)
             shortcut = nn.Identity() if inputs == outputs else projection
-            blocks.append(_Residual(body, shortcut, nn.ReLU()))
+            blocks.append(_BasicBlock(body, shortcut, nn.ReLU()))
             inputs = outputs
         stages.append(nn.Sequential(*blocks))
         channels.append(outputs)
@@ -67,7 +67,7 @@ def _mobilenet_v2(bands: int) -> Stages:
             body = [] if first else [_conv(inputs, wide, 1, activation=nn.ReLU6)]
             body.append(_conv(wide, wide, 3, stride, wide, nn.ReLU6))
             body.append(_conv(wide, outputs, 1, activation=nn.Identity))
-            same = [_Residual(body, nn.Identity(), nn.Identity())]
+            same = [_BasicBlock(body, nn.Identity(), nn.Identity())]
             stages[-1] += same if inputs == outputs else body
             inputs = outputs
         stages.append([])

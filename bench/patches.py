@@ -25,11 +25,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..export import export
-from ..export.steps.importing import import_network
+from ..export.segmentation.importing import import_network
 from ..formats.errors import SwathError
 from ..runtime.backends.base import usable_cores
 from ..runtime.backends.libraries import import_onnxruntime
-from ..runtime.selection.segmenters import open_segmenter, segment_image
+from ..runtime.planning.plan import open_segmenter
+from ..runtime.planning.segmenters import segment_image
+from ..runtime.planning.speed import SegmenterTimer
 from ..runtime.timing import interleaved_rates, rate_of
 from . import standalone
 
@@ -117,11 +119,10 @@ def measure(network: Path | None, samples: int, rounds: int, seconds: float) -> 
             segmenter = stack.enter_context(closing(open_segmenter(model, shape[1], backend=name)))
             found = segment_image(segmenter, scene)[patch[0] // 2, patch[1] // 2 :][:samples]
             agreement[name] = float(np.mean(found == expected))
-            strip = np.ascontiguousarray(scene[: segmenter.strip])
-            steps[name] = partial(lambda each, lines: len(each.push(lines)), segmenter, strip)
+            steps[name] = SegmenterTimer(segmenter, shape[1], scene).push
         rates = interleaved_rates(steps, rounds, seconds)
     ratios = {name: np.divide(rates[name], rates[_PEER]).tolist() for name in sorted(agreement)}
-    facts = {"form": model.parity["form"], "peer": best, "classes": len(np.unique(expected))}
+    facts = {"form": model.report.form, "peer": best, "classes": len(np.unique(expected))}
     return facts | {"lines_per_second": rates, "ratios": ratios, "agreement": agreement}
 
 

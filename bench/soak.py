@@ -29,7 +29,8 @@ from ..formats.errors import SwathError
 from ..formats.model.folder import open_model
 from ..formats.progress import progress_bar
 from ..formats.run.folder import read_report
-from ..runtime.pipeline.report import memory_mb
+from ..runtime.pipeline.memory import memory_mb
+from ..runtime.processes import COMMAND_LINE, start_module
 from .soak_camera import make_camera
 
 Trial = dict[str, Any]
@@ -82,8 +83,8 @@ def search_rates(fly: Callable[[float], Trial], rate: float) -> list[Trial]:
 
 @contextlib.contextmanager
 def _swath(*words: object, stderr: Any) -> Iterator[subprocess.Popen[str]]:
-    command = [sys.executable, "-m", "swath.scripts.main", *map(str, words), "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, text=True) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": stderr}
+    with start_module(COMMAND_LINE, *words, "--json", text=True, **pipes) as process:
         try:
             yield process
         finally:

@@ -6,6 +6,7 @@ import importlib
 import inspect
 import re
 import textwrap
+import typing
 from pathlib import Path
 
 PAGE = Path(__file__).with_name("python.md")
@@ -101,13 +102,32 @@ def _value(name, constants):
     return name.replace(name.strip(), repr(value)) if isinstance(value, int | float | str) else name
 
 
+def _options(names, group):
+    """List those of a group's options that are among `names`, with their help."""
+    lines = (
+        f"- `{field.name}={field.default!r}`: {declaration.help}"
+        + (f" ({', '.join(declaration.choices)})" if declaration.choices else "")
+        for field, declaration in group.declared()
+        if field.name in names
+    )
+    return "\n".join(lines) + "\n"
+
+
 def page():
     parts = [INTRODUCTION]
     for module, values in public():
         parts.append(f"## {module}\n")
         for name, value in values.items():
+            if typing.is_typeddict(value):
+                listed = _options(value.__annotations__, value.options)
+                parts.append(f"### {name}\n\n{value.__doc__}\n\n{listed}")
+                continue
             node, constants = tree(value), vars(inspect.getmodule(value))
             parts.append(_entry(3, name, node, constants))
+            taker = value.__init__ if inspect.isclass(value) else value
+            if group := getattr(taker, "options", None):
+                listed = _options(inspect.signature(taker).parameters, group)
+                parts.append(f"Its other keywords are these options:\n\n{listed}")
             members = methods(node) if inspect.isclass(value) else []
             parts += [_entry(4, f"{name}.{each.name}", each, constants) for each in members]
     return "\n".join(parts)

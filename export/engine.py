@@ -14,41 +14,57 @@ from ..formats.errors import SwathError
 from ..formats.model.folder import Graph, Model, open_model
 from ..formats.paths import PathLike
 from ..runtime import backends
-from ..runtime.backends import AUTO, Choice
+from ..runtime.backends import AUTO
 from ..runtime.backends.base import Job
 from ..runtime.backends.catalogue import TENSORRT
 from ..runtime.backends.tensorrt import backend as tensorrt
 from ..runtime.backends.tensorrt import plans
 from ..runtime.backends.tensorrt.library import RTX, import_tensorrt
-from ..runtime.selection.checks import Checker
-from ..runtime.selection.flight_shape import FlightShape, jobs_for
-from ..runtime.selection.plugin_trial import check_plans, try_both_forms
-from ..runtime.selection.segmenters import mode_for, open_flight
-from ..runtime.selection.trusted import first_picks, trusted_choice
+from ..runtime.planning.checks.checker import Checker
+from ..runtime.planning.checks.plugin_trial import check_plans, try_both_forms
+from ..runtime.planning.checks.trusted import checked_plan, first_picks
+from ..runtime.planning.options import InferenceGroup
+from ..runtime.planning.plan import Plan, plan_for_width
 
 log = logging.getLogger(__name__)
 
 THIS_GPU = "native"
-_MOST_WORKSPACE = 1 << 20  # MiB
+_MAX_WORKSPACE = 1 << 20  # MiB
 
 
 @dataclass(frozen=True)
-class Engine:
+class BuiltEngine:
     plan: Path
     graph: Graph
-    recipe: plans.Recipe
+    recipe: plans.PlanRecipe
     built: bool
     """False if the plan was there already and up to date."""
     replaced: str | None
     """Why the plan that was there was stale."""
-    heads: tuple["Engine", ...] = ()
+    heads: tuple["BuiltEngine", ...] = ()
     """A detector has an engine for each of its heads too."""
-    others: tuple["Engine", ...] = ()
+    others: tuple["BuiltEngine", ...] = ()
     """Those in other precisions, which a run on backend `auto` times against this one."""
     checked: bool = False
     """Whether it, with its heads, has given the right answer on this machine's GPU."""
     plugin_speed: float | None = None
     """Its speed with the plugins over its speed without, if both forms have been timed."""
+
+
+@dataclass(frozen=True)
+class BuildSettings:
+    """The arguments of `build_engine` that are no options of a run."""
+
+    target: str = THIS_GPU
+    output: PathLike | None = None
+    plugins: bool | None = None
+    force: bool = False
+    workspace: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.workspace is not None and not 0 < self.workspace <= _MAX_WORKSPACE:
+            fix = f"Give 1 to {_MAX_WORKSPACE} MiB."
+            raise SwathError("--workspace", f"is {self.workspace}", fix)
 
 
 def build_engine(
@@ -68,7 +84,7 @@ def build_engine(
     backend: str = AUTO,
     latency: int | None = None,
     confidence: bool = False,
-) -> Engine:
+) -> BuiltEngine:
     """Build and check every TensorRT engine that such a run needs, keeping those that are fresh.
 
     Returns the one in the narrowest precision, with its `plan` file.
@@ -94,21 +110,46 @@ def build_engine(
         SwathError: TensorRT or the GPU is missing, the model lacks that graph, the build fails,
             or the engine's answer is wrong.
     """
-    if workspace is not None and not 0 < workspace <= _MOST_WORKSPACE:
-        raise SwathError("--workspace", f"is {workspace}", f"Give 1 to {_MOST_WORKSPACE} MiB.")
-    opened = open_model(model)
-    shape = FlightShape(width, strip, overlap, live=live, rated=confidence, latency=latency)
-    mode = mode_for(opened, mode, strip, overlap, latency)
-    choices = _choices(opened, backend, mode, precision)[: 1 if output else None]
+    options = InferenceGroup(
+        mode=mode,
+        backend=backend,
+        precision=precision,
+        strip=strip,
+        latency=latency,
+        overlap=overlap,
+        confidence=confidence,
+    )
+    settings = BuildSettings(target, output, plugins, force, workspace)
+    return build_for_run(open_model(model), options, settings, samples=width, paced=live)
+
+
+def build_for_run(
+    model: Model, options: InferenceGroup, settings: BuildSettings, **camera: Any
+) -> BuiltEngine:
+    """Do the work of `build_engine`. The keywords describe the camera, as for `plan_for_width`."""
+    if TENSORRT not in backends.meant_by(options.backend):
+        cause = "takes no engine from here"
+        raise SwathError(f"backend {options.backend}", cause, "Leave out --backend.")
+    keywords = options.values(InferenceGroup) | camera
+    on_tensorrt: dict[str, Any] = keywords | {"backend": TENSORRT.name}
+    try:
+        plan = plan_for_width(model, **on_tensorrt)
+    except SwathError as error:
+        exported = model.report.tensorrt.get(options.precision or "")
+        if not (reason := exported and exported.refused):
+            raise
+        raise SwathError(error.subject, f"{error.cause} ({reason})", error.fix) from None
+    tried = options.backend == AUTO and not settings.output
+    choices = first_picks(list(plan.choices)) if tried else plan.choices[:1]
     # A wrong option is reported before a missing GPU is.
-    if not any(map(plans.plugin_graph, jobs_for(opened, choices[0], shape))) and plugins:
-        cause = f"has nothing for the plugins to replace in {choices[0].graph.mode} mode"
-        raise SwathError(opened.folder, cause, "Leave out --plugins.")
-    builder = _Builder(target, output, plugins, force, workspace and workspace << 20)
+    if settings.plugins and not any(map(plans.plugin_graph, plan.jobs)):
+        cause = f"has nothing for the plugins to replace in {plan.choice.graph.mode} mode"
+        raise SwathError(model.folder, cause, "Leave out --plugins.")
+    builder = _Builder(settings)
     engines, faults = [], []
     for choice in choices:
         try:
-            engines.append(builder.flight(opened, choice, shape))
+            engines.append(builder.flight(plan.taking(choice)))
         except SwathError as fault:
             faults.append(fault)
     if not engines:
@@ -117,56 +158,36 @@ def build_engine(
         log.warning("Left out: %s", each)
     if builder.unusable:
         log.warning("The engines are not checked, and no run can use them: %s", builder.unusable)
-    if builder.can_run and not output:  # The run then finds its timed trial done too.
-        flown = trusted_choice(opened, backend, mode, precision, shape)
-        if latency is not None:  # Only a segmenter knows whether it can keep to that.
-            open_flight(opened, flown, shape).close()
+    if builder.can_run and not settings.output:  # The run then finds its timed trial done too.
+        flown = checked_plan(plan_for_width(model, **keywords)).choice
         log.info("Such a run will take backend %s, in %s", flown.backend, flown.graph.precision)
     return replace(engines[0], others=tuple(engines[1:]))
 
 
-def _choices(model: Model, backend: str, mode: str | None, precision: str | None) -> list[Choice]:
-    """What the run would try on TensorRT."""
-    if TENSORRT not in backends.meant_by(backend):
-        raise SwathError(f"backend {backend}", "takes no engine from here", "Leave out --backend.")
-    try:
-        held = backends.choices_for(model, TENSORRT.name, mode, precision)
-    except SwathError as error:
-        if not (reason := model.parity.get("tensorrt", {}).get(precision, {}).get("refused")):
-            raise
-        raise SwathError(error.subject, f"{error.cause} ({reason})", error.fix) from None
-    return first_picks(held) if backend == AUTO else held[:1]
-
-
 class _Builder:
-    def __init__(
-        self,
-        target: str,
-        output: PathLike | None,
-        plugins: bool | None,
-        force: bool,
-        workspace: int | None,
-    ) -> None:
-        self._output, self._plugins = Path(output) if output else None, plugins
-        self._force, self._workspace = force, workspace
+    def __init__(self, settings: BuildSettings) -> None:
+        self._output = Path(settings.output) if settings.output else None
+        self._plugins, self._force = settings.plugins, settings.force
+        self._workspace = settings.workspace and settings.workspace << 20
+        target = settings.target
         self._trt, self._gpu = _library_for(target)
         self._capability = None if target == THIS_GPU else self._gpu.capability
         self.unusable = TENSORRT.unusable() if target == THIS_GPU else None
         """Why this machine cannot run the engines that are built for it."""
         self.can_run = target == THIS_GPU and not self.unusable
 
-    def flight(self, model: Model, choice: Choice, shape: FlightShape) -> Engine:
-        """The engines of one precision."""
-        jobs = jobs_for(model, choice, shape)
+    def flight(self, run: Plan) -> BuiltEngine:
+        """Build and check the engines of one precision."""
+        jobs = run.jobs
         has_plugins = any(map(plans.plugin_graph, jobs))
         can_time = self.can_run and self._trt.__name__ != RTX and find_plugins()
         # A folder of the user's choosing gets no lock file.
         with plans.building_alone(None if self._output else self._place(jobs[0]).parent):
             if self._plugins is None and has_plugins and can_time:
-                engines = self._timed_before(jobs) or self._faster_forms(model, choice, shape)
+                engines = self._timed_before(jobs) or self._faster_forms(run, jobs)
             else:
                 engines = [self._one_form(job) for job in jobs]
-        checked = self.can_run and self._check(model, choice, shape, engines)
+        checked = self.can_run and self._check(run, engines)
         return replace(engines[0], heads=tuple(engines[1:]), checked=checked)
 
     def _place(self, job: Job) -> Path:
@@ -179,14 +200,16 @@ class _Builder:
             raise SwathError(plan, "exists and is not a plan of Swath's", "Choose another name.")
         return plan
 
-    def _as_found(self, job: Job, with_plugins: bool) -> Engine:
+    def _as_found(self, job: Job, with_plugins: bool) -> BuiltEngine:
         """`built` says whether this form of it has to be."""
         plan, graph = self._place(job), (with_plugins and plans.plugin_graph(job)) or job.graph
         recipe = plans.recipe_for(replace(plans.engine_job(job), graph=graph), self._trt, self._gpu)
         stale = plans.staleness(plan, recipe) if plan.exists() else None
-        return Engine(plan, graph, recipe, bool(stale or self._force or not plan.exists()), stale)
+        return BuiltEngine(
+            plan, graph, recipe, bool(stale or self._force or not plan.exists()), stale
+        )
 
-    def _one_form(self, job: Job) -> Engine:
+    def _one_form(self, job: Job) -> BuiltEngine:
         engine = self._as_found(job, bool(self._plugins))
         if engine.built:
             piece = replace(plans.engine_job(job), graph=engine.graph)
@@ -199,7 +222,7 @@ class _Builder:
                 raise
         return engine
 
-    def _timed_before(self, jobs: list[Job]) -> list[Engine]:
+    def _timed_before(self, jobs: list[Job]) -> list[BuiltEngine]:
         """The plans that an earlier trial kept, or none if any of them is missing or stale."""
         engines = []
         for job in jobs:
@@ -211,11 +234,11 @@ class _Builder:
             engines.append(replace(engine, plugin_speed=trial.get("speed")))
         return engines
 
-    def _faster_forms(self, model: Model, choice: Choice, shape: FlightShape) -> list[Engine]:
-        jobs, engines = jobs_for(model, choice, shape), []
+    def _faster_forms(self, run: Plan, jobs: list[Job]) -> list[BuiltEngine]:
+        engines = []
         (folder := self._place(jobs[0]).parent).mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".building-") as scratch:
-            forms = try_both_forms(model, choice, shape, Path(scratch), self._workspace)
+            forms = try_both_forms(run.model, run.choice, run.shape, Path(scratch), self._workspace)
             for which, fault in ("without", forms.plain_fault), ("with", forms.fused_fault):
                 if fault:
                     log.warning("The form %s the plugins is left out: %s", which, fault)
@@ -228,13 +251,12 @@ class _Builder:
                 engines.append(replace(engine, built=True, plugin_speed=speed))
         return engines
 
-    def _check(self, model: Model, choice: Choice, shape: FlightShape, built: list[Engine]) -> bool:
-        """In the MODEL folder, as the run would do it, so that the verdict is kept for the run."""
+    def _check(self, run: Plan, built: list[BuiltEngine]) -> bool:
+        """Check the engines. Those in the MODEL folder leave a verdict that the run then finds."""
         if not self._output:
-            graph = choice.graph
-            return trusted_choice(model, choice.backend, graph.mode, graph.precision, shape).checked
+            return checked_plan(run).choice.checked
         files = {each.graph.stage: tensorrt.PlanFile(each.graph, each.plan) for each in built}
-        return check_plans(Checker(model), choice, files, shape)
+        return check_plans(Checker(run.model), run.choice, files, run.shape)
 
 
 def _plugins_name() -> str | None:

@@ -1,49 +1,30 @@
 """`export`: from a checkpoint to a MODEL folder that has been checked."""
 
-import logging
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ..calib.int8.tiles import CalibrationData, draw_tiles
 from ..formats.errors import SwathError
-from ..formats.model.folder import PLAIN_GRAPH, PRECISIONS, Model, open_model, write_manifest
-from ..formats.normalisation import Normalisation, choose_normalisation
+from ..formats.model.folder import PRECISIONS, Model, open_model, write_manifest
+from ..formats.normalisation import choose_normalisation
 from ..formats.paths import PathLike
-from ..runtime.backends.catalogue import TENSORRT
-from ..runtime.selection.mode_speed import time_modes
 from .detection.single_stage import SingleStage, gives_boxes, import_single_stage
 from .graph.foreign.conventions import Conventions
-from .graph.operators import multiply_adds
-from .graph.probe import shapes
-from .graph.simplify import simplify
-from .int8.calibration import calibrate
-from .steps.assumptions import attainable_precision, compare_with_source, note_assumptions
-from .steps.build import Build
-from .steps.default_mode import choose_default_mode, keep_look_ahead
-from .steps.fp32_graphs import add_fp32_graphs, check_fp32_graphs, rule_out_backends
-from .steps.guard import Guard, draw_for_every_class, note_the_data
-from .steps.importing import Imported, import_network, read_detector, read_onnx
-from .steps.int8_graphs import add_checked_int8_graphs, add_int8_graphs
-from .steps.parity import network_input
-from .steps.sample import add_sample
-from .steps.tensorrt_graphs import add_tensorrt_graphs
-from .streaming.look_ahead import without_steady_gates
+from .graph.foreign.reading import read_onnx
+from .pipeline import add_graphs
+from .segmentation.importing import Imported, import_network, read_detector
+from .segmentation.task import SegmentationTask
+from .steps.task import Effort, ExportRequest, Task
 
 if TYPE_CHECKING:
     from ..models.detection.checkpoint import DetectorCheckpoint
 
-log = logging.getLogger(__name__)
 
-BUDGET = 0.98
-MOST_CLASSES = 255  # a class map holds k + 1 in a byte
+MAX_CLASSES = 255  # a class map holds k + 1 in a byte
 
 
 def export(
@@ -90,8 +71,8 @@ def export(
         config: A detector's MMDetection config, or torchvision's settings.
         coco: Of a `calib` folder, use only the images that these annotations list.
         max_detections: In one window or image.
-        unchecked: For comparing networks: tile mode on the CPU only, every layer in INT8, and
-            no parity measured.
+        unchecked: For comparing networks: the CPU only, every layer in INT8, and nothing
+            measured. A segmentation network gets tile mode only.
         quick: For timing and nothing else: the same, with weights rounded to nearest.
         no_normalisation: The network takes the values as they are.
         input_layout: A graph's axes, like "nhwc" or "n1c"; by default inferred from their sizes.
@@ -117,53 +98,44 @@ def export(
     if min_agreement is not None and not 0 <= min_agreement <= 1:
         raise SwathError("--min-agreement", f"is {min_agreement}", "Give a fraction, like 0.98.")
     told = Conventions(input_layout, output_layout, output_name, patch, scores, threshold, enlarge)
-    given, is_told = (scale, mean_std, no_normalisation), told != Conventions()
+    effort = Effort.QUICK if quick else Effort.UNCHECKED if unchecked else Effort.FULL
+
+    def request_for(network: "Imported | DetectorCheckpoint | SingleStage") -> ExportRequest:
+        given = scale, mean_std, no_normalisation
+        normalisation = choose_normalisation(source, network.normalisation, network.bands, *given)
+        names = _class_names(source, network, class_names)
+        return ExportRequest(
+            source, folder, normalisation, names, precision, cubes, min_agreement, effort
+        )
+
     with _new_folder(Path(output)) as folder:
-        detector = read_detector(source, config, fold_gates)
+        detector: DetectorCheckpoint | SingleStage | None = read_detector(
+            source, config, fold_gates
+        )
         if fold_gates and not detector:
             raise SwathError(source, "is not a detector's checkpoint", "Leave out --fold-gates.")
-        if detector and is_told:
+        if told == Conventions():
+            detector = detector or _single_stage(source, tile, class_names)
+        elif detector:
             cause = "is a detector, so the options for ONNX ports do not apply"
             raise SwathError(source, cause, "Leave them out.")
-        single_stage = None if detector or is_told else _single_stage(source, tile, class_names)
-        if boxes := detector or single_stage:
-            from .detection.exporter import export_detector, with_limits
+        task: Task
+        if detector:
+            from .detection.task import DetectionTask, with_limits
 
-            boxes = with_limits(source, boxes, arch, tile, max_detections)
-            normalisation = choose_normalisation(source, boxes.normalisation, boxes.bands, *given)
-            names = _class_names(source, boxes, class_names)
-            settings = normalisation, names, precision, cubes, coco, min_agreement
-            model = export_detector(source, boxes, folder, *settings)
-            folded = {"folded_gates": True} if fold_gates else {}
-            write_manifest(replace(model, parity=model.parity | folded))
+            detector = with_limits(source, detector, arch, tile, max_detections)
+            task = DetectionTask(request_for(detector), detector, coco)
+            task.build.note(folded_gates=fold_gates or None)
         elif config or coco or max_detections:
             cause = "is not a detector, which --config, --coco and --max-detections are for"
             raise SwathError(source, cause, "Leave them out.")
         else:
             imported = import_network(source, arch, tile, told, rounding=precision != "int8")
-            normalisation = choose_normalisation(
-                source, imported.normalisation, imported.bands, *given
+            request = request_for(imported)
+            task = SegmentationTask(
+                request, imported.taking(request.normalisation), tile is not None
             )
-            imported = imported.taking(normalisation)
-            names = _class_names(source, imported, class_names)
-            data = None
-            in_float = imported.plain and imported.plain.float_only
-            if cubes and precision == "int8" and not quick and not in_float:
-                data = draw_for_every_class(cubes, imported.network, normalisation, imported.tile)
-            elif cubes:
-                data = draw_tiles(cubes, imported.bands, imported.tile)
-            build = _start(source, folder, imported, normalisation, names, data)
-            precision = attainable_precision(build, imported, precision, source)
-            if quick or unchecked:
-                if imported.look_ahead:  # It is made for continuous mode, so it is timed there.
-                    build.plan_streaming(imported.look_ahead.window)
-                    keep_look_ahead(build, imported.look_ahead.lines, source)
-                _add_unchecked(build, data if precision == "int8" else None, quick)
-            else:
-                budget = BUDGET if min_agreement is None else min_agreement
-                _add_checked(build, imported, data, precision, budget, source)
-                note_assumptions(build, imported, tile is not None, source)
-            write_manifest(build.model)
+        write_manifest(add_graphs(task))
     return open_model(output)
 
 
@@ -175,91 +147,13 @@ def _single_stage(
     return None
 
 
-def _start(
-    source: Path,
-    folder: Path,
-    imported: Imported,
-    normalisation: Normalisation,
-    names: tuple[str, ...],
-    data: CalibrationData | None,
-) -> Build:
-    wavelengths = imported.wavelengths_nm or (data.wavelengths_nm if data else None)
-    model = Model(
-        folder,
-        imported.architecture,
-        imported.bands,
-        wavelengths,
-        normalisation,
-        names,
-        imported.tile,
-        (),
-    )
-    (folder / PLAIN_GRAPH).write_bytes(imported.network.to_bytes())
-    build = Build(model, simplify(imported.network, imported.tile))
-    if imported.look_ahead:
-        build.network = without_steady_gates(build.network, imported.tile)
-    operations = multiply_adds(build.network, shapes(build.network, model.tile, model.tile))
-    cost = imported.plain and imported.plain.cost
-    build.update(macs_per_pixel=cost or operations // model.tile**2)
-    rule_out_backends(build)
-    if imported.error is not None:
-        build.note("pytorch_logit_error", imported.error)
-    if data:
-        _warn_of_scale(source, normalisation, data)
-    return build
-
-
-def _add_unchecked(build: Build, data: CalibrationData | None, quick: bool) -> None:
-    add_fp32_graphs(build)
-    if data:
-        tiles = network_input(build.model, data.fit[:2] if quick else data.fit)
-        add_int8_graphs(build, calibrate(build.network, tiles, quick), [])
-
-
-def _add_checked(
-    build: Build,
-    imported: Imported,
-    data: CalibrationData | None,
-    precision: str,
-    budget: float,
-    source: Path,
-) -> None:
-    model = build.model
-    compare_with_source(build, imported, data.held_out[:1] if data else None)
-    build.plan_streaming(imported.look_ahead.window if imported.look_ahead else None)
-    add_fp32_graphs(build)
-    noise = np.random.default_rng(0).random((1, model.bands, model.tile, model.tile), np.float32)
-    trial = network_input(model, data.held_out[:1]) if data else noise
-    check_fp32_graphs(build, imported.network, trial, source)
-    # A classifier was never trained on tiles, so they are no yardstick for it.
-    is_classifier = imported.plain and imported.plain.patch
-    choose_default_mode(build, data.scene if data and not is_classifier else None)
-    calibration, float_layers = None, []
-    guard = None
-    if data and precision != "fp32":
-        guard = Guard.of(build, data.held_out, data.rare, budget)
-    if data and guard and precision == "int8":
-        note_the_data(build, data)
-        calibration = calibrate(build.network, network_input(model, data.fit))
-        float_layers = add_checked_int8_graphs(build, calibration, data, guard, source)
-        low, high = data.fit.min((0, 1, 2)), data.fit.max((0, 1, 2))
-        build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
-    if TENSORRT.name not in build.model.unfit_backends:
-        add_tensorrt_graphs(build, precision, calibration, float_layers, guard)
-    add_sample(build, np.concatenate([data.rare[:4], data.held_out, data.fit]) if data else None)
-    if imported.look_ahead:
-        keep_look_ahead(build, imported.look_ahead.lines, source)
-    if slow := time_modes(build.model):
-        build.note("slow_default", slow)
-
-
 def _class_names(
     source: Path,
     imported: "Imported | DetectorCheckpoint | SingleStage",
     given: Sequence[str] | None,
 ) -> tuple[str, ...]:
-    if imported.classes > MOST_CLASSES:
-        cause = f"has {imported.classes} classes, and a class map holds {MOST_CLASSES}"
+    if imported.classes > MAX_CLASSES:
+        cause = f"has {imported.classes} classes, and a class map holds {MAX_CLASSES}"
         raise SwathError(source, cause, "Merge classes before exporting.")
     if given and isinstance(imported, Imported) and imported.plain:
         given = imported.plain.decision.named(given)
@@ -269,17 +163,6 @@ def _class_names(
     return tuple(
         given or imported.class_names or (f"class {k + 1}" for k in range(imported.classes))
     )
-
-
-def _warn_of_scale(source: Path, normalisation: Normalisation, data: CalibrationData) -> None:
-    if scale := normalisation.scale:
-        clipped, peak = float(np.mean(data.fit > scale)), float(data.fit.max())
-        if clipped > 0.25 or peak < scale / 1000:
-            message = (
-                "%s: the calibration data reaches %g, but the scale is %g; are the units right? "
-                "For a network that takes the values as they are, give --no-normalisation"
-            )
-            log.warning(message, source, peak, scale)
 
 
 @contextmanager

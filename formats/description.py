@@ -14,7 +14,7 @@ from .annotations.instances import InstanceReader, has_instances
 from .cubes.envi import open_envi, split_list
 from .cubes.opening import Cube, open_cube
 from .errors import SwathError
-from .model.folder import MANIFEST, PLAIN_GRAPH, open_model
+from .model.folder import MANIFEST, PLAIN_GRAPH, manifest_of, open_model
 from .paths import PathLike
 from .progress import progress_bar
 from .run.folder import CLASSES, REPORT, read_report
@@ -36,7 +36,7 @@ def describe(path: PathLike, pixel: Pixel | None = None) -> dict[str, Any]:
     elif (path / MANIFEST).exists() or (path / PLAIN_GRAPH).exists():
         if pixel is not None:
             raise SwathError(path, "is a MODEL folder, which has no pixels", "Leave out --pixel.")
-        facts = {"kind": "model", "path": str(path)} | open_model(path).to_json()
+        facts = {"kind": "model", "path": str(path)} | manifest_of(open_model(path))
     else:
         cause = f"is a folder with neither {MANIFEST} nor {REPORT}"
         raise SwathError(path, cause, "Name a cube's file, a MODEL folder or a RUN folder.")

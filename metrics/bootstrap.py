@@ -10,7 +10,7 @@ _RECALLS = np.linspace(0, 1, 101)
 _PERCENTILES = 2.5, 97.5
 
 
-class Ranking:
+class RankedDetections:
     """One category's detections, best first. Each image is matched once, however often drawn."""
 
     def __init__(self, matches: Sequence[dict[str, Any] | None]) -> None:
@@ -38,7 +38,9 @@ class Ranking:
         return np.array([row[recall.searchsorted(_RECALLS)].mean() for row, recall in rows])
 
 
-def intervals(rankings: Sequence[Ranking], images: int, resamples: int) -> dict[str, list[float]]:
+def intervals(
+    rankings: Sequence[RankedDetections], images: int, resamples: int
+) -> dict[str, list[float]]:
     """95 % percentile intervals of `ap` and `ap50`. The same inputs give the same intervals."""
     random, scores = np.random.default_rng(0), list[tuple[float, float]]()
     while len(scores) < resamples:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..formats.annotations.labels import Colour, Labels, open_labels
-from ..formats.annotations.shapes import Pixels
+from ..formats.annotations.shapes import PixelGrid
 from ..formats.annotations.truth import Mask, open_truth
 from ..formats.cubes.region import Region, Span, region_in
 from ..formats.errors import SwathError
@@ -80,7 +80,7 @@ def _open_both(
     prediction: PathLike, truth: PathLike, colours: Sequence[Colour] | None, unlabelled: int
 ) -> tuple[Labels, Labels, Mask | None]:
     guess = open_labels(prediction, colours=colours)
-    pixels = Pixels(Path(prediction), guess.values.shape, guess.map_info)
+    pixels = PixelGrid(Path(prediction), guess.values.shape, guess.map_info)
     actual, covered = open_truth(
         truth, pixels, colours=colours, unlabelled=unlabelled, order=guess.names or ()
     )

@@ -26,7 +26,7 @@ from ..formats.errors import SwathError, require
 from ..formats.paths import PathLike
 from ..formats.run.folder import read_report
 from ..formats.run.scene import region_of
-from .bootstrap import Ranking, intervals
+from .bootstrap import RankedDetections, intervals
 
 Result = dict[str, Any]
 RESAMPLES = 1000
@@ -163,7 +163,7 @@ def score_instances(
         precision, images = scorer.eval["precision"][..., 0], len(dataset.images)
         if resamples and images > 1:
             matches = np.array(scorer.evalImgs, object).reshape(len(counts), -1, images)[:, 0]
-            rankings = [Ranking(each) for each in matches.tolist() if any(each)]
+            rankings = [RankedDetections(each) for each in matches.tolist() if any(each)]
             spread |= {f"{name}_{k}": v for k, v in intervals(rankings, images, resamples).items()}
         parts = {
             "ap": precision[..., 0],

@@ -1,13 +1,11 @@
 """The flight side: sources, ingest, backends, pipeline and sinks. Never imports PyTorch."""
 
 from ..formats.annotations.instances import Instance, read_instances
+from ..formats.run.report import Latency, RunReport
 from .flight.images import run_images
 from .flight.options import FlightOptions, InferenceOptions
-from .flight.run import run
-from .flight.signals import Interrupted
+from .flight.run import Interrupted, run
 from .flight.stream import Stream
-from .pipeline.latency import Latency
-from .pipeline.report import RunReport
 
 __all__ = [
     "FlightOptions",

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeVar
 
 from ..formats.errors import SwathError
+from .processes import start_module, stop
 
 log = logging.getLogger(__name__)
 
@@ -21,27 +22,20 @@ _EXIT_SECONDS = 15.0
 Self = TypeVar("Self", bound="Companion")
 
 
-def start_module(module: str, *words: str, **popen: Any) -> subprocess.Popen[bytes]:
-    """Runs one of Swath's modules, which should end when its standard input closes."""
-    # The mask is inherited: Ctrl-C reaches both processes, and this one must see the run's end.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGHUP))
-    try:
-        return subprocess.Popen(
-            [sys.executable, "-m", module, *words],
-            stdin=subprocess.PIPE,
-            cwd="/",  # -m would import from the user's folder
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            **popen,
-        )
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+def start_beside_run(module: str, *words: str, **popen: Any) -> subprocess.Popen[bytes]:
+    """Start a module that ends when its standard input closes, and not on Ctrl-C."""
+    one_thread = {"OPENBLAS_NUM_THREADS": "1"}
+    return start_module(
+        module, *words, settings=one_thread, stdin=subprocess.PIPE, start_new_session=True, **popen
+    )
 
 
 class Companion:
     """Returns once the process is at work. Its settings go through a pipe, as one may be a key."""
 
     def __init__(self, name: str, module: str, settings: Mapping[str, Any]) -> None:
-        self._name, self._process = name, start_module(module, stdout=subprocess.PIPE)
+        self._name = name
+        self._process = start_beside_run(module, stdout=subprocess.PIPE)
         assert self._process.stdin and self._process.stdout
         with contextlib.suppress(BrokenPipeError):
             self._process.stdin.write(json.dumps(settings).encode() + b"\n")
@@ -54,12 +48,7 @@ class Companion:
 
     def close(self) -> None:
         """Finish with what the RUN folder holds by now, and stop."""
-        try:
-            if self._process.returncode is None:
-                self._process.communicate(timeout=_EXIT_SECONDS)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        stop(self._process, _EXIT_SECONDS)
         if status := self._process.returncode:
             log.warning("%s ended with status %d", self._name, status)
 

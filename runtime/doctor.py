@@ -14,7 +14,7 @@ from ..cpp_ext.ingest.native import native_kernels
 from ..formats.errors import SwathError
 from .backends.catalogue import OFFERED
 from .backends.tensorrt.library import MAINLINE, RTX
-from .backends.tensorrt.startup import Verdict, backend_verdict, try_start
+from .backends.tensorrt.startup import StartupResult, backend_verdict, try_start
 from .sources.aravis_library import load_aravis
 
 # module: (its distribution, the extra that brings it, what needs it)
@@ -88,7 +88,7 @@ def _found(group: str, name: str, found: object, absent: str, fix: str) -> Findi
     return Finding(group, name, "missing", absent, fix)
 
 
-def _backends(started: dict[str, Verdict]) -> Iterator[Finding]:
+def _backends(started: dict[str, StartupResult]) -> Iterator[Finding]:
     verdicts = {each.name: backend_verdict(each, started) for each in OFFERED}
     some = any(verdict.status == "ok" for verdict in verdicts.values())
     for name, (status, detail, fix) in verdicts.items():
@@ -106,7 +106,7 @@ def _native() -> Iterator[Finding]:
         yield _found("native libraries", name, ", ".join(kernels), "was not compiled", fix)
 
 
-def _gpu(started: dict[str, Verdict]) -> Iterator[Finding]:
+def _gpu(started: dict[str, StartupResult]) -> Iterator[Finding]:
     device = gpu.find_gpu()
     if isinstance(device, str):
         yield Finding("GPU", "device", "missing", device, gpu.fix_for(device))

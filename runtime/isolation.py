@@ -6,23 +6,19 @@ import contextlib
 import logging
 import os
 import pickle
-import resource
 import select
 import signal
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ..formats.errors import SwathError, first_line
+from .processes import describe_exit, start_module
 
 T = TypeVar("T")
-PATIENCE = 600.0
-# Without the working folder on the path, where a file of the user's could shadow a library.
-_PROGRAM = (
-    f"import sys; sys.path[:] = filter(None, sys.path); from {__name__} import serve; serve()"
-)
+TIMEOUT = 600.0
+_SERVER = f"{__package__}.call_server"
 
 
 class ChildError(Exception):
@@ -41,16 +37,16 @@ class Child:
         self._process: subprocess.Popen[bytes] | None = None
         self._cleanup = contextlib.ExitStack()
 
-    def call(self, function: Callable[..., T], *arguments: Any, patience: float = PATIENCE) -> T:
+    def call(self, function: Callable[..., T], *arguments: Any, timeout: float = TIMEOUT) -> T:
         """`function` is a module's own; it, its arguments and its result travel as pickles."""
         process = self._process or self._start()
         assert process.stdin and process.stdout
         try:
             pickle.dump((function, arguments), process.stdin)
             process.stdin.flush()
-            if not select.select([process.stdout], [], [], patience)[0]:
+            if not select.select([process.stdout], [], [], timeout)[0]:
                 self.close()
-                raise ChildError(f"gave no answer in {patience:.0f} s", repeatable=False)
+                raise ChildError(f"gave no answer in {timeout:.0f} s", repeatable=False)
             result: T
             result, error, warnings = pickle.load(process.stdout)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
@@ -63,13 +59,11 @@ class Child:
 
     def _start(self) -> subprocess.Popen[bytes]:
         self._output = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        places = os.environ.get("PYTHONPATH"), *sys.path
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM],
+        self._process = start_module(
+            _SERVER,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._output,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, places))},
             start_new_session=True,  # Ctrl-C is the caller's to handle
         )
         return self._process
@@ -78,8 +72,7 @@ class Child:
         self._output.seek(0)
         said = self._output.read().decode(errors="replace").strip().splitlines()[-1:]
         self.close()
-        how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
-        what = f"crashed ({'; '.join([str(how), *said])[:300]})"
+        what = f"crashed ({'; '.join([describe_exit(status), *said])[:300]})"
         return ChildError(what, -status not in (signal.SIGKILL, signal.SIGTERM))
 
     def close(self) -> None:
@@ -107,30 +100,3 @@ def attempt(function: Callable[..., T], *arguments: Any) -> T:
         raise
     except Exception as error:  # the libraries' exceptions share no narrower base
         raise ChildError(f"failed ({first_line(error)})") from error
-
-
-class _Warnings(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
-
-
-def serve() -> None:
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    answers, warnings = os.fdopen(os.dup(1), "wb"), _Warnings()
-    os.dup2(2, 1)  # what a library prints must not land among the answers
-    logging.getLogger("swath").addHandler(warnings)
-    calls = os.fdopen(0, "rb")
-    while calls.peek(1):
-        function, arguments = pickle.load(calls)
-        result = error = None
-        try:
-            result = attempt(function, *arguments)
-        except (SwathError, ChildError) as raised:
-            error = raised
-        pickle.dump((result, error, warnings.messages), answers)
-        answers.flush()
-        warnings.messages.clear()

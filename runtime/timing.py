@@ -31,14 +31,11 @@ def interleave(measures: Mapping[str, Callable[[], T]], rounds: int) -> dict[str
 
 
 def interleaved_rates(
-    steps: Mapping[str, Callable[[], float]],
-    rounds: int,
-    seconds: float,
-    clock: Clock = time.perf_counter,
+    steps: Mapping[str, Callable[[], float]], rounds: int, seconds: float
 ) -> dict[str, list[float]]:
     """Lines a second for each step in each round, after one call to warm it up."""
     for step in steps.values():
         step()
     return interleave(
-        {name: partial(rate_of, step, seconds, clock) for name, step in steps.items()}, rounds
+        {name: partial(rate_of, step, seconds) for name, step in steps.items()}, rounds
     )

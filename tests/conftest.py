@@ -10,6 +10,7 @@ from shared_folders import SharedFolders
 
 from swath.formats.model.folder import open_model
 from swath.runtime.isolation import Child, attempt
+from swath.runtime.planning.checks import trial
 from swath.scripts.main import main
 
 _CALL = Child.call
@@ -29,19 +30,24 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def _one_strip(choice):
+    trial._timers[choice].rate(0)
+    return 1.0
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _quick_checks(tmp_path_factory):
     """Backends are checked in this process, where a test's patches hold and no library has to be
     loaded again. `real_children` undoes that, and a `swath` in a subprocess is not affected."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SWATH_CACHE", str(tmp_path_factory.mktemp("cache")))
-        patch.setattr(Child, "call", lambda _, *call, patience=None: attempt(*call))
-        patch.setattr("swath.runtime.selection.trial.SAMPLES", 0)
-        patch.setattr("swath.runtime.selection.trial.WARM_SECONDS", 0)
-        patch.setattr("swath.runtime.selection.plugin_trial.ROUNDS", 1)
-        patch.setattr("swath.runtime.selection.plugin_trial.ROUND_SECONDS", 0)
+        patch.setattr(Child, "call", lambda _, *call, timeout=None: attempt(*call))
+        patch.setattr("swath.runtime.planning.checks.trial.SAMPLES", 0)
+        patch.setattr("swath.runtime.planning.checks.trial.WARM_SECONDS", 0)
+        patch.setattr("swath.runtime.planning.checks.plugin_trial.ROUNDS", 1)
+        patch.setattr("swath.runtime.planning.checks.plugin_trial.ROUND_SECONDS", 0)
         # The first backend that passes wins, however loaded the machine is.
-        patch.setattr("swath.runtime.selection.trial.rate_of", lambda step, _: step() and 1.0)
+        patch.setattr("swath.runtime.planning.checks.trial._round", _one_strip)
         yield
 
 

@@ -16,15 +16,17 @@ LEVEL = {folder: level for level, row in enumerate(ROWS) for folder in row.split
 FLIGHT_SIDE = {"formats", "cpp_ext", "metrics", "runtime"}
 # Each folder's sub-packages and loose modules, lowest first.
 ORDER = {
-    "formats": """errors paths limits progress new_file normalisation
+    "formats": """errors paths limits progress new_file version normalisation
         text cubes annotations sensor navigation model run description""",
     "cpp_ext": "buffers loader ingest gpu boxes engine",
     "metrics": "semantic bootstrap instances retrieval image_quality class_order evaluation",
-    "runtime": """timing isolation watchdog companion backends sources inference detection selection
-        pipeline flight monitor geo position downlink sharpening batch doctor""",
+    "runtime": """timing processes signals isolation call_server watchdog companion options geometry
+        backends sources inference detection planning pipeline monitor position downlink flight
+        geo sharpening batch doctor""",
     "models": "segmentation sharpening loading detection catalogue",
     "calib": "int8 sensor",
-    "export": "graph streaming int8 native tensorrt steps detection exporter engine",
+    "export": """graph streaming int8 native tensorrt steps targets pipeline segmentation detection
+        exporter engine""",
     "train": """optimisation data segmentation pretraining sharpening detection shrinking
         experiments""",
     "bench": """board soak_camera suite selftest
@@ -32,7 +34,7 @@ ORDER = {
         ingest patches soak faults terrain view confidence downlink""",
     "scripts": "options commands main",
 }
-MOST_MODULES = 15
+MAX_MODULES = 15
 
 
 def modules(folder):
@@ -87,7 +89,7 @@ def test_imports_within_a_folder_point_left(folder):
 @pytest.mark.parametrize("folder", LEVEL)
 def test_packages_are_small_and_say_their_job(folder):
     for package, count in Counter(path.parent for path in modules(folder)).items():
-        assert count <= MOST_MODULES or package == ROOT / "scripts" / "commands", package
+        assert count <= MAX_MODULES or package == ROOT / "scripts" / "commands", package
         assert ast.get_docstring(ast.parse((package / "__init__.py").read_text())), package
 
 

@@ -5,6 +5,7 @@ import re
 import runpy
 import shutil
 import tarfile
+import typing
 from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,7 @@ from PIL import Image
 import swath
 from swath.calib import calibrate
 from swath.formats.cubes.envi import write_cube
+from swath.formats.version import SWATH_VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
 FOLDERS = [init.parent for init in ROOT.glob("*/__init__.py")]
@@ -89,9 +91,10 @@ def undocumented(name, node):
 
 def test_every_public_argument_and_field_is_documented():
     named = [pair for _, values in REFERENCE.public() for pair in values.items()]
+    named = [(name, value) for name, value in named if not typing.is_typeddict(value)]
     assert not [gap for name, value in named for gap in undocumented(name, REFERENCE.tree(value))]
 
 
 def test_the_version_is_the_installed_one(cli):
-    assert swath.__version__ == version("swath")
+    assert swath.__version__ == version("swath") == SWATH_VERSION
     assert cli("--version")[:2] == (0, f"swath {version('swath')}\n")

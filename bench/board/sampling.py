@@ -18,7 +18,7 @@ Readings = Sequence[float | None]
 
 
 @dataclass(frozen=True)
-class Sample:
+class SensorSample:
     """One reading of every sensor, at a `time` of `time.monotonic`."""
 
     time: float
@@ -28,7 +28,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Usage:
+class BoardUsage:
     """What the sensors showed over a stretch of time. None stands for not reported."""
 
     watts: dict[str, float | None]
@@ -37,8 +37,8 @@ class Usage:
     """The causes that were seen."""
 
 
-def take_sample(sensors: Sensors) -> Sample:
-    return Sample(
+def take_sample(sensors: Sensors) -> SensorSample:
+    return SensorSample(
         time.monotonic(),
         [meter.read() for meter in sensors.meters],
         [clock.read() for clock in sensors.clocks],
@@ -47,9 +47,9 @@ def take_sample(sensors: Sensors) -> Sample:
 
 
 @contextmanager
-def sampling(sensors: Sensors) -> Iterator[list[Sample]]:
+def sampling(sensors: Sensors) -> Iterator[list[SensorSample]]:
     """Yields a list, which a thread fills until the block ends."""
-    samples: list[Sample] = []
+    samples: list[SensorSample] = []
     done = threading.Event()
 
     def sample() -> None:
@@ -65,7 +65,9 @@ def sampling(sensors: Sensors) -> Iterator[list[Sample]]:
         thread.join()
 
 
-def usage_between(sensors: Sensors, samples: list[Sample], start: float, end: float) -> Usage:
+def usage_between(
+    sensors: Sensors, samples: list[SensorSample], start: float, end: float
+) -> BoardUsage:
     """A sensor gives a figure only if every one of its readings in that time succeeded."""
     samples = [sample for sample in samples if start <= sample.time <= end]
     times = [sample.time for sample in samples]
@@ -81,7 +83,7 @@ def usage_between(sensors: Sensors, samples: list[Sample], start: float, end: fl
         (throttle.cause, _throttled(throttle, [sample.throttles[index] for sample in samples]))
         for index, throttle in enumerate(sensors.throttles)
     ]
-    return Usage(watts, clocks, _causes(verdicts))
+    return BoardUsage(watts, clocks, _causes(verdicts))
 
 
 def _complete(readings: Readings) -> list[float]:

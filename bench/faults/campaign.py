@@ -27,15 +27,15 @@ from ...runtime.sources.framed import framing
 from ..soak_camera import make_camera
 from .audit import BreachError
 from .camera import FaultyCamera
-from .flight import BACKLOG_BYTES, Outcome
+from .flight import BACKLOG_BYTES, ProcessOutcome
 from .injector import FAULTS, RESERVE_MB, Injector
 
-MOST_CALM = 20.0  # seconds between faults, on average
-_LEAST_SAMPLES, _LEAST_BANDS = 32, 16
+MAX_CALM = 20.0  # seconds between faults, on average
+_MIN_SAMPLES, _MIN_BANDS = 32, 16
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CampaignResult:
     """What a campaign found. It `passed` unless there is a `breach`, the first broken promise.
 
     `faults` counts those injected with this `seed` in so many `seconds`, and `runs` has the figures
@@ -50,7 +50,7 @@ class Verdict:
     faults: dict[str, int]
     lines_exposed: int
     lines_sent: int
-    runs: list[Outcome]
+    runs: list[ProcessOutcome]
     kept: str | None
 
     def to_json(self) -> dict[str, Any]:
@@ -68,7 +68,7 @@ def fault_campaign(
     folder: PathLike | None = None,
     backend: str = "auto",
     threads: int | None = None,
-) -> Verdict:
+) -> CampaignResult:
     """Fly the MODEL folder `model`, or a small sample network, through every fault at least once.
 
     A camera of `samples` by `bands` sends `line_rate` lines a second for at least `minutes`, and
@@ -98,7 +98,9 @@ def fault_campaign(
             breach = f"{injector.flight.folder.name}: {error}"
     seconds, kept = round(time.monotonic() - began, 1), str(work) if breach else None
     lines = camera.serial, len(camera.sent)
-    return Verdict(not breach, breach, seed, seconds, dict(faults), *lines, injector.outcomes, kept)
+    return CampaignResult(
+        not breach, breach, seed, seconds, dict(faults), *lines, injector.outcomes, kept
+    )
 
 
 def plan(
@@ -108,7 +110,7 @@ def plan(
 
     Kills stop half way, so that the last process lives long enough to show a leak.
     """
-    chance, calm = random.Random(seed), min(seconds / (3 * len(FAULTS)), MOST_CALM)
+    chance, calm = random.Random(seed), min(seconds / (3 * len(FAULTS)), MAX_CALM)
     first = True
     while first or elapsed() < seconds:
         for fault in chance.sample(FAULTS, len(FAULTS)):
@@ -139,8 +141,8 @@ def _check(minutes: float, line_rate: float, samples: int, bands: int) -> None:
     if not (0 < minutes <= 24 * 60 and 10 <= line_rate <= 10_000):
         cause = f"cannot fly for {minutes:g} minutes at {line_rate:g} lines/s"
         raise SwathError("swath faults", cause, "Give up to a day, at 10 to 10,000 lines/s.")
-    if samples < _LEAST_SAMPLES or bands < _LEAST_BANDS:
-        fix = f"Give at least {_LEAST_SAMPLES} samples and {_LEAST_BANDS} bands."
+    if samples < _MIN_SAMPLES or bands < _MIN_BANDS:
+        fix = f"Give at least {_MIN_SAMPLES} samples and {_MIN_BANDS} bands."
         raise SwathError("swath faults", f"cannot use a camera of {samples} x {bands}", fix)
     check_geometry("swath faults", 1, samples, bands, 2)
 

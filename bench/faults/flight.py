@@ -8,7 +8,6 @@ import os
 import shutil
 import statistics
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,18 +16,19 @@ from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.run.folder import read_report
-from ...runtime.pipeline.report import memory_mb
+from ...runtime.pipeline.memory import memory_mb
+from ...runtime.processes import start_module
 from .audit import Audit, BreachError
 from .camera import FaultyCamera
 
-PATIENCE = 240.0  # seconds for what takes an idle machine one or two
+TIMEOUT = 240.0  # seconds for what takes an idle machine one or two
 BACKLOG_BYTES = 3 << 29  # of recording not yet checked, beyond which the camera sends nothing
 MEMORY_SLACK_MB, FILES_SLACK = 24.0, 2
-_WARM_SAMPLES, _LEAST_SAMPLES = 3, 6
+_WARM_SAMPLES, _MIN_SAMPLES = 3, 6
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProcessOutcome:
     """Of one process. Growth is from the first third of its life to the last; None if too short."""
 
     ended: str
@@ -44,7 +44,7 @@ class Outcome:
 
 def growth(samples: Sequence[float]) -> float | None:
     steady = samples[_WARM_SAMPLES:]
-    if len(steady) < _LEAST_SAMPLES:
+    if len(steady) < _MIN_SAMPLES:
         return None
     third = len(steady) // 3
     return round(statistics.median(steady[-third:]) - statistics.median(steady[:third]), 1)
@@ -60,31 +60,29 @@ def _family(parent: int) -> list[int]:
     return pids
 
 
-class Flight:
+class FlightProcess:
     def __init__(
         self, folder: Path, camera: FaultyCamera, shape: tuple[int, int], words: Sequence[str]
     ) -> None:
-        """`words` are the arguments of `deceived`, less the output."""
+        """`words` are the arguments of `fake_machine`, less the output."""
         self.folder, self._camera, self._began = folder, camera, time.monotonic()
         self.audit, self._log = Audit(folder, camera, *shape), folder.with_suffix(".log")
         self._memory: list[float] = []
         self._files: list[float] = []
         self._pids: list[int] = []
         self._sampled = 0.0
-        command = [sys.executable, "-m", f"{__package__}.deceived", *words, f"--output={folder}"]
+        command = f"{__package__}.fake_machine", *words, f"--output={folder}"
         with self._log.open("wb") as log:
-            self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/"
-            )
+            self.process = start_module(*command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def report(self) -> dict[str, Any]:
         with contextlib.suppress(SwathError):  # not there yet
             return read_report(self.folder)
         return {}
 
-    def wait(self, what: str, happened: Callable[[], object], patience: float = PATIENCE) -> None:
+    def wait(self, what: str, happened: Callable[[], object], timeout: float = TIMEOUT) -> None:
         """Audits meanwhile. `what` completes "the run never ..."."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         while True:
             status = self.process.poll()
             if happened():
@@ -120,7 +118,7 @@ class Flight:
                     self._files.append(sum(len(os.listdir(f"/proc/{pid}/fd")) for pid in pids))
                     self._memory.append(sum(memory))
 
-    def end(self, clock: float, landed: bool) -> Outcome:
+    def end(self, clock: float, landed: bool) -> ProcessOutcome:
         """Once the process has gone: check all that it left, then delete that."""
         audit, report, status = self.audit, self.report(), self.process.returncode
         in_kill = audit.close(clock, landed)
@@ -140,7 +138,7 @@ class Flight:
         counts = audit.identical, audit.accounted, in_kill, report["lines_out"]
         seconds = round(time.monotonic() - self._began, 1)
         ended = "landed" if landed else "killed"
-        return Outcome(ended, seconds, *counts, report["peak_memory_mb"], memory, files)
+        return ProcessOutcome(ended, seconds, *counts, report["peak_memory_mb"], memory, files)
 
     def kill(self) -> None:
         self.process.kill()

@@ -13,8 +13,8 @@ import numpy as np
 from ...formats.run.folder import RAW
 from .audit import CLOCK_SLACK
 from .camera import FaultyCamera
-from .deceived import CLOCK, FREE
-from .flight import PATIENCE, Flight, Outcome
+from .fake_machine import CLOCK, FREE
+from .flight import TIMEOUT, FlightProcess, ProcessOutcome
 
 FAULTS = ("kill", "disconnect", "restart", "pause", "clock step", "full disk", "refused write")
 RESERVE_MB = 100
@@ -30,8 +30,8 @@ class Injector:
         self._dials[FREE] = math.inf
         self._words = [str(folder / "dials"), "run", words[0], camera.address, *words[1:]]
         self._words += ["--record", f"--reserve={RESERVE_MB}"]
-        self._words += [f"--timeout={2 * PATIENCE}", f"--wait={PATIENCE}"]
-        self.outcomes: list[Outcome] = []
+        self._words += [f"--timeout={2 * TIMEOUT}", f"--wait={TIMEOUT}"]
+        self.outcomes: list[ProcessOutcome] = []
         self.flight = self._take_off()
 
     def inject(self, fault: str, seed: float) -> None:
@@ -42,9 +42,9 @@ class Injector:
         self.flight.wait("ended", lambda: self.flight.process.poll() is not None)
         self.outcomes.append(self.flight.end(self._dials[CLOCK], landed=True))
 
-    def _take_off(self) -> Flight:
+    def _take_off(self) -> FlightProcess:
         folder = self._folder / f"run-{len(self.outcomes) + 1}"
-        return Flight(folder, self._camera, self._shape, self._words)
+        return FlightProcess(folder, self._camera, self._shape, self._words)
 
     def _kill(self, _: random.Random) -> None:
         self.flight.kill()

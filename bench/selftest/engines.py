@@ -18,10 +18,10 @@ from ...runtime.backends.tensorrt import plans
 from ...runtime.backends.tensorrt.library import RTX, import_tensorrt
 from ...runtime.inference.segmenter import Classes
 from ...runtime.isolation import Child, ChildError
-from ...runtime.selection.checks import Checker, patience_for
-from ...runtime.selection.flight_shape import FlightShape, jobs_for
-from ...runtime.selection.plugin_trial import try_both_forms
-from ...runtime.selection.reference import classes_from, reference_classes
+from ...runtime.planning.checks.checker import Checker, timeout_for
+from ...runtime.planning.checks.plugin_trial import try_both_forms
+from ...runtime.planning.checks.reference import classes_from, reference_classes
+from ...runtime.planning.flight_shape import FlightShape, jobs_for
 from .checks import Outcome, Trial, failed, skipped
 
 # The share of pixels that must get the reference's class. Near-ties fall either way, and a
@@ -64,7 +64,7 @@ class EngineTrials:
         if self._model.detector:  # A scene need not hold an object, so its map would prove little.
             return True, "every stage gives its numbers on the MODEL's sample", {}
         arguments = self._model, choice, self._scene
-        classes = self._child.call(classes_from, *arguments, patience=patience_for(choice))
+        classes = self._child.call(classes_from, *arguments, timeout=timeout_for(choice))
         try:
             return self._compare(choice, classes)
         except ChildError:  # ONNX Runtime, which gives the reference, is missing or broken

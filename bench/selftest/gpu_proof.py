@@ -6,9 +6,7 @@ is no GPU or no nvcc. `make gpu-proof` runs this from a checkout, with nothing i
 
 import argparse
 import json
-import os
 import platform
-import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -28,6 +26,7 @@ from ...formats.new_file import check_new, new_file
 from ...formats.progress import progress_bar
 from ...runtime import backends
 from ...runtime.isolation import Child, ChildError
+from ...runtime.processes import COMMAND_LINE, run_module
 from . import kernels, sanitizer
 from .checks import Check
 
@@ -37,7 +36,7 @@ class _Findings:
     checks: list[Check] = field(default_factory=list)
     logs: dict[str, str] = field(default_factory=dict)
     """What each tool printed, by the name of its check."""
-    usage: list[toolchain.Usage] = field(default_factory=list)
+    usage: list[toolchain.KernelUsage] = field(default_factory=list)
 
     def add(self, check: Check, log: str = "") -> None:
         self.checks.append(check)
@@ -101,13 +100,9 @@ def _check_engines(model: Path | None, cache: Path, findings: _Findings) -> None
     if reason:
         findings.add(Check("engines", "all", "skipped", reason))
         return
-    command = [sys.executable, "-m", "swath.scripts.main", "selftest", "--json"]
-    command += [str(model.absolute())] if model else []
-    settings = os.environ | {"SWATH_CACHE": str(cache)}
+    words = ["selftest", "--json", *([model.absolute()] if model else [])]
     with progress_bar("checking engines", 1, "selftest"):
-        result = subprocess.run(
-            command, env=settings, capture_output=True, text=True, errors="replace"
-        )
+        result = run_module(COMMAND_LINE, *words, settings={"SWATH_CACHE": str(cache)})
     try:
         checks = [Check(**each) for each in json.loads(result.stdout)["checks"]]
     except ValueError:

@@ -19,9 +19,10 @@ from ...runtime.backends.catalogue import TENSORRT
 from ...runtime.inference.gpu_ingest import SETTING, open_gpu_ingest
 from ...runtime.inference.segmenter import Segmenter
 from ...runtime.isolation import Child, ChildError
-from ...runtime.pipeline.ingest_setup import Camera, plan_ingest
-from ...runtime.selection.checks import BUILD_PATIENCE
-from ...runtime.selection.segmenters import open_segmenter
+from ...runtime.pipeline.ingest_setup import plan_ingest
+from ...runtime.planning.camera import Camera
+from ...runtime.planning.checks.checker import BUILD_TIMEOUT
+from ...runtime.planning.plan import open_segmenter
 from ...runtime.timing import interleaved_rates
 from .checks import Outcome, Trial, skipped
 
@@ -47,7 +48,7 @@ def ingest_trials(model: Model, scene: Floats, child: Child) -> Iterator[Trial]:
     for binned in 1, _BINNED:
         name = f"{binned * model.bands} bands to {model.bands}"
         yield Trial(
-            _GROUP, name, partial(child.call, _race, model, scene, binned, patience=BUILD_PATIENCE)
+            _GROUP, name, partial(child.call, _race, model, scene, binned, timeout=BUILD_TIMEOUT)
         )
 
 

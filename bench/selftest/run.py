@@ -15,9 +15,9 @@ from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...runtime.isolation import Child
-from ...runtime.selection.answers import patches, value_range
-from ...runtime.selection.flight_shape import FlightShape
-from ...runtime.selection.trusted import trusted_choice
+from ...runtime.planning.checks.answers import patches, value_range
+from ...runtime.planning.checks.trusted import checked_plan
+from ...runtime.planning.plan import plan_for_width
 from .checks import Check, Outcome, Trial, skipped
 from .engines import EngineTrials
 from .ingest_forms import ingest_trials
@@ -58,13 +58,13 @@ def _engine_trials(
     size = model.tile * 3 // 2, width or _TILES_ACROSS * model.tile
     scene = _read(cube, model, *size) if cube else patches(*size, *value_range(model))
     trials = [*EngineTrials(model, scene, child), *ingest_trials(model, scene, child)]
-    auto = Trial("engines", "auto", partial(_auto, model, FlightShape(size[1])))
+    auto = Trial("engines", "auto", partial(_auto, model, size[1]))
     return trials if folder is None else [*trials, auto]
 
 
-def _auto(model: Model, shape: FlightShape) -> Outcome:
+def _auto(model: Model, samples: int) -> Outcome:
     """Forgets the verdicts of earlier checks, and leaves fresh ones behind."""
-    choice = trusted_choice(model, "auto", None, None, shape, afresh=True)
+    choice = checked_plan(plan_for_width(model, samples), afresh=True).choice
     return True, f"takes {choice.backend}, {choice.graph.mode}, {choice.graph.precision}", {}
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from ...runtime.processes import run_module
 from .checks import Check
 from .kernels import CudaTrials
 
@@ -24,17 +25,20 @@ def sanitize(sanitizer: str, tool: str, library: Path) -> tuple[Check, str]:
     """Run one of `TOOLS` over the kernels. Return the verdict and all that was printed."""
     # The kernels' interface checks every CUDA call itself, so the driver's own notes are left out.
     options = ["--tool", tool, "--error-exitcode", "1", "--report-api-errors", "explicit"]
-    command = [sanitizer, *options, sys.executable, "-m", __name__, str(library)]
     try:
-        result = subprocess.run(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=_TIMEOUT_SECONDS
+        result = run_module(
+            __name__,
+            library,
+            wrapper=[sanitizer, *options],
+            stderr=subprocess.STDOUT,
+            timeout=_TIMEOUT_SECONDS,
         )
     except subprocess.TimeoutExpired as error:
         detail = f"it did not finish in {_TIMEOUT_SECONDS} s"
         return Check(GROUP, tool, "failed", detail), (error.output or b"").decode(errors="replace")
     except OSError as error:
         return Check(GROUP, tool, "failed", f"it did not start: {error}"), ""
-    log = result.stdout.decode(errors="replace")
+    log = result.stdout
     # The exit status alone is no proof: a sanitizer that never attached may also give 0.
     if result.returncode == 0 and (summary := _CLEAN.search(log)):
         return Check(GROUP, tool, "passed", summary[0].removeprefix(_PREFIX)), log

@@ -1,18 +1,15 @@
 """The configurations that a benchmark sweeps."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from functools import partial
 
 from ...formats.errors import SwathError
-from ...formats.model.detector import window_overlap
 from ...formats.model.folder import MODES, Model
 from ...runtime.backends.catalogue import BY_NAME
-from ...runtime.inference.segmenter import Segmenter
-from ...runtime.selection.flight_shape import FlightShape
-from ...runtime.selection.segmenters import segmenter_for
-from ...runtime.selection.trusted import trusted_choice
+from ...runtime.planning.checks.trusted import checked_plan
+from ...runtime.planning.plan import Plan, plan_for_width
 
 
 @dataclass(frozen=True)
@@ -28,11 +25,9 @@ class Case:
     def on_cpu(self) -> bool:
         return not BY_NAME[self.backend].on_gpu
 
-    def opener(self, model: Model) -> Callable[[], Segmenter]:
-        """Check the backend now, and give a function that opens this case's segmenter."""
-        shape = FlightShape(self.samples, self.strip, threads=self.threads)
-        choice = trusted_choice(model, self.backend, self.mode, self.precision, shape)
-        return partial(segmenter_for, model, choice, shape)
+    def plan(self, model: Model) -> Plan:
+        """Plan this case's run, on a backend that has passed its check."""
+        return checked_plan(plan_for_width(model, **asdict(self)))
 
 
 def sweep(
@@ -46,18 +41,16 @@ def sweep(
 ) -> tuple[list[Case], list[str]]:
     """Every combination that the MODEL holds, and why the others were left out."""
     modes = modes or [mode for mode in MODES if any(graph.mode == mode for graph in model.graphs)]
-    own_strip = model.tile - window_overlap(model.tile)
-    if model.detector and "continuous" in modes and any(each != own_strip for each in strips):
-        raise SwathError("--strip", "a detector's strip is set by its window", "Leave it out.")
     cases, errors = [], []
     for width, backend, precision, mode in itertools.product(
         widths, backends, precisions or [""], modes
     ):
         heights: Sequence[int | None] = strips if strips and mode == "continuous" else [None]
-        # A GPU's engine is built for one shape, so it is checked at one that will be measured.
-        shape = FlightShape(width, heights[0], threads=threads)
+        plan = partial(plan_for_width, model, width, backend=backend, mode=mode, threads=threads)
         try:
-            choice = trusted_choice(model, backend, mode, precision or None, shape)
+            plans = [plan(precision=precision or None, strip=strip) for strip in heights]
+            # A GPU's engine is built for one shape, so it is checked at one that will be measured.
+            choice = checked_plan(plans[0]).choice
         except SwathError as error:
             if error.subject != str(model.folder):  # a missing backend, not a missing graph
                 raise

@@ -23,10 +23,10 @@ from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...runtime.backends import Choice, candidates, unusable
 from ...runtime.backends.libraries import import_onnxruntime
+from ...runtime.detection.families import staged_model
 from ...runtime.detection.loading import load_stages
 from ...runtime.detection.stages import Array, StagedModel, Stages, detector_of, window_side
 from ...runtime.detection.stitch import spans
-from ...runtime.detection.workers import find
 from ...runtime.timing import rate_of
 from .peers import Peer
 from .workload import pattern, period
@@ -89,7 +89,7 @@ class DetectorPeers:
             if reason := unusable(backend) if choices else "the MODEL has no INT8 graph for it":
                 self.skipped.append(f"{name}: {reason}")
                 continue
-            staged = StagedModel(self._model, choices[0].graph)
+            staged = staged_model(self._model, choices[0].graph)
             make = partial(self._staged, staged, choices[0])
             yield self._best(name, make, self._encoded(staged))
 
@@ -109,7 +109,7 @@ class DetectorPeers:
 
         def detect(window: tuple[Array, tuple[int, int]]) -> None:
             stages = idle.get()
-            find(stages, staged, *window)
+            staged.find(stages, *window)
             idle.put(stages)
 
         return detect
@@ -130,7 +130,7 @@ class DetectorPeers:
 
         layouts = {"": torch.contiguous_format, ", channels last": torch.channels_last}
         for suffix, layout in layouts.items():
-            loaded = load_detector(checkpoint, fold_gates="folded_gates" in self._model.parity)
+            loaded = load_detector(checkpoint, fold_gates=bool(self._model.report.folded_gates))
             if (loaded.arch, loaded.bands) != (self._model.architecture, self._model.bands):
                 cause = f"is not the checkpoint of {self._model.folder}"
                 raise SwathError(checkpoint, cause, "Name the file that it was exported from.")

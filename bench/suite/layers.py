@@ -22,8 +22,8 @@ def time_layers(load: Load, case: Case, seconds: float) -> list[dict[str, Any]]:
     model = load.model
     stored = pattern(model, load.folder, load.samples).swapaxes(1, 2)
     # Choosing may run the backend's check, whose layers must not be counted.
-    open_segmenter = case.opener(model)
-    with recording_layers() as layers, closing(open_segmenter()) as segmenter:
+    plan = case.plan(model)
+    with recording_layers() as layers, closing(plan.open()) as segmenter:
         encoded = cycle(map(segmenter.encoding.apply, stored))
         end = time.monotonic() + min(seconds, _MAX_SECONDS)
         lines = 0

@@ -19,7 +19,8 @@ from ...formats.model.encoding import Encoding
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.sensor.profile import SensorProfile, open_profile
-from ...runtime.pipeline.ingest_setup import Camera, check_fit, plan_ingest
+from ...runtime.pipeline.ingest_setup import plan_ingest
+from ...runtime.planning.camera import Camera, check_fit
 from ..soak_camera import make_camera
 from .workload import keep_pattern, pattern, period, synthetic_lines
 

@@ -4,9 +4,8 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.run.folder import RAW
 from ...runtime import RunReport, Stream
+from ...runtime.planning.plan import plan_for_width
 from ..board.sampling import sampling, usage_between
 from ..board.sensors import Sensors
 from .cases import Case
@@ -38,19 +38,13 @@ def _quiet() -> Iterator[None]:
         log.setLevel(level)
 
 
-@lru_cache(1)
-def _delay(load: Load, case: Case) -> int:
-    """The lines that must follow a whole strip before its rows can be written."""
-    with closing(case.opener(load.model)()) as segmenter:
-        return segmenter.lookahead + 1 - segmenter.strip
-
-
 @_quiet()
 def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -> dict[str, Any]:
     """Latency, drops and power at `rate` lines a second."""
     model = load.model
     lines = load.lines()
-    delay = _delay(load, case)
+    stepping = plan_for_width(model, paced=True, **asdict(case)).stepping
+    delay = stepping.lookahead + 1 - stepping.strip  # lines that follow a strip before its rows
     count = delay + max(round(rate * seconds), 4 * model.tile)
     with (
         tempfile.TemporaryDirectory(dir=load.folder) as scratch,

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-from ..board.sampling import Usage
+from ..board.sampling import BoardUsage
 
 
 def power_figures(
-    usages: Sequence[Usage], rates: Sequence[float | None], on_cpu: bool
+    usages: Sequence[BoardUsage], rates: Sequence[float | None], on_cpu: bool
 ) -> dict[str, Any]:
     """Give the medians of some rounds, each at its rate in lines a second.
 

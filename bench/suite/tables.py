@@ -12,7 +12,7 @@ _MAX_NAME = 60  # characters; TensorRT names a fused layer after all of its part
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultTable:
     title: str
     rows: list[list[str]]
     """The first is the heading."""
@@ -106,7 +106,7 @@ def loads(result: Result) -> list[tuple[str, str, Result]]:
     return files + flights(result)
 
 
-def _power(result: Result) -> Table:
+def _power(result: Result) -> ResultTable:
     machine = result["machine"]
     meters, clocks = machine["power_meters"], machine["clock_limits_mhz"]
     columns = [f"{part} {unit}" for part in meters for unit in ("W", "lines/J")]
@@ -120,7 +120,7 @@ def _power(result: Result) -> Table:
         cells += [_figure(figures["clocks_mhz"][part]) for part in clocks]
         causes = figures["throttling"]
         rows.append([*cells, NOT_REPORTED if causes is None else ", ".join(causes) or "none"])
-    return Table("Power, clocks and throttling under load", rows)
+    return ResultTable("Power, clocks and throttling under load", rows)
 
 
 def _figure(value: float | None) -> str:
@@ -135,7 +135,7 @@ def layer_kinds(row: Result) -> list[tuple[str, float]]:
     return sorted(shares.items(), key=lambda pair: -pair[1])
 
 
-def _layers(row: Result, limit: int | None) -> Table:
+def _layers(row: Result, limit: int | None) -> ResultTable:
     layers = sorted(row["layers"], key=lambda layer: -layer["share"])
     if limit and (rest := layers[limit:]):
         sums = {key: sum(layer[key] for layer in rest) for key in ("ms_per_line", "share")}
@@ -146,10 +146,10 @@ def _layers(row: Result, limit: int | None) -> Table:
         if limit and len(name) > _MAX_NAME:
             name = name[: _MAX_NAME - 3] + "..."
         rows.append([name, layer["kind"], f"{layer['ms_per_line']:.4f}", f"{layer['share']:.1%}"])
-    return Table(f"Time per layer, slowest first ({case_name(row)})", rows)
+    return ResultTable(f"Time per layer, slowest first ({case_name(row)})", rows)
 
 
-def tables(result: Result, max_layers: int | None = None) -> list[Table]:
+def tables(result: Result, max_layers: int | None = None) -> list[ResultTable]:
     """With `max_layers`, the other layers share one row and long names are cut."""
     rows = result["results"]
     stages = list(rows[0]["stage_ms_per_line"])
@@ -170,8 +170,10 @@ def tables(result: Result, max_layers: int | None = None) -> list[Table]:
         verdict = "no (recording)" if flight["recording_kept_up"] is False else "no"
         paced.append([name, kind, *cells, "yes" if flight["kept_up"] else verdict, *latency])
     found = [
-        Table("Whole pipeline, raw file in and class map on disk; stage times are per line", speed),
-        Table("Live, against a paced clock", paced),
+        ResultTable(
+            "Whole pipeline, raw file in and class map on disk; stage times are per line", speed
+        ),
+        ResultTable("Live, against a paced clock", paced),
         _power(result),
     ]
     for width in dict.fromkeys(peer["samples"] for peer in result["peers"]):
@@ -183,7 +185,7 @@ def tables(result: Result, max_layers: int | None = None) -> list[Table]:
             name = peer["name"] + (f" ({peer['form']})" if peer.get("form") else "")
             peers.append([name, *_rate_cells(peer), *(f"{r:.2f}x" if r else "-" for r in ratios)])
         found.append(
-            Table(f"Peers, network only, and Swath's speed over theirs ({width} wide)", peers)
+            ResultTable(f"Peers, network only, and Swath's speed over theirs ({width} wide)", peers)
         )
     found += [_layers(row, max_layers) for row in rows]
     return [table for table in found if len(table.rows) > 1]

@@ -1,8 +1,6 @@
 """Times `swath run` itself, in its own process: a raw file in, a class map on disk."""
 
 import json
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,8 +8,9 @@ from typing import NamedTuple
 
 from ...formats.errors import SwathError
 from ...formats.run.events import read_events
-from ...runtime.pipeline.report import RunReport
-from ..board.sampling import Usage, sampling, usage_between
+from ...formats.run.report import RunReport
+from ...runtime.processes import COMMAND_LINE, run_module
+from ..board.sampling import BoardUsage, sampling, usage_between
 from ..board.sensors import Sensors
 from .cases import Case
 from .load import Load
@@ -22,7 +21,7 @@ _MAX_BYTES = 1 << 30
 
 class Round(NamedTuple):
     report: RunReport
-    usage: Usage
+    usage: BoardUsage
 
 
 def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
@@ -36,9 +35,8 @@ def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
     with tempfile.TemporaryDirectory(dir=load.folder) as scratch:
         output = Path(scratch, "run")
         paths = [str(load.model.folder.resolve()), str(load.cube_file(lines)), "-o", str(output)]
-        command = [sys.executable, "-m", "swath.scripts.main", "run", *paths, "--json", *flags]
         with sampling(sensors) as samples:
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            done = run_module(COMMAND_LINE, "run", *paths, "--json", *flags)
         events = read_events(output) if done.returncode == 0 else []
     if done.returncode:
         cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]

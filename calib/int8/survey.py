@@ -17,7 +17,7 @@ Counter = Callable[[Floats], Counts]
 PLENTY = 2000  # pixels
 LONGEST_SEARCH = 120  # seconds
 _TILES_PER_CLASS = 4
-_MOST_ADDED = 32
+_MAX_ADDED = 32
 _FEW_PIXELS = 20
 
 
@@ -40,7 +40,7 @@ def search(
                 break
             found = Found(tile, count(tile))
             if found.counts[scarce].any():
-                best = richest([*best, found], scarce, _MOST_ADDED)
+                best = richest([*best, found], scarce, _MAX_ADDED)
             bar.update()
     return [each for each in best if each not in drawn], whole
 

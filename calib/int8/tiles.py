@@ -18,9 +18,9 @@ from ...formats.paths import PathLike
 from .outliers import SceneRange
 from .survey import PLENTY, Counter, Found, most_of_a_class, richest, search
 
-MOST_TILES = 48
+MAX_TILES = 48
 _HELD_OUT_SHARE = 4  # one tile in this many
-_MOST_RARE = 12
+_MAX_RARE = 12
 _SCENE_TILES = 3  # the scene's side, in tiles
 _Box = tuple[int, int, int, int]  # first line, last + 1, first sample, last + 1
 
@@ -51,7 +51,7 @@ def draw_tiles(
     with ExitStack() as stack:
         cubes = [stack.enter_context(open_input(path)) for path in paths]
         streams = [usable_tiles(cube, bands, tile, cover=True) for cube in cubes]
-        most = max(2, MOST_TILES // len(paths))
+        most = max(2, MAX_TILES // len(paths))
         tiles = [each for stream in streams for each in itertools.islice(stream, most)]
         if len(tiles) < 2:
             cause = "holds too few valid pixels to calibrate on some and check on others"
@@ -76,7 +76,7 @@ def draw_tiles(
     return CalibrationData(
         stacked(fit),
         stacked(held_out),
-        stacked(richest(fit, wanted, _MOST_RARE)),
+        stacked(richest(fit, wanted, _MAX_RARE)),
         usual.mend(scene)[0],
         wavelengths,
         sum(pixels for _, pixels in mended),

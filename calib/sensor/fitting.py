@@ -17,7 +17,7 @@ from ...formats.new_file import check_new
 from ...formats.paths import PathLike
 from ...formats.sensor.profile import SensorProfile, save_profile
 from ...formats.sensor.spectrum import read_spectrum
-from .frames import Frame, Mask, average, bad_in_dark, bad_in_response
+from .frames import FrameStatistics, Mask, average, bad_in_dark, bad_in_response
 from .panels import Panel, empirical_line, measure
 from .references import check_together, reference_lines
 from .resampling import Doubles, resampling_weights
@@ -154,14 +154,16 @@ def _full(cube: Cube, saturation: float | None) -> float:
     return saturation or (math.inf if cube.dtype.kind == "f" else np.iinfo(cube.dtype).max)
 
 
-def _reference(cube: Cube | None, lines: tuple[int, int] | None, *, dark: bool) -> Frame | None:
+def _reference(
+    cube: Cube | None, lines: tuple[int, int] | None, *, dark: bool
+) -> FrameStatistics | None:
     return average(cube, reference_lines(cube, lines, dark=dark)) if cube else None
 
 
 def _flat_field(
     camera: Cube,
-    dark: Frame | None,
-    white: Frame | None,
+    dark: FrameStatistics | None,
+    white: FrameStatistics | None,
     gain: Cube | None,
     saturation: float | None,
 ) -> tuple[Doubles, Doubles]:

@@ -20,7 +20,7 @@ _LINES_FOR_NOISE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class FrameStatistics:
     """Statistics over a cube's lines, each `[bands, samples]`."""
 
     cube: Cube
@@ -34,7 +34,7 @@ class Frame:
     """The smallest difference that means anything."""
 
 
-def average(cube: Cube, lines: range) -> Frame:
+def average(cube: Cube, lines: range) -> FrameStatistics:
     count, total, squares, peak = np.zeros((4, cube.bands, cube.samples))
     with progress_bar(f"averaging {cube.path.name}", len(lines), "line") as bar:
         for index in lines:
@@ -53,10 +53,10 @@ def average(cube: Cube, lines: range) -> Frame:
     mean = total / np.maximum(count, 1)
     deviation = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean * mean, 0))
     quantum = 0.01 * float(np.abs(mean).mean()) if cube.dtype.kind == "f" else 1.0
-    return Frame(cube, mean, deviation, peak, count == 0, len(lines), quantum)
+    return FrameStatistics(cube, mean, deviation, peak, count == 0, len(lines), quantum)
 
 
-def bad_in_dark(dark: Frame) -> Mask:
+def bad_in_dark(dark: FrameStatistics) -> Mask:
     """Pixels that are hot, cold or flicker."""
     excess = np.abs(dark.mean - _local_median(dark.mean))
     # The median absolute deviation, scaled to a standard deviation.

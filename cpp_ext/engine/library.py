@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...formats.errors import SwathError
-from ...formats.model.native_plan import MOST_INPUTS
+from ...formats.model.native_plan import MAX_INPUTS
 from ..loader import load_library
 
 KINDS = (
@@ -45,7 +45,7 @@ class TensorStruct(ctypes.Structure):
 class LayerStruct(ctypes.Structure):
     _fields_ = (
         *_integers("kind form sink output input_count"),
-        ("inputs", ctypes.c_int32 * MOST_INPUTS),
+        ("inputs", ctypes.c_int32 * MAX_INPUTS),
         *_integers("height width stride dilation_y dilation_x top left border"),
         *_integers("groups shuffle floor ceiling grid reach hidden count"),
         *((name, ctypes.c_void_p) for name in ARRAYS),

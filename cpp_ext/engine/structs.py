@@ -14,7 +14,7 @@ from .schedule import Ring, Schedule
 FEWEST_WINOGRAD_TILES = 16
 FEWEST_STEM_BANDS = 24  # with fewer, Winograd's transforms of a 7 x 7 window cost what they save
 FEWEST_NARROW_COLUMNS = 48  # the narrow form makes up to 64 pixels of a row at once
-_MOST_NARROW_TERMS, _MOST_NARROW_CLASSES = 320, 64
+_MAX_NARROW_TERMS, _MAX_NARROW_CLASSES = 320, 64
 
 
 def tensor_struct(ring: Ring, lines: int, stack: int) -> TensorStruct:
@@ -72,8 +72,8 @@ def _form(
     if groups > 1:
         return "depthwise" if weight.shape[:2] == (groups, 1) else "direct"
     same_size = output.extra == sources[0].extra
-    few = output.channels <= (_MOST_NARROW_CLASSES if is_result else PANEL)
-    thin = weight[0].size <= _MOST_NARROW_TERMS * (4 if is_result else 1)
+    few = output.channels <= (_MAX_NARROW_CLASSES if is_result else PANEL)
+    thin = weight[0].size <= _MAX_NARROW_TERMS * (4 if is_result else 1)
     plain = window == CENTRED_3X3 or (window == Window() and is_result)
     if few and thin and plain and same_size and columns >= FEWEST_NARROW_COLUMNS:
         return "narrow"

@@ -18,7 +18,7 @@ _REPAIR_WORDS = 8
 _VALID, _SATURATED, _DRIFTED = 1, 2, 4  # `Status` in cuda/ingest.cuh
 
 
-class _Plan(ctypes.Structure):
+class _CudaIngestStruct(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("limits", "band", "taps", "repairs", "gain", "bias")),
         *((name, c_int32) for name in ("raw_bands", "bands", "samples", "encoded")),
@@ -72,7 +72,7 @@ class Launcher:
         self._function.restype = ctypes.c_char_p
         self._raw_type = TYPES.index(plan.dtype.name)
         sizes = plan.raw_bands, plan.bands, plan.samples
-        self._plan = _Plan(*tables, *sizes, TYPES.index(plan.encoding.dtype.name))
+        self._plan = _CudaIngestStruct(*tables, *sizes, TYPES.index(plan.encoding.dtype.name))
 
     def __call__(self, count: int, raw: int, encoded: int, statuses: int, stream: int) -> None:
         lines = _Lines(raw, encoded, statuses, count, self._raw_type)

@@ -54,7 +54,7 @@ class Call:
         return [self.feature_layout if index in features else "linear" for index in indices]
 
 
-class _Tensor(ctypes.Structure):
+class _CudaTensorStruct(ctypes.Structure):
     _fields_ = (
         ("data", ctypes.c_void_p),
         ("type", ctypes.c_int32),
@@ -64,12 +64,12 @@ class _Tensor(ctypes.Structure):
     )
 
 
-class _Call(ctypes.Structure):
+class _CallStruct(ctypes.Structure):
     _fields_ = (
         ("settings", ctypes.POINTER(ctypes.c_double)),
-        ("inputs", ctypes.POINTER(_Tensor)),
+        ("inputs", ctypes.POINTER(_CudaTensorStruct)),
         ("count", ctypes.c_int32),
-        ("output", _Tensor),
+        ("output", _CudaTensorStruct),
         ("workspace", ctypes.c_void_p),
         ("stream", ctypes.c_void_p),
     )
@@ -110,15 +110,19 @@ class Kernels:
     def _execute(self, call: Call, skew: int, timed: int) -> tuple[Array, float]:
         name = call.operator.encode()
         with ExitStack() as stack:
-            tensors = (_Tensor * len(call.inputs))()
+            tensors = (_CudaTensorStruct * len(call.inputs))()
             for index, layout in enumerate(call.input_layouts()):
                 array = call.inputs[index]
                 address = self._upload(to_layout(array, layout), skew, stack)
                 dims = (*array.shape, 1, 1, 1, 1)[:4]
                 kind = TYPES.index(array.dtype.name)
-                tensors[index] = _Tensor(address, kind, array.ndim, dims, LAYOUTS.index(layout))
-            output = _Tensor(type=TYPES.index(call.dtype), layout=LAYOUTS.index(call.output_layout))
-            request = _Call(self._settings(call), tensors, len(tensors), output)
+                tensors[index] = _CudaTensorStruct(
+                    address, kind, array.ndim, dims, LAYOUTS.index(layout)
+                )
+            output = _CudaTensorStruct(
+                type=TYPES.index(call.dtype), layout=LAYOUTS.index(call.output_layout)
+            )
+            request = _CallStruct(self._settings(call), tensors, len(tensors), output)
             scratch = ctypes.c_size_t()
             self._call("prepare", name, ctypes.byref(request), ctypes.byref(scratch))
             result = np.empty(stored_shape(request.output.dims, call.output_layout), call.dtype)

@@ -49,7 +49,7 @@ def plugins_fix() -> str:
     )
 
 
-def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchain.Usage]]:
+def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchain.KernelUsage]]:
     """Compile for these compute capabilities (87 is Orin); by default, for this machine's GPU.
 
     Without TensorRT's headers the library holds the kernels alone, as `holds_plugins` tells.

@@ -31,7 +31,7 @@ class CompileError(Exception):
         return next(faults, "it gave no reason").strip()
 
 
-class Usage(NamedTuple):
+class KernelUsage(NamedTuple):
     """What one kernel takes on one architecture, by ptxas's account."""
 
     kernel: str
@@ -88,7 +88,7 @@ def usual_capabilities(nvcc: str) -> list[int]:
 
 def compile_library(
     nvcc: str, headers: Path | None, capabilities: Sequence[int], output: Path
-) -> list[Usage]:
+) -> list[KernelUsage]:
     """Write the kernels as a library, with the plugins if TensorRT's `headers` are given.
 
     A failure leaves `output` as it was.
@@ -113,4 +113,4 @@ def compile_library(
         if result.returncode:
             raise CompileError(said)
         built.replace(output)
-    return [Usage(name, *map(int, numbers)) for name, *numbers in _USAGE.findall(said)]
+    return [KernelUsage(name, *map(int, numbers)) for name, *numbers in _USAGE.findall(said)]

@@ -30,7 +30,7 @@ _BAND = np.dtype(
 )
 
 
-class _Plan(ctypes.Structure):
+class _IngestStruct(ctypes.Structure):
     _fields_ = (
         *((name, c_int32) for name in ("samples", "raw_bands", "bands")),
         *((name, c_int32) for name in ("raw_type", "encoded_type", "has_ignore")),
@@ -59,7 +59,7 @@ class NativeIngest:
         self.plan, self.name, self._kernel = plan, kernel, _KERNELS.index(kernel)
         self._raw_type = np.dtype(plan.dtype.name if plan.dtype.name in _RAW_TYPES else "float32")
         self._tables = plan_tables(plan)  # the structure below only points at these
-        self._plan = _Plan(
+        self._plan = _IngestStruct(
             plan.samples,
             plan.raw_bands,
             plan.bands,

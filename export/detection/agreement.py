@@ -15,21 +15,26 @@ def mask_iou(a: Instance, b: Instance) -> float:
     return shared / (a.area + b.area - shared) if a.area or b.area else 1.0
 
 
-def agreement(ours: Images, theirs: Images, sure: float | None = None) -> tuple[float, int]:
-    """The share of either side's confident objects that the other has too, and their number.
+def sure_score(images: Images) -> float:
+    """Return the score from which an object counts as confident: less where the best are low."""
+    return min(SURE, max((each.score for image in images for each in image), default=0) * 0.75)
 
-    The other's must have the same class, nearly the same mask, and at least half the score. Unless
-    `sure` is given, less counts as confident in a detector whose best scores are low.
-    """
-    if sure is None:
-        sure = min(SURE, max((each.score for image in theirs for each in image), default=0) * 0.75)
+
+def has_partner(found: Instance, others: Sequence[Instance]) -> bool:
+    """Tell whether one of `others` has its class, nearly its mask, and at least half its score."""
+    return any(
+        other.category_id == found.category_id
+        and 2 * other.score >= found.score
+        and mask_iou(found, other) >= SAME_MASK_IOU
+        for other in others
+    )
+
+
+def agreement(ours: Images, theirs: Images, sure: float | None = None) -> tuple[float, int]:
+    """Return the share of either side's confident objects that the other has, and their number."""
+    sure = sure_score(theirs) if sure is None else sure
     found = [
-        any(
-            other.category_id == each.category_id
-            and 2 * other.score >= each.score
-            and mask_iou(each, other) >= SAME_MASK_IOU
-            for other in others
-        )
+        has_partner(each, others)
         for pair in zip(ours, theirs, strict=True)
         for own, others in (pair, pair[::-1])
         for each in own

@@ -30,17 +30,23 @@ def _grid(graph: Network, grid: Grid) -> tuple[str, str]:
     return graph.constant(grid[0], np.float32, "scale"), graph.constant(grid[1], np.uint8, "zero")
 
 
-def trunk_graph(staged: StagedModel, part: Network, grid: Grid | None = None) -> Network:
-    """For the CPU, any size in and a channels-last pyramid out; for a GPU, one size and NCHW."""
-    on_cpu, source, detector = staged.trunk.family == "cpu", part.inputs[0], staged.detector
-    size = ("height", "width") if on_cpu else (staged.side, staged.side)
+def begin_trunk(staged: StagedModel, part: Network) -> tuple[Network, list[str]]:
+    """Feed `part` from the port `lines`, and return the graph with the names of its results.
+
+    The CPU's takes any size, and a GPU's only the window's.
+    """
+    source = part.inputs[0]
+    size = ("height", "width") if staged.on_cpu else (staged.side, staged.side)
     graph = _new(Port("lines", source.dtype, (1, *size, staged.model.bands)))
     image = graph.add("Transpose", "lines", perm=_TO_NCHW)
-    results = inline(graph, part, {source.name: image}, "trunk").values()
-    if not staged.levels:
-        graph.add("Identity", *results, output="predictions")
-        graph.outputs = [replace(part.outputs[0], name="predictions")]
-        return graph.pruned()
+    return graph, list(inline(graph, part, {source.name: image}, "trunk").values())
+
+
+def trunk_graph(staged: StagedModel, part: Network, grid: Grid | None = None) -> Network:
+    """Give a trunk the ports of a pyramid: channels last for the CPU, and NCHW for a GPU."""
+    on_cpu, detector = staged.on_cpu, staged.detector
+    graph, results = begin_trunk(staged, part)
+    size = graph.inputs[0].shape[1:3]
     producers = graph.producers()
     for name, value in zip((*LEVELS, *staged.outputs("trunk")), results, strict=True):
         if name == "queries":
@@ -70,7 +76,7 @@ def cpu_head(
     staged: StagedModel, head: str, part: Network, ending: Network | None, grid: Grid | None = None
 ) -> Network:
     bins, dtype = staged.bins(head), "uint8" if grid else "float32"
-    rows = bins * staged.detector.rules.pooled_levels
+    rows = bins * staged.rules.pooled_levels
     graph = _new(Port("pooled", dtype, ("boxes", rows, bins, staged.detector.channels)))
     real = graph.add("DequantizeLinear", "pooled", *_grid(graph, grid)) if grid else "pooled"
     if head == "mask":
@@ -84,7 +90,7 @@ def gpu_head(
 ) -> Network:
     graph = _new(*pooling.inputs)
     pooled = graph.add("Transpose", inline(graph, pooling, {}, "pooling")["pooled"], perm=_TO_NHWC)
-    if staged.detector.rules.adaptive_pooling:
+    if staged.rules.adaptive_pooling:
         shape = staged.batch(head), -1, staged.bins(head), staged.detector.channels
         pooled = graph.add("Reshape", pooled, graph.constant(shape, np.int64))
     labels = graph.add("Gather", "regions", graph.constant(5, np.int64), axis=1)

@@ -2,9 +2,11 @@
 
 import heapq
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,25 +19,39 @@ from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...runtime.detection.decode import propose
-from ...runtime.detection.stages import LEVELS, window_side
-from ...runtime.detection.workers import WindowWorkers, find
+from ...runtime.detection.stages import Array, window_side
+from ...runtime.detection.workers import WindowWorkers
+from ..graph.network import Network
 from ..int8.calibration import Calibration, calibrate
-from .refining.calibration import calibrate_stages
-from .tracing import Parts
+from .agreement import sure_score
 
 _SEARCH_MACS = 3e11  # spent on looking for objects
-_LEAST_WINDOWS, _MOST_WINDOWS, _KEPT_WINDOWS = 8, 192, 40
-_MOST_BOXES, _MOST_MASKS = 6144, 160
+_MIN_WINDOWS, _MAX_WINDOWS, _KEPT_WINDOWS = 8, 192, 40
+_MAX_BOXES, _MAX_MASKS = 6144, 160
+
+
+class Seen(NamedTuple):
+    """A window of stored values, bands last, and what FP32 finds in it."""
+
+    weight: float
+    number: int
+    window: Floats
+    objects: list[Instance]
+
+    def weight_of(self, category: int) -> float:
+        return sum(each.score**2 for each in self.objects if each.category_id == category)
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Windows of stored values, bands last. The two sets share no pixel."""
+class SampleWindows:
+    """`fit` and `held_out` share no pixel."""
 
     fit: list[Floats]
     held_out: list[Floats]
     expected: list[list[Instance]]
     """What FP32 finds in each held-out window."""
+    rare: list[Seen]
+    """Those of `fit` that hold a class which the held-out windows lack."""
 
 
 def calibration_files(given: Sequence[PathLike], coco: PathLike | None) -> list[Path]:
@@ -50,13 +66,14 @@ def calibration_files(given: Sequence[PathLike], coco: PathLike | None) -> list[
     return files
 
 
-def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> Sample:
+def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> SampleWindows:
     """Most of an aerial scene is empty, and the heads are only calibrated where it is not."""
     model = workers.staged.model
     affordable = _SEARCH_MACS / max(model.macs_per_pixel * model.tile**2, 1)
-    wanted = int(np.clip(affordable, _LEAST_WINDOWS, _MOST_WINDOWS))
+    wanted = int(np.clip(affordable, _MIN_WINDOWS, _MAX_WINDOWS))
     chosen = files[:: -(-2 * len(files) // wanted)]
-    best: list[tuple[float, int, Floats, list[Instance]]] = []
+    best: list[Seen] = []
+    richest: dict[int, list[Seen]] = {category: [] for category in model.categories}
     numbers = itertools.count()
     with progress_bar("looking for objects", len(chosen), "file") as bar:
         for path in chosen:
@@ -64,59 +81,67 @@ def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> Sample:
                 tiles = usable_tiles(cube, model.bands, model.tile)
                 for window in itertools.islice(tiles, max(2, wanted // len(chosen))):
                     found = workers.detect_window(workers.encoding.apply(window))
-                    weight = sum(each.score**2 for each in found)
-                    heapq.heappush(best, (weight, next(numbers), window, found))
-                    if len(best) > _KEPT_WINDOWS:
-                        heapq.heappop(best)
+                    seen = Seen(sum(each.score**2 for each in found), next(numbers), window, found)
+                    best = heapq.nlargest(_KEPT_WINDOWS, [*best, seen])
+                    for category in {each.category_id for each in found}:
+                        rivals = [*richest[category], seen]
+                        richest[category] = [max(rivals, key=methodcaller("weight_of", category))]
             bar.update()
-    best.sort(key=lambda entry: entry[:2], reverse=True)
-    if len(best) < 2 or not best[1][3]:
+    if len(best) < 2 or not best[1].objects:
         cause = "has too few windows in which the detector finds anything to calibrate on"
         fix = "Check the normalisation, and give --calib scenes with objects in them."
         raise SwathError(files[0], cause, fix)
+    return _divided(best, richest)
+
+
+def _divided(best: list[Seen], richest: dict[int, list[Seen]]) -> SampleWindows:
+    """Share the `best` windows out in turn. A class that one side lacks is added to it."""
     fit, held_out = best[::2], best[1::2]
-    return Sample([e[2] for e in fit], [e[2] for e in held_out], [e[3] for e in held_out])
+    sure = sure_score([each.objects for each in best])
+
+    def classes_in(windows: list[Seen]) -> set[int]:
+        return {one.category_id for each in windows for one in each.objects if one.score >= sure}
+
+    rare: list[Seen] = []
+    for category, windows in richest.items():
+        if category in classes_in(windows) - classes_in(held_out + rare):
+            rare += windows
+            fit += [each for each in windows if each.number not in {one.number for one in fit}]
+    return SampleWindows(
+        fit=[each.window for each in fit],
+        held_out=[each.window for each in held_out],
+        expected=[each.objects for each in held_out],
+        rare=rare,
+    )
 
 
-def calibrate_parts(
-    parts: Parts,
+def calibrate_pooled_heads(
+    heads: Mapping[str, Network],
     workers: WindowWorkers,
-    windows: Sequence[Floats],
-    hasty: bool = False,
+    images: Sequence[Array],
+    pyramid_range: tuple[float, float],
+    fast: bool,
 ) -> dict[str, Calibration]:
-    """`workers` are FP32. The levels and all pooled from them share a range.
-
-    `hasty` measures ranges alone, so that weights are rounded to the nearest step.
-    """
+    """Watch heads of convolutions on what FP32 pools for them from prepared `images`."""
     staged, seen = workers.staged, (window_side(workers.staged.model),) * 2
     (stages,) = workers.stages
-    images = [workers.prepared(workers.encoding.apply(window), seen) for window in windows]
-    batch = np.concatenate(images).transpose(0, 3, 1, 2)
-    if staged.detector.rules.grids:
-        return {"trunk": calibrate(parts.dense["trunk"], batch, nearest="head.")}
     pooled: dict[str, list[Floats]] = {"box": [], "mask": []}
-    own = {name: part for name, part in parts.dense.items() if staged.refines(name)}
-    usual = [head for head in staged.detector.heads if head not in own]
-    for image in images if usual else ():
-        boxes = find(stages, staged, image, seen).boxes[: -(-2 * _MOST_MASKS // len(images))]
-        proposals = propose(stages.trunk(image), staged.detector.rules, (staged.side,) * 2, seen)
-        most = _MOST_BOXES // (len(images) * staged.detector.rules.pooled_levels)
+    for image in images if heads else ():
+        boxes = staged.find(stages, image, seen).boxes[: -(-2 * _MAX_MASKS // len(images))]
+        proposals = propose(stages.trunk(image), staged.rules, (staged.side,) * 2, seen)
+        most = _MAX_BOXES // (len(images) * staged.rules.pooled_levels)
         pooled["box"].append(stages.pool("box1", proposals[:most]))
-        pooled["mask"] += [stages.pool("mask", boxes)] if "mask" in usual else []
-    trunk = calibrate(parts.dense["trunk"], batch, hasty)
-    if not staged.levels:
-        return {"trunk": trunk}
-    lows, highs = zip(*(trunk.ranges[name] for name in LEVELS), strict=True)
-    trunk.ranges.update(dict.fromkeys(LEVELS, (min(lows), max(highs))))
-    calibrations = {"trunk": trunk} | calibrate_stages(own, stages, staged, images)
-    for head in usual:
-        part, regions = parts.dense[head], np.concatenate(pooled[head.rstrip("123456789")])
+        pooled["mask"] += [stages.pool("mask", boxes)] if "mask" in heads else []
+    calibrations = {}
+    for head, part in heads.items():
+        regions = np.concatenate(pooled[head.rstrip("123456789")])
         flat = part.inputs[0].shape[1] != regions.shape[3]
-        every = -(-len(regions) // _MOST_MASKS)
+        every = -(-len(regions) // _MAX_MASKS)
         regions = regions.reshape(1, 1, len(regions), -1) if flat else regions[::every]
         # Rounding with feedback needs more samples than a layer has inputs.
         quick = head != "mask" and (not flat or regions.shape[2] < 2 * regions.shape[3])
-        found = calibrate(part, regions.transpose(0, 3, 1, 2), quick or hasty, plain=True)
-        found.ranges[part.inputs[0].name] = trunk.ranges[LEVELS[0]]
-        calibrations[head] = found
+        calibrations[head] = calibrate(
+            part, regions.transpose(0, 3, 1, 2), quick or fast, plain=True
+        )
+        calibrations[head].ranges[part.inputs[0].name] = pyramid_range
     return calibrations

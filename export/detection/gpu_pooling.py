@@ -99,7 +99,7 @@ def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> 
 
     `largest` is the most pixels across a box, where that is more than a window.
     """
-    ports, bins, rules = _ports(staged, head), staged.bins(head), staged.detector.rules
+    ports, bins, rules = _ports(staged, head), staged.bins(head), staged.rules
     inputs = {port.name: torch.zeros(*map(int, port.shape)) for port in ports}
     sizes = [[round((largest or staged.side) * scale)] * 2 for scale in POOLED_SCALES]
     most = most_samples(sizes, bins, rules)
@@ -117,7 +117,7 @@ def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> 
 
 
 def plugin_pooling(staged: StagedModel, head: str) -> Network:
-    bins, rules, count = staged.bins(head), staged.detector.rules, staged.batch(head)
+    bins, rules, count = staged.bins(head), staged.rules, staged.batch(head)
     rows, levels = _on_every_level(count)
     count *= rules.pooled_levels
     shape = count, staged.detector.channels, bins, bins

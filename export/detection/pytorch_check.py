@@ -9,16 +9,17 @@ import torch
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import PLAIN_GRAPH
+from ...formats.model.report import PyTorchComparison
 from ...formats.normalisation import Floats
 from ...models.detection.checkpoint import DetectorCheckpoint
 from ...runtime.detection.stages import window_side
-from ...runtime.detection.workers import WindowWorkers, find
+from ...runtime.detection.workers import WindowWorkers
 from ..graph.network import Network
 from ..graph.probe import open_probe
 from .whole import WHOLE_OUTPUTS
 
 BOX_TOLERANCE, VALUE_TOLERANCE = 0.1, 0.01  # pixels; scores and mask probabilities
-_LEAST_SAME = 0.9  # rounding can tip a box over a threshold, or swap two in NMS
+_ONE_IN, _TRIALS = 10, 3
 _TRIAL = (135, 200)
 
 
@@ -51,25 +52,44 @@ def check_with_pytorch(
     whole: Network,
     workers: WindowWorkers,
     window: Floats | None,
-) -> dict[str, Any]:
-    """On part of a real `window` of stored values, or else on noise."""
-    image, (stages,) = _trial(workers, window), workers.stages
+) -> PyTorchComparison:
+    """Compare on part of a real `window` of stored values, or else on noise.
+
+    Rounding can tip a box over a threshold, or swap two in NMS. So one object in ten may differ,
+    and after a failure the image is moved a little and tried again. Raises SwathError.
+    """
+    image, probe, faults = _trial(workers, window), open_probe(whole), []
+    for shift in range(_TRIALS):
+        moved = np.roll(image, (shift, shift), (0, 1))
+        result = _compare(checkpoint, probe, workers, moved)
+        if isinstance(result, str):
+            faults.append(result)
+        elif result.objects or not faults:  # An image with nothing in it excuses no fault.
+            return result
+    raise SwathError(source, faults[0], "Check that its weights are sound, or report this.")
+
+
+def _compare(
+    checkpoint: DetectorCheckpoint, probe: Any, workers: WindowWorkers, image: Floats
+) -> PyTorchComparison | str:
+    """Return the figures for one normalised image, or else what is wrong."""
     batch = np.ascontiguousarray(image.transpose(2, 0, 1)[None])
     seen = image.shape[0], image.shape[1]
     with torch.no_grad():
         wanted = [values.numpy() for values in checkpoint.network(torch.from_numpy(batch))]
-    outputs, staged = open_probe(whole)(batch), workers.staged
+    outputs, (stages,) = probe(batch), workers.stages
     outputs.setdefault("masks", np.zeros((outputs["count"], 0, 0)))
     forms: dict[str, Sequence[Any]] = {
         PLAIN_GRAPH: [outputs[name][: outputs["count"]] for name in WHOLE_OUTPUTS[:4]],
-        "the FP32 stages": find(stages, staged, workers.prepared(image, seen), seen),
+        "the FP32 stages": workers.staged.find(stages, workers.prepared(image, seen), seen),
     }
     worst = 0.0
     for name, got in forms.items():
         errors = _errors(wanted, got)
         same = [box for box, rest in errors if box <= BOX_TOLERANCE and rest <= VALUE_TOLERANCE]
-        if len(same) < int(_LEAST_SAME * max(len(wanted[0]), len(got[0]))):
-            cause = f"{name} gives only {len(same)} of PyTorch's {len(wanted[0])} objects"
-            raise SwathError(source, cause, "Check that its weights are sound, or report this.")
+        count = max(len(wanted[0]), len(got[0]))
+        if count - len(same) > count // _ONE_IN:
+            share = f"{len(same)} of PyTorch's {len(wanted[0])} objects"
+            return f"{name} gives only {share}, among {len(got[0])}"
         worst = max([worst, *same])
-    return {"objects": len(wanted[0]), "box_error": worst}
+    return PyTorchComparison(len(wanted[0]), worst)

@@ -44,7 +44,7 @@ class SingleStage:
         return int(self.network.inputs[0].shape[1])
 
 
-class _Layout(NamedTuple):
+class _OutputLayout(NamedTuple):
     boxes_last: bool
     objectness: bool
     classes: int
@@ -122,7 +122,7 @@ def _stored_names(path: Path) -> tuple[str, ...] | None:
     return None
 
 
-def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_Layout]:
+def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_OutputLayout]:
     """Those under which a trial's output is boxes all over the window, and probabilities."""
     for boxes_last, rows in (True, table.T), (False, table):
         if rows.shape[1] < 5 or not ((rows[:, 4:] >= 0) & (rows[:, 4:] <= 1)).all():
@@ -139,7 +139,7 @@ def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_Layout]
             # last. Boxes first, with a single anchor in each cell, may be either.
             usual = objectness != boxes_last or (not boxes_last and _one_anchor(len(rows), tile))
             if count > 0 and (count == classes if classes else usual):
-                yield _Layout(boxes_last, objectness, count, scale)
+                yield _OutputLayout(boxes_last, objectness, count, scale)
 
 
 def _one_anchor(boxes: int, tile: int) -> bool:
@@ -147,7 +147,7 @@ def _one_anchor(boxes: int, tile: int) -> bool:
     return any(sum(cells[a:b]) == boxes for a in range(5) for b in range(a + 1, 6))
 
 
-def _with_corners(network: Network, layout: _Layout, boxes: int) -> Network:
+def _with_corners(network: Network, layout: _OutputLayout, boxes: int) -> Network:
     g = network.blank()
     g.nodes, rows = list(network.nodes), network.outputs[0].name
     rows = g.add("Transpose", rows, perm=[0, 2, 1]) if layout.boxes_last else rows

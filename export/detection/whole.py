@@ -1,5 +1,7 @@
 """A detector as one graph for any runtime: its stages, joined by ONNX's own box operators."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...formats.model.detector import LARGEST_GROWTH, MULTIPLE, POOLED_SCALES, STRIDES, Four
@@ -7,15 +9,22 @@ from ...runtime.detection.stages import LEVELS, StagedModel
 from ..graph.network import Network, Node, Port
 from .assemble import cpu_head, inline
 from .tracing import Parts
-from .writer import Writer
+from .writer import GraphWriter
 
 WHOLE_OUTPUTS = ("boxes", "scores", "labels", "masks", "count")
 
 
-def whole_graph(staged: StagedModel, parts: Parts) -> Network:
-    """Any image in; always the same shapes out, of which the first `count` rows are objects."""
-    g, rules = _Detection(staged, parts), staged.detector.rules
-    boxes, scores, labels, carried = (_by_queries if rules.queries else _by_proposals)(g)
+def whole_graph(
+    staged: StagedModel,
+    parts: Parts,
+    find: Callable[["DetectionWriter"], tuple[str, str, str, str]],
+) -> Network:
+    """Join the stages. The outputs have fixed shapes, and their first `count` rows are objects.
+
+    `find` writes the way to boxes, scores and labels, and to what the mask stage takes with them.
+    """
+    g, rules = DetectionWriter(staged, parts), staged.rules
+    boxes, scores, labels, carried = find(g)
     missing, side = g("Sub", rules.detections, g("Shape", scores)), rules.mask_side
     found = [boxes, scores, labels]
     if side:
@@ -33,57 +42,15 @@ def whole_graph(staged: StagedModel, parts: Parts) -> Network:
     return g.graph.pruned()
 
 
-def _by_queries(g: "_Detection") -> tuple[str, str, str, str]:
-    """Boxes, scores, labels, and for the mask stage each one's label and query."""
-    rules, classes, first = g.rules, len(g.staged.model.classes), g.maps["queries"]
-    boxes, queries = g("Mul", g.cut(first, 0, 4), g.corner), g.cut(first, 4)
-    for head, stds in zip(g.staged.detector.box_heads, rules.box_stds, strict=True):
-        ends = g.head(head, boxes, g("Pad", queries, [0, 1, 0, 0]))
-        boxes, queries = g.moved(boxes, g.cut(ends["predictions"], classes), stds), ends["refined"]
-    logits = g("Reshape", g.cut(ends["predictions"], 0, classes), [-1])
-    most = g.graph.constant([min(rules.detections, rules.proposals * classes)], np.int64)
-    best, index = g.graph.fresh("best"), g.graph.fresh("index")
-    g.graph.nodes.append(Node("TopK", (logits, most), (best, index), name=best))
-    scores = g("Sigmoid", best)
-    kept = g.where(g("Greater", scores, float(rules.min_score)))
-    rows, labels = (g(op, g("Gather", index, kept), classes) for op in ("Div", "Mod"))
-    carried = g.real(g("Unsqueeze", labels, [1])), g("Gather", ends["attended"], rows)
-    return (
-        g("Gather", boxes, rows),
-        g("Gather", scores, kept),
-        labels,
-        g("Concat", *carried, axis=1),
-    )
-
-
-def _by_proposals(g: "_Detection") -> tuple[str, str, str, str]:
-    """Boxes, scores, labels, and for the mask stage the labels as a column."""
-    staged, rules, classes = g.staged, g.rules, len(g.staged.model.classes)
-    # Not every runtime takes an empty batch, so a head always gets one blank box more.
-    boxes, votes = g("Pad", g.propose(), [0, 0, 1, 0]), []
-    for head, stds in zip(staged.detector.heads, rules.box_stds, strict=False):
-        predictions = g.head(head, g("Flatten", boxes))["predictions"]
-        votes.append(g.cut(predictions, 0, classes + 1))
-        deltas = g("Reshape", g.cut(predictions, classes + 1), [0, -1, 4])
-        boxes = g.decode(g("Reshape", boxes, [-1, 1, 4]), deltas, stds)
-    scores = g("Reshape", g.cut(g.cut(g("Softmax", g("Mean", *votes)), 1), 0, -1, 0), [-1])
-    boxes = g("Reshape", g("Expand", g.cut(boxes, 0, -1, 0), [1, classes, 1]), [-1, 4])
-    labels = g("Mod", g("Range", 0, g("Size", scores), 1), classes)
-    wanted = g("Greater", scores, float(rules.min_score))
-    kept = g.nms(boxes, scores, labels, wanted, rules.min_side, rules.nms, rules.detections)
-    boxes, scores, labels = (g("Gather", each, kept) for each in (boxes, scores, labels))
-    return boxes, scores, labels, g.real(g("Unsqueeze", labels, [1]))
-
-
-class _Detection(Writer):
+class DetectionWriter(GraphWriter):
     """The steps of `models/detection/rcnn.py`, each from tensors' names to a tensor's name."""
 
     def __init__(self, staged: StagedModel, parts: Parts) -> None:
         g, trunk = self, parts.dense["trunk"]
-        self.staged, self.parts, self.rules = staged, parts, staged.detector.rules
+        self.staged, self.parts, self.rules = staged, parts, staged.rules
         super().__init__(trunk.inputs)
         size = g("Shape", "input", start=2)
-        self.corner = g.real(g("Gather", size, [1, 0, 1, 0]))
+        self.corner = g.as_float(g("Gather", size, [1, 0, 1, 0]))
         self.padded = g("Mul", g("Div", g("Add", size, MULTIPLE - 1), MULTIPLE), MULTIPLE)
         image = g("Pad", "input", g("Pad", g("Sub", self.padded, size), [6, 0]))
         self.maps = inline(self.graph, trunk, {"input": image}, "trunk")
@@ -100,7 +67,7 @@ class _Detection(Writer):
             cell = g("Div", g("Unsqueeze", index, [1]), count)
             place = g("Concat", *(g(op, cell, g.cut(cells, 1)) for op in ("Div", "Mod")), axis=1)
             step = g("Div", g.padded, cells) if rules.style == "torchvision" else STRIDES[level]
-            shift = g.real(g("Gather", g("Mul", place, step), [1, 0, 1, 0], axis=1))
+            shift = g.as_float(g("Gather", g("Mul", place, step), [1, 0, 1, 0], axis=1))
             shapes = g("Gather", rules.cell_anchors(level), g("Mod", index, count))
             deltas = g("Gather", g("Reshape", g.cut(dense, count), [-1, 4]), index)
             parts.append((g("Add", shapes, shift), deltas, best, g("Expand", level, most)))
@@ -111,9 +78,9 @@ class _Detection(Writer):
         return g("Gather", boxes, g.nms(boxes, best, groups, wanted, *limits))
 
     def decode(self, start: str, deltas: str, stds: Four) -> str:
-        return self("Min", self("Relu", self.moved(start, deltas, stds)), self.corner)
+        return self("Min", self("Relu", self.apply_deltas(start, deltas, stds)), self.corner)
 
-    def moved(self, start: str, deltas: str, stds: Four) -> str:
+    def apply_deltas(self, start: str, deltas: str, stds: Four) -> str:
         g, deltas, sides = self, self("Mul", deltas, np.array(stds, float)), self.sides(start)
         least = "" if self.rules.style == "torchvision" else -LARGEST_GROWTH
         growth = g("Exp", g("Clip", g.cut(deltas, 2), least, LARGEST_GROWTH))
@@ -129,7 +96,7 @@ class _Detection(Writer):
         index = g.where(g("And", wanted, large))
         # ONNX's operator has no groups, so each is moved to a place of its own on a grid.
         groups = g("Unsqueeze", groups, [1])
-        place = g.real(g("Concat", *[g("Mod", groups, 8), g("Div", groups, 8)] * 2, axis=1))
+        place = g.as_float(g("Concat", *[g("Mod", groups, 8), g("Div", groups, 8)] * 2, axis=1))
         boxes = g("Add", boxes, g("Mul", place, g("Add", g("ReduceMax", self.corner), 1.0)))
         boxes = g("Unsqueeze", g("Gather", boxes, index), [0])
         scores = g("Unsqueeze", g("Gather", scores, index), [0, 1])
@@ -142,7 +109,7 @@ class _Detection(Writer):
         finest = stage.inputs[0].name == LEVELS[0]
         features = g.maps[LEVELS[0]] if finest else g.pool(boxes, staged.bins(name))
         features = g("Transpose", features, perm=[0, 2, 3, 1])
-        if staged.refines(name):
+        if name in self.parts.whole_stages:
             regions = g("Concat", g("Pad", boxes, [0, 0, 0, 1]), carried, axis=1)
             return inline(
                 g.graph, stage, {stage.inputs[0].name: features, "regions": regions}, name
@@ -157,7 +124,9 @@ class _Detection(Writer):
         attrs |= {"output_height": bins, "output_width": bins}
         size = g("Sqrt", g("ReduceProd", g.sides(boxes), axes=[1]))
         size = g("Add", g("Div", size, float(rules.finest_scale)), 1e-6)
-        level = g("ReduceSum", g.real(g("GreaterOrEqual", size, [2.0, 4.0, 8.0])), [1], keepdims=0)
+        level = g(
+            "ReduceSum", g.as_float(g("GreaterOrEqual", size, [2.0, 4.0, 8.0])), [1], keepdims=0
+        )
         every, places, pooled = g("Range", 0, g("Size", level), 1), [], []
         for k, scale in enumerate(POOLED_SCALES):
             own = every if rules.adaptive_pooling else g.where(g("Equal", level, float(k)))

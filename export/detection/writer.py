@@ -9,7 +9,7 @@ from onnx import TensorProto
 from ..graph.network import Network, Port
 
 
-class Writer:
+class GraphWriter:
     """Each step goes from tensors' names to a tensor's name."""
 
     def __init__(self, inputs: Sequence[Port]) -> None:
@@ -24,7 +24,7 @@ class Writer:
     def cut(self, x: str, start: int, stop: int = 2**31 - 1, axis: int = -1) -> str:
         return self("Slice", x, [start], [stop], [axis])
 
-    def real(self, x: str) -> str:
+    def as_float(self, x: str) -> str:
         return self("Cast", x, to=TensorProto.FLOAT)
 
     def where(self, condition: str) -> str:

@@ -15,7 +15,7 @@ CLASS_ALLOWANCE = 2.5
 """A class may lose this many times the share that all pixels may: 5 % with a budget of 98 %."""
 _NEAR_TIE, _NEAR_TIE_SHARE = 0.5, 0.1  # in logits, and of the median margin; the lesser holds
 # A class is judged as if it had at least this many pixels, so that one or two decide nothing.
-_LEAST_SURE, _LEAST_NET = 40, 120
+_MIN_SURE, _MIN_NET = 40, 120
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Agreement:
     @property
     def score(self) -> float:
         """What has to reach the budget."""
-        return min(self.overall, 1 - self.harm[self.worst_class] / CLASS_ALLOWANCE)
+        return min(self.overall, 1 - max(self.harm.values(), default=0) / CLASS_ALLOWANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,8 @@ class Expected:
             )
         )
         harm = np.maximum(
-            sure / np.maximum(pixels, _LEAST_SURE),
-            (pixels - given) / np.maximum(pixels, _LEAST_NET),
+            sure / np.maximum(pixels, _MIN_SURE),
+            (pixels - given) / np.maximum(pixels, _MIN_NET),
         )
         present = [int(k) for k in np.flatnonzero(pixels)]
         return Agreement(
@@ -77,5 +77,5 @@ class Expected:
 def class_weights(logits: Floats) -> Floats:
     """For NCHW logits, a factor for each pixel's error that makes every class count alike."""
     classes = logits.argmax(1, keepdims=True)
-    weights: Floats = np.maximum(np.bincount(classes.ravel()), _LEAST_NET)[classes] ** -0.5
+    weights: Floats = np.maximum(np.bincount(classes.ravel()), _MIN_NET)[classes] ** -0.5
     return weights

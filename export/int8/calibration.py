@@ -17,7 +17,7 @@ from ..graph.probe import open_probe
 
 _PATCHES = 6144  # per layer: a few times the longest patch of a U-Net-m
 _LONGEST_PATCH = 4608  # beyond this the covariance costs more than it gains
-_LEAST_VIEWS = 12
+_MIN_VIEWS = 12
 Rounded = tuple[NDArray[np.int8], Floats, Floats]
 
 
@@ -103,7 +103,7 @@ def _fits(layer: Node, network: Network) -> bool:
 
 def _augment(tiles: list[Floats]) -> list[Floats]:
     """Stretch a small sample with turned copies: an aircraft may cross a scene at any heading."""
-    turns = min(4, -(-_LEAST_VIEWS // len(tiles)))
+    turns = min(4, -(-_MIN_VIEWS // len(tiles)))
     return [np.rot90(tile, turn, (1, 2)) for turn in range(turns) for tile in tiles]
 
 

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Trial:
+class FloatLayerTrial:
     in_float: list[str]
     agreement: dict[str, float]
     """The share that agrees with FP32, by whatever was measured apart: a mode, or a backend."""
@@ -27,7 +27,7 @@ def fewest_in_float(
     choices: Iterable[list[str]],
     measure: Callable[[list[str]], Iterable[tuple[str, float]]],
     budget: float,
-) -> Trial:
+) -> FloatLayerTrial:
     """The first choice whose every agreement reaches `budget`; failing that, the best of them.
 
     `measure` writes the graphs with the given layers in float, and gives their agreements by
@@ -35,7 +35,7 @@ def fewest_in_float(
     """
     trials = []
     for in_float in choices:
-        trials.append(trial := Trial(in_float, {}))
+        trials.append(trial := FloatLayerTrial(in_float, {}))
         for name, share in measure(in_float):
             trial.agreement[name] = share
             if share < budget:
@@ -44,7 +44,7 @@ def fewest_in_float(
             return trial
         message = "With %d in float, INT8's agreement scores %.2f %%, under the budget of %.2f %%"
         log.info(message, len(in_float), 100 * trial.worst, 100 * budget)
-    return max(trials, key=lambda trial: trial.worst, default=Trial([], {}))
+    return max(trials, key=lambda trial: trial.worst, default=FloatLayerTrial([], {}))
 
 
 def most_sensitive_first(

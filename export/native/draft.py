@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.model.native_plan import MOST_INPUTS, Layer, NativePlan, Tensor
+from ...formats.model.native_plan import MAX_INPUTS, Layer, NativePlan, Tensor
 from ..graph.network import Network, Node
 
 
@@ -66,8 +66,8 @@ class Draft:
 
     def concatenated(self, parts: tuple[int, ...]) -> tuple[int, ...]:
         """The same channels, in no more parts than a layer can read."""
-        while len(parts) > MOST_INPUTS:
-            parts = (self.joined(parts[:MOST_INPUTS]), *parts[MOST_INPUTS:])
+        while len(parts) > MAX_INPUTS:
+            parts = (self.joined(parts[:MAX_INPUTS]), *parts[MAX_INPUTS:])
         return parts
 
     def as_real(self, index: int) -> int:

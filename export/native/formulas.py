@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.model.native_plan import MOST_INPUTS, OPERATIONS, POOLED, Layer
+from ...formats.model.native_plan import MAX_INPUTS, OPERATIONS, POOLED, Layer
 from ..graph.network import Node
 from .draft import Draft, NoKernelError, real_like
 
@@ -181,7 +181,7 @@ def _add(node: Node, result: Term, draft: Draft) -> int:
     place(result)
     sources = [draft.tensors[index] for index in inputs]
     sizes = {(each.rate, each.extra) for each in sources if each.rate != POOLED}
-    if not sources or len(inputs) > MOST_INPUTS or len(sizes) > 1:
+    if not sources or len(inputs) > MAX_INPUTS or len(sizes) > 1:
         raise NoKernelError(node)
     finest = max(sources, key=lambda each: each.rate)
     if any(finest.extra) and any(each.rate == POOLED for each in sources):

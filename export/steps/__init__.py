@@ -1,1 +1,1 @@
-"""The steps of an export, each of which adds graphs to the MODEL and checks them."""
+"""What every export shares: the MODEL in the making, its task, and the guard on its precision."""

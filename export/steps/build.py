@@ -15,6 +15,11 @@ from ..streaming.state import NotStreamableError
 from ..streaming.trial import try_streamed
 
 
+def why_not_streamed(error: Exception) -> str:
+    refused = isinstance(error, NotStreamableError)
+    return str(error) if refused else f"planning failed: {first_line(error)}"
+
+
 class Build:
     """`model` always describes what has been written so far, so it can be run and measured."""
 
@@ -24,13 +29,13 @@ class Build:
     def update(self, **fields: Any) -> None:
         self.model = replace(self.model, **fields)
 
-    def note(self, key: str, value: Any) -> None:
-        """Record a measurement in the manifest."""
-        self.update(parity=self.model.parity | {key: value})
+    def note(self, **findings: Any) -> None:
+        """Set fields of the MODEL's `ExportReport`."""
+        self.update(parity=replace(self.model.report, **findings).to_json())
 
     def rule_out(self, backend: str, reason: str) -> None:
         """`reason` follows "which"."""
-        self.note("unfit_backends", self.model.unfit_backends | {backend: reason})
+        self.note(unfit_backends=self.model.unfit_backends | {backend: reason})
 
     def plan_streaming(self, fitted: GateWindow | None = None) -> None:
         """Record the geometry of continuous mode, or why the network has none.
@@ -52,14 +57,12 @@ class Build:
         try:
             yield
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
-            refused = isinstance(error, NotStreamableError)
-            self.drop_streaming(str(error) if refused else f"planning failed: {first_line(error)}")
+            self.drop_streaming(why_not_streamed(error))
 
     def drop_streaming(self, reason: str) -> None:
         self._delete([graph for graph in self.model.graphs if graph.mode == "continuous"])
-        parity = {key: each for key, each in self.model.parity.items() if key != "continuous"}
-        parity["not_streamable"] = reason
-        self.update(continuous=None, default_mode="tiles", parity=parity)
+        self.update(continuous=None, default_mode="tiles")
+        self.note(continuous=None, not_streamable=reason)
 
     def windowed(self, network: Network) -> Network:
         """The network whose whole-image result continuous mode gives."""

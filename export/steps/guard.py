@@ -1,127 +1,121 @@
-"""The real data that a lower precision is calibrated on, and held to."""
+"""Holds a lower precision to FP32's answers on real data: over all of it, and class by class."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
-import numpy as np
-
-from ...calib.int8.survey import LONGEST_SEARCH, Counts
-from ...calib.int8.tiles import CalibrationData, draw_tiles
-from ...formats.model.ports import UNUSED
-from ...formats.normalisation import Floats, Normalisation
-from ...formats.paths import PathLike
-from ..graph.network import Network
-from ..graph.probe import logits, open_probe
-from ..int8.agreement import CLASS_ALLOWANCE, Agreement, Expected
-from ..int8.calibration import Calibration
-from .build import Build
-from .parity import network_input
+from ...formats.model.folder import Model
+from ...formats.model.report import ClassKept, PrecisionReport
+from ...runtime.backends import Choice
+from ..int8.agreement import CLASS_ALLOWANCE, Agreement
+from ..int8.float_layers import fewest_in_float
 
 log = logging.getLogger(__name__)
 
-_HEADROOM = (1, 1.25, 1.5)
-
-
-def draw_for_every_class(
-    cubes: Sequence[PathLike], network: Network, normalisation: Normalisation, tile: int
-) -> CalibrationData:
-    """Tiles that hold every class which the network finds in the cubes."""
-    probe, output = open_probe(network), network.outputs[0].name
-
-    def count(image: Floats) -> Counts:
-        scores = probe(np.ascontiguousarray(np.moveaxis(normalisation.apply(image), -1, 0)[None]))
-        return np.bincount(scores[output].argmax(1).ravel(), minlength=scores[output].shape[1])
-
-    return draw_tiles(cubes, int(network.inputs[0].shape[1]), tile, count)
+Results = dict[str, dict[str, Agreement]]
+"""By mode, and then by backend."""
 
 
 @dataclass(frozen=True, eq=False)
-class Guard:
-    """FP32's answers on the held-out tiles, followed by those that hold the rare classes."""
+class Guard(ABC):
+    """FP32's answers on some data. Each task says what an answer is, and how two compare."""
 
-    images: Floats
-    expected: dict[str, Expected]
-    """By mode."""
+    unit: ClassVar[str]
+    """What is counted: "pixels" or "objects"."""
     names: tuple[str, ...]
     budget: float
 
-    @staticmethod
-    def of(build: Build, held_out: Floats, rare: Floats, budget: float) -> "Guard":
-        images = np.concatenate([held_out, rare])
-        inputs, forms = network_input(build.model, images), {"tiles": build.network}
-        if build.model.continuous:
-            forms["continuous"] = build.windowed(build.network)
-        expected = {
-            mode: Expected.of(logits(network, inputs), len(held_out))
-            for mode, network in forms.items()
-        }
-        return Guard(images, expected, build.model.classes, budget)
+    @abstractmethod
+    def modes(self, model: Model) -> Sequence[str]:
+        """Name the modes that are held to the budget."""
 
-    def telling(self, count: int) -> Floats:
-        """A few of the images: each in turn adds most to the classes that the others lack."""
-        classes = self.expected["tiles"].classes
-        counts = np.array([np.bincount(c.ravel(), minlength=len(self.names)) for c in classes])
-        chosen: list[int] = []
-        for _ in range(min(count, len(counts))):
-            gain = np.log1p(counts[chosen].sum(0) + counts).sum(1)
-            gain[chosen] = -1
-            chosen.append(int(gain.argmax()))
-        return self.images[chosen]
+    @abstractmethod
+    def answer(self, model: Model, choice: Choice) -> Any:
+        """Run the data through a graph. This may be called in another process."""
 
-    def headroom(self, calibration: Calibration, run: Callable[[Calibration], Floats]) -> float:
-        """A few tiles understate the ranges. The least widening that meets the budget, or else
-        the best; `run` gives the INT8 logits for `images`."""
-        scores = {}
-        for factor in _HEADROOM:
-            classes = run(calibration.widened(factor)).argmax(1)
-            scores[factor] = self.expected["tiles"].compare(classes).score
-            if scores[factor] >= self.budget:
-                break
-        return max(scores, key=scores.__getitem__)
+    @abstractmethod
+    def compare(self, mode: str, answer: Any) -> Agreement:
+        """Measure how much of FP32's answer another one keeps."""
 
-    def by_class(self, results: Iterable[Agreement]) -> list[dict[str, object]]:
-        """For the manifest: each class that occurs, and the least of it that any result keeps."""
-        pixels, kept = (
-            np.bincount(self.expected["tiles"].classes.ravel()),
-            [r.kept for r in results],
-        )
-        return [
-            {"class": self.names[k], "pixels": int(pixels[k]), "kept": min(shares)}
-            for k in np.flatnonzero(pixels)
-            if (shares := [each[int(k)] for each in kept if k in each])
+    @abstractmethod
+    def counts(self) -> Sequence[int]:
+        """Count the pixels or objects that FP32 gives to each class."""
+
+    def sound_answers(self, answers: dict[str, Any], graph: str) -> dict[str, Any]:
+        """Leave out the backends whose answers are wrong through no fault of the graph."""
+        return answers
+
+    def reported(self, by_mode: dict[str, Any]) -> Any:
+        """Give figures for each mode the form in which the report holds them."""
+        return by_mode
+
+    def holds(self, results: Results) -> bool:
+        scores = [each.score for each in _all_of(results)]
+        return bool(scores) and min(scores) >= self.budget
+
+    def by_class(self, results: Results) -> list[ClassKept]:
+        """List each class that occurs, with the least of it that any result keeps."""
+        classes: list[Any] = [
+            {"class": self.names[k], self.unit: int(count), "kept": min(shares)}
+            for k, count in enumerate(self.counts())
+            if (shares := [each.kept[k] for each in _all_of(results) if k in each.kept])
         ]
+        return classes
 
-    def shortfall(self, results: Iterable[Agreement]) -> str:
-        """How the worst of them falls short, to follow a subject."""
-        worst = min(results, key=lambda result: result.score)
+    def shortfall(self, results: Results) -> str:
+        """Say how the worst result falls short, in words that follow a subject."""
+        worst = min(_all_of(results), key=lambda result: result.score)
         if worst.overall < self.budget:
-            share = f"{worst.overall:.2%} of held-out pixels"
+            share = f"{worst.overall:.2%} of held-out {self.unit}"
             return f"agrees with FP32 on {share}, under the budget of {self.budget:.2%}"
         k, least = worst.worst_class, 1 - CLASS_ALLOWANCE * (1 - self.budget)
-        share = f"{worst.kept[k]:.1%} of FP32's pixels of {self.names[k]!r}"
+        share = f"{worst.kept[k]:.1%} of FP32's {self.unit} of {self.names[k]!r}"
         return f"keeps {share}, under the budget of {least:.1%} for a class"
 
 
-def note_the_data(build: Build, data: CalibrationData) -> None:
-    """Say what calibration left out, and which classes it never saw."""
-    if data.mended:
-        message = "%d pixel(s) with hot or saturated values were left out of calibration"
-        log.warning(message, data.mended)
-    absent = [build.model.classes[k] for k in data.absent]
-    absent = [name for name in absent if not name.startswith(f"{UNUSED} ")]
-    if absent:
-        where = "the calibration data"
-        if not data.searched_all:
-            where = f"as much of {where} as {LONGEST_SEARCH} s could search"
+def _all_of(results: Results) -> list[Agreement]:
+    return [each for by_backend in results.values() for each in by_backend.values()]
+
+
+@dataclass(frozen=True)
+class Int8Form:
+    """A task's INT8 graphs for one target, with more or less of the network in float."""
+
+    write: Callable[[list[str]], None]
+    """Writes them with these layers or parts in float, in place of the last."""
+    choices: Iterable[list[str]]
+    """What to keep in float, from the least to the most."""
+    report: Callable[[list[str]], PrecisionReport]
+    """Gives the task's own part of the report for one of those."""
+
+
+def search_int8(
+    form: Int8Form, guard: Guard, measure: Callable[[], Iterable[tuple[str, dict[str, Agreement]]]]
+) -> tuple[PrecisionReport, Results]:
+    """Keep more and more in float until the guard holds, or else return the best that was seen.
+
+    `measure` yields each mode's results for the graphs that were written last.
+    """
+    seen: dict[tuple[str, ...], Results] = {}
+
+    def attempt(in_float: list[str]) -> Iterator[tuple[str, float]]:
+        form.write(in_float)
+        results = seen[tuple(in_float)] = {}
+        for mode, by_backend in measure():
+            results[mode] = by_backend
+            yield mode, min(each.score for each in by_backend.values())
+
+    in_float = fewest_in_float(form.choices, attempt, guard.budget).in_float
+    results = seen.get(tuple(in_float), {})
+    return replace(form.report(in_float), classes=guard.by_class(results)), results
+
+
+def warn_of_absent(names: Sequence[str], where: str) -> None:
+    if names:
         message = (
             "%s never occurred in %s, so INT8 is neither calibrated nor checked there and may "
             "miss it. Add a --calib cube that holds it"
         )
-        log.warning(message, ", ".join(map(repr, absent)), where)
-    record = {
-        "absent_classes": absent,
-        "hot_pixels": data.mended,
-        "searched_all": data.searched_all,
-    }
-    build.note("calibration", record)
+        log.warning(message, ", ".join(map(repr, names)), where)

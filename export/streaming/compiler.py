@@ -18,7 +18,7 @@ from ..graph.network import Network
 from ..graph.probe import all_tensors
 from .borders import absorb_pads, sink_pads
 from .rules import RULES
-from .state import NotStreamableError, Rows, StreamingGraph
+from .state import NotStreamableError, StreamedTensor, StreamingGraph
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ def compile_streaming(
     def record(name: str, delay: int, history: Fraction) -> None:
         value = graph.values[name]
         rate, width = Fraction(tile, value.shape[2]), Fraction(value.shape[3], tile)
-        graph.rows[name] = Rows(name, value.dtype, value.shape[1], rate, width, delay, history)
+        graph.rows[name] = StreamedTensor(
+            name, value.dtype, value.shape[1], rate, width, delay, history
+        )
 
     record(network.inputs[0].name, 0, Fraction(0))
     for node in absorb_pads(network).nodes:

@@ -21,14 +21,14 @@ Lag = tuple[int, Fraction]
 
 
 class NotStreamableError(Exception):
-    """Names the node that cannot be streamed, and why."""
+    """Says why a network cannot be streamed, and names the node at fault if there is one."""
 
-    def __init__(self, node: Node, reason: str) -> None:
-        super().__init__(f"{node} cannot be streamed: {reason}")
+    def __init__(self, node: Node | None, reason: str) -> None:
+        super().__init__(f"{node} cannot be streamed: {reason}" if node else reason)
 
 
 @dataclass(frozen=True)
-class Rows:
+class StreamedTensor:
     """A tensor that is computed a few rows at a time."""
 
     name: str
@@ -51,23 +51,23 @@ class StreamingGraph:
         self.network, self._integer_state = network, integer_state
         self.values = values
         """Each tensor of the original graph, for one tile."""
-        self.rows: dict[str, Rows] = {}
+        self.rows: dict[str, StreamedTensor] = {}
         """Those so far that depend on the image."""
         self._states: list[tuple[Port, str]] = []
         # (rate, rows back from the newest line to the first row, and to the last) -> name
         self._masks: dict[tuple[Fraction, int, int], str] = {}
 
-    def source(self, node: Node) -> Rows:
+    def source(self, node: Node) -> StreamedTensor:
         """A node's first input, which must be the only one that depends on the image."""
         if any(name in self.rows for name in node.inputs[1:]):
             raise NotStreamableError(node, "its parameters depend on the image")
         return self.rows[node.inputs[0]]
 
-    def delayed(self, source: Rows, rows: int) -> str:
+    def delayed(self, source: StreamedTensor, rows: int) -> str:
         """`source` as it was `rows` rows ago."""
         return self.window(source, rows, None, trim=rows)
 
-    def window(self, source: Rows, kept: int, fill: float | None, trim: int = 0) -> str:
+    def window(self, source: StreamedTensor, kept: int, fill: float | None, trim: int = 0) -> str:
         """The `kept` previous rows and the new ones, less the last `trim`.
 
         Rows outside the flight line become `fill`, if it is given.
@@ -87,7 +87,9 @@ class StreamingGraph:
             rows = self._masked(rows, self.validity(source, kept), value, source.dtype)
         return restore(self.slice(rows, 0, -trim) if trim else rows)
 
-    def bordered(self, source: Rows, kept: int, border: Border, cut: tuple[int, int]) -> str:
+    def bordered(
+        self, source: StreamedTensor, kept: int, border: Border, cut: tuple[int, int]
+    ) -> str:
         """The `kept` previous rows and the new ones, less `cut` rows at each end, padded as
         `border` says: at the sides, and in place of rows outside the flight line."""
         source, _, restore = self._as_stored(source)
@@ -97,7 +99,7 @@ class StreamingGraph:
         rows = network.add("Gather", rows, order, axis=2)
         return restore(network.add("Pad", rows, sides, mode=border.mode))
 
-    def validity(self, source: Rows, kept: int, trim: int = 0) -> str:
+    def validity(self, source: StreamedTensor, kept: int, trim: int = 0) -> str:
         """A float column for the rows of `window`: 1 inside the flight line, 0 outside."""
         key = source.rate, source.delay + kept, source.delay + trim
         if key not in self._masks:
@@ -139,7 +141,7 @@ class StreamingGraph:
         network.outputs += [replace(port, name=name) for port, name in self._states]
         return network
 
-    def _with_state(self, source: Rows, rows: str, kept: int) -> str:
+    def _with_state(self, source: StreamedTensor, rows: str, kept: int) -> str:
         if kept:
             state = self._new_state(source.dtype.name, source.channels, kept, source.width)
             rows = self.network.add("Concat", state, rows, axis=2)
@@ -158,7 +160,9 @@ class StreamingGraph:
         inside = self.network.add("Cast", validity, to=onnx.TensorProto.BOOL)
         return self.network.add("Where", inside, rows, self.network.constant(value, dtype))
 
-    def _as_stored(self, source: Rows) -> tuple[Rows, int, Callable[[str], str]]:
+    def _as_stored(
+        self, source: StreamedTensor
+    ) -> tuple[StreamedTensor, int, Callable[[str], str]]:
         """The tensor whose rows stand for `source`, its zero point, and the way back."""
         network, producers = self.network, self.network.producers()
         dequantise = producers.get(source.name)

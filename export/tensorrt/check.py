@@ -24,7 +24,7 @@ UNSUPPORTED = frozenset(
 )
 _NOT_IN_RTX = {"NonMaxSuppression", "NonZero", "RoiAlign"}
 _ARITHMETIC = ("Add", "Conv", "Div", "Mul", "Sub")
-_MOST_TOP_K = 3840
+_MAX_TOP_K = 3840
 _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16)
 _NO_SUCH_TYPE = (TensorProto.INT16, TensorProto.UINT16, TensorProto.UINT32, TensorProto.UINT64)
 Types = dict[str, int]
@@ -58,8 +58,8 @@ def _operator(node: Node, network: Network, rtx: bool) -> Iterator[str]:
         yield "TensorRT has no such operator"
     elif rtx and node.op in _NOT_IN_RTX:
         yield "TensorRT-RTX has no such operator"
-    elif node.op == "TopK" and np.any(network.constants.get(node.inputs[-1], 0) > _MOST_TOP_K):
-        yield f"K is over {_MOST_TOP_K}"
+    elif node.op == "TopK" and np.any(network.constants.get(node.inputs[-1], 0) > _MAX_TOP_K):
+        yield f"K is over {_MAX_TOP_K}"
     elif node.op == "MaxPool" and any(node.outputs[1:]):
         yield "it has an indices output"
     elif node.op.endswith("Pool") and any(step != 1 for step in node.attrs.get("dilations", ())):

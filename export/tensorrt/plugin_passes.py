@@ -18,7 +18,7 @@ from ..graph.operators import reduce_axes
 from ..graph.patterns import Matcher, MismatchError, expect
 
 PLUGIN_DOMAIN = "swath"
-_MOST_LEVELS, _MOST_FUSED_CHANNELS, _LARGEST_CELL = 8, 4096, 1024
+_MAX_LEVELS, _MAX_FUSED_CHANNELS, _LARGEST_CELL = 8, 4096, 1024
 _MEAN, _MAX, _DEVIATION = 1, 2, 4
 
 PluginCall = tuple[str, Sequence[str | NDArray[Any]], dict[str, int | float]]
@@ -171,10 +171,10 @@ def _level_fusion(node: Node, match: Matcher, result: Network) -> PluginCall:
     joined = match.node(softmax.inputs[0], "Concat")
     expect(softmax.attrs.get("axis", -1) % 4 == joined.attrs["axis"] % 4 == 1)
     levels, weights, biases = zip(*map(match.dense, joined.inputs), strict=True)
-    expect(len(shares) == len(levels) <= _MOST_LEVELS)
+    expect(len(shares) == len(levels) <= _MAX_LEVELS)
     expect({_channel(share, match): x for x, share in shares} == dict(enumerate(levels)))
     expect({w.shape for w in weights} == {(1, weights[0].size)})
-    expect(weights[0].size <= _MOST_FUSED_CHANNELS)
+    expect(weights[0].size <= _MAX_FUSED_CHANNELS)
     # The kernel enlarges as it reads, but one level must keep the size of the result.
     sources = [_before_enlarging(level, match) for level in levels]
     target = next((k for k, level in enumerate(levels) if sources[k] == level), 0)
@@ -227,7 +227,7 @@ def _align(aligns: list[Node], level: str, match: Matcher, result: Network) -> P
         return node.inputs[1:], node.attrs | {"spatial_scale": 0}
 
     first = aligns[0]
-    expect(all(shared(each) == shared(first) for each in aligns) and len(aligns) <= _MOST_LEVELS)
+    expect(all(shared(each) == shared(first) for each in aligns) and len(aligns) <= _MAX_LEVELS)
     expect(first.attrs.get("mode", "avg") == "avg")
     usual = "half_pixel" if match.network.opset >= 16 else "output_half_pixel"
     settings = {name: first.attrs.get(name, 1) for name in ("output_height", "output_width")}

@@ -13,7 +13,7 @@ from .coco import Dataset, Image, read_coco
 from .features import is_vector
 from .instances import Instance
 from .labels import open_labels
-from .shapes import Pixels, objects_from_shapes
+from .shapes import PixelGrid, objects_from_shapes
 
 
 def is_coco(path: PathLike) -> bool:
@@ -55,7 +55,7 @@ def _of_shapes(path: Path, scene: Path) -> Dataset:
         cause = f"is not one flight line, so the shapes of {path.name} cannot be placed on it"
         raise SwathError(scene, cause, "Give COCO annotations.")
     with open_cube(file) as cube:
-        pixels = Pixels(scene, (cube.lines, cube.samples), cube.map_info)
+        pixels = PixelGrid(scene, (cube.lines, cube.samples), cube.map_info)
     objects, names = objects_from_shapes(path, pixels)
     annotations = [each.to_coco(1, *pixels.shape) | {"iscrowd": 0} for each in objects]
     named, present = dict(enumerate(names, 1)), sorted({each.category_id for each in objects})

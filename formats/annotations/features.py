@@ -23,7 +23,7 @@ _LON_LAT = "OGC:CRS84"
 
 
 @dataclass(frozen=True)
-class Features:
+class VectorFeatures:
     geometries: list[Any]
     """Shapely's; None for a feature that has none."""
     attributes: Mapping[str, list[Any]]
@@ -39,7 +39,7 @@ def is_vector(name: PathLike) -> bool:
         return bool(re.search(_GEOJSON, decode(file.read(4096))))
 
 
-def read_features(path: Path, layer: str | None) -> Features:
+def read_features(path: Path, layer: str | None) -> VectorFeatures:
     shapely = require("shapely", "files", path)
     if path.suffix.lower() not in _MARKS:
         return _read_geojson(path, shapely)
@@ -48,7 +48,7 @@ def read_features(path: Path, layer: str | None) -> Features:
         about, _, shapes, columns = raw.read(path.absolute(), layer=layer, force_2d=True)
         values = (column.tolist() for column in columns)
         attributes = dict(zip(about["fields"].tolist(), values, strict=True))
-        return Features(list(shapely.from_wkb(shapes)), attributes, about["crs"])
+        return VectorFeatures(list(shapely.from_wkb(shapes)), attributes, about["crs"])
 
 
 def layers_of(path: Path) -> list[str]:
@@ -69,7 +69,7 @@ def layers_of(path: Path) -> list[str]:
         return [name for name, kind in pyogrio.list_layers(path.absolute()) if kind]
 
 
-def _read_geojson(path: Path, shapely: Any) -> Features:
+def _read_geojson(path: Path, shapely: Any) -> VectorFeatures:
     text = read_text(path, MAX_GEOJSON_BYTES)
     try:
         data = json.loads(text)
@@ -91,4 +91,4 @@ def _read_geojson(path: Path, shapely: Any) -> Features:
         gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
         fix = "Save it again as a FeatureCollection."
         raise SwathError(path, f"cannot be read as GeoJSON: {gist}", fix) from error
-    return Features([each or None for each in geometries], attributes, crs)
+    return VectorFeatures([each or None for each in geometries], attributes, crs)

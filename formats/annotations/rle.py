@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 Mask = NDArray[np.bool_]
 Runs = NDArray[np.int64]
-_MOST_DIGITS = 12  # 60 bits
+_MAX_DIGITS = 12  # 60 bits
 
 
 def runs_of(mask: Mask, top: int = 0, left: int = 0, size: tuple[int, int] | None = None) -> Runs:
@@ -67,7 +67,7 @@ def unpack(counts: Any) -> Runs:
     lengths = np.diff(last, prepend=-1)
     if ((codes < 0) | (codes > 63)).any() or lengths.sum() != len(codes):
         raise ValueError("its counts are not COCO's packed runs")
-    if len(codes) == 0 or lengths.max() > _MOST_DIGITS:
+    if len(codes) == 0 or lengths.max() > _MAX_DIGITS:
         raise ValueError("its counts are empty or too large")
     first = last + 1 - lengths
     places = np.arange(len(codes)) - np.repeat(first, lengths)

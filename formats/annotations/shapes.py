@@ -19,7 +19,7 @@ from ..errors import SwathError, require
 from ..limits import check_loadable
 from ..paths import PathLike
 from .feature_classes import feature_labels
-from .features import Features, layers_of, read_features
+from .features import VectorFeatures, layers_of, read_features
 from .instances import Instance
 from .labels import Labels, narrowed
 
@@ -31,7 +31,7 @@ Shape = tuple[Any, int]
 
 
 @dataclass(frozen=True)
-class Pixels:
+class PixelGrid:
     """Those that the truth is wanted for."""
 
     name: Path
@@ -46,7 +46,7 @@ def to_pixels(transform: Transform, ground: NDArray[Any]) -> NDArray[Any]:
 
 
 def labels_from_shapes(
-    name: PathLike, pixels: Pixels, unlabelled: int, order: Sequence[str]
+    name: PathLike, pixels: PixelGrid, unlabelled: int, order: Sequence[str]
 ) -> Labels:
     """A pixel belongs to the smallest shape that holds its centre."""
     shapes, names, invented = _placed(name, pixels, unlabelled, order)
@@ -61,7 +61,9 @@ def labels_from_shapes(
     return Labels(narrowed(values), names or None, from_names=invented, map_info=pixels.map_info)
 
 
-def objects_from_shapes(name: PathLike, pixels: Pixels) -> tuple[list[Instance], tuple[str, ...]]:
+def objects_from_shapes(
+    name: PathLike, pixels: PixelGrid
+) -> tuple[list[Instance], tuple[str, ...]]:
     """Each shape is one object, even where it touches another. Also the names of the classes."""
     affinity = require("shapely.affinity", "files", name)
     shapes, names, _ = _placed(name, pixels, 0, ())
@@ -89,7 +91,7 @@ def objects_from_shapes(name: PathLike, pixels: Pixels) -> tuple[list[Instance],
 
 
 def _placed(
-    name: PathLike, pixels: Pixels, unlabelled: int, order: Sequence[str]
+    name: PathLike, pixels: PixelGrid, unlabelled: int, order: Sequence[str]
 ) -> tuple[list[Shape], tuple[str, ...], bool]:
     """The labelled shapes that reach the pixels, then what `feature_labels` says of the classes."""
     path, key = split_key(name)
@@ -126,7 +128,7 @@ def _layer_and_field(path: Path, key: str | None) -> tuple[str | None, str | Non
     return next(iter(layers), None), key
 
 
-def _in_pixels(path: Path, features: Features, pixels: Pixels) -> list[Any]:
+def _in_pixels(path: Path, features: VectorFeatures, pixels: PixelGrid) -> list[Any]:
     assert pixels.map_info
     rasterio, warp = require("rasterio", "files", path), require("rasterio.warp", "files", path)
     transform, wkt = locate(pixels.map_info, pixels.name)
@@ -158,6 +160,6 @@ def _burn(subject: PathLike, shapes: list[Shape], size: tuple[int, ...]) -> NDAr
     return values
 
 
-def _nowhere(subject: PathLike, pixels: Pixels) -> SwathError:
+def _nowhere(subject: PathLike, pixels: PixelGrid) -> SwathError:
     cause = f"has no labelled shape that covers a pixel of {pixels.name}"
     return SwathError(subject, cause, "Check that both are of the same ground, and their systems.")

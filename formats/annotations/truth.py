@@ -18,7 +18,7 @@ from ..limits import check_loadable
 from ..paths import PathLike
 from .features import is_vector
 from .labels import Colour, Labels, narrowed, open_labels
-from .shapes import Pixels, labels_from_shapes, to_pixels
+from .shapes import PixelGrid, labels_from_shapes, to_pixels
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _ANY_PLANE = "EPSG:3857"  # for two maps that name no system
 
 def open_truth(
     path: PathLike,
-    pixels: Pixels,
+    pixels: PixelGrid,
     *,
     colours: Sequence[Colour] | None = None,
     unlabelled: int = 0,

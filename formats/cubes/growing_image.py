@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SwathError
@@ -135,3 +136,13 @@ class GrowingImage:
 
     def _count(self) -> bytes:
         return str(max(self._committed, 1)).ljust(_WIDTH).encode()
+
+
+def read_lines(path: Path, lines: range, line_bytes: int) -> NDArray[np.uint8]:
+    """Zeros where the file ends. Not memory-mapped, as a resumed run shortens its files."""
+    out = np.zeros((len(lines), line_bytes), np.uint8)
+    if len(lines) and path.exists():
+        with path.open("rb", buffering=0) as file:
+            for line, part in zip(lines, [out] if lines.step == 1 else out, strict=False):
+                os.preadv(file.fileno(), [part.data], line * line_bytes)
+    return out

@@ -14,7 +14,7 @@ from .views import BlankedCube
 log = logging.getLogger(__name__)
 
 _PROBE_LINES = 5
-_LEAST_PADDING = 0.02  # of the pixels looked at, for a value that could also be a measurement
+_MIN_PADDING = 0.02  # of the pixels looked at, for a value that could also be a measurement
 _USUAL_FILLS = (255, 999, 9999, 15000, 32767, 65535, 99999)
 _NEVER_MEASURED = -999  # and below
 
@@ -83,7 +83,7 @@ def _padding(cube: Cube) -> float | None:
                 continue
         if value <= min(_NEVER_MEASURED, rest.min()):
             return float(value)
-        if value not in corners or (flat & (first == value)).mean() < _LEAST_PADDING:
+        if value not in corners or (flat & (first == value)).mean() < _MIN_PADDING:
             continue
         usual = value in _USUAL_FILLS or value < 0 or value > 1e9
         if value == 0 or (usual and not rest.min() < value < rest.max()):

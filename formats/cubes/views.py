@@ -12,7 +12,7 @@ from .region import Region
 from .scaling import Scaling
 
 
-class _View(Cube):
+class _DerivedCube(Cube):
     """Takes `source` over."""
 
     def __init__(self, source: Cube, dtype: np.dtype[Any]) -> None:
@@ -28,7 +28,7 @@ class _View(Cube):
         self._source.close()
 
 
-class ScaledCube(_View):
+class ScaledCube(_DerivedCube):
     """What the stored numbers stand for, in float32, with NaN for no data."""
 
     def __init__(self, source: Cube, scaling: Scaling, blank: float | None) -> None:
@@ -47,7 +47,7 @@ class ScaledCube(_View):
                 out[stored == self._blank] = np.nan
 
 
-class BlankedCube(_View):
+class BlankedCube(_DerivedCube):
     """Puts one no-data value wherever the source has none, however the source says so."""
 
     def __init__(self, source: Cube, blank: float, fill: float | None) -> None:
@@ -69,7 +69,7 @@ class BlankedCube(_View):
             out[max(self.dark_start - start, 0) :] = self._blank
 
 
-class RegionCube(_View):
+class RegionCube(_DerivedCube):
     """A region as a cube of its own, which lies on the same ground."""
 
     def __init__(self, source: Cube, region: Region) -> None:

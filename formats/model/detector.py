@@ -101,6 +101,20 @@ class Rules:
             raise ValueError("queries need masks, and pooling from one level at a fixed ratio")
 
     @property
+    def family(self) -> str:
+        """Name the detector's module in `runtime/detection/families` and in export's.
+
+        A manifest stores no such name, so this is the one place that tells it from the fields.
+        """
+        if self.style == "yolo":
+            return "single_stage"
+        if self.grids:
+            return "solo"
+        if self.queries:
+            return "queryinst"
+        return "pointrend" if self.subdivisions else "rcnn"
+
+    @property
     def anchors(self) -> int:
         """At each cell."""
         return len(self.anchor_ratios) * max(map(len, self.anchor_sizes))
@@ -165,15 +179,6 @@ class Detector:
     """Of the pyramid."""
     zero_point: int = 0
     """Of the pyramid in the CPU's INT8 graphs."""
-
-    @property
-    def box_heads(self) -> tuple[str, ...]:
-        count = 0 if self.rules.style == "yolo" or self.rules.grids else len(self.rules.box_stds)
-        return tuple(f"box{k + 1}" for k in range(count))
-
-    @property
-    def heads(self) -> tuple[str, ...]:
-        return (*self.box_heads, "mask") if self.rules.mask_bins else self.box_heads
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> Detector:

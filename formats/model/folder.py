@@ -13,8 +13,10 @@ import numpy as np
 from ..errors import SwathError, first_line
 from ..normalisation import Normalisation
 from ..paths import PathLike
+from ..version import SWATH_VERSION
 from .detector import Detector
 from .encoding import Encoding
+from .report import ExportReport
 from .versions import stored
 
 FORMAT_VERSION = 2
@@ -95,6 +97,7 @@ class Model:
     """Lowest and highest value per band, before normalisation, that INT8 calibration saw."""
     macs_per_pixel: int = 0
     parity: dict[str, Any] = field(default_factory=dict)
+    """`report` as it is stored. It stays so here, as a RUN keeps a digest of the whole manifest."""
     checksums: dict[str, str] = field(default_factory=dict)
     detector: Detector | None = None
     """None for a network that classifies pixels."""
@@ -111,9 +114,13 @@ class Model:
         return ("background", *self.classes) if self.detector else self.classes
 
     @property
+    def report(self) -> ExportReport:
+        return ExportReport.from_json(self.parity)
+
+    @property
     def unfit_backends(self) -> dict[str, str]:
-        """Those that export found unable to run it, each with the reason."""
-        return dict(self.parity.get("unfit_backends", {}))
+        """Name the backends that export found unable to run it, each with the reason."""
+        return dict(self.report.unfit_backends)
 
     def encoding(self, graph: Graph) -> Encoding:
         gain, offset = self.normalisation.affine(self.bands)
@@ -143,7 +150,15 @@ def write_manifest(model: Model) -> None:
     sample = [SAMPLE] if (model.folder / SAMPLE).exists() else []
     files = sorted({PLAIN_GRAPH, *sample, *(graph.file for graph in model.graphs)})
     data = model.to_json() | {"checksums": {name: sha256(model.folder / name) for name in files}}
+    # Not in `to_json`, whose digest a RUN keeps and must find unchanged when it is resumed.
+    data["swath_version"] = SWATH_VERSION
     (model.folder / MANIFEST).write_text(json.dumps(data, indent=1) + "\n", encoding="utf-8")
+
+
+def manifest_of(model: Model) -> dict[str, Any]:
+    """Describe a MODEL that has been opened, with the version of Swath that wrote it, if known."""
+    written_by = json.loads((model.folder / MANIFEST).read_bytes()).get("swath_version")
+    return model.to_json() | ({"swath_version": written_by} if written_by else {})
 
 
 def open_model(folder: PathLike) -> Model:
@@ -203,6 +218,7 @@ def _parse(folder: Path, data: dict[str, Any]) -> Model:
     )
     if model.detector and len(model.categories) != len(model.classes):
         raise ValueError("its classes and its category ids do not pair up")
+    ExportReport.from_json(model.parity)  # so that a damaged one is refused now
     _check(model)
     return model
 

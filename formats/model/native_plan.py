@@ -19,7 +19,7 @@ FAMILIES = {1: "native", 2: "native-2"}
 """The manifest's name for each version."""
 POOLED = 0
 """The rate of a tensor with one pixel for a whole tile, or in continuous mode for a gate's cell."""
-MOST_INPUTS = 8
+MAX_INPUTS = 8
 _EXACT_SUMS = 2**25  # see cpp_ext/cpu/engine/layers/winograd.h
 
 

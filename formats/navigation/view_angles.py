@@ -16,7 +16,7 @@ from .log import DEGREES
 log = logging.getLogger(__name__)
 
 _NARROWEST = 2.0  # degrees: a table that spans less, and names no unit, is in radians
-_MOST_COLUMNS = 8
+_MAX_COLUMNS = 8
 _FIX = "Give a row for each sample: an optional number, the angle across, and optionally along."
 
 
@@ -52,7 +52,7 @@ def _table(path: Path) -> Table:
             return read_table(path, wanted, {})
     role = Role((), DEGREES)
     try:
-        width = min(read_table(path, {"1": role}, {"1": "1"}).width, _MOST_COLUMNS)
+        width = min(read_table(path, {"1": role}, {"1": "1"}).width, _MAX_COLUMNS)
     except NoColumnError:
         raise SwathError(path, "has no rows of numbers", _FIX) from None
     names = {f"column {place}": str(place) for place in range(1, width + 1)}

@@ -22,6 +22,7 @@ from ..cubes.growing_image import GrowingImage, draft_of, replace_file, writing
 from ..cubes.map_info import MapInfo
 from ..errors import SwathError, first_line
 from ..paths import PathLike
+from ..version import SWATH_VERSION
 from .events import EVENTS, Event
 from .scene import SCENE, Scene
 
@@ -31,6 +32,11 @@ PREVIEW, CONFIDENCE = "preview.img", "confidence.img"
 MAX_CLASSES = 255
 TIMES_BYTES = 16  # a line
 _LOCK_TRIES, _LOCK_PAUSE = 10, 0.03
+
+
+def with_versions(report: Mapping[str, Any]) -> dict[str, Any]:
+    """Head a report as run.json is headed."""
+    return {"format_version": FORMAT_VERSION, "swath_version": SWATH_VERSION, **report}
 
 
 def check_new(folder: PathLike) -> None:
@@ -193,7 +199,7 @@ class RunFolder:
 
     def write_report(self, report: dict[str, Any]) -> None:
         path = self.path / REPORT
-        whole = {"format_version": FORMAT_VERSION} | report | {"inputs": self._inputs}
+        whole = with_versions(report) | {"inputs": self._inputs}
         content = json.dumps(whole, indent=2).encode() + b"\n"
         with writing(path):
             try:

@@ -13,6 +13,7 @@ from ..paths import PathLike
 
 FORMAT_VERSION = 2  # only with a `region`, which a reader of 1 would take for the whole cube
 SCENE = "scene.json"
+MAX_PREVIEW_SAMPLES = 640
 
 
 @dataclass(frozen=True)
@@ -73,3 +74,7 @@ def region_of(path: PathLike) -> Region | None:
     """The part of its cube that a RUN folder, or its class map, holds; None for anything else."""
     folder = Path(path).parent if Path(path).stem == "classes" and Path(path).is_file() else path
     return read_scene(folder).region if Path(folder, SCENE).is_file() else None
+
+
+def preview_step(samples: int) -> int:
+    return -(-samples // MAX_PREVIEW_SAMPLES)

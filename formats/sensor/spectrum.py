@@ -16,7 +16,7 @@ from ..paths import PathLike
 from ..text.decoding import read_text
 from .spectra.asd import is_asd, read_asd
 from .spectra.libraries import is_usgs_column, read_envi, read_usgs_column
-from .spectra.reading import MAX_BYTES, Reading
+from .spectra.reading import MAX_BYTES, SpectrumReading
 from .spectra.table import read_table
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def read_spectrum(name: PathLike) -> tuple[NDArray[np.float64], NDArray[np.float
     return np.array(nm), values / _divisor(path, reading, float(np.median(values)), values.max())
 
 
-def _read(path: Path, key: str | None) -> Reading:
+def _read(path: Path, key: str | None) -> SpectrumReading:
     with path.open("rb") as file:
         content = file.read(MAX_BYTES)
     if is_asd(content):
@@ -59,7 +59,7 @@ def _read(path: Path, key: str | None) -> Reading:
     return read_usgs_column(path, text) if is_usgs_column(text) else read_table(path, text, key)
 
 
-def _divisor(path: Path, reading: Reading, median: float, highest: float) -> float:
+def _divisor(path: Path, reading: SpectrumReading, median: float, highest: float) -> float:
     if reading.divisor == 100 and highest <= 1:
         message = "%s: says percent, so its highest value, %g, is a reflectance of %g"
         log.warning(message, path, highest, highest / 100)

@@ -19,7 +19,7 @@ def _conv(inputs: int, outputs: int, size: int, stride: int = 1) -> nn.Conv2d:
     return conv
 
 
-class Block(nn.Module):
+class ResidualBlock(nn.Module):
     """A residual block. `layers` gives each convolution's outputs, size and stride."""
 
     def __init__(self, inputs: int, layers: list[tuple[int, int, int]], norm: Norm) -> None:
@@ -81,7 +81,7 @@ class ResNet(nn.Module):
                 layers = [(width, 3, stride), (width, 3, 1)]
                 if stages.bottleneck:
                     layers = [(width, 1, first), (width, 3, second), (4 * width, 1, 1)]
-                blocks.append(Block(inputs, layers, norm))
+                blocks.append(ResidualBlock(inputs, layers, norm))
                 inputs = layers[-1][0]
             self.add_module(f"layer{stage + 1}", blocks)
             self.widths.append(inputs)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...formats.errors import SwathError, first_line
+from ...formats.model.detector import Rules
 from ...formats.model.versions import stored
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
@@ -15,7 +16,7 @@ from ..loading.checkpoint import write_weights
 from ..loading.narrowing import Removed, narrow, read_removed
 from ..loading.recognise import check_values, differences
 from .design import Design, name_of
-from .network import DetectorNetwork
+from .network import HEADS, DetectorNetwork
 
 State = dict[str, Tensor]
 
@@ -45,6 +46,10 @@ class DetectorCheckpoint:
         return name_of(self.network.design)
 
     @property
+    def rules(self) -> Rules:
+        return self.network.design.rules
+
+    @property
     def bands(self) -> int:
         return self.network.bands
 
@@ -62,9 +67,8 @@ def load_network(
 ) -> DetectorNetwork:
     """`state` has Swath's own names. Every weight must be there and have its shape."""
     state = {key: t for key, t in state.items() if not key.endswith("num_batches_tracked")}
-    bands, rules = state["backbone.conv1.weight"].shape[1], design.rules
-    logits = state["head.class_logits.bias" if rules.grids else "head.box.0.logits.bias"]
-    classes = len(logits) - (not (rules.queries or rules.grids))  # an R-CNN's background
+    bands, head = state["backbone.conv1.weight"].shape[1], HEADS[design.head]
+    classes = len(state[head.logits_key]) - head.has_background
     with torch.device("meta"):
         network = DetectorNetwork(bands, classes, design)
     narrow(network, removed or {})

@@ -12,7 +12,7 @@ from .solo.towers import Towers, solo_sizes
 
 
 @dataclass(frozen=True)
-class Stages:
+class BackboneStages:
     blocks: tuple[int, int, int, int]
     widths: tuple[int, int, int, int] = (64, 128, 256, 512)
     bottleneck: bool = True
@@ -21,11 +21,11 @@ class Stages:
 
 
 BACKBONES = {
-    "slim": Stages((1, 2, 2, 1), (32, 64, 96, 128), bottleneck=False, patch_stem=True),
-    "resnet18": Stages((2, 2, 2, 2), bottleneck=False),
-    "resnet34": Stages((3, 4, 6, 3), bottleneck=False),
-    "resnet50": Stages((3, 4, 6, 3)),
-    "resnet101": Stages((3, 4, 23, 3)),
+    "slim": BackboneStages((1, 2, 2, 1), (32, 64, 96, 128), bottleneck=False, patch_stem=True),
+    "resnet18": BackboneStages((2, 2, 2, 2), bottleneck=False),
+    "resnet34": BackboneStages((3, 4, 6, 3), bottleneck=False),
+    "resnet50": BackboneStages((3, 4, 6, 3)),
+    "resnet101": BackboneStages((3, 4, 23, 3)),
 }
 PARTS = {
     "backbone": tuple(BACKBONES),

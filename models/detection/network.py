@@ -1,7 +1,5 @@
 """A whole detector: backbone, neck and head."""
 
-from collections.abc import Callable
-
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -14,9 +12,7 @@ from .refining.pointrend import PointRend
 from .refining.queryinst import QueryInst
 from .solo.head import Solo
 
-# The seam for other kinds of head. One is a module made from the class count and the design, whose
-# call takes the five levels, the padded size and the image's far corner, and returns `Detections`.
-HEADS: dict[str, Callable[[int, Design], RCNN | QueryInst | Solo]] = {
+HEADS: dict[str, type[RCNN | QueryInst | Solo]] = {
     "plain": RCNN,
     "scoring": RCNN,
     "cascade": RCNN,

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .boxes import anchors_at, decode, is_large, nms
 from .design import Design
+from .head import Head
 from .heads import BoxHead, MaskHead, ProposalHead, QualityHead
 from .roi_align import roi_align
 
@@ -32,7 +33,7 @@ def own_class(values: Tensor, labels: Tensor) -> Tensor:
     return values.flatten(0, 1)[rows * values.shape[1] + labels]
 
 
-class RCNN(nn.Module):
+class RCNN(Head):
     """Plain, Mask Scoring or Cascade."""
 
     def __init__(self, classes: int, design: Design) -> None:

@@ -13,6 +13,7 @@ from ...formats.errors import SwathError, first_line, require
 from ...formats.new_file import new_file
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
+from ...formats.version import SWATH_VERSION
 from ..segmentation.architectures import KNOWN
 from .hyperkon_authors import from_authors, is_authors
 from .look_ahead import LookAhead
@@ -159,7 +160,7 @@ def write_weights(network: nn.Module, about: dict[str, Any], path: PathLike) -> 
         version = max(about["format_version"], _SHRUNK_VERSION)
         about = about | {"format_version": version, KEY: removed}
     # Through JSON, so that NumPy scalars and tuples become what any safe loader reads.
-    text = json.dumps(about, default=float)
+    text = json.dumps(about | {"swath_version": SWATH_VERSION}, default=float)
     state = {key: t.cpu().contiguous() for key, t in network.state_dict().items()}
     with new_file(Path(path)) as file:
         if Path(path).suffix == ".safetensors":

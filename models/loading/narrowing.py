@@ -17,7 +17,7 @@ from ...formats.errors import SwathError
 Removed = dict[str, list[int]]
 """By a tensor's name, the count that it has lost along each axis."""
 KEY = "removed_channels"
-_MOST_REMOVED = 16384
+_MAX_REMOVED = 16384
 
 
 def is_depthwise(layer: nn.Module) -> bool:
@@ -105,5 +105,5 @@ def read_removed(metadata: Any, path: Path) -> Removed:
 
 def _are_counts(value: Any) -> bool:
     return isinstance(value, list) and all(
-        isinstance(count, int) and 0 <= count <= _MOST_REMOVED for count in value
+        isinstance(count, int) and 0 <= count <= _MAX_REMOVED for count in value
     )

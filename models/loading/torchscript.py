@@ -17,7 +17,7 @@ from .operators import ON_SIZES, Forward, UnreadableError, aten
 from .torch_file import Opaque, StoredTensor, read_member
 
 MARK = "constants.pkl"
-_MOST_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000
 _ON_SIZES = ON_SIZES | {"floor_divide": ON_SIZES["floordiv"], "remainder": ON_SIZES["mod"]}
 _ON_SIZES |= {"floor": math.floor, "detach": lambda size: size, "to": lambda size, *_: size}
 
@@ -60,8 +60,8 @@ class _Trace:
         method = self._methods[owner.module, owner.name, name]
         names = dict(zip((each.arg for each in method.args.args), [owner, *arguments], strict=True))
         for statement in method.body:
-            if next(self._steps) > _MOST_STEPS:
-                raise UnreadableError(f"it has over {_MOST_STEPS} steps")
+            if next(self._steps) > _MAX_STEPS:
+                raise UnreadableError(f"it has over {_MAX_STEPS} steps")
             match statement:
                 case ast.Return(value=ast.expr() as value):
                     return self._value(value, names)

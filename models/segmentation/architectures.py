@@ -114,7 +114,9 @@ def _ressu(attention: str, summary: str) -> Architecture:
     )
 
 
-def _hyperkon(layout: hyperkon.Layout, base_width: int, groups: int, summary: str) -> Architecture:
+def _hyperkon(
+    layout: hyperkon.HyperKonLayout, base_width: int, groups: int, summary: str
+) -> Architecture:
     return Architecture(
         summary,
         partial(hyperkon.HyperKon, layout=layout),
@@ -129,7 +131,9 @@ def _hyperkon(layout: hyperkon.Layout, base_width: int, groups: int, summary: st
     )
 
 
-def _residual_hyperkon(layout: hyperkon_residual.Layout, width: int, summary: str) -> Architecture:
+def _residual_hyperkon(
+    layout: hyperkon_residual.ResidualLayout, width: int, summary: str
+) -> Architecture:
     return replace(
         _hyperkon(hyperkon.SMALL, width, 1, summary),
         build=partial(hyperkon_residual.ResidualHyperKon, layout=layout),

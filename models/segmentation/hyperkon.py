@@ -30,7 +30,7 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Layout:
+class HyperKonLayout:
     stem: int
     """The side of the first convolution."""
     depths: tuple[int, ...]
@@ -42,7 +42,7 @@ class Layout:
     projection: Projection = Projection()
 
 
-PAPER, SMALL = Layout(7, (3, 4, 23, 3)), Layout(3, (1, 1, 1, 1))
+PAPER, SMALL = HyperKonLayout(7, (3, 4, 23, 3)), HyperKonLayout(3, (1, 1, 1, 1))
 UNGATED = replace(PAPER, gated=False)
 
 
@@ -81,7 +81,7 @@ class Backbone(Levels):
 
     stride = 2
 
-    def __init__(self, bands: int, base: int, groups: int, layout: Layout) -> None:
+    def __init__(self, bands: int, base: int, groups: int, layout: HyperKonLayout) -> None:
         super().__init__()
         self.widths = [layout.stem_width or base]
         self.stem, self.stages = conv_norm(bands, self.widths[0], layout.stem), nn.ModuleList()
@@ -159,12 +159,12 @@ class Contrastive(nn.Module):
 
 class HyperKon(Contrastive):
     def __init__(
-        self, bands: int, classes: int, base: int, groups: int, layout: Layout = PAPER
+        self, bands: int, classes: int, base: int, groups: int, layout: HyperKonLayout = PAPER
     ) -> None:
         super().__init__(Backbone(bands, base, groups, layout), layout.projection, base, classes)
 
 
-def sized_for(state: Mapping[str, Tensor], layout: Layout) -> HyperKon:
+def sized_for(state: Mapping[str, Tensor], layout: HyperKonLayout) -> HyperKon:
     stem, first = "backbone.stem.0", "backbone.stages.0.0"
     base = max(1, width_of(state, f"{first}.expand.0") // _EXPANSION)
     inner = width_of(state, f"{first}.grouped.0")

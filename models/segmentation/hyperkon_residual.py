@@ -16,7 +16,7 @@ from .hyperkon import Contrastive, Levels, Projection, narrowed
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResidualLayout:
     widths: tuple[int, ...]
     """Of the stem, each block and the last layer, in base widths."""
     convolutions: int
@@ -29,12 +29,12 @@ class Layout:
     projection: Projection = field(default_factory=Projection)
 
 
-PLAIN = Layout((1, 2, 4, 8), 3)
-SEPARABLE = Layout((1, 2, 4, 8), 2, separable_last=True)
-CBAM = Layout((1, 1, 2, 4, 8, 8), 2, last_kernel=1, separable_blocks=True, cbam=True)
+PLAIN = ResidualLayout((1, 2, 4, 8), 3)
+SEPARABLE = ResidualLayout((1, 2, 4, 8), 2, separable_last=True)
+CBAM = ResidualLayout((1, 1, 2, 4, 8, 8), 2, last_kernel=1, separable_blocks=True, cbam=True)
 
 
-class _Layer(nn.Module):
+class _NormalisedConv(nn.Module):
     """A convolution, whole or as a depthwise and a pointwise one, and its batch norm."""
 
     def __init__(self, inputs: int, outputs: int, kernel: int, separable: bool = False) -> None:
@@ -68,18 +68,20 @@ class _Cbam(nn.Module):
         return x * torch.sigmoid(self.spatial(maps))
 
 
-class _Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int, layout: Layout) -> None:
+class _ResidualBottleneck(nn.Module):
+    def __init__(self, inputs: int, outputs: int, layout: ResidualLayout) -> None:
         super().__init__()
         sources = [inputs] + [outputs] * (layout.convolutions - 1)
-        self.layers = nn.ModuleList(_Layer(n, outputs, 3, layout.separable_blocks) for n in sources)
+        self.layers = nn.ModuleList(
+            _NormalisedConv(n, outputs, 3, layout.separable_blocks) for n in sources
+        )
         # Only this one of the authors' blocks has a ReLU before its gate.
         self._rectified = layout.convolutions == 2 and layout.separable_last
         self.gate: nn.Module = nn.Identity()
         if layout.gated:
             self.gate = SqueezeExcite(outputs, narrowed(outputs), "relu")
         self.cbam = _Cbam(outputs) if layout.cbam else nn.Identity()
-        self.shortcut = _Layer(inputs, outputs, 1) if inputs != outputs else nn.Identity()
+        self.shortcut = _NormalisedConv(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
         branch = x
@@ -90,15 +92,19 @@ class _Block(nn.Module):
         return functional.relu(self.cbam(self.gate(branch)) + self.shortcut(x))
 
 
-class _Backbone(Levels):
+class _ResidualBackbone(Levels):
     stride = 1
 
-    def __init__(self, bands: int, widths: list[int], layout: Layout) -> None:
+    def __init__(self, bands: int, widths: list[int], layout: ResidualLayout) -> None:
         super().__init__()
         self.widths, self.stem = widths, conv_norm(bands, widths[0], 3, bias=True)
         pairs = itertools.pairwise(widths[:-1])
-        self.blocks = nn.ModuleList(_Block(inputs, outputs, layout) for inputs, outputs in pairs)
-        self.last = _Layer(widths[-2], widths[-1], layout.last_kernel, layout.separable_last)
+        self.blocks = nn.ModuleList(
+            _ResidualBottleneck(inputs, outputs, layout) for inputs, outputs in pairs
+        )
+        self.last = _NormalisedConv(
+            widths[-2], widths[-1], layout.last_kernel, layout.separable_last
+        )
 
     def forward(self, x: Tensor) -> list[Tensor]:
         levels = [self.stem(x)]
@@ -108,12 +114,14 @@ class _Backbone(Levels):
 
 
 class ResidualHyperKon(Contrastive):
-    def __init__(self, bands: int, classes: int, base: int, layout: Layout) -> None:
+    def __init__(self, bands: int, classes: int, base: int, layout: ResidualLayout) -> None:
         widths = [base * width for width in layout.widths]
-        super().__init__(_Backbone(bands, widths, layout), layout.projection, widths[0], classes)
+        super().__init__(
+            _ResidualBackbone(bands, widths, layout), layout.projection, widths[0], classes
+        )
 
 
-def sized_for(state: Mapping[str, Tensor], layout: Layout) -> ResidualHyperKon:
+def sized_for(state: Mapping[str, Tensor], layout: ResidualLayout) -> ResidualHyperKon:
     """`layout` only says whether there is CBAM, and whether the last layer is separable."""
     stem, last, first = "backbone.stem.0", "backbone.last.conv", "backbone.blocks.0"
     block = "backbone.blocks.{}.layers.0.conv"

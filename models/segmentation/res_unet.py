@@ -10,7 +10,7 @@ FIRST_BLOCK = 9
 """Where the residual blocks begin in `model`, which checkpoints number layer by layer."""
 
 
-class _Residual(nn.Module):
+class _ResidualUnit(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.conv_block = conv_norm(width, width, 3) + conv_norm(width, width, 3, relu=False)
@@ -34,7 +34,7 @@ class ResUNet(nn.Module):
             *conv_norm(bands, base, 7, bias=True),
             *conv_norm(base, 2 * base, 3, stride=2, bias=True),
             *conv_norm(2 * base, 4 * base, 3, stride=2, bias=True),
-            *(_Residual(4 * base) for _ in range(blocks)),
+            *(_ResidualUnit(4 * base) for _ in range(blocks)),
             *_up(4 * base, 2 * base),
             *_up(2 * base, base),
             nn.Conv2d(base, classes, 7, padding=3),
@@ -47,7 +47,7 @@ class ResUNet(nn.Module):
     def ease_start(self) -> None:
         """For training from random weights: each residual block begins as the identity."""
         for block in self.model:
-            if isinstance(block, _Residual):
+            if isinstance(block, _ResidualUnit):
                 nn.init.zeros_(block.conv_block.get_parameter("4.weight"))
 
 

@@ -48,7 +48,7 @@ class SpatialAttention(nn.Module):
         return x * torch.sigmoid(self.conv(maps))
 
 
-class _ResidualBlock(nn.Module):
+class _RessuBlock(nn.Module):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         self.first = conv_norm(inputs, outputs, 3)
@@ -124,7 +124,7 @@ class Ressu(nn.Module):
         super().__init__()
         widths = [base, 2 * base, 4 * base, deepest or 8 * round(base * _DEEPEST)]
         width = -(-base // groups) * groups
-        self.encoder = nn.ModuleList(map(_ResidualBlock, [bands, *widths], widths))
+        self.encoder = nn.ModuleList(map(_RessuBlock, [bands, *widths], widths))
         self.decoder = nn.ModuleList()
         for level in range(LEVELS - 1):
             sources = [width if level < k < LEVELS - 1 else widths[k] for k in range(LEVELS)]

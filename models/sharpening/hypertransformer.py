@@ -17,7 +17,7 @@ _HEADS = 4
 
 
 @dataclass(frozen=True)
-class Design:
+class SharpenerDesign:
     channels: int
     """Of the cube as the network sees it, and of its result."""
     ratio: int
@@ -53,21 +53,23 @@ def _bicubic(x: Tensor, factor: int) -> Tensor:
     return result
 
 
-class _Residual(nn.Sequential):
+class _ResidualConvs(nn.Sequential):
     def forward(self, x: Tensor) -> Tensor:
         result: Tensor = x + super().forward(x)  # type: ignore[no-untyped-call]
         return result
 
 
-def _blocks(width: int, count: int) -> _Residual:
-    blocks = (_Residual(_conv(width, width), nn.ReLU(), _conv(width, width)) for _ in range(count))
-    return _Residual(*blocks, _conv(width, width))
+def _blocks(width: int, count: int) -> _ResidualConvs:
+    blocks = (
+        _ResidualConvs(_conv(width, width), nn.ReLU(), _conv(width, width)) for _ in range(count)
+    )
+    return _ResidualConvs(*blocks, _conv(width, width))
 
 
-class _Features(nn.Module):
+class _FeatureExtractor(nn.Module):
     """A fine image's features at each scale, from fine to coarse."""
 
-    def __init__(self, channels: int, design: Design) -> None:
+    def __init__(self, channels: int, design: SharpenerDesign) -> None:
         super().__init__()
         self.stages, widths = nn.ModuleList(), design.widths
         for inputs, outputs, factor in zip([channels, *widths], widths, [1, *design.factors]):  # noqa: B905
@@ -107,7 +109,7 @@ class FeatureAttention(nn.Module):
 class _Scale(nn.Module):
     """Fuses the attended texture into the decoder's features at one scale."""
 
-    def __init__(self, width: int, side: int, design: Design) -> None:
+    def __init__(self, width: int, side: int, design: SharpenerDesign) -> None:
         super().__init__()
         self.attention = FeatureAttention(width, side**2, design.tile)
         self.norm, self.fuse = nn.BatchNorm2d(width), _conv(2 * width, width)
@@ -122,12 +124,12 @@ class _Scale(nn.Module):
 class HyperTransformer(nn.Module):
     """Gives a correction to a classical result, which is 0 until it has been trained."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: SharpenerDesign) -> None:
         super().__init__()
         self.design, widths, factors = design, design.widths, design.factors
         self.shrinks = [*itertools.accumulate(factors, int.__mul__, initial=1)]
-        self.cube_features = _Features(design.channels, design)
-        self.pan_features = _Features(1, design)
+        self.cube_features = _FeatureExtractor(design.channels, design)
+        self.pan_features = _FeatureExtractor(1, design)
         self.spectral = nn.Sequential(
             _conv(design.channels, widths[-1]), nn.ReLU(), _blocks(widths[-1], 4 * design.depth)
         )

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from ...formats.errors import first_line
 from ...formats.model.folder import Graph, Model
-from .graph_file import Port, read_ports
+from .graph_file import FilePort, read_ports
 
 Output = Literal["classes", "logits", "rated", "all"]
 """The one output that is wanted of a segmentation graph, or `all` for a detector's stage. `rated`
@@ -74,13 +74,13 @@ class Job:
             return np.zeros((self.batch, self.lines, self.samples), dtype)
         return np.zeros((self.batch, len(self.model.classes), self.lines, self.samples), np.float32)
 
-    def results(self, outputs: Sequence[Port]) -> list[str]:
+    def results(self, outputs: Sequence[FilePort]) -> list[str]:
         """The names of the outputs that a runner gives, among those of the graph."""
         if self.output != "all":
             return [self.output]
         return [port.name for port in outputs if not port.name.startswith(NEXT)]
 
-    def shape_of(self, port: Port) -> Shape:
+    def shape_of(self, port: FilePort) -> Shape:
         """The shape at which an input is given, with -1 for a size that may change between runs."""
         if port.name == "lines":
             return port.shape if self.any_size else self.input_shape

@@ -26,21 +26,21 @@ TYPES = {"float32": 1, "uint8": 2, "int8": 3, "int32": 6, "int64": 7, "bool": 9,
 _DTYPES = {number: name for name, number in TYPES.items()}
 
 
-class Port(NamedTuple):
+class FilePort(NamedTuple):
     name: str
     dtype: str
     shape: tuple[int, ...]
     """-1 stands for a size that the graph leaves open."""
 
 
-class _Node(NamedTuple):
+class _FileNode(NamedTuple):
     reads: list[str]
     writes: list[str]
     settings: bytes
     """Its other fields, as they are encoded."""
 
 
-def read_ports(path: Path) -> tuple[list[Port], list[Port]]:
+def read_ports(path: Path) -> tuple[list[FilePort], list[FilePort]]:
     """A graph's inputs and outputs, in order. The weights are not read."""
     with path.open("rb") as file:
         content = memoryview(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
@@ -83,7 +83,7 @@ class GraphFile:
         """Append a node. Returns the name of its first result, made up if `writes` gives none."""
         settings = encode(_OPERATOR, operator)
         settings += b"".join(encode(_ATTRIBUTE, _attribute(*each)) for each in attributes.items())
-        self._nodes.append(_Node([*reads], [*writes] or [next(self._new_names)], settings))
+        self._nodes.append(_FileNode([*reads], [*writes] or [next(self._new_names)], settings))
         return self._nodes[-1].writes[0]
 
     def pass_results_through(self, *operators: str) -> None:
@@ -120,31 +120,31 @@ def _constant_name(constant: memoryview) -> str:
     return as_text(values(constant, _CONSTANT_NAME)[0])
 
 
-def _port(info: memoryview) -> Port:
+def _port(info: memoryview) -> FilePort:
     (tensor,) = values(info, _PORT_TYPE, _TENSOR_TYPE)
     sizes = (values(each, _SIZE) for each in values(tensor, _SHAPE, _DIMENSION))
     shape = tuple(as_integer(size[0]) if size else -1 for size in sizes)
     dtype = _DTYPES[as_integer(values(tensor, _ELEMENT_TYPE)[0])]
-    return Port(as_text(values(info, _PORT_NAME)[0]), dtype, shape)
+    return FilePort(as_text(values(info, _PORT_NAME)[0]), dtype, shape)
 
 
-def _encoded_port(port: Port) -> bytes:
+def _encoded_port(port: FilePort) -> bytes:
     sizes = (encode(_DIMENSION, encode(_SIZE, size) if size >= 0 else b"") for size in port.shape)
     tensor = encode(_ELEMENT_TYPE, TYPES[port.dtype]) + encode(_SHAPE, b"".join(sizes))
     return encode(_PORT_NAME, port.name) + encode(_PORT_TYPE, encode(_TENSOR_TYPE, tensor))
 
 
-def _node(node: memoryview) -> _Node:
+def _node(node: memoryview) -> _FileNode:
     reads, writes = ([*map(as_text, values(node, number))] for number in (_READS, _WRITES))
-    return _Node(reads, writes, _without(node, _READS, _WRITES))
+    return _FileNode(reads, writes, _without(node, _READS, _WRITES))
 
 
-def _encoded_node(node: _Node) -> bytes:
+def _encoded_node(node: _FileNode) -> bytes:
     names = [encode(_READS, name) for name in node.reads]
     return b"".join([*names, *(encode(_WRITES, name) for name in node.writes), node.settings])
 
 
-def _all_reads(node: _Node) -> list[str]:
+def _all_reads(node: _FileNode) -> list[str]:
     """The body of a loop or a branch may read tensors of the graph around it."""
     inner = values(memoryview(node.settings), _ATTRIBUTE, _SUBGRAPH, _NODE)
     return [name for name in node.reads if name] + [n for e in inner for n in _all_reads(_node(e))]

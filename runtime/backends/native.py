@@ -10,7 +10,7 @@ from ...cpp_ext.engine import Engine, instruction_sets
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
 from ...formats.model.native_plan import NativePlan, load_plan
 from .base import Arrays, Job, Runner
-from .profiling import Recorder, active_recorder
+from .profiling import LayerTimes, active_recorder
 
 FAMILIES = tuple(PLAN_FAMILIES.values())
 
@@ -42,8 +42,10 @@ def load(job: Job, plain: bool = False) -> list[Runner]:
 
 def open_plan(job: Job, plan: NativePlan, instruction_set: int = 0) -> Runner:
     if job.graph.takes_lines:
-        return (_Maps if plan.maps else _Pixels)(job, plan, instruction_set)
-    return (_MaskHead if job.graph.stage == "mask" else _BoxHead)(job, plan, instruction_set)
+        return (_TrunkRunner if plan.maps else _SegmentationRunner)(job, plan, instruction_set)
+    return (_MaskHeadRunner if job.graph.stage == "mask" else _BoxHeadRunner)(
+        job, plan, instruction_set
+    )
 
 
 def _open_engine(job: Job, plan: NativePlan, *sizes: int, **settings: Any) -> Engine:
@@ -55,7 +57,7 @@ def _open_engine(job: Job, plan: NativePlan, *sizes: int, **settings: Any) -> En
     return engine
 
 
-def _report_layers(recorder: Recorder, engine: Engine, plan: NativePlan, stage: str) -> None:
+def _report_layers(recorder: LayerTimes, engine: Engine, plan: NativePlan, stage: str) -> None:
     """A plan's layers have no names, so each is given its number and its shape."""
     tensors = plan.tensors
     for number, (layer, seconds) in enumerate(
@@ -101,7 +103,7 @@ def _valid_lines(inputs: Arrays) -> int:
     return int(np.count_nonzero(inputs["valid"]) if "valid" in inputs else inputs["lines"].shape[1])
 
 
-class _Pixels(_OnEngine):
+class _SegmentationRunner(_OnEngine):
     """A segmentation network, in either mode."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
@@ -113,7 +115,7 @@ class _Pixels(_OnEngine):
         return {self._name: self._output}
 
 
-class _Maps(_OnEngine):
+class _TrunkRunner(_OnEngine):
     """A detector's streamed trunk. After a `reset` it can go on at another width."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
@@ -128,7 +130,7 @@ class _Maps(_OnEngine):
         return {f"map{index}": values[None] for index, values in enumerate(maps)}
 
 
-class _BoxHead(_OnEngine):
+class _BoxHeadRunner(_OnEngine):
     """Each box is one pixel, with its pooled values for bands. It runs in its caller's thread."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
@@ -143,7 +145,7 @@ class _BoxHead(_OnEngine):
         return {"predictions": self._predictions.T}
 
 
-class _MaskHead(_OnEngine):
+class _MaskHeadRunner(_OnEngine):
     """Each bin holds the logits of the four cells that it becomes."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
 from .graph_file import read_ports
 from .libraries import import_onnxruntime
-from .profiling import Recorder, active_recorder
+from .profiling import LayerTimes, active_recorder
 from .rating import as_rated, rating_on_host
 
 FAMILIES = ("cpu", "any")
@@ -30,7 +30,7 @@ def _load(job: Job) -> list[Runner]:
     if job.output != "all" and job.graph.mode == "tiles":
         # Whole tiles on one thread each keep the cores busier than one tile on all of them.
         streams = min(job.workers, job.batch)
-        return [_Tiles(job, _open_session(job, job.workers // streams), streams)]
+        return [_ThreadedTiles(job, _open_session(job, job.workers // streams), streams)]
     session = _open_session(job, job.workers // job.streams)
     return [SessionRunner(job, session, "cpu") for _ in range(job.streams)]
 
@@ -53,7 +53,7 @@ def _open_session(job: Job, threads: int) -> Any:
 
 
 def _record_layers(
-    session: Any, scratch: tempfile.TemporaryDirectory[str], stage: str, recorder: Recorder
+    session: Any, scratch: tempfile.TemporaryDirectory[str], stage: str, recorder: LayerTimes
 ) -> None:
     with scratch:
         for event in profiled_nodes(session):
@@ -77,7 +77,7 @@ def unoptimised_session(model: bytes) -> Any:
     return ort.InferenceSession(model, options, _ON_CPU)
 
 
-class _Tiles:
+class _ThreadedTiles:
     """A row of tiles, one tile to a thread."""
 
     def __init__(self, job: Job, session: Any, streams: int) -> None:

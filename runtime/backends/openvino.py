@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
-from .graph_file import Port, read_ports
+from .graph_file import FilePort, read_ports
 from .libraries import import_openvino, openvino_core
 from .profiling import active_recorder
 from .rating import rating_on_host
@@ -35,12 +35,12 @@ def _load(job: Job, as_written: bool) -> list[Runner]:
 
     if job.output != "all" and job.graph.mode == "tiles":
         streams = min(job.workers, job.batch)
-        return [_Tiles(job, compiled(streams, job.workers), streams)]
+        return [_StreamedTiles(job, compiled(streams, job.workers), streams)]
     # A graph with one thread runs in its caller's. The heads' short runs then wake no other.
     if not job.graph.takes_lines and job.streams == job.workers:
-        return [_Request(job, compiled(1, 1), *ports) for _ in range(job.streams)]
+        return [_InferRequest(job, compiled(1, 1), *ports) for _ in range(job.streams)]
     shared = compiled(job.streams, job.workers)
-    return [_Request(job, shared, *ports) for _ in range(job.streams)]
+    return [_InferRequest(job, shared, *ports) for _ in range(job.streams)]
 
 
 def _readers(node: Any, kind: str) -> list[Any]:
@@ -98,7 +98,7 @@ def compile_for_cpu(model: Any, streams: int, threads: int, **others: object) ->
     return openvino_core().compile_model(model, "CPU", settings | others)
 
 
-def _model_for(job: Job, inputs: list[Port], outputs: list[Port]) -> Any:
+def _model_for(job: Job, inputs: list[FilePort], outputs: list[FilePort]) -> Any:
     """At the job's shapes. Its outputs are the job's results, and then the next states.
 
     Ports go by their places, since OpenVINO merges the names of tensors that are the same.
@@ -144,7 +144,7 @@ class _LayerTimer:
                 self._recorder.add(self._stage, layer.node_name, layer.node_type, runs * seconds)
 
 
-class _Tiles:
+class _StreamedTiles:
     """One stream a core, each on whole tiles, reading and writing the caller's memory."""
 
     def __init__(self, job: Job, compiled: Any, streams: int) -> None:
@@ -169,10 +169,12 @@ class _Tiles:
         self._queue = None
 
 
-class _Request:
+class _InferRequest:
     """Two sets of state tensors change places after each call, so the state is never copied."""
 
-    def __init__(self, job: Job, compiled: Any, inputs: list[Port], outputs: list[Port]) -> None:
+    def __init__(
+        self, job: Job, compiled: Any, inputs: list[FilePort], outputs: list[FilePort]
+    ) -> None:
         self._request, self._timer = compiled.create_infer_request(), _LayerTimer(job)
         self._inputs = [port.name for port in inputs if not port.name.startswith(STATE)]
         self._results = job.results(outputs)

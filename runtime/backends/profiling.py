@@ -15,7 +15,7 @@ class LayerTime(NamedTuple):
     """Summed over every run."""
 
 
-class Recorder:
+class LayerTimes:
     """Runners add their layers' times to it, from any thread."""
 
     def __init__(self) -> None:
@@ -39,10 +39,10 @@ class Recorder:
         return [LayerTime(*layer, seconds) for layer, seconds in self._seconds.items()]
 
 
-_active: list[Recorder] = []
+_active: list[LayerTimes] = []
 
 
-def active_recorder() -> Recorder | None:
+def active_recorder() -> LayerTimes | None:
     """The recorder that a runner loaded now should report to."""
     return _active[-1] if _active else None
 
@@ -54,7 +54,7 @@ def recording_layers() -> Iterator[list[LayerTime]]:
     The list is filled on the way out, in the order in which the layers first ran.
     """
     layers: list[LayerTime] = []
-    _active.append(recorder := Recorder())
+    _active.append(recorder := LayerTimes())
     try:
         yield layers
     finally:

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .base import Arrays, Job, Runner
-from .graph_file import TYPES, GraphFile, Port
+from .graph_file import TYPES, FilePort, GraphFile
 
 STEPS_A_LOGIT = 32  # as in the native engine's outputs.h
-_MOST_STEPS = 254
+_MAX_STEPS = 254
 
 
 def rate(logits: NDArray[Any], axis: int) -> NDArray[np.uint16]:
@@ -28,12 +28,12 @@ def rate(logits: NDArray[Any], axis: int) -> NDArray[np.uint16]:
         np.maximum(second, np.minimum(plane, best, out=lower), out=second)
         np.maximum(best, plane, out=best)
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.fmin(np.fmax((best - second) * STEPS_A_LOGIT, 0), _MOST_STEPS).astype(np.uint16)
+        steps = np.fmin(np.fmax((best - second) * STEPS_A_LOGIT, 0), _MAX_STEPS).astype(np.uint16)
     rated: NDArray[np.uint16] = (steps + 1) << 8 | winner
     return rated
 
 
-def add_rating(graph: GraphFile, classes: int) -> Port:
+def add_rating(graph: GraphFile, classes: int) -> FilePort:
     """Do the same inside a graph, so that two bytes a pixel leave a GPU and not every logit.
 
     Returns the new output, uint8 `[batch, lines, samples, 2]`.
@@ -52,13 +52,13 @@ def add_rating(graph: GraphFile, classes: int) -> Port:
     two = graph.constant(np.array([2], np.int64))
     best = graph.add("TopK", logits, two, writes=["added:best", "added:winners"], axis=1)
     steps = graph.add("Mul", graph.add("Sub", rank(best, 0), rank(best, 1)), real(STEPS_A_LOGIT))
-    limited = graph.add("Floor", graph.add("Min", steps, real(_MOST_STEPS)))
+    limited = graph.add("Floor", graph.add("Min", steps, real(_MAX_STEPS)))
     steps = graph.add("Where", graph.add("Greater", steps, real(0)), limited, real(0))  # NaN too
     winner = graph.add("Cast", rank("added:winners", 0), to=TYPES["float32"])
     pairs = graph.add("Concat", winner, graph.add("Add", steps, real(1)), axis=1)
     pairs = graph.add("Transpose", pairs, perm=[0, 2, 3, 1])
     graph.add("Cast", pairs, writes=["rated"], to=TYPES["uint8"])
-    return Port("rated", "uint8", (-1, -1, -1, 2))
+    return FilePort("rated", "uint8", (-1, -1, -1, 2))
 
 
 def as_rated(pairs: NDArray[np.uint8]) -> NDArray[np.uint16]:

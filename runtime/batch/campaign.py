@@ -7,25 +7,27 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...formats.cubes.opening import open_cube
 from ...formats.errors import SwathError, first_line, require
 from ...formats.model.folder import Model, open_model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
-from ...formats.sensor.profile import SensorProfile, open_profile
-from ..backends import AUTO, Choice
+from ...formats.run.recording import was_live
+from ..backends import Choice
 from ..backends.base import usable_cores
-from ..flight.options import InferenceOptions, choice_for, settled, shape_of, takes
+from ..flight.options import RunOptions
 from ..flight.resume import as_before
-from ..flight.run import is_paced
+from ..options import takes
+from ..planning.checks.flight_answers import sample_shape
+from ..planning.checks.trusted import checked_plan
+from ..planning.options import InferenceGroup
+from ..planning.plan import plan_for_width
 from .inputs import flight_lines
 from .line import Outcome, process
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
 
 
-@takes(InferenceOptions)
+@takes(InferenceGroup)
 def run_batch(
     model: PathLike,
     inputs: Sequence[PathLike],
@@ -42,10 +44,11 @@ def run_batch(
     scheduler: str | None = None,
     workers: int | None = None,
     maps: bool = False,
-    **options: Unpack[InferenceOptions],
+    **keywords: Any,
 ) -> list[Outcome]:
     """Segment a campaign's flight lines, all on one backend, as `swath batch` does.
 
+    `threads` is for each flight line; by default the cores left over, or 1 on a cluster.
     Local workers are new processes, so call this from under `if __name__ == "__main__":`.
 
     Args:
@@ -55,32 +58,26 @@ def run_batch(
         scheduler: The address of a Dask cluster whose workers see the same files.
         workers: How many local ones; by default one for each core.
         maps: Also write each run's GeoTIFF and GeoJSON, by its cube's map info.
-        **options: The `InferenceOptions`. `threads` is for each flight line.
 
     Returns:
         What became of each flight line. One that fails is reported here, and not raised.
 
     Raises:
-        SwathError: If the MODEL, the profile, the cluster or every backend is unusable.
-
-    `model` is a MODEL folder, and `inputs` are the cubes and folders. `scheduler` is a Dask
-    scheduler's address; without one, `workers` local processes are started. `maps` also
-    georeferences each run. Raises SwathError for a bad model or profile, or without the `cluster`
-    extra.
+        SwathError: If the MODEL, the profile, the cluster or every backend is unusable, or
+            the `cluster` extra is missing.
     """
     if scheduler and workers:
         raise SwathError("--workers", "is only for local workers", "Leave it or --scheduler out.")
     opened, output = open_model(os.path.abspath(model)), Path(output).absolute()
-    profile, threads = options["profile"], options["threads"]
-    if not (profile is None or isinstance(profile, SensorProfile)):
-        options["profile"] = open_profile(os.path.abspath(profile))
+    given = InferenceGroup(**keywords)
+    options = replace(RunOptions(**keywords), profile=given.sensor_profile, resume=True)
     for module in ("rasterio", "pyproj") if maps and not scheduler else ():
         require(module, "geo", "--maps")
     distributed = require("distributed", "cluster", "batch")
     lines = flight_lines([Path(each) for each in inputs], output)
-    workers = min(workers or max(usable_cores() // (threads or 1), 1), len(lines))
-    options["threads"] = threads or (1 if scheduler else max(usable_cores() // workers, 1))
-    options = as_before((output / name for name in lines), options)
+    workers = min(workers or max(usable_cores() // (given.threads or 1), 1), len(lines))
+    threads = given.threads or (1 if scheduler else max(usable_cores() // workers, 1))
+    options = as_before((output / name for name in lines), replace(options, threads=threads))
     outcomes: dict[str, Outcome] = {}
     with (
         _client(distributed, scheduler, workers) as client,
@@ -88,12 +85,10 @@ def run_batch(
     ):
         # On a worker, which need not be a machine like this one.
         choosing = client.submit(_first_choice, opened, options, [*lines.values()], pure=False)
-        options = settled(options, choice := choosing.result())
-        if choice.gpu_unusable and not scheduler:
-            # Each run finds this machine's verdicts, so it chooses alike, and logs why in its RUN.
-            options["backend"] = AUTO
+        choice = choosing.result()
+        options = replace(options, backend=choice.backend, precision=choice.graph.precision)
         tasks = {
-            name: (opened.folder, path, output / name, maps, options)
+            name: (opened.folder, path, output / name, maps, options, choice.gpu_unusable)
             for name, path in lines.items()
         }
         output.mkdir(parents=True, exist_ok=True)
@@ -153,10 +148,11 @@ def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[A
         yield client
 
 
-def _first_choice(model: Model, options: InferenceOptions, files: list[Path]) -> Choice:
-    """One backend serves every flight line. A GPU is timed at the width of the first."""
-    shape = None
-    # If it does not open, its own run will say why.
+def _first_choice(model: Model, options: RunOptions, files: list[Path]) -> Choice:
+    """Choose one backend for every flight line. A GPU is timed at the width of the first."""
+    samples, paced = sample_shape(model).samples, False
+    # If it does not open or does not fit, its own run will say why.
     with contextlib.suppress(SwathError, OSError), open_cube(files[0]) as cube:
-        shape = shape_of(options, cube.samples, is_paced(cube.path, None))
-    return choice_for(model, options, shape)
+        samples, paced = cube.samples, was_live(cube.path)
+    plan = plan_for_width(model, samples, paced=paced, **options.values(InferenceGroup))
+    return checked_plan(plan).choice

@@ -10,8 +10,8 @@ from pathlib import Path
 from ...formats.annotations.instances import has_instances
 from ...formats.errors import SwathError, first_line
 from ...formats.run.folder import CLASSES, read_report
-from ..flight.options import InferenceOptions
-from ..flight.run import run
+from ..flight.options import RunOptions
+from ..flight.run import fly
 from ..geo.maps import OBJECTS, RASTER, georeference
 
 
@@ -28,12 +28,17 @@ class Outcome:
 
 
 def process(
-    model: Path, source: Path, folder: Path, maps: bool, options: InferenceOptions
+    model: Path,
+    source: Path,
+    folder: Path,
+    maps: bool,
+    options: RunOptions,
+    gpu_unusable: str | None,
 ) -> Outcome:
     """Safe to repeat after any crash, which is all that surviving a lost worker takes."""
     try:
         before = _finished_at(folder)
-        report = run(model, source, folder, resume=True, **options)
+        report = fly(model, source, folder, options, gpu_unusable=gpu_unusable)
         worked = before is None or before != _finished_at(folder)
         if maps and _write_maps(folder):
             worked = True

@@ -14,7 +14,7 @@ Size = tuple[int, int]
 """Lines and samples."""
 
 
-def moved(start: Floats, deltas: Floats, stds: Four, rules: Rules) -> Floats:
+def apply_deltas(start: Floats, deltas: Floats, stds: Four, rules: Rules) -> Floats:
     deltas, sides = deltas * np.array(stds, np.float32), start[..., 2:] - start[..., :2]
     least = -np.inf if rules.style == "torchvision" else -LARGEST_GROWTH
     half = np.exp(np.minimum(np.maximum(deltas[..., 2:], least), LARGEST_GROWTH)) * sides * 0.5
@@ -23,12 +23,12 @@ def moved(start: Floats, deltas: Floats, stds: Four, rules: Rules) -> Floats:
 
 
 def decode(start: Floats, deltas: Floats, stds: Four, rules: Rules, seen: Size) -> Floats:
-    boxes = moved(start, deltas, stds, rules)
+    boxes = apply_deltas(start, deltas, stds, rules)
     clipped: Floats = np.minimum(np.maximum(boxes, 0), np.array(seen[::-1] * 2, np.float32))
     return clipped
 
 
-def _is_large(boxes: Floats, least: float) -> Any:
+def is_large(boxes: Floats, least: float) -> Any:
     return (boxes[..., 2] - boxes[..., 0] > least) & (boxes[..., 3] - boxes[..., 1] > least)
 
 
@@ -62,7 +62,7 @@ def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> 
         parts.append((anchors, steps, logits[index], np.full(most, level)))
     anchors, steps, logits, groups = map(np.concatenate, zip(*parts, strict=True))
     boxes = decode(anchors, steps, rules.proposal_stds, rules, seen)
-    kept = _is_large(boxes, rules.proposal_min_side)
+    kept = is_large(boxes, rules.proposal_min_side)
     if rules.proposal_min_score:
         kept &= 0.5 + 0.5 * np.tanh(logits / 2) >= rules.proposal_min_score
     boxes = boxes[kept]
@@ -81,20 +81,7 @@ def select(
     rows, labels = np.nonzero(scores > rules.min_score)
     steps = deltas[rows, np.minimum(labels, deltas.shape[1] - 1)]
     boxes = decode(proposals[rows], steps, rules.box_stds[-1], rules, seen)
-    large = _is_large(boxes, rules.min_side)
+    large = is_large(boxes, rules.min_side)
     boxes, scores, labels = boxes[large], scores[rows, labels][large], labels[large]
     kept = nms(boxes, scores, labels, rules.nms, rules.detections)
-    return boxes[kept], scores[kept], labels[kept]
-
-
-def select_finished(
-    rows: Floats, rules: Rules, seen: Size
-) -> tuple[Floats, Floats, NDArray[np.int64]]:
-    """The same from a single-stage detector's rows: a box's corners, then each class's score."""
-    rows = rows[rows[:, 4:].max(1) > rules.min_score]
-    boxes = np.clip(rows[:, :4], 0, np.array(seen[::-1] * 2, np.float32))
-    scores, labels = rows[:, 4:].max(1), rows[:, 4:].argmax(1)
-    # Overlaps are judged before the window's edge cuts the boxes, as YOLO judges them.
-    large = np.flatnonzero(_is_large(boxes, rules.min_side))
-    kept = large[nms(rows[large, :4], scores[large], labels[large], rules.nms, rules.detections)]
     return boxes[kept], scores[kept], labels[kept]

@@ -11,7 +11,6 @@ from ...formats.annotations.instances import Instance
 from ...formats.annotations.rle import Runs
 from ...formats.model.detector import Rules
 from ...formats.normalisation import Floats
-from .solo import at_full_size
 
 
 class BoxesAndMasks(NamedTuple):
@@ -25,21 +24,21 @@ class BoxesAndMasks(NamedTuple):
     SOLO's cover the whole padded input."""
 
 
-def paste(
+def without_masks(boxes: Floats, scores: Floats, labels: Runs) -> BoxesAndMasks:
+    return BoxesAndMasks(boxes, scores, labels, np.zeros((len(boxes), 0, 0), np.float32))
+
+
+def paste_boxes(
     found: BoxesAndMasks,
     seen: tuple[int, int],
     size: tuple[int, int],
     rules: Rules,
     categories: Mapping[int, str],
 ) -> list[Instance]:
-    """The image has `size` lines and samples, and the network saw it resized to `seen`."""
+    """Stretch each mask over its box, in an image of `size` that was resized to `seen`."""
     ratios = np.array(size[::-1] * 2, np.float32) / np.array(seen[::-1] * 2, np.float32)
     boxes = np.multiply(found.boxes, ratios, dtype=np.float32)
     side, named = found.masks.shape[1], list(categories.items())
-    if rules.grids:
-        patches = (at_full_size(mask, seen, size, rules) for mask in found.masks)
-        drawn = zip(patches, found.scores.tolist(), found.labels.tolist(), strict=True)
-        return [_boxed(*patch, score, named[k]) for patch, score, k in drawn if patch[0].size]
     if not side:
         each = zip(boxes.tolist(), found.scores.tolist(), found.labels.tolist(), strict=True)
         return [_filled(box, score, named[label], size) for box, score, label in each]
@@ -52,11 +51,6 @@ def paste(
         Instance(named[label][0], score, tuple(box), patch, top, left, 0, named[label][1])
         for patch, box, score, label, top, left in zip(masks, *rows, strict=True)
     ]
-
-
-def _boxed(mask: Any, top: int, left: int, score: float, category: tuple[int, str]) -> Instance:
-    box = left, top, left + mask.shape[1], top + mask.shape[0]
-    return Instance(category[0], score, box, mask, top, left, 0, category[1])
 
 
 def _filled(box: Any, score: float, category: tuple[int, str], size: tuple[int, int]) -> Instance:

@@ -67,7 +67,7 @@ def may_match(
 
 
 @dataclass(frozen=True)
-class Window:
+class DetectionWindow:
     rect: Rect
     core: Rect
     """Where no other window sees farther around. The cores tile the image."""
@@ -78,9 +78,9 @@ class Window:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class ObjectPiece:
     found: Instance
-    window: Window
+    window: DetectionWindow
 
     def cut_at(self, side: int) -> bool:
         """Whether the object may go on past a side, in `Rect`'s order, that has a neighbour."""
@@ -97,7 +97,9 @@ class Piece:
         return self.window.owns(self.found)
 
 
-def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piece, Piece]]:
+def links(
+    ours: Sequence[ObjectPiece], theirs: Sequence[ObjectPiece]
+) -> Iterator[tuple[ObjectPiece, ObjectPiece]]:
     """Pairs from two windows that are one object, judged only where both windows see."""
     common = ours[0].window.rect.within(theirs[0].window.rect) if ours and theirs else None
     if common is None:
@@ -119,7 +121,7 @@ def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piec
             pairs.append((rank, iou, shared, a, b))
     pairs.sort(key=lambda pair: pair[0], reverse=True)
     # One to one first, so that a blur over two neighbours cannot join them.
-    linked: set[Piece] = set()
+    linked: set[ObjectPiece] = set()
     for _, iou, _, a, b in pairs:
         if iou >= SAME_IOU and not linked & {a, b}:
             linked |= {a, b}
@@ -132,7 +134,7 @@ def links(ours: Sequence[Piece], theirs: Sequence[Piece]) -> Iterator[tuple[Piec
                 yield a, b
 
 
-def merge(pieces: Sequence[Piece]) -> Instance:
+def merge(pieces: Sequence[ObjectPiece]) -> Instance:
     """The best view of the whole object if a window had one, or else the pieces joined."""
     # Networks see things along a window's edge that are not there, and are often sure of them.
     pieces = [piece for piece in pieces if piece.is_central] or pieces

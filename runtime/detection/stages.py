@@ -1,6 +1,7 @@
 """A detector's graphs, and what a backend must do with them. docs/model-folder.md has the ports."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -8,15 +9,21 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cpp_ext.boxes import Regions, roi_align
+from ...formats.annotations.instances import Instance
 from ...formats.errors import SwathError
-from ...formats.model.detector import POOLED_SCALES, Detector, padded
+from ...formats.model.detector import POOLED_SCALES, Detector, Rules, padded
 from ...formats.model.encoding import Encoding
 from ...formats.model.folder import Graph, Model
-from ..backends.base import Job
-from .decode import level_of
+from ..backends.base import Arrays, Job
+from .decode import Size, level_of
+from .paste import BoxesAndMasks, paste_boxes
 
 Array = NDArray[Any]
 LEVELS = tuple(f"level{k}" for k in range(len(POOLED_SCALES)))
+_TRIAL_BOXES = np.array(
+    [[0, 0, 1, 1], [0, 0, 0.5, 0.25], [0.5, 0.5, 0.7, 0.9], [0.2, 0.6, 0.3, 0.7]]
+)
 
 
 def detector_of(model: Model) -> Detector:
@@ -31,8 +38,12 @@ def window_side(model: Model) -> int:
 
 
 @dataclass(frozen=True)
-class StagedModel:
-    """A detector as its stages: the graphs of one precision and family."""
+class StagedModel(ABC):
+    """A detector as its stages: its graphs in one precision, for the CPU or for a GPU.
+
+    Each module in `families` has a subclass, and `staged_model` there picks it. What stands here
+    suits a trunk that keeps a pyramid, and heads that pool boxes from it.
+    """
 
     model: Model
     trunk: Graph
@@ -44,19 +55,29 @@ class StagedModel:
         return detector_of(self.model)
 
     @property
+    def rules(self) -> Rules:
+        return self.detector.rules
+
+    @property
     def on_cpu(self) -> bool:
         return not self.trunk.for_gpu
 
     @property
     def stages(self) -> tuple[str, ...]:
-        return "trunk", *self.detector.heads
+        return "trunk", *self.heads
+
+    @property
+    def box_heads(self) -> tuple[str, ...]:
+        return tuple(f"box{k + 1}" for k in range(len(self.rules.box_stds)))
+
+    @property
+    def heads(self) -> tuple[str, ...]:
+        return (*self.box_heads, "mask") if self.rules.mask_bins else self.box_heads
 
     @property
     def levels(self) -> tuple[str, ...]:
-        """The pyramid, which the trunk keeps for the heads; or what SOLO's keeps in its place."""
-        if grids := self.detector.rules.grids:
-            return grids.tensors
-        return LEVELS if self.detector.heads else ()
+        """Name the outputs that the trunk keeps for the heads."""
+        return LEVELS
 
     @property
     def side(self) -> int:
@@ -91,53 +112,90 @@ class StagedModel:
         return Encoding(np.dtype(dtype), (-np.inf, np.inf), gain, offset).apply(normalised)
 
     def bins(self, head: str) -> int:
-        return self.detector.rules.mask_bins if head == "mask" else self.detector.rules.box_bins
+        return self.rules.mask_bins if head == "mask" else self.rules.box_bins
 
-    def refines(self, stage: str) -> bool:
-        """Whether it is PointRend's or QueryInst's own, which take `regions` on the CPU too."""
-        rules = self.detector.rules
-        return stage != "trunk" and (rules.queries or (stage == "mask" and rules.subdivisions > 0))
+    def levels_read(self, head: str) -> tuple[str, ...]:
+        return self.levels
 
-    def levels_read(self, stage: str) -> tuple[str, ...]:
-        """PointRend's masks come from the finest alone."""
-        return LEVELS[:1] if stage == "mask" and self.detector.rules.subdivisions else self.levels
-
+    @abstractmethod
     def outputs(self, stage: str) -> list[str]:
-        """Those that the host reads."""
-        if self.detector.rules.grids:
-            return ["masks" if stage == "mask" else "logits"]
-        if self.refines(stage):
-            return ["masks"] if stage == "mask" else ["predictions", "refined", "attended"]
-        if self.detector.rules.queries:
-            return ["queries"]
-        if stage == "trunk" and self.levels:
-            return [f"rpn{level}" for level in self.detector.rules.proposal_levels]
-        return ["masks", "quality"] if stage == "mask" else ["predictions"]
+        """Name the outputs of a stage that the host reads."""
 
     def batch(self, head: str) -> int:
-        """Boxes in one call. A graph always gets so many, since fixed shapes are faster."""
-        rules, on_cpu = self.detector.rules, self.on_cpu
-        if rules.grids:
-            return 8 if on_cpu else 32
+        """Return the boxes in one call. A graph always gets so many, as fixed shapes are faster."""
         if head == "mask":
-            return min(rules.detections, 4 if on_cpu else 25)
-        if rules.queries:  # they attend to one another
-            return rules.proposals
-        return min(rules.proposals, 100 if on_cpu else 250)
+            return min(self.rules.detections, 4 if self.on_cpu else 25)
+        return min(self.rules.proposals, 100 if self.on_cpu else 250)
 
     def regions(self, head: str, boxes: Array, labels: Array) -> Array:
-        """The input of a head that pools for itself: each row a box, its level and its label.
+        """Make the input of a head that pools for itself: rows of a box, its level and label."""
+        rows = np.column_stack([boxes, level_of(boxes, self.rules), labels])
+        return np.pad(rows, [(0, self.batch(head) - len(rows)), (0, 0)]).astype(np.float32)
 
-        With queries, each of `labels` is a row of the label and the query. SOLO's rows are
-        the labels alone, which are cells' numbers.
+    def pool(self, head: str, boxes: Array, levels: Arrays) -> Array:
+        """Pool a head's boxes from the pyramid, on the CPU."""
+        rules, bins, count = self.rules, self.bins(head), self.rules.pooled_levels
+        level = np.tile(np.arange(count), len(boxes)) if count > 1 else level_of(boxes, rules)
+        regions = Regions(
+            boxes.repeat(count, 0),
+            np.zeros(len(level), np.int32),
+            level,
+            POOLED_SCALES,
+            (bins, bins),
+            rules.sampling_ratio,
+            rules.aligned,
+        )
+        maps = list(levels.values())
+        zero_point = self.detector.zero_point if maps[0].dtype == np.uint8 else 0
+        pooled = roi_align(maps, regions, zero_point)
+        return pooled.reshape(-1, count * bins, *pooled.shape[2:])
+
+    def inputs(self, head: str, boxes: Array, labels: Array, levels: Arrays) -> Arrays:
+        """Return what a head's graph is given for these boxes. A GPU's pools for itself."""
+        levels = {name: levels[name] for name in self.levels_read(head)}
+        if not self.on_cpu:
+            return levels | {"regions": self.regions(head, boxes, labels)}
+        filled = np.minimum(np.arange(self.batch(head)), len(boxes) - 1)
+        return self.cpu_inputs(head, boxes[filled], labels[filled].astype(np.float32), levels)
+
+    def cpu_inputs(self, head: str, boxes: Array, labels: Array, levels: Arrays) -> Arrays:
+        """Return the inputs for a whole batch on the CPU: by default, the same as on a GPU."""
+        contiguous = {name: np.ascontiguousarray(values) for name, values in levels.items()}
+        return contiguous | {"regions": self.regions(head, boxes, labels)}
+
+    def trial_outputs(self, stages: "Stages", head: str) -> list[Array]:
+        """Run a head on fixed boxes, to compare one backend with another or to warm it up."""
+        boxes = (_TRIAL_BOXES * (self.side - 1)).astype(np.float32)[: self.batch(head)]
+        return self.run_head(stages, head, boxes, self.blank_labels(len(boxes)))
+
+    def blank_labels(self, count: int) -> Array:
+        return np.zeros(count, np.int64)
+
+    def run_head(self, stages: "Stages", head: str, boxes: Array, labels: Array) -> list[Array]:
+        """Return a head's outputs for any number of boxes but 0, a batch at a time."""
+        step, parts = self.batch(head), []
+        for start in range(0, len(boxes), step):
+            some = boxes[start : start + step]
+            outputs = stages.head(head, some, labels[start : start + step])
+            parts.append([values[: len(some)].copy() for values in outputs])
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    @abstractmethod
+    def find(
+        self, stages: "Stages", image: Array, seen: Size, core: Array | None = None
+    ) -> BoxesAndMasks:
+        """Run the stages on an encoded and padded image `[1, H, W, bands]`.
+
+        Its top left `seen` pixels are real. Objects away from the box `core` are another window's,
+        and may be left out to save work.
         """
-        detector = self.detector
-        if detector.rules.grids:
-            return np.pad(labels, (0, self.batch(head) - len(labels))).astype(np.float32)[:, None]
-        table = np.zeros((self.batch(head), 6 + detector.channels * detector.rules.queries), "f4")
-        rows = np.column_stack([boxes, level_of(boxes, detector.rules), labels])
-        table[: len(rows), : rows.shape[1]] = rows
-        return table
+
+    @staticmethod
+    def paste(
+        found: BoxesAndMasks, seen: Size, size: Size, rules: Rules, categories: Mapping[int, str]
+    ) -> list[Instance]:
+        """Turn what `find` gave into objects in an image of `size`, which was resized to `seen`."""
+        return paste_boxes(found, seen, size, rules, categories)
 
 
 class Stages(Protocol):
@@ -152,20 +210,8 @@ class Stages(Protocol):
     def close(self) -> None: ...
 
 
-def in_batches(
-    stages: Stages, staged: StagedModel, head: str, boxes: Array, labels: Array
-) -> list[Array]:
-    """A head's outputs for any number of boxes but 0."""
-    step, parts = staged.batch(head), []
-    for start in range(0, len(boxes), step):
-        some = boxes[start : start + step]
-        outputs = stages.head(head, some, labels[start : start + step])
-        parts.append([values[: len(some)].copy() for values in outputs])
-    return [np.concatenate(each) for each in zip(*parts, strict=True)]
-
-
 def warm(staged: StagedModel, stages: Stages) -> None:
-    """A graph's first run takes far longer than the rest, and must not hold up a flight."""
+    """Run every graph once. Its first run takes far longer, and must not hold up a flight."""
     stages.trunk(np.zeros(staged.job("trunk").input_shape, staged.trunk.input_dtype))
-    for head in staged.detector.heads:
-        stages.head(head, np.zeros((1, 4), np.float32), np.zeros(1))
+    for head in staged.heads:
+        staged.trial_outputs(stages, head)

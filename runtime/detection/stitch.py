@@ -8,11 +8,21 @@ import numpy as np
 
 from ...formats.annotations.instances import Instance
 from ...formats.model.detector import grain
-from .pieces import PART_SHARE, Piece, Rect, Window, links, may_match, merge, repeats, shared_pixels
+from .pieces import (
+    PART_SHARE,
+    DetectionWindow,
+    ObjectPiece,
+    Rect,
+    links,
+    may_match,
+    merge,
+    repeats,
+    shared_pixels,
+)
 
 Span = tuple[int, int, int, int]
 """Along one axis: a window's start and end, then its core's."""
-Row = Sequence[tuple[Window, Sequence[Instance]]]
+Row = Sequence[tuple[DetectionWindow, Sequence[Instance]]]
 """Windows side by side, each with its detections in the whole image's pixels."""
 
 
@@ -27,11 +37,11 @@ def spans(size: int, tile: int, overlap: int) -> list[Span]:
     return [(a, min(a + tile, size), *core) for a, core in zip(starts, cores, strict=True)]
 
 
-def window_at(down: Span, across: Span) -> Window:
-    return Window(*(Rect(across[k], down[k], across[k + 1], down[k + 1]) for k in (0, 2)))
+def window_at(down: Span, across: Span) -> DetectionWindow:
+    return DetectionWindow(*(Rect(across[k], down[k], across[k + 1], down[k + 1]) for k in (0, 2)))
 
 
-def placed(objects: Iterable[Instance], window: Window) -> list[Instance]:
+def placed(objects: Iterable[Instance], window: DetectionWindow) -> list[Instance]:
     """From a window's own pixels to the image's. An object with an empty mask is dropped.
 
     A box ends at the window's edge, as its mask does: that is how a cut object is known.
@@ -50,15 +60,15 @@ class Stitcher:
     """Takes one row of windows after another. It holds only objects that reach the latest row."""
 
     def __init__(self) -> None:
-        self._open: list[list[Piece]] = []
-        self._above: list[list[Piece]] = []
+        self._open: list[list[ObjectPiece]] = []
+        self._above: list[list[ObjectPiece]] = []
         self._reported: list[Instance] = []
         self.unfinished: list[Instance] = []
         """What is known so far of the objects that wait for the next row."""
 
     def add_row(self, row: Row, cut_before: int | None = None) -> list[Instance]:
         """The objects now complete. One that began above line `cut_before` is ended here."""
-        fresh = [[Piece(each, window) for each in found] for window, found in row]
+        fresh = [[ObjectPiece(each, window) for each in found] for window, found in row]
         groups = {piece: group for group in self._open for piece in group}
         groups |= {piece: [piece] for pieces in fresh for piece in pieces}
         for ours, theirs in (
@@ -71,7 +81,7 @@ class Stitcher:
                     groups |= dict.fromkeys(joined, joined)
         latest = row[0][0]
 
-        def waits(group: list[Piece], whole: Instance) -> bool:
+        def waits(group: list[ObjectPiece], whole: Instance) -> bool:
             seen = [piece for piece in group if piece.window.rect.top == latest.rect.top]
             if not seen or (cut_before is not None and whole.top < cut_before):
                 return False
@@ -92,15 +102,19 @@ class Stitcher:
             return []
         top = max(piece.window.rect.top for group in self._open for piece in group)
 
-        def extended(piece: Piece) -> Piece:
+        def extended(piece: ObjectPiece) -> ObjectPiece:
             rect, core = piece.window.rect, piece.window.core
-            last = Piece(piece.found, Window(rect, core._replace(bottom=rect.bottom)))
+            last = ObjectPiece(
+                piece.found, DetectionWindow(rect, core._replace(bottom=rect.bottom))
+            )
             return last if rect.top == top else piece
 
         return self._settle([[*map(extended, group)] for group in self._open], lambda *_: False)
 
     def _settle(
-        self, groups: Iterable[list[Piece]], waits: Callable[[list[Piece], Instance], bool]
+        self,
+        groups: Iterable[list[ObjectPiece]],
+        waits: Callable[[list[ObjectPiece], Instance], bool],
     ) -> list[Instance]:
         merged = sorted(((merge(group), group) for group in groups), key=lambda m: -m[0].score)
         self._open, self.unfinished, complete = [], [], list[Instance]()
@@ -134,7 +148,7 @@ def stitch_image(
     size: tuple[int, int],
     tile: int,
     overlap: int,
-    detect: Callable[[list[Window]], Iterable[Sequence[Instance]]],
+    detect: Callable[[list[DetectionWindow]], Iterable[Sequence[Instance]]],
 ) -> list[Instance]:
     """The objects of a whole image. `detect` gives each window's, in the window's own pixels."""
     downs, acrosses = (spans(side, tile, overlap) for side in size)

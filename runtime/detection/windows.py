@@ -14,6 +14,7 @@ from ...formats.model.detector import window_overlap
 from ...formats.model.folder import Model
 from ..backends import Choice
 from ..inference.segmenter import Classes
+from ..inference.tiles import tiles_stepping
 from .pieces import Rect, extent, part_of
 from .stages import Array
 from .stitch import Span, Stitcher, placed, spans, window_at
@@ -54,7 +55,7 @@ class WindowRows(ABC):
         self._workers, self._tile, self._overlap = workers, model.tile, overlap
         self.backend, self.precision = backend, workers.staged.trunk.precision
         self.encoding = workers.encoding
-        self.strip, self.lookahead = model.tile - overlap, model.tile - 1
+        self.strip, self.lookahead = tiles_stepping(model.tile, overlap)
         self._cut_every = -(-LONGEST // self.strip) * self.strip
         self.context = 2 * self._cut_every + 2 * self.strip
         self._spans = spans(samples, model.tile, overlap)

@@ -16,82 +16,16 @@ from ...formats.model.detector import padded
 from ...formats.model.folder import Model
 from ..backends import Choice
 from ..backends.base import usable_cores
-from .decode import Size, decode, near, propose, select, select_finished
+from .decode import Size
+from .families import staged_model
 from .loading import LoadedStages, load_stages
-from .paste import BoxesAndMasks, paste
-from .queries import find_by_queries
-from .solo import find_by_cells
-from .stages import Array, StagedModel, Stages, in_batches, warm, window_side
+from .stages import Array, StagedModel, warm, window_side
 
 log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# An object belongs to the window whose core holds its centre. The box heads can move a proposal's
-# centre by a good part of its side, while two windows place a finished box almost alike.
-_PROPOSAL_MIDDLE, _OBJECT_MIDDLE = 1 / 2, 1 / 8
 _GPU_STREAMS = 2  # one window's boxes are sorted on the CPU while the other's are on the GPU
-
-
-def find(
-    stages: Stages, staged: StagedModel, image: Array, seen: Size, core: Array | None = None
-) -> BoxesAndMasks:
-    """`image` is encoded and padded, `[1, H, W, bands]`; its top left `seen` pixels are real.
-
-    Objects away from the box `core` are another window's, and may be left out to save work.
-    """
-    rules, run = staged.detector.rules, partial(in_batches, stages, staged)
-    if rules.queries:
-        return find_by_queries(stages, staged, image, seen)
-    if rules.grids:
-        return BoxesAndMasks(*find_by_cells(stages, staged, image, seen))
-    if not staged.detector.heads:
-        boxes, scores, labels = select_finished(stages.trunk(image)[0][0], rules, seen)
-        return BoxesAndMasks(boxes, scores, labels, np.zeros((len(boxes), 0, 0), np.float32))
-    boxes = propose(stages.trunk(image), rules, (image.shape[1], image.shape[2]), seen)
-    boxes, scores, labels = _best_boxes(run, staged, boxes, seen, core)
-    kept = near(boxes, core, _OBJECT_MIDDLE)
-    boxes, scores, labels = boxes[kept], scores[kept], labels[kept]
-    if len(boxes) == 0 or not rules.mask_bins:
-        return BoxesAndMasks(boxes, scores, labels, np.zeros((len(boxes), 0, 0), np.float32))
-    masks, *quality = run("mask", boxes, labels)
-    return BoxesAndMasks(boxes, scores * quality[0] if quality else scores, labels, masks)
-
-
-def _best_boxes(
-    run: Callable[[str, Array, Array], list[Array]],
-    staged: StagedModel,
-    proposals: Array,
-    seen: Size,
-    core: Array | None,
-) -> tuple[Array, Array, Array]:
-    """Boxes, scores and labels. Proposals away from `core` count only in a crowded window.
-
-    There they take their share of its quota, so that it has no more masks to draw than without.
-    """
-    rules, classes = staged.detector.rules, len(staged.model.classes)
-
-    def judged(boxes: Array) -> tuple[Array, Array, Array]:
-        votes = []
-        deltas: Array = np.zeros(0)
-        for stage, head in enumerate(staged.detector.box_heads):
-            if stage:
-                boxes = decode(boxes, deltas[:, 0], rules.box_stds[stage - 1], rules, seen)
-            (predictions,) = run(head, boxes, np.zeros(len(boxes), np.int64))
-            votes.append(predictions[:, : classes + 1])
-            deltas = predictions[:, classes + 1 :].reshape(len(boxes), -1, 4)
-        return boxes, deltas, np.mean(votes, 0)
-
-    wanted, batch = near(proposals, core, _PROPOSAL_MIDDLE), staged.batch("box1")
-    if not wanted.any():
-        return proposals[:0], np.zeros(0, np.float32), np.zeros(0, np.int64)
-    proposals = proposals[np.argsort(~wanted, kind="stable")]
-    first, rest = np.split(proposals, [-(-wanted.sum() // batch) * batch])
-    best = select(*(ours := judged(first)), rules, seen)
-    if len(best[0]) < rules.detections or not len(rest):
-        return best
-    boxes, deltas, logits = map(np.concatenate, zip(ours, judged(rest), strict=True))
-    return select(boxes, deltas, logits, rules, seen)
 
 
 class WindowWorkers:
@@ -121,11 +55,11 @@ class WindowWorkers:
         """The objects in encoded `[lines, samples, bands]`, resized to `seen` for the network."""
         stages, staged = self._idle.get(), self.staged
         try:
-            found = find(stages, staged, self.prepared(image, seen), seen)
+            found = staged.find(stages, self.prepared(image, seen), seen)
         finally:
             self._idle.put(stages)
         size = image.shape[0], image.shape[1]
-        return paste(found, seen, size, staged.detector.rules, staged.model.categories)
+        return staged.paste(found, seen, size, staged.rules, staged.model.categories)
 
     def prepared(self, image: Array, seen: Size) -> Array:
         if image.dtype == np.int8 and image.shape[:2] != seen:
@@ -167,7 +101,7 @@ def open_workers(
     any_size: bool = False,
 ) -> WindowWorkers:
     """`windows` is how many there are to run at once. Only the CPU grants `any_size`."""
-    staged, threads = StagedModel(model, choice.graph), checked_threads(threads)
+    staged, threads = staged_model(model, choice.graph), checked_threads(threads)
     any_size = any_size and staged.on_cpu
     stages = load_stages(staged, choice, streams_for(choice, windows, threads), threads, any_size)
     workers = WindowWorkers(staged, stages, any_size)

@@ -21,12 +21,12 @@ FRAMING_BYTES = _HEADER.size + _TAG_BYTES
 MIN_KEY_BYTES, _MAX_KEY_BYTES = 16, 4096
 
 
-class RefusedError(Exception):
+class BadDatagramError(Exception):
     """A datagram is not to be believed. The message is one of a few fixed reasons."""
 
 
 @dataclass(frozen=True)
-class Header:
+class DatagramHeader:
     kind: int
     flight: int
     """Drawn at random by each sender."""
@@ -37,21 +37,21 @@ class Header:
     classes: int
 
 
-def seal(header: Header, body: bytes, key: bytes) -> bytes:
+def seal(header: DatagramHeader, body: bytes, key: bytes) -> bytes:
     """With an empty key the tag is still a checksum."""
     content = _HEADER.pack(MAGIC, *astuple(header)) + body
     return content + _tag(content, key)
 
 
-def unseal(datagram: bytes, key: bytes) -> tuple[Header, bytes]:
+def unseal(datagram: bytes, key: bytes) -> tuple[DatagramHeader, bytes]:
     if not FRAMING_BYTES < len(datagram) <= MAX_BYTES or not datagram.startswith(MAGIC):
-        raise RefusedError("not from this version of swath run")
+        raise BadDatagramError("not from this version of swath run")
     content, tag = datagram[:-_TAG_BYTES], datagram[-_TAG_BYTES:]
     if not hmac.compare_digest(tag, _tag(content, key)):
-        raise RefusedError("damaged, forged or sent with another key")
-    header = Header(*_HEADER.unpack_from(content)[1:])
+        raise BadDatagramError("damaged, forged or sent with another key")
+    header = DatagramHeader(*_HEADER.unpack_from(content)[1:])
     if header.kind not in (MAP, NOTES) or not 0 < header.samples <= MAX_SAMPLES:
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     return header, content[_HEADER.size :]
 
 
@@ -70,9 +70,9 @@ def inflate(data: bytes, most: int) -> bytes:
     try:
         result = unpacker.decompress(data, most + 1)
     except zlib.error:
-        raise RefusedError("malformed") from None
+        raise BadDatagramError("malformed") from None
     if len(result) > most or not unpacker.eof or unpacker.unused_data:
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     return result
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass, field
 
-from .datagram import Header, RefusedError
+from .datagram import BadDatagramError, DatagramHeader
 
 WINDOW = 1024  # datagrams by which one may be overtaken
 OTHER_FLIGHT = "from another flight"
@@ -23,17 +23,17 @@ class Gate:
     def __post_init__(self) -> None:
         self._seen = (1 << WINDOW) - 1 if self.flight else 0
 
-    def check(self, header: Header) -> None:
+    def check(self, header: DatagramHeader) -> None:
         if (header.flight, header.samples, header.classes) != self.flight:
             if self.max_age is not None and abs(time.time() - header.sent) > self.max_age:
-                raise RefusedError("replayed, or the two clocks differ by more than --max-age")
+                raise BadDatagramError("replayed, or the two clocks differ by more than --max-age")
             if self.flight:
-                raise RefusedError(OTHER_FLIGHT)
+                raise BadDatagramError(OTHER_FLIGHT)
         behind = self.newest - header.number
         if behind >= WINDOW or (behind >= 0 and self._seen >> behind & 1):
-            raise RefusedError("repeated or replayed")
+            raise BadDatagramError("repeated or replayed")
 
-    def admit(self, header: Header) -> None:
+    def admit(self, header: DatagramHeader) -> None:
         """Only once the whole datagram has proved sound."""
         self.flight = header.flight, header.samples, header.classes
         if (ahead := header.number - self.newest) > 0:

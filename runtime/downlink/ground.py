@@ -10,21 +10,19 @@ from typing import Any
 import numpy as np
 
 from ...formats.cubes.envi import cube_fields
-from ...formats.cubes.growing_image import committed_lines
+from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.cubes.map_info import ENVI_KEYS, MapInfo
 from ...formats.run.events import EVENTS, Event, read_events
 from ...formats.run.finds import FINDS, Find, read_finds
 from ...formats.run.folder import CLASSES, TIMES, TIMES_BYTES, RunFolder
 from ...formats.run.health import HEALTH, Health
-from ...formats.run.scene import SCENE, Scene, read_scene
+from ...formats.run.report import Latency, RunReport
+from ...formats.run.scene import SCENE, Scene, preview_step, read_scene
 from ...formats.run.tail import append
+from ...formats.run.times import timed_lines
 from ...formats.run.track import TRACK, Mount, append_rows, read_mount
-from ..monitor.layers import read_lines
-from ..pipeline.latency import Latency
-from ..pipeline.preview import preview_step
-from ..pipeline.report import RunReport
-from .datagram import RefusedError
-from .pieces import Piece
+from .datagram import BadDatagramError
+from .pieces import MapPiece
 from .tally import Reception
 
 log = logging.getLogger(__name__)
@@ -42,7 +40,7 @@ _UNHEARD: dict[str, Any] = (
 """The report of a run whose figures have not arrived."""
 
 
-class Ground:
+class GroundRun:
     def __init__(
         self, folder: RunFolder, samples: int, classes: int, tally: Reception, max_bytes: int
     ) -> None:
@@ -81,9 +79,9 @@ class Ground:
     def _make_room(self, lines: int, notes: int = 0) -> None:
         lines = max(lines, self._tally.lines, self._last_pose[0] + 1)
         if lines * self._line_bytes + self._log_bytes + notes * _NOTE_BYTES > self._max_bytes:
-            raise RefusedError(TOO_LARGE)
+            raise BadDatagramError(TOO_LARGE)
 
-    def add_piece(self, piece: Piece) -> None:
+    def add_piece(self, piece: MapPiece) -> None:
         lines, samples = range(piece.first, piece.first + len(piece.rows)), self._scene.samples
         self._make_room(lines.stop)
         self._grow(lines.stop)
@@ -156,7 +154,7 @@ class Ground:
     def _on_pose(self, values: dict[str, Any]) -> None:
         folder, line = self._folder, values["line"]
         if not folder.times:
-            folder.start_times(kept := committed_lines(self._path / TIMES, TIMES_BYTES))
+            folder.start_times(kept := timed_lines(self._path))
             if kept:
                 self._last_pose = (
                     kept - 1,

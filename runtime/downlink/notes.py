@@ -10,7 +10,7 @@ from ...formats.cubes.map_info import ENVI_KEYS
 from ...formats.limits import MAX_LINES
 from ...formats.navigation.trajectory import LIMITS
 from ...formats.run.health import STATUSES
-from .datagram import RefusedError, deflate, inflate
+from .datagram import BadDatagramError, deflate, inflate
 
 Note = list[Any]
 Check = Callable[[Any], bool]
@@ -103,7 +103,7 @@ def parse_notes(body: bytes) -> list[tuple[str, dict[str, Any]]]:
             for kind, *fields in json.loads(inflate(body, MAX_BYTES))
         ]
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise RefusedError("malformed") from None
+        raise BadDatagramError("malformed") from None
     if not all(FIELDS[kind][k](v) for kind, values in notes for k, v in values.items()):
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     return notes

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .datagram import Header, RefusedError, deflate, inflate
+from .datagram import BadDatagramError, DatagramHeader, deflate, inflate
 
 Rows = NDArray[np.uint8]
 Step = tuple[int, int]
@@ -24,7 +24,7 @@ _FULL = 0.9  # of a datagram; a block compresses a little worse in parts
 
 
 @dataclass(frozen=True)
-class Piece:
+class MapPiece:
     first: int
     left: int
     step: Step
@@ -75,17 +75,17 @@ def _middles(size: int, step: int) -> NDArray[np.intp]:
     return np.minimum(np.arange(0, size, step) + (step - 1) // 2, size - 1)
 
 
-def parse_piece(header: Header, body: bytes) -> Piece:
+def parse_piece(header: DatagramHeader, body: bytes) -> MapPiece:
     """Every size is checked before anything is allocated."""
     if len(body) <= _PLACE.size:
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     first, lines, left, samples, down, across = _PLACE.unpack_from(body)
     inside = 0 < lines <= MAX_LINES and 0 < samples <= header.samples - left
     if not (inside and lines * samples <= MAX_PIXELS and (down, across) in STEPS):
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     height, width = -(-lines // down), -(-samples // across)
     cells = np.frombuffer(inflate(body[_PLACE.size :], height * width), np.uint8)
     if len(cells) != height * width or cells.max() > header.classes:
-        raise RefusedError("malformed")
+        raise BadDatagramError("malformed")
     rows = cells.reshape(height, width)[np.arange(lines) // down][:, np.arange(samples) // across]
-    return Piece(first, left, (down, across), np.ascontiguousarray(rows))
+    return MapPiece(first, left, (down, across), np.ascontiguousarray(rows))

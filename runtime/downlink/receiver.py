@@ -13,11 +13,11 @@ from pathlib import Path
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
 from ...formats.run.folder import REPORT, RunFolder, check_new, read_report
-from ..flight.signals import catching_signals
 from ..position.addresses import Address
-from .datagram import MAP, MAX_BYTES, RefusedError, read_key, unseal
+from ..signals import catching_signals
+from .datagram import MAP, MAX_BYTES, BadDatagramError, read_key, unseal
 from .gate import OTHER_FLIGHT, Gate
-from .ground import TOO_LARGE, Ground
+from .ground import TOO_LARGE, GroundRun
 from .notes import parse_notes
 from .pieces import parse_piece
 from .tally import Reception
@@ -59,7 +59,7 @@ class Receiver:
         self._key, self._output = read_key(key_file), Path(output)
         self._gate, self._tally = Gate(max_age if self._key else None), Reception()
         self._max_bytes = int(max_size * 1e6)
-        self._ground: Ground | None = None
+        self._ground: GroundRun | None = None
         self._recall()
         with contextlib.ExitStack() as stack:
             self._socket = stack.enter_context(Address.parse(address).listen())
@@ -105,10 +105,12 @@ class Receiver:
                 if unsaved and now - saved >= COMMIT_SECONDS:
                     self._commit()
                     saved, unsaved = time.monotonic(), False
-                patience = timeout if self._tally.status == "running" else LINGER_SECONDS
+                allowed_silence = timeout if self._tally.status == "running" else LINGER_SECONDS
                 full = full if refusal is None else refusal == TOO_LARGE
-                patience = GIVE_WAY_SECONDS if full or refusal == OTHER_FLIGHT else patience
-                if patience is not None and now - heard > patience:
+                allowed_silence = (
+                    GIVE_WAY_SECONDS if full or refusal == OTHER_FLIGHT else allowed_silence
+                )
+                if allowed_silence is not None and now - heard > allowed_silence:
                     break
         ended = self._tally.status != "running"
         self._tally.status = self._tally.status if ended else "stopped"
@@ -137,13 +139,13 @@ class Receiver:
             if not self._ground:
                 self._gate.flight = header.flight, header.samples, header.classes
                 size = header.samples, header.classes
-                self._ground = Ground(self._folder, *size, self._tally, self._max_bytes)
+                self._ground = GroundRun(self._folder, *size, self._tally, self._max_bytes)
                 self._commit()
             if isinstance(content, list):
                 self._ground.add_notes(content, header.number > self._gate.newest)
             else:
                 self._ground.add_piece(content)
-        except RefusedError as error:
+        except BadDatagramError as error:
             reason, ignored = str(error), self._tally.ignored
             if reason not in ignored:
                 log.warning("ignoring datagrams that are %s", reason)

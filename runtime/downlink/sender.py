@@ -11,13 +11,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from ...formats.cubes.growing_image import committed_lines
+from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.run.folder import CLASSES
 from ...formats.run.scene import SCENE, Scene, read_scene
 from ..companion import serve
-from ..monitor.layers import read_lines
 from ..position.addresses import Address
-from .datagram import FRAMING_BYTES, MAP, MAX_BYTES, NOTES, Header, seal
+from .datagram import FRAMING_BYTES, MAP, MAX_BYTES, NOTES, DatagramHeader, seal
 from .notes import Note, pack
 from .outbox import Outbox
 from .pieces import finest
@@ -30,9 +29,9 @@ NOTES_SECONDS = 0.25  # between datagrams of notes, so that they share a header
 NOTES_SHARE = 0.6  # of the budget, at most
 LAST_SECONDS = 3.0  # for the notes that are left when the run ends
 ENDINGS = 4
-_A_WINDOW, _LEAST_BYTES = 5, 250  # datagrams, which are small on a slow link
+_A_WINDOW, _MIN_BYTES = 5, 250  # datagrams, which are small on a slow link
 _JITTER = 0.03  # seconds by which datagrams may close up on their way to the radio
-_MOST_NOTES = 64
+_MAX_NOTES = 64
 
 
 class Sender:
@@ -50,7 +49,7 @@ class Sender:
         self._folder, self._send, self._key = folder, send, key
         self._clock, self._sleep, self._rate = clock, sleep, kbps * 1000 / 8
         self._cost = FRAMING_BYTES + packet_bytes
-        size = min(max(int(self._rate / _A_WINDOW) - packet_bytes, _LEAST_BYTES), MAX_BYTES)
+        size = min(max(int(self._rate / _A_WINDOW) - packet_bytes, _MIN_BYTES), MAX_BYTES)
         self._room = size - FRAMING_BYTES
         self._window = max(_A_WINDOW * (size + packet_bytes) / self._rate, 1.0)  # seconds
         self._flight, self._number = secrets.randbits(64), 0
@@ -123,7 +122,7 @@ class Sender:
         """One datagram of the most urgent; on a fast link, as many as their share allows."""
         spent = 0
         while (
-            notes := outbox.peek(_MOST_NOTES)
+            notes := outbox.peek(_MAX_NOTES)
         ) and spent < self._rate * NOTES_SECONDS * NOTES_SHARE:
             count = len(notes)
             while count > 1 and not pack(notes[:count], self._room):
@@ -152,7 +151,7 @@ class Sender:
             if not self._fits_window(now, len(queue[0]) + self._cost):
                 return
             body, sent = queue.popleft(), int(time.time()) % (1 << 32)
-            header = Header(
+            header = DatagramHeader(
                 kind, self._flight, self._number, sent, scene.samples, len(scene.classes)
             )
             self._number += 1

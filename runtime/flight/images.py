@@ -21,21 +21,24 @@ from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...formats.run.folder import RunFolder, check_new
-from ...formats.sensor.profile import SensorProfile, open_profile
-from ..backends import meant_by
-from ..detection.band.flight import stream_image
-from ..detection.band.heads import BandWorkers
+from ...formats.sensor.profile import SensorProfile
 from ..detection.options import adjusted, image_id
 from ..detection.picture import draw
-from ..detection.pieces import Window
+from ..detection.pieces import DetectionWindow
 from ..detection.stages import Array, detector_of, window_side
 from ..detection.stitch import stitch_image
+from ..detection.streamed.detector import stream_image
+from ..detection.streamed.heads import BandWorkers
 from ..detection.windows import checked_overlap, on_data
 from ..detection.workers import WindowWorkers, open_workers
 from ..inference.no_data import fill_no_data
-from ..pipeline.ingest_setup import Camera, check_fit, plan_ingest, start_ingest
+from ..options import InputKind, takes
+from ..pipeline.ingest_setup import plan_ingest, start_ingest
 from ..pipeline.preview import preview_bands
-from ..selection.trusted import trusted_choice
+from ..planning.camera import Camera, check_fit
+from ..planning.checks.trusted import checked_plan
+from ..planning.plan import plan_run
+from .options import RunOptions
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +68,7 @@ class ImagesReport:
 def detect_image(workers: WindowWorkers, image: Array, overlap: int) -> list[Instance]:
     """The objects in a whole encoded image `[lines, samples, bands]`."""
     model, size = workers.staged.model, (image.shape[0], image.shape[1])
-    rules, tile = workers.staged.detector.rules, model.tile
+    rules, tile = workers.staged.rules, model.tile
     if workers.any_size:
         return workers.detect(image, rules.resized(*size))
     if rules.resize:  # An engine has one shape, so it takes windows at the image's proper scale.
@@ -73,7 +76,7 @@ def detect_image(workers: WindowWorkers, image: Array, overlap: int) -> list[Ins
     if isinstance(workers, BandWorkers):
         return stream_image(workers, image, tile, overlap * tile // model.tile)
 
-    def detect(window: Window) -> list[Instance]:
+    def detect(window: DetectionWindow) -> list[Instance]:
         left, top, right, bottom = window.rect
         return workers.detect_window(image[top:bottom, left:right], tile)
 
@@ -108,46 +111,53 @@ def _listed(source: Path, dataset: Dataset | None) -> list[tuple[ImageId, str, P
     return [(number, path.name, path) for number, path in enumerate(cubes_in(source), 1)]
 
 
-def run_images(
-    model: Model | PathLike,
-    source: PathLike,
-    output: PathLike,
-    *,
-    coco: PathLike | None = None,
-    min_score: float | None = None,
-    mode: str | None = None,
-    backend: str = "auto",
-    precision: str | None = None,
-    overlap: int = 0,
-    threads: int | None = None,
-    profile: SensorProfile | PathLike | None = None,
-) -> ImagesReport:
-    """Detect in every image of the folder `source`, or with `coco` in those that it lists.
+def takes_as_images(model: Model, source: str, options: RunOptions) -> bool:
+    """Tell whether `swath run` takes `source` image by image, and not as a flight line.
 
-    `model` is a detector's MODEL folder and `output` a new RUN folder. `min_score`, `mode`,
-    `backend`, `precision`, `overlap`, `threads` and `profile` are as for `run`. Raises SwathError
-    if `output` is in use, or an image is missing or does not fit the model.
+    One photograph counts too, where the model's framework would resize it.
     """
+    if model.detector is None or options.follow:
+        return False
+    is_picture = source.lower().endswith((".png", ".jpg", ".jpeg", ".bmp"))
+    as_a_whole = model.detector.rules.resize and not options.out_of_scope(InputKind.IMAGES)
+    return Path(source).is_dir() or bool(is_picture and as_a_whole)
+
+
+@takes(RunOptions, InputKind.IMAGES)
+def run_images(
+    model: Model | PathLike, source: PathLike, output: PathLike, **keywords: Any
+) -> ImagesReport:
+    """Detect in every image of a folder, or with `coco` in those that it lists.
+
+    Args:
+        model: A detector's MODEL folder.
+        source: The folder.
+        output: The RUN folder to make.
+
+    Raises:
+        SwathError: If `output` is in use, or an image is missing or does not fit the model.
+    """
+    options = RunOptions(**keywords)
+    options.check(source, InputKind.IMAGES)
     check_new(output)
     require("cv2", "detect", source)
-    dataset = read_coco(coco) if coco else None
-    model = adjusted(model, min_score, dataset)
-    whole, overlap = bool(detector_of(model).rules.resize), checked_overlap(model.tile, overlap)
-    sensor = (
-        profile if profile is None or isinstance(profile, SensorProfile) else open_profile(profile)
-    )
+    dataset = read_coco(options.coco) if options.coco else None
+    model = adjusted(model, options.min_score, dataset, needed=True)
+    whole = bool(detector_of(model).rules.resize)
+    overlap = checked_overlap(model.tile, options.overlap)
+    sensor, threads = options.sensor_profile, options.threads
     files = _listed(Path(source), dataset)
     sizes = {image.id: (image.height, image.width) for image in dataset.images} if dataset else {}
     with open_cube(files[0][2]) as cube:  # The likeliest mistake must not leave a folder behind.
-        check_fit(model, Camera(str(cube.path), cube.samples, cube.bands, cube.dtype), sensor)
-    streams = all(each.streams_in_place for each in meant_by(backend))
-    mode = mode or ("tiles" if whole and not streams else None)
-    choice = trusted_choice(model, backend, mode, precision, any_width=True)
+        camera = Camera(str(cube.path), cube.samples, cube.bands, cube.dtype, any_width=True)
+    choice = checked_plan(plan_run(model, camera, options)).choice
     stems = Counter(path.stem for *_, path in files)
     if choice.graph.mode == "continuous":
         workers: WindowWorkers = BandWorkers(model, choice, _MANY, threads)
     else:
         workers = open_workers(model, choice, 1 if whole else _MANY, threads, whole)
+    if workers.any_size and options.overlap:
+        log.warning("--overlap: this model sees each image whole, so it has no effect")
     listed = [{"id": key, "name": name} for key, name in model.categories.items()]
     mode, started = "whole" if workers.any_size else choice.graph.mode, time.perf_counter()
     report = ImagesReport(choice.backend, choice.graph.precision, mode, listed)

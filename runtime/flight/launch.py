@@ -8,7 +8,6 @@ import logging
 import os
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,88 +17,86 @@ from ...formats.cubes.no_data import no_data_value
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.run.folder import MAX_CLASSES, RunFolder
-from ...formats.run.scene import Scene
-from ...formats.sensor.profile import SensorProfile, open_profile
-from ..inference.confidence import least_confidence
+from ...formats.run.recording import LIVE_FIELD, SATURATION_FIELD
+from ...formats.run.scene import Scene, preview_step
 from ..inference.isolated import IsolatedSegmenter, can_isolate
-from ..pipeline.ingest_setup import Camera, check_fit, plan_ingest, profile_for, start_ingest
+from ..inference.segmenter import Segmenter
+from ..pipeline.ingest_setup import plan_ingest, start_ingest
 from ..pipeline.policy import Policy
-from ..pipeline.preview import Preview, preview_bands, preview_step
-from ..pipeline.segmentation import Network
-from ..pipeline.wiring import Past, Pipeline
-from ..pipeline.writer import ObjectsCallback, RowsCallback
-from ..selection.mode_speed import slow_default, slow_for_its_length
-from ..selection.segmenters import open_segmenter
-from .options import FlightOptions, choice_for, settled, shape_of
+from ..pipeline.preview import Preview, preview_bands
+from ..pipeline.segmentation import LoadedModel
+from ..pipeline.wiring import Pipeline, ResumeState
+from ..pipeline.writer import Listeners
+from ..planning.camera import Camera
+from ..planning.checks.trusted import checked_plan
+from ..planning.mode_speed import slow_default, slow_for_its_length
+from ..planning.options import InferenceGroup
+from ..planning.plan import Plan, plan_run
 from .preflight import Preflight
-from .rerun import LIVE_FIELD, SATURATION_FIELD
 
 log = logging.getLogger(__name__)
-
-_SEGMENTER_KEYWORDS = "mode", "backend", "precision", "strip", "overlap", "threads", "latency"
 
 
 class Launch:
     """`load` checks everything before a folder is touched. Without it, the run only records."""
 
-    def __init__(self, camera: Camera, policy: Policy, record: bool, preflight: Preflight) -> None:
+    def __init__(self, camera: Camera, policy: Policy, preflight: Preflight) -> None:
         self._camera, self._policy, self._preflight = camera, policy, preflight
         self._model: Model | None = None
-        self.network: Network | None = None
-        self._paced = False
-        self._gpu_unusable: str | None = None
-        self.raw_line_bytes = (
-            camera.bands * camera.samples * camera.dtype.itemsize if record else None
-        )
-        self.inputs: dict[str, Any] = {"model": None, "source": None, "record": record}
+        self.network: LoadedModel | None = None
+        self.gpu_unusable: str | None = None
+        line_bytes = camera.bands * camera.samples * camera.dtype.itemsize
+        self.raw_line_bytes = line_bytes if policy.record else None
+        self.inputs: dict[str, Any] = {"model": None, "source": None, "record": policy.record}
         self.inputs["saturation"] = camera.saturation
 
-    def load(self, model: Model, options: FlightOptions, paced: bool) -> None:
-        """Lines that are `paced` come at a camera's rate, so latency counts before throughput."""
-        camera, profile = self._camera, options["profile"]
-        if not (profile is None or isinstance(profile, SensorProfile)):
-            profile = open_profile(profile)
-        profile = profile_for(camera, profile)
+    def load(self, model: Model, options: InferenceGroup) -> None:
+        """Plan the run, check its backend, and open its segmenter and its ingest."""
         if len(model.map_classes) > MAX_CLASSES:
             cause = f"has {len(model.classes)} classes, and a class map holds {MAX_CLASSES}"
             raise SwathError(model.folder, cause, "Merge some classes.")
-        check_fit(model, camera, profile)
-        shape = shape_of(options, camera.samples, paced)
-        choice = choice_for(model, options, shape)
-        options, self._gpu_unusable = settled(options, choice), choice.gpu_unusable
-        choices: Any = {key: options.get(key) for key in _SEGMENTER_KEYWORDS}
-        least = least_confidence(options["min_confidence"])
-        choices["rated"] = rated = shape.rated
-        opener = partial(open_segmenter, model, camera.samples, **choices, live=paced)
-        isolate = self._preflight.must_record and can_isolate()
-        segmenter = IsolatedSegmenter(opener, camera.samples, model.bands) if isolate else opener()
-        if choice.traits.keeps_plans:
-            with ExitStack() as unchecked:
-                unchecked.callback(segmenter.close)
-                # If TensorRT refused a plan just now, the one that was built in its place is new.
-                choice_for(model, options, shape)
-                unchecked.pop_all()
-        if not (options["mode"] or options["strip"] or options["overlap"]):
+        camera = self._camera
+        plan = checked_plan(plan_run(model, camera, options))
+        self.gpu_unusable = self.gpu_unusable or plan.choice.gpu_unusable
+        segmenter = self._open(plan)
+        if not (options.mode or options.strip or options.overlap):
             notes = slow_default(model), slow_for_its_length(model, segmenter, camera.lines)
             for note in filter(None, notes):
                 log.warning("%s: %s", model.folder, note)
-        ingest = start_ingest(plan_ingest(model, segmenter.encoding, camera, profile), segmenter)
-        self._model, self.network = model, Network(segmenter, ingest, least if rated else None)
-        self._paced = paced
+        ingest = start_ingest(
+            plan_ingest(model, segmenter.encoding, camera, plan.profile), segmenter
+        )
+        min_confidence = options.min_confidence_byte if plan.shape.with_confidence else None
+        self._model = model
+        self.network = LoadedModel(segmenter, ingest, min_confidence)
         self.inputs |= {
             "model": hashlib.sha256(json.dumps(model.to_json()).encode()).hexdigest(),
-            "profile": profile.digest() if profile else None,
+            "profile": plan.profile.digest() if plan.profile else None,
             "mode": segmenter.mode,
             "backend": segmenter.backend,
             "precision": segmenter.precision,
-            "overlap": options["overlap"],
+            "overlap": options.overlap,
             "strip": segmenter.strip,
             "ingest": "numpy" if ingest.name == "numpy" else "native",
-            "confidence": options["confidence"] or None,
-            "min_confidence": least or None,
+            "confidence": options.confidence or None,
+            "min_confidence": min_confidence or None,
         }
         if model.detector:
             self.inputs["image_id"] = 1
+
+    def _open(self, plan: Plan) -> Segmenter:
+        segmenter: Segmenter
+        if self._preflight.must_record and can_isolate():
+            segmenter = IsolatedSegmenter(plan.opener, plan.shape.samples, plan.model.bands)
+        else:
+            segmenter = plan.open()
+        if plan.choice.traits.keeps_plans:
+            with ExitStack() as unchecked:
+                unchecked.callback(segmenter.close)
+                # If TensorRT refused an engine just now, the one built in its place is new.
+                checked_plan(plan)
+                unchecked.pop_all()
+        return segmenter
 
     def close(self) -> None:
         """For a run that never starts. Otherwise the pipeline releases the network."""
@@ -109,21 +106,21 @@ class Launch:
     def start(
         self,
         folder: RunFolder | None,
-        past: Past,
-        keep: int = 0,
-        on_rows: RowsCallback | None = None,
-        on_objects: ObjectsCallback | None = None,
+        resumed: ResumeState,
+        listeners: Listeners,
     ) -> Pipeline:
-        camera, model, preview = self._camera, self._model, None
+        """Open the folder's files, and start the pipeline's threads."""
+        camera, model, keep = self._camera, self._model, resumed.kept_rows
+        preview = None
         if folder:
             folder.start(camera.samples, model.map_classes if model else (), keep, camera.map_info)
             if self.inputs.get("confidence"):
                 folder.start_confidence(camera.samples, keep, camera.map_info)
             if self.raw_line_bytes:
-                live = self._policy.live or past.recorded_live
+                live = self._policy.live or resumed.recorded_live
                 folder.start_recording(_recording_fields(camera, live), self.raw_line_bytes, keep)
             # When a finished file's lines were read says nothing, unless it plays a camera.
-            played = self._paced or not self._policy.repeatable or camera.lines is None
+            played = camera.paced or not self._policy.repeatable or camera.lines is None
             if self.raw_line_bytes or played:
                 folder.start_times(keep)
             if model and model.detector:
@@ -132,10 +129,8 @@ class Launch:
                 )
             with self._preflight.optional("the preview"):
                 preview = self._start_scene(folder, keep)
-        past = replace(past, faults=self._preflight.faults, gpu_unusable=self._gpu_unusable)
-        pipeline = Pipeline(
-            camera, self.network, folder, self._policy, past, preview, on_rows, on_objects
-        )
+        resumed = replace(resumed, faults=self._preflight.faults, gpu_unusable=self.gpu_unusable)
+        pipeline = Pipeline(camera, self.network, folder, self._policy, resumed, preview, listeners)
         if self.network:
             log.info("backend %(backend)s, precision %(precision)s, mode %(mode)s", self.inputs)
         return pipeline

@@ -1,134 +1,69 @@
-"""The options of a run, spelt out once for `run`, `Stream`, `run_batch` and the command line."""
+"""Which groups of options `run` and `Stream` take."""
 
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, TypedDict, TypeVar, cast
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
-from ...formats.model.folder import Model
+from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ...formats.sensor.profile import SensorProfile
-from ..backends import Choice
-from ..inference.confidence import least_confidence
-from ..pipeline.policy import FLUSH_AFTER, MAX_DELAY, TIMEOUT, Policy
-from ..selection.flight_shape import FlightShape
-from ..selection.segmenters import mode_for
-from ..selection.trusted import trusted_choice
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-Options = TypeVar("Options", bound="InferenceOptions")
+from ..options import ANY_INPUT, InputKind, OptionGroup, option
+from ..pipeline.policy import FaultGroup
+from ..planning.options import InferenceGroup
+from ..sources.options import SourceGroup
+from .side_processes import DownlinkGroup, PositionGroup, WatchingGroup
 
 
-class InferenceOptions(TypedDict, total=False):
-    """The options that decide a run's results.
-
-    Attributes:
-        mode: `tiles` or `continuous`; by default the MODEL's own.
-        backend: A backend's name, or `auto` for the fastest that passes its check.
-        precision: `int8`, `fp16` or `fp32`; by default the fastest that the MODEL holds.
-        strip: Lines a step in continuous mode, rounded up to what the strides allow.
-        latency: The most lines that may arrive after a line before its result. It sets the strip.
-        overlap: Pixels over which tiles are blended, or by which a detector's windows overlap.
-        threads: For inference; by default one for each core.
-        profile: A sensor profile, or its file.
-        min_score: From 0 to 1. A detector reports objects above it; by default the MODEL's.
-        confidence: Also write confidence.img: 1 to 255, higher is surer.
-        min_confidence: Leave less sure pixels unclassified. Below 1, it is a share of 255.
-    """
-
-    mode: str | None
-    backend: str
-    precision: str | None
-    strip: int | None
-    latency: int | None
-    overlap: int
-    threads: int | None
-    profile: SensorProfile | PathLike | None
-    min_score: float | None
-    confidence: bool
-    min_confidence: float | None
+@dataclass(frozen=True, kw_only=True)
+class StreamOptions(InferenceGroup, FaultGroup):
+    """The options of any flight line, wherever its lines come from."""
 
 
-class FlightOptions(InferenceOptions, total=False):
-    """The `InferenceOptions`, and those that decide what a fault costs.
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(StreamOptions, SourceGroup, WatchingGroup, PositionGroup, DownlinkGroup):
+    """Every option of `swath run`."""
 
-    Attributes:
-        record: Also keep every raw line in the RUN folder.
-        max_delay: Seconds that live lines may wait before they are skipped.
-        timeout: Seconds after which a silent source or a stuck stage is given up.
-        flush_after: Seconds of silence from a live source after which its rows are finished.
-        reserve: Megabytes of the disk that a recording leaves for the results.
-    """
+    title = "run"
 
-    record: bool
-    max_delay: float
-    timeout: float
-    flush_after: float
-    reserve: float | None
+    resume: bool = option(
+        False, "finish an interrupted run from a file, on the backend that it began with"
+    )
+    coco: PathLike | None = option(
+        None,
+        "a COCO file from which a detector takes its images, and their ids and its categories'",
+        "ANNOTATIONS",
+        scope=ANY_INPUT,
+    )
 
-
-_DEFAULTS = FlightOptions(
-    backend="auto",
-    overlap=0,
-    confidence=False,
-    record=False,
-    max_delay=MAX_DELAY,
-    timeout=TIMEOUT,
-    flush_after=FLUSH_AFTER,
-)
-
-
-def takes(options: type) -> Callable[[Function], Function]:
-    """Makes each key of `options` a keyword of the function, in place of its `**options`.
-
-    They show in its signature, and it is given every one of them.
-    """
-    defaults = {name: _DEFAULTS.get(name) for name in options.__annotations__}
-    kind = inspect.Parameter.KEYWORD_ONLY
-    keywords = [
-        inspect.Parameter(name, kind, default=defaults[name], annotation=annotation)
-        for name, annotation in options.__annotations__.items()
-    ]
-
-    def decorate(function: Function) -> Function:
-        own = inspect.signature(function)
-        signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
-
-        @functools.wraps(function)
-        def call(*arguments: Any, **given: Any) -> Any:
-            signature.bind(*arguments, **given)
-            return function(*arguments, **defaults | given)
-
-        call.__signature__ = signature  # type: ignore[attr-defined]
-        return cast(Function, call)
-
-    return decorate
+    def check(self, source: object, kind: InputKind) -> None:
+        super().check(source, kind)
+        if self.resume and (self.navigation or self.find):
+            raise SwathError("--resume", "cannot go on with a track or finds", "Name a new folder.")
+        if self.navigation and self.samples:
+            fix = "Leave out --samples."
+            raise SwathError("--navigation", "needs whole lines to place them", fix)
+        if self.navigation and kind is InputKind.FILE and not self.line_rate:
+            fix = "Play it with --line-rate, or place it afterwards with swath georef."
+            raise SwathError("--navigation", "is for lines that arrive as they are taken", fix)
 
 
-def policy_of(options: FlightOptions, live: bool, repeatable: bool) -> Policy:
-    seconds = options["max_delay"], options["timeout"], options["flush_after"]
-    return Policy(live, repeatable, *seconds, options["reserve"])
+def _as_typed_dict(name: str, group: type[OptionGroup], about: str) -> Any:
+    types = {each.name: each.type for each, _ in group.declared()}
+    made = cast(Any, TypedDict)(name, types, total=False)
+    made.__doc__, made.options = about, group
+    return made
 
 
-def shape_of(options: InferenceOptions, samples: int, live: bool) -> FlightShape:
-    rated = bool(options["confidence"] or least_confidence(options["min_confidence"]))
-    strip, overlap, threads = options["strip"], options["overlap"], options["threads"]
-    return FlightShape(samples, strip, overlap, threads, live, rated, options.get("latency"))
-
-
-def asked_for(model: Model, options: InferenceOptions) -> tuple[str, str | None, str | None]:
-    """The backend, the mode and the precision. The mode may be implied by the other options."""
-    implying = options["strip"], options["overlap"], options.get("latency")
-    return options["backend"], mode_for(model, options["mode"], *implying), options["precision"]
-
-
-def choice_for(model: Model, options: InferenceOptions, shape: FlightShape | None) -> Choice:
-    return trusted_choice(model, *asked_for(model, options), shape)
-
-
-def settled(options: Options, choice: Choice) -> Options:
-    """With the choice's backend and precision named, from which its mode follows."""
-    named = {"backend": choice.backend, "precision": choice.graph.precision}
-    if options["mode"]:
-        named["mode"] = choice.graph.mode
-    return cast(Options, {**options, **named})
+# These two names are released, as dictionaries of keywords.
+if TYPE_CHECKING:
+    InferenceOptions = dict[str, Any]
+    FlightOptions = dict[str, Any]
+else:
+    InferenceOptions = _as_typed_dict(
+        "InferenceOptions",
+        InferenceGroup,
+        "A dictionary of the keywords that decide a run's results.",
+    )
+    FlightOptions = _as_typed_dict(
+        "FlightOptions",
+        StreamOptions,
+        "The `InferenceOptions`, and those that decide what a fault costs.",
+    )

@@ -6,14 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from ...formats.errors import SwathError, first_line
-from ...formats.paths import PathLike
-from ..sources import Source
-from ..sources.opening import kind_of
-
-
-def is_repeatable(source: Source | PathLike) -> bool:
-    """A file can be run again once the fault is mended, so nothing is gained by copying it."""
-    return source.path is not None if isinstance(source, Source) else kind_of(source) == "file"
 
 
 class Preflight:

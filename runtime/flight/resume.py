@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
-import hashlib
+import logging
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ...formats.run.folder import CLASSES, PREVIEW, RAW, TIMES, TIMES_BYTES, RunFolder, read_report
+from ...formats.run.fingerprint import fingerprint
+from ...formats.run.folder import CLASSES, PREVIEW, RAW, TIMES, RunFolder, read_report
+from ...formats.run.recording import outages_in, recorded_gaps, recorded_outages, was_live
+from ...formats.run.scene import preview_step
+from ...formats.run.times import timed_lines
+from ..backends import AUTO
 from ..inference.segmenter import Segmenter
 from ..pipeline.logbook.screening import HISTORY
-from ..pipeline.preview import preview_step
+from ..pipeline.segmentation import LoadedModel
+from ..pipeline.wiring import ResumeState
 from ..sources import Source
 from ..sources.following.source import FollowedSource
-from .options import Options
-from .rerun import outages_in
+from .options import RunOptions
 
-_SAMPLED_PLACES, _SAMPLED_BYTES = 64, 1 << 14
+log = logging.getLogger(__name__)
 
 
 def identity(source: Source) -> dict[str, Any]:
     """What run.json's `inputs` say of the source. Followed files grow, so have no fingerprint."""
     if isinstance(source, FollowedSource):
         return {"source": None, "followed": source.frame}
-    return {"source": fingerprint(source), "region": str(source.region) if source.region else None}
+    digest = source.path and fingerprint(source.path, source)
+    return {"source": digest, "region": str(source.region) if source.region else None}
 
 
 def keep_place(source: Source, folder: RunFolder, inputs: dict[str, Any]) -> None:
@@ -38,37 +45,24 @@ def keep_place(source: Source, folder: RunFolder, inputs: dict[str, Any]) -> Non
         # Older runs know a followed file by its fingerprint, which holds if it has not grown.
         before = (folder.earlier or {}).get("inputs")
         if isinstance(before, dict) and before.get("source"):
-            inputs.update(source=fingerprint(source), followed=None)
+            inputs.update(source=source.path and fingerprint(source.path, source), followed=None)
 
 
-def fingerprint(source: Source) -> str | None:
-    """Tells files apart without reading them whole, and survives a copy or a new name."""
-    if source.path is None:
-        return None
-    size = source.path.stat().st_size
-    facts = size, source.lines, source.samples, source.bands, source.dtype.name
-    digest = hashlib.sha256(repr((*facts, source.ignore_value, source.bad_bands)).encode())
-    with source.path.open("rb") as file:
-        for place in range(_SAMPLED_PLACES + 1):
-            file.seek(max(size - _SAMPLED_BYTES, 0) * place // _SAMPLED_PLACES)
-            digest.update(file.read(_SAMPLED_BYTES))
-    return digest.hexdigest()
-
-
-def as_before(folders: Iterable[PathLike], options: Options) -> Options:
-    """What was left to `auto` stays as it was in the first of these runs that has begun."""
+def as_before(folders: Iterable[PathLike], options: RunOptions) -> RunOptions:
+    """Keep what was left to `auto` as it was in the first of these runs that has begun."""
     for folder in folders:
         with suppress(SwathError, OSError, KeyError, TypeError):
             before = read_report(folder)["inputs"]
-            left_open = [
-                key for key in ("backend", "precision") if options.get(key) in ("auto", None)
-            ]
-            if options["backend"] in ("auto", before["backend"]):
+            if options.backend in (AUTO, before["backend"]):
+                kept = {
+                    "backend": before["backend"],
+                    "precision": options.precision or before["precision"],
+                }
                 # The usual strip differs between releases, and for a paced source.
-                streams = before["mode"] == "continuous" and options.get("mode") != "tiles"
-                if streams and not (options.get("strip") or options.get("overlap")):
-                    left_open.append("strip")
-                return cast(Options, {**options, **{key: before[key] for key in left_open}})
+                streams = before["mode"] == "continuous" and options.mode != "tiles"
+                if streams and not (options.strip or options.overlap):
+                    kept["strip"] = before["strip"]
+                return replace(options, **kept)
     return options
 
 
@@ -83,7 +77,28 @@ def check_same(folder: RunFolder, earlier: dict[str, Any], inputs: dict[str, Any
             raise SwathError(folder.path, f"was made with {what}", fix)
 
 
-def restart_point(
+def resume_state(
+    folder: RunFolder, source: Source, network: LoadedModel | None, raw_line_bytes: int | None
+) -> ResumeState:
+    """Find where an interrupted run goes on, and move the source there. A new run begins at 0."""
+    first = keep = 0
+    live = was_live(source.path)
+    if folder.earlier and network:
+        first, keep = _restart_point(
+            folder, network.segmenter, source.samples, raw_line_bytes, live
+        )
+        log.info("resuming at line %d", keep)
+        source.seek(first)
+    return ResumeState(
+        first_line=first,
+        kept_rows=keep,
+        outages=recorded_outages(source.path, source.region),
+        recorded_live=live,
+        gaps=recorded_gaps(source.path, source.region),
+    )
+
+
+def _restart_point(
     folder: RunFolder,
     segmenter: Segmenter,
     samples: int,
@@ -99,7 +114,7 @@ def restart_point(
     if raw_line_bytes:
         keep = min(keep, committed_lines(folder.path / RAW, raw_line_bytes))
     if (folder.path / TIMES).exists():
-        keep = min(keep, committed_lines(folder.path / TIMES, TIMES_BYTES))
+        keep = min(keep, timed_lines(folder.path))
     # Strips are counted from the last outage.
     cuts = (
         line for each in outages_in(folder.path) for line in (each.line, each.line + each.lines)

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -16,19 +16,17 @@ from ...formats.limits import MAX_GAP_LINES, check_geometry
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.run.folder import RunFolder, check_new
+from ...formats.run.report import RunReport
 from ..detection.options import adjusted
-from ..pipeline.ingest_setup import Camera
-from ..pipeline.report import RunReport
+from ..options import InputKind, takes
+from ..pipeline.policy import FaultGroup, Policy
 from ..pipeline.stage import AbandonedError
-from ..pipeline.wiring import Past
-from ..pipeline.writer import ObjectsCallback, RowsCallback
+from ..pipeline.wiring import ResumeState
+from ..pipeline.writer import Listeners, ObjectsCallback, RowsCallback
+from ..planning.camera import Camera
 from .launch import Launch
-from .options import FlightOptions, policy_of, takes
+from .options import StreamOptions
 from .preflight import Preflight
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
 
 _NAME = "the stream"
 
@@ -49,14 +47,13 @@ class Stream:
         on_objects: Called with each list of objects that a detector completes.
         wavelengths_nm: The centre of each band, to check against the MODEL's.
         ignore_value: The raw value that means no data.
-        **options: The `FlightOptions`.
 
     Raises:
         SwathError: If `output` is in use, the results have nowhere to go, or the lines do not fit
             the MODEL. With `record` the stream records all the same, and `close` raises the last.
     """
 
-    @takes(FlightOptions)
+    @takes(StreamOptions)
     def __init__(
         self,
         model: Model | PathLike,
@@ -70,9 +67,11 @@ class Stream:
         on_objects: ObjectsCallback | None = None,
         wavelengths_nm: Sequence[float] | None = None,
         ignore_value: float | None = None,
-        **options: Unpack[FlightOptions],
+        **keywords: Any,
     ) -> None:
-        record = options["record"]
+        options = StreamOptions(**keywords)
+        options.check(_NAME, InputKind.PUSHED)
+        record = options.record
         if output is not None:
             check_new(output)
         elif record or (on_rows is None and on_objects is None):
@@ -84,17 +83,20 @@ class Stream:
             cause = f"has {len(wavelengths_nm)} wavelengths for {bands} bands"
             raise SwathError(_NAME, cause, "Give one for each band.")
         preflight = Preflight(record)
-        camera = Camera(_NAME, samples, bands, self._dtype, wavelengths_nm, ignore_value)
-        launch = Launch(camera, policy_of(options, live, repeatable=False), record, preflight)
+        camera = Camera(
+            _NAME, samples, bands, self._dtype, wavelengths_nm, ignore_value, paced=live
+        )
+        policy = Policy(live=live, repeatable=False, **options.values(FaultGroup))
+        launch = Launch(camera, policy, preflight)
         with preflight.optional("the model"):
-            model = adjusted(model, options["min_score"], None, needed=on_objects is not None)
-            launch.load(model, options, live)
+            model = adjusted(model, options.min_score, None, needed=on_objects is not None)
+            launch.load(model, options)
         with ExitStack() as unstarted:
             unstarted.callback(launch.close)
             folder = None
             if output is not None:
                 folder = unstarted.enter_context(RunFolder(output, launch.inputs, resume=False))
-            self._pipeline = launch.start(folder, Past(), 0, on_rows, on_objects)
+            self._pipeline = launch.start(folder, ResumeState(), Listeners(on_rows, on_objects))
             unstarted.pop_all()
         self._pushing, self._closing = threading.Lock(), threading.Lock()
         self._closed = False

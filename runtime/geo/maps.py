@@ -14,12 +14,12 @@ from ...formats.new_file import check_new
 from ...formats.paths import PathLike
 from ...formats.run.folder import CLASSES, CONFIDENCE
 from ...formats.run.scene import SCENE, read_scene
+from ..geometry.navigation import Navigation
 from .origin import cube_of
 from .placing.choosing import Scan, place
 from .placing.mesh import Mesh
 from .placing.placement import system, system_name
 from .track.recorded import with_recorded
-from .track.settings import Navigation
 from .writing.cog import CACHE_BYTES, write_cog
 from .writing.geojson import features, write_features
 from .writing.igm import igm_files, writing_igm

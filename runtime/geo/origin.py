@@ -7,10 +7,9 @@ from pathlib import Path
 
 from ...formats.cubes.opening import open_cube, open_input
 from ...formats.errors import SwathError
+from ...formats.run.fingerprint import fingerprint
 from ...formats.run.folder import read_report
 from ...formats.run.scene import Scene
-from ..flight.resume import fingerprint
-from ..sources.file import FileSource
 
 
 def cube_of(run: Path, scene: Scene) -> Path | None:
@@ -29,6 +28,6 @@ def cube_of(run: Path, scene: Scene) -> Path | None:
                 return path  # cubes are the first thing to go from a full disk
             with open_cube(path) if folder in folders else open_input(path) as cube:
                 same_size = (cube.lines, cube.samples) == (scene.lines, scene.samples)
-                if same_size and (folder in folders or fingerprint(FileSource(cube)) == made_from):
+                if same_size and (folder in folders or fingerprint(cube.path, cube) == made_from):
                     return path
     return None

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...formats.model.folder import Continuous, GateWindow, Graph, Model
 from ..backends import Choice
 from ..backends.base import Job, Output, strip_inputs
-from .segmenter import Classes, Running
+from .segmenter import Classes, Running, Stepping
 from .tiles import mirrored
 
 _FILE_STRIP, _LIVE_STRIP = 16, 8  # at least, so that a step is worth its fixed costs
@@ -43,6 +43,11 @@ def strip_within(geometry: Continuous, latency: int) -> int:
     return max(min(room, usual_strip(geometry, live=False)), geometry.multiple)
 
 
+def strips_stepping(geometry: Continuous, strip: int) -> Stepping:
+    strip = round_up(strip, geometry.multiple)
+    return Stepping(strip, lookahead=geometry.delay + strip - 1)
+
+
 def strips_job(
     model: Model, graph: Graph, samples: int, strip: int, output: Output, threads: int | None
 ) -> Job:
@@ -68,9 +73,8 @@ class Strips(Running):
         output: Output = "classes",
     ) -> None:
         job = strips_job(model, choice.graph, samples, strip, output, threads)
-        self.strip = strip = job.lines
-        self.context = round_up(geometry.history, strip)
-        self.lookahead = geometry.delay + strip - 1
+        self.strip, self.lookahead = strips_stepping(geometry, strip)
+        self.context = round_up(geometry.history, self.strip)
         self._geometry, self._samples = geometry, samples
         super().__init__(choice, job)
         self._received = self._position = 0

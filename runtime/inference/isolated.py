@@ -41,7 +41,7 @@ class IsolatedSegmenter:
         try:
             path = f"/proc/{os.getpid()}/fd/{descriptor}"
             facts, self._objects, self.pid = self._child.call(
-                _open, self._key, opener, path, samples, bands, patience=_LOAD_SECONDS
+                _open, self._key, opener, path, samples, bands, timeout=_LOAD_SECONDS
             )
             self.backend, self.precision, self.mode, self.encoding = facts[:4]
             self.strip, self.context, self.lookahead = facts[4:]
@@ -84,7 +84,7 @@ class IsolatedSegmenter:
     def _call(self, method: str, *arguments: Any) -> Any:
         try:
             rows, objects = self._child.call(
-                _step, self._key, method, *arguments, patience=_STEP_SECONDS
+                _step, self._key, method, *arguments, timeout=_STEP_SECONDS
             )
         except ChildError as error:
             self._closed = True

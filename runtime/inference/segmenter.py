@@ -1,6 +1,6 @@
 """What the pipeline asks of inference: encoded lines in, class rows out."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,13 @@ from ..backends.base import Arrays, Job
 
 Classes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
+
+
+class Stepping(NamedTuple):
+    """How a segmenter moves along the flight line. `Segmenter` explains the two numbers."""
+
+    strip: int
+    lookahead: int
 
 
 class Segmenter(Protocol):

@@ -9,7 +9,7 @@ from ...formats.model.folder import Graph, Model
 from ..backends import Choice
 from ..backends.base import Job, Output
 from ..backends.rating import rate
-from .segmenter import Classes, Running
+from .segmenter import Classes, Running, Stepping
 
 
 def mirrored(count: int, size: int) -> NDArray[np.intp]:
@@ -18,6 +18,10 @@ def mirrored(count: int, size: int) -> NDArray[np.intp]:
     Filling a partial tile with its own content keeps the statistics that attention gates pool.
     """
     return np.pad(np.arange(count), (0, size - count), mode="symmetric")
+
+
+def tiles_stepping(tile: int, overlap: int) -> Stepping:
+    return Stepping(strip=tile - overlap, lookahead=tile - 1)
 
 
 def tiles_job(
@@ -42,7 +46,8 @@ class Tiles(Running):
         output: Output = "classes",
     ) -> None:
         tile = model.tile
-        self.strip, self.context, self.lookahead = tile - overlap, 0, tile - 1
+        self.strip, self.lookahead = tiles_stepping(tile, overlap)
+        self.context = 0
         self._tile, self._samples = tile, samples
         job = tiles_job(model, choice.graph, samples, overlap, output, threads)
         self._lefts = range(0, job.batch * self.strip, self.strip)

@@ -16,7 +16,7 @@ from ...formats.run.folder import REPORT, is_held, read_report
 from ...formats.run.health import HEALTH, Health, read_health
 from ...formats.run.scene import SCENE
 from .ground_track import GroundTrack
-from .layers import Layers
+from .layers import PreviewLayers
 
 MAX_ROWS = 1024  # that the page holds
 MAX_OBJECTS = 1000
@@ -30,7 +30,7 @@ class Feed:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._layers: Layers | None = None
+        self._layers: PreviewLayers | None = None
         self._about: dict[str, Any] = {}
         self._stamps: dict[str, tuple[int, int]] = {}
         self._health: list[Health] = []
@@ -74,7 +74,7 @@ class Feed:
             self._track = GroundTrack(self._folder)
         if SCENE not in self._stamps:
             return {"run": ""}
-        layers = self._layers = self._layers or Layers(self._folder)
+        layers = self._layers = self._layers or PreviewLayers(self._folder)
         news: dict[str, Any] = {"run": str(self._stamps[SCENE][0]), "now": time.time()}
         if run != news["run"]:
             row, since, last_object, point, find = 0, 0, 0, 0, 0
@@ -110,7 +110,7 @@ class Feed:
             "objects": [each for each in self._recent_objects() if each["id"] > last_object],
         }
 
-    def _scene(self, layers: Layers) -> dict[str, Any]:
+    def _scene(self, layers: PreviewLayers) -> dict[str, Any]:
         return {
             "folder": self._folder.name,
             "source": layers.scene.source,

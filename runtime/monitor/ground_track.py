@@ -16,7 +16,7 @@ from ...formats.run.track import TRACK, parse_rows
 
 MAX_POINTS, MAX_FINDS = 1 << 15, 2000
 POINT_SECONDS = 0.5
-_MOST_ROWS = 4000  # of the log that are read at once; a long flight's are thinned
+_MAX_ROWS = 4000  # of the log that are read at once; a long flight's are thinned
 
 
 class GroundTrack:
@@ -32,7 +32,7 @@ class GroundTrack:
         lines = [line for line in self._tail.read() if b",,,," not in line]  # only positions
         if self._tail.afresh and self._points:  # only its times have changed
             lines, self._time = lines[-1:], -np.inf
-        for time, lat, lon in parse_rows(lines[:: len(lines) // _MOST_ROWS + 1])[:, :3].tolist():
+        for time, lat, lon in parse_rows(lines[:: len(lines) // _MAX_ROWS + 1])[:, :3].tolist():
             if time >= self._time + POINT_SECONDS and np.isfinite(lat + lon):
                 self._points.append([lat, lon])
                 self._point, self._time = self._point + 1, time

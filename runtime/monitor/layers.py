@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...formats.annotations.instances import has_instances
 from ...formats.annotations.palette import class_colours
-from ...formats.cubes.growing_image import committed_lines
+from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.run.folder import CLASSES, CONFIDENCE, PREVIEW
 from ...formats.run.scene import read_scene
 
@@ -19,25 +18,25 @@ _PREVIEW_LAG = 256  # rows; a preview that is further behind has been given up
 
 
 @dataclass(frozen=True)
-class Entry:
+class LegendEntry:
     value: int
     name: str
     colour: str
     overlaid: bool
 
 
-class Layers:
+class PreviewLayers:
     """Row r of either picture is line r x `scene.preview_step`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.scene = folder, read_scene(folder)
         self.step, self.width = self.scene.preview_step, self.scene.preview_samples
 
-    def legend(self) -> list[Entry]:
+    def legend(self) -> list[LegendEntry]:
         """A detector's first class is the background, which an overlay leaves clear."""
         colours, first = class_colours(len(self.scene.classes)), 1 + has_instances(self.folder)
         return [
-            Entry(value, name, f"#{colours[value].tobytes().hex()}", value >= first)
+            LegendEntry(value, name, f"#{colours[value].tobytes().hex()}", value >= first)
             for value, name in enumerate(self.scene.classes, 1)
         ]
 
@@ -61,13 +60,3 @@ class Layers:
     def _thinned(self, name: str, rows: range) -> NDArray[np.uint8]:
         lines = range(rows.start * self.step, rows.stop * self.step, rows.step * self.step)
         return read_lines(self.folder / name, lines, self.scene.samples)[:, :: self.step]
-
-
-def read_lines(path: Path, lines: range, line_bytes: int) -> NDArray[np.uint8]:
-    """Zeros where the file ends. Not memory-mapped, as a resumed run shortens its files."""
-    out = np.zeros((len(lines), line_bytes), np.uint8)
-    if len(lines) and path.exists():
-        with path.open("rb", buffering=0) as file:
-            for line, part in zip(lines, [out] if lines.step == 1 else out, strict=False):
-                os.preadv(file.fileno(), [part.data], line * line_bytes)
-    return out

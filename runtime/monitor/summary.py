@@ -21,7 +21,7 @@ from ...formats.run.finds import FINDS, Find, read_finds
 from ...formats.run.folder import REPORT, read_report
 from ...formats.run.health import Health, read_health
 from ...formats.text.html_page import bar_plot, page, table
-from .layers import Layers
+from .layers import PreviewLayers
 from .summary_figures import STYLE, Box, flight_pictures, time_plot
 
 SUMMARY = "report.html"
@@ -50,7 +50,7 @@ def write_summary(folder: PathLike, output: PathLike | None = None) -> Path:
     folder = Path(folder)
     report, path = read_report(folder), Path(output or folder / SUMMARY)
     check_new(path)
-    layers, health = Layers(folder), list(read_health(folder))
+    layers, health = PreviewLayers(folder), list(read_health(folder))
     try:
         heading = list(_heading(layers, report, health))
         figures = table("Figures", [("Figure", "Value"), *_figures(report)])
@@ -72,7 +72,7 @@ def write_summary(folder: PathLike, output: PathLike | None = None) -> Path:
     return path
 
 
-def _heading(layers: Layers, report: dict[str, Any], health: list[Health]) -> Iterator[str]:
+def _heading(layers: PreviewLayers, report: dict[str, Any], health: list[Health]) -> Iterator[str]:
     text = (
         f"{layers.scene.source}: {report['status']}. {report['lines_out']:,} of "
         f"{report['lines_in']:,} lines segmented at {report['lines_per_second']:,.0f} lines/s."
@@ -153,7 +153,7 @@ def _figures(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Peak memory, MiB", f"{report['peak_memory_mb']:,.0f}"
 
 
-def _shares(layers: Layers) -> str:
+def _shares(layers: PreviewLayers) -> str:
     pixels = {each["class"]: each["pixels"] for each in describe(layers.folder)["class_pixels"]}
     entries = [(each.value, each.name, each.colour) for each in layers.legend()]
     bars = [
@@ -163,7 +163,7 @@ def _shares(layers: Layers) -> str:
     return bar_plot("Classes, per cent of the pixels", bars, 2)
 
 
-def _objects(layers: Layers) -> tuple[str, list[Box]]:
+def _objects(layers: PreviewLayers) -> tuple[str, list[Box]]:
     if not has_instances(layers.folder):
         return "", []
     colours = {entry.name: entry.colour for entry in layers.legend() if entry.overlaid}

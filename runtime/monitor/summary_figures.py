@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.text.html_page import COLOURS, figure, png_uri
-from .layers import Layers
+from .layers import PreviewLayers
 
 STYLE = """
 .flight { display: flex; gap: 6px; align-items: start; margin-top: .5rem; overflow: visible }
@@ -31,7 +31,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM, _POINTS = 70, 990, 24, 124, 460
 Box = tuple[tuple[float, float, float, float], str]  # and its colour
 
 
-def flight_pictures(layers: Layers, boxes: Sequence[Box]) -> str:
+def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
     """A long flight line is thinned, and cut into columns that stand side by side."""
     rows = max(layers.rows(), 1)
     thin = math.ceil(math.sqrt(rows * layers.width / MAX_PIXELS))

@@ -10,7 +10,8 @@ import subprocess
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ..companion import start_module
+from ..companion import start_beside_run
+from ..processes import stop
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ class View:
             host, port = listener.getsockname()[:2]
             self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
             words = [f"{__package__}.server", os.path.abspath(folder), str(listener.fileno())]
-            self._process = start_module(
+            self._process = start_beside_run(
                 *words, stdout=subprocess.DEVNULL, pass_fds=[listener.fileno()]
             )
         self.pid = self._process.pid
@@ -46,11 +47,7 @@ class View:
 
     def close(self) -> None:
         """Stop the server."""
-        try:
-            self._process.communicate(timeout=_EXIT_SECONDS)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        stop(self._process, _EXIT_SECONDS)
 
     def __enter__(self) -> View:
         return self

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from ...formats.errors import SwathError
 from ...formats.progress import progress_bar
+from ...formats.run.report import RunReport
 from ..sources import Source
 from ..watchdog import Watchdog
-from .report import RunReport
 from .stage import Stage
 from .wiring import TICK, Pipeline
 

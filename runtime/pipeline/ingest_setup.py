@@ -1,103 +1,24 @@
-"""Checks that a camera, a sensor profile and a model fit together, and opens ingest for them."""
+"""Opens the ingest that turns a camera's raw lines into a model's input."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...cpp_ext.ingest.native import open_ingest
 from ...cpp_ext.ingest.plan import Ingest, IngestPlan
-from ...formats.cubes.map_info import MapInfo
 from ...formats.cubes.no_data import no_data_value
-from ...formats.cubes.region import Region
-from ...formats.errors import SwathError
 from ...formats.model.encoding import Encoding
 from ...formats.model.folder import Model
-from ...formats.sensor.profile import SensorProfile, exposure_difference
+from ...formats.sensor.profile import SensorProfile
 from ..inference.gpu_ingest import prefer_gpu
 from ..inference.segmenter import Segmenter
+from ..planning.camera import Camera
 
 log = logging.getLogger(__name__)
 
 DRIFT_MARGIN = 0.1  # of a band's calibrated range, on each side
-SAME_WAVELENGTH_NM = 2.0
-
-
-@dataclass(frozen=True)
-class Camera:
-    """What is known of the raw lines."""
-
-    name: str
-    samples: int
-    bands: int
-    dtype: np.dtype[Any]
-    wavelengths_nm: Sequence[float] | None = None
-    ignore_value: float | None = None
-    bad_bands: tuple[int, ...] = ()
-    map_info: MapInfo | None = None
-    lines: int | None = None
-    exposure: Mapping[str, float] | None = None
-    saturation: float | None = None
-    region: Region | None = None
-
-
-def profile_for(camera: Camera, profile: SensorProfile | None) -> SensorProfile | None:
-    """A profile of the whole slit, cut to the samples that are read."""
-    region = camera.region
-    if not (profile and region and profile.samples == region.whole[1]):
-        return profile
-    across = np.s_[:, region.slices[1]]
-    try:
-        return replace(profile, dark=profile.dark[across].copy(), gain=profile.gain[across].copy())
-    except ValueError as error:
-        raise SwathError(camera.name, f"in {region}, {error}", "Widen --samples.") from None
-
-
-def check_fit(model: Model, camera: Camera, profile: SensorProfile | None) -> None:
-    if camera.dtype.kind not in "uif":
-        raise SwathError(camera.name, f"holds {camera.dtype} values", "Give integers or floats.")
-    if profile is None:
-        if camera.bands != model.bands:
-            cause = f"has {camera.bands} bands, but the model {model.folder} takes {model.bands}"
-            fix = "Make a sensor profile that resamples them (swath calibrate) and pass --profile."
-            raise SwathError(camera.name, cause, fix)
-        if difference := _difference(camera.wavelengths_nm, model.wavelengths_nm):
-            message = "%s: its wavelengths are not the model's (%s); a sensor profile can resample"
-            log.warning(message, camera.name, difference)
-        return
-    fix = "Make a profile for this camera and model with swath calibrate."
-    if (camera.samples, camera.bands) != (profile.samples, profile.bands):
-        cause = f"has {camera.samples} samples x {camera.bands} bands, but the profile is for"
-        raise SwathError(camera.name, f"{cause} {profile.samples} x {profile.bands}", fix)
-    if difference := _difference(camera.wavelengths_nm, profile.camera_nm):
-        raise SwathError(camera.name, f"its wavelengths are not the profile's ({difference})", fix)
-    if profile.output_bands != model.bands:
-        cause = f"takes {model.bands} bands, but the profile gives {profile.output_bands}"
-        raise SwathError(model.folder, cause, fix)
-    if difference := _difference(model.wavelengths_nm, profile.output_nm):
-        raise SwathError(model.folder, f"its wavelengths are not the profile's ({difference})", fix)
-    if difference := exposure_difference(camera.exposure or {}, profile.exposure or {}):
-        message = "%s: its exposure is not the profile's (%s), so every value will be off"
-        log.warning(message, camera.name, difference)
-    if used := sorted(set(camera.bad_bands) & set(profile.used_bands.tolist())):
-        message = "%s: the profile uses %d bands that it marks as bad; calibrate with --camera %s"
-        log.warning(message, camera.name, len(used), camera.name)
-
-
-def _difference(
-    ours: Sequence[float] | None, theirs: Sequence[float] | NDArray[np.float64] | None
-) -> str | None:
-    if ours is None or theirs is None:
-        return None
-    band = int(np.abs(np.subtract(ours, theirs)).argmax())
-    if abs(ours[band] - theirs[band]) <= SAME_WAVELENGTH_NM:
-        return None
-    return f"band {band} is at {ours[band]:g} nm, not {theirs[band]:g}"
 
 
 def plan_ingest(

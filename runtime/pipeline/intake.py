@@ -23,7 +23,7 @@ MIN_BLOCKS = 4  # one for the source and for each reader, and one spare
 
 
 @dataclass(eq=False)
-class Block:
+class LineBlock:
     lines: NDArray[Any]
     times: NDArray[np.float64]
     """Per line: its arrival on the monotonic clock, and the camera's stamp in seconds or 0."""
@@ -37,7 +37,7 @@ class Batch:
     first: int
     lines: NDArray[Any]
     times: NDArray[np.float64]
-    block: Block | None
+    block: LineBlock | None
 
 
 class Reader:
@@ -72,13 +72,15 @@ class Intake:
         budget = (RECORDING_BYTES if record else LIVE_BYTES) if live else 0
         count = min(max(budget // (lines * line_bytes), MIN_BLOCKS), MAX_BLOCKS)
         blocks, times = zeros((count, lines, *shape), dtype), np.zeros((count, lines, 2))
-        self._free = list(map(Block, blocks, times))  # a stack: the last one used is still cached
+        self._free = list(
+            map(LineBlock, blocks, times)
+        )  # a stack: the last one used is still cached
         self._strip, self._live = strip, live
         self._lock = threading.RLock()
         self._freed = threading.Condition(self._lock)
         self.ingest, self.recorder = Reader(self._lock), Reader(self._lock)
         self._readers = [self.ingest, self.recorder] if record else [self.ingest]
-        self._block: Block | None = None
+        self._block: LineBlock | None = None
         self._published = self._filled = 0
         self.closed = False
         self.next_line = self._origin = first_line
@@ -186,7 +188,7 @@ class Intake:
                 reader.on_missed(batch.first, count)
             self._drop(batch.block)
 
-    def _drop(self, block: Block | None) -> None:
+    def _drop(self, block: LineBlock | None) -> None:
         if block is None:
             return
         block.users -= 1

@@ -3,22 +3,14 @@
 import math
 import time
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.run.report import Latency
+
 # Upper edges in milliseconds, 1 % apart, from 10 microseconds to about a day.
 _EDGES = 0.01 * 1.01 ** np.arange(2300)
-
-
-@dataclass(frozen=True)
-class Latency:
-    """Milliseconds: `p50`, `p99` and `max`. The percentiles are rounded up, by at most 1 %."""
-
-    p50: float
-    p99: float
-    max: float
 
 
 class LatencyHistogram:

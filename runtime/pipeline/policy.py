@@ -1,28 +1,57 @@
 """What a fault may cost a run."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 from ...formats.errors import SwathError
+from ...formats.text.arguments import positive_float
+from ..options import InputKind, OptionGroup, only_for, option
 
-MAX_DELAY = 2.0
-TIMEOUT = 60.0
-FLUSH_AFTER = 2.0
+_LIVE = only_for(
+    "a live source",
+    InputKind.STDIN,
+    InputKind.TCP,
+    InputKind.CAMERA,
+    InputKind.OPEN,
+    InputKind.PUSHED,
+)
 
 
-@dataclass(frozen=True)
-class Policy:
-    """The last four are `FlightOptions`."""
+@dataclass(frozen=True, kw_only=True)
+class FaultGroup(OptionGroup):
+    title = "faults"
 
-    live: bool
-    repeatable: bool
-    """Whether the lines can be read again, so that a fault may simply end the run."""
-    max_delay: float
-    timeout: float
-    flush_after: float
-    reserve: float | None
+    record: bool = option(False, "also keep every raw line in the RUN folder")
+    max_delay: float = option(
+        2.0,
+        "seconds that live lines may wait before they are skipped",
+        "SECONDS",
+        parse=positive_float,
+        scope=_LIVE,
+        tolerated=True,
+    )
+    timeout: float = option(
+        60.0,
+        "seconds after which a silent source or a stuck stage is given up",
+        "SECONDS",
+        parse=positive_float,
+    )
+    flush_after: float = option(
+        2.0,
+        "seconds of silence from a live source after which its rows are finished",
+        "SECONDS",
+        parse=positive_float,
+        scope=_LIVE,
+        tolerated=True,
+    )
+    reserve: float | None = option(
+        None,
+        "megabytes of the disk that a recording leaves for the results (default: half an hour's)",
+        "MB",
+        parse=float,
+        needs="record",
+        tolerated=True,
+    )
 
     def __post_init__(self) -> None:
         for name in ("max_delay", "timeout", "flush_after"):
@@ -30,3 +59,12 @@ class Policy:
                 raise SwathError(name, f"is {seconds}", "Give a number of seconds above 0.")
         if not 0 <= (self.reserve or 0) < math.inf:
             raise SwathError("reserve", f"is {self.reserve}", "Give megabytes, 0 or more.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy(FaultGroup):
+    """The user's limits, and what the source allows."""
+
+    live: bool
+    repeatable: bool
+    """Whether the lines can be read again, so that a fault may simply end the run."""

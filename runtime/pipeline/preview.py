@@ -20,13 +20,8 @@ from .strips import Strip
 
 log = logging.getLogger(__name__)
 
-MAX_SAMPLES = 640
 _INFRARED_NM, _VISIBLE_NM = (850, 650, 550), (640, 550, 460)
 _NEAR_NM = 60
-
-
-def preview_step(samples: int) -> int:
-    return -(-samples // MAX_SAMPLES)
 
 
 def preview_bands(bands: int, wavelengths_nm: Sequence[float] | None) -> dict[int, str]:

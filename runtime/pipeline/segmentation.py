@@ -16,21 +16,21 @@ from .assembler import Assembler
 from .inference import Inference
 from .intake import Intake
 from .logbook.screening import Screen
+from .memory import memory_mb, peak_memory_mb
 from .preview import Preview
-from .report import memory_mb, peak_memory_mb
 from .results import ResultRing
 from .stage import Stage
 from .strips import StripQueue
-from .writer import Writer
+from .writer import ResultWriter
 
 
 @dataclass(frozen=True)
-class Network:
+class LoadedModel:
     """A loaded MODEL, and the ingest that feeds it."""
 
     segmenter: Segmenter
     ingest: Ingest
-    least_confidence: int | None = None
+    min_confidence: int | None = None
     """None unless the segmenter's rows are rated."""
 
     @property
@@ -43,10 +43,10 @@ class Segmentation:
 
     def __init__(
         self,
-        network: Network,
+        network: LoadedModel,
         intake: Intake,
         screen: Screen,
-        writer: Writer,
+        writer: ResultWriter,
         preview: Preview | None,
         max_delay: float | None,
     ) -> None:
@@ -63,7 +63,7 @@ class Segmentation:
         self._assembler = Assembler(
             network.ingest, self.strips, segmenter, intake, screen, on_strip
         )
-        self.results = ResultRing(segmenter, plan.samples, network.least_confidence)
+        self.results = ResultRing(segmenter, plan.samples, network.min_confidence)
         self.infer = Inference(segmenter, self.strips, self.results, intake.next_line).run
         self._finds_objects = segmenter.take_objects() is not None
         self._child_mb = 0.0

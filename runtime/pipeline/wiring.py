@@ -21,7 +21,8 @@ from ...cpp_ext.buffers import aligned_zeros
 from ...formats.errors import SwathError
 from ...formats.run.events import Event
 from ...formats.run.folder import RunFolder
-from .ingest_setup import Camera
+from ...formats.run.report import RunReport
+from ..planning.camera import Camera
 from .intake import Intake
 from .logbook.health import HealthLog
 from .logbook.keeper import Logbook
@@ -31,10 +32,9 @@ from .policy import Policy
 from .preview import Preview
 from .recording.recorder import Recorder
 from .recording.reserve import Reserve
-from .report import RunReport
-from .segmentation import Network, Segmentation, no_figures
+from .segmentation import LoadedModel, Segmentation, no_figures
 from .stage import Stage, StuckError
-from .writer import ObjectsCallback, RowsCallback, Writer
+from .writer import NO_LISTENERS, Listeners, ResultWriter
 
 log = logging.getLogger(__name__)
 
@@ -44,10 +44,12 @@ _STRIP, _BRIDGE = 16, 256  # lines, for a run that has no network to set them
 
 
 @dataclass(frozen=True)
-class Past:
+class ResumeState:
     """What is known before the first line is read."""
 
     first_line: int = 0
+    kept_rows: int = 0
+    """How many rows of an interrupted run stay as they are."""
     outages: Sequence[Event] = ()
     """Those of the flight that is being run again."""
     recorded_live: bool = False
@@ -65,13 +67,12 @@ class Pipeline:
     def __init__(
         self,
         camera: Camera,
-        network: Network | None,
+        network: LoadedModel | None,
         folder: RunFolder | None,
         policy: Policy,
-        past: Past,
+        resumed: ResumeState,
         preview: Preview | None = None,
-        on_rows: RowsCallback | None = None,
-        on_objects: ObjectsCallback | None = None,
+        listeners: Listeners = NO_LISTENERS,
     ) -> None:
         """Rows that `folder` already holds are not written. Without a `network` it only records."""
         self._folder, self.policy, self._preview = folder, policy, preview
@@ -88,18 +89,24 @@ class Pipeline:
             policy.live,
             raw is not None,
             network.zeros if network else aligned_zeros,
-            past.first_line,
+            resumed.first_line,
         )
         self._logbook = Logbook(folder, lambda: intake.next_line)
         self.events = events = self._logbook.events
         intake.on_batch = self._logbook.times.add
         intake.ingest.on_missed = partial(events.add_span, "skipped", "inference fell behind")
         bridge = network.segmenter.lookahead if network else _BRIDGE
-        self.outages = Outages(intake, events, bridge, past.outages, self._kept)
+        self.outages = Outages(intake, events, bridge, resumed.outages, self._kept)
         image, objects = (folder.classes, folder.objects) if folder else (None, None)
         confidence = folder.confidence if folder else None
-        self._writer = Writer(
-            camera.samples, image, on_rows, self._kept, objects, on_objects, confidence
+        self._writer = ResultWriter(
+            camera.samples,
+            image,
+            listeners.on_rows,
+            self._kept,
+            objects,
+            listeners.on_objects,
+            confidence,
         )
         self._recorder = self._segmentation = None
         if folder and raw:
@@ -107,24 +114,24 @@ class Pipeline:
             on_fault = None if policy.repeatable else self._errors.append
             self._recorder = Recorder(raw, reserve, intake, events, on_fault)
         if network:
-            live = policy.live or past.recorded_live
-            screen = Screen(network.ingest.plan, events, live, past.gaps, self._kept)
+            live = policy.live or resumed.recorded_live
+            screen = Screen(network.ingest.plan, events, live, resumed.gaps, self._kept)
             delay = policy.max_delay if policy.live else None
             self._segmentation = Segmentation(network, intake, screen, self._writer, preview, delay)
         else:
             intake.detach(intake.ingest)
-        self._open_log(camera.name, past)
+        self._open_log(camera.name, resumed)
         self._start_stages()
 
-    def _open_log(self, source: str, past: Past) -> None:
+    def _open_log(self, source: str, resumed: ResumeState) -> None:
         folder = self._folder
         if folder and folder.earlier and folder.earlier.get("status") == "running":
             self.events.add("fault", "the process before this one died", self._kept, tell=False)
         self.events.add("start", f"reading {source}", self._kept, tell=False)
-        self._gpu_unusable = past.gpu_unusable
-        if past.gpu_unusable:  # The choice of the backend has warned of it already.
-            self.events.add("gpu_unusable", past.gpu_unusable, self._kept, tell=False)
-        for error in past.faults:
+        self._gpu_unusable = resumed.gpu_unusable
+        if resumed.gpu_unusable:  # The choice of the backend has warned of it already.
+            self.events.add("gpu_unusable", resumed.gpu_unusable, self._kept, tell=False)
+        for error in resumed.faults:
             self._errors.append(error)
             self.events.add("fault", f"{error} Recording goes on.", part="start-up")
         if folder:

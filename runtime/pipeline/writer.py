@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,17 @@ _BLANK_ROWS = 256
 _WARN_EVERY = 5.0  # seconds
 
 
-class Writer:
+class Listeners(NamedTuple):
+    """The caller's functions, which hear of results as they are written."""
+
+    on_rows: RowsCallback | None = None
+    on_objects: ObjectsCallback | None = None
+
+
+NO_LISTENERS = Listeners()
+
+
+class ResultWriter:
     """Rows before `start` are already on disk; they only warm the network up."""
 
     def __init__(

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.annotations.instances import DRAWN_SCORE, InstanceReader, has_instances
-from ...formats.cubes.growing_image import committed_lines
+from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.errors import SwathError
 from ...formats.run.finds import FINDS, Find
 from ...formats.run.folder import CLASSES, CONFIDENCE
@@ -22,10 +22,9 @@ from ...formats.run.scene import Scene
 from ...formats.run.tail import append
 from ...formats.run.track import Mount
 from ...formats.text.values import Values
-from ..geo.rays.camera import Camera, pinhole
-from ..geo.rays.level import locate, metres_a_degree
-from ..monitor.layers import read_lines
-from .patches import Patch, Patches
+from ..geometry.level import locate, metres_a_degree
+from ..geometry.rays import optics_for
+from .patches import ClassPatch, Patches
 from .poses import Poses
 
 log = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ def class_values(classes: Sequence[str], names: Sequence[str]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Shape:
+class GrowingFind:
     """A find, line by line."""
 
     name: str
@@ -65,7 +64,7 @@ class Finder:
         self._values = class_values(scene.classes, names)
         self._patches, self._poses = Patches(self._values), Poses(folder)
         self._objects: InstanceReader | None = None
-        self._waiting: deque[tuple[float, Shape]] = deque()
+        self._waiting: deque[tuple[float, GrowingFind]] = deque()
         self._line = self._count = 0
 
     def step(self, mount: Mount | None, last: bool = False) -> None:
@@ -85,7 +84,7 @@ class Finder:
             self._waiting.popleft()
             log.info("%s", find)
 
-    def _shapes(self, last: bool) -> Iterator[Shape]:
+    def _shapes(self, last: bool) -> Iterator[GrowingFind]:
         samples = self._scene.samples
         end = committed_lines(self._folder / CLASSES, samples)
         if end < 2 and not last:  # an empty image shows one blank line
@@ -103,7 +102,7 @@ class Finder:
                 self._line = lines.stop
             yield from filter(None, map(self._shape, self._patches.finish() if last else ()))
 
-    def _new_objects(self) -> Iterator[Shape]:
+    def _new_objects(self) -> Iterator[GrowingFind]:
         self._objects = self._objects or InstanceReader(self._folder)
         names = [self._scene.classes[value - 1] for value in self._values]
         for each in self._objects.read():
@@ -111,14 +110,14 @@ class Finder:
                 lines, samples = np.nonzero(each.mask)
                 yield _by_line(each.name, each.score, lines + each.top, samples + each.left, 1)
 
-    def _shape(self, patch: Patch) -> Shape | None:
+    def _shape(self, patch: ClassPatch) -> GrowingFind | None:
         lines, starts, stops = np.array(patch.runs).T
         if (pixels := int((stops - starts).sum())) < self._min_pixels:
             return None
         name, sure = self._scene.classes[patch.value - 1], patch.confidence / pixels / 255
         return _by_line(name, sure or None, lines, (starts + stops - 1) / 2, stops - starts)
 
-    def _find(self, shape: Shape, mount: Mount | None) -> Find:
+    def _find(self, shape: GrowingFind, mount: Mount | None) -> Find:
         centre = (float(np.average(v, weights=shape.pixels)) for v in (shape.lines, shape.middles))
         line, sample = (round(each, 1) for each in centre)
         extent = int(shape.lines[0]), int(shape.lines[-1]), int(shape.pixels.sum())
@@ -126,12 +125,11 @@ class Finder:
         place = (mount and self._place(shape, mount)) or (None, None, None)
         return Find(self._count + 1, shape.name, line, sample, *extent, sure, *place)
 
-    def _place(self, shape: Shape, mount: Mount) -> tuple[float, float, float] | None:
+    def _place(self, shape: GrowingFind, mount: Mount) -> tuple[float, float, float] | None:
         """Each line is placed by its own pose, so that roll does not move the centre."""
         if mount.fov is None or mount.ground_height is None or self._scene.samples < 2:
             return None
-        tangents = pinhole(self._scene.samples, mount.fov) * (-1 if mount.flip else 1)
-        camera = Camera(tangents, mount.boresight, mount.lever_arm)
+        camera = optics_for(mount, self._scene.samples)
         # The middles of a pixel's back, front, left and right edges.
         lines = np.add.outer([-0.5, 0.5, 0, 0], shape.lines).ravel()
         samples = np.add.outer([0, 0, -0.5, 0.5], shape.middles).ravel()
@@ -153,9 +151,9 @@ class Finder:
 
 def _by_line(
     name: str, confidence: float | None, lines: NDArray[Any], middles: NDArray[Any], pixels: Any
-) -> Shape:
+) -> GrowingFind:
     numbers, which = np.unique(lines, return_inverse=True)
     weights = np.broadcast_to(pixels, lines.shape)
     counts = np.bincount(which, weights).astype(float)
     middles = np.bincount(which, weights * middles) / counts
-    return Shape(name, confidence, numbers.astype(float), middles, counts)
+    return GrowingFind(name, confidence, numbers.astype(float), middles, counts)

@@ -9,9 +9,8 @@ from dataclasses import asdict
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
 from ...formats.run.folder import check_new
-from ...formats.run.track import Mount
 from ..companion import Companion
-from ..geo.track.settings import Navigation
+from ..geometry.navigation import Navigation, mount_of
 
 MIN_PIXELS = 9
 
@@ -51,7 +50,7 @@ class Navigator(Companion):
         settings = {
             "folder": os.path.abspath(folder),
             "port": port,
-            "mount": {name: getattr(camera, name) for name in asdict(Mount())},
+            "mount": asdict(mount_of(camera)),
             "find": [find] if isinstance(find, str) else list(find),
             "min_pixels": min_pixels,
         }

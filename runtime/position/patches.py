@@ -13,16 +13,16 @@ MAX_LINES = 1024  # a road along the track never ends, so it is reported in leng
 
 
 @dataclass(eq=False)
-class Patch:
+class ClassPatch:
     value: int
     first_line: int
     runs: list[tuple[int, int, int]] = field(default_factory=list)
     """Line, first sample and the sample after the last."""
     confidence: int = 0
     """Summed over its pixels."""
-    joined_to: Patch | None = None
+    joined_to: ClassPatch | None = None
 
-    def whole(self) -> Patch:
+    def whole(self) -> ClassPatch:
         patch = self
         while patch.joined_to:
             patch = patch.joined_to
@@ -34,11 +34,11 @@ class Patches:
 
     def __init__(self, values: Collection[int]) -> None:
         self._wanted = np.isin(np.arange(256), list(values))
-        self._open: list[tuple[int, int, Patch]] = []  # the runs of the line before
+        self._open: list[tuple[int, int, ClassPatch]] = []  # the runs of the line before
 
     def add(
         self, first: int, rows: NDArray[np.uint8], confidence: NDArray[np.uint8]
-    ) -> Iterator[Patch]:
+    ) -> Iterator[ClassPatch]:
         """Yields those that have ended."""
         for line, row in enumerate(rows * self._wanted[rows], first):
             if not (self._open or row.any()):
@@ -50,7 +50,7 @@ class Patches:
                 if value := int(row[start]):
                     while above < len(self._open) and self._open[above][1] < start:
                         above += 1
-                    patch = self._join(above, stop, value) or Patch(value, line)
+                    patch = self._join(above, stop, value) or ClassPatch(value, line)
                     patch.runs.append((line, start, stop))
                     patch.confidence += sums[index + 1] - sums[index]
                     current.append((start, stop, patch))
@@ -61,11 +61,11 @@ class Patches:
             self._open = going_on
             yield from (patch for patch in seen if patch not in kept)
 
-    def finish(self) -> list[Patch]:
+    def finish(self) -> list[ClassPatch]:
         ended, self._open = dict.fromkeys(patch for *_, patch in self._open), []
         return list(ended)
 
-    def _join(self, above: int, stop: int, value: int) -> Patch | None:
+    def _join(self, above: int, stop: int, value: int) -> ClassPatch | None:
         """Makes one patch of all that a run touches, from the run `above` on."""
         patch = None
         while above < len(self._open) and self._open[above][0] <= stop:

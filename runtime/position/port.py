@@ -21,7 +21,7 @@ SILENT_SECONDS = 5.0  # after which a connection is made afresh
 _BYTES = 1 << 16
 
 
-class Port:
+class AutopilotPort:
     """`udp://ADDRESS:PORT` listens, `tcp://HOST:PORT` connects, and `DEVICE[:BAUD]` is opened."""
 
     def __init__(self, name: str) -> None:

@@ -9,16 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...formats.cubes.growing_image import committed_lines
 from ...formats.run.events import EVENTS, Event
-from ...formats.run.folder import TIMES, TIMES_BYTES
 from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.tail import append
+from ...formats.run.times import timed_lines
 from ...formats.run.track import Mount
 from ..companion import serve
-from ..geo.track.poses import MAX_GAP_SECONDS
+from ..geometry.poses import MAX_GAP_SECONDS
 from .finder import WAIT_SECONDS, Finder
-from .port import Port
+from .port import AutopilotPort
 from .readings import Decoder
 from .track_log import TrackLog, uptime
 
@@ -38,7 +37,7 @@ class Navigating:
         self._log, self._state = TrackLog(self._folder), ""
         self._heard = dict.fromkeys(("position", "attitude"), uptime())
         if port:
-            self._port, self._decoder = Port(port), Decoder()
+            self._port, self._decoder = AutopilotPort(port), Decoder()
             threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
@@ -89,7 +88,7 @@ class Navigating:
             state = "there is no attitude, so the aircraft is taken to fly level along its course"
         if state != self._state:
             self._state, message = state, state or "position and attitude are known"
-            line = committed_lines(self._folder / TIMES, TIMES_BYTES)
+            line = timed_lines(self._folder)
             log.warning("navigation: %s", message)
             event = Event(round(time.time(), 3), line, "navigation", message)
             append(self._folder / EVENTS, event.to_line())

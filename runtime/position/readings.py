@@ -15,15 +15,15 @@ from ...formats.errors import SwathError, require
 from ...formats.navigation.attitude import euler_angles
 from ...formats.navigation.nmea import parse_sentence
 from ...formats.navigation.trajectory import ANGLES, LIMITS, POSITION
-from ..geo.rays.level import metres_a_degree
+from ..geometry.level import metres_a_degree
 
 _LONGEST_SENTENCE = 512
 _FIXES_BEFORE_LEVEL = 2  # with no attitude between them
-_LEAST_MOVE = 1.0  # metres, for a course
+_MIN_MOVE = 1.0  # metres, for a course
 
 
 @dataclass(frozen=True)
-class Reading:
+class NavigationReading:
     own_time: float | None
     """Seconds on the sender's clock, if it gives them."""
     values: dict[str, float]
@@ -41,7 +41,7 @@ class Decoder:
         self._protocols: list[Nmea | Mavlink] = [self.nmea]
         self._protocols += [self.mavlink] if self.mavlink else []
 
-    def feed(self, chunk: bytes) -> list[Reading]:
+    def feed(self, chunk: bytes) -> list[NavigationReading]:
         for protocol in self._protocols:
             if found := [each for each in protocol.feed(chunk) if _is_sane(each.values)]:
                 self._protocols, self.trouble = [protocol], ""
@@ -65,14 +65,14 @@ class Mavlink:
         self._has_euler = False
         self.take_off_height: float | None = None
 
-    def feed(self, chunk: bytes) -> Iterator[Reading]:
+    def feed(self, chunk: bytes) -> Iterator[NavigationReading]:
         for message in self._parser.parse_buffer(chunk) or ():
             kind = message.get_type()
             sender = message.get_srcSystem(), message.get_srcComponent()
             if kind == "GLOBAL_POSITION_INT":
                 self._sender = self._sender or sender
             if sender == self._sender and (values := self._values(kind, message)):
-                yield Reading(message.time_boot_ms / 1e3 or None, values)
+                yield NavigationReading(message.time_boot_ms / 1e3 or None, values)
 
     def _values(self, kind: str, message: Any) -> dict[str, float] | None:
         if kind == "GLOBAL_POSITION_INT":
@@ -98,7 +98,7 @@ class Nmea:
         self._anchor: dict[str, float] | None = None
         self.assumes_level = False
 
-    def feed(self, chunk: bytes) -> Iterator[Reading]:
+    def feed(self, chunk: bytes) -> Iterator[NavigationReading]:
         *lines, rest = re.split(rb"[\r\n]+|(?=\$)", self._rest + chunk)
         if re.search(rb"\*[0-9A-Fa-f]{2}$", rest):  # a datagram need not end its line
             lines, rest = [*lines, rest], b""
@@ -109,14 +109,16 @@ class Nmea:
                 if (sentence := parse_sentence(line.decode("latin-1"))) and sentence.checked:
                     yield from self._readings(sentence.time, sentence.values)
 
-    def _readings(self, time: float | None, values: dict[str, float]) -> Iterator[Reading]:
+    def _readings(
+        self, time: float | None, values: dict[str, float]
+    ) -> Iterator[NavigationReading]:
         if "yaw" in values:
             self._yaw, self._has_heading = values["yaw"], True
         if "roll" in values and "pitch" in values and self._yaw is not None:
             self._has_attitude, self.assumes_level = True, False
-            yield Reading(time, {key: values.get(key, self._yaw) for key in ANGLES})
+            yield NavigationReading(time, {key: values.get(key, self._yaw) for key in ANGLES})
         if all(key in values for key in POSITION):
-            yield Reading(time, {key: values[key] for key in POSITION})
+            yield NavigationReading(time, {key: values[key] for key in POSITION})
             self.fixes += 1
             self._follow_course(values)
             if (
@@ -125,12 +127,12 @@ class Nmea:
                 and self._yaw is not None
             ):
                 self.assumes_level = True
-                yield Reading(time, {"roll": 0.0, "pitch": 0.0, "yaw": self._yaw})
+                yield NavigationReading(time, {"roll": 0.0, "pitch": 0.0, "yaw": self._yaw})
 
     def _follow_course(self, fix: dict[str, float]) -> None:
         self._anchor = anchor = self._anchor or fix
         a_north, an_east = metres_a_degree(fix["lat"])
         north = (fix["lat"] - anchor["lat"]) * a_north
         east = ((fix["lon"] - anchor["lon"] + 180) % 360 - 180) * an_east
-        if not self._has_heading and math.hypot(north, east) > _LEAST_MOVE:
+        if not self._has_heading and math.hypot(north, east) > _MIN_MOVE:
             self._anchor, self._yaw = fix, math.degrees(math.atan2(east, north))

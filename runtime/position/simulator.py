@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...formats.errors import require
-from ..geo.rays.level import metres_a_degree
+from ..geometry.level import metres_a_degree
 from .addresses import Address
 
 START, GROUND, HEIGHT = (40.4710, -86.9930), 215.0, 120.0  # degrees, metres

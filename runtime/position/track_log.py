@@ -7,9 +7,9 @@ import time
 from collections import deque
 from pathlib import Path
 
+from ...formats.run.times import STEP_SECONDS
 from ...formats.run.track import append_rows, shift_times
-from ..pipeline.logbook.line_times import STEP_SECONDS
-from .readings import Reading
+from .readings import NavigationReading
 
 WINDOW_SECONDS = 10.0  # short enough for two clocks not to drift apart
 RESTART_SECONDS = 5.0  # a sender's clock that falls this far behind has begun again
@@ -28,17 +28,17 @@ class TrackLog:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._epoch = folder, time.time() - uptime()
-        self._waiting: deque[tuple[float, Reading]] = deque(maxlen=MAX_WAITING)
+        self._waiting: deque[tuple[float, NavigationReading]] = deque(maxlen=MAX_WAITING)
         self._delays: deque[tuple[float, float]] = deque()  # (arrival, delay), with delays rising
         self._last = {"lat": -math.inf, "yaw": -math.inf}
 
-    def add(self, arrival: float, reading: Reading) -> None:
+    def add(self, arrival: float, reading: NavigationReading) -> None:
         self._waiting.append((arrival, reading))
 
     def write(self) -> None:
         self._follow_clock()
         rows: list[dict[str, float]] = []
-        batch: list[tuple[float, Reading]] = []
+        batch: list[tuple[float, NavigationReading]] = []
         for _ in range(len(self._waiting)):
             arrival, reading = self._waiting.popleft()
             if reading.own_time is not None:
@@ -57,7 +57,7 @@ class TrackLog:
         while self._delays[0][0] < arrival - WINDOW_SECONDS:
             self._delays.popleft()
 
-    def _stamped(self, batch: list[tuple[float, Reading]]) -> list[dict[str, float]]:
+    def _stamped(self, batch: list[tuple[float, NavigationReading]]) -> list[dict[str, float]]:
         rows = []
         for arrival, reading in batch:
             moment = arrival if reading.own_time is None else reading.own_time + self._delays[0][1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...formats.errors import SwathError
 from ...formats.normalisation import Floats
-from .pair import Block, Mask, Pair
+from .pair import GroundBlock, Mask, Pair
 from .resampling import degraded, enlarged
 
 
@@ -53,7 +53,7 @@ def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
 def survey(pair: Pair) -> Fit:
     """One pass over both files. Raises SwathError if they leave nothing to sharpen with."""
 
-    def coarse(block: Block) -> tuple[Floats, Floats, Mask]:
+    def coarse(block: GroundBlock) -> tuple[Floats, Floats, Mask]:
         part = tuple(slice(own.start, own.stop + 1) for own in block.own())
         return block.values[part], degraded(block.pan, pair.ratio)[part], block.covered()[part]
 

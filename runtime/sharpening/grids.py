@@ -9,7 +9,7 @@ from ...formats.cubes.map_info import MapInfo
 from ...formats.errors import SwathError, require
 
 MAX_RATIO = 16
-_MOST_OFF = 0.5  # fine pixels, at any corner
+_MAX_OFF = 0.5  # fine pixels, at any corner
 
 
 def ratio_of(cube: Cube, pan: Cube) -> int:
@@ -46,7 +46,7 @@ def _check_ground(cube: Cube, cube_info: MapInfo, pan: Cube, pan_info: MapInfo) 
         for transform, image in ((coarse, cube), (fine, pan))
     )
     off = np.abs(np.linalg.pinv(np.reshape(fine, (2, 3))[:, :2]) @ (on_cube - on_pan)).max()
-    if not off <= _MOST_OFF * (1 + 1e-6):
+    if not off <= _MAX_OFF * (1 + 1e-6):
         cause = f"covers other ground than {cube.path.name}: a corner is {off:.4g} pixels away"
         raise SwathError(pan.path, cause, fix)
 

@@ -40,7 +40,7 @@ def check_output(path: Path) -> None:
 
 
 @dataclass
-class Encoding:
+class OutputFormat:
     """The cube's own type and no-data value, so that the result serves wherever the cube did."""
 
     dtype: np.dtype[Any]
@@ -49,14 +49,14 @@ class Encoding:
     """Whether the file must name `blank`: the cube did, or a pixel has needed it."""
 
     @staticmethod
-    def of(cube: Cube) -> "Encoding":
+    def of(cube: Cube) -> "OutputFormat":
         dtype = np.dtype(np.int16) if cube.dtype == np.int8 else cube.dtype  # ENVI has no int8.
         own, real = cube.ignore_value, dtype.kind == "f"
         limits: Any = np.finfo(dtype) if real else np.iinfo(dtype)
         low, high = float(limits.min), float(limits.max)
         if own is not None and low <= own <= high and (real or own == int(own)):
-            return Encoding(dtype, own, True)
-        return Encoding(dtype, math.nan if real else 0, False)
+            return OutputFormat(dtype, own, True)
+        return OutputFormat(dtype, math.nan if real else 0, False)
 
     def stored(self, values: Floats, valid: Mask) -> NDArray[Any]:
         """Changes `values`."""
@@ -78,7 +78,7 @@ class Encoding:
 
 
 @contextlib.contextmanager
-def new_cube(path: Path, pair: Pair, encoding: Encoding, description: str) -> Iterator[Put]:
+def new_cube(path: Path, pair: Pair, encoding: OutputFormat, description: str) -> Iterator[Put]:
     info = fine_map_info(pair.cube, pair.pan, pair.ratio)
     write = _tiff if path.suffix.lower() in _TIFF else _envi
     with write(path, pair, info, encoding, description) as put:
@@ -87,7 +87,7 @@ def new_cube(path: Path, pair: Pair, encoding: Encoding, description: str) -> It
 
 @contextlib.contextmanager
 def _envi(
-    path: Path, pair: Pair, info: MapInfo | None, encoding: Encoding, description: str
+    path: Path, pair: Pair, info: MapInfo | None, encoding: OutputFormat, description: str
 ) -> Iterator[Put]:
     """By pixel (BIP), in which a block's line is one run of bytes."""
     cube, samples = pair.cube, pair.pan.samples
@@ -115,7 +115,7 @@ def _envi(
 
 @contextlib.contextmanager
 def _tiff(
-    path: Path, pair: Pair, info: MapInfo | None, encoding: Encoding, description: str
+    path: Path, pair: Pair, info: MapInfo | None, encoding: OutputFormat, description: str
 ) -> Iterator[Put]:
     rasterio, cube = require("rasterio", "files", path), pair.cube
     layout: dict[str, Any] = {"height": pair.pan.lines, "width": pair.pan.samples}

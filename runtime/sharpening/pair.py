@@ -54,7 +54,7 @@ def repeated(image: NDArray[Any], ratio: int) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class GroundBlock:
     """A part of the ground, with `halo` coarse pixels more on each side."""
 
     line: int
@@ -86,7 +86,7 @@ class Pair:
     def __init__(self, cube: Cube, pan: Cube) -> None:
         self.cube, self.pan, self.ratio = cube, pan, ratio_of(cube, pan)
 
-    def blocks(self, what: str, halo: int = REACH, multiple: int = 1) -> Iterator[Block]:
+    def blocks(self, what: str, halo: int = REACH, multiple: int = 1) -> Iterator[GroundBlock]:
         """All the ground, in squares whose side is a `multiple` of coarse pixels."""
         cube, ratio = self.cube, self.ratio
         side = np.clip(math.isqrt(BLOCK_VALUES // cube.bands) // ratio - 2 * halo, *_SIDES)
@@ -101,17 +101,17 @@ class Pair:
         with progress_bar(what, cube.lines, "line") as bar:
             for line in range(0, cube.lines, side):
                 lines, rows, fine_rows = span(line, cube.lines)
-                coarse, fine = _Strip(cube, rows), _Strip(self.pan, fine_rows)
+                coarse, fine = _ReadLines(cube, rows), _ReadLines(self.pan, fine_rows)
                 for sample in range(0, cube.samples, side):
                     samples, columns, fine_columns = span(sample, cube.samples)
                     stored, pan = coarse.cut(columns), usable(self.pan, fine.cut(fine_columns))
                     values = usable(cube, stored)
-                    yield Block(line, sample, lines, samples, halo, stored, *values, *pan)
+                    yield GroundBlock(line, sample, lines, samples, halo, stored, *values, *pan)
                 del coarse, fine  # or two strips would be held at once
                 bar.update(lines)
 
 
-class _Strip:
+class _ReadLines:
     def __init__(self, cube: Cube, rows: NDArray[np.intp]) -> None:
         first = int(rows.min())
         self._lines, self._rows = cube.read(first, int(rows.max()) + 1), rows - first

@@ -13,14 +13,14 @@ from ...formats.errors import SwathError
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from .glp import Fit, sharpened, survey
-from .output import Encoding, check_output, new_cube
-from .pair import Block, Pair, open_pair, repeated
+from .output import OutputFormat, check_output, new_cube
+from .pair import GroundBlock, Pair, open_pair, repeated
 from .resampling import REACH, enlarged
 
 log = logging.getLogger(__name__)
 
 METHODS = "mtf-glp", "bicubic"
-_LEAST_CORRELATION = 0.5
+_MIN_CORRELATION = 0.5
 
 
 class Refiner(Protocol):
@@ -34,7 +34,7 @@ class Refiner(Protocol):
     def check(self, pair: Pair, fit: Fit) -> None:
         """Raises SwathError for images that it was not trained for."""
 
-    def refine(self, block: Block, result: Floats) -> None:
+    def refine(self, block: GroundBlock, result: Floats) -> None:
         """Adds its correction to the block's own part of `result`."""
 
 
@@ -61,14 +61,16 @@ class SharpenReport:
 
 def checked_survey(pair: Pair) -> Fit:
     fit = survey(pair)
-    if fit.correlation < _LEAST_CORRELATION:
+    if fit.correlation < _MIN_CORRELATION:
         message = "%s: its detail is like that of no band of %s (correlation %.2f at best), so it "
         message += "adds little. Check that the two show the same ground, the same way up"
         log.warning(message, pair.pan.path, pair.cube.path.name, fit.correlation)
     return fit
 
 
-def fine_blocks(pair: Pair, fit: Fit, method: str | Refiner) -> Iterator[tuple[Block, Floats]]:
+def fine_blocks(
+    pair: Pair, fit: Fit, method: str | Refiner
+) -> Iterator[tuple[GroundBlock, Floats]]:
     """Each block, and its own part of the result."""
     refiner = None if isinstance(method, str) else method
     sizes = (REACH + refiner.halo, refiner.stride) if refiner else (REACH, 1)
@@ -101,7 +103,7 @@ def sharpen(
         raise SwathError(method, "is not a method", f"Choose {' or '.join(METHODS)}.")
     check_output(Path(output))
     with open_pair(data, pan) as pair:
-        fit, encoding, ratio = checked_survey(pair), Encoding.of(pair.cube), pair.ratio
+        fit, encoding, ratio = checked_survey(pair), OutputFormat.of(pair.cube), pair.ratio
         if not isinstance(method, str):
             method.check(pair, fit)
         bad = list(pair.cube.bad_bands)

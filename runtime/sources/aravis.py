@@ -22,7 +22,7 @@ from .aravis_library import (
     set_property,
     use_only_fake,
 )
-from .camera import CHECK, CHECK_FEATURES, CameraSource, Frame, Shape
+from .camera import CHECK, CHECK_FEATURES, CameraSource, Frame, FrameShape
 from .gige import LinkSettings
 
 _CONTINUOUS = _SUCCESS = _FIXED = 0
@@ -79,7 +79,7 @@ class AravisSource(CameraSource):
     def _is_gige(self) -> bool:
         return bool(self._library.arv_camera_is_gv_device(self.camera))
 
-    def _connect(self) -> tuple[Shape, int]:
+    def _connect(self) -> tuple[FrameShape, int]:
         self._lost.clear()
         self.camera = camera = self._call("arv_camera_new", self._device.encode())
         device = self._library.arv_camera_get_device(camera)
@@ -94,7 +94,7 @@ class AravisSource(CameraSource):
         self._call("arv_camera_get_region", camera, *map(byref, region))
         code = self._call("arv_camera_get_pixel_format", camera)
         payload = self._call("arv_camera_get_payload", camera)
-        return Shape(region[2].value, region[3].value, code), payload
+        return FrameShape(region[2].value, region[3].value, code), payload
 
     def _set_features(self) -> None:
         if self._features:
@@ -155,7 +155,7 @@ class AravisSource(CameraSource):
             library.arv_buffer_get_frame_id(buffer),
             time.monotonic() - queued,
             library.arv_buffer_get_timestamp(buffer) / 1e9,
-            Shape(
+            FrameShape(
                 library.arv_buffer_get_image_width(buffer),
                 library.arv_buffer_get_image_height(buffer),
                 library.arv_buffer_get_image_pixel_format(buffer),

@@ -20,8 +20,6 @@ from ...formats.errors import SwathError
 log = logging.getLogger(__name__)
 
 Times = NDArray[np.float64]
-UNTIMED = -1.0
-"""In place of a stamp: the line is older than its arrival, by nobody knows how much."""
 EventKind = Literal["fault", "recovery", "note"]
 
 

@@ -29,7 +29,7 @@ _CLEAN_SECONDS = 2.0  # without a bad frame, before that fault is over
 
 
 @dataclass(frozen=True)
-class Shape:
+class FrameShape:
     width: int
     height: int
     pixel_format: int
@@ -42,7 +42,7 @@ class Frame:
     count: int
     arrival: float
     stamp: float
-    shape: Shape
+    shape: FrameShape
     padding: int
     """Bytes after each row."""
     data: NDArray[np.uint8]
@@ -72,7 +72,7 @@ class CameraSource(Source):
             raise
 
     @abstractmethod
-    def _connect(self) -> tuple[Shape, int]:
+    def _connect(self) -> tuple[FrameShape, int]:
         """Open the camera and apply its settings. Gives its frame, and the bytes of a buffer."""
 
     @abstractmethod
@@ -225,6 +225,6 @@ class CameraSource(Source):
             raise SwathError(self.name, cause, fix)
 
 
-def _words(shape: Shape) -> str:
+def _words(shape: FrameShape) -> str:
     known = PIXEL_FORMATS.get(shape.pixel_format)
     return f"{shape.width} x {shape.height} {known.name if known else hex(shape.pixel_format)}"

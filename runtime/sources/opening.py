@@ -1,22 +1,23 @@
-"""Chooses a source from its name, and refuses options that it would ignore."""
+"""Chooses a source from its name, and opens it."""
 
 from __future__ import annotations
 
 import logging
-import math
 import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ...formats.cubes.envi import read_header, recording
-from ...formats.cubes.envi.layout import DATA_TYPES, Layout, layout_of
+from ...formats.cubes.envi.layout import DATA_TYPES, DataLayout, layout_of
 from ...formats.cubes.opening import open_input
-from ...formats.cubes.region import Span, region_in
+from ...formats.cubes.region import region_in
 from ...formats.cubes.views import RegionCube
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
+from ..options import InputKind, takes
 from .aravis import AravisSource
 from .base import Source
 from .file import FileSource
@@ -24,112 +25,64 @@ from .following.finding import is_pattern
 from .following.source import FollowedSource
 from .framed.tcp import TcpSource
 from .gige import LinkSettings
-from .orientation import FLIPS, OrientedSource
+from .options import WAIT_SECONDS, SourceGroup
+from .orientation import OrientedSource
 from .pipe import FRAME_FIX, NAME, open_pipe
 from .pylon import PylonSource
 
 log = logging.getLogger(__name__)
 
-WAIT_SECONDS = 5.0
-KINDS = "a cube file, - for standard input, tcp://HOST:PORT, aravis:CAMERA or pylon:CAMERA"
 _CAMERAS = {"aravis": AravisSource, "pylon": PylonSource}
 
 
-def open_source(
-    spec: PathLike,
-    *,
-    line_rate: float | None = None,
-    follow: bool = False,
-    frame: str | None = None,
-    header: PathLike | None = None,
-    lossless: bool = False,
-    features: str | None = None,
-    wait: float = WAIT_SECONDS,
-    no_data: float | None = None,
-    saturation: float | None = None,
-    transposed: bool = False,
-    flipped: str | None = None,
-    packet_size: int | None = None,
-    socket_buffer: int | None = None,
-    resend: float | None = None,
-    lines: tuple[int, int] | None = None,
-    samples: tuple[int, int] | None = None,
-) -> Source:
+@takes(SourceGroup)
+def open_source(spec: PathLike, **keywords: Any) -> Source:
     """Open a source of scan lines. Use it as a context manager.
 
     Args:
         spec: A cube file, `-` (standard input), `tcp://HOST:PORT`, `aravis:CAMERA` or
             `pylon:CAMERA`.
-        line_rate: Play a file at this many lines a second.
-        follow: Read ENVI files that are still being written. `spec` may be a pattern or a folder.
-        frame: Of standard input, as "1600x372:uint16": samples, bands and type.
-        header: An ENVI header with the source's wavelengths, and the frame of standard input or
-            of a followed file that has no header yet.
-        lossless: Make standard input wait rather than skip lines.
-        features: Camera settings, as "PixelFormat=Mono12 Height=372".
-        wait: Seconds for a sender to answer, or for followed files to appear or grow.
-        no_data: The raw value that means no data, whatever the source says; NaN for none.
-        saturation: The raw value at which the sensor saturates; by default the pixel format's top.
-        transposed: A frame's rows are samples and its columns are bands. Not for files.
-        flipped: "samples", "bands" or "both" arrive in reverse order. Not for files.
-        packet_size: Bytes in each packet of a GigE camera.
-        socket_buffer: Bytes that the system may hold for a GigE camera.
-        resend: Seconds that a GigE frame waits for lost packets to be resent; 0 asks for none.
-        lines: Read only these of a finished file: (start, stop), from 0 and without the stop.
-        samples: Likewise across the line.
 
     Raises:
         SwathError: It cannot be opened, or an option is for another kind of source.
     """
-    name = os.fspath(spec)
-    kind = kind_of(spec)
-    link, camera = LinkSettings(packet_size, socket_buffer, resend), kind in _CAMERAS
-    for option, given, allowed, use in (
-        ("--follow", follow, kind == "file", "an ENVI file"),
-        ("--line-rate", line_rate, kind == "file" and not follow, "a finished file"),
-        ("--lines", lines, kind == "file" and not follow, "a finished file"),
-        ("--samples", samples, kind == "file" and not follow, "a finished file"),
-        ("--frame", frame, kind == "stdin" and not header, "standard input without --header"),
-        ("--lossless", lossless, kind in ("stdin", "file"), "standard input"),
-        ("--features", features, camera, "a camera"),
-        ("each of --packet-size, --socket-buffer and --resend", link, camera, "a camera"),
-        ("--transposed", transposed, kind != "file", "a camera, TCP or standard input"),
-        ("--flipped", flipped, kind != "file", "a camera, TCP or standard input"),
-    ):
-        if given and not allowed:
-            raise SwathError(name, f"{option} is only for {use}", "Leave it out.")
-    if line_rate is not None and not 0 < line_rate < math.inf:
-        raise SwathError(name, f"cannot be played at {line_rate} lines/s", "Give a rate above 0.")
-    if saturation is not None and not 0 < saturation < math.inf:
-        raise SwathError(name, f"cannot saturate at {saturation}", "Give a raw value above 0.")
-    if flipped and flipped not in FLIPS:
-        raise SwathError(name, f"cannot have {flipped!r} flipped", f"Give {' or '.join(FLIPS)}.")
+    options = SourceGroup(**keywords)
+    options.check(os.fspath(spec), options.kind_of(spec))
+    return open_checked(spec, options)
+
+
+def open_checked(spec: PathLike, options: SourceGroup) -> Source:
+    """Open a source with options that have passed their `check`."""
+    name, kind, header = os.fspath(spec), options.kind_of(spec), options.header
+    wait = WAIT_SECONDS if options.wait is None else options.wait
     fields = read_header(Path(header)) if header else {}
     layout = layout_of(fields, header, growing=True) if header else None
-    blank = layout.ignore_value if layout and no_data is None else no_data
+    blank = layout.ignore_value if layout and options.no_data is None else options.no_data
     source: Source
-    if kind == "stdin":
-        sent = _frame_layout(frame) if frame else layout
-        if sent and transposed:
+    if kind is InputKind.STDIN:
+        sent = _frame_layout(options.frame) if options.frame else layout
+        if sent and options.transposed:
             sent = replace(sent, samples=sent.bands, bands=sent.samples, interleave="bil")
-        source = open_pipe(sent, lossless, wait)
-    elif kind == "tcp":
+        source = open_pipe(sent, options.lossless, wait)
+    elif kind is InputKind.TCP:
         source = TcpSource(name, wait)
-    elif camera:
-        source = _CAMERAS[kind](name.partition(":")[2], features, link)
-    elif follow:
+    elif kind is InputKind.CAMERA:
+        library, _, camera = name.partition(":")
+        link = LinkSettings(options.packet_size, options.socket_buffer, options.resend)
+        source = _CAMERAS[library](camera, options.features, link)
+    elif kind is InputKind.FOLLOWED:
         source = FollowedSource(name, Path(header) if header else None, wait)
     elif is_pattern(name):
         fix = "Add --follow to take the files as one flight, or use swath batch for a run of each."
         raise SwathError(name, "is not a file, and looks like a pattern", fix)
     else:
-        source = _open_file(name, blank, line_rate, lines, samples)
-    if transposed or flipped:
-        source = OrientedSource(source, transposed, flipped)
-    source.saturation = saturation or source.saturation
+        source = _open_file(name, blank, options)
+    if options.transposed or options.flipped:
+        source = OrientedSource(source, options.transposed, options.flipped)
+    source.saturation = options.saturation or source.saturation
     if layout:
         _describe(source, layout, fields, header)
-    if blank is not None and (kind != "file" or follow):
+    if blank is not None and kind is not InputKind.FILE:
         source.ignore_value = blank
     return source
 
@@ -141,38 +94,19 @@ def declared_samples(frame: str | None, header: PathLike | None) -> int | None:
     return layout_of(read_header(Path(header)), header, growing=True).samples if header else None
 
 
-def kind_of(name: PathLike) -> str:
-    if not isinstance(name, str):
-        return "file"
-    if name == "-":
-        return "stdin"
-    if name.startswith(("tcp://", "aravis:", "pylon:")):
-        return name.partition(":")[0]
-    if re.match(r"\w+://", name):
-        fix = f"Name {KINDS}."
-        raise SwathError(name, "is not a kind of source that Swath reads", fix)
-    return "file"
-
-
-def _open_file(
-    name: str,
-    blank: float | None,
-    line_rate: float | None,
-    lines: Span | None,
-    samples: Span | None,
-) -> Source:
+def _open_file(name: str, blank: float | None, options: SourceGroup) -> Source:
     with ExitStack() as stack:
         cube = stack.enter_context(open_input(name, blank))
-        region = region_in(name, (cube.lines, cube.samples), lines, samples)
+        region = region_in(name, (cube.lines, cube.samples), options.lines, options.samples)
         stack.pop_all()
     if region.shape == region.whole:
-        return FileSource(cube, line_rate)
-    source = FileSource(RegionCube(cube, region), line_rate)
+        return FileSource(cube, options.line_rate)
+    source = FileSource(RegionCube(cube, region), options.line_rate)
     source.region = region
     return source
 
 
-def _frame_layout(frame: str) -> Layout:
+def _frame_layout(frame: str) -> DataLayout:
     codes = {name: code for code, name in DATA_TYPES.items()}
     match = re.fullmatch(r"(\d+) ?[x,] ?(\d+)(?::(\w+))?", frame.strip().lower())
     if not match or (match[3] or "uint16") not in codes:
@@ -181,7 +115,7 @@ def _frame_layout(frame: str) -> Layout:
     return layout_of(fields | {"interleave": "bil"}, "--frame", growing=True)
 
 
-def _describe(source: Source, layout: Layout, fields: dict[str, str], header: object) -> None:
+def _describe(source: Source, layout: DataLayout, fields: dict[str, str], header: object) -> None:
     if layout.bands != source.bands:
         source.close()
         cause = f"describes {layout.bands} bands, and {source.name} has {source.bands}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.cubes.envi.layout import Layout
+from ...formats.cubes.envi.layout import DataLayout
 from ...formats.errors import SwathError
 from .base import Received, Source, Times
 from .framed.piped import FramedPipe, is_framed, peek_greeting
@@ -21,7 +21,7 @@ FRAME_FIX = "Give --frame SAMPLESxBANDS[:TYPE], such as 1600x372:uint16, or --he
 _PAUSE_SECONDS = 0.5
 
 
-def open_pipe(layout: Layout | None, lossless: bool, wait: float) -> Source:
+def open_pipe(layout: DataLayout | None, lossless: bool, wait: float) -> Source:
     """Without a `layout`, waits up to `wait` seconds for the framing's greeting."""
     if os.isatty(0):
         raise SwathError(NAME, "is a terminal", "Pipe the camera's frames into swath.")
@@ -40,7 +40,7 @@ class PipeSource(Source):
 
     name = NAME
 
-    def __init__(self, inlet: Inlet, layout: Layout, live: bool) -> None:
+    def __init__(self, inlet: Inlet, layout: DataLayout, live: bool) -> None:
         if layout.compressed or (layout.interleave == "bsq" and layout.bands > 1):
             raise SwathError(self.name, "cannot be compressed or BSQ", "Send plain BIL or BIP.")
         self.samples, self.bands = layout.samples, layout.bands

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...formats.errors import SwathError, first_line, require
-from .camera import CHECK, CHECK_FEATURES, CameraSource, Frame, Shape
+from .camera import CHECK, CHECK_FEATURES, CameraSource, Frame, FrameShape
 from .gige import LinkSettings
 
 EMULATOR = "emulator"
@@ -79,7 +79,7 @@ class PylonSource(CameraSource):
         except self._pylon.GenericException as error:
             raise SwathError(self.name, _gist(error), fix) from error
 
-    def _connect(self) -> tuple[Shape, int]:
+    def _connect(self) -> tuple[FrameShape, int]:
         self._failure = ""
         with self._errors():
             self.camera = camera = self._pylon.InstantCamera(self._find())
@@ -92,7 +92,7 @@ class PylonSource(CameraSource):
             ticks = _node(nodes, "GevTimestampTickFrequency")
             self._tick = 1 / ((ticks.GetValue() if ticks is not None else 0) or 1e9)
             code = camera.PixelFormat.GetIntValue()
-            shape = Shape(camera.Width.GetValue(), camera.Height.GetValue(), code)
+            shape = FrameShape(camera.Width.GetValue(), camera.Height.GetValue(), code)
             return shape, camera.PayloadSize.GetValue()
 
     def _find(self) -> Any:
@@ -171,7 +171,7 @@ class PylonSource(CameraSource):
             result.GetBlockID(),
             time.monotonic(),
             result.GetTimeStamp() * self._tick,
-            Shape(result.GetWidth(), result.GetHeight(), code),
+            FrameShape(result.GetWidth(), result.GetHeight(), code),
             result.GetPaddingX(),
             np.frombuffer(result.GetMemoryView(), np.uint8)[: result.GetPayloadSize()],
         )

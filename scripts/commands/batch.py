@@ -1,6 +1,7 @@
 """Segment a campaign's flight lines on Dask, each into a RUN folder of its own.
 
 A bad file does not stop the rest. Run the same command again to finish whatever is unfinished.
+--threads is for each flight line: by default the cores left over, or 1 on a cluster.
 
 Examples:
   swath batch model campaign/ -o results --maps
@@ -13,10 +14,11 @@ import sys
 from collections import Counter
 from dataclasses import asdict
 
+from ...formats.text.arguments import positive_int
 from ...runtime.batch import run_batch
-from ...runtime.flight.options import InferenceOptions
-from ..options.arguments import add_json, positive_int, show
-from ..options.inference import add_inference_options, given
+from ...runtime.planning.options import InferenceGroup
+from ..options.arguments import add_json, show
+from ..options.groups import add_options, options_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,12 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--workers", metavar="N", type=positive_int, help="local ones (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster whose workers see the same files")
     add_json(parser)
-    add_inference_options(parser, "for each line (default: the cores left over; 1 on a cluster)")
+    add_options(parser, InferenceGroup)
 
 
 def main(args: argparse.Namespace) -> int:
     where = {name: getattr(args, name) for name in ("scheduler", "workers", "maps")}
-    options = given(args, InferenceOptions)
+    options = options_from(args, InferenceGroup).values(InferenceGroup)
     outcomes = run_batch(args.model, args.inputs, args.output, **where, **options)
     tally = Counter(outcome.status for outcome in outcomes)
     counts = {status: tally[status] for status in ("done", "skipped", "failed")}

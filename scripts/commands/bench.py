@@ -13,8 +13,9 @@ from pathlib import Path
 
 from ...formats.model.folder import MODES, PRECISIONS
 from ...formats.new_file import check_new, new_file
+from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
-from ..options.arguments import add_json, positive_float, positive_int, show
+from ..options.arguments import add_json, show
 
 _KEYWORDS = (
     *("widths", "backends", "precisions", "modes", "strips", "threads"),

@@ -14,7 +14,8 @@ import argparse
 from ...calib.sensor.fitting import calibrate
 from ...calib.sensor.panels import Panel
 from ...formats.errors import SwathError
-from ..options.arguments import add_json, positive_float, show, span
+from ...formats.text.arguments import positive_float, span
+from ..options.arguments import add_json, show
 
 _KEYWORDS = (
     *("model", "like", "camera", "dark", "white", "white_value", "gain"),

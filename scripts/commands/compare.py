@@ -12,9 +12,10 @@ import argparse
 from statistics import fmean
 from typing import Any
 
+from ...formats.text.arguments import positive_int
 from ...train.data.splits import KINDS
 from ...train.experiments.comparison import RECIPE, SAMPLES, compare
-from ..options.arguments import add_json, positive_int, show
+from ..options.arguments import add_json, show
 
 _BASELINES = {"svm": "SVM on single spectra", "nearest_label": "Nearest training label"}
 

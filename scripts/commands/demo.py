@@ -8,10 +8,11 @@ Example:
 
 import argparse
 
+from ...formats.text.arguments import positive_float
 from ...train.data.indian_pines import CREDIT
 from ...train.experiments.demo import LINE_RATE, NOTES, demo
 from ...train.segmentation.baselines import gap_table
-from ..options.arguments import add_json, positive_float, show
+from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,9 +6,10 @@ from typing import Any
 from ...formats.annotations.coco_labels import is_coco
 from ...formats.annotations.instances import has_instances
 from ...formats.errors import SwathError
+from ...formats.text.arguments import positive_int
 from ...metrics import evaluate_instances
 from ...metrics.instances import RESAMPLES
-from ..options.arguments import positive_int, show
+from ..options.arguments import show
 
 _COLUMNS = {
     "mask_ap": "mask AP",

@@ -4,10 +4,12 @@ import argparse
 
 from ...formats.annotations.coco_labels import is_coco
 from ...formats.errors import SwathError
+from ...formats.text.arguments import positive_float, positive_int
 from ...models.detection.design import PARTS, PRESETS, preset
+from ...models.detection.network import HEADS
 from ...train.detection import DetectorRecipe, train_detector
 from ...train.detection.recipe import PAPERS
-from ..options.arguments import add_fold_gates, positive_float, positive_int, show
+from ..options.arguments import add_fold_gates, show
 
 _OWN = {
     "steps": (positive_int, "to train for (default: {}; 20000 for a ResNet)"),
@@ -65,7 +67,8 @@ def main(args: argparse.Namespace) -> None:
     given = {name: vars(args)[name] for name in (*_OWN, *_SHARED, *_SWITCHES, "freeze")}
     given = {k: v for k, v in (given | {"schedule": args.recipe}).items() if v is not None}
     design = preset(args.arch, **parts)
-    if design.rules.grids and (unused := [name for name in ("rois", "masks") if name in given]):
+    unused = [name for name in ("rois", "masks") if name in given]
+    if unused and not HEADS[design.head].pools_boxes:
         cause = f"does not apply to {design.head}, which learns from every cell"
         raise SwathError(f"--{unused[0]}", cause, "Leave it out.")
     report = train_detector(

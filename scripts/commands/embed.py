@@ -13,8 +13,9 @@ from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.new_file import check_new
+from ...formats.text.arguments import positive_int
 from ...train.pretraining.embedding import embed, export_embedding
-from ..options.arguments import add_json, add_normalisation, positive_int, show
+from ..options.arguments import add_json, add_normalisation, show
 
 
 def _pixel(text: str) -> tuple[int, int]:

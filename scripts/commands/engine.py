@@ -17,22 +17,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...export.engine import THIS_GPU, Engine, build_engine
+from ...export.engine import THIS_GPU, BuildSettings, BuiltEngine, build_for_run
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
-from ...formats.sensor.profile import open_profile
+from ...formats.run.recording import was_live
+from ...formats.text.arguments import positive_int
 from ...runtime.detection.options import adjusted
-from ...runtime.flight.run import camera_of, is_paced
-from ...runtime.inference.confidence import least_confidence
-from ...runtime.pipeline.ingest_setup import check_fit, profile_for
-from ...runtime.sources.opening import declared_samples, kind_of, open_source
-from ..options.arguments import positive_int, show
-from ..options.source import source_keywords
-from . import detector_images, run
+from ...runtime.flight.images import takes_as_images
+from ...runtime.flight.options import RunOptions
+from ...runtime.options import InputKind
+from ...runtime.planning.camera import camera_of, check_fit, profile_for
+from ...runtime.planning.options import InferenceGroup
+from ...runtime.sources.opening import declared_samples, open_checked
+from ..options.arguments import add_json, show
+from ..options.groups import add_options, options_from
 
 _USUAL_WIDTH = 1600
-_PASSED_ON = "target mode precision strip overlap latency backend plugins force workspace"
-_LISTED = f"{_PASSED_ON} confidence min_confidence profile frame line_rate json"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,45 +56,47 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="MIB",
         help="the most scratch memory for the engine (default on Jetson: a quarter, up to 4096)",
     )
-    own = len(parser._actions)
-    run.add_options(parser)
-    for action in parser._actions[own:]:
-        if action.dest not in _LISTED.split():
-            action.help = argparse.SUPPRESS
+    add_json(parser)
+    listed = [field.name for field, _ in InferenceGroup.declared()]
+    add_options(parser, RunOptions, [*listed, "frame", "line_rate"])
 
 
 def main(args: argparse.Namespace) -> None:
     if args.source and args.output:
         cause = "names a plan file here, and a run from SOURCE would not find it"
         raise SwathError("-o", cause, "Leave it out.")
-    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
-    options["confidence"] = bool(args.confidence or least_confidence(args.min_confidence))
-    model = adjusted(args.model, args.min_score, None)
-    if args.source and detector_images.is_wanted(model, args):
-        options["mode"] = args.mode or "tiles"  # as a GPU takes images of any size
+    options = options_from(args, RunOptions)
+    settings = BuildSettings(args.target, args.output, args.plugins, args.force, args.workspace)
+    model = adjusted(args.model, options.min_score, None)
+    if args.source and takes_as_images(model, args.source, options):
+        options.check(args.source, InputKind.IMAGES)
+        engine = build_for_run(model, options, settings, samples=model.tile, any_width=True)
     else:
-        options["width"], options["live"] = _camera(model, args)
-    engine = build_engine(args.model, args.output, **options)
+        width, paced = _camera(model, options, args)
+        engine = build_for_run(model, options, settings, samples=width, paced=paced)
     lines = [line for each in (engine, *engine.others) for line in _describe(each)]
     show(args, _result(engine) | {"others": [*map(_result, engine.others)]}, "\n".join(lines))
 
 
-def _camera(model: Model, args: argparse.Namespace) -> tuple[int, bool]:
-    """The run's width, and whether its lines come at a camera's pace."""
+def _camera(model: Model, options: RunOptions, args: argparse.Namespace) -> tuple[int, bool]:
+    """Find the run's width, and whether its lines come at a camera's pace."""
     live = args.live or args.line_rate is not None
-    profile = open_profile(args.profile) if args.profile else None
-    if args.source and kind_of(args.source) == "file" and not args.follow:
-        with open_source(args.source, **source_keywords(args)) as source:
-            width: int | None = source.samples
-            camera = camera_of(source)
-            check_fit(model, camera, profile_for(camera, profile))
-            live = is_paced(source.path, args.line_rate)
+    profile = options.sensor_profile
+    kind = options.kind_of(args.source) if args.source else None
+    if kind:
+        options.check(args.source, kind)
+    if kind is InputKind.FILE:
+        with open_checked(args.source, options) as source:
+            camera = camera_of(source, options.line_rate)
+        check_fit(model, camera, profile_for(camera, profile))
+        width: int | None = camera.samples
+        live = camera.paced
         if args.live and not live:
             fix = "Leave out one of them, or add --line-rate."
             raise SwathError(args.source, "is a finished file, and --live is for a camera", fix)
     else:
         if args.follow:  # These are read as a file is, unless they are a flight's recording.
-            live = live or is_paced(Path(args.source or "-"), None)
+            live = live or was_live(Path(args.source or "-"))
         else:
             live = live or bool(args.source)
         # Any other source's header is there for its wavelengths, and may be of another width.
@@ -111,7 +113,7 @@ def _camera(model: Model, args: argparse.Namespace) -> tuple[int, bool]:
     return args.width or width or _USUAL_WIDTH, live
 
 
-def _describe(engine: Engine) -> Iterator[str]:
+def _describe(engine: BuiltEngine) -> Iterator[str]:
     if engine.replaced:
         yield f"the old plan was stale: {engine.replaced}"
     for each in engine, *engine.heads:
@@ -124,7 +126,7 @@ def _describe(engine: Engine) -> Iterator[str]:
     yield f"{facts}; {'checked' if engine.checked else 'not checked'}"
 
 
-def _result(engine: Engine) -> dict[str, Any]:
+def _result(engine: BuiltEngine) -> dict[str, Any]:
     result = {"plan": str(engine.plan), "built": engine.built, "replaced": engine.replaced}
     result |= {"mode": engine.graph.mode, "precision": engine.graph.precision}
     stages = (each for each in (engine, *engine.heads) if each.plugin_speed is not None)

@@ -16,8 +16,9 @@ from typing import Any
 
 from ...formats.annotations.labels import Colour
 from ...formats.errors import SwathError
+from ...formats.text.arguments import span
 from ...metrics import evaluate
-from ..options.arguments import add_json, show, span
+from ..options.arguments import add_json, show
 from . import detector_scores
 
 _MEANS = {"oa": "OA", "aa": "AA", "miou": "mIoU", "mdice": "mDice"}

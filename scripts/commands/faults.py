@@ -12,9 +12,10 @@ Examples:
 
 import argparse
 
-from ...bench.faults.campaign import Verdict, fault_campaign
+from ...bench.faults.campaign import CampaignResult, fault_campaign
+from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
-from ..options.arguments import add_json, positive_float, positive_int, show
+from ..options.arguments import add_json, show
 
 _KEYWORDS = ("minutes", "seed", "line_rate", "samples", "bands", "folder", "backend", "threads")
 
@@ -39,7 +40,7 @@ def main(args: argparse.Namespace) -> int:
     return int(not verdict.passed)
 
 
-def _describe(verdict: Verdict) -> str:
+def _describe(verdict: CampaignResult) -> str:
     faults = ", ".join(f"{name} {count}" for name, count in sorted(verdict.faults.items()))
     lines = [
         f"seed {verdict.seed}, {verdict.seconds:.0f} s; faults: {faults or 'none'}",

@@ -7,8 +7,9 @@ Example:
 import argparse
 from dataclasses import asdict
 
+from ...formats.text.arguments import positive_int
 from ...models.catalogue import list_models
-from ..options.arguments import add_json, positive_int, show
+from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

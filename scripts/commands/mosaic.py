@@ -12,8 +12,9 @@ Examples:
 import argparse
 from dataclasses import asdict
 
+from ...formats.text.arguments import positive_float
 from ...runtime.geo import mosaic
-from ..options.arguments import add_json, positive_float, show
+from ..options.arguments import add_json, show
 from ..options.navigation import add_navigation, navigation_from
 
 

@@ -13,7 +13,8 @@ import logging
 
 from ...cpp_ext.gpu.plugins import HEADERS_FIX, build_plugins, holds_plugins
 from ...formats.progress import progress_bar
-from ..options.arguments import add_json, positive_int, show
+from ...formats.text.arguments import positive_int
+from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

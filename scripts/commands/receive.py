@@ -12,9 +12,10 @@ from contextlib import ExitStack
 from dataclasses import asdict
 
 from ...formats.errors import SwathError
+from ...formats.text.arguments import positive_float
 from ...runtime.downlink.receiver import MAX_AGE, MAX_SIZE, Receiver
 from ...runtime.monitor.view import LISTEN, View
-from ..options.arguments import add_json, positive_float, show
+from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

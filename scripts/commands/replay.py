@@ -14,10 +14,11 @@ import signal
 from contextlib import nullcontext
 from dataclasses import asdict
 
+from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.position.simulator import simulated_autopilot
 from ...runtime.sources.framed.framing import DEFAULT_PORT
 from ...runtime.sources.framed.replay import BUFFER_SECONDS, Replay
-from ..options.arguments import add_json, positive_float, positive_int, show
+from ..options.arguments import add_json, show
 
 log = logging.getLogger(__name__)
 

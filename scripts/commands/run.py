@@ -18,27 +18,20 @@ import os
 import sys
 import threading
 import time
-from contextlib import ExitStack
-from pathlib import Path
+from contextlib import suppress
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model, open_model
 from ...formats.run.events import EVENTS
-from ...formats.run.folder import FORMAT_VERSION, check_new
-from ...runtime import Interrupted, RunReport, run
-from ...runtime.flight.options import FlightOptions
-from ...runtime.flight.preflight import Preflight, is_repeatable
-from ...runtime.flight.run import check_before
-from ...runtime.monitor.follow import following_health
-from ...runtime.monitor.view import LISTEN, View
-from ...runtime.pipeline.policy import FLUSH_AFTER, MAX_DELAY, TIMEOUT
+from ...formats.run.folder import with_versions
+from ...runtime import Interrupted, RunReport, run_images
+from ...runtime.flight.images import takes_as_images
+from ...runtime.flight.options import RunOptions
+from ...runtime.flight.run import fly, is_repeatable
 from ...runtime.pipeline.stage import StuckError
-from ...runtime.sources import open_source
-from ..options.arguments import add_json, positive_float, show
-from ..options.inference import add_inference_options, given
-from ..options.source import SOURCE_HELP, add_source_options, source_keywords
-from ..options.telemetry import add_telemetry, check_telemetry, start_telemetry
-from . import detector_images
+from ...runtime.sources.options import KINDS
+from ..options.arguments import add_json, show
+from ..options.groups import add_options, options_from
 
 _EXIT_SECONDS = 3.0
 
@@ -46,7 +39,7 @@ _EXIT_SECONDS = 3.0
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a folder that swath export wrote")
-    add("source", metavar="SOURCE", help=SOURCE_HELP)
+    add("source", metavar="SOURCE", help=KINDS)
     add(
         "-o",
         "--output",
@@ -54,102 +47,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="a new folder for the results; {time} in its name becomes the UTC time",
     )
-    add_options(parser)
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    """All but the MODEL, the SOURCE and the RUN. swath engine takes them too."""
-    add = parser.add_argument
-    add("--record", action="store_true", help="also keep every raw line in the RUN folder")
-    add("--resume", action="store_true", help="finish an interrupted run from a file")
-    add(
-        "--coco",
-        metavar="ANNOTATIONS",
-        help="take a detector's images, and their ids, from this file",
-    )
     add_json(parser)
-    add = parser.add_argument_group("watching").add_argument
-    add("--view", action="store_true", help="serve a live page, and /metrics for Prometheus")
-    add("--listen", metavar="[HOST:]PORT", help=f"where to serve them (default: {LISTEN})")
-    add("--health", action="store_true", help="print the health figures each second, as JSON lines")
-    add_inference_options(parser, "(default: one for each core)")
-    add_source_options(parser)
-    add_telemetry(parser)
-    add = parser.add_argument_group("faults").add_argument
-    add(
-        "--max-delay",
-        metavar="SECONDS",
-        type=positive_float,
-        default=MAX_DELAY,
-        help="how long live lines may wait before they are skipped (default: %(default)g)",
-    )
-    add(
-        "--timeout",
-        metavar="SECONDS",
-        type=positive_float,
-        default=TIMEOUT,
-        help="give up on a silent source or a stuck stage after this long (default: %(default)g)",
-    )
-    add(
-        "--flush-after",
-        metavar="SECONDS",
-        type=positive_float,
-        default=FLUSH_AFTER,
-        help="finish the rows so far when a camera is silent this long (default: %(default)g)",
-    )
-    add(
-        "--reserve",
-        metavar="MB",
-        type=float,
-        help="disk space that --record leaves for the results (default: half an hour's)",
-    )
+    add_options(parser, RunOptions)
 
 
 def main(args: argparse.Namespace) -> int:
     if args.health and args.json:
         raise SwathError("--health", "and --json both need standard output", "Leave one out.")
-    if args.listen and not args.view:
-        raise SwathError("--listen", "is only for --view", "Add --view, or leave it out.")
-    check_telemetry(args)
-    args.output = _dated(args.output)
-    if not args.resume:
-        check_new(args.output)
-    must_record = args.record and not is_repeatable(args.source)
-    model, options, status = args.model, given(args, FlightOptions), 0
-    # If this fails and the run must record, it meets the same fault again and logs it.
-    with Preflight(must_record).optional("the model"):
-        model = open_model(args.model)
-    if isinstance(model, Model) and detector_images.is_wanted(model, args):
-        return detector_images.main(model, args)
-    preflight = Preflight(must_record)
-    with ExitStack() as stack:
-        # Before the source opens, so that a camera is not kept waiting for them.
-        if args.view:
-            with preflight.optional("the view"):
-                stack.enter_context(View(args.output, args.listen or LISTEN))
-        if args.health:
-            stack.enter_context(following_health(Path(args.output), sys.stdout.fileno()))
-        if isinstance(model, Model):
-            with Preflight(must_record).optional("the model"):
-                check_before(args.source, model, options)
-        start_telemetry(args, model if isinstance(model, Model) else None, stack, preflight)
-        keywords = {"coco": args.coco, "line_rate": args.line_rate, "resume": args.resume}
-        source = stack.enter_context(open_source(args.source, **source_keywords(args)))
-        try:
-            report = run(model, source, args.output, faults=preflight.faults, **keywords, **options)
-        except Interrupted as stop:
-            # A signal is how a flight normally ends. A file that it cuts short is unfinished work.
-            report = stop.report
-            if source.path and report.status != "complete":
-                status = 128 + stop.signal_number
-        except StuckError:
-            _exit_soon()
-            raise
-    text = _describe(report, args.output) + ("\nFinish it with --resume." if status else "")
+    options, output = options_from(args, RunOptions), _dated(args.output)
+    model = args.model
+    with suppress(
+        SwathError, OSError
+    ):  # The run meets the fault again, and may record in spite of it.
+        model = open_model(model)
+    if isinstance(model, Model) and takes_as_images(model, args.source, options):
+        images = run_images(model, args.source, output, **options.values(RunOptions))
+        text = (
+            f"{output}: {images.status}; {images.backend}, {images.precision}, {images.mode}\n"
+            f"{images.objects} objects in {len(images.images)} images, in {images.seconds:.1f} s"
+        )
+        show(args, with_versions(images.to_json()), text)
+        return 0
+    status = 0
+    try:
+        report = fly(model, args.source, output, options)
+    except Interrupted as stop:
+        # A signal is how a flight normally ends. A file that it cuts short is unfinished work.
+        report = stop.report
+        if is_repeatable(args.source, options) and report.status != "complete":
+            status = 128 + stop.signal_number
+    except StuckError:
+        _exit_soon()
+        raise
+    text = _describe(report, output) + ("\nFinish it with --resume." if status else "")
     if args.health:
         print(text, file=sys.stderr)
     else:
-        show(args, {"format_version": FORMAT_VERSION} | report.to_json(), text)
+        show(args, with_versions(report.to_json()), text)
     return status
 
 

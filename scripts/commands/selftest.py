@@ -15,7 +15,8 @@ from dataclasses import asdict
 
 from ...bench.selftest.run import selftest
 from ...cpp_ext.gpu import device as gpu
-from ..options.arguments import add_json, positive_int, show
+from ...formats.text.arguments import positive_int
+from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -17,9 +17,10 @@ from statistics import fmean, stdev
 from typing import Any
 
 from ...formats.errors import SwathError
+from ...formats.text.arguments import positive_float, positive_int, span
 from ...runtime.sharpening.output import check_output
 from ...runtime.sharpening.sharpener import METHODS, Refiner, sharpen
-from ..options.arguments import add_json, positive_float, positive_int, show, span
+from ..options.arguments import add_json, show
 
 # The defaults stand in SharpenRecipe, which would bring PyTorch with it.
 _RECIPE: dict[str, tuple[Callable[[str], float], str]] = {

@@ -10,17 +10,11 @@ Examples:
 import argparse
 import sys
 
+from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
 from ...train import ShrinkReport, shrink
 from ...train.shrinking.shrinker import DEFAULT_STEPS
-from ..options.arguments import (
-    add_fold_gates,
-    add_json,
-    add_normalisation,
-    positive_float,
-    positive_int,
-    show,
-)
+from ..options.arguments import add_fold_gates, add_json, add_normalisation, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,11 +10,12 @@ Examples:
 
 import argparse
 
+from ...formats.text.arguments import positive_float, positive_int
 from ...train import Recipe, Split, train
 from ...train.data.presets import PRESETS
 from ...train.data.splits import KINDS
 from ...train.segmentation.baselines import gap_table
-from ..options.arguments import add_json, positive_float, positive_int, show
+from ..options.arguments import add_json, show
 from ..options.recipe import add_recipe, recipe_from
 from . import detector_training
 

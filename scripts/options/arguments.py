@@ -2,32 +2,10 @@
 
 import argparse
 import json
-import math
-import re
 from collections.abc import Callable
 from typing import Any
 
-
-def positive_int(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number above 0, got {text!r}")
-    return int(text)
-
-
-def positive_float(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
-    return value
-
-
-def span(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d{1,10}):(\d{1,10})", text.strip())):
-        raise argparse.ArgumentTypeError(f"expected START:STOP, such as 120:140, got {text!r}")
-    return int(match[1]), int(match[2])
+from ...formats.text.arguments import positive_float
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -1,15 +1,15 @@
 """The options that place raw scan lines on the map."""
 
 import argparse
-import math
-from collections.abc import Callable
 from dataclasses import fields
 
+from ...formats.run.times import CLOCKS
+from ...formats.text.arguments import number, positive_float
 from ...formats.text.values import parse_moment
 from ...runtime.geo import Navigation
-from ...runtime.geo.rays.terrain import UNITS
-from ...runtime.geo.track.settings import CLOCKS
-from .arguments import positive_float
+from ...runtime.geometry.navigation import UNITS
+from ...runtime.geometry.options import MountGroup
+from .groups import add_options
 
 
 def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
@@ -32,8 +32,7 @@ def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
     if one_line:
         add("--positions", metavar="FILE", help="an IGM, LOC or GLT, in place of a log")
         add("--cube", metavar="FILE", help="the cube that the RUN was made from, if it has moved")
-    add = parser.add_argument_group("camera").add_argument
-    add_mount(add)
+    add = add_options(parser, MountGroup)[MountGroup.title].add_argument
     add("--view-angles", metavar="FILE", help="in place of --fov: each sample's angle to starboard")
     add = parser.add_argument_group("ground").add_argument
     add("--dem", metavar="FILE", help="terrain heights, in any raster and system that GDAL reads")
@@ -62,46 +61,14 @@ def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
     add("--time-offset", metavar="SECONDS", type=number, help="added to every line's time")
 
 
-def add_mount(add: Callable[..., object]) -> None:
-    add("--fov", metavar="DEGREES", type=positive_float, help="the whole field of view")
-    add("--flip", action="store_true", help="sample 0 looks to starboard, not to port")
-    add(
-        "--boresight",
-        metavar="ROLL,PITCH,YAW",
-        type=_three,
-        help="the camera's turn from the IMU in degrees, as --boresight=-0.2,0.1,0",
-    )
-    add(
-        "--lever-arm",
-        metavar="FORWARD,RIGHT,DOWN",
-        type=_three,
-        help="metres from the logged position to the camera, as --lever-arm=-0.1,0,0.3",
-    )
-
-
 def navigation_from(args: argparse.Namespace) -> Navigation:
     values = {field.name: getattr(args, field.name, None) for field in fields(Navigation)}
     return Navigation(**{k: v for k, v in values.items() if v is not None and v is not False})
 
 
-def number(text: str) -> float:
-    try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a number, got {text!r}")
-
-
 def _moment(text: str) -> float:
     moment = parse_moment(text)
     return number(text) if moment is None else moment
-
-
-def _three(text: str) -> tuple[float, ...]:
-    if text.count(",") != 2:
-        raise argparse.ArgumentTypeError(f"expected three numbers such as 0.2,-0.1,0, got {text!r}")
-    return tuple(map(number, text.split(",")))
 
 
 def _columns(text: str) -> dict[str, str]:

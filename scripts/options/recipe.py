@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Collection
 from dataclasses import replace
 
+from ...formats.text.arguments import positive_float, positive_int
 from ...train import Recipe
 from ...train.data.presets import PRESETS
 from ...train.optimisation.loop import SCHEDULES
 from ...train.optimisation.recipe import METHODS
-from .arguments import positive_float, positive_int
 
 _NUMBERS = {
     "epochs": (positive_int, "passes over the area (default: 200, or more on a small one)"),

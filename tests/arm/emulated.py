@@ -24,7 +24,7 @@ SETS = {
     ORIN: ["neon-dotprod", "neon", "portable"],
     NEWEST: ["neon-i8mm", "neon-dotprod", "neon", "portable"],
 }
-LEAST_AGREEMENT = 0.999
+MIN_AGREEMENT = 0.999
 each_mode = pytest.mark.parametrize("mode", ["tiles", "continuous"])
 
 
@@ -45,7 +45,7 @@ def assert_classes_match_this_machines(cpu, model, cube, mode, folder, swath=DEB
     assert (report["kernels"], report["ingest"]) == (SETS[cpu][0], "neon")
     assert report["precision"] == "int8"
     arm, host = (np.fromfile(folder / each / "classes.img", np.uint8) for each in ("arm", "host"))
-    assert len(set(host)) > 1 and (arm == host).mean() >= LEAST_AGREEMENT
+    assert len(set(host)) > 1 and (arm == host).mean() >= MIN_AGREEMENT
 
 
 @pytest.mark.timeout(1200)  # a whole file of tests, emulated

@@ -21,8 +21,8 @@ from swath.export import export
 from swath.export.engine import build_engine
 from swath.export.graph.probe import logits
 from swath.export.graph.simplify import simplify
-from swath.export.steps.importing import import_network
-from swath.export.steps.parity import check_logits
+from swath.export.segmentation.comparison import check_logits
+from swath.export.segmentation.importing import import_network
 from swath.export.streaming.gates import window_gates
 from swath.formats.annotations.labels import open_labels
 from swath.formats.cubes.envi import write_cube

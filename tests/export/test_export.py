@@ -11,7 +11,7 @@ from graphs import Builder
 from swath.export import export
 from swath.export.graph.network import Network
 from swath.export.graph.probe import logits
-from swath.export.steps.parity import check_logits
+from swath.export.segmentation.comparison import check_logits
 from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model

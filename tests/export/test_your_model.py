@@ -11,7 +11,8 @@ from sklearn.ensemble import RandomForestClassifier
 from torch import nn
 
 from swath.export import export
-from swath.export.steps import fp32_graphs, parity
+from swath.export.segmentation import fp32_graphs
+from swath.export.segmentation.guard import PixelGuard
 from swath.formats.cubes.envi import write_cube
 from swath.formats.model.folder import open_model
 
@@ -111,7 +112,7 @@ def test_a_forest_flies_on_onnx_runtime_and_asks_for_it_elsewhere(cli, work, mon
     )
     monkeypatch.setattr("swath.runtime.backends.onnxruntime.unusable", lambda: "It is missing.")
     monkeypatch.setattr(
-        "swath.runtime.selection.trusted.package_stamp", lambda name: name != "onnxruntime"
+        "swath.runtime.planning.checks.trusted.package_stamp", lambda name: name != "onnxruntime"
     )
     status, _, err = cli(*run)
     assert status == 1 and "Run: pip install onnxruntime" in err and not (work / "other").exists()
@@ -178,7 +179,7 @@ def test_a_backend_that_computes_wrongly_costs_only_itself(cli, work, monkeypatc
 
 def test_a_backend_that_computes_int8_wrongly_puts_no_layer_in_float(cli, work, monkeypatch):
     save(lively(body()), SHAPE, "net.onnx", FREE)
-    spoil(monkeypatch, parity, "_classes", "openvino")
+    spoil(monkeypatch, PixelGuard, "answer", "openvino")
     exported(
         cli, "--mean-std", "z.json", "--tile", 16, "--calib", "cube.hdr", "--min-agreement", 0.9
     )

@@ -21,7 +21,7 @@ def test_every_way_of_failing_is_reported_and_the_next_call_works(real_children)
             child.call(os.kill, first, signal.SIGSEGV)
         second = child.call(os.getpid)
         with pytest.raises(ChildError, match="no answer") as hang:
-            child.call(time.sleep, 60, patience=0.1)
+            child.call(time.sleep, 60, timeout=0.1)
     assert crash.value.repeatable and not hang.value.repeatable
     with pytest.raises(ProcessLookupError):
         os.kill(second, 0)

@@ -8,9 +8,10 @@ import shutil
 import sys
 from pathlib import Path
 
+from choosing import choices_for
+
 from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu import host_memory
-from swath.runtime.backends import choices_for
 
 DOUBLES = Path(__file__).with_name("doubles")
 ORIN = gpu.Gpu("Orin", 87, 8, 8 << 30, shared_memory=True)

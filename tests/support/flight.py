@@ -14,14 +14,15 @@ import numpy as np
 
 from swath.formats.annotations.labels import open_labels
 from swath.formats.cubes.envi import write_cube
-from swath.formats.model.folder import Graph, Model, open_model, write_manifest
+from swath.formats.model.folder import Continuous, Graph, Model, open_model, write_manifest
 from swath.formats.normalisation import Normalisation
 from swath.runtime.backends import Choice
-from swath.runtime.flight import launch, options
+from swath.runtime.flight import launch
+from swath.runtime.planning import plan
 from swath.runtime.sources import Received, Source
 
 BANDS, SAMPLES, RADIUS, CLASSES = 3, 37, 5, 200
-PATIENCE = 60
+TIMEOUT = 60
 
 
 def make_model(folder, bands=BANDS, **fields):
@@ -29,8 +30,9 @@ def make_model(folder, bands=BANDS, **fields):
     folder.mkdir()
     (folder / "model.onnx").write_bytes(b"never loaded")
     fields = {"wavelengths_nm": None, "classes": tuple(f"c{k}" for k in range(CLASSES))} | fields
-    graph = Graph("model.onnx", "tiles", "int8", "any", "uint8", (1 / 255,) * bands)
+    graph = Graph("model.onnx", "continuous", "int8", "any", "uint8", (1 / 255,) * bands)
     common = {"normalisation": Normalisation(scale=255), "tile": 8, "graphs": (graph,)}
+    common |= {"default_mode": "continuous", "continuous": Continuous(RADIUS, 1, RADIUS)}
     write_manifest(Model(folder, "stand-in", bands, **common, **fields))
     return open_model(folder)
 
@@ -58,8 +60,9 @@ class WindowSegmenter:
     backend, precision, mode = "stand-in", "int8", "continuous"
     before_push = staticmethod(lambda pushes: None)
 
-    def __init__(self, model, samples, *, strip=None, live=False, **_):
-        self.encoding, self.strip, self.live = model.encoding(model.graphs[0]), strip or 4, live
+    def __init__(self, model, choice, shape):
+        self.encoding, self.live = model.encoding(model.graphs[0]), shape.paced
+        self.strip, samples = shape.strip or 4, shape.samples
         self.context, self.lookahead = (
             -(-RADIUS // self.strip) * self.strip,
             RADIUS + self.strip - 1,
@@ -100,9 +103,9 @@ class CrashingSegmenter(WindowSegmenter):
 
 def use_stand_in(patch=setattr):
     """Puts WindowSegmenter in the place of every backend. Tests give `monkeypatch.setattr`."""
-    choice = Choice("onnxruntime", Graph("", "continuous", "int8", "any"))
-    patch(launch, "open_segmenter", WindowSegmenter)
-    patch(options, "trusted_choice", lambda *_: choice)
+    patch(plan, "segmenter_for", WindowSegmenter)
+    patch(plan, "choices_for", lambda model, *_: [Choice("onnxruntime", model.graphs[0])])
+    patch(launch, "checked_plan", lambda unchecked: unchecked)
     patch(import_module("swath.runtime.flight.run"), "check_ahead", lambda *_: None)
 
 
@@ -133,7 +136,7 @@ class Camera(Source):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.005)
@@ -149,8 +152,8 @@ def _main():
 
     def hang(pushes):
         # As a library's own worker would, this thread also keeps the interpreter from exiting.
-        threading.Thread(target=time.sleep, args=[10 * PATIENCE], daemon=False).start()
-        time.sleep(10 * PATIENCE)
+        threading.Thread(target=time.sleep, args=[10 * TIMEOUT], daemon=False).start()
+        time.sleep(10 * TIMEOUT)
 
     if os.environ.get("STAND_IN_HANGS"):
         WindowSegmenter.before_push = staticmethod(hang)

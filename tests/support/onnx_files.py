@@ -9,7 +9,7 @@ from torch import nn
 
 from swath.export.graph.foreign.conventions import Conventions
 from swath.export.graph.probe import logits
-from swath.export.steps.importing import import_network
+from swath.export.segmentation.importing import import_network
 
 BANDS = 6
 IMAGE = np.random.default_rng(1).normal(size=(1, BANDS, 20, 24)).astype(np.float32)

@@ -4,7 +4,7 @@ import os
 
 _HOOK = """
 import os, sys
-if "isolation" in sys.orig_argv[-1] or "swath.scripts.main" in sys.orig_argv:
+if {{"swath.runtime.call_server", "swath.scripts.main"}} & set(sys.orig_argv):
     import numpy as np
     from swath.runtime.backends import {backend} as backend
 

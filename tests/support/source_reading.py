@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-PATIENCE = 30
+TIMEOUT = 30
 
 
 def read_once(source, timeout=0.02, room=3):
@@ -17,7 +17,7 @@ def read_once(source, timeout=0.02, room=3):
 def collect(source, limit=None):
     """Line numbers, lines and times, up to the end of the flight or to `limit` lines."""
     numbers, lines, stamps = [], [], []
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while limit is None or len(numbers) < limit:
         assert time.monotonic() < deadline, f"only lines {numbers} came"
         got, out, times = read_once(source)
@@ -38,7 +38,7 @@ def listen(source):
 
 def outages(source):
     """Each line's number and outage, to the end of the flight."""
-    found, deadline = [], time.monotonic() + PATIENCE
+    found, deadline = [], time.monotonic() + TIMEOUT
     while got := read_once(source, room=1)[0]:
         assert time.monotonic() < deadline, f"only {found} came"
         found += [(got.first, got.outage)] * got.count

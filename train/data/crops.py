@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...formats.normalisation import Normalisation
 from .labels import LabelMap
-from .scene import Scene, cut
+from .scene import TrainingScene, cut
 
 SYMMETRIES = 8
 
@@ -38,7 +38,7 @@ def corners(
 
 
 def labelled_batches(
-    scene: Scene,
+    scene: TrainingScene,
     labels: LabelMap,
     normalisation: Normalisation,
     tile: int,

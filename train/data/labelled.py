@@ -11,7 +11,7 @@ from ...formats.errors import SwathError
 from ...formats.paths import PathLike
 from .labels import LabelMap, read_labels
 from .presets import Preset
-from .scene import Scene, read_scene
+from .scene import TrainingScene, read_scene
 from .splits import Window
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    scene: Scene
+    scene: TrainingScene
     truth: LabelMap
     class_names: tuple[str, ...]
     wavelengths_nm: tuple[float, ...] | None

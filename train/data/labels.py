@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...formats.annotations.feature_classes import name_key
 from ...formats.annotations.labels import Colour
-from ...formats.annotations.shapes import Pixels
+from ...formats.annotations.shapes import PixelGrid
 from ...formats.annotations.truth import open_truth
 from ...formats.cubes.opening import Cube
 from ...formats.errors import SwathError, require
@@ -53,7 +53,7 @@ def read_labels(
     order: Sequence[str] = (),
 ) -> tuple[LabelMap, tuple[str, ...]]:
     """A cube's labels, with `ignore` turned into 0, and whatever class names the file has."""
-    pixels = Pixels(cube.path, (cube.lines, cube.samples), cube.map_info)
+    pixels = PixelGrid(cube.path, (cube.lines, cube.samples), cube.map_info)
     labels, _ = open_truth(path, pixels, colours=colours, unlabelled=ignore, order=order)
     if ignore and not (colours or labels.from_colours) and (labels.values == 0).any():
         log.warning(

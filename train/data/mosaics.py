@@ -15,7 +15,7 @@ from torch import Tensor
 from ...formats.errors import require
 from ...formats.normalisation import Floats, Normalisation
 from .crops import as_batch
-from .scene import Scene
+from .scene import TrainingScene
 
 SIDES = (7.0, 28.0)
 """A crop's pieces are about this wide, at least and at most."""
@@ -82,7 +82,7 @@ def _pieces(
 
 
 def mosaic_batches(
-    scene: Scene,
+    scene: TrainingScene,
     targets: NDArray[np.float16],
     odds: Floats,
     normalisation: Normalisation,

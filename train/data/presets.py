@@ -10,7 +10,7 @@ from ...formats.cubes.opening import Cube
 from ...formats.errors import SwathError
 from ..optimisation.recipe import Recipe
 from .labels import LabelMap
-from .splits import Part, Window
+from .splits import SplitPart, Window
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Preset:
         return [int(band) for band in gaps.argmin(1)]
 
 
-def parts_in(labels: LabelMap, windows: list[Window]) -> tuple[Part, Part, Part]:
-    parts = [Part(np.zeros_like(labels), window) for window in windows]
+def parts_in(labels: LabelMap, windows: list[Window]) -> tuple[SplitPart, SplitPart, SplitPart]:
+    parts = [SplitPart(np.zeros_like(labels), window) for window in windows]
     for part in parts:
         part.labels[part.window] = labels[part.window]
     return parts[0], parts[1], parts[2]

@@ -19,7 +19,7 @@ _ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class TrainingScene:
     """Missing values and the scene's edge are treated as `swath run` treats them."""
 
     values: NDArray[Any]
@@ -28,8 +28,8 @@ class Scene:
     """`[lines, samples]`; False where a pixel has no data."""
     ignore_value: float | None = None
 
-    def part(self, window: tuple[slice, slice]) -> "Scene":
-        return Scene(self.values[window], self.valid[window], self.ignore_value)
+    def part(self, window: tuple[slice, slice]) -> "TrainingScene":
+        return TrainingScene(self.values[window], self.valid[window], self.ignore_value)
 
     def normalised(self, where: Any, normalisation: Normalisation) -> Floats:
         """The pixels `values[where]`, with 0 for a missing value."""
@@ -58,14 +58,14 @@ def _missing(values: NDArray[Any], ignore_value: float | None) -> NDArray[np.boo
 
 
 def cut(plane: NDArray[Any], line: int, sample: int, size: int) -> NDArray[Any]:
-    """The part of a label map or mask that goes with `Scene.crop`; 0 past the edge."""
+    """The part of a label map or mask that goes with `TrainingScene.crop`; 0 past the edge."""
     part = plane[line : line + size, sample : sample + size]
     return np.pad(part, ((0, size - part.shape[0]), (0, size - part.shape[1])))
 
 
 def read_scene(
     cube: Cube, lines: slice = _ALL, samples: slice = _ALL, bands: Sequence[int] | None = None
-) -> Scene:
+) -> TrainingScene:
     chosen = _ALL if bands is None else list(bands)
     required = ~np.isin(np.arange(cube.bands), cube.bad_bands)[chosen]
     rows, columns = range(cube.lines)[lines], range(cube.samples)[samples]
@@ -84,10 +84,10 @@ def read_scene(
         valid[line:end] = ~(_missing(block, cube.ignore_value) & required).any(axis=2)
         if blank == 0:  # A real spectrum may touch 0, but not in every band.
             valid[line:end] &= block.any(axis=2)
-    return Scene(values, valid, cube.ignore_value)
+    return TrainingScene(values, valid, cube.ignore_value)
 
 
-def pooled_sample(scenes: Sequence[Scene], count: int) -> Scene:
+def pooled_sample(scenes: Sequence[TrainingScene], count: int) -> TrainingScene:
     """Up to about `count` pixels with data from all the scenes alike, as a scene of one line."""
     share = min(1.0, count / sum(int(scene.valid.sum()) for scene in scenes))
     random, spectra = np.random.default_rng(0), []
@@ -97,10 +97,10 @@ def pooled_sample(scenes: Sequence[Scene], count: int) -> Scene:
         values = scene.values[np.unravel_index(pixels, scene.valid.shape)]
         spectra.append(np.where(_missing(values, scene.ignore_value), np.float32("nan"), values))
     line = np.concatenate(spectra)[None]
-    return Scene(line, np.ones(line.shape[:2], bool))
+    return TrainingScene(line, np.ones(line.shape[:2], bool))
 
 
-def standardisation(scene: Scene) -> Normalisation:
+def standardisation(scene: TrainingScene) -> Normalisation:
     """Each band's mean and deviation over the values that are not missing."""
 
     def blocks() -> Iterator[tuple[NDArray[Any], NDArray[np.bool_]]]:

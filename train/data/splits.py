@@ -8,7 +8,7 @@ import numpy as np
 
 from ...formats.errors import SwathError, require
 from .labels import LabelMap, stratified_split
-from .scene import Scene
+from .scene import TrainingScene
 
 log = logging.getLogger(__name__)
 
@@ -53,14 +53,14 @@ class Split:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SplitPart:
     """Some of a scene's labels, and the window that the network may see for them."""
 
     labels: LabelMap
     """As large as the scene."""
     window: Window = (slice(None), slice(None))
 
-    def within(self, scene: Scene) -> tuple[Scene, LabelMap]:
+    def within(self, scene: TrainingScene) -> tuple[TrainingScene, LabelMap]:
         return scene.part(self.window), self.labels[self.window]
 
 
@@ -123,7 +123,9 @@ def settled(labels: LabelMap, split: Split, spread: int, seed: int) -> Split:
     return replace(split, kind="random")
 
 
-def divide(labels: LabelMap, split: Split, spread: int, seed: int) -> tuple[Part, Part, Part]:
+def divide(
+    labels: LabelMap, split: Split, spread: int, seed: int
+) -> tuple[SplitPart, SplitPart, SplitPart]:
     """Training, validation and test. The validation labels come out of the training share."""
     split = settled(labels, split, spread, seed)
     training, validation, test = _three(labels, split, spread, seed)
@@ -132,4 +134,4 @@ def divide(labels: LabelMap, split: Split, spread: int, seed: int) -> tuple[Part
     untested = np.setdiff1d(labels[labels > 0], test).tolist()
     if split.kind == "disjoint" and split.train_fraction < 1 and untested:
         log.warning("No pixel of labels %s is held out; smaller --block or --gap helps", untested)
-    return Part(training), Part(validation), Part(test)
+    return SplitPart(training), SplitPart(validation), SplitPart(test)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from ...formats.normalisation import Normalisation
 from ...models import Checkpoint
-from .scene import Scene, pooled_sample
+from .scene import TrainingScene, pooled_sample
 
 _SHARE, _SAMPLE = 0.01, 50_000
 
@@ -33,7 +33,7 @@ class Stretch(nn.Module):
         return (x - low) * torch.where(varies, 1 / torch.where(varies, high - low, 1.0), 0.0)
 
 
-def stretching(scene: Scene) -> Normalisation:
+def stretching(scene: TrainingScene) -> Normalisation:
     """One stretch for a whole scene, since a model in flight has one normalisation."""
     spectra = pooled_sample([scene], _SAMPLE).values[0].astype(np.float64)
     spectra[:, np.isnan(spectra).all(0)] = 0

@@ -12,7 +12,7 @@ from ...formats.cubes.opening import Cube
 from ...formats.errors import SwathError
 from ...formats.normalisation import Normalisation
 from .crops import SYMMETRIES, as_batch, corners, oriented
-from .scene import Scene, cut, read_scene
+from .scene import TrainingScene, cut, read_scene
 
 MAX_REGIONS = 60
 HOLD_OUT_EVERY = 5
@@ -20,7 +20,7 @@ HOLD_OUT_EVERY = 5
 
 @dataclass(frozen=True)
 class Crop:
-    region: Scene
+    region: TrainingScene
     line: int
     sample: int
     symmetry: int = 0
@@ -31,7 +31,9 @@ def _spans(length: int, size: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise([*range(0, max(length - size, 0) + 1, size), length]))
 
 
-def read_regions(cubes: Sequence[Cube], tile: int, seed: int) -> tuple[list[Scene], list[Scene]]:
+def read_regions(
+    cubes: Sequence[Cube], tile: int, seed: int
+) -> tuple[list[TrainingScene], list[TrainingScene]]:
     """Regions of about two tiles square: those to learn from, and those held out (maybe none)."""
     places = [
         (cube, lines, samples)
@@ -39,7 +41,7 @@ def read_regions(cubes: Sequence[Cube], tile: int, seed: int) -> tuple[list[Scen
         for lines in _spans(cube.lines, 2 * tile)
         for samples in _spans(cube.samples, 2 * tile)
     ]
-    regions: list[Scene] = []
+    regions: list[TrainingScene] = []
     for index in np.random.default_rng(seed).permutation(len(places)):
         cube, lines, samples = places[index]
         region = read_scene(cube, slice(*lines), slice(*samples))
@@ -53,7 +55,7 @@ def read_regions(cubes: Sequence[Cube], tile: int, seed: int) -> tuple[list[Scen
     return regions[held:], regions[:held]
 
 
-def grid_crops(regions: Sequence[Scene], tile: int) -> list[Crop]:
+def grid_crops(regions: Sequence[TrainingScene], tile: int) -> list[Crop]:
     """The tiles that `swath run --mode tiles` would cut, where they hold data."""
     return [
         Crop(region, line, sample)
@@ -64,7 +66,7 @@ def grid_crops(regions: Sequence[Scene], tile: int) -> list[Crop]:
     ]
 
 
-def random_crops(regions: Sequence[Scene], tile: int, count: int, seed: int) -> list[Crop]:
+def random_crops(regions: Sequence[TrainingScene], tile: int, count: int, seed: int) -> list[Crop]:
     """Crops at any offset and in any orientation, from each region in turn."""
     random = np.random.default_rng(seed)
     places = [(region, corners(region.valid, tile, random)) for region in regions]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...formats.normalisation import Normalisation
-from .scene import Scene
+from .scene import TrainingScene
 
 _PIXELS = 50_000
 _BLOCK = 32
@@ -24,7 +24,10 @@ _NOISE_FLOOR = 1e-3
 
 
 def whitening(
-    scene: Scene, normalisation: Normalisation, components: int, weights: Sequence[Tensor] = ()
+    scene: TrainingScene,
+    normalisation: Normalisation,
+    components: int,
+    weights: Sequence[Tensor] = (),
 ) -> Tensor:
     """The projection `[at most components, bands]`; for 0 components, the identity.
 
@@ -48,7 +51,7 @@ def whitening(
 
 
 def noise_adjusted(
-    scene: Scene, normalisation: Normalisation, components: int
+    scene: TrainingScene, normalisation: Normalisation, components: int
 ) -> tuple[Tensor, Tensor]:
     """The directions in which the scene varies most against its noise: the minimum noise fraction.
 
@@ -87,15 +90,15 @@ def _row_space(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def whitened(
-    scene: Scene, normalisation: Normalisation, basis: Tensor
-) -> tuple[Scene, Normalisation]:
+    scene: TrainingScene, normalisation: Normalisation, basis: Tensor
+) -> tuple[TrainingScene, Normalisation]:
     """The scene's components, worked out once, and the normalisation that leaves them alone."""
     values = np.empty((*scene.valid.shape, len(basis)), np.float32)
     for line in range(0, len(values), _BLOCK):
         block = np.s_[line : line + _BLOCK]
         values[block] = scene.normalised(block, normalisation) @ basis.numpy().T
     unchanged = Normalisation(mean=(0.0,) * len(basis), std=(1.0,) * len(basis))
-    return Scene(values, scene.valid), unchanged
+    return TrainingScene(values, scene.valid), unchanged
 
 
 def project(pixels: Tensor, basis: Tensor) -> Tensor:

@@ -18,14 +18,14 @@ from ...formats.cubes.opening import open_cube, open_input
 from ...formats.errors import SwathError
 from ...formats.model.detector import Rules
 from ...formats.normalisation import Normalisation
-from ..data.scene import Scene, read_scene, standardisation
+from ..data.scene import TrainingScene, read_scene, standardisation
 
 CACHE_BYTES = 4 << 30
 _STATISTICS_IMAGES, _STATISTICS_PIXELS = 64, 16384
 _ON_TARGET, _ON_OTHER = 0.72, 0.14  # shares of crops; the rest lie anywhere
 _TURNED = 0.6  # share of crops at any heading, rather than a multiple of a right angle
 _STRETCH, _GAIN, _SHIFT = 0.25, 0.25, 0.25
-_LEAST_VISIBLE = 0.25
+_MIN_VISIBLE = 0.25
 
 
 class Scenes:
@@ -39,12 +39,12 @@ class Scenes:
             image.id: dataset.file_of(image, data) if data.is_dir() else data
             for image in dataset.images
         }
-        self._held: OrderedDict[ImageId, Scene] = OrderedDict()
+        self._held: OrderedDict[ImageId, TrainingScene] = OrderedDict()
         self._bytes = 0
         with open_cube(self.files[dataset.images[0].id]) as cube:
             self.bands, self.wavelengths_nm = cube.bands, cube.wavelengths_nm
 
-    def __getitem__(self, image: Image) -> Scene:
+    def __getitem__(self, image: Image) -> TrainingScene:
         if image.id not in self._held:
             with open_input(self.files[image.id]) as cube:
                 has, needs = (
@@ -69,7 +69,9 @@ class Scenes:
             step = max(1, math.isqrt(scene.valid.size // _STATISTICS_PIXELS))
             spectra.append(scene.values[::step, ::step][scene.valid[::step, ::step]])
         values = np.concatenate(spectra)[None]
-        return standardisation(Scene(values, np.full(values.shape[:2], True), scene.ignore_value))
+        return standardisation(
+            TrainingScene(values, np.full(values.shape[:2], True), scene.ignore_value)
+        )
 
 
 def split(
@@ -147,7 +149,7 @@ class Crops:
         region, scene = np.s_[low[1] : high[1], low[0] : high[0]], self._scenes[image]
         # Band by band in memory, since NumPy is slow along an axis of a few bands.
         planar = np.ascontiguousarray(scene.values[region].transpose(2, 0, 1)).transpose(1, 2, 0)
-        part = Scene(planar, scene.valid[region], scene.ignore_value)
+        part = TrainingScene(planar, scene.valid[region], scene.ignore_value)
         pixels = torch.from_numpy(part.normalised(..., self._normalisation))
         gain = np.exp(random.uniform(-_GAIN, _GAIN) + random.normal(0, _GAIN / 8, pixels.shape[2]))
         # A level is added in units of the input's own spread, which differs between normalisations.
@@ -215,8 +217,8 @@ class Crops:
                 continue
             box = [x1 + columns[0], y1 + rows[0], x1 + columns[-1] + 1, y1 + rows[-1] + 1]
             visible = float(part.sum()) * abs(np.linalg.det(matrix)) / patch.sum()
-            large = min(box[2] - box[0], box[3] - box[1]) >= side * _LEAST_VISIBLE
-            if each["iscrowd"] or not (visible >= _LEAST_VISIBLE or large):
+            large = min(box[2] - box[0], box[3] - box[1]) >= side * _MIN_VISIBLE
+            if each["iscrowd"] or not (visible >= _MIN_VISIBLE or large):
                 ignored.append(box)
                 continue
             boxes.append(box)

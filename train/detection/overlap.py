@@ -13,7 +13,7 @@ from .data import Scenes
 
 _SIDE, _FEATURES, _NEIGHBOURS = 640, 800, 8
 _RATIO = 0.6  # of a match's distance to that of the last neighbour, which is taken to be chance
-_LEAST_MATCHES, _SLACK_PIXELS = 12, 3.0
+_MIN_MATCHES, _SLACK_PIXELS = 12, 3.0
 
 
 def same_ground(images: Sequence[Image], scenes: Scenes) -> list[list[ImageId]]:
@@ -48,11 +48,11 @@ def overlapping(images: Sequence[Image], scenes: Scenes) -> Iterator[tuple[int, 
         if owners[first] != owners[second]:
             matches[owners[first], owners[second]].add((places[first], places[second]))
     for pair, found in matches.items():
-        if len(found) >= _LEAST_MATCHES:
+        if len(found) >= _MIN_MATCHES:
             ends = np.array(sorted(found), np.float32).swapaxes(0, 1).copy()
             fits = cv2.estimateAffinePartial2D(*ends, ransacReprojThreshold=_SLACK_PIXELS)[1]
             # Distinct places: many features that all match one would fit a scale of 0.
-            if min(len(np.unique(end[fits[:, 0] > 0], axis=0)) for end in ends) >= _LEAST_MATCHES:
+            if min(len(np.unique(end[fits[:, 0] > 0], axis=0)) for end in ends) >= _MIN_MATCHES:
                 yield pair
 
 

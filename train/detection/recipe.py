@@ -8,6 +8,7 @@ from ...formats.errors import SwathError
 from ...formats.model.detector import MULTIPLE
 from ...formats.model.versions import since
 from ...models.detection.design import Design
+from ...models.detection.network import HEADS
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class DetectorRecipe:
             recipe = replace(recipe, crop=800, tile=800, masks=128) if large else recipe
         recipe = replace(recipe, **changes)
         # The gates pool over the window, and SOLO's grids and QueryInst's first boxes divide it.
-        divided = design.rules.grids or design.rules.queries
+        divided = HEADS[design.head].divides_window
         if (design.neck == "ssfpn" or divided) and "tile" not in changes:
             recipe = replace(recipe, tile=recipe.crop)
         return recipe

@@ -19,13 +19,14 @@ from ...formats.normalisation import Floats, Normalisation
 from ...formats.progress import progress_bar
 from ...metrics.instances import score_instances
 from ...models.detection.checkpoint import DetectorCheckpoint
-from ...runtime.detection.band.heads import BandWorkers
-from ...runtime.detection.paste import BoxesAndMasks, paste
-from ...runtime.detection.pieces import Window
+from ...runtime.detection.families import family_of
+from ...runtime.detection.paste import BoxesAndMasks
+from ...runtime.detection.pieces import DetectionWindow
 from ...runtime.detection.stitch import stitch_image
+from ...runtime.detection.streamed.heads import BandWorkers
 from ...runtime.detection.workers import WindowWorkers
 from ...runtime.flight.images import detect_image
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from .data import Scenes
 
 log = logging.getLogger(__name__)
@@ -45,17 +46,22 @@ def detect_whole(checkpoint: DetectorCheckpoint, image: Floats, least: int = 0) 
     seen = rules.resized(*size)
     batch = torch.from_numpy(resize(image, seen))[None].permute(0, 3, 1, 2)
     found = BoxesAndMasks(*(values.cpu().numpy() for values in network(batch.to(device), least)))
-    return paste(found, seen, size, rules, checkpoint.categories)
+    return family_of(rules).paste(found, seen, size, rules, checkpoint.categories)
 
 
 def _detect_scene(
-    checkpoint: DetectorCheckpoint, scene: Scene, normalisation: Normalisation, whole: bool = False
+    checkpoint: DetectorCheckpoint,
+    scene: TrainingScene,
+    normalisation: Normalisation,
+    whole: bool = False,
 ) -> list[Instance]:
     rules, tile = checkpoint.network.design.rules, checkpoint.tile
     # SOLO's grids divide the padding too, so a short window must have as much as in flight.
-    least = rules.resized(tile, tile)[0] if rules.grids and not whole else 0
+    least = (
+        rules.resized(tile, tile)[0] if checkpoint.network.head.pads_windows and not whole else 0
+    )
 
-    def detect(windows: list[Window]) -> Iterator[list[Instance]]:
+    def detect(windows: list[DetectionWindow]) -> Iterator[list[Instance]]:
         for left, top, right, bottom in (window.rect for window in windows):
             part = scene.normalised((slice(top, bottom), slice(left, right)), normalisation)
             yield detect_whole(checkpoint, part, least)
@@ -65,7 +71,7 @@ def _detect_scene(
 
 
 def _detect_exported(
-    workers: WindowWorkers, scene: Scene, normalisation: Normalisation
+    workers: WindowWorkers, scene: TrainingScene, normalisation: Normalisation
 ) -> list[Instance]:
     image = workers.staged.encode(scene.normalised(..., normalisation))
     return detect_image(workers, image, window_overlap(workers.staged.model.tile))
@@ -79,10 +85,12 @@ def _exported(
 ) -> WindowWorkers | None:
     """None if the export extra is missing, or cannot take the design. Training must not be lost."""
     try:
-        from ...export.detection.hasty import hasty_workers
+        from ...export.detection.scoring import scoring_workers
 
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="swath-score-")))
-        return stack.enter_context(closing(hasty_workers(checkpoint, normalisation, calib, folder)))
+        return stack.enter_context(
+            closing(scoring_workers(checkpoint, normalisation, calib, folder))
+        )
     except Exception as error:  # The libraries' exceptions share no narrower base.
         log.warning("Scoring in PyTorch, which is slower: export failed: %s", first_line(error))
         return None
@@ -109,7 +117,7 @@ def score_detector(
     The result's `scored_with` says which.
     """
     results, form = [], "PyTorch FP32, " + ("whole images" if whole else "in windows")
-    detect: Callable[[Scene, Normalisation], list[Instance]]
+    detect: Callable[[TrainingScene, Normalisation], list[Instance]]
     detect, images = partial(_detect_scene, checkpoint, whole=whole), dataset.images
     with ExitStack() as stack:
         wanted = calib and _is_worth_exporting(checkpoint, dataset)

@@ -33,7 +33,7 @@ _POOLING = "style", "aligned", "sampling_ratio", "finest_scale"
 
 
 @dataclass(frozen=True)
-class Start:
+class DetectorStart:
     name: str
     state: State
     """Under a detector's names."""
@@ -97,7 +97,7 @@ class Start:
             narrow(network, removed)
 
 
-def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -> Start:
+def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -> DetectorStart:
     """A file, or a timm model's name on Hugging Face. Only such a name uses the network."""
     name, path = str(init), Path(init)
     if _HUB_NAME.fullmatch(name) and path.suffix not in _FILE_SUFFIXES and not path.exists():
@@ -109,7 +109,7 @@ def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -
                 log.info("%s: the new gates stand in for the old, so nothing is folded", name)
             fold_gates = False
         detector = detector_from(path, weights, None, fold_gates)
-        return Start(name, detector.network.state_dict(), detector)
+        return DetectorStart(name, detector.network.state_dict(), detector)
     if fold_gates:
         raise SwathError(name, "is not a detector's checkpoint", "Leave out --fold-gates.")
     if not any(key.endswith(_RESNET_MARK) for key in weights.tensors):
@@ -124,7 +124,7 @@ def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -
         fix = "Give a plain ResNet-18, 34, 50 or 101, such as timm/resnet50.a1_in1k."
         raise SwathError(name, f"does not fit {design.backbone}: {gist}", fix)
     check_values(path, state)
-    return Start(name, {f"backbone.{key}": tensor.float() for key, tensor in state.items()})
+    return DetectorStart(name, {f"backbone.{key}": tensor.float() for key, tensor in state.items()})
 
 
 def _misfit(state: State, backbone: str) -> str:

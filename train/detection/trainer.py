@@ -25,7 +25,7 @@ from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
 from ...models.detection.checkpoint import DetectorCheckpoint, save_detector
 from ...models.detection.design import preset
-from ...models.detection.network import DetectorNetwork
+from ...models.detection.network import HEADS, DetectorNetwork
 from ..optimisation.journal import Journal, check_outputs
 from ..optimisation.loop import choose_device, half_type, optimise, seeded
 from .data import Crops, Scenes, split
@@ -132,7 +132,10 @@ def train_detector(
     design, tile = replace(design, rules=rules), max(1, round(recipe.tile / rules.zoom))
     if start and start.detector and rules.resize:  # The window's side then sets a flight's scale.
         tile = start.detector.tile
-    if rules.grids and (side := padded(rules.resized(tile, tile)[0])) != recipe.crop:
+    if (
+        HEADS[design.head].pads_windows
+        and (side := padded(rules.resized(tile, tile)[0])) != recipe.crop
+    ):
         message = "%s's grids divide what it sees: crops of %d, but windows of %d. Give --crop %d"
         log.warning(message, design.head, recipe.crop, side, side)
     dataset = read_objects(labels, data)

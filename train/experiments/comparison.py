@@ -9,7 +9,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -24,17 +24,19 @@ from ...formats.paths import PathLike
 from ...metrics.semantic import score
 from ...models.catalogue import cost_of
 from ...models.segmentation.architectures import ARCHITECTURES, architecture
-from ...runtime.selection.segmenters import segment_image
-from ...runtime.timing import interleaved_rates
+from ...runtime.planning.checks.trusted import checked_plan
+from ...runtime.planning.plan import plan_for_width
+from ...runtime.planning.segmenters import segment_image
+from ...runtime.planning.speed import time_plans
 from ..data.indian_pines import CLASS_NAMES, load_indian_pines
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.splits import KINDS, Split, divide
 from ..optimisation.recipe import Recipe
 from ..pretraining.pretrainer import pretrain
 from ..segmentation.baselines import Baselines
 from ..segmentation.start import Start
 from ..segmentation.trainer import held_out_path, train
-from ..shrinking.speed import TURN_SECONDS, open_as_a_run_would, pusher
+from ..shrinking.speed import TURN_SECONDS
 
 log = logging.getLogger(__name__)
 
@@ -100,8 +102,8 @@ class _Cells:
         return self.folder / "data" / "scene.hdr", self.folder / "data" / "truth.npy"
 
     def trained(self, name: str, kind: str, seed: int, **start: Any) -> Result:
-        patience = Start(architecture(start["arch"])).patience if "arch" in start else 1
-        recipe = replace(self.recipe, seed=seed, epochs=self.recipe.epochs * patience)
+        length_factor = Start(architecture(start["arch"])).length_factor if "arch" in start else 1
+        recipe = replace(self.recipe, seed=seed, epochs=self.recipe.epochs * length_factor)
         recipe = replace(recipe, base_width=None) if "init" in start else recipe
         settings = {"recipe": recipe, "split": _split(kind), "baselines": False, **start}
         return self.once(
@@ -113,7 +115,7 @@ class _Cells:
         def make(_: Path) -> Result:
             scene, split = load_indian_pines(), _split(kind)
             training, _none, test = divide(scene.labels, split, self.recipe.spread, seed)
-            whole = Scene(scene.values, np.ones(scene.labels.shape, bool))
+            whole = TrainingScene(scene.values, np.ones(scene.labels.shape, bool))
             row = Baselines(whole, training.labels, test.labels, split).beside(test.labels)[0]
             return {"svm": row.svm, "nearest_label": row.nearest_label}
 
@@ -131,7 +133,8 @@ class _Cells:
             image, truth = load_indian_pines().values, np.load(held_out_path(checkpoint))
             result = {}
             for precision in _PRECISIONS:
-                with closing(open_as_a_run_would(model, image.shape[1], precision)) as flight:
+                plan = checked_plan(plan_for_width(model, image.shape[1], precision=precision))
+                with closing(plan.open()) as flight:
                     result[precision] = score(segment_image(flight, image) + 1, truth).oa
             return result
 
@@ -141,14 +144,11 @@ class _Cells:
     def speed(self, arch: str) -> Result:
         def make(_: Path) -> Result:
             model = open_model(self.folder / f"{arch}.random.export" / "model")
-            with ExitStack() as stack:
-                flights = {
-                    p: stack.enter_context(closing(open_as_a_run_would(model, SAMPLES, p)))
-                    for p in _PRECISIONS
-                }
-                steps = {p: pusher(flight, SAMPLES, model.bands) for p, flight in flights.items()}
-                rates = interleaved_rates(steps, _ROUNDS, TURN_SECONDS)
-            return {p: median(rates[p]) for p in rates} | {"backend": flights["int8"].backend}
+            plans = {
+                p: checked_plan(plan_for_width(model, SAMPLES, precision=p)) for p in _PRECISIONS
+            }
+            rates = time_plans(plans, _ROUNDS, TURN_SECONDS)
+            return {p: median(rates[p]) for p in rates} | {"backend": plans["int8"].choice.backend}
 
         return self.once(f"{arch}.speed", make)
 

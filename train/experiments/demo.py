@@ -24,7 +24,7 @@ from ...metrics.semantic import Scores, score
 from ...runtime import RunReport, run
 from ..data.indian_pines import CLASS_NAMES, CREDIT, LabelledScene, load_indian_pines
 from ..data.labels import LabelMap
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.splits import Split, divide
 from ..optimisation.recipe import Recipe
 from ..segmentation.baselines import Baselines, GapScores
@@ -169,7 +169,7 @@ def demo(output: PathLike = "demo", *, line_rate: float = LINE_RATE) -> DemoRepo
         test, picture = open_labels(held_out_path(checkpoint)).values, folder / _PICTURE
         log.info("Scoring an SVM on the same split")
         training = divide(scene.labels, split, 0, RECIPE.seed)[0].labels
-        whole = Scene(scene.values, np.ones(test.shape, bool))
+        whole = TrainingScene(scene.values, np.ones(test.shape, bool))
         report = DemoReport(
             score(prediction, test),
             line_rate,

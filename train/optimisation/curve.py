@@ -9,7 +9,7 @@ Series = dict[str, list[tuple[int, float]]]
 """By name, the points (step, value)."""
 
 _WIDTH, _PANEL, _PLOT, _LEFT, _TOP = 760, 220, 150, 70, 70
-_MOST_POINTS, _TICKS = 200, 4
+_MAX_POINTS, _TICKS = 200, 4
 
 
 def _text(x: float, y: float, text: str, anchor: str = "start", size: int = 12) -> str:
@@ -19,7 +19,7 @@ def _text(x: float, y: float, text: str, anchor: str = "start", size: int = 12) 
 
 def _panel(name: str, points: Sequence[tuple[int, float]], top: int, last_step: int) -> list[str]:
     # A long run is averaged in stretches, which also takes out the batches' noise.
-    stretches = np.array_split(np.array(points, float), min(len(points), _MOST_POINTS))
+    stretches = np.array_split(np.array(points, float), min(len(points), _MAX_POINTS))
     steps, values = np.array([stretch.mean(0) for stretch in stretches]).T
     low, width = min(0.0, values.min()), _WIDTH - _LEFT - 30
     span = max(values.max() - low, 1e-12)

@@ -12,8 +12,8 @@ from .loop import SCHEDULES
 
 METHODS = {"transfer": (2, 1e-2), "plain": (4, 2e-3)}
 """Each one's own batch and learning rate."""
-EPOCHS, LEAST_STEPS = 200, 900
-_LEAST = {
+EPOCHS, MIN_STEPS = 200, 900
+_MINIMUMS = {
     **dict.fromkeys(("batch", "base_width", "groups"), 1),
     **dict.fromkeys(("epochs", "components", "spread", "seed"), 0),
 }
@@ -70,7 +70,7 @@ def settings_of(recipe: Recipe, with_method: bool) -> dict[str, Any]:
 
 
 def check_recipe(recipe: Recipe, multiple: int, scale: float | None) -> None:
-    for name, low in _LEAST.items():
+    for name, low in _MINIMUMS.items():
         if (value := getattr(recipe, name)) is not None and not low <= value < 2**63:
             raise SwathError(f"--{name.replace('_', '-')}", f"is {value}", f"Give {low} or more.")
     for flag, value in (("--learning-rate", recipe.learning_rate), ("--scale", scale)):
@@ -90,10 +90,10 @@ def fitted_to(recipe: Recipe, side: int, multiple: int) -> Recipe:
     return replace(recipe, tile=min(recipe.tile, max(2, math.ceil(side / multiple)) * multiple))
 
 
-def count_steps(recipe: Recipe, *wanted: NDArray[Any], patience: int = 1) -> int:
+def count_steps(recipe: Recipe, *wanted: NDArray[Any], length_factor: int = 1) -> int:
     """An epoch is as many crops as there are grid tiles in which a map of `wanted` is not 0.
 
-    `patience` multiplies the default length, but not epochs that were asked for.
+    `length_factor` multiplies the default length, but not epochs that were asked for.
     """
     count = 0
     for plane in wanted:
@@ -103,4 +103,4 @@ def count_steps(recipe: Recipe, *wanted: NDArray[Any], patience: int = 1) -> int
             tiles = np.logical_or.reduceat(tiles, starts, axis)
         count += int(tiles.sum())
     steps = math.ceil((recipe.epochs or EPOCHS) * count / recipe.batch)
-    return steps if recipe.epochs else patience * max(steps, LEAST_STEPS)
+    return steps if recipe.epochs else length_factor * max(steps, MIN_STEPS)

@@ -12,7 +12,7 @@ from torch.nn import functional
 from ...metrics.retrieval import top_k_accuracy
 from ...models.segmentation.hyperkon import Contrastive
 from ..data.crops import SYMMETRIES
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.unlabelled import Crop, Loader, grid_crops
 from .restoration import torch_stream
 
@@ -55,7 +55,7 @@ def overlapping(crops: Sequence[Crop], tile: int) -> Tensor:
     return torch.from_numpy(near & (scenes[:, None] == scenes))
 
 
-def gallery(scenes: Sequence[Scene], tile: int) -> list[Crop]:
+def gallery(scenes: Sequence[TrainingScene], tile: int) -> list[Crop]:
     """Patches for retrieval: grid tiles that lie whole in their scene, spread over the data."""
     whole = [
         crop

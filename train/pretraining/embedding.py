@@ -181,7 +181,7 @@ def export_embedding(
 
     from ...export.graph.from_torch import IMAGE_AXES, from_torch
     from ...export.graph.probe import logits
-    from ...export.steps.parity import check_logits
+    from ...export.segmentation.comparison import check_logits
 
     check_new(Path(output))
     found, network, normalisation, tile = _backbone(checkpoint, tile, scale, mean_std)

@@ -20,7 +20,7 @@ from ...models.segmentation.architectures import architecture
 from ...models.segmentation.hyperkon import Contrastive
 from ..data.crops import SYMMETRIES, corners
 from ..data.presets import Preset, preset_named
-from ..data.scene import Scene, pooled_sample, read_scene
+from ..data.scene import TrainingScene, pooled_sample, read_scene
 from ..data.unlabelled import Crop, Loader
 from ..optimisation.journal import Journal, check_outputs, digest, first_version_weights
 from ..optimisation.loop import choose_device, half_type, optimise, seeded
@@ -76,8 +76,8 @@ def usual_recipe(task: str, preset: str | None = None) -> Recipe:
 
 def _read(
     paths: Sequence[PathLike], preset: Preset | None
-) -> tuple[list[Scene], tuple[float, ...] | None]:
-    scenes: list[Scene] = []
+) -> tuple[list[TrainingScene], tuple[float, ...] | None]:
+    scenes: list[TrainingScene] = []
     wavelengths = preset.wavelengths_nm if preset else None
     for path in paths:
         with open_input(path) as cube:
@@ -95,7 +95,7 @@ def _read(
 
 
 def _batches(
-    scenes: Sequence[Scene], recipe: Recipe, random: np.random.Generator
+    scenes: Sequence[TrainingScene], recipe: Recipe, random: np.random.Generator
 ) -> Iterator[list[Crop]]:
     places = [corners(scene.valid, recipe.tile, random) for scene in scenes]
     areas = np.array([scene.valid.sum() for scene in scenes])

@@ -13,7 +13,7 @@ from ...formats.errors import require
 from ...formats.normalisation import Floats
 from ...formats.progress import progress_bar
 from ..data.labels import LabelMap, at_most
-from ..data.scene import Scene, standardisation
+from ..data.scene import TrainingScene, standardisation
 from ..data.splits import Split
 
 # An SVM's cost grows with the square of its pixels or faster, so each stage has a limit.
@@ -86,11 +86,11 @@ def _tuned(spectra: Floats, labels: LabelMap, folds: NDArray[np.intp]) -> dict[s
 
 
 def svm_labels(
-    scene: Scene, training: LabelMap, wanted: NDArray[np.bool_], block: int
+    scene: TrainingScene, training: LabelMap, wanted: NDArray[np.bool_], block: int
 ) -> NDArray[np.uint8]:
     """For the `wanted` pixels. It is tuned on the training labels, holding out whole blocks."""
     fitting, tuning = at_most(training, FITTING_PIXELS), at_most(training, TUNING_PIXELS)
-    normalisation = standardisation(Scene(scene.values, fitting > 0, scene.ignore_value))
+    normalisation = standardisation(TrainingScene(scene.values, fitting > 0, scene.ignore_value))
     spectra = [
         scene.normalised(where, normalisation) for where in (tuning > 0, fitting > 0, wanted)
     ]
@@ -102,7 +102,9 @@ def svm_labels(
 class Baselines:
     """Both baselines' answers on a split's test pixels, or on a sample of very many."""
 
-    def __init__(self, scene: Scene, training: LabelMap, test: LabelMap, split: Split) -> None:
+    def __init__(
+        self, scene: TrainingScene, training: LabelMap, test: LabelMap, split: Split
+    ) -> None:
         ndimage = require("scipy.ndimage", "train", "the baselines")
         self._scored = scored = at_most(test, SCORED_PIXELS) > 0
         self._truth, unlabelled = test[scored], training == 0

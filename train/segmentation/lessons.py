@@ -12,7 +12,7 @@ from ...formats.normalisation import Normalisation
 from ..data.crops import labelled_batches
 from ..data.labels import LabelMap, median_frequency_weights
 from ..data.mosaics import COARSE_SIDES, SIDES, Variation, mosaic_batches
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.whitening import noise_adjusted, whitened
 from ..optimisation.recipe import Recipe
 from .start import Start
@@ -23,10 +23,10 @@ LABELLED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
+class TrainingData:
     """What training may use."""
 
-    scene: Scene
+    scene: TrainingScene
     normalisation: Normalisation
     labels: LabelMap
     classes: int
@@ -44,13 +44,17 @@ class Lesson:
     """Of logits `[batch, H, W, classes]` and targets."""
 
 
-def _as_read(ground: Ground, basis: Tensor, recipe: Recipe) -> tuple[Scene, Normalisation]:
+def _as_read(
+    ground: TrainingData, basis: Tensor, recipe: Recipe
+) -> tuple[TrainingScene, Normalisation]:
     if recipe.components:
         return whitened(ground.scene, ground.normalisation, basis)
     return ground.scene, ground.normalisation
 
 
-def plain(start: Start, ground: Ground, recipe: Recipe, random: np.random.Generator) -> Lesson:
+def plain(
+    start: Start, ground: TrainingData, recipe: Recipe, random: np.random.Generator
+) -> Lesson:
     """Real crops and true labels, as in the papers."""
     basis = start.basis(ground.scene, ground.normalisation, recipe.components)
     scene, normalisation = _as_read(ground, basis, recipe)
@@ -67,7 +71,9 @@ def plain(start: Start, ground: Ground, recipe: Recipe, random: np.random.Genera
     )
 
 
-def transfer(start: Start, ground: Ground, recipe: Recipe, random: np.random.Generator) -> Lesson:
+def transfer(
+    start: Start, ground: TrainingData, recipe: Recipe, random: np.random.Generator
+) -> Lesson:
     """Mosaics of noise-adjusted components, with a teacher's labels between the true ones."""
     labels, valid = ground.labels, ground.scene.valid
     count = recipe.components or Recipe.components

@@ -20,7 +20,7 @@ from ...models.loading.narrowing import rebuilt, removed_from
 from ...models.segmentation.architectures import Architecture, architecture
 from ...models.segmentation.res_unet import ResUNet
 from ...models.segmentation.segnet import SegNet
-from ..data.scene import Scene, standardisation
+from ..data.scene import TrainingScene, standardisation
 from ..data.stretch import stretching, takes_stretched
 from ..data.whitening import fold, whitening
 from ..optimisation.loop import seeded
@@ -45,12 +45,12 @@ class Start:
         return self.known.last_key == architecture("segnet").last_key
 
     @property
-    def patience(self) -> int:
+    def length_factor(self) -> int:
         """How many times the usual steps it takes to converge."""
         return 3 if self.is_coarse and not self.init else 1
 
     def basis(
-        self, scene: Scene, normalisation: Normalisation, components: int, *kept: Tensor
+        self, scene: TrainingScene, normalisation: Normalisation, components: int, *kept: Tensor
     ) -> Tensor:
         """It also spans what `init` reads, and the `kept` projections."""
         state = self.init.network.state_dict() if self.init else {}
@@ -101,7 +101,7 @@ class Start:
         result.load_state_dict(state)
         return result.eval()
 
-    def normalisation(self, scene: Scene, scale: float | None) -> Normalisation:
+    def normalisation(self, scene: TrainingScene, scale: float | None) -> Normalisation:
         own = self.init.normalisation if self.init else None
         if scale and own not in (None, Normalisation(scale=scale)):
             log.warning("--init: using the scale you gave in place of its own normalisation")

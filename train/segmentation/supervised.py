@@ -13,12 +13,12 @@ from ...models.segmentation.ressu import Ressu
 from ...models.segmentation.segnet import SegNet
 from ..data.crops import as_batch
 from ..data.labels import LabelMap
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.whitening import whitened
 from ..optimisation.journal import Journal
 from ..optimisation.loop import half_type, optimise
 from ..optimisation.recipe import Recipe, count_steps
-from .lessons import Ground, plain, transfer
+from .lessons import TrainingData, plain, transfer
 from .smooth_kernels import smooth_kernels
 from .start import Start
 
@@ -34,8 +34,8 @@ def _silence(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
 
 def fit(
     start: Start,
-    ground: Ground,
-    validation: tuple[Scene, LabelMap],
+    ground: TrainingData,
+    validation: tuple[TrainingScene, LabelMap],
     recipe: Recipe,
     device: torch.device,
     journal: Journal,
@@ -69,7 +69,7 @@ def fit(
         losses = optimise(
             [{"params": learning, "lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}],
             next_loss,
-            count_steps(recipe, ground.labels, patience=start.patience),
+            count_steps(recipe, ground.labels, length_factor=start.length_factor),
             "training",
             schedule=recipe.schedule,
             half=half_type(device),
@@ -84,7 +84,11 @@ def fit(
 
 @torch.no_grad()
 def predict(
-    network: nn.Module, scene: Scene, normalisation: Normalisation, tile: int, wanted: LabelMap
+    network: nn.Module,
+    scene: TrainingScene,
+    normalisation: Normalisation,
+    tile: int,
+    wanted: LabelMap,
 ) -> LabelMap:
     """Outputs k + 1 on the grid tiles where `wanted` is not all 0; 0 elsewhere and for no data."""
     device = next(network.parameters()).device

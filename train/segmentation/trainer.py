@@ -19,13 +19,13 @@ from ...models.segmentation.architectures import architecture
 from ..data.labelled import read_labelled
 from ..data.labels import LabelMap, spread_labels
 from ..data.presets import parts_in, preset_named
-from ..data.scene import Scene
-from ..data.splits import AUTO, Part, Split, divide, settled
+from ..data.scene import TrainingScene
+from ..data.splits import AUTO, Split, SplitPart, divide, settled
 from ..optimisation.journal import Journal, check_outputs, digest, first_version_weights
 from ..optimisation.loop import choose_device
 from ..optimisation.recipe import Recipe, check_recipe, completed, fitted_to, settings_of
 from .baselines import Baselines, GapScores, scikit_learn
-from .lessons import Ground
+from .lessons import TrainingData
 from .start import Start
 from .supervised import fit, predict
 
@@ -65,7 +65,7 @@ def held_out_path(checkpoint: Path) -> Path:
     return checkpoint.with_name(f"{checkpoint.stem}.test_labels.npy")
 
 
-def _spread(training: Part, held_out: LabelMap, radius: int, released: bool) -> LabelMap:
+def _spread(training: SplitPart, held_out: LabelMap, radius: int, released: bool) -> LabelMap:
     """Release 0.1.0 spread labels over held-out pixels too, and a run that it began goes on so."""
     labels = spread_labels(training.labels[training.window], radius)
     leaked = (labels > 0) & (held_out[training.window] > 0)
@@ -159,10 +159,10 @@ def train(
         training, validation, test = divide(given.truth, split, recipe.spread, recipe.seed)
     held_out, apart, seen = validation.labels | test.labels, split.kind != "random", scene
     if apart and recipe.method == "transfer":  # As in flight, the test's spectra are new too.
-        seen = Scene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
+        seen = TrainingScene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
     normalisation, seen = start.normalisation(seen, scale), seen.part(training.window)
     taught = _spread(training, held_out, recipe.spread, released) * seen.valid
-    ground = Ground(seen, normalisation, taught, len(names), held_out[training.window])
+    ground = TrainingData(seen, normalisation, taught, len(names), held_out[training.window])
     settings = settings_of(recipe, not released) | {"arch": arch, "freeze": freeze, "scale": scale}
     settings["the data"] = digest(scene.values)
     settings["the labels or their split"] = digest(training.labels, validation.labels, test.labels)

@@ -19,23 +19,31 @@ from ...runtime.sharpening.grids import MAX_RATIO
 from ...runtime.sharpening.pair import Mask, Pair, open_pair, usable, whole_cells
 from ...runtime.sharpening.resampling import degraded
 from ...runtime.sharpening.sharpener import Refiner, checked_survey, fine_blocks
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..optimisation.loop import choose_device
 from ..optimisation.recipe import Recipe
 from ..pretraining.contrastive import gallery
 from ..pretraining.perceptual import PerceptualLoss
 from ..pretraining.pretrainer import pretrain
-from .wald import Region, SharpenRecipe, check_recipe, fit, full_squares, perceptual_for, reduced
+from .wald import (
+    RegionPair,
+    SharpenRecipe,
+    check_recipe,
+    fit,
+    full_squares,
+    perceptual_for,
+    reduced,
+)
 
 RATIO = 4
-_MOST_VALUES = 32 << 20
+_MAX_VALUES = 32 << 20
 _VISIBLE_NM = 400, 700
 _BACKBONE, _BACKBONE_TILE, _BACKBONE_BATCH = "hyperkon-small", 32, 8
 
 
 def _middle(cube: Cube) -> tuple[slice, slice]:
-    samples = min(cube.samples, math.isqrt(_MOST_VALUES // cube.bands))
-    lines = min(cube.lines, 2 * samples, _MOST_VALUES // cube.bands // samples)
+    samples = min(cube.samples, math.isqrt(_MAX_VALUES // cube.bands))
+    lines = min(cube.lines, 2 * samples, _MAX_VALUES // cube.bands // samples)
     top, left = (cube.lines - lines) // 2, (cube.samples - samples) // 2
     return slice(top, top + lines), slice(left, left + samples)
 
@@ -46,7 +54,7 @@ def _read(cube: Cube, window: tuple[slice, slice], scale: int = 1) -> tuple[Floa
     return usable(cube, np.stack(lines))
 
 
-def _simulated(cube: Cube, bands: tuple[int, int] | None) -> Region:
+def _simulated(cube: Cube, bands: tuple[int, int] | None) -> RegionPair:
     """With the mean of some bands as its panchromatic image."""
     centres = np.array(cube.wavelengths_nm or ())
     chosen = np.flatnonzero((centres >= _VISIBLE_NM[0]) & (centres <= _VISIBLE_NM[1]))
@@ -59,18 +67,18 @@ def _simulated(cube: Cube, bands: tuple[int, int] | None) -> Region:
         cause = "lists no good visible band from which to make a panchromatic image"
         raise SwathError(cube.path, cause, "Give PAN, or choose bands with --pan-bands START:STOP.")
     values, valid = _read(cube, _middle(cube))
-    return Region(values, values[..., chosen].mean(2, keepdims=True), valid)
+    return RegionPair(values, values[..., chosen].mean(2, keepdims=True), valid)
 
 
-def _measured(pair: Pair) -> Region:
+def _measured(pair: Pair) -> RegionPair:
     checked_survey(pair)
     window, ratio = _middle(pair.cube), pair.ratio
     (values, valid), (pan, covered) = _read(pair.cube, window), _read(pair.pan, window, ratio)
     valid &= whole_cells(covered, ratio)
-    return Region(values, degraded(pan, ratio), valid)
+    return RegionPair(values, degraded(pan, ratio), valid)
 
 
-def halves(whole: Region, ratio: int) -> tuple[Region, Region]:
+def halves(whole: RegionPair, ratio: int) -> tuple[RegionPair, RegionPair]:
     """Training and test ground: the halves of the longer side, a coarse pixel or more apart."""
     sides = whole.valid.shape
     axis = int(sides[1] >= sides[0])
@@ -78,10 +86,10 @@ def halves(whole: Region, ratio: int) -> tuple[Region, Region]:
     across = slice(sides[1 - axis] // ratio * ratio)
     ends = slice(length), slice(sides[axis] - length, None)
     first, second = ((across, end) if axis else (end, across) for end in ends)
-    return tuple(Region(*(x[part] for x in vars(whole).values())) for part in (first, second))  # type: ignore[return-value]
+    return tuple(RegionPair(*(x[part] for x in vars(whole).values())) for part in (first, second))  # type: ignore[return-value]
 
 
-def _restored(path: Path, test: Region, ratio: int, method: str | Refiner) -> Floats:
+def _restored(path: Path, test: RegionPair, ratio: int, method: str | Refiner) -> Floats:
     """What `swath sharpen` makes of the degraded ground."""
     coarse, (lines, samples) = degraded(test.values, ratio), test.valid.shape
     coarse[whole_cells(~test.valid, ratio)] = np.nan
@@ -94,7 +102,7 @@ def _restored(path: Path, test: Region, ratio: int, method: str | Refiner) -> Fl
     return result
 
 
-def _pretrained(ground: Region, folder: Path, recipe: SharpenRecipe, device: str) -> Path:
+def _pretrained(ground: RegionPair, folder: Path, recipe: SharpenRecipe, device: str) -> Path:
     """A backbone that has seen the training ground only, for about half as many steps."""
     np.save(folder / "ground.npy", np.where(ground.valid[..., None], ground.values, np.nan))
     tiles = math.prod(-(-side // _BACKBONE_TILE) for side in ground.valid.shape)
@@ -158,7 +166,7 @@ def compare_sharpening(
         raise SwathError(data, cause, "Give a larger cube or a smaller --tile.")
     if (
         not perceptual
-        and len(gallery([Scene(training.values, training.valid)], _BACKBONE_TILE)) < 2
+        and len(gallery([TrainingScene(training.values, training.valid)], _BACKBONE_TILE)) < 2
     ):
         cause = "is too small to pre-train a backbone on half of it"
         raise SwathError(data, cause, "Give a larger cube, or a backbone with --perceptual.")
@@ -173,7 +181,9 @@ def compare_sharpening(
         found = asdict(image_quality(made, reference, ratio))
         return {name: value if math.isfinite(value) else None for name, value in found.items()}
 
-    def trained(ground: Region, with_loss: PerceptualLoss | None) -> list[dict[str, float | None]]:
+    def trained(
+        ground: RegionPair, with_loss: PerceptualLoss | None
+    ) -> list[dict[str, float | None]]:
         recipes = (replace(recipe, seed=recipe.seed + k) for k in range(seeds))
         return [scores(fit(data, [ground], ratio, r, with_loss, processor)[0]) for r in recipes]
 

@@ -14,17 +14,17 @@ from ...formats.paths import PathLike
 from ...models.loading.checkpoint import write_weights
 from ...models.loading.recognise import check_values, differences
 from ...models.loading.weights import read_weights
-from ...models.sharpening.hypertransformer import Design, HyperTransformer
+from ...models.sharpening.hypertransformer import HyperTransformer, SharpenerDesign
 from ...runtime.sharpening.glp import Fit
 from ...runtime.sharpening.grids import MAX_RATIO
-from ...runtime.sharpening.pair import Block, Pair
+from ...runtime.sharpening.pair import GroundBlock, Pair
 from ...runtime.sharpening.resampling import degraded, enlarged
 from ..optimisation.loop import choose_device, seeded
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-MOST = {"tile": 64, "width": 256, "depth": 16, "ratio": MAX_RATIO}
+MAX_SIZES = {"tile": 64, "width": 256, "depth": 16, "ratio": MAX_RATIO}
 _BATCH_PIXELS = 1 << 14
 _SAME_BAND_NM = 5.0
 _OTHER_UNITS = 4.0  # times brighter or darker than the training data
@@ -42,7 +42,7 @@ class Sharpener(nn.Module):
     inverse: Tensor
 
     def __init__(
-        self, design: Design, bands: int, wavelengths_nm: tuple[float, ...] | None = None
+        self, design: SharpenerDesign, bands: int, wavelengths_nm: tuple[float, ...] | None = None
     ) -> None:
         super().__init__()
         self.network, self.wavelengths_nm = HyperTransformer(design), wavelengths_nm
@@ -93,7 +93,7 @@ class Sharpener(nn.Module):
                 )
 
     @torch.no_grad()
-    def refine(self, block: Block, result: Floats) -> None:
+    def refine(self, block: GroundBlock, result: Floats) -> None:
         tile, ratio = self.network.design.tile, self.network.design.ratio
         first, inner = block.halo - self.halo, slice(self.halo * ratio, -self.halo * ratio)
         corners = [
@@ -137,8 +137,8 @@ def load_sharpener(path: PathLike, *, device: str = "auto") -> Sharpener:
     try:
         if about["format_version"] > FORMAT_VERSION:
             raise SwathError(path, "was written by a newer Swath", "Upgrade Swath.")
-        design, bands = Design(**about["sharpener"]), len(state["inverse"])
-        if design.tile < 5 or not all(1 <= getattr(design, k) <= MOST[k] for k in MOST):
+        design, bands = SharpenerDesign(**about["sharpener"]), len(state["inverse"])
+        if design.tile < 5 or not all(1 <= getattr(design, k) <= MAX_SIZES[k] for k in MAX_SIZES):
             raise ValueError("a size is out of range")
         centres = about["wavelengths_nm"] and tuple(map(float, about["wavelengths_nm"]))
         if centres and len(centres) != bands:

@@ -20,20 +20,20 @@ from ...formats.errors import SwathError
 from ...formats.new_file import check_new
 from ...formats.normalisation import Floats, Normalisation
 from ...formats.paths import PathLike
-from ...models.sharpening.hypertransformer import Design
+from ...models.sharpening.hypertransformer import SharpenerDesign
 from ...runtime.sharpening.glp import fit_gains, sharpened
 from ...runtime.sharpening.pair import Mask, Pair, open_pair, usable, whole_cells
 from ...runtime.sharpening.resampling import degraded
 from ...runtime.sharpening.sharpener import checked_survey
 from ..data.crops import SYMMETRIES, oriented
-from ..data.scene import Scene, pooled_sample, standardisation
+from ..data.scene import TrainingScene, pooled_sample, standardisation
 from ..data.whitening import whitening
 from ..optimisation.loop import choose_device, optimise, seeded
 from ..pretraining.perceptual import PerceptualLoss
-from .sharpener import MOST, Sharpener, save_sharpener
+from .sharpener import MAX_SIZES, Sharpener, save_sharpener
 
-_COMPONENTS, _SAMPLE, _MOST_SIDE = 32, 50_000, 256
-_MOST_VALUES, _MOST_STRIPS, _REGION_CROPS = 64 << 20, 32, 4
+_COMPONENTS, _SAMPLE, _MAX_SIDE = 32, 50_000, 256
+_MAX_VALUES, _MAX_STRIPS, _REGION_CROPS = 64 << 20, 32, 4
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class SharpenerReport:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class RegionPair:
     """A part of the cube, and the panchromatic image on the same grid."""
 
     values: Floats
@@ -88,7 +88,7 @@ class Region:
 def check_recipe(recipe: SharpenRecipe) -> None:
     least = {"steps": 1, "batch": 1, "tile": 5, "width": 1, "depth": 1, "seed": 0}
     for name, low in least.items():
-        high = MOST.get(name, 1024 if name == "batch" else 2**31)
+        high = MAX_SIZES.get(name, 1024 if name == "batch" else 2**31)
         if not low <= (value := getattr(recipe, name)) <= high:
             raise SwathError(f"--{name}", f"is {value}", f"Give {low} to {high}.")
     for name in "learning_rate", "perceptual_weight":
@@ -109,13 +109,13 @@ def _spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in (*range(0, last, size), last)]
 
 
-def read_regions(pair: Pair, side: int, seed: int) -> list[Region]:
+def read_regions(pair: Pair, side: int, seed: int) -> list[RegionPair]:
     """A sample of bounded size from all over the cube, with room for crops of `side`."""
     cube, ratio, random = pair.cube, pair.ratio, np.random.default_rng(seed)
-    size = max(side, min(_REGION_CROPS * side, math.isqrt(_MOST_VALUES // 8 // cube.bands)))
+    size = max(side, min(_REGION_CROPS * side, math.isqrt(_MAX_VALUES // 8 // cube.bands)))
     strips, columns = _spans(cube.lines, size), _spans(cube.samples, size)
-    most = max(1, _MOST_VALUES // (size**2 * cube.bands))
-    from_each, regions = -(-most // min(len(strips), _MOST_STRIPS)), []
+    most = max(1, _MAX_VALUES // (size**2 * cube.bands))
+    from_each, regions = -(-most // min(len(strips), _MAX_STRIPS)), []
     for strip in random.permutation(len(strips)):
         lines, taken = strips[strip], 0
         stored = cube.read(lines.start, lines.stop)
@@ -126,7 +126,7 @@ def read_regions(pair: Pair, side: int, seed: int) -> list[Region]:
             pan, covered = usable(pair.pan, under.transpose(0, 2, 1))
             valid &= whole_cells(covered, ratio)
             if len(full_squares(valid, side)):
-                regions.append(Region(values, degraded(pan, ratio), valid))
+                regions.append(RegionPair(values, degraded(pan, ratio), valid))
                 taken += 1
             if taken == from_each:
                 break
@@ -136,23 +136,25 @@ def read_regions(pair: Pair, side: int, seed: int) -> list[Region]:
     return regions
 
 
-def reduced(region: Region, ratio: int) -> Region:
+def reduced(region: RegionPair, ratio: int) -> RegionPair:
     """The same ground, one scale down."""
     lines, samples = (side // ratio for side in region.valid.shape)
     whole = np.s_[: lines * ratio, : samples * ratio]
     valid = whole_cells(region.valid[whole], ratio)
-    return Region(degraded(region.values[whole], ratio), degraded(region.pan[whole], ratio), valid)
+    return RegionPair(
+        degraded(region.values[whole], ratio), degraded(region.pan[whole], ratio), valid
+    )
 
 
-def _untrained(regions: Sequence[Region], ratio: int, recipe: SharpenRecipe) -> Sharpener:
-    cube = pooled_sample([Scene(each.values, each.valid) for each in regions], _SAMPLE)
-    pan = standardisation(pooled_sample([Scene(r.pan, r.valid) for r in regions], _SAMPLE))
+def _untrained(regions: Sequence[RegionPair], ratio: int, recipe: SharpenRecipe) -> Sharpener:
+    cube = pooled_sample([TrainingScene(each.values, each.valid) for each in regions], _SAMPLE)
+    pan = standardisation(pooled_sample([TrainingScene(r.pan, r.valid) for r in regions], _SAMPLE))
     mean, varies = cube.values[0].mean(0, np.float64), np.ptp(cube.values[0], axis=0) > 0
     # The unit is each band's peak, as in the loss. In deviations, a band of pure noise would
     # take a component to itself.
     peaks = np.where(varies, np.abs(cube.values[0]).max(0), 1).astype(np.float64)
     basis = whitening(cube, Normalisation(mean=tuple(mean), std=tuple(peaks)), _COMPONENTS).double()
-    design = Design(len(basis), ratio, recipe.tile, recipe.width, recipe.depth)
+    design = SharpenerDesign(len(basis), ratio, recipe.tile, recipe.width, recipe.depth)
     with seeded(recipe.seed):
         sharpener = Sharpener(design, len(mean))
     sharpener.mean[:] = torch.tensor([*mean, *(pan.mean or ())])
@@ -164,16 +166,16 @@ def _untrained(regions: Sequence[Region], ratio: int, recipe: SharpenRecipe) -> 
 
 def fit(
     subject: object,
-    regions: Sequence[Region],
+    regions: Sequence[RegionPair],
     ratio: int,
     recipe: SharpenRecipe,
     perceptual: PerceptualLoss | None,
     device: torch.device,
 ) -> tuple[Sharpener, list[float]]:
     """The trained network, in eval mode, and each step's loss."""
-    if (side := recipe.tile * ratio) > _MOST_SIDE:
-        cause = f"makes crops of {side} fine pixels, over the limit of {_MOST_SIDE}"
-        raise SwathError("--tile", cause, f"Give {_MOST_SIDE // ratio} or less.")
+    if (side := recipe.tile * ratio) > _MAX_SIDE:
+        cause = f"makes crops of {side} fine pixels, over the limit of {_MAX_SIDE}"
+        raise SwathError("--tile", cause, f"Give {_MAX_SIDE // ratio} or less.")
     places = [full_squares(region.valid, side) for region in regions]
     counts = np.array([len(corners) for corners in places])
     if not counts.any():

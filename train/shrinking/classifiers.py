@@ -18,7 +18,7 @@ from ...runtime.inference.continuous import round_up
 from ...runtime.inference.no_data import fill_no_data
 from ..data.crops import as_batch
 from ..data.labels import LabelMap
-from ..data.scene import Scene, cut
+from ..data.scene import TrainingScene, cut
 from ..data.unlabelled import Crop, Loader, grid_crops
 from .sliding import in_continuous_mode
 
@@ -65,13 +65,13 @@ class ClassifierTeacher:
                 student = plain.eval()
         return replace(self.checkpoint, network=student, look_ahead=look_ahead)
 
-    def agreement(self, student: nn.Module, regions: Sequence[Scene]) -> float:
+    def agreement(self, student: nn.Module, regions: Sequence[TrainingScene]) -> float:
         """The share of pixels with data to which `student` gives the same class, in tiles."""
         crops = self._scored(regions)
         return self._share(crops, [self._classes(student, crop) for crop in crops])
 
     def continuous_agreement(
-        self, student: nn.Module, geometry: Continuous, regions: Sequence[Scene]
+        self, student: nn.Module, geometry: Continuous, regions: Sequence[TrainingScene]
     ) -> float:
         """The same for `student` in continuous mode, with each region as a flight line."""
         crops = self._scored(regions)
@@ -80,7 +80,9 @@ class ClassifierTeacher:
         return self._share(crops, [cut(maps[c.region], c.line, c.sample, tile) for c in crops])
 
     @torch.no_grad()
-    def continuous_map(self, student: nn.Module, geometry: Continuous, scene: Scene) -> LabelMap:
+    def continuous_map(
+        self, student: nn.Module, geometry: Continuous, scene: TrainingScene
+    ) -> LabelMap:
         """Outputs k + 1 as continuous mode gives them; 0 for no data."""
         network = in_continuous_mode(student, LookAhead.of(geometry))
         multiple, result = geometry.multiple, np.zeros(scene.valid.shape, np.uint8)
@@ -103,7 +105,7 @@ class ClassifierTeacher:
         result[~scene.valid] = 0
         return result
 
-    def _scored(self, regions: Sequence[Scene]) -> list[Crop]:
+    def _scored(self, regions: Sequence[TrainingScene]) -> list[Crop]:
         return grid_crops(regions, self.loader.tile)[:_SCORED_TILES]
 
     @torch.no_grad()

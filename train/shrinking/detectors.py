@@ -13,7 +13,7 @@ from ...formats.model.detector import MULTIPLE, padded
 from ...models.detection.checkpoint import DetectorCheckpoint
 from ...models.detection.network import DetectorNetwork
 from ...models.loading.look_ahead import LookAhead
-from ..data.scene import Scene
+from ..data.scene import TrainingScene
 from ..data.unlabelled import Crop, Loader, grid_crops
 from ..detection.scoring import detect_whole
 
@@ -66,7 +66,7 @@ class DetectorTeacher:
         assert isinstance(student, Pyramid)
         return replace(self.checkpoint, network=student.detector)
 
-    def agreement(self, student: nn.Module, regions: Sequence[Scene]) -> float:
+    def agreement(self, student: nn.Module, regions: Sequence[TrainingScene]) -> float:
         """The share of either's confident objects that the other finds too."""
         from ...export.detection.agreement import agreement  # Training alone needs no ONNX.
 

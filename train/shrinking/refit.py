@@ -14,13 +14,13 @@ from .sliding import in_continuous_mode
 
 RIDGE = 3e-3
 """Relative to the inputs' variance. Less fits closer, with cancelling weights that INT8 spoils."""
-_ROWS_PER_UNKNOWN, _LEAST_ROWS, _MOST_ROWS = 10, 8192, 32768
-_MOST_UNKNOWNS = 8192  # of one output. Beyond this, solving takes longer than distilling
+_ROWS_PER_UNKNOWN, _MIN_ROWS, _MAX_ROWS = 10, 8192, 32768
+_MAX_UNKNOWNS = 8192  # of one output. Beyond this, solving takes longer than distilling
 _EXACT = 1e-5
 
 
 @dataclass
-class _Lesson:
+class _TeacherOutput:
     """What one layer of the original gave at some of its pixels, call by call."""
 
     places: list[Tensor] = field(default_factory=list)
@@ -64,7 +64,7 @@ def refit(
             places = _drawn(len(output), _unknowns(layer), output.device)
             target = target[places * len(target) // len(output)]
         is_exact = (_at(output, places) - target).norm() <= _EXACT * target.norm()
-        if (is_exact and len(lesson.places) == 1) or _unknowns(layer) > _MOST_UNKNOWNS:
+        if (is_exact and len(lesson.places) == 1) or _unknowns(layer) > _MAX_UNKNOWNS:
             return output
         lesson.seen.append((_windows(layer, arguments[0], output, places), target))
         alone = lesson.norm and len(lesson.places) == 1
@@ -90,7 +90,7 @@ def _unknowns(layer: Layer) -> int:
 
 
 def _drawn(count: int, unknowns: int, device: torch.device) -> Tensor:
-    wanted = min(max(_ROWS_PER_UNKNOWN * unknowns, _LEAST_ROWS), _MOST_ROWS)
+    wanted = min(max(_ROWS_PER_UNKNOWN * unknowns, _MIN_ROWS), _MAX_ROWS)
     if count <= wanted:
         return torch.arange(count, device=device)
     return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted].to(device)
@@ -107,9 +107,9 @@ def _lessons(
     tiles: Tensor,
     layers: Mapping[str, Layer],
     only_gates: bool,
-) -> dict[str, _Lesson]:
-    lessons: dict[str, _Lesson] = defaultdict(_Lesson)
-    latest: dict[Tensor, _Lesson] = {}
+) -> dict[str, _TeacherOutput]:
+    lessons: dict[str, _TeacherOutput] = defaultdict(_TeacherOutput)
+    latest: dict[Tensor, _TeacherOutput] = {}
 
     def record(name: str, _: nn.Module, arguments: object, output: Tensor) -> None:
         pooled = output[0, 0].numel() == 1

@@ -7,7 +7,7 @@ from .speed import Speed
 
 
 @dataclass(frozen=True)
-class ContinuousReport:
+class ShrunkContinuous:
     """The copy in continuous mode, in FP32."""
 
     lines: tuple[int, int]
@@ -46,7 +46,7 @@ class ShrinkReport:
     agreement: float
     agreement_held_out: bool
     accuracy: tuple[float, float] | None
-    look_ahead: ContinuousReport | None = None
+    look_ahead: ShrunkContinuous | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

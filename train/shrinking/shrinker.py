@@ -20,12 +20,12 @@ from ..segmentation.supervised import predict
 from .classifiers import ClassifierTeacher
 from .detectors import refuse_pixel_options
 from .pruning.channels import trace_channels
-from .pruning.ladder import Rung
-from .report import ContinuousReport, ShrinkReport
+from .pruning.ladder import Candidate
+from .report import ShrinkReport, ShrunkContinuous
 from .search import Budget
 from .speed import Speed, Stopwatch, save
 from .student import Students
-from .teachers import Course, cube_files, read_course, read_original
+from .teachers import DistillationData, cube_files, read_distillation_data, read_original
 from .windows import options_within
 
 log = logging.getLogger(__name__)
@@ -91,7 +91,9 @@ def shrink(
         earlier = original.look_ahead
     else:
         refuse_pixel_options(source, labels, look_ahead)
-    course = read_course(source, original, paths, (scale, mean_std), labels, processor, seed)
+    course = read_distillation_data(
+        source, original, paths, (scale, mean_std), labels, processor, seed
+    )
     lines = earlier.lines if earlier and look_ahead is None else look_ahead
     options = None if lines is None else options_within(source, original.tile, earlier, lines)
 
@@ -136,12 +138,12 @@ def shrink(
 def _choose_rung(
     source: Path,
     budget: Budget,
-    course: Course,
+    course: DistillationData,
     students: Students,
     wait: LookAhead | None,
     stopwatch: Stopwatch,
     exported: Model,
-) -> Rung | None:
+) -> Candidate | None:
     """Speed is settled before any time goes into distilling. None if nothing need be removed."""
     ladder = students.ladder()
 
@@ -160,7 +162,7 @@ def _choose_rung(
     return ladder[index] if index else None
 
 
-def _accuracy(course: Course, student: nn.Module) -> tuple[float, float] | None:
+def _accuracy(course: DistillationData, student: nn.Module) -> tuple[float, float] | None:
     if not course.truth:
         return None
     (labels, scene), loader = course.truth, course.teacher.loader
@@ -172,11 +174,11 @@ def _accuracy(course: Course, student: nn.Module) -> tuple[float, float] | None:
 
 
 def _continuous(
-    course: Course, student: nn.Module, before: Continuous, after: Continuous
-) -> ContinuousReport:
+    course: DistillationData, student: nn.Module, before: Continuous, after: Continuous
+) -> ShrunkContinuous:
     teacher, window, truth = course.teacher, after.gate_window, course.truth
     assert isinstance(teacher, ClassifierTeacher)
-    return ContinuousReport(
+    return ShrunkContinuous(
         (before.delay, after.delay),
         window.cell * (2 * window.reach + 1) if window else None,
         teacher.continuous_agreement(student, after, course.held_out or course.seen),

@@ -15,12 +15,12 @@ from .classifiers import ClassifierTeacher
 from .distil import BATCH, distil
 from .pruning.calls import tensors_in
 from .pruning.channels import trace_channels
-from .pruning.ladder import Rung, kept_channels, width_ladder
+from .pruning.ladder import Candidate, kept_channels, width_ladder
 from .pruning.prune import prune
-from .pruning.saliency import Ranking, rank_channels
+from .pruning.saliency import ChannelRanking, rank_channels
 from .refit import refit
 from .sliding import in_continuous_mode
-from .teachers import Course
+from .teachers import DistillationData
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _WINDOW_TURNS = 3  # steps with the gates on their window, to one with them on t
 
 
 class Students:
-    def __init__(self, course: Course, steps: int, seed: int) -> None:
+    def __init__(self, course: DistillationData, steps: int, seed: int) -> None:
         self._course, self._teacher, self._steps, self._seed = course, course.teacher, steps, seed
         teacher, side = course.teacher, course.teacher.loader.tile
         grid = grid_crops(course.seen, side)
@@ -48,11 +48,11 @@ class Students:
         self.channels = trace_channels(teacher.network, self.image)
 
     @cached_property
-    def _rankings(self) -> list[list[Ranking]]:
+    def _rankings(self) -> list[list[ChannelRanking]]:
         teacher, tiles = self._teacher, self._sample[:_RANKING_TILES]
         return rank_channels(teacher.network, self.channels, tiles, teacher.noise, self._seed)
 
-    def ladder(self) -> list[Rung]:
+    def ladder(self) -> list[Candidate]:
         return width_ladder(self.channels, self._rankings)
 
     def best_of(self, geometries: Sequence[Continuous]) -> Continuous:
@@ -70,12 +70,12 @@ class Students:
                 best = share, geometry
         return best[1]
 
-    def to_time(self, rung: Rung | None, look_ahead: LookAhead | None) -> nn.Module:
+    def to_time(self, rung: Candidate | None, look_ahead: LookAhead | None) -> nn.Module:
         """A classifier's speed depends on its shape alone. A detector's heads work on what they
         find, so its layers are refitted."""
         return self._refitted(rung, look_ahead, rough=isinstance(self._teacher, ClassifierTeacher))
 
-    def taught(self, rung: Rung | None, look_ahead: LookAhead | None) -> nn.Module:
+    def taught(self, rung: Candidate | None, look_ahead: LookAhead | None) -> nn.Module:
         student = self._refitted(rung, look_ahead)
         forms = [*[in_continuous_mode(student, look_ahead)] * _WINDOW_TURNS, student]
         if self._steps:
@@ -85,7 +85,7 @@ class Students:
         return student
 
     def _refitted(
-        self, rung: Rung | None, look_ahead: LookAhead | None, rough: bool = False
+        self, rung: Candidate | None, look_ahead: LookAhead | None, rough: bool = False
     ) -> nn.Module:
         teacher, channels = self._teacher.network, self.channels
         kept = [block for group in channels.groups for block in group.blocks]

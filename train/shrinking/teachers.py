@@ -19,7 +19,7 @@ from ...models.loading.checkpoint import Checkpoint, load_checkpoint
 from ...models.loading.weights import is_detector, read_weights
 from ...models.segmentation.architectures import KNOWN
 from ..data.labels import LabelMap, read_labels
-from ..data.scene import Scene, read_scene
+from ..data.scene import TrainingScene, read_scene
 from ..data.unlabelled import MAX_REGIONS, Loader, read_regions
 from .classifiers import ClassifierTeacher
 from .detectors import DetectorTeacher, crop_sides
@@ -29,12 +29,12 @@ Teacher = ClassifierTeacher | DetectorTeacher
 
 
 @dataclass(frozen=True)
-class Course:
+class DistillationData:
     teacher: Teacher
-    seen: list[Scene]
-    held_out: list[Scene]
+    seen: list[TrainingScene]
+    held_out: list[TrainingScene]
     """Empty if there are too few regions."""
-    truth: tuple[LabelMap, Scene] | None
+    truth: tuple[LabelMap, TrainingScene] | None
 
 
 def cube_files(calib: PathLike | Sequence[PathLike], labels: PathLike | None) -> list[Path]:
@@ -68,7 +68,7 @@ def read_original(
     return replace(original, tile=tile)
 
 
-def read_course(
+def read_distillation_data(
     source: Path,
     original: Checkpoint | DetectorCheckpoint,
     paths: Sequence[Path],
@@ -76,7 +76,7 @@ def read_course(
     labels: PathLike | None,
     device: torch.device,
     seed: int,
-) -> Course:
+) -> DistillationData:
     """`scaling` is the scale and the file of means and deviations that were given."""
     normalisation = choose_normalisation(source, original.normalisation, original.bands, *scaling)
     side = crop_sides(original)[0] if isinstance(original, DetectorCheckpoint) else original.tile
@@ -94,5 +94,5 @@ def read_course(
     original.network.to(device)
     loader = Loader(side, normalisation, device)
     if isinstance(original, DetectorCheckpoint):
-        return Course(DetectorTeacher(original, loader), seen, held_out, truth)
-    return Course(ClassifierTeacher(original, loader), seen, held_out, truth)
+        return DistillationData(DetectorTeacher(original, loader), seen, held_out, truth)
+    return DistillationData(ClassifierTeacher(original, loader), seen, held_out, truth)

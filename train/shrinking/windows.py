@@ -20,7 +20,7 @@ def options_within(path: Path, tile: int | None, own: LookAhead | None, lines: i
     """`own` is what the checkpoint was fitted to before. Raises SwathError if nothing fits."""
     # Not at the top: training alone needs no ONNX.
     from ...export.graph.simplify import simplify
-    from ...export.steps.importing import import_network
+    from ...export.segmentation.importing import import_network
     from ...export.streaming import look_ahead
     from ...export.streaming.gates import centred_window
     from ...export.streaming.state import NotStreamableError

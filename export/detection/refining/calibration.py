@@ -7,15 +7,14 @@ import numpy as np
 from ....formats.normalisation import Floats
 from ....runtime.detection.loading import LoadedStages
 from ....runtime.detection.stages import Array, StagedModel, window_side
-from ....runtime.detection.workers import find
 from ...graph.network import Network
 from ...graph.probe import open_session
 from ...int8.calibration import Calibration
 
-_MOST_MASKS = 160
+_MAX_MASKS = 160
 
 
-class _Watcher:
+class _RangeRecorder:
     """Stands in for `stages`, and notes the range of every tensor in `parts` as they are called."""
 
     def __init__(self, stages: LoadedStages, parts: Mapping[str, Network], masks: int) -> None:
@@ -56,10 +55,10 @@ def calibrate_stages(
 ) -> dict[str, Calibration]:
     """`images` are prepared windows. Weights round to the nearest integer."""
     watcher, side = (
-        _Watcher(stages, parts, -(-_MOST_MASKS // len(images))),
+        _RangeRecorder(stages, parts, -(-_MAX_MASKS // len(images))),
         window_side(staged.model),
     )
     for image in images if parts else ():
-        find(watcher, staged, image, (side, side))
+        staged.find(watcher, image, (side, side))
     one = np.ones(1, np.float32)
     return {name: Calibration(part, one, watcher.ranges[name], {}) for name, part in parts.items()}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ....formats.normalisation import Floats
 from ...graph.folds import fold_into_convolutions, hoist_relus, split_transposed
 from ...graph.network import Network, Port
-from ..writer import Writer
+from ..writer import GraphWriter
 
 TO_NCHW, TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
 
@@ -17,7 +17,7 @@ def values(tensor: Tensor) -> Floats:
     return tensor.numpy(force=True).astype(np.float32)
 
 
-class Layers(Writer):
+class StageWriter(GraphWriter):
     """Writes a stage that takes `features`, channels last, and `regions` of `width` columns."""
 
     def __init__(self, features: Port, width: int) -> None:
@@ -59,7 +59,7 @@ class Layers(Writer):
     def own_class(self, classes: int) -> str:
         """`[n, classes, 1, 1]`: 1 for each region's label and 0 for the rest."""
         same = self("Equal", self.cut("regions", 5, 6), np.arange(classes, dtype=np.float32))
-        return self("Unsqueeze", self.real(same), [2, 3])
+        return self("Unsqueeze", self.as_float(same), [2, 3])
 
     def finished(self, **outputs: tuple[str, tuple[int, ...]]) -> Network:
         """Each output by name: its tensor, and its shape for one box."""

@@ -12,18 +12,18 @@ from ..operators import GLOBAL_POOLS
 from .images import Images
 from .moves import image_axes, resized
 from .stencils import largest, weighted_sum
-from .views import NoDenseFormError, View
+from .views import IndexView, NoDenseFormError
 
 REDUCTIONS = ("Mean", "Sum", "Max", "Min", "L1", "L2", "SumSquare")
 _FEW = 8  # terms, as in a sum of stacked images, for which additions beat a convolution
 _POOLS = {pool: reduction for reduction, pool in GLOBAL_POOLS.items()}
 
 
-def elementwise(node: Node, images: Images) -> View:
+def elementwise(node: Node, images: Images) -> IndexView:
     return images.elementwise(node.op, *map(images.operand, node.inputs), **node.attrs)
 
 
-def reduction(node: Node, images: Images) -> View:
+def reduction(node: Node, images: Images) -> IndexView:
     view = images.view(node.inputs[0])
     rank = len(view.shape)
     axes = range(2, rank) if node.op in _POOLS else node.attrs.get("axes", images.setting(node, 1))
@@ -32,7 +32,7 @@ def reduction(node: Node, images: Images) -> View:
     return _reduce(images, _POOLS.get(node.op, node.op), view, tuple(int(k) % rank for k in axes))
 
 
-def _reduce(images: Images, op: str, view: View, axes: tuple[int, ...]) -> View:
+def _reduce(images: Images, op: str, view: IndexView, axes: tuple[int, ...]) -> IndexView:
     if op in ("ReduceL1", "ReduceL2", "ReduceSumSquare"):
         sizes = ("Abs", view) if op == "ReduceL1" else ("Mul", view, view)
         total = _reduce(images, "ReduceSum", images.elementwise(*sizes), axes)
@@ -58,7 +58,7 @@ def _reduce(images: Images, op: str, view: View, axes: tuple[int, ...]) -> View:
     return weighted_sum(images, view, weight, axes)
 
 
-def softmax(node: Node, images: Images) -> View:
+def softmax(node: Node, images: Images) -> IndexView:
     view = images.view(node.inputs[0])
     axis = node.attrs.get("axis", -1) % len(view.shape)
     if result := images.over_channels(node.op, view, (axis,)):
@@ -66,7 +66,7 @@ def softmax(node: Node, images: Images) -> View:
     raise NoDenseFormError("works along another axis than a pixel's channels")
 
 
-def batch_norm(node: Node, images: Images) -> View:
+def batch_norm(node: Node, images: Images) -> IndexView:
     view = images.view(node.inputs[0])
     gain, offset, mean, variance = (_per_channel(node, images, index) for index in range(1, 5))
     gain = gain / np.sqrt(variance + np.float32(node.attrs.get("epsilon", 1e-5)))
@@ -77,7 +77,7 @@ def _per_channel(node: Node, images: Images, index: int) -> Any:
     return images.setting(node, index).reshape(-1, *[1] * (images.values[node.output].ndim - 2))
 
 
-def layer_norm(node: Node, images: Images) -> View:
+def layer_norm(node: Node, images: Images) -> IndexView:
     view, each = images.view(node.inputs[0]), images.elementwise
     axes = tuple(range(node.attrs.get("axis", -1) % len(view.shape), len(view.shape)))
     centred = each("Sub", view, _reduce(images, "ReduceMean", view, axes))

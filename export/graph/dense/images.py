@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from ..network import Network, Node
 from ..operators import add_reduction, live_tensors
 from ..probe import Values
-from .views import ZERO, NoDenseFormError, View, compact
+from .views import ZERO, IndexView, NoDenseFormError, compact
 
-Operand = View | NDArray[Any] | None
+Operand = IndexView | NDArray[Any] | None
 
 
 class Images:
@@ -25,20 +25,20 @@ class Images:
             original.constants | values,
             centre,
         )
-        self.views: dict[str, View] = {}
+        self.views: dict[str, IndexView] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         """Of each image: channels, lines, samples."""
         self.parts: dict[tuple[str, int, int], str] = {}
         """What a Concat has from one channel to before another."""
         self.live = live_tensors(original)
 
-    def view(self, name: str) -> View:
+    def view(self, name: str) -> IndexView:
         if name not in self.views:
             shape = np.shape(self.values[name])
             if name not in self.live or len(shape) != 4 or shape[0] != 1:
                 raise NoDenseFormError("reads something that is not an image")
             self.shapes[name] = shape[1:]
-            return View.whole(name, shape)
+            return IndexView.whole(name, shape)
         return self.views[name]
 
     def setting(self, node: Node, index: int, default: Any = None) -> Any:
@@ -93,14 +93,14 @@ class Images:
         weight = self.network.constant(kernel)
         return self.add("Conv", channels, image, weight, group=channels, **window)
 
-    def elementwise(self, op: str, *operands: Operand, **attrs: Any) -> View:
+    def elementwise(self, op: str, *operands: Operand, **attrs: Any) -> IndexView:
         """Any operator that broadcasts its operands."""
         given = [each for each in operands if each is not None]
         shape = np.broadcast_shapes(*(each.shape for each in given))
         operands = tuple(_with_rank(each, len(shape)) for each in operands)
-        views = [each for each in operands if isinstance(each, View)]
+        views = [each for each in operands if isinstance(each, IndexView)]
         lead = max(views, key=lambda view: view.line.size * view.sample.size)
-        parts = (e.channel if isinstance(e, View) else e for e in operands if e is not None)
+        parts = (e.channel if isinstance(e, IndexView) else e for e in operands if e is not None)
         joint = np.broadcast_shapes(*(part.shape for part in parts))
         if self.centre is None and any(n > 1 and lead.is_spatial(k) for k, n in enumerate(joint)):
             raise NoDenseFormError("treats each place in the image differently")
@@ -109,10 +109,10 @@ class Images:
         image = self.add(op, channel.size, *inputs, **attrs)
         return replace(lead, image=image, shape=shape, channel=channel)
 
-    def _aligned(self, operand: Operand, lead: View, joint: tuple[int, ...]) -> str:
+    def _aligned(self, operand: Operand, lead: IndexView, joint: tuple[int, ...]) -> str:
         if operand is None:
             return ""
-        if not isinstance(operand, View):
+        if not isinstance(operand, IndexView):
             if operand.size == 1:
                 return self.network.constant(operand.reshape(()))
             return self.network.constant(np.broadcast_to(operand, joint).reshape(-1, 1, 1))
@@ -130,7 +130,7 @@ class Images:
             raise NoDenseFormError("weighs each pixel by the rest of its patch")
         return self.shift(image, down.item(), across.item())
 
-    def over_channels(self, op: str, view: View, axes: tuple[int, ...]) -> View | None:
+    def over_channels(self, op: str, view: IndexView, axes: tuple[int, ...]) -> IndexView | None:
         """A reduction or a softmax, if the axes are all of a pixel's values and nothing else."""
         count = math.prod(view.shape[axis] for axis in axes)
         spans = count == view.channel.size == math.prod(view.channel.shape[k] for k in axes)
@@ -150,4 +150,8 @@ def _with_rank(operand: Operand, rank: int) -> Operand:
     if operand is None:
         return None
     shape = (1,) * (rank - len(operand.shape)) + operand.shape
-    return operand.reshaped(shape) if isinstance(operand, View) else compact(operand.reshape(shape))
+    return (
+        operand.reshaped(shape)
+        if isinstance(operand, IndexView)
+        else compact(operand.reshape(shape))
+    )

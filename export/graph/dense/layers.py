@@ -10,10 +10,10 @@ from ..network import Node
 from .images import Images
 from .moves import image_axes, resized, spanning
 from .stencils import Attrs, largest, weighted_sum
-from .views import ZERO, NoDenseFormError, View
+from .views import ZERO, IndexView, NoDenseFormError
 
 
-def linear(node: Node, images: Images) -> View:
+def linear(node: Node, images: Images) -> IndexView:
     """Gemm and MatMul."""
     view, weight = images.view(node.inputs[0]), images.setting(node, 1)
     if node.attrs.get("transA") or weight.ndim > 2:
@@ -27,11 +27,11 @@ def linear(node: Node, images: Images) -> View:
     return images.elementwise("Add", total, bias * np.float32(node.attrs.get("beta", 1)))
 
 
-def convolution(node: Node, images: Images) -> View:
+def convolution(node: Node, images: Images) -> IndexView:
     weight, groups = images.setting(node, 1), node.attrs.get("group", 1)
     kernel = weight.shape[2:]
 
-    def apply(windows: View, own: Attrs | None) -> View:
+    def apply(windows: IndexView, own: Attrs | None) -> IndexView:
         # Axes: batch, group, filter, input channel, then the places and the taps.
         windows = windows.reshaped((windows.shape[0], groups, 1, -1, *windows.shape[2:]))
         filters = weight.reshape(1, groups, -1, weight.shape[1], *[1] * len(kernel), *kernel)
@@ -43,10 +43,10 @@ def convolution(node: Node, images: Images) -> View:
     return images.elementwise("Add", total, bias.reshape(-1, *[1] * len(kernel)))
 
 
-def pool(node: Node, images: Images) -> View:
+def pool(node: Node, images: Images) -> IndexView:
     kernel = node.attrs["kernel_shape"]
 
-    def apply(windows: View, own: Attrs | None) -> View:
+    def apply(windows: IndexView, own: Attrs | None) -> IndexView:
         taps = _last(windows, len(kernel))
         if node.op == "MaxPool":
             return largest(images, windows, taps, own)
@@ -61,13 +61,13 @@ def pool(node: Node, images: Images) -> View:
     return _slide(node, images, kernel, apply)
 
 
-def _last(view: View, count: int) -> tuple[int, ...]:
+def _last(view: IndexView, count: int) -> tuple[int, ...]:
     return tuple(range(len(view.shape) - count, len(view.shape)))
 
 
 def _slide(
-    node: Node, images: Images, kernel: Any, apply: Callable[[View, Attrs | None], View]
-) -> View:
+    node: Node, images: Images, kernel: Any, apply: Callable[[IndexView, Attrs | None], IndexView]
+) -> IndexView:
     """`apply` takes `[batch, channel, *places, *taps]` and reduces the taps."""
     view, shape = images.view(node.inputs[0]), images.values[node.output].shape
     rank = len(shape)

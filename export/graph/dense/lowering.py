@@ -9,9 +9,9 @@ from ..operators import ELEMENTWISE, GLOBAL_POOLS, RESHAPES
 from ..probe import all_tensors
 from . import arithmetic, layers, moves
 from .images import Images
-from .views import ZERO, NoDenseFormError, View
+from .views import ZERO, IndexView, NoDenseFormError
 
-RULES: dict[str, Callable[[Node, Images], View]] = {
+RULES: dict[str, Callable[[Node, Images], IndexView]] = {
     **dict.fromkeys(ELEMENTWISE - {"QuantizeLinear", "DequantizeLinear"}, arithmetic.elementwise),
     **dict.fromkeys([*RESHAPES, "Identity", "Dropout"], moves.reshape),
     **{f"Reduce{kind}": arithmetic.reduction for kind in arithmetic.REDUCTIONS},
@@ -80,7 +80,7 @@ def channels_first(network: Network, tile: int) -> Network:
     return images.network.pruned()
 
 
-def _lowered(node: Node, images: Images) -> Iterator[tuple[str, View]]:
+def _lowered(node: Node, images: Images) -> Iterator[tuple[str, IndexView]]:
     if node.domain or node.op not in RULES:
         raise NoDenseFormError("has no form as a convolution")
     count = len(node.outputs) if node.op == "Split" else 1
@@ -100,7 +100,7 @@ def _is_outside_nchw(node: Node, images: Images) -> bool:
     return node.op in _LEAVING_NCHW and images.values[node.inputs[0]].shape[2:] != (1, 1)
 
 
-def _is_nchw(view: View, images: Images) -> bool:
+def _is_nchw(view: IndexView, images: Images) -> bool:
     if len(view.shape) != 4 or view.shape[0] != 1 or ZERO in view.channel:
         return False
     pooled = view.shape[2:] == images.shapes[view.image][1:] == (1, 1)

@@ -6,29 +6,29 @@ import numpy as np
 
 from ..network import Node
 from .images import Images
-from .views import ZERO, NoDenseFormError, View, compact, counting
+from .views import ZERO, IndexView, NoDenseFormError, compact, counting
 
 
-def reshape(node: Node, images: Images) -> View:
+def reshape(node: Node, images: Images) -> IndexView:
     """The caller gives every result its original shape."""
     return images.view(node.inputs[0])
 
 
-def transpose(node: Node, images: Images) -> View:
+def transpose(node: Node, images: Images) -> IndexView:
     return images.view(node.inputs[0]).moved(lambda at: at.transpose(node.attrs.get("perm")))
 
 
-def expand(node: Node, images: Images) -> View:
+def expand(node: Node, images: Images) -> IndexView:
     shape = images.values[node.output].shape
     return images.view(node.inputs[0]).moved(lambda at: np.broadcast_to(at, shape))
 
 
-def gather(node: Node, images: Images) -> View:
+def gather(node: Node, images: Images) -> IndexView:
     chosen, axis = images.setting(node, 1), node.attrs.get("axis", 0)
     return _within_pixels(images, node, [axis]).moved(lambda at: at.take(chosen, axis))
 
 
-def cut(node: Node, images: Images) -> View:
+def cut(node: Node, images: Images) -> IndexView:
     starts, ends = images.setting(node, 1), images.setting(node, 2)
     axes = images.setting(node, 3, range(len(starts)))
     view = _within_pixels(images, node, list(axes))
@@ -40,7 +40,7 @@ def cut(node: Node, images: Images) -> View:
     return view.moved(lambda at: at[tuple(parts)])
 
 
-def split(node: Node, images: Images) -> View:
+def split(node: Node, images: Images) -> IndexView:
     """The part that is the node's first output, which the caller makes each one in turn."""
     axis = node.attrs.get("axis", 0)
     start = sum(images.values[name].shape[axis] for name in node.outputs[1:])
@@ -48,7 +48,7 @@ def split(node: Node, images: Images) -> View:
     return _within_pixels(images, node, [axis]).moved(lambda at: at.take(chosen, axis))
 
 
-def _within_pixels(images: Images, node: Node, axes: list[int]) -> View:
+def _within_pixels(images: Images, node: Node, axes: list[int]) -> IndexView:
     """A cut across a whole image may mean something else at another size."""
     view = images.view(node.inputs[0])
     if images.centre is None and any(map(view.is_spatial, axes)):
@@ -56,7 +56,7 @@ def _within_pixels(images: Images, node: Node, axes: list[int]) -> View:
     return view
 
 
-def concat(node: Node, images: Images) -> View:
+def concat(node: Node, images: Images) -> IndexView:
     views = [images.view(name) for name in node.inputs]
     sources = list(dict.fromkeys(view.image for view in views))
     if len({images.shapes[source][1:] for source in sources}) > 1:
@@ -72,10 +72,10 @@ def concat(node: Node, images: Images) -> View:
         )
         parts.append([np.broadcast_to(at, view.shape) for at in (channel, view.line, view.sample)])
     places = [np.concatenate(each, node.attrs["axis"]) for each in zip(*parts, strict=True)]
-    return View(image, places[0].shape, *map(compact, places))
+    return IndexView(image, places[0].shape, *map(compact, places))
 
 
-def pad(node: Node, images: Images) -> View:
+def pad(node: Node, images: Images) -> IndexView:
     view, mode = images.view(node.inputs[0]), node.attrs.get("mode", "constant")
     rank, value = len(view.shape), images.setting(node, 2, np.float32(0))
     margins = np.zeros((rank, 2), int)
@@ -97,7 +97,7 @@ def pad(node: Node, images: Images) -> View:
     return view.padded([(before, after) for before, after in margins])
 
 
-def image_axes(images: Images, view: View) -> tuple[int, int] | None:
+def image_axes(images: Images, view: IndexView) -> tuple[int, int] | None:
     """The axes that are all the lines and all the samples of the image, if two are just that."""
     found = []
     for places, size in zip(view.places[1:], images.shapes[view.image][1:], strict=True):
@@ -109,13 +109,13 @@ def image_axes(images: Images, view: View) -> tuple[int, int] | None:
     return found[0], found[1]
 
 
-def resized(images: Images, view: View, sizes: dict[int, int]) -> View:
+def resized(images: Images, view: IndexView, sizes: dict[int, int]) -> IndexView:
     """For a new image with other numbers of lines and samples, which `sizes` gives by axis."""
     images.shapes[view.image] = images.shapes[view.image][0], *sizes.values()
     return spanning(view, sizes)
 
 
-def spanning(view: View, sizes: dict[int, int]) -> View:
+def spanning(view: IndexView, sizes: dict[int, int]) -> IndexView:
     line, sample = (counting(size, axis, len(view.shape)) for axis, size in sizes.items())
     shape = tuple(sizes.get(axis, count) for axis, count in enumerate(view.shape))
     return replace(view, shape=shape, line=line, sample=sample)

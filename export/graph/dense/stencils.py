@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .images import Images
-from .views import ZERO, Indices, NoDenseFormError, View, compact
+from .views import ZERO, IndexView, Indices, NoDenseFormError, compact
 
-MOST_CHANNELS = 4096  # a strip of 16 x 1600 pixels then takes 400 MB
-_MOST_WEIGHTS = 2**25
+MAX_CHANNELS = 4096  # a strip of 16 x 1600 pixels then takes 400 MB
+_MAX_WEIGHTS = 2**25
 # A filter that slides along the bands becomes a matrix that is mostly zeros.
-_SMALL, _MOST_WASTE = 2**21, 24
+_SMALL, _MAX_WASTE = 2**21, 24
 Attrs = dict[str, Any]
 
 
@@ -53,7 +53,7 @@ def _taps(places: Indices, axes: tuple[int, ...], centre: int | None) -> _Taps:
 
 
 def _window(
-    images: Images, view: View, axes: tuple[int, ...], own: Attrs | None
+    images: Images, view: IndexView, axes: tuple[int, ...], own: Attrs | None
 ) -> tuple[_Taps, _Taps, Attrs]:
     line, sample = images.centre or (None, None)
     down, across = _taps(view.line, axes, line), _taps(view.sample, axes, sample)
@@ -74,11 +74,11 @@ def _without(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
 
 def weighted_sum(
     images: Images,
-    view: View,
+    view: IndexView,
     weight: NDArray[Any],
     axes: tuple[int, ...],
     own: Attrs | None = None,
-) -> View:
+) -> IndexView:
     """`(view * weight).sum(axes, keepdims=True)` as a convolution.
 
     `own` is the window of a layer that already slides over the whole image.
@@ -88,7 +88,7 @@ def weighted_sum(
     joint = np.broadcast_shapes(view.channel.shape, weight.shape, summed)
     results, depth = _without(joint, axes), images.shapes[view.image][0]
     count = math.prod(results)
-    if count > MOST_CHANNELS or count * depth * down.count * across.count > _MOST_WEIGHTS:
+    if count > MAX_CHANNELS or count * depth * down.count * across.count > _MAX_WEIGHTS:
         raise NoDenseFormError("would be too large as a convolution")
     channel = np.arange(count).reshape(results)
     kernel = np.zeros((count, depth + 1, down.count, across.count), np.float32)
@@ -96,12 +96,12 @@ def weighted_sum(
         kernel, (np.broadcast_to(channel, joint), view.channel, down.index, across.index), weight
     )
     kernel, groups = _grouped(kernel[:, :ZERO])
-    if kernel.size > max(_SMALL, _MOST_WASTE * math.prod(joint)):
+    if kernel.size > max(_SMALL, _MAX_WASTE * math.prod(joint)):
         raise NoDenseFormError("would be mostly zeros as a convolution")
     parameters = map(images.network.constant, (kernel, np.zeros(count, np.float32)))
     image = images.add("Conv", count, view.image, *parameters, group=groups, **attrs)
     shape = _without(np.broadcast_shapes(view.shape, weight.shape), axes)
-    return View(image, shape, channel, down.result, across.result)
+    return IndexView(image, shape, channel, down.result, across.result)
 
 
 def _grouped(kernel: NDArray[Any]) -> tuple[NDArray[Any], int]:
@@ -116,7 +116,9 @@ def _grouped(kernel: NDArray[Any]) -> tuple[NDArray[Any], int]:
     return np.ascontiguousarray(kernel), 1
 
 
-def largest(images: Images, view: View, axes: tuple[int, ...], own: Attrs | None = None) -> View:
+def largest(
+    images: Images, view: IndexView, axes: tuple[int, ...], own: Attrs | None = None
+) -> IndexView:
     """`view.max(axes, keepdims=True)`, leaving padding out: over channels, then over pixels."""
     down, across, attrs = _window(images, view, axes, own)
     varying = [
@@ -138,7 +140,7 @@ def largest(images: Images, view: View, axes: tuple[int, ...], own: Attrs | None
             offsets = range(-taps.before, taps.after + 1, taps.step)
             image = _max(images, [images.shift(image, y * at, x * at) for at in offsets])
     channel = np.arange(count).reshape(results)
-    return View(image, _without(view.shape, axes), channel, down.result, across.result)
+    return IndexView(image, _without(view.shape, axes), channel, down.result, across.result)
 
 
 def _max(images: Images, rivals: list[str]) -> str:

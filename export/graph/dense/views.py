@@ -19,7 +19,7 @@ class NoDenseFormError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class IndexView:
     """The three index arrays broadcast to `shape`, and have length 1 wherever they are constant."""
 
     image: str
@@ -29,26 +29,26 @@ class View:
     sample: Indices
 
     @staticmethod
-    def whole(image: str, shape: tuple[int, ...]) -> View:
+    def whole(image: str, shape: tuple[int, ...]) -> IndexView:
         """An image of shape `[1, channels, lines, samples]` as it stands."""
-        return View(image, shape, *(counting(shape[axis], axis, 4) for axis in (1, 2, 3)))
+        return IndexView(image, shape, *(counting(shape[axis], axis, 4) for axis in (1, 2, 3)))
 
     @property
     def places(self) -> tuple[Indices, Indices, Indices]:
         return self.channel, self.line, self.sample
 
-    def moved(self, move: Callable[[Indices], Indices]) -> View:
+    def moved(self, move: Callable[[Indices], Indices]) -> IndexView:
         """After a NumPy function that rearranges elements."""
         full = [move(np.broadcast_to(each, self.shape)) for each in self.places]
-        return View(self.image, full[0].shape, *map(compact, full))
+        return IndexView(self.image, full[0].shape, *map(compact, full))
 
-    def reshaped(self, shape: tuple[int, ...]) -> View:
+    def reshaped(self, shape: tuple[int, ...]) -> IndexView:
         return self.moved(lambda places: places.reshape(shape))
 
     def is_spatial(self, axis: int) -> bool:
         return bool(self.line.shape[axis] > 1 or self.sample.shape[axis] > 1)
 
-    def padded(self, margins: list[tuple[int, int]]) -> View:
+    def padded(self, margins: list[tuple[int, int]]) -> IndexView:
         """With zeros before and after, along axes that stay within a pixel."""
         if not np.any(margins):
             return self

@@ -10,9 +10,9 @@ from ....formats.model.ports import UNUSED
 from ..network import Network
 from .classical import Labels
 from .conventions import Conventions, UnsupportedError
-from .outputs import Head
+from .outputs import OutputActivation
 
-_MOST_LABEL = 254
+_MAX_LABEL = 254
 _RESIZES = {
     "bilinear": {"mode": "linear", "coordinate_transformation_mode": "half_pixel"},
     "align-corners": {"mode": "linear", "coordinate_transformation_mode": "align_corners"},
@@ -37,7 +37,9 @@ class Decision:
         return [given[scored.index(k)] if k in scored else n for k, n in enumerate(self.names)]
 
 
-def decide(count: int, head: Head, last: str, told: Conventions, linear: bool) -> Decision:
+def decide(
+    count: int, head: OutputActivation, last: str, told: Conventions, linear: bool
+) -> Decision:
     """`last` is the operator that makes the scores. With `linear`, they are a regression's."""
     sigmoid, bounded = last == "Sigmoid", last in ("Sigmoid", "Softmax")
     if head.decides and (told.scores or told.threshold or told.enlarge not in (None, "nearest")):
@@ -70,7 +72,7 @@ def decide(count: int, head: Head, last: str, told: Conventions, linear: bool) -
 
 
 def _by_labels(labels: Labels) -> Decision:
-    if all(isinstance(each, int | float) and each in range(_MOST_LABEL + 1) for each in labels):
+    if all(isinstance(each, int | float) and each in range(_MAX_LABEL + 1) for each in labels):
         sources = [labels.index(k) if k in labels else None for k in range(int(max(labels)) + 1)]
         names = (f"label {k}" if k in labels else f"{UNUSED} {k}" for k in range(len(sources)))
         return Decision(tuple(sources), None, tuple(names), "its own label is the class")

@@ -14,7 +14,7 @@ _NCHW = "nchw"
 
 
 @dataclass(frozen=True)
-class Input:
+class InputLayout:
     port: Port
     """As the file has it."""
     layout: str
@@ -33,7 +33,7 @@ class Input:
         return np.ascontiguousarray(moved, self.port.dtype)
 
 
-def input_of(network: Network, layout: str | None) -> Input:
+def input_of(network: Network, layout: str | None) -> InputLayout:
     port = network.inputs[0]
     if len(network.inputs) > 1:
         names = ", ".join(repr(each.name) for each in network.inputs)
@@ -45,7 +45,7 @@ def input_of(network: Network, layout: str | None) -> Input:
         np.dtype(port.dtype).kind in "iu" and readers == {"Cast"}
     ):
         raise UnsupportedError(takes, "Export the float network, with a float input.")
-    found = Input(port, layout or _likely_layout(port.shape, readers))
+    found = InputLayout(port, layout or _likely_layout(port.shape, readers))
     spare = (n for n, letter in zip(port.shape, found.layout, strict=False) if letter == "1")
     fits = len(found.layout) == len(port.shape) and all(n == 1 or isinstance(n, str) for n in spare)
     if not fits or "c" not in found.layout or not found.size("c"):
@@ -71,7 +71,7 @@ def _likely_layout(shape: tuple[int | str, ...], readers: set[str]) -> str:
     return "n" + "".join(named.get(axis, "1") for axis in range(1, len(shape)))
 
 
-def taking_nchw(network: Network, found: Input) -> Network:
+def taking_nchw(network: Network, found: InputLayout) -> Network:
     """The same network with a float32 NCHW input, of any size."""
     result, own = network.blank(), found.port.name
     name = own
@@ -91,7 +91,7 @@ def taking_nchw(network: Network, found: Input) -> Network:
 
 
 def likely_output_layout(
-    network: Network, shape: tuple[int, ...], found: Input, class_axis: int | None
+    network: Network, shape: tuple[int, ...], found: InputLayout, class_axis: int | None
 ) -> str:
     """Of the first output, which has `shape` for a square input."""
     axes = [axis for axis in range(1, len(shape)) if shape[axis] > 1 or axis == class_axis]
@@ -109,7 +109,7 @@ def likely_output_layout(
     return "n" + "".join(named.get(axis, "1") for axis in range(1, len(shape)))
 
 
-def _ends_bands_last(network: Network, found: Input) -> bool:
+def _ends_bands_last(network: Network, found: InputLayout) -> bool:
     """For an output whose three sizes are all the same."""
     producers = network.producers()
     node: Node | None = producers.get(network.outputs[0].name)

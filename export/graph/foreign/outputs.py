@@ -16,7 +16,7 @@ _LAYERS = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 
 
 @dataclass(frozen=True)
-class Head:
+class OutputActivation:
     """What the file does to its scores before it gives them out."""
 
     class_axis: int | None = None
@@ -50,10 +50,10 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
     return ports[name] if name else max(network.outputs, key=merit)
 
 
-def giving_scores(network: Network, values: Values) -> tuple[Network, Head]:
+def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActivation]:
     """The network whose only output is float scores, and what the file made of them."""
     producers, port = network.producers(), network.outputs[0]
-    result, head = network.extended(), Head()
+    result, head = network.extended(), OutputActivation()
     node, labels = producers.get(port.name), None
     while node and (node.op in _PASSING or _is_lookup(node, network)):
         if node.op not in _PASSING:
@@ -62,11 +62,14 @@ def giving_scores(network: Network, values: Values) -> tuple[Network, Head]:
     name = port.name
     if node and node.op == "ArgMax":
         name = node.inputs[0]
-        head = Head(node.attrs.get("axis", 0) % values[name].ndim, labels)
+        head = OutputActivation(node.attrs.get("axis", 0) % values[name].ndim, labels)
     elif node and node.domain == ML_DOMAIN and labels_of(node) and values[name].dtype.kind != "f":
-        name, head = add_class_scores(node, result), Head(1, labels_of(node))
+        name, head = add_class_scores(node, result), OutputActivation(1, labels_of(node))
     elif node and node.op in ("Greater", "GreaterOrEqual") and _is_scalar(node.inputs[1], network):
-        name, head = node.inputs[0], Head(above=float(network.constants[node.inputs[1]].item()))
+        name, head = (
+            node.inputs[0],
+            OutputActivation(above=float(network.constants[node.inputs[1]].item())),
+        )
     elif values[name].dtype.kind != "f":
         cause = f"gives {values[name].dtype} from {node}, which leads back to no ArgMax"
         raise UnsupportedError(cause, "Export its float scores, or name them with --output-name.")

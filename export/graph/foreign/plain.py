@@ -15,8 +15,8 @@ from ..probe import Values, open_probe, shapes
 from .classical import standard_operators
 from .conventions import Conventions, UnsupportedError
 from .decision import Decision, decide, deciding, enlarged
-from .layouts import Input, giving_nchw, input_of, likely_output_layout, taking_nchw
-from .outputs import Head, chosen_output, giving_scores, last_operator
+from .layouts import InputLayout, giving_nchw, input_of, likely_output_layout, taking_nchw
+from .outputs import OutputActivation, chosen_output, giving_scores, last_operator
 from .quantised import dequantised, is_quantised
 from .reading import in_float32
 from .settling import settled, taken_branches, with_free_batch
@@ -31,9 +31,9 @@ class Plain:
     """A plain graph in the making, and how it relates to the file."""
 
     network: Network
-    input: Input
+    input: InputLayout
     output: str = ""
-    head: Head = field(default_factory=Head)
+    head: OutputActivation = field(default_factory=OutputActivation)
     decision: Decision = field(default_factory=lambda: Decision((), None, None, ""))
     tile: int = DEFAULT_TILE
     patch: Size | None = None

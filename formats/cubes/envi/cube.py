@@ -21,14 +21,16 @@ from ..map_info import MapInfo
 from ..raw import RawCube, check_size
 from . import recording
 from .header import Value, read_header, split_list, write_header
-from .layout import DATA_TYPES, Layout, layout_of
+from .layout import DATA_TYPES, DataLayout, layout_of
 from .pair import find_data, find_header, is_header
 
 log = logging.getLogger(__name__)
 
 
 class EnviCube(RawCube):
-    def __init__(self, data: Path, fields: dict[str, str], layout: Layout, file: IO[bytes]) -> None:
+    def __init__(
+        self, data: Path, fields: dict[str, str], layout: DataLayout, file: IO[bytes]
+    ) -> None:
         name = f"ENVI {layout.interleave.upper()}"
         super().__init__(
             data, name, layout.shape, layout.stored, layout.interleave, layout.offset, file
@@ -37,7 +39,7 @@ class EnviCube(RawCube):
         take_metadata(self, fields, layout)
 
 
-def take_metadata(cube: Cube, fields: dict[str, str], layout: Layout) -> None:
+def take_metadata(cube: Cube, fields: dict[str, str], layout: DataLayout) -> None:
     """Give `cube` whatever the header says and it does not yet know."""
     cube.wavelengths_nm = cube.wavelengths_nm or layout.wavelengths_nm
     cube.ignore_value = layout.ignore_value if cube.ignore_value is None else cube.ignore_value

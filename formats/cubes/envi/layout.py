@@ -31,7 +31,7 @@ DATA_TYPES = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class DataLayout:
     lines: int
     samples: int
     bands: int
@@ -57,7 +57,7 @@ class Layout:
         return self.offset + self.lines * self.line_bytes
 
 
-def layout_of(fields: Mapping[str, str], subject: object, *, growing: bool = False) -> Layout:
+def layout_of(fields: Mapping[str, str], subject: object, *, growing: bool = False) -> DataLayout:
     """With `growing`, the header's line count is not yet final and is left unread."""
 
     def whole(key: str, default: int | None = None) -> int:
@@ -80,7 +80,7 @@ def layout_of(fields: Mapping[str, str], subject: object, *, growing: bool = Fal
     big_endian = flag("byte order", "0 (little-endian) or 1 (big-endian)")
     check_geometry(subject, lines, samples, bands, stored.itemsize)
     _refuse_padding(fields, subject)
-    return Layout(
+    return DataLayout(
         lines=lines,
         samples=samples,
         bands=bands,

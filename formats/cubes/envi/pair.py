@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...errors import SwathError
 from ..signatures import format_by_content
-from .layout import Layout
+from .layout import DataLayout
 
 # Only to prefer these to a backup of the same size, and to know one that is cut short.
 _USUAL = re.compile(r"\.(img|dat|raw|bil|bip|bsq|bin|hyspex|cube|gz)(\.gz)?", re.IGNORECASE)
@@ -28,7 +28,7 @@ def find_header(path: Path) -> Path | None:
     return next(filter(Path.is_file, names), None)
 
 
-def find_data(header: Path, layout: Layout, *, growing: bool = False) -> Path:
+def find_data(header: Path, layout: DataLayout, *, growing: bool = False) -> Path:
     """Of the files that bear the header's name, whatever their suffix, the one that fits best."""
     base = header.with_suffix("")
     if base.is_file():

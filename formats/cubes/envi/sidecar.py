@@ -10,7 +10,7 @@ from ..cube import Cube
 from ..signatures import format_by_content
 from .cube import take_metadata
 from .header import DECISIVE, read_header
-from .layout import Layout, layout_of
+from .layout import DataLayout, layout_of
 from .pair import find_data, find_header, is_header
 
 _SIZE_KEYS = (*DECISIVE, "file type")
@@ -57,7 +57,7 @@ def add_sidecar(cube: Cube, header: Path) -> None:
     take_metadata(cube, fields, layout)
 
 
-def _layout(fields: Mapping[str, str], header: Path) -> Layout:
+def _layout(fields: Mapping[str, str], header: Path) -> DataLayout:
     encoded = fields.get("file type", "").lower().startswith(_ENCODED_TYPES)
     needless = {"interleave": "bip", "data type": "1"} if encoded else {}
     return layout_of({**needless, **fields}, header)

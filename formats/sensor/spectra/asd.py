@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import SwathError
-from .reading import Reading
+from .reading import SpectrumReading
 
 _HEADER_BYTES = 484
 _TYPE_AT, _AXIS_AT, _FORMAT_AT, _CHANNELS_AT = 186, 191, 199, 204
@@ -23,7 +23,7 @@ def is_asd(content: bytes) -> bool:
     return bool(re.match(rb"ASD|asd|as\d", content)) and b"\0" in content[:_HEADER_BYTES]
 
 
-def read_asd(path: Path, content: bytes) -> Reading:
+def read_asd(path: Path, content: bytes) -> SpectrumReading:
     """The target over the white reference. Both are stored in counts, with the same gains."""
     try:
         first, step = struct.unpack_from("<ff", content, _AXIS_AT)
@@ -44,4 +44,4 @@ def read_asd(path: Path, content: bytes) -> Reading:
     if not (white > 0).any():
         cause = "holds no white reference, so it gives no reflectance"
         raise SwathError(path, cause, "Measure in reflectance mode, or export the values as text.")
-    return Reading(nm, target / np.where(white > 0, white, np.nan), "nm", 1, True)
+    return SpectrumReading(nm, target / np.where(white > 0, white, np.nan), "nm", 1, True)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...cubes.envi import open_envi, split_list
 from ...errors import SwathError
 from ...text.decoding import read_text
-from .reading import MAX_BYTES, Reading
+from .reading import MAX_BYTES, SpectrumReading
 
 _USGS_TITLE = re.compile(r"\s*(?:splib|s)\d\d\w*\s+Record\s*=", re.IGNORECASE)
 
@@ -34,7 +34,7 @@ def choose(path: Path, names: Sequence[str], key: str | None) -> int:
     return found[0]
 
 
-def read_envi(path: Path, key: str | None) -> Reading:
+def read_envi(path: Path, key: str | None) -> SpectrumReading:
     """A library has a spectrum on each line. A cube of one pixel, as Resonon's .spec, is one."""
     with contextlib.closing(open_envi(path, library=True)) as cube:
         library = "library" in cube.fields.get("file type", "").lower()
@@ -53,14 +53,16 @@ def read_envi(path: Path, key: str | None) -> Reading:
     if cube.scaling:
         values = values * cube.scaling.gain + cube.scaling.offset
     ratio = "reflect" in cube.fields.get("z plot titles", "").lower()
-    return Reading(np.array(cube.wavelengths_nm), values, "nm", 1 if cube.scaling else None, ratio)
+    return SpectrumReading(
+        np.array(cube.wavelengths_nm), values, "nm", 1 if cube.scaling else None, ratio
+    )
 
 
 def is_usgs_column(text: str) -> bool:
     return bool(_USGS_TITLE.match(text))
 
 
-def read_usgs_column(path: Path, text: str) -> Reading:
+def read_usgs_column(path: Path, text: str) -> SpectrumReading:
     """Each spectrometer's wavelengths are in a file of their own, here or a folder above."""
     values = _column(path, text)
     folder = Path(os.path.abspath(path)).parent
@@ -74,7 +76,7 @@ def read_usgs_column(path: Path, text: str) -> Reading:
         cause = f"is a USGS spectrum of {len(values)} channels, whose wavelengths are in {found}"
         fix = "Put the library's one *Wavelengths* file for its spectrometer beside it."
         raise SwathError(path, cause, fix)
-    return Reading(next(iter(axes.values())), values, "um", 1, True)
+    return SpectrumReading(next(iter(axes.values())), values, "um", 1, True)
 
 
 def _column(path: Path, text: str) -> NDArray[np.float64]:

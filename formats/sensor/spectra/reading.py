@@ -11,7 +11,7 @@ MAX_BYTES = 4 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class SpectrumReading:
     wavelengths: NDArray[np.float64]
     values: NDArray[np.float64]
     """NaN for a channel that has none."""

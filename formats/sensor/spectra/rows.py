@@ -17,7 +17,7 @@ _TITLE_LENGTH = 1 << 14
 
 
 @dataclass
-class Rows:
+class SpectrumRows:
     above: list[str] = field(default_factory=list)
     gapped: bool = False
     """Whether a row has an empty cell between two numbers."""
@@ -26,8 +26,8 @@ class Rows:
     """Which cells carry a percent sign."""
 
 
-def read_rows(path: Path, text: str) -> Rows:
-    table = Rows()
+def read_rows(path: Path, text: str) -> SpectrumRows:
+    table = SpectrumRows()
     lines = list(enumerate(re.split(r"\r\n?|\n", text.replace("\0", "")), 1))
     # Above a maker's mark, a line may start with anything.
     marks = (n for n, line in lines if re.match(r"\W*(data *[=:]\W*$|>+Begin)", line, re.I))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import SwathError
 from .libraries import choose
-from .reading import Reading
+from .reading import SpectrumReading
 from .rows import COMMENT, FIX, NUMBER, read_rows, split_cells
 
 _RATIO = re.compile(r"refle|\brefl?\b(?!\.?\))|tgt\./ref|transmi|albedo", re.IGNORECASE)
@@ -25,7 +25,7 @@ _UNITS = {
 }
 
 
-def read_table(path: Path, text: str, key: str | None) -> Reading:
+def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
     """`key` names the column of values, by its heading or by its number after the wavelengths."""
     table = read_rows(path, unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
     if len(table.rows) < 2:
@@ -53,7 +53,7 @@ def read_table(path: Path, text: str, key: str | None) -> Reading:
     units = (
         name for name, form in _UNITS.items() if re.search(form, f"{titles[0]} {x_units}".lower())
     )
-    return Reading(
+    return SpectrumReading(
         rows[:, 0],
         values,
         next(units, ""),

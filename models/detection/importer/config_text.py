@@ -12,7 +12,7 @@ from ....formats.errors import SwathError, first_line
 Config = dict[str, Any]
 UNKNOWN = "<an expression that Swath does not evaluate>"
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
-_MOST_BYTES, _MOST_BASES, _MOST_REPEATS = 1 << 22, 16, 64
+_MAX_BYTES, _MAX_BASES, _MAX_REPEATS = 1 << 22, 16, 64
 _FIX = "Give --config a plain config: names, literals and dict(...), as MMDetection prints it."
 
 
@@ -32,7 +32,7 @@ def _value(node: ast.expr, names: Config) -> Any:
             )
         case ast.ListComp(
             item, [ast.comprehension(ast.Name(name), ast.Call(ast.Name("range"), [stop], []), [])]
-        ) if isinstance(count := _value(stop, names), int) and count <= _MOST_REPEATS:
+        ) if isinstance(count := _value(stop, names), int) and count <= _MAX_REPEATS:
             return [_value(item, names | {name: UNKNOWN})] * count
         case ast.UnaryOp(ast.USub(), operand) if isinstance(
             number := _value(operand, names), int | float
@@ -65,7 +65,7 @@ def _merged(base: Any, over: Any) -> Any:
 def parse_config(text: str, subject: object) -> Config:
     """The top-level assignments. Anything else, and any call but `dict`, is passed over."""
     try:
-        if len(text) > _MOST_BYTES:
+        if len(text) > _MAX_BYTES:
             raise ValueError("it is far too long")
         if text.lstrip().startswith("{"):
             return dict(json.loads(text))
@@ -84,7 +84,7 @@ def parse_config(text: str, subject: object) -> Config:
 
 def read_config(path: Path, depth: int = 0) -> Config:
     """A file, merged over those that its `_base_` names."""
-    if not path.is_file() or depth > _MOST_BASES:
+    if not path.is_file() or depth > _MAX_BASES:
         cause = "inherits from itself" if path.is_file() else "is not a config file"
         raise SwathError(path, cause, _FIX)
     data = path.read_bytes()

@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from ..boxes import moved
 from ..design import Design
+from ..head import Head
 from ..rcnn import Detections, own_class
 from ..roi_align import roi_align
 
@@ -107,8 +108,11 @@ class Guesses(NamedTuple):
     attended: Tensor
 
 
-class QueryInst(nn.Module):
+class QueryInst(Head):
     """Each stage has a mask head to learn from, and only the last one's is used afterwards."""
+
+    has_background = False
+    divides_window = True
 
     def __init__(self, classes: int, design: Design) -> None:
         super().__init__()

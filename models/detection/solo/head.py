@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ....formats.model.grids import GRID_STRIDES, MASK_STRIDE
 from ..design import Design
+from ..head import Head
 from ..rcnn import Detections
 from .selection import boxes_around, candidates, matrix_nms
 from .towers import Towers
@@ -24,7 +25,7 @@ def _prediction(inputs: int, outputs: int, size: int, bias: float) -> nn.Conv2d:
     return conv
 
 
-class Layer(nn.Module):
+class SoloLayer(nn.Module):
     def __init__(self, inputs: int, outputs: int, groups: int, size: int = 3) -> None:
         super().__init__()
         self.conv = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
@@ -36,7 +37,7 @@ class Layer(nn.Module):
 
 
 def _tower(inputs: int, width: int, groups: int, depth: int) -> nn.Sequential:
-    return nn.Sequential(*(Layer(width if k else inputs, width, groups) for k in range(depth)))
+    return nn.Sequential(*(SoloLayer(width if k else inputs, width, groups) for k in range(depth)))
 
 
 def _resized(x: Tensor, size: Sequence[int]) -> Tensor:
@@ -90,7 +91,7 @@ class PredictedKernels(nn.Module):
         self.paths = nn.ModuleList(
             _tower(channels + 2 * (level == 3), width, groups, max(level, 1)) for level in range(4)
         )
-        self.features = Layer(width, towers.kernel_length, groups, 1)
+        self.features = SoloLayer(width, towers.kernel_length, groups, 1)
 
     def forward(self, pyramid: Sequence[Tensor], levels: Sequence[Tensor]) -> list[Tensor]:
         terms = []
@@ -109,8 +110,12 @@ class PredictedKernels(nn.Module):
         return logits
 
 
-class Solo(nn.Module):
+class Solo(Head):
     """Either version. Its masks cover the whole padded image, at `MASK_STRIDE`."""
+
+    logits_key = "head.class_logits.bias"
+    has_background = pools_boxes = False
+    divides_window = pads_windows = True
 
     def __init__(self, classes: int, design: Design) -> None:
         super().__init__()
@@ -128,7 +133,7 @@ class Solo(nn.Module):
         """From the published start, a mask covers every object in sight for many hundred steps.
         From this one, the features vary with the place, and near cells' kernels are alike."""
         for layer in self.modules():
-            if isinstance(layer, Layer):
+            if isinstance(layer, SoloLayer):
                 nn.init.kaiming_normal_(layer.conv.weight, nonlinearity="relu")
         masks, firsts = self.masks, [self.masks.tower[0]]
         if isinstance(masks, PredictedKernels):

@@ -1,4 +1,4 @@
-"""Which of SOLO's cells become objects. `runtime/detection/solo.py` does the same in flight."""
+"""Which of SOLO's cells become objects. `runtime/detection` does the same in flight."""
 
 import torch
 from torch import Tensor

@@ -20,7 +20,7 @@ from .plans import REFUSED
 _kept_caches: list[Any] = []  # a builder config does not own its timing cache
 
 
-class RefusedError(Exception):
+class BuildError(Exception):
     """Holds TensorRT's reason."""
 
 
@@ -31,7 +31,7 @@ def parse(trt: Any, builder: Any, graph: bytes) -> tuple[Any, Any]:
     if not parser.parse(graph):
         faults = (parser.get_error(index) for index in range(parser.num_errors))
         named = (f"{f.node_operator()} node {f.node_name()!r}: {f.desc()}" for f in faults)
-        raise RefusedError("; ".join(named) or last_errors(trt))
+        raise BuildError("; ".join(named) or last_errors(trt))
     return network, parser
 
 
@@ -67,7 +67,7 @@ def _build(
     logger(trt).errors.clear()
     plan = builder.build_serialized_network(network, config)
     if plan is None:
-        raise RefusedError(last_errors(trt))
+        raise BuildError(last_errors(trt))
     if timed:
         _save_cache(config.get_timing_cache().serialize(), timing_cache)
     return bytes(plan)
@@ -106,7 +106,7 @@ def main(request: dict[str, Any]) -> int:
             trt, job, request["capability"], request["workspace"], Path(request["timing_cache"])
         )
         Path(request["plan"]).write_bytes(plan)
-    except (RefusedError, SwathError, OSError) as error:
+    except (BuildError, SwathError, OSError) as error:
         print(" ".join(str(error).split()), file=sys.stderr)
         return REFUSED
     return 0

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ....formats.errors import SwathError, first_line
-from ..profiling import Recorder
+from ..profiling import LayerTimes
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def logger(trt: Any) -> Any:
     return Logger()
 
 
-def layer_timer(trt: Any, stage: str, recorder: Recorder) -> Any:
+def layer_timer(trt: Any, stage: str, recorder: LayerTimes) -> Any:
     """An execution context's `profiler`, which must be kept alive for as long as the context."""
 
     class Timer(trt.IProfiler):  # type: ignore[misc]

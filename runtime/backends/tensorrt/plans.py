@@ -6,7 +6,6 @@ import logging
 import os
 import re
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,6 +20,7 @@ from ....cpp_ext.gpu.plugins import cache_folder, find_plugins, plugins_fix
 from ....formats.errors import SwathError
 from ....formats.model.folder import Graph, sha256
 from ....formats.progress import progress_bar
+from ...processes import run_module
 from ..base import Job
 from ..graph_file import read_ports
 from .library import RTX
@@ -36,7 +36,7 @@ REFUSED = 3  # the builder's exit status when its last line of output is the rea
 
 
 @dataclass(frozen=True)
-class Recipe:
+class PlanRecipe:
     """What a plan is built from and for. A plan with any other recipe is stale."""
 
     graph: str
@@ -76,7 +76,7 @@ def plugin_graph(job: Job) -> Graph | None:
     return next((graph for graph in graphs if checksums[graph.file] != checksums[own.file]), None)
 
 
-def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
+def recipe_for(job: Job, trt: Any, gpu: Gpu) -> PlanRecipe:
     plugins = None
     if job.graph.family == PLUGIN_FAMILY:
         if trt.__name__ == RTX:
@@ -84,7 +84,7 @@ def recipe_for(job: Job, trt: Any, gpu: Gpu) -> Recipe:
         if not (library := find_plugins()):
             raise SwathError("--plugins", "the plugins are not compiled", plugins_fix())
         plugins = library.name
-    return Recipe(
+    return PlanRecipe(
         job.graph.file,
         job.model.checksums[job.graph.file],
         [job.batch, job.lines, job.samples],
@@ -143,7 +143,7 @@ def read_record(plan: Path) -> dict[str, Any] | None:
     return record
 
 
-def staleness(plan: Path, wanted: Recipe) -> str | None:
+def staleness(plan: Path, wanted: PlanRecipe) -> str | None:
     """Why the plan cannot be used, or None if it can."""
     record = read_record(plan)
     if record is None:
@@ -178,7 +178,7 @@ def building_alone(folder: Path | None) -> Iterator[None]:
 
 def build_plan(
     job: Job,
-    recipe: Recipe,
+    recipe: PlanRecipe,
     plan: Path,
     capability: int | None = None,
     workspace: int | None = None,
@@ -224,15 +224,11 @@ def _record_path(plan: Path) -> Path:
 
 
 def _run_builder(request: dict[str, Any], graph: Path) -> None:
-    command = [sys.executable, "-m", f"{__package__}.builder"]
     with progress_bar("building the engine", 1, "engine"):
-        result = subprocess.run(
-            command,
-            input=json.dumps(request).encode(),
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
+        result = run_module(
+            f"{__package__}.builder", given=json.dumps(request), stderr=subprocess.STDOUT
         )
-    said = result.stdout.decode(errors="replace").strip().splitlines()
+    said = result.stdout.strip().splitlines()
     if status := result.returncode:
         how = f"was killed by signal {-status}" if status < 0 else "crashed"
         cause = f"TensorRT {'refused it' if status == REFUSED else how}"

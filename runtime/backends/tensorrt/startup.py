@@ -12,10 +12,10 @@ from ....formats.errors import SwathError, first_line
 from ...isolation import Child, ChildError
 from ..catalogue import TENSORRT, Backend
 from ..libraries import import_onnxruntime, import_openvino
-from .builder import RefusedError, parse
+from .builder import BuildError, parse
 from .library import MAINLINE, RTX, current_context, import_cuda, import_tensorrt, last_errors, made
 
-PATIENCE = 120  # seconds; a Jetson takes a while to load the builder
+TIMEOUT = 120  # seconds; a Jetson takes a while to load the builder
 # An ONNX model, y = Relu(x) on one float, spelt out because a flight install has no onnx.
 _PORT = b"\x12\x0a\x0a\x08\x08\x01\x12\x04\x0a\x02\x08\x01"
 SMALLEST_MODEL = (
@@ -25,7 +25,7 @@ SMALLEST_MODEL = (
 )
 
 
-class Verdict(NamedTuple):
+class StartupResult(NamedTuple):
     status: str
     """`ok`, `missing` if it does not import, or `broken`."""
     detail: str
@@ -33,20 +33,20 @@ class Verdict(NamedTuple):
     fix: str | None = None
 
 
-def try_start(name: str, on_gpu: bool = False) -> Verdict:
+def try_start(name: str, on_gpu: bool = False) -> StartupResult:
     """`name` is a module, or an ONNX Runtime provider. With `on_gpu`, TensorRT must also build an
     engine and load it."""
     try:
         with Child() as child:
-            return Verdict("ok", child.call(_start, name, on_gpu, patience=PATIENCE))
+            return StartupResult("ok", child.call(_start, name, on_gpu, timeout=TIMEOUT))
     except SwathError as error:
-        return Verdict("missing", error.cause, error.fix)
+        return StartupResult("missing", error.cause, error.fix)
     except ChildError as error:
         fix = "Install a build of it for this machine, its driver and its CUDA; see docs/gpu.md."
-        return Verdict("broken", f"does not start: it {error}", fix)
+        return StartupResult("broken", f"does not start: it {error}", fix)
 
 
-def backend_verdict(backend: Backend, started: Mapping[str, Verdict]) -> Verdict:
+def backend_verdict(backend: Backend, started: Mapping[str, StartupResult]) -> StartupResult:
     """`started` holds what `try_start` found for each library."""
     needs = [backend.packages[0]]
     if backend is TENSORRT:  # TensorRT-RTX is used only where TensorRT is missing
@@ -56,10 +56,10 @@ def backend_verdict(backend: Backend, started: Mapping[str, Verdict]) -> Verdict
             return verdict._replace(detail=f"{library} {verdict.detail}")
     if reason := backend.unusable():
         cause, _, fix = reason.partition(". ")
-        return Verdict("missing", cause, fix)
+        return StartupResult("missing", cause, fix)
     if provider := backend.options.get("provider"):
         return try_start(provider)
-    return Verdict("ok", started[needs[0]].detail if needs[0] in started else "usable")
+    return StartupResult("ok", started[needs[0]].detail if needs[0] in started else "usable")
 
 
 def _tensorrt(trt: Any, on_gpu: bool) -> str:
@@ -69,13 +69,13 @@ def _tensorrt(trt: Any, on_gpu: bool) -> str:
     network, _parser = parse(trt, builder, SMALLEST_MODEL)
     plan = builder.build_serialized_network(network, builder.create_builder_config())
     if plan is None:
-        raise RefusedError(f"it builds no engine: {last_errors(trt)}")
+        raise BuildError(f"it builds no engine: {last_errors(trt)}")
     with ExitStack() as stack:
         with suppress(SwathError):  # PyCUDA has a finding of its own
             stack.enter_context(current_context(import_cuda()))
         runtime = made(trt, trt.Runtime)
         if not runtime.deserialize_cuda_engine(bytes(plan)):
-            raise RefusedError(f"it loads no engine: {last_errors(trt)}")
+            raise BuildError(f"it loads no engine: {last_errors(trt)}")
     return str(trt.__version__)
 
 
@@ -109,7 +109,7 @@ def _start(name: str, on_gpu: bool) -> str:
         try:
             return _tensorrt(trt, on_gpu)
         except SwathError as error:
-            raise RefusedError(error.cause.removeprefix("cannot start: ")) from error
+            raise BuildError(error.cause.removeprefix("cannot start: ")) from error
     if name == "pycuda":
         return _pycuda(import_cuda(), on_gpu)
     if importer := {"onnxruntime": import_onnxruntime, "openvino": import_openvino}.get(name):

@@ -16,7 +16,7 @@ from ....formats.progress import progress_bar
 from ....formats.text.values import Values
 from ..placing.placement import Grid, transformer
 from .nadir import Nadir
-from .strips import Strip
+from .strips import MosaicStrip
 
 _TILE = 256
 _OPEN_FILES = 64
@@ -24,7 +24,7 @@ _OPEN_FILES = 64
 
 def blend(
     file: Any,
-    strips: Sequence[Strip],
+    strips: Sequence[MosaicStrip],
     boxes: Sequence[Values],
     nadirs: Sequence[Nadir],
     classes: Sequence[str],
@@ -93,7 +93,7 @@ class _Warped(contextlib.ExitStack):
         self._grid = {key: getattr(like, key) for key in ("crs", "transform", "width", "height")}
         self._open: dict[int, Any] = {}
 
-    def read(self, strip: Strip, window: Any) -> Any:
+    def read(self, strip: MosaicStrip, window: Any) -> Any:
         with decoding(strip.raster, "a class map"):
             if id(strip) not in self._open:
                 if len(self._open) >= _OPEN_FILES:

@@ -20,15 +20,15 @@ from ....formats.paths import PathLike
 from ....formats.run.folder import MAX_CLASSES
 from ....formats.run.scene import SCENE
 from ....formats.text.values import Values
+from ...geometry.navigation import Navigation
 from ..maps import OBJECTS, RASTER, georeference
 from ..placing.placement import Grid, aligned_grid, projected, system, system_name, transformer
-from ..track.settings import Navigation
 from ..writing.cog import CACHE_BYTES, new_cog
 from ..writing.geojson import write_features
 from .blending import blend
 from .nadir import Nadir
 from .objects import merged_objects
-from .strips import Strip, open_strip
+from .strips import MosaicStrip, open_strip
 
 log = logging.getLogger(__name__)
 
@@ -159,7 +159,9 @@ def _objects_of(source: Path) -> Path | None:
     return path if path.is_file() else None
 
 
-def _strips(sources: Sequence[Path], navigation: Navigation, scratch: Path) -> Iterator[Strip]:
+def _strips(
+    sources: Sequence[Path], navigation: Navigation, scratch: Path
+) -> Iterator[MosaicStrip]:
     for number, source in enumerate(sources):
         raster, objects = source / RASTER if source.is_dir() else source, _objects_of(source)
         if source.is_dir():
@@ -174,7 +176,7 @@ def _strips(sources: Sequence[Path], navigation: Navigation, scratch: Path) -> I
             log.warning("%s: its map is empty", source)
 
 
-def _classes(path: Path, strips: Sequence[Strip]) -> list[str]:
+def _classes(path: Path, strips: Sequence[MosaicStrip]) -> list[str]:
     """By name, as two models may number the same classes differently."""
     if not strips:
         raise SwathError(path, "would be empty", "Name flight lines that hold results.")
@@ -197,7 +199,9 @@ def _moved(points: Values, source: Any, target: Any) -> Values:
     return moved
 
 
-def _grid(strips: Sequence[Strip], boxes: Sequence[Values], crs: Any, size: float | None) -> Grid:
+def _grid(
+    strips: Sequence[MosaicStrip], boxes: Sequence[Values], crs: Any, size: float | None
+) -> Grid:
     sizes, shift = [], np.zeros(2)
     for strip in reversed(strips):
         (a, b, c), (d, e, f) = strip.transform

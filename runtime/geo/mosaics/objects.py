@@ -13,7 +13,7 @@ from ....formats.errors import require
 from ..placing.placement import transformer
 from ..writing.geojson import Feature
 from .nadir import Nadir
-from .strips import Strip
+from .strips import MosaicStrip
 
 _SHARED = 0.3  # of the smaller of two outlines of one class, for them to be one object
 _SAME_SHAPE = 0.5  # intersection over union, for that to hold although the classes differ
@@ -21,7 +21,7 @@ _WHOLE = 0.7  # of an object's largest outline: a smaller one was cut by the edg
 
 
 def merged_objects(
-    strips: Sequence[Strip], nadirs: Sequence[Nadir], crs: Any, distance: float
+    strips: Sequence[MosaicStrip], nadirs: Sequence[Nadir], crs: Any, distance: float
 ) -> Iterator[Feature]:
     """Outlines of one class whose centres are within `distance`, in `crs`, are also one object."""
     shapely, geometry = (

@@ -21,7 +21,7 @@ _FULL = 0.98  # of a map's cells
 
 
 @dataclass(frozen=True)
-class Strip:
+class MosaicStrip:
     name: str
     raster: Path
     objects: Path | None
@@ -35,7 +35,7 @@ class Strip:
     """`[n, 3]`: x, y and height above the ground, which is 0 if not known."""
 
 
-def open_strip(name: str, raster: Path, objects: Path | None) -> Strip | None:
+def open_strip(name: str, raster: Path, objects: Path | None) -> MosaicStrip | None:
     """None if the map is empty."""
     rasterio = require("rasterio", "geo", raster)
     with decoding(raster, "a class map"), rasterio.open(raster.absolute()) as file:
@@ -58,7 +58,7 @@ def open_strip(name: str, raster: Path, objects: Path | None) -> Strip | None:
             line = rows if share > _FULL else middle_line(cells)
             track = np.c_[line @ matrix[:, :2].T + matrix[:, 2], np.zeros(len(line))]
         boxes = boxes @ matrix[:, :2].T + matrix[:, 2]
-        return Strip(
+        return MosaicStrip(
             name, raster, objects, classes, system(file.crs.to_wkt()), matrix, boxes, track
         )
 

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ....formats.cubes.map_info import MapInfo
 from ....formats.cubes.opening import open_cube
 from ....formats.errors import SwathError
@@ -17,17 +15,17 @@ from ....formats.navigation.beside import find_log, find_positions
 from ....formats.navigation.opening import open_log
 from ....formats.navigation.positions import contained_positions, is_lookup, open_positions
 from ....formats.navigation.view_angles import read_view_angles
-from ..rays.camera import Camera, pinhole
-from ..rays.terrain import Terrain
+from ...geometry.navigation import Navigation, mount_of
+from ...geometry.rays import Optics, optics_for
 from ..track.heights import height_shift
 from ..track.line_times import line_times
 from ..track.poses import line_poses
-from ..track.settings import Navigation
 from .carried import Carried
-from .flown import Flight, Flown
+from .flown import Flown, FlownRun
 from .looked_up import LookedUp
 from .measured import Measured
 from .placement import Placement
+from .terrain import Terrain
 
 log = logging.getLogger(__name__)
 
@@ -110,16 +108,13 @@ def _flown(
         files.callback(terrain.close)
     shift, statement = height_shift(trajectory, terrain, navigation.geoid_offset)
     poses["alt"] += shift
-    flight = Flight(logged, scan.lines, poses, times.joined, _camera(navigation, scan.shape[1]))
+    flight = FlownRun(logged, scan.lines, poses, times.joined, _optics(navigation, scan.shape[1]))
     flown = Flown(flight, terrain, navigation.ground_height, navigation.pixel_size, named)
     flown.heights = statement
     return flown
 
 
-def _camera(navigation: Navigation, samples: int) -> Camera:
-    if navigation.view_angles:
-        tangents = np.tan(np.radians(read_view_angles(Path(navigation.view_angles), samples)))[::-1]
-    else:
-        tangents = pinhole(samples, navigation.fov or 0)
-    tangents[1] *= -1 if navigation.flip else 1
-    return Camera(tangents, navigation.boresight, navigation.lever_arm)
+def _optics(navigation: Navigation, samples: int) -> Optics:
+    table = navigation.view_angles
+    angles = read_view_angles(Path(table), samples) if table else None
+    return optics_for(mount_of(navigation), samples, angles)

@@ -16,11 +16,11 @@ import numpy as np
 
 from ....formats.errors import SwathError
 from ....formats.text.values import Values
-from ..rays.camera import MAX_OFF_NADIR, Camera, points_down, rotations
-from ..rays.level import EQUATOR_RADIUS, metres_a_degree
-from ..rays.terrain import Terrain
+from ...geometry.level import EQUATOR_RADIUS, metres_a_degree
+from ...geometry.rays import MAX_OFF_NADIR, Optics, points_down, rotations
 from .mesh import Mesh, Points, row_medians
 from .placement import Indices, Mask, projected, transformer
+from .terrain import Terrain
 
 log = logging.getLogger(__name__)
 
@@ -30,19 +30,19 @@ _SURVEY_COLUMNS, _SURVEY_ROWS = 33, 1024
 
 
 @dataclass(frozen=True)
-class Flight:
+class FlownRun:
     log: Path
     lines: range
     poses: dict[str, Values]
     """`[lines, 3]` at each line's start, middle and end, with alt on the ground's datum."""
     joined: Mask
-    camera: Camera
+    camera: Optics
 
 
 class Flown(Mesh):
     def __init__(
         self,
-        flight: Flight,
+        flight: FlownRun,
         terrain: Terrain | None,
         ground_height: float | None,
         pixel_size: float | None,
@@ -89,7 +89,7 @@ class Flown(Mesh):
         spots = origin[..., None] + slopes * (depth * _shrink(z))[:, None]
         return Points(spots[:, 0], spots[:, 1], z, reach)
 
-    def _survey(self, flight: Flight, pixel_size: float | None) -> None:
+    def _survey(self, flight: FlownRun, pixel_size: float | None) -> None:
         """Sizes the map from a few samples of every line."""
         columns = np.unique(np.linspace(0, self.samples + 1, _SURVEY_COLUMNS).astype(int))
         corners, depths, area, apart = [], [], 0.0, 0.0
@@ -150,7 +150,7 @@ def _reach(origin: Values, slopes: Values, depth: Values) -> Values:
     return np.asarray(np.hypot(across, np.fmax(along[:-1], along[1:])))
 
 
-def _usual_ground(flight: Flight, terrain: Terrain | None, level: float | None) -> float:
+def _usual_ground(flight: FlownRun, terrain: Terrain | None, level: float | None) -> float:
     poses = flight.poses
     known = np.flatnonzero(np.isfinite(poses["lon"][:, 1] + poses["lat"][:, 1]))
     few = known[:: len(known) // 32 + 1]
@@ -168,7 +168,7 @@ def _usual_ground(flight: Flight, terrain: Terrain | None, level: float | None) 
     return height
 
 
-def _sound_lines(flight: Flight, sides: Values, ground: float, width: float) -> Mask:
+def _sound_lines(flight: FlownRun, sides: Values, ground: float, width: float) -> Mask:
     """Those that the log covers, that look at the ground, and during which it does not jump."""
     poses = flight.poses
     height = poses["alt"] - ground
@@ -189,7 +189,7 @@ def _sound_lines(flight: Flight, sides: Values, ground: float, width: float) -> 
     return np.asarray(sound)
 
 
-def _mention(flight: Flight, sound: Mask) -> None:
+def _mention(flight: FlownRun, sound: Mask) -> None:
     if not sound.any():
         raise SwathError(flight.log, "covers no line whole", "Check the times and the altitudes.")
     if not flight.joined.all():

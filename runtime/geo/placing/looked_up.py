@@ -11,7 +11,7 @@ from ....formats.cubes.opening import Cube
 from ....formats.errors import SwathError
 from ....formats.navigation.positions import read_lookup
 from .carried import interpret
-from .placement import Grid, Mask, Piece, Placement, cells_outline
+from .placement import Grid, Mask, PlacedCells, Placement, cells_outline
 
 
 class LookedUp(Placement):
@@ -31,13 +31,13 @@ class LookedUp(Placement):
         x, y = np.reshape(transform, (2, 3)) @ [column + 0.5, row + 0.5, np.ones(len(row))]
         self.track = np.c_[x, y, x * np.nan] if len(x) else None
 
-    def _piece(self, lines: range) -> Piece:
+    def _piece(self, lines: range) -> PlacedCells:
         part = slice(*np.searchsorted(self._line, np.array([lines.start, lines.stop], np.int32)))
         row, column = np.divmod(self._cells[part], self.grid.width)
         line, sample = self._line[part], self._sample[self._cells[part]]
-        return Piece(lines, row, column, line.astype(np.intp), sample.astype(np.intp))
+        return PlacedCells(lines, row, column, line.astype(np.intp), sample.astype(np.intp))
 
-    def pieces(self, max_lines: int) -> Iterator[Piece]:
+    def pieces(self, max_lines: int) -> Iterator[PlacedCells]:
         for first in self.lines[::max_lines]:
             yield self._piece(range(first, min(first + max_lines, self.lines.stop)))
 

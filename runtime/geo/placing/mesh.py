@@ -15,7 +15,7 @@ import numpy as np
 
 from ....formats.errors import require
 from ....formats.text.values import Values
-from .placement import Indices, Mask, Piece, Placement, aligned_grid, too_fine
+from .placement import Indices, Mask, PlacedCells, Placement, aligned_grid, too_fine
 from .resampling import nearest_points
 
 MAX_LINE_CELLS = 1 << 22
@@ -85,7 +85,7 @@ class Mesh(Placement):
                 self.on_lines(self.row_line[rows][new], np.stack(layers, axis=1))
             yield rows, points
 
-    def pieces(self, max_lines: int) -> Iterator[Piece]:
+    def pieces(self, max_lines: int) -> Iterator[PlacedCells]:
         count = min(_BLOCK_POINTS // self.samples, int(8 * _BLOCK_POINTS / (self._line_cells + 1)))
         for rows, points in self.blocks(max(min(count, max_lines), 1)):
             lines = self.lines.start + self.row_line[rows]
@@ -99,7 +99,7 @@ class Mesh(Placement):
                 row, column, point = nearest_points(x, y, on_rim, reach, self.grid)
                 line, sample = np.divmod(point, self.samples + 2)
                 sample = (sample - 1).clip(0, self.samples - 1)
-                yield Piece(range(own[0], own[-1] + 1), row, column, own[line], sample)
+                yield PlacedCells(range(own[0], own[-1] + 1), row, column, own[line], sample)
 
     def outline(self, mask: Mask, top: int, left: int) -> Any | None:
         """The union of the lines' footprints, which overlap where the scan steps backwards."""

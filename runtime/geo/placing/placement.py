@@ -27,7 +27,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Piece:
+class PlacedCells:
     """Cell (`row`, `column`) shows (`line`, `sample`), for lines within `lines`. The last wins."""
 
     lines: range
@@ -49,7 +49,7 @@ class Placement(ABC):
     track: Values | None = None
     """`[n, 3]` along the nadir line: x, y, and the metres from the aircraft down, or NaN."""
 
-    def pieces(self, max_lines: int) -> Iterator[Piece] | None:
+    def pieces(self, max_lines: int) -> Iterator[PlacedCells] | None:
         """None if the lines already are the grid's rows."""
         return None
 

@@ -6,7 +6,7 @@ import logging
 
 from ....formats.errors import SwathError
 from ....formats.navigation.trajectory import ELLIPSOID, SEA_LEVEL, Trajectory
-from ..rays.terrain import Terrain
+from ..placing.terrain import Terrain
 
 log = logging.getLogger(__name__)
 

@@ -10,15 +10,14 @@ import numpy as np
 
 from ....formats.errors import SwathError
 from ....formats.navigation.attitude import courses, crab, fit_radians
-from ....formats.navigation.trajectory import ANGLES, Series, Trajectory
+from ....formats.navigation.trajectory import Series, Trajectory
 from ....formats.text.values import Values
-from .settings import Navigation
+from ...geometry.navigation import Navigation
+from ...geometry.poses import poses_at
 
 log = logging.getLogger(__name__)
 
-MAX_GAP_SECONDS, MAX_GAP_ROWS = 2.0, 5  # a hole in the log must exceed both
 _SLOWEST_LOG = 5.0  # seconds between rows
-_CIRCULAR = ("lon", *ANGLES)
 _MAX_CRAB, _CLEARLY = 45.0, 3.0  # degrees
 # Other ways to count yaw, as (scale, turn), and what to do about each.
 _MISCOUNTS = {
@@ -40,7 +39,7 @@ def line_poses(
     period = float(np.median(moments[:, 2] - moments[:, 0]))
     # A log with one row for each line should still cover the first and the last line whole.
     slack = 0.51 * float((moments[:, 2] - moments[:, 0])[[0, -1]].max()) + 0.1 * period
-    poses = {key: _at(each, moments, key in _CIRCULAR, slack) for key, each in series.items()}
+    poses = poses_at(series, moments, slack)
     first, last = moments[[0, -1], 1]
     if np.isnan(sum(poses.values())).all():
         start, end = series["lat"].times[[0, -1]]
@@ -52,21 +51,6 @@ def line_poses(
         raise SwathError(path, cause, "If its times are not seconds, head them as time (ms).")
     _check_angles(path, series, first, last)
     return poses
-
-
-def _at(series: Series, moments: Values, circular: bool, slack: float) -> Values:
-    longest = max(MAX_GAP_SECONDS, MAX_GAP_ROWS * float(np.median(np.diff(series.times))))
-    low, high = np.searchsorted(series.times, (moments.min(), moments.max()))
-    near = slice(max(low - 2, 0), high + 2)
-    times, values = series.times[near], series.values[near]
-    values = np.unwrap(values, period=360) if circular else values
-    after = np.searchsorted(times, moments).clip(1, len(times) - 1)
-    gaps = times[after] - times[after - 1]
-    result: Values = values[after] + (values[after] - values[after - 1]) * (
-        (moments - times[after]) / gaps
-    )
-    result[(gaps > longest) | (moments < times[0] - slack) | (moments > times[-1] + slack)] = np.nan
-    return result
 
 
 def _check_angles(path: Path, series: dict[str, Series], first: float, last: float) -> None:

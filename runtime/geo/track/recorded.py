@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ....formats.run.track import TRACK, read_mount
-from .settings import Navigation
+from ...geometry.navigation import Navigation
 
 
 def with_recorded(navigation: Navigation, run: Path) -> Navigation:

@@ -21,7 +21,7 @@ from ....formats.cubes.opening import Cube
 from ....formats.errors import SwathError, first_line, require
 from ....formats.new_file import new_path
 from ....formats.progress import progress_bar
-from ..placing.placement import Grid, Piece, Placement
+from ..placing.placement import Grid, PlacedCells, Placement
 
 NO_DATA = "no data"
 TRACK_TAG = "NADIR_TRACK"
@@ -129,7 +129,7 @@ def _category_names(classes: Sequence[str]) -> bytes:
     return ElementTree.tostring(root, "unicode").encode() + b"\n"
 
 
-def _scatter(file: Any, piece: Piece, lines: NDArray[Any]) -> None:
+def _scatter(file: Any, piece: PlacedCells, lines: NDArray[Any]) -> None:
     """In squares, as a slanting piece's bounding box is mostly empty. The later line wins."""
     if not len(piece.row):
         return

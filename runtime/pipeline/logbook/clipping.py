@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 _EVERY = 32  # lines; one in so many is enough to see it, and costs ingest nothing
 _PIXELS = 128  # of such a line, or up to twice as many
-_MOST = 0.5
+_MAX_CLIPPED_SHARE = 0.5
 
 
 class ClipWatch:
@@ -30,7 +30,7 @@ class ClipWatch:
         places = np.flatnonzero(valid)
         self._due, values = number + _EVERY, line[places[:: max(len(places) // _PIXELS, 1)]]
         share = float(np.mean((values <= self._ends[0]) | (values >= self._ends[1])))
-        if share > _MOST:
+        if share > _MAX_CLIPPED_SHARE:
             self._warned = True
             log.warning(
                 "at line %d, %.0f %% of the values are clipped at the ends of the model's range, "

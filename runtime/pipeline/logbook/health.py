@@ -9,7 +9,7 @@ from collections import deque
 from pathlib import Path
 
 from ....formats.run.health import HEALTH, Health
-from ..report import RunReport
+from ....formats.run.report import RunReport
 
 _DISK_RECORDS = 30  # over which the rate of filling is taken
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ....formats.errors import SwathError
 from ....formats.run.folder import RunFolder
 from .event_log import EventLog
-from .line_times import LineTimes
+from .line_times import TimesWriter
 
 
 class Logbook:
@@ -15,7 +15,7 @@ class Logbook:
 
     def __init__(self, folder: RunFolder | None, next_line: Callable[[], int]) -> None:
         self.events = EventLog(folder, next_line)
-        self.times = LineTimes(folder.times if folder else None, self.events)
+        self.times = TimesWriter(folder.times if folder else None, self.events)
         self._refused = False
 
     def commit(self) -> None:

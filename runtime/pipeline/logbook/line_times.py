@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ....formats.cubes.growing_image import GrowingImage, writing
 from ....formats.run.folder import TIMES_BYTES
+from ....formats.run.times import STEP_SECONDS
 from .event_log import EventLog
 
-STEP_SECONDS = 0.02  # slewing moves the monotonic clock too, so any more than this is a step
 MAX_WAITING = 1 << 16  # batches, while the disk takes none
 _READING_SECONDS = 0.002
 _PIECE = 1 << 18  # lines corrected at a time
@@ -27,7 +27,7 @@ def _offsets() -> tuple[float, float, float]:
     return now - before, up - before, time.monotonic() - before
 
 
-class LineTimes:
+class TimesWriter:
     """Arrivals are taken on the monotonic clock, so a step of the system clock is one constant.
 
     `add` never touches the disk. Without an `image`, steps are only logged.

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from ..preview import preview_step
+from ....formats.run.scene import preview_step
 
 RESERVE_LINES = 500_000  # whose results the default has room for: half an hour at 250 lines/s
 DISK_SHARE = 0.25  # the most that the default takes

@@ -33,7 +33,7 @@ def _split(path: Path) -> tuple[Path, str]:
     return root, str(path.relative_to(root))
 
 
-class Finder:
+class PartFinder:
     def __init__(self, name: str) -> None:
         self._name = name
         self.single = not (is_pattern(name) or os.path.isdir(name))

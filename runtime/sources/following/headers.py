@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ....formats.cubes.envi import read_header
-from ....formats.cubes.envi.layout import Layout, layout_of
+from ....formats.cubes.envi.layout import DataLayout, layout_of
 from ....formats.cubes.envi.pair import find_header
 from ....formats.errors import SwathError
 
 _SETTLE_SECONDS = 0.05
-_PATIENCE_SECONDS = 1.0
+_TIMEOUT_SECONDS = 1.0
 _COMPARED = {
     "samples": "samples",
     "bands": "bands",
@@ -25,10 +25,10 @@ _COMPARED = {
 
 
 @dataclass(frozen=True)
-class Header:
+class PartHeader:
     path: Path
     fields: dict[str, str]
-    layout: Layout
+    layout: DataLayout
 
     @property
     def lines(self) -> int:
@@ -38,12 +38,12 @@ class Header:
         return 0
 
 
-def read(path: Path) -> Header:
+def read(path: Path) -> PartHeader:
     fields = read_header(path)
-    return Header(path, fields, layout_of(fields, path, growing=True))
+    return PartHeader(path, fields, layout_of(fields, path, growing=True))
 
 
-def read_settled(path: Path) -> Header | None:
+def read_settled(path: Path) -> PartHeader | None:
     """Half a header can be valid and yet lack the byte order, so see the same one twice."""
     before = read(path)
     time.sleep(_SETTLE_SECONDS)
@@ -51,16 +51,16 @@ def read_settled(path: Path) -> Header | None:
     return after if before.fields | {"lines": ""} == after.fields | {"lines": ""} else None
 
 
-def check_followable(header: Header) -> None:
+def check_followable(header: PartHeader) -> None:
     layout = header.layout
     if layout.compressed or (layout.interleave == "bsq" and layout.bands > 1):
         cause = "is compressed or BSQ, so no line is whole until the file is"
         raise SwathError(header.path, cause, "Record as plain BIL or BIP, or run without --follow.")
 
 
-def own_header(data: Path, flight: Header) -> Header | None:
+def own_header(data: Path, flight: PartHeader) -> PartHeader | None:
     """The header of `data`, if it has one yet. It must agree with the flight's."""
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
     while path := find_header(data):
         try:
             header = read(path)
@@ -73,7 +73,7 @@ def own_header(data: Path, flight: Header) -> Header | None:
     return None
 
 
-def _check_same(header: Header, flight: Header) -> None:
+def _check_same(header: PartHeader, flight: PartHeader) -> None:
     ours, theirs = header.layout, flight.layout
     differ = [name for key, name in _COMPARED.items() if getattr(ours, key) != getattr(theirs, key)]
     if len({ours.wavelengths_nm, theirs.wavelengths_nm} - {None}) > 1:

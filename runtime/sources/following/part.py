@@ -16,9 +16,10 @@ from typing import IO
 
 import numpy as np
 
-from ....formats.cubes.envi.layout import Layout
+from ....formats.cubes.envi.layout import DataLayout
 from ....formats.errors import SwathError
-from ..base import UNTIMED, Times
+from ....formats.run.times import UNTIMED
+from ..base import Times
 
 _OWN_FILE = "Give each recording a file of its own."
 
@@ -50,7 +51,7 @@ class Pace:
 
 
 class Part:
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: DataLayout) -> None:
         self.path, self._layout = path, layout
         self.lines = self.room = self.spare = 0
         """The lines known to be written; those that the size allows; the bytes left over."""

@@ -14,9 +14,9 @@ from ....formats.cubes.envi import EnviCube
 from ....formats.errors import SwathError
 from ....formats.run.folder import TIMES, TIMES_BYTES
 from ..base import Received, Source, Times
-from .finding import Finder
+from .finding import PartFinder
 from .headers import own_header
-from .ledger import LEDGER, Entry, append_to_ledger, read_ledger, write_ledger
+from .ledger import LEDGER, LedgerEntry, append_to_ledger, read_ledger, write_ledger
 from .part import Part
 from .start import await_recorder
 from .watcher import Watcher
@@ -35,7 +35,7 @@ class FollowedSource(Source):
     """
 
     def __init__(self, name: str, header: Path | None, wait: float) -> None:
-        self._finder, self._wait = Finder(name), wait
+        self._finder, self._wait = PartFinder(name), wait
         files, self._header = await_recorder(self._finder, name, header, wait)
         self.name, self.path = str(files[0]) if self._finder.single else name, files[0]
         with self._open(files[0]) as cube:
@@ -51,7 +51,7 @@ class FollowedSource(Source):
         self._claimed = 0
         self._outage: str | None = None
         self._folder: Path | None = None
-        self._ledger: list[Entry] = []
+        self._ledger: list[LedgerEntry] = []
         self._earlier_times = np.zeros((0, 2))
         self._watcher = Watcher(self._finder, files, self._header.layout)
 
@@ -124,7 +124,7 @@ class FollowedSource(Source):
         self._cube = self._open(part.path)
         part.held = self._cube.file
         if self._folder and not (self._ledger and self._ledger[-1].first_line >= self._first):
-            self._ledger.append(Entry(part.path.name, self._first, part.digest()))
+            self._ledger.append(LedgerEntry(part.path.name, self._first, part.digest()))
             append_to_ledger(self._folder, self._ledger[-1])
         if self._next == self._first and not self._finder.single:
             self.announce("note", f"reading {part.path.name}", self._first)
@@ -214,6 +214,6 @@ class FollowedSource(Source):
         times[known] = earlier[known] - (time.time() - time.monotonic(), 0)
 
 
-def _matches(part: Part, entry: Entry, first: int | None = None) -> bool:
+def _matches(part: Part, entry: LedgerEntry, first: int | None = None) -> bool:
     same_place = first in (None, entry.first_line)
     return same_place and part.path.name == entry.file and part.digest() == entry.sha256

@@ -8,14 +8,14 @@ from pathlib import Path
 from ....formats.cubes.envi.pair import find_header
 from ....formats.errors import SwathError
 from . import headers
-from .finding import Finder, natural_order
+from .finding import PartFinder, natural_order
 
 _POLL_SECONDS = 0.02
 
 
 def await_recorder(
-    finder: Finder, name: str, stand_in: Path | None, wait: float
-) -> tuple[list[Path], headers.Header]:
+    finder: PartFinder, name: str, stand_in: Path | None, wait: float
+) -> tuple[list[Path], headers.PartHeader]:
     """Gives up once nothing has appeared or grown for `wait` seconds."""
     files: list[Path] = []
     size, changed = 0, time.monotonic()
@@ -41,7 +41,7 @@ def await_recorder(
     return files, header
 
 
-def _header(data: Path, stand_in: Path | None) -> headers.Header | None:
+def _header(data: Path, stand_in: Path | None) -> headers.PartHeader | None:
     if own := find_header(data):
         return headers.read_settled(own)
     return headers.read(stand_in) if stand_in else None

@@ -6,9 +6,9 @@ import threading
 import time
 from pathlib import Path
 
-from ....formats.cubes.envi.layout import Layout
+from ....formats.cubes.envi.layout import DataLayout
 from ....formats.errors import SwathError
-from .finding import Finder, natural_order
+from .finding import PartFinder, natural_order
 from .part import Pace, Part
 
 _POLL_SECONDS = 0.005
@@ -19,7 +19,7 @@ _REST_FACTOR = 20  # however many files there are, looking at them takes a twent
 class Watcher:
     """Hold `changed` to use `parts`."""
 
-    def __init__(self, finder: Finder, files: list[Path], layout: Layout) -> None:
+    def __init__(self, finder: PartFinder, files: list[Path], layout: DataLayout) -> None:
         self._finder, self._layout, self._pace = finder, layout, Pace()
         self.parts = [Part(path, layout) for path in files]
         self.current = 0

@@ -18,7 +18,7 @@ from . import framing
 # payload has swallowed the start of it; after this long, the payload is searched instead.
 _NEXT_SECONDS = 0.05
 _SEARCH_BYTES = 1 << 16
-_MOST_GARBLED_FRAMES, _MOST_GARBLED_BYTES = 16, 1 << 20
+_MAX_GARBLED_FRAMES, _MAX_GARBLED_BYTES = 16, 1 << 20
 _FIX = "Mend the sender; see docs/sources.md."
 
 
@@ -150,7 +150,7 @@ class FramedPipe(Source):
         self._inlet.skip(count)
         self._garbled += count
         self._numbering.interrupt("a line was cut short, or the framing was broken")
-        if self._garbled > _MOST_GARBLED_FRAMES * self._size + _MOST_GARBLED_BYTES:
+        if self._garbled > _MAX_GARBLED_FRAMES * self._size + _MAX_GARBLED_BYTES:
             cause = f"has sent {self._garbled} bytes with no whole LINE of {self._size} bytes"
             raise SwathError(self.name, cause, _FIX)
 

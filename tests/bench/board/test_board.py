@@ -22,7 +22,7 @@ from boards import (
     write,
 )
 
-from swath.bench.board.sampling import Sample, Usage, take_sample, usage_between
+from swath.bench.board.sampling import BoardUsage, SensorSample, take_sample, usage_between
 from swath.bench.board.sensors import Meter, Sensors
 from swath.bench.board.survey import file_system, open_board
 from swath.cpp_ext.gpu.device import Gpu
@@ -44,7 +44,7 @@ def survey(root, files, steps=({}, {}, {}), apply=write):
 
 def test_a_system_without_sensors_reports_nothing(root):
     facts, usage = survey(root, {})
-    assert not any(facts.values()) and usage == Usage({}, {}, None)
+    assert not any(facts.values()) and usage == BoardUsage({}, {}, None)
 
 
 def test_an_orin_nano_is_named_and_measured(root, monkeypatch):
@@ -100,13 +100,13 @@ def test_one_bad_reading_leaves_the_watts_unreported(root, reading):
 
 
 def test_too_few_samples_give_no_figures(root):
-    nothing = Usage({"module": None}, {"GPU": None, "CPU": None}, None)
+    nothing = BoardUsage({"module": None}, {"GPU": None, "CPU": None}, None)
     assert survey(root, ORIN_NANO, [{}, {}])[1] == nothing
 
 
 def test_only_the_samples_under_load_count():
     sensors = Sensors([Meter("module", "", "", float)])
-    samples = [Sample(time, [watts], [], []) for time, watts in enumerate([4, 9, 10, 14, 4])]
+    samples = [SensorSample(time, [watts], [], []) for time, watts in enumerate([4, 9, 10, 14, 4])]
     assert usage_between(sensors, samples, 1, 3).watts == {"module": 11}
 
 

@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 import pytest
-from flight import BANDS, PATIENCE, SAMPLES, make_cube, make_model, use_stand_in
+from flight import BANDS, SAMPLES, TIMEOUT, make_cube, make_model, use_stand_in
 
 from swath.bench.faults.audit import Audit, BreachError
 from swath.bench.faults.camera import MARK, FaultyCamera, mark_of
@@ -27,7 +27,7 @@ def flown(tmp_path, monkeypatch):
     camera.close()
     camera.serial, camera.sent, camera.restarts = 0, array("q", range(100)), [70]
     audit = Audit(folder, camera, SAMPLES, BANDS)
-    keywords = {"live": False, "output": folder, "record": True, "timeout": PATIENCE}
+    keywords = {"live": False, "output": folder, "record": True, "timeout": TIMEOUT}
     with Stream(make_model(tmp_path / "model"), samples=SAMPLES, bands=BANDS, **keywords) as stream:
         for serial in sorted({*range(100)} - {*LOST}):
             line = scene[serial % 8].copy()

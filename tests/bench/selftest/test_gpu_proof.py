@@ -75,9 +75,11 @@ def prove(tmp_path, monkeypatch, capsys):
 def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_path):
     status, report, said = prove()
     checks = _by_name(report)
-    assert (status, report["failed"], report["passed"]) == (0, 0, len(checks) - 3)
+    assert (status, report["failed"], report["passed"]) == (0, 0, len(checks) - 4)
     skipped = {key for key, each in checks.items() if each["status"] == "skipped"}
-    assert skipped == {("build", "plugins"), ("compute-sanitizer", "all"), ("engines", "all")}
+    assert skipped == {("build", "plugins")} | {
+        (group, "all") for group in ("against PyTorch", "compute-sanitizer", "engines")
+    }
     assert all(("CUDA kernels", f"small ({form})") in checks for form in cases.FORMS)
     copy = checks["CUDA kernels", "copy bandwidth"]["figures"]["gigabytes_per_second"]
     timed = checks["CUDA kernels", "timed (float32)"]["figures"]
@@ -89,7 +91,7 @@ def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_pat
     assert (report["gpu"]["capability"], report["software"]["nvcc"]) == (87, "12.6.68")
     assert "code=sm_87" in (tmp_path / "arguments").read_text()
     assert "timed (float32)" in said and "small (" not in said
-    assert "TensorRT is not installed" in said and "0 failed, 3 skipped, on Orin" in said
+    assert "TensorRT is not installed" in said and "0 failed, 4 skipped, on Orin" in said
 
 
 def test_the_copy_bandwidth_counts_bytes_read_and_written(monkeypatch):
@@ -187,12 +189,14 @@ def test_with_tensorrt_the_selftests_verdicts_count(
 
 
 def test_the_selftest_gets_the_model_and_its_last_words_are_kept(prove, tmp_path, monkeypatch):
-    python = stand_in_program(tmp_path, "python", 'printf "a\\nb\\n" >&2; echo "$@" >&2; exit 2')
+    python = stand_in_program(
+        tmp_path, "python", 'printf "a\\nb\\n" >&2; shift 2; echo "$@" >&2; exit 2'
+    )
     monkeypatch.setattr(sys, "executable", str(python))
     monkeypatch.setattr(backends, "unusable", lambda _: None)
     monkeypatch.setattr(gpu_proof, "open_model", lambda _: None)
     _, report, _ = prove("--model", tmp_path / "model")
-    words = f"-m swath.scripts.main selftest --json {tmp_path}/model"
+    words = f"swath.scripts.main selftest --json {tmp_path}/model"
     assert _by_name(report)["engines", "all"]["detail"].endswith(f"exit status 2: {words}")
     assert report["logs"]["engines: all"] == f"a\nb\n{words}\n"
 

@@ -45,12 +45,12 @@ def onnxruntime_only(monkeypatch, no_gpu):
 
 
 def test_a_wrong_backend_fails(onnxruntime_only, tiny_model, cli, monkeypatch):
-    run = onnxruntime._Tiles.run
+    run = onnxruntime._ThreadedTiles.run
 
     def shifted(*given):
         return {name: np.roll(values, 3, -1) for name, values in run(*given).items()}
 
-    monkeypatch.setattr(onnxruntime._Tiles, "run", shifted)
+    monkeypatch.setattr(onnxruntime._ThreadedTiles, "run", shifted)
     status, out, _ = cli("selftest", tiny_model)
     assert status == 1
     assert "failed  onnxruntime, tiles, fp32" in out

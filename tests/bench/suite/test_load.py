@@ -8,7 +8,7 @@ import pytest
 import tiny
 from boards import ORIN_NANO, THERMAL, write
 
-from swath.bench.board.sampling import Usage
+from swath.bench.board.sampling import BoardUsage
 from swath.bench.board.sensors import Sensors
 from swath.bench.suite.cases import Case
 from swath.bench.suite.html_report import as_html
@@ -167,7 +167,7 @@ def test_the_search_steps_down_to_the_network_or_the_disk(network, disk, expecte
 
 
 def usage(watts, throttling=()):
-    return Usage({"CPU": watts, "GPU": 5}, {"CPU": 1000}, throttling)
+    return BoardUsage({"CPU": watts, "GPU": 5}, {"CPU": 1000}, throttling)
 
 
 def test_lines_per_joule_is_the_median_of_each_rounds_own():

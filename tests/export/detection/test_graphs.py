@@ -7,15 +7,15 @@ import numpy as np
 import onnx
 import pytest
 import torch
+from choosing import choices_for, choose, trusted_choice
 from detector_data import BANDS, scene, small_design, untrained
 from fake_gpu import fake_gpu, own_copy
 from gpu_tools import evaluate_with_plugins, need_rtx
 from real_gpu_libraries import run_on_real_pycuda
 
 from swath.export import export
-from swath.export.detection.band.graphs import add_band
-from swath.export.detection.tracing import dense_parts
-from swath.export.detection.whole import whole_graph
+from swath.export.detection.families.rcnn import RcnnFamily
+from swath.export.detection.streamed.graphs import add_band
 from swath.export.engine import build_engine
 from swath.export.graph.probe import open_probe
 from swath.export.steps.build import Build
@@ -26,16 +26,15 @@ from swath.formats.errors import SwathError
 from swath.formats.model.folder import GateWindow, open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.runtime import run
-from swath.runtime.backends import choices_for, choose
 from swath.runtime.backends.tensorrt.reference import open_reference
-from swath.runtime.detection.band.flight import stream_image
-from swath.runtime.detection.band.heads import BandWorkers
+from swath.runtime.detection.families import staged_model
 from swath.runtime.detection.loading import LoadedStages, load_stages
-from swath.runtime.detection.stages import LEVELS, StagedModel
+from swath.runtime.detection.stages import LEVELS
 from swath.runtime.detection.stitch import stitch_image
-from swath.runtime.detection.workers import find, open_workers
-from swath.runtime.selection.reference import as_written
-from swath.runtime.selection.trusted import trusted_choice
+from swath.runtime.detection.streamed.detector import stream_image
+from swath.runtime.detection.streamed.heads import BandWorkers
+from swath.runtime.detection.workers import open_workers
+from swath.runtime.planning.checks.reference import as_written
 
 DESIGNS = {
     "gated": small_design(neck="ssfpn", head="scoring"),
@@ -77,11 +76,11 @@ def test_the_plain_graph_is_pytorch_at_any_size(exported, name):
 
 def test_outputs_keep_their_shapes_with_nothing_found(exported):
     checkpoint, model = exported["gated"]
-    parts, blank = dense_parts(checkpoint.network), np.zeros((1, BANDS, 40, 70), np.float32)
+    family, blank = RcnnFamily(checkpoint), np.zeros((1, BANDS, 40, 70), np.float32)
     for rule in "min_score", "proposal_min_score":
         rules = replace(model.detector.rules, **{rule: 1.0})
         strict = replace(model, detector=replace(model.detector, rules=rules))
-        outputs = open_probe(whole_graph(form_of(strict, "cpu"), parts))(blank)
+        outputs = open_probe(family.whole(form_of(strict, "cpu")))(blank)
         assert outputs["count"] == 0 and outputs["labels"].tolist() == [-1] * 6
         assert outputs["masks"].shape == (6, 28, 28) and not outputs["boxes"].any()
         network = untrained(replace(DESIGNS["gated"], rules=rules)).network
@@ -89,7 +88,7 @@ def test_outputs_keep_their_shapes_with_nothing_found(exported):
 
 
 def form_of(model, family):
-    return StagedModel(
+    return staged_model(
         model, next(g for g in model.graphs if (g.family, g.stage) == (family, "trunk"))
     )
 
@@ -99,7 +98,7 @@ def test_the_plugin_free_stages_are_pytorch(exported, name):
     checkpoint, model = exported[name]
     staged, image = form_of(model, "tensorrt"), image_of(checkpoint)
     (stages,) = load_stages(staged, as_written(staged.trunk))
-    assert_same(find(stages, staged, image[None], (64, 64)), checkpoint, image)
+    assert_same(staged.find(stages, image[None], (64, 64)), checkpoint, image)
 
 
 @pytest.mark.parametrize("side", [64, 32], ids=["as it is", "zoomed"])

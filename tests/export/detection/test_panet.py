@@ -14,25 +14,26 @@ from fake_gpu import fake_gpu, own_copy, tensorrt_graph
 from gpu_tools import evaluate_with_plugins
 
 from swath.export import export
-from swath.export.detection.band import graphs as band_graphs
-from swath.export.detection.band.gpu_graphs import add_gpu_bands
-from swath.export.detection.calibration import calibrate_parts, draw_windows
-from swath.export.detection.exporter import begin
-from swath.export.detection.tracing import _as_convolutions
+from swath.export.detection.families.rcnn import _as_convolutions
+from swath.export.detection.streamed import graphs as band_graphs
+from swath.export.detection.streamed.gpu_graphs import add_gpu_bands
+from swath.export.detection.task import DetectionTask
+from swath.export.steps.task import Effort, ExportRequest
 from swath.export.streaming.state import StreamingGraph
-from swath.formats.model.folder import GPU_BAND, Graph, open_model
+from swath.formats.model.folder import GPU_BAND, open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
 from swath.runtime.backends import Choice
 from swath.runtime.backends.graph_file import read_ports
 from swath.runtime.backends.tensorrt.plans import read_record
 from swath.runtime.backends.tensorrt.reference import open_reference
-from swath.runtime.detection.band.flight import stream_image
-from swath.runtime.detection.band.heads import BandWorkers
+from swath.runtime.detection.families import staged_model
 from swath.runtime.detection.loading import load_stages
-from swath.runtime.detection.stages import LEVELS, StagedModel
-from swath.runtime.detection.workers import find, open_workers
-from swath.runtime.selection.reference import as_written
+from swath.runtime.detection.stages import LEVELS
+from swath.runtime.detection.streamed.detector import stream_image
+from swath.runtime.detection.streamed.heads import BandWorkers
+from swath.runtime.detection.workers import open_workers
+from swath.runtime.planning.checks.reference import as_written
 
 pytestmark = pytest.mark.slow
 PARTS = {"neck": "pan", "bottom_up": "panet", "pooling": "adaptive", "mask_branch": "fc"}
@@ -52,7 +53,7 @@ def exported(tmp_path_factory):
 
 def form_of(model, family, precision):
     wanted = family, precision, "trunk"
-    return StagedModel(
+    return staged_model(
         model, next(g for g in model.graphs if (g.family, g.precision, g.stage) == wanted)
     )
 
@@ -68,7 +69,7 @@ def test_every_form_is_pytorch(exported):
     with closing(open_workers(on_cpu.model, Choice("openvino", on_cpu.trunk), 1, 1)) as workers:
         forms = [
             [each[:count] for each in outputs],
-            find(workers.stages[0], on_cpu, image, (64, 64)),
+            on_cpu.find(workers.stages[0], image, (64, 64)),
         ]
     assert len(wanted.boxes) > 1
     for got in forms:
@@ -123,13 +124,13 @@ def test_a_release_that_pools_from_one_level_is_told_to_upgrade(exported):
 def test_only_rounding_noise_excuses_a_gap_between_strips_and_the_whole(tmp_path, monkeypatch):
     checkpoint = untrained(DESIGN)
     write_dataset(tmp_path / "cubes", [(128, 128)])
-    names = tuple(checkpoint.categories.values())
-    graphs, build, parts = begin(checkpoint, tmp_path, checkpoint.normalisation, names, None, 0)
-    exact = graphs.add_cpu(Graph("", "tiles", "fp32", "cpu"), parts.dense)
-    with closing(open_workers(exact.model, Choice("onnxruntime", exact.trunk))) as workers:
-        graphs.sample = draw_windows([*tmp_path.glob("cubes/*.hdr")], workers)
-        graphs.add_gpu_int8(calibrate_parts(parts, workers, graphs.sample.fit, hasty=True))
-    band_graphs.add_band(build, [exact.trunk])
+    given = checkpoint.normalisation, checkpoint.class_names, "int8", [tmp_path / "cubes"]
+    task = DetectionTask(ExportRequest(tmp_path, tmp_path, *given, effort=Effort.QUICK), checkpoint)
+    task.add_fp32()
+    task.calibrate()
+    task.tensorrt_int8().write([])
+    task.add_streamed()
+    build = task.build
     noises, tolerance = [], band_graphs.rounded_tolerance
     monkeypatch.setattr(
         band_graphs, "rounded_tolerance", lambda n: noises.append(n) or tolerance(n)
@@ -137,7 +138,7 @@ def test_only_rounding_noise_excuses_a_gap_between_strips_and_the_whole(tmp_path
 
     def streams():
         build.remove("int8", "tensorrt", GPU_BAND)
-        add_gpu_bands(build, graphs.gpu_trunks.values())
+        add_gpu_bands(build, task._gpu_forms.values())
         return any(graph.stage == GPU_BAND for graph in build.model.graphs)
 
     assert streams() and 0 < min(noises) <= max(noises) < 0.05

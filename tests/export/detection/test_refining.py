@@ -15,14 +15,14 @@ from swath.export.detection.agreement import agreement
 from swath.formats.cubes.envi import write_cube
 from swath.formats.model.folder import open_model
 from swath.models.detection.checkpoint import save_detector
-from swath.models.detection.design import BACKBONES, Stages
+from swath.models.detection.design import BACKBONES, BackboneStages
 from swath.runtime import read_instances, run
 from swath.runtime.backends import Choice
 from swath.runtime.backends.tensorrt.reference import open_reference
-from swath.runtime.detection.stages import StagedModel
+from swath.runtime.detection.families import staged_model
 from swath.runtime.detection.stitch import stitch_image
 from swath.runtime.detection.workers import open_workers
-from swath.runtime.selection.reference import as_written
+from swath.runtime.planning.checks.reference import as_written
 from swath.train.detection.scoring import detect_whole
 
 pytestmark = pytest.mark.slow
@@ -36,7 +36,7 @@ def exported(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("refining")
     write_cube(folder / "calib.hdr", CUBE)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(BACKBONES, "slim", Stages((1,) * 4, (16,) * 4, False, True))
+        patch.setitem(BACKBONES, "slim", BackboneStages((1,) * 4, (16,) * 4, False, True))
         save_detector(checkpoint := untrained(small_refining(request.param)), folder / "small.pt")
         # Untrained, it ranks its objects by chance. The stages' numbers are compared instead.
         settings = {"calib": folder / "calib.hdr", "min_agreement": 0}
@@ -45,7 +45,7 @@ def exported(request, tmp_path_factory):
 
 def form_of(model, family, precision):
     wanted = "trunk", family, precision
-    return StagedModel(
+    return staged_model(
         model, next(g for g in model.graphs if (g.stage, g.family, g.precision) == wanted)
     )
 
@@ -56,7 +56,7 @@ def heads_answers(workers):
         staged, (stages,) = workers.staged, workers.stages
         first, *_ = stages.trunk(workers.encoding.apply(WINDOW)[None])
         labels, answers = np.array([0, 1, 1, 0]), []
-        if staged.detector.rules.queries:
+        if staged.rules.queries:
             labels = np.column_stack([labels, first[:4, 4:]])
         for head in filter(staged.refines, staged.stages):
             count = staged.batch(head)
@@ -124,6 +124,6 @@ def test_the_tensorrt_runner_binds_only_the_level_that_is_read(exported, tmp_pat
 def test_tensorrt_rtx_builds_their_own_stages(exported, tmp_path):
     need_rtx()
     staged = form_of(exported[1], "tensorrt", "int8")
-    stage = "box1" if staged.detector.rules.queries else "mask"
+    stage = "box1" if staged.rules.queries else "mask"
     builder = engine._Builder("rtx-sm86", tmp_path / "a.plan", False, False, None)
     assert builder._one_form(staged.job(stage)).plan.stat().st_size > 10_000

@@ -6,6 +6,7 @@ from contextlib import closing
 import numpy as np
 import onnx
 import pytest
+from choosing import choose
 from fake_gpu import fake_gpu
 
 from swath.export import export
@@ -13,7 +14,6 @@ from swath.export.graph.network import Network, Port
 from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.runtime import read_instances, run
-from swath.runtime.backends import choose
 from swath.runtime.detection.workers import open_workers
 
 SIDE, CELL, BANDS = 64, 8, 2

@@ -16,7 +16,8 @@ from swath.export.streaming.gates import centred_window, window_gates
 from swath.export.streaming.state import NotStreamableError
 from swath.formats.annotations.labels import open_labels
 from swath.runtime import run
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 
 TILE = 16
 
@@ -27,7 +28,7 @@ def noise(*shape):
 
 @pytest.fixture(autouse=True)
 def one_backend(monkeypatch):
-    monkeypatch.setattr("swath.export.steps.parity.CPU_NAMES", ("onnxruntime",))
+    monkeypatch.setattr("swath.export.steps.backends.CPU_NAMES", ("onnxruntime",))
 
 
 def exported(b, output, folder, **options):

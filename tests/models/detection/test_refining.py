@@ -17,7 +17,7 @@ from swath.models.detection.importer.from_mmdetection import from_mmdetection
 from swath.models.detection.network import DetectorNetwork
 from swath.runtime.detection.stitch import stitch_image
 from swath.train.detection import DetectorRecipe
-from swath.train.detection.start import Start
+from swath.train.detection.start import DetectorStart
 
 HEADS = "pointrend", "queryinst"
 
@@ -110,9 +110,9 @@ def test_a_config_may_repeat_its_stages_as_the_stock_one_does():
 
 def test_queryinst_starts_from_a_mask_rcnns_trunk_or_from_other_queries():
     design, given = preset("slim-queryinst"), untrained(small_design())
-    start = Start("given", given.network.state_dict(), given)
+    start = DetectorStart("given", given.network.state_dict(), given)
     network = DetectorNetwork(BANDS, 2, start.design_for(design))
     start.load_into(network, None)
     assert network.backbone.conv1.weight.equal(given.network.backbone.conv1.weight)
     fewer = untrained(small_refining("queryinst"))
-    assert Start("fewer", {}, fewer).design_for(design).rules.proposals == 6
+    assert DetectorStart("fewer", {}, fewer).design_for(design).rules.proposals == 6

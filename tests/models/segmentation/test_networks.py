@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from swath.export.graph.probe import logits
-from swath.export.steps.importing import import_network
+from swath.export.segmentation.importing import import_network
 from swath.models import catalogue, load_checkpoint
 from swath.models.catalogue import cost_of
 from swath.models.segmentation import hyperkon
@@ -54,7 +54,10 @@ def test_exported_unpooling_settles_ties_as_pytorch_does(tmp_path):
     ("name", "make"),
     [
         ("ressu", lambda: ARCHITECTURES["ressu"].new(2, 3, 4, 3)),
-        ("hyperkon", lambda: hyperkon.HyperKon(2, 3, 4, 2, hyperkon.Layout(7, (2, 1, 3, 1)))),
+        (
+            "hyperkon",
+            lambda: hyperkon.HyperKon(2, 3, 4, 2, hyperkon.HyperKonLayout(7, (2, 1, 3, 1))),
+        ),
     ],
 )
 def test_groups_and_depths_are_read_from_the_weights(tmp_path, name, make):

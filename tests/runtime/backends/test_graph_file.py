@@ -7,7 +7,7 @@ from onnx import TensorProto, helper
 
 from swath.formats.model.folder import open_model
 from swath.runtime.backends.base import Job
-from swath.runtime.backends.graph_file import GraphFile, Port, read_ports
+from swath.runtime.backends.graph_file import FilePort, GraphFile, read_ports
 from swath.runtime.backends.rating import add_rating, as_rated, rate
 from swath.runtime.backends.specialised import specialised_graph
 from swath.runtime.backends.tensorrt.reference import open_reference
@@ -29,7 +29,7 @@ def test_ports_are_read_as_onnx_reads_them(tiny_model):
         for ours, theirs in zip(read_ports(path), (graph.input, graph.output), strict=True):
             kinds = [(port.name, port.type.tensor_type) for port in theirs]
             assert ours == [
-                Port(
+                FilePort(
                     name,
                     helper.tensor_dtype_to_np_dtype(kind.elem_type).name,
                     tuple(size.dim_value or -1 for size in kind.shape.dim),

@@ -11,7 +11,7 @@ from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.runtime.backends import onnxruntime_gpu, unusable
 from swath.runtime.backends.libraries import import_onnxruntime
-from swath.runtime.selection.segmenters import open_segmenter
+from swath.runtime.planning.plan import open_segmenter
 
 CUDA, TENSORRT, CPU = (f"{name}ExecutionProvider" for name in ("CUDA", "Tensorrt", "CPU"))
 ort = import_onnxruntime()

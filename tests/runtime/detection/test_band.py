@@ -16,14 +16,14 @@ from swath.formats.model.detector import Detector, Rules
 from swath.formats.model.folder import Continuous, Graph, Model
 from swath.formats.normalisation import Normalisation
 from swath.runtime import Stream
-from swath.runtime.backends import choose
-from swath.runtime.detection.band import flight
-from swath.runtime.detection.band.features import Features
-from swath.runtime.detection.band.trunk import view_side
-from swath.runtime.detection.band.zoom import Zoom
 from swath.runtime.detection.decode import near
 from swath.runtime.detection.pieces import Rect
 from swath.runtime.detection.stages import window_side
+from swath.runtime.detection.streamed import detector as flight
+from swath.runtime.detection.streamed.features import FeatureBuffer
+from swath.runtime.detection.streamed.trunk import view_side
+from swath.runtime.detection.streamed.zoom import Zoom
+from swath.runtime.planning.plan import first_installed
 
 GRAPH = Graph("none", "continuous", "fp32", "cpu", stage="band")
 DELAY, UNIT, STEP = 48, 16, 32
@@ -64,7 +64,7 @@ def workers(model):
         yield SimpleNamespace(
             staged=SimpleNamespace(model=model, trunk=GRAPH),
             encoding=model.encoding(GRAPH),
-            features=Features(model, GRAPH, LateTrunk()),
+            features=FeatureBuffer(model, GRAPH, LateTrunk()),
             submit=pool.submit,
             detect_view=detect_view,
             close=lambda: None,
@@ -74,7 +74,10 @@ def workers(model):
 @settings(max_examples=40)
 @given(st.integers(1, 260), st.integers(1, 100), st.integers(0, 70), st.integers(0, 999))
 def test_every_object_comes_out_once_and_no_later_than_promised(workers, lines, samples, at, seed):
-    image, band = field(lines, samples, seed), flight.Band(workers, "", samples, OVERLAP)
+    image, band = (
+        field(lines, samples, seed),
+        flight.StreamedDetector(workers, "", samples, OVERLAP),
+    )
     encoded, rows = image[..., None].astype(np.float32), []
     for top in range(0, lines, STRIP):
         rows += [band.push(encoded[top : top + STRIP], at + top), band.catch_up()]
@@ -106,7 +109,7 @@ def test_a_check_at_the_flights_width_views_the_last_copy_of_its_image(workers, 
 
 
 def test_the_band_does_not_grow_along_the_track(workers):
-    band, held = flight.Band(workers, "", 20, OVERLAP), []
+    band, held = flight.StreamedDetector(workers, "", 20, OVERLAP), []
     for _ in range(60):
         band.push(np.zeros((STRIP, 20, 1), np.float32))
         held.append(len(workers.features._steps) + len(band._waiting))
@@ -115,9 +118,7 @@ def test_the_band_does_not_grow_along_the_track(workers):
 
 def test_silence_flushes_and_an_outage_parts_objects(model, workers, monkeypatch):
     monkeypatch.setattr(flight, "BandWorkers", lambda *_: workers)
-    monkeypatch.setattr(
-        "swath.runtime.flight.options.trusted_choice", lambda *given: choose(*given[:4])
-    )
+    monkeypatch.setattr("swath.runtime.flight.launch.checked_plan", first_installed)
     image, told, flushed = np.zeros((45, 1, 30), np.float32), [], threading.Event()
     image[30:, :, 4:9], image[:4, :, 4:9], image[8:20, :, 20:] = 1, 1, np.nan
     options = {"mode": "continuous", "backend": "onnxruntime", "dtype": np.float32}
@@ -146,7 +147,7 @@ def test_signed_bytes_are_zoomed_as_their_values_are():
 @pytest.mark.parametrize("zoom", [1, 0.7, 1.5])
 def test_no_view_is_larger_than_the_square_that_a_gpus_heads_take(model, zoom):
     model = replace(model, detector=replace(model.detector, rules=Rules(zoom=zoom)))
-    features, scale = Features(model, GRAPH, LateTrunk()), window_side(model) / TILE
+    features, scale = FeatureBuffer(model, GRAPH, LateTrunk()), window_side(model) / TILE
     features.start(400, scale)
     features.add(np.zeros((TILE, 400, 1), np.float32))
     features.end()
@@ -158,7 +159,7 @@ def test_no_view_is_larger_than_the_square_that_a_gpus_heads_take(model, zoom):
 def test_a_restart_lays_the_same_grid_at_any_zoom(model, scale):
     image, views = np.random.default_rng(0).random((700, 33, 1), np.float32), []
     for first in 0, 7 * 25:
-        features = Features(model, GRAPH, LateTrunk())
+        features = FeatureBuffer(model, GRAPH, LateTrunk())
         features.start(33, scale, first)
         end = 301 + features.lag(scale)
         for top in range(first, end, 25):

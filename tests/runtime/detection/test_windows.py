@@ -18,12 +18,11 @@ from swath.formats.model.detector import Detector, Rules
 from swath.formats.model.folder import Graph, Model
 from swath.formats.normalisation import Normalisation
 from swath.runtime import Stream, run
-from swath.runtime.backends import choose
 from swath.runtime.detection import windows
-from swath.runtime.detection.pieces import Rect, Window
-from swath.runtime.detection.stages import StagedModel
+from swath.runtime.detection.families import staged_model
+from swath.runtime.detection.pieces import DetectionWindow, Rect
 from swath.runtime.detection.stitch import Stitcher, spans, stitch_image, window_at
-from swath.runtime.selection.segmenters import open_segmenter
+from swath.runtime.planning.plan import first_installed, open_segmenter
 
 GRAPH = Graph("none", "tiles", "fp32", "cpu", stage="trunk")
 
@@ -86,8 +85,8 @@ def block(left, right, category=1, score=0.9):
 )
 def test_imperfect_detections(first, second, wanted):
     left, right = (
-        Window(Rect(0, 0, 40, 40), Rect(0, 0, 30, 40)),
-        Window(Rect(20, 0, 60, 40), Rect(30, 0, 60, 40)),
+        DetectionWindow(Rect(0, 0, 40, 40), Rect(0, 0, 30, 40)),
+        DetectionWindow(Rect(20, 0, 60, 40), Rect(30, 0, 60, 40)),
     )
     objects = Stitcher().add_row([(left, first), (right, second)])
     assert [(o.box[0], o.box[2]) for o in objects] == wanted
@@ -124,11 +123,9 @@ def model(tmp_path, monkeypatch):
     monkeypatch.setattr(
         windows,
         "open_workers",
-        lambda model, *_: SimpleNamespace(**vars(workers) | {"staged": StagedModel(model, GRAPH)}),
+        lambda model, *_: SimpleNamespace(**vars(workers) | {"staged": staged_model(model, GRAPH)}),
     )
-    monkeypatch.setattr(
-        "swath.runtime.flight.options.trusted_choice", lambda *given: choose(*given[:4])
-    )
+    monkeypatch.setattr("swath.runtime.flight.launch.checked_plan", first_installed)
     monkeypatch.setattr(windows, "LONGEST", 4 * STRIP)
     with pool:
         yield made

@@ -17,7 +17,7 @@ from swath.formats.run.finds import Find
 from swath.formats.run.health import Health
 from swath.formats.run.scene import read_scene
 from swath.formats.run.track import Mount
-from swath.runtime.downlink.datagram import MAP, NOTES, Header, deflate, seal
+from swath.runtime.downlink.datagram import MAP, NOTES, DatagramHeader, deflate, seal
 from swath.runtime.downlink.notes import note
 from swath.runtime.monitor import write_summary
 from swath.runtime.monitor.feed import Feed
@@ -39,7 +39,9 @@ GOOD = [
 
 
 def datagram(kind, body, number=0, key=b"", **changes):
-    return seal(replace(Header(kind, 7, number, int(time.time()), 50, 6), **changes), body, key)
+    return seal(
+        replace(DatagramHeader(kind, 7, number, int(time.time()), 50, 6), **changes), body, key
+    )
 
 
 def piece(first=0, lines=2, left=0, samples=50, step=(1, 1), cells=bytes([3] * 100)):

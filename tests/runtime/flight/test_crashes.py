@@ -15,8 +15,8 @@ import pytest
 import rasterio
 from flight import (
     BANDS,
-    PATIENCE,
     SAMPLES,
+    TIMEOUT,
     Camera,
     command,
     expected_rows,
@@ -96,7 +96,7 @@ def test_kills_at_random_moments_then_resume(model, cube, tmp_path, start, seed)
         wait_until(lambda n=target: rows_written(folder) >= n)
         time.sleep(rng.uniform(0, 0.05))
         child.send_signal(number)
-        assert child.wait(PATIENCE) == (-9 if number == signal.SIGKILL else 143)
+        assert child.wait(TIMEOUT) == (-9 if number == signal.SIGKILL else 143)
         rows, report = gdal_rows(folder), read_report(folder)
         if number == signal.SIGTERM:
             assert (report["status"], report["lines_out"]) == ("stopped", report["lines_in"])
@@ -129,7 +129,7 @@ def test_results_are_committed_within_a_second(model, cube, tmp_path, monkeypatc
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
 def test_a_signal_loses_no_line_of_a_live_source(cube, tmp_path, start, number):
     lines = int(np.random.default_rng(number).integers(50, 250)) | 1
-    child = start("-", "--frame", f"{SAMPLES}x{BANDS}", "--record", "--max-delay", PATIENCE)
+    child = start("-", "--frame", f"{SAMPLES}x{BANDS}", "--record", "--max-delay", TIMEOUT)
     child.stdin.write(cube[:lines].tobytes())
     child.stdin.flush()
     raw = tmp_path / "run/raw.img"
@@ -138,7 +138,7 @@ def test_a_signal_loses_no_line_of_a_live_source(cube, tmp_path, start, number):
     else:
         wait_until((tmp_path / "run/classes.hdr").exists)
     child.send_signal(number)
-    assert child.wait(PATIENCE) == (-9 if number == signal.SIGKILL else 0)
+    assert child.wait(TIMEOUT) == (-9 if number == signal.SIGKILL else 0)
     with rasterio.open(raw) as image:
         np.testing.assert_array_equal(image.read().swapaxes(0, 1), cube[:lines])
     if number != signal.SIGKILL:
@@ -156,7 +156,7 @@ def test_ctrl_c_reaches_a_python_caller_after_the_flush(model, cube, tmp_path):
 
 def test_a_stuck_backend_does_not_hang_the_process(cube, tmp_path, start):
     child = start(tmp_path / "cube.hdr", "--timeout", 1, env=os.environ | {"STAND_IN_HANGS": "1"})
-    assert child.wait(PATIENCE) == 1
+    assert child.wait(TIMEOUT) == 1
     assert b"the inference stage: has not answered for 1 s" in child.stderr.read()
     assert not gdal_rows(tmp_path / "run").any()
 
@@ -193,7 +193,7 @@ def test_a_disk_that_fills_mid_row(model, cube, tmp_path, start, seed):
     room = int(np.random.default_rng(seed).integers(9000, 90000))
     child = start(tmp_path / "cube.hdr")
     resource.prlimit(child.pid, resource.RLIMIT_FSIZE, (room, room))
-    assert child.wait(PATIENCE) == 1
+    assert child.wait(TIMEOUT) == 1
     message = child.stderr.read().decode()
     assert "classes.img: cannot be written" in message and "Traceback" not in message
     rows = gdal_rows(tmp_path / "run")

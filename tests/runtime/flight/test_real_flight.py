@@ -9,13 +9,14 @@ import threading
 import numpy as np
 import pytest
 import tiny
-from flight import PATIENCE, command, stored_rows, wait_until
+from flight import TIMEOUT, command, stored_rows, wait_until
 
 from swath.formats.cubes.envi import write_cube
 from swath.formats.cubes.growing_image import committed_lines
 from swath.formats.model.folder import open_model
 from swath.runtime import run
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 from swath.runtime.sources import Replay
 
 CHOICES = [
@@ -85,12 +86,12 @@ def test_resume_after_sigkill_gives_the_same_bytes(tiny_model, tmp_path, cli, mo
 
 def test_a_tcp_camera_and_its_recording_give_the_same_map(tiny_model, tmp_path):
     header, scene = write_scene(tmp_path, 100, 40)
-    with Replay(header, 500, port=0, buffer=PATIENCE) as camera:
+    with Replay(header, 500, port=0, buffer=TIMEOUT) as camera:
         playing = threading.Thread(target=camera.play, daemon=True)
         playing.start()
-        options = {"record": True, "max_delay": PATIENCE, "strip": 16}
+        options = {"record": True, "max_delay": TIMEOUT, "strip": 16}
         live = run(tiny_model, camera.address, tmp_path / "live", **options)
-        playing.join(PATIENCE)
+        playing.join(TIMEOUT)
     assert (live.status, live.lines_out, live.lines_recorded) == ("complete", 100, 100)
     run(tiny_model, tmp_path / "live/raw.hdr", tmp_path / "again", strip=16)
     for folder in "live", "again":
@@ -110,7 +111,7 @@ def test_memory_does_not_grow_with_lines_and_torch_is_not_imported(tiny_model, t
         )
         words = "run", tiny_model, header, "-o", tmp_path / str(repeats), "--json"
         out = subprocess.check_output(
-            [sys.executable, "-c", script, *map(str, words)], timeout=PATIENCE
+            [sys.executable, "-c", script, *map(str, words)], timeout=TIMEOUT
         )
         peaks.append(json.loads(out)["peak_memory_mb"])
     # The longer cube is 26 MB larger, and its class map 2.2 MB.

@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 from flight import (
     BANDS,
-    PATIENCE,
     SAMPLES,
+    TIMEOUT,
     Camera,
     CrashingSegmenter,
     WindowSegmenter,
@@ -36,7 +36,6 @@ from swath.formats.errors import SwathError
 from swath.formats.run.events import read_events
 from swath.formats.run.folder import read_report
 from swath.runtime import Stream, run
-from swath.runtime.flight import launch
 from swath.runtime.monitor import View, write_summary
 from swath.runtime.pipeline.recording import recorder, reserve
 from swath.runtime.sources import Replay
@@ -88,10 +87,10 @@ def test_a_fault_at_start_up_does_not_stop_the_recording(
             (model.folder / "model.onnx").write_bytes(b"cut")
         if fault == "backend":
             monkeypatch.setattr(WindowSegmenter, "__init__", lambda *_, **__: 1 / 0)
-        with Replay(tmp_path / "cube.hdr", 5000, port=0, buffer=PATIENCE) as camera:
+        with Replay(tmp_path / "cube.hdr", 5000, port=0, buffer=TIMEOUT) as camera:
             threading.Thread(target=camera.play, daemon=True).start()
             arguments = words[0], camera.address, *words[1:], "-o", folder, "--record"
-            status, _, errors = cli("run", *arguments, "--max-delay", PATIENCE)
+            status, _, errors = cli("run", *arguments, "--max-delay", TIMEOUT)
     assert status == 1 and cause in errors.splitlines()[-1]
     np.testing.assert_array_equal(recorded(folder), cube)
     np.testing.assert_array_equal(stored_rows(folder), expected_rows(cube) * (fault == "port"))
@@ -114,7 +113,7 @@ def test_a_stream_records_without_its_model(cube, folder, tmp_path):
 def test_the_recording_outlives_a_backend_that_crashes(
     model, cube, folder, monkeypatch, real_children
 ):
-    monkeypatch.setattr(launch, "open_segmenter", CrashingSegmenter)
+    monkeypatch.setattr("swath.runtime.planning.plan.segmenter_for", CrashingSegmenter)
     stream = Stream(model, samples=SAMPLES, bands=BANDS, live=False, output=folder, record=True)
     stream.push(cube)
     with pytest.raises(SwathError, match=r"backend stand-in, which crashed \(Aborted"):
@@ -148,7 +147,7 @@ def disk(monkeypatch, folder):
 
 def test_the_recording_stops_at_the_reserve_and_goes_on_later(model, cube, folder, disk):
     disk[0] = 160 * LINE_BYTES  # of which a quarter is kept
-    keywords = {"output": folder, "record": True, "flush_after": PATIENCE, "max_delay": PATIENCE}
+    keywords = {"output": folder, "record": True, "flush_after": TIMEOUT, "max_delay": TIMEOUT}
     stream = Stream(model, samples=SAMPLES, bands=BANDS, live=False, **keywords)
     stream.push(cube[:200])
     wait_until(lambda: stream.report().lines_out > 190 and stream.report().fault)
@@ -187,7 +186,7 @@ def test_a_file_stops_at_the_reserve_and_resumes(model, cube, folder, tmp_path, 
 
 def test_metrics_show_a_dead_recorder_and_then_a_dead_run(model, cube, folder):
     def ask(path):
-        with urllib.request.urlopen(view.url + path, timeout=PATIENCE) as reply:
+        with urllib.request.urlopen(view.url + path, timeout=TIMEOUT) as reply:
             return reply.read().decode()
 
     words = "-", "--frame", f"{SAMPLES}x{BANDS}", "-o", folder, "--record"
@@ -233,7 +232,7 @@ def test_the_watchdog_is_fed_only_while_the_source_is_read(model, folder, monkey
     with closing(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)) as systemd:
         systemd.bind(f"\0{address}")
         run(model, camera, folder)
-        systemd.settimeout(PATIENCE)
+        systemd.settimeout(TIMEOUT)
         heard = list(iter(lambda: systemd.recv(99), b"STOPPING=1"))
     assert heard[0] == b"READY=1" and 1 <= heard.count(b"WATCHDOG=1") == len(heard) - 1 <= 3
     unit = (Path(__file__).parents[3] / "examples/swath.service").read_text()

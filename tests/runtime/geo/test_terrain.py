@@ -14,9 +14,10 @@ from scipy.interpolate import RegularGridInterpolator
 from survey import Survey, numbered_cube, read_back, read_igm
 
 from swath.bench.terrain import measure
-from swath.runtime.geo.rays.camera import Camera, pinhole
-from swath.runtime.geo.rays.casting import Patch
-from swath.runtime.geo.rays.level import locate
+from swath.formats.run.track import Mount
+from swath.runtime.geo.placing.casting import TerrainPatch
+from swath.runtime.geometry.level import locate
+from swath.runtime.geometry.rays import optics_for
 
 SURVEY = Survey(height=100.0, speed=12.0, fov=40.0, samples=320, lines=100, wobble=0.6)
 PIXEL = 2 * 100 * np.tan(np.radians(20)) / 320
@@ -189,7 +190,7 @@ def test_the_first_meeting_is_found_on_rough_ground(roughness, share):
     origins[0, :2] = 60
     slopes = random.uniform(-2, 2, (2, 20, 30)).astype(np.float32)
     slopes[0, :, :4] = slopes[1, :, 2:6] = 0  # along each axis, and straight down
-    found = Patch(heights).descents(origins, slopes)
+    found = TerrainPatch(heights).descents(origins, slopes)
     surface = RegularGridInterpolator((range(120), range(120)), heights)
 
     def clearance(depth):
@@ -204,12 +205,12 @@ def test_single_pixels_are_located_without_the_geo_extra():
     line, sample = np.array([0.0, 40, 99]), np.array([0, 100.5, 319])
     roles = "lat", "lon", "alt", "roll", "pitch", "yaw"
     poses = dict(zip(roles, SURVEY.pose(line / SURVEY.rate), strict=True))
-    camera = Camera(pinhole(SURVEY.samples, SURVEY.fov), SURVEY.boresight)
+    camera = optics_for(Mount(SURVEY.fov, boresight=SURVEY.boresight), SURVEY.samples)
     lat, lon = locate(camera, poses, sample, SURVEY.ground)
     found = Transformer.from_crs(4326, 32618, always_xy=True).transform(lon, lat)
     np.testing.assert_allclose(found, SURVEY.trace(line, sample), rtol=0, atol=0.005)
     assert np.isnan(locate(camera, dict.fromkeys(roles, 90.0), 0, 0)).all()
-    script = """import sys, swath.runtime.geo.rays.level, swath.formats.navigation.nmea
+    script = """import sys, swath.runtime.geometry.level, swath.formats.navigation.nmea
 sys.exit(bool({"rasterio", "pyproj", "shapely", "scipy", "pymavlink"} & set(sys.modules)))"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

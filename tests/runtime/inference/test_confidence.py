@@ -8,6 +8,7 @@ import pytest
 import rasterio
 import tiny
 import torch
+from choosing import choose
 from fake_gpu import fake_gpu, own_copy
 
 from swath.formats.annotations.labels import open_labels
@@ -15,13 +16,13 @@ from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.runtime import run
-from swath.runtime.backends import choose
 from swath.runtime.backends.base import Job
 from swath.runtime.backends.rating import rate
 from swath.runtime.geo import Navigation, georeference
-from swath.runtime.inference.confidence import least_confidence
 from swath.runtime.monitor import write_summary
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
+from swath.runtime.planning.options import InferenceGroup
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 
 SCENE = tiny.scene(32, 48)
 
@@ -55,7 +56,7 @@ def test_every_backend_gives_the_networks_margin_and_the_same_classes(
         expected = by_sorting(tiny.network(None)(bands[None])[0].numpy())
     with fake_gpu(monkeypatch, tmp_path / "cache"):
         plain, rated = (
-            rows_of(model, image, backend=backend, mode=mode, precision="int8", rated=rated)
+            rows_of(model, image, backend=backend, mode=mode, precision="int8", confidence=rated)
             for rated in (False, True)
         )
     assert np.array_equal(rated & 255, plain)
@@ -76,17 +77,21 @@ def test_the_native_engine_rates_as_numpy_does(tiny_plain_model):
 
 def test_blended_tiles_are_no_surer_where_they_overlap(tiny_plain_model):
     options = {"backend": "onnxruntime", "precision": "fp32", "mode": "tiles"}
-    blended, single = (rows_of(tiny_plain_model, overlap=n, rated=True, **options) for n in (8, 0))
+    blended, single = (
+        rows_of(tiny_plain_model, overlap=n, confidence=True, **options) for n in (8, 0)
+    )
     assert np.array_equal(blended & 255, rows_of(tiny_plain_model, overlap=8, **options))
     assert np.array_equal(blended[:8, :8], single[:8, :8])
     assert (blended >> 8).mean() == pytest.approx((single >> 8).mean(), rel=0.2)
 
 
 def test_a_threshold_is_a_byte_or_a_share():
-    assert [least_confidence(value) for value in (None, 0.5, 1, 255)] == [0, 128, 1, 255]
+    assert [
+        InferenceGroup(min_confidence=value).min_confidence_byte for value in (None, 0.5, 1, 255)
+    ] == [0, 128, 1, 255]
     for value in -1, 256, np.nan:
         with pytest.raises(SwathError, match="--min-confidence"):
-            least_confidence(value)
+            _ = InferenceGroup(min_confidence=value).min_confidence_byte
 
 
 def test_a_run_keeps_it_and_leaves_doubtful_pixels_out(tiny_plain_model, tmp_path):

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from flight import PATIENCE, command, expected_rows, make_cube, make_model, stored_rows, wait_until
+from flight import TIMEOUT, command, expected_rows, make_cube, make_model, stored_rows, wait_until
 from survey import make_run
 
 from swath.runtime.monitor import View, server
@@ -122,7 +122,7 @@ def test_nothing_that_happens_to_the_view_holds_up_the_run(tmp_path, ending):
             (view,) = map(int, children.read().split())
         assert os.getpriority(os.PRIO_PROCESS, view) > os.getpriority(os.PRIO_PROCESS, child.pid)
         os.kill(view, signal.SIGSTOP)
-        _, err = child.communicate(cube[1000:].tobytes(), PATIENCE)
+        _, err = child.communicate(cube[1000:].tobytes(), TIMEOUT)
         assert child.returncode == 0 and b"Traceback" not in err
     np.testing.assert_array_equal(stored_rows(tmp_path / "run"), expected_rows(cube))
     assert not os.path.exists(f"/proc/{view}")

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from flight import (
     BANDS,
-    PATIENCE,
     RADIUS,
     SAMPLES,
+    TIMEOUT,
     Camera,
     expected_rows,
     make_cube,
@@ -45,7 +45,7 @@ def folder(tmp_path):
 
 
 def open_stream(model, folder, **keywords):
-    usual = {"live": True, "record": True, "flush_after": PATIENCE, "max_delay": PATIENCE}
+    usual = {"live": True, "record": True, "flush_after": TIMEOUT, "max_delay": TIMEOUT}
     return Stream(model, samples=SAMPLES, bands=BANDS, output=folder, **usual | keywords)
 
 
@@ -79,21 +79,21 @@ class Restarting(Camera):
 
 
 def test_the_network_does_not_join_the_sides_of_a_restart(model, cube, folder):
-    report = run(model, Restarting(cube, end=True), folder, record=True, max_delay=PATIENCE)
+    report = run(model, Restarting(cube, end=True), folder, record=True, max_delay=TIMEOUT)
     np.testing.assert_array_equal(stored_rows(folder), apart(cube, 61, 62, 128))
     assert (report.outages, report.fault, report.counters) == (3, False, {"resent_packets": 7})
     events = read_events(folder)
     assert [(each.kind, each.line) for each in events[:4] + events[-1:]] == [
         *[("start", 0), ("fault", 61), ("recovery", 61), ("outage", 61), ("end", 200)]
     ]
-    assert all(abs(each.time - time.time()) < PATIENCE for each in events)
+    assert all(abs(each.time - time.time()) < TIMEOUT for each in events)
     assert assert_reruns(model, folder).outages == 3
 
 
 @pytest.mark.parametrize("rows", [62, 90, 102, 146, 170])
 def test_a_rerun_resumes_across_outages_and_frozen_lines(model, cube, folder, rows):
     cube[70:83] = cube[70]
-    run(model, Restarting(cube, end=True), folder, record=True, max_delay=PATIENCE, strip=RADIUS)
+    run(model, Restarting(cube, end=True), folder, record=True, max_delay=TIMEOUT, strip=RADIUS)
     again = folder.with_name("again")
     run(model, folder / "raw.hdr", again, strip=RADIUS)
     fields = (again / "classes.hdr").read_text().split("\n", 2)[2]

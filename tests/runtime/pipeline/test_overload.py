@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from flight import (
     BANDS,
-    PATIENCE,
     RADIUS,
     SAMPLES,
+    TIMEOUT,
     Camera,
     WindowSegmenter,
     expected_rows,
@@ -53,7 +53,7 @@ def gate():
 
 
 def open_stream(model, **keywords):
-    return Stream(model, samples=SAMPLES, bands=BANDS, flush_after=PATIENCE, **keywords)
+    return Stream(model, samples=SAMPLES, bands=BANDS, flush_after=TIMEOUT, **keywords)
 
 
 def before_push(monkeypatch, action):
@@ -123,7 +123,7 @@ def test_lost_lines_keep_their_rows_in_the_map_and_the_recording(model, cube, tm
     camera.lines = 400
     for frame in [*((int(n), cube[n]) for n in np.flatnonzero(~lost)), None]:
         camera.frames.put(frame)
-    keywords = {"record": True, "max_delay": PATIENCE, "on_rows": lambda _, r: calls.append(r)}
+    keywords = {"record": True, "max_delay": TIMEOUT, "on_rows": lambda _, r: calls.append(r)}
     report = run(model, camera, tmp_path / "run", **keywords)
     rows = stored_rows(tmp_path / "run")
     np.testing.assert_array_equal(assert_aligned(rows, cube), lost)
@@ -133,7 +133,7 @@ def test_lost_lines_keep_their_rows_in_the_map_and_the_recording(model, cube, tm
     np.testing.assert_array_equal(recorded(tmp_path / "run"), cube * ~lost[:, None, None])
     arrival, stamps = recorded(tmp_path / "run", "times")[~lost, 0].T
     np.testing.assert_array_equal(stamps, np.flatnonzero(~lost) / 100)
-    assert abs(arrival - time.time()).max() < PATIENCE
+    assert abs(arrival - time.time()).max() < TIMEOUT
 
 
 def test_a_file_waits_for_slow_inference(model, cube, tmp_path, monkeypatch):
@@ -152,7 +152,7 @@ def test_overload_skips_lines_and_then_recovers(model, cube, tmp_path, monkeypat
         before_push(monkeypatch, lambda pushes: pushes == 5 and gate.wait())
     if limit == "memory":
         monkeypatch.setattr(strips, "LIVE_BYTES", 32 * LINE_BYTES)
-    options = {"record": True, "max_delay": 1 if limit == "delay" else PATIENCE}
+    options = {"record": True, "max_delay": 1 if limit == "delay" else TIMEOUT}
     with open_stream(model, live=True, output=tmp_path / "run", **options) as stream:
         for first in range(0, 300, 20):
             stream.push(cube[first : first + 20])  # returns although the pipeline stands still

@@ -15,8 +15,8 @@ from scipy import ndimage
 from swath.formats.navigation.opening import open_log
 from swath.formats.run.track import TRACK
 from swath.runtime.position import patches, track_log
-from swath.runtime.position.port import Port
-from swath.runtime.position.readings import Decoder, Reading
+from swath.runtime.position.port import AutopilotPort
+from swath.runtime.position.readings import Decoder, NavigationReading
 
 
 def sentence(body):
@@ -37,8 +37,8 @@ def test_nmea_is_read_however_it_is_cut(size):
     turn = sentence("PASHR,120001.00,90.5,T,2.0,-1.0,0,0,0,0,2,1")
     data = b"\xfd\x00junk" + gga(0).replace(b"310", b"910") + gga(0)[:-9] + gga(1) + turn
     assert decoded(data, size) == [
-        Reading(43201, {"lat": -52.5, "lon": -1, "alt": 310.5}),
-        Reading(43201, {"roll": 2, "pitch": -1, "yaw": 90.5}),
+        NavigationReading(43201, {"lat": -52.5, "lon": -1, "alt": 310.5}),
+        NavigationReading(43201, {"roll": 2, "pitch": -1, "yaw": 90.5}),
     ]
 
 
@@ -55,8 +55,8 @@ def test_mavlink_follows_the_autopilot_and_not_the_gimbal():
     turn, other = (pilot.attitude_encode(7, roll, 0, 0, 0, 0, 0) for roll in (np.pi / 4, 1))
     data = b"noise" + no_fix.pack(pilot) + fix.pack(pilot) + other.pack(gimbal) + turn.pack(pilot)
     assert decoded(data, 5) == [
-        Reading(0.005, {"lat": 1, "lon": 1, "alt": 9}),
-        Reading(0.007, {"roll": pytest.approx(45), "pitch": 0, "yaw": 0}),
+        NavigationReading(0.005, {"lat": 1, "lon": 1, "alt": 9}),
+        NavigationReading(0.007, {"roll": pytest.approx(45), "pitch": 0, "yaw": 0}),
     ]
 
 
@@ -65,7 +65,7 @@ def test_a_serial_port_is_only_read(monkeypatch):
     wait = select.select
     # Not before the port is open and raw, as a new terminal echoes.
     monkeypatch.setattr(select, "select", lambda *a: os.write(master, gga(0)) and wait(*a))
-    chunks = Port(f"{os.ttyname(slave)}:57600").chunks()
+    chunks = AutopilotPort(f"{os.ttyname(slave)}:57600").chunks()
     assert next(chunks) == gga(0) and not wait([master], [], [], 0.05)[0]
     chunks.close()
     os.close(master)
@@ -83,7 +83,7 @@ def test_a_connection_that_closes_is_made_again(monkeypatch):
             return client
 
         monkeypatch.setattr(socket, "create_connection", answered)
-        chunks = Port(f"tcp://127.0.0.1:{server.getsockname()[1]}").chunks()
+        chunks = AutopilotPort(f"tcp://127.0.0.1:{server.getsockname()[1]}").chunks()
         assert [next(chunks), next(chunks)] == [b"hello"] * 2
         chunks.close()
 
@@ -96,7 +96,7 @@ def test_the_log_sheds_delays_and_follows_both_clocks(tmp_path, monkeypatch):
     for k in range(40):
         own = k / 10 + (700 if k < 20 else 0)  # the autopilot restarts
         for values in ({"lat": k + 1, "lon": 2, "alt": 3}, {"roll": k, "pitch": 0, "yaw": 0}):
-            log.add(k / 10 + 0.08 * (k % 5 != 3), Reading(own, values))
+            log.add(k / 10 + 0.08 * (k % 5 != 3), NavigationReading(own, values))
         if k % 10 == 9:
             log.write()
             epoch[0] += 3600 * (k == 9)

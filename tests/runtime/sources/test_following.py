@@ -21,8 +21,8 @@ from numpy.testing import assert_array_equal
 from source_reading import collect, outages, read_once
 
 from swath.formats.errors import SwathError
+from swath.formats.run.times import read_run_times
 from swath.runtime import run
-from swath.runtime.geo.track.line_times import _recorded_times
 from swath.runtime.sources import open_source
 from swath.runtime.sources.following import headers, source
 
@@ -34,7 +34,7 @@ def brisk(monkeypatch):
     use_stand_in(monkeypatch.setattr)
     monkeypatch.setattr(source, "_CLOSING_SECONDS", 0.05)
     monkeypatch.setattr(source, "_UNFINISHED_SECONDS", 0.1)
-    monkeypatch.setattr(headers, "_PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(headers, "_TIMEOUT_SECONDS", 0.05)
 
 
 def describe(path, lines=0, samples=6, bands=5, extra=""):
@@ -239,7 +239,7 @@ def test_four_files_with_pauses_give_the_map_of_one(tmp_path, cli):
         assert (tmp_path / "four" / name).read_bytes() == (tmp_path / "one" / name).read_bytes()
     ledger = (tmp_path / "four" / "followed.jsonl").read_text().splitlines()
     assert [json.loads(entry)["first_line"] for entry in ledger] == [0, 9, 50, 101]
-    steps = np.diff(_recorded_times(tmp_path / "four", "arrival"))
+    steps = np.diff(read_run_times(tmp_path / "four", "arrival"))
     assert len(steps) == 119 and steps.min() > 0 and steps[[49, 70]].min() > 0.5
 
 
@@ -261,7 +261,7 @@ def half_flown(tmp_path):
 
 def test_a_resumed_run_redoes_no_file(half_flown, tmp_path):
     (folder, cube, fly), output = half_flown, tmp_path / "run"
-    before = _recorded_times(output, "arrival")
+    before = read_run_times(output, "arrival")
     (folder / "raw_0").unlink()
     record(folder, "raw_40", cube[90:100])
     record(folder, "raw_100", cube[100:])
@@ -271,7 +271,7 @@ def test_a_resumed_run_redoes_no_file(half_flown, tmp_path):
     assert (report.status, report.lines_in) == ("complete", 150) and report.resumed_at_line > 70
     assert_array_equal(stored_rows(output), expected_rows(cube))
     assert (output / "raw.img").read_bytes() == cube.tobytes()
-    after = _recorded_times(output, "arrival")
+    after = read_run_times(output, "arrival")
     assert np.isnan(after[:40]).all() and np.isnan(after[90:]).all()
     assert np.abs(after[40:90] - before[40:]).max() < 0.01
     assert fly().lines_in == 150

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import onnx
 import pytest
+from choosing import choices_for
 from detector_data import CATEGORIES, scene, small_design, small_preset, write_dataset
 from detector_trained import RECIPE, SIZES, stored_detector
 from gpu_tools import need_rtx
@@ -33,10 +34,11 @@ from swath.metrics import evaluate_instances
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.importer import load_detector
 from swath.runtime import Stream, run, run_images
-from swath.runtime.backends import choices_for, openvino, unusable
+from swath.runtime.backends import openvino, unusable
 from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.detection import windows
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 from swath.train.detection import scoring, train_detector
 from swath.train.detection.data import Scenes, split
 
@@ -83,7 +85,7 @@ def test_a_long_scoring_streams_and_a_failed_export_leaves_pytorch(files, monkey
     fast = scoring.score_detector(*given, calib)
     assert fast["scored_with"] == "INT8, continuous" != exact["scored_with"]
     assert fast["mask_ap"] == pytest.approx(exact["mask_ap"], abs=0.08)
-    monkeypatch.setitem(sys.modules, "swath.export.detection.hasty", None)
+    monkeypatch.setitem(sys.modules, "swath.export.detection.scoring", None)
     assert scoring.score_detector(*given, calib)["mask_ap"] == pytest.approx(exact["mask_ap"])
     assert "Scoring in PyTorch" in caplog.text
 
@@ -246,7 +248,7 @@ def test_a_streamed_detectors_look_ahead_is_no_backlog(model, tmp_path, monkeypa
 def test_the_times_of_layers_are_kept_apart_by_stage(model, backend):
     with recording_layers() as layers:
         open_segmenter(model, 96, backend=backend, mode="tiles").close()  # It warms every stage.
-    assert {layer.name.split()[0] for layer in layers} == {"trunk", *model.detector.heads}
+    assert {layer.name.split()[0] for layer in layers} == {"trunk", "box1", "mask"}
 
 
 def test_tensorrt_rtx_builds_the_int8_stages(cli, model, tmp_path):

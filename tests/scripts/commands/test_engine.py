@@ -12,7 +12,7 @@ from gpu_tools import shim_library
 from swath.cpp_ext.gpu import toolchain
 from swath.formats.sensor.profile import SensorProfile, save_profile
 from swath.runtime.backends.tensorrt import plans
-from swath.runtime.selection import plugin_trial
+from swath.runtime.planning.checks import plugin_trial
 from swath.scripts.commands import engine as command
 
 
@@ -63,8 +63,8 @@ def asked(monkeypatch, cli):
     class BuiltError(Exception):
         pass
 
-    def stop(*_, width, live, **__):
-        raise BuiltError(width, live)
+    def stop(*_, samples, paced):
+        raise BuiltError(samples, paced)
 
     def ask(*words):
         try:
@@ -74,7 +74,7 @@ def asked(monkeypatch, cli):
         assert (status, error.count("\n")) == (1, 1)
         return error
 
-    monkeypatch.setattr(command, "build_engine", stop)
+    monkeypatch.setattr(command, "build_for_run", stop)
     return ask
 
 

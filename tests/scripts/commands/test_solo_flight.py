@@ -14,20 +14,20 @@ from gpu_tools import need_rtx
 
 from swath.export import export
 from swath.export.detection.agreement import agreement
-from swath.export.detection.exporter import begin
-from swath.export.detection.solo.whole import whole_solo
+from swath.export.detection.families.solo.whole import whole_solo
+from swath.export.detection.task import DetectionTask
 from swath.export.engine import build_engine
 from swath.export.graph.operators import multiply_adds
 from swath.export.graph.probe import open_probe, shapes
-from swath.formats.model.folder import Graph, open_model
+from swath.export.steps.task import Effort, ExportRequest
+from swath.formats.model.folder import open_model
 from swath.models.detection import design
 from swath.models.detection.importer import load_detector
 from swath.runtime import read_instances, run
 from swath.runtime.backends import Choice
+from swath.runtime.detection.families import staged_model
 from swath.runtime.detection.loading import load_stages
-from swath.runtime.detection.stages import StagedModel
 from swath.runtime.detection.stitch import stitch_image
-from swath.runtime.detection.workers import find
 from swath.train.detection import DetectorRecipe, train_detector
 from swath.train.detection.scoring import detect_whole
 
@@ -71,9 +71,10 @@ def begun(request, folder):
     """A checkpoint, and its FP32 stages for the CPU and its parts, for windows of another side."""
     checkpoint = replace(trained(folder, request.param)[1], tile=3 * TILE)
     (folder / request.param).mkdir()
-    facts = folder / request.param, checkpoint.normalisation, checkpoint.class_names, None, 1
-    graphs, _, parts = begin(checkpoint, *facts)
-    return checkpoint, graphs.add_cpu(Graph("", "tiles", "fp32", "cpu"), parts.dense), parts
+    facts = folder / request.param, checkpoint.normalisation, checkpoint.class_names, "fp32"
+    task = DetectionTask(ExportRequest(folder, *facts, effort=Effort.QUICK), checkpoint)
+    task.add_fp32()
+    return checkpoint, task.exact, task.family.parts
 
 
 @pytest.mark.parametrize("head", ["solo", "solov2"])
@@ -114,7 +115,7 @@ def test_every_form_is_pytorch_at_another_size(begun, changes, counts, monkeypat
     network, rules = checkpoint.network, model.detector.rules
     rules = replace(rules, min_score=1e-4, grids=replace(rules.grids, **changes))
     monkeypatch.setattr(network.head, "rules", rules)
-    staged = StagedModel(replace(model, detector=replace(model.detector, rules=rules)), trunk)
+    staged = staged_model(replace(model, detector=replace(model.detector, rules=rules)), trunk)
     image = checkpoint.normalisation.apply(scene(96, 144, 0)[0].swapaxes(1, 2)[:41, :130])
     batch = np.ascontiguousarray(image.transpose(2, 0, 1)[None])
     with torch.no_grad():
@@ -123,7 +124,7 @@ def test_every_form_is_pytorch_at_another_size(begun, changes, counts, monkeypat
     *plain, count = list(open_probe(whole_solo(staged, parts))(batch).values())[:5]
     assert plain[3].shape == (100, 16, 40) and (plain[2][count:] == -1).all()
     with closing(load_stages(staged, Choice("onnxruntime", staged.trunk), 1, 1, True)[0]) as stages:
-        found = find(stages, staged, np.pad(image, [(0, 23), (0, 30), (0, 0)])[None], (41, 130))
+        found = staged.find(stages, np.pad(image, [(0, 23), (0, 30), (0, 0)])[None], (41, 130))
     for got in found, [each[:count] for each in plain]:
         for ours, theirs in zip(got, wanted, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=2e-3)

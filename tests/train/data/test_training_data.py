@@ -9,7 +9,7 @@ from swath.formats.cubes.opening import open_cube
 from swath.formats.normalisation import Normalisation
 from swath.train.data.crops import labelled_batches, oriented
 from swath.train.data.labels import median_frequency_weights, spread_labels, stratified_split
-from swath.train.data.scene import Scene, read_scene, standardisation
+from swath.train.data.scene import TrainingScene, read_scene, standardisation
 from swath.train.data.unlabelled import read_regions
 from swath.train.data.whitening import fold, project, whitening
 
@@ -43,7 +43,7 @@ def test_the_eight_orientations_differ():
 @given(st.integers(1, 20), st.integers(1, 20))
 def test_crops_keep_labels_on_their_pixels_at_any_scene_size(lines, samples):
     labels = np.random.default_rng(0).integers(1, 200, (lines, samples), np.uint8)
-    scene = Scene(labels[..., None], labels > 0)
+    scene = TrainingScene(labels[..., None], labels > 0)
     pixels, targets = next(labelled_batches(scene, labels, Normalisation(scale=256), 8, 6, 0))
     assert (targets >= 0).sum() == 6 * min(lines, 8) * min(samples, 8)
     assert torch.equal(pixels[:, 0][targets >= 0] * 256, targets[targets >= 0] + 1.0)
@@ -65,7 +65,7 @@ def test_missing_values_stay_out_of_statistics_and_crops(tmp_path):
 
 def test_folding_the_whitening_changes_no_output():
     values, labels = fields()
-    scene, normalisation = Scene(values, labels > 0), Normalisation(scale=5000)
+    scene, normalisation = TrainingScene(values, labels > 0), Normalisation(scale=5000)
     basis, weight = whitening(scene, normalisation, 4), torch.randn(3, 4, 3, 3)
     pixels = torch.from_numpy(normalisation.apply(values)).permute(2, 0, 1)[None]
     expected = functional.conv2d(project(pixels, basis), weight, padding=1)

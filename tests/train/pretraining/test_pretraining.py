@@ -11,7 +11,7 @@ from swath.formats.normalisation import Normalisation
 from swath.models import Checkpoint, load_checkpoint, save_checkpoint
 from swath.models.segmentation.architectures import ARCHITECTURES, KNOWN
 from swath.train import Recipe, Split, pretrain, train
-from swath.train.data.scene import Scene
+from swath.train.data.scene import TrainingScene
 from swath.train.pretraining import pretrainer
 from swath.train.pretraining.contrastive import nt_xent
 from swath.train.pretraining.restoration import L1_WEIGHT, Restoration, masked, noisy
@@ -63,7 +63,7 @@ def test_a_start_from_a_checkpoint_computes_what_it_did(name):
     known, normalisation = ARCHITECTURES[name], Normalisation(scale=5000)
     start = Start(known, Checkpoint(known.new(BANDS, 3, 2).eval(), name, BANDS, 3))
     values, labels = fields()
-    basis = start.basis(Scene(values, labels > 0), normalisation, 2)
+    basis = start.basis(TrainingScene(values, labels > 0), normalisation, 2)
     back = start.finished(start.network(basis, 3, Recipe()), basis)
     x = torch.randn(1, BANDS, 16, 16)
     assert torch.allclose(back(x), start.init.network(x), atol=1e-4)

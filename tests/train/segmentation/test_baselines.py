@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from swath.train import Split
-from swath.train.data.scene import Scene
+from swath.train.data.scene import TrainingScene
 from swath.train.segmentation import baselines
 from swath.train.segmentation.baselines import Baselines, svm_labels
 
 
 def whole(values):
-    return Scene(values.astype(np.float32), np.ones(values.shape[:2], bool))
+    return TrainingScene(values.astype(np.float32), np.ones(values.shape[:2], bool))
 
 
 def test_each_row_scores_the_pixels_beyond_its_gap():

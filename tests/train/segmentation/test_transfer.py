@@ -10,7 +10,7 @@ from swath.models import load_checkpoint
 from swath.models.segmentation.architectures import architecture
 from swath.train import Recipe, Split, train
 from swath.train.data import mosaics
-from swath.train.data.scene import Scene
+from swath.train.data.scene import TrainingScene
 from swath.train.data.whitening import noise_adjusted
 from swath.train.optimisation.recipe import completed, count_steps
 from swath.train.segmentation import lessons, teacher
@@ -79,7 +79,7 @@ def test_the_teacher_averages_within_fields_whatever_its_strips(monkeypatch):
 def test_a_mosaic_keeps_each_pixel_with_its_target_and_shows_no_invalid_one():
     places = np.indices((20, 30)).transpose(1, 2, 0)
     valid = places[..., 1] < 22
-    scene, odds = Scene(places.astype(np.float32), valid), valid.astype(np.float32)
+    scene, odds = TrainingScene(places.astype(np.float32), valid), valid.astype(np.float32)
     variation = mosaics.Variation(np.eye(2, dtype=np.float32), np.zeros(2, np.float32))
     settings = unchanged(2), variation, 32, 4, np.random.default_rng(0)
     batches = mosaics.mosaic_batches(scene, places.astype(np.float16), odds, *settings)
@@ -93,7 +93,9 @@ def test_a_mosaic_keeps_each_pixel_with_its_target_and_shows_no_invalid_one():
 def test_noise_adjusted_components_pass_over_a_loud_band_of_noise():
     values = np.random.default_rng(0).normal(0, (3, 0.1, 0.1), (40, 40, 3)).astype(np.float32)
     values[20:, :, 1] += 1
-    basis, patterns = noise_adjusted(Scene(values, np.ones((40, 40), bool)), unchanged(3), 2)
+    basis, patterns = noise_adjusted(
+        TrainingScene(values, np.ones((40, 40), bool)), unchanged(3), 2
+    )
     assert basis[0].abs().argmax() == 1 and basis[0, 0].abs() < 0.02 * basis[0, 1].abs()
     assert torch.allclose(patterns @ basis.T, torch.eye(2), atol=1e-5)
 
@@ -115,5 +117,8 @@ def test_smooth_kernels_have_no_direction_and_leave_plain_weights():
     ("arch", "epochs", "steps"), [("unet-m", 0, 900), ("segnet", 0, 2700), ("segnet", 4, 2)]
 )
 def test_segnet_is_given_longer_unless_the_epochs_are_set(arch, epochs, steps):
-    recipe, patience = completed(Recipe(epochs=epochs)), Start(architecture(arch)).patience
-    assert count_steps(recipe, np.ones((64, 64)), patience=patience) == steps
+    recipe, length_factor = (
+        completed(Recipe(epochs=epochs)),
+        Start(architecture(arch)).length_factor,
+    )
+    assert count_steps(recipe, np.ones((64, 64)), length_factor=length_factor) == steps

@@ -10,7 +10,11 @@ from swath.formats import open_cube
 from swath.formats.normalisation import Normalisation
 from swath.models import Checkpoint, save_checkpoint
 from swath.models.segmentation.architectures import ARCHITECTURES
-from swath.models.sharpening.hypertransformer import Design, FeatureAttention, HyperTransformer
+from swath.models.sharpening.hypertransformer import (
+    FeatureAttention,
+    HyperTransformer,
+    SharpenerDesign,
+)
 from swath.runtime.sharpening import pair, sharpen
 from swath.runtime.sharpening.resampling import degraded
 from swath.train import SharpenRecipe, load_sharpener, train_sharpener
@@ -85,7 +89,7 @@ def test_attention_against_a_plain_loop():
 
 @pytest.mark.parametrize("ratio", [3, 4, 6])
 def test_an_untrained_network_of_any_ratio_changes_nothing(ratio):
-    network = HyperTransformer(Design(2, ratio, 5, 2, 1))
+    network = HyperTransformer(SharpenerDesign(2, ratio, 5, 2, 1))
     fine = (torch.randn(1, channels, 5 * ratio, 5 * ratio) for channels in (1, 1, 2))
     assert torch.equal(network(torch.randn(1, 2, 5, 5), *fine), torch.zeros(1, 2, *[5 * ratio] * 2))
 
@@ -93,10 +97,10 @@ def test_an_untrained_network_of_any_ratio_changes_nothing(ratio):
 def test_training_reads_a_bounded_sample_and_avoids_holes(tmp_path, monkeypatch):
     _, cube, pan = scene(400, 30, 2)
     cube[:, :6], pan[::50, 40:] = np.nan, np.nan
-    monkeypatch.setattr(wald, "_MOST_VALUES", 8 * 20 * 20 * 4)
+    monkeypatch.setattr(wald, "_MAX_VALUES", 8 * 20 * 20 * 4)
     with pair.open_pair(*write_pair(tmp_path, cube, pan)) as both:
         regions = wald.read_regions(both, 12, 0)
-    assert sum(region.values.size for region in regions) == wald._MOST_VALUES
+    assert sum(region.values.size for region in regions) == wald._MAX_VALUES
     for region in regions:
         assert all(
             region.valid[y : y + 12, x : x + 12].all()
@@ -108,7 +112,7 @@ def test_training_reads_a_bounded_sample_and_avoids_holes(tmp_path, monkeypatch)
 @pytest.mark.parametrize("shape", [(37, 50), (44, 9)])
 def test_the_halves_lie_apart(shape):
     places = np.indices(shape).transpose(1, 2, 0)
-    first, second = halves(wald.Region(places, places, np.ones(shape, bool)), 4)
+    first, second = halves(wald.RegionPair(places, places, np.ones(shape, bool)), 4)
     assert (second.values.min((0, 1)) - first.values.max((0, 1))).max() > 4
     assert first.valid.shape == second.valid.shape and not np.any(np.mod(first.valid.shape, 4))
 

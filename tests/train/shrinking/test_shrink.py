@@ -15,8 +15,8 @@ from torch import nn
 
 from swath.export import export
 from swath.export.graph.foreign.reading import read_onnx
+from swath.export.segmentation.default_mode import keep_look_ahead
 from swath.export.steps.build import Build
-from swath.export.steps.default_mode import keep_look_ahead
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import GateWindow
 from swath.formats.normalisation import Normalisation
@@ -27,10 +27,11 @@ from swath.models.detection.importer import load_detector
 from swath.models.detection.network import DetectorNetwork
 from swath.models.loading.look_ahead import LookAhead
 from swath.models.loading.narrowing import removed_from
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
-from swath.runtime.selection.trusted import trusted_choice
+from swath.runtime.planning.checks.trusted import checked_plan
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 from swath.train import Recipe, Split, train
-from swath.train.data.scene import Scene
+from swath.train.data.scene import TrainingScene
 from swath.train.data.unlabelled import Loader, random_crops
 from swath.train.detection.start import read_start
 from swath.train.shrinking import shrinker
@@ -190,7 +191,7 @@ def test_a_detector_learns_its_own_pyramid(cli, trained, tmp_path, timed_by_cost
 def test_distilling_brings_a_student_nearer(detects):
     torch.manual_seed(0)
     values, labels = fields(32, 32)
-    crops = random_crops([Scene(values, labels > 0)], 8, 8, 0)
+    crops = random_crops([TrainingScene(values, labels > 0)], 8, 8, 0)
     loader = Loader(8, Normalisation(scale=2000), torch.device("cpu"))
     network = nn.Sequential(nn.Conv2d(BANDS, 8, 1), nn.ReLU(), nn.Conv2d(8, 3, 1))
     student, x = copy.deepcopy(network), loader.pixels(crops)
@@ -241,15 +242,15 @@ def test_times_the_real_runtime(trained, tmp_path, monkeypatch):
     checked = []
 
     def choose(*wishes):
-        checked.append(trusted_choice(*wishes))
+        checked.append(checked_plan(*wishes))
         return checked[-1]
 
-    monkeypatch.setattr("swath.train.shrinking.speed.trusted_choice", choose)
+    monkeypatch.setattr("swath.train.shrinking.speed.checked_plan", choose)
     report = shrinker.shrink(
         trained[0], tmp_path / "out.pt", calib=trained[1], line_rate=1, width=40
     )
     assert report.met and report.speed.lines_per_second > 1
-    assert checked and report.speed.backend == checked[-1].backend
+    assert checked and report.speed.backend == checked[-1].choice.backend
 
 
 def test_gates_are_refitted_to_any_look_ahead_that_the_convolutions_allow(
@@ -280,7 +281,7 @@ def test_gates_are_refitted_to_any_look_ahead_that_the_convolutions_allow(
 
 
 def test_a_window_reaches_every_graph(trained, tmp_path, timed_by_cost, monkeypatch):
-    monkeypatch.setattr("swath.export.exporter.time_modes", lambda _: None)
+    monkeypatch.setattr("swath.export.segmentation.task.time_modes", lambda _: None)
     monkeypatch.setattr("swath.train.shrinking.student.WORTH_A_WINDOW", -1)
     checkpoint, cube, labels = trained
     path, (values, truth) = tmp_path / "out.pt", narrow_fields()

@@ -36,7 +36,7 @@ _PER_CHANNEL = nn.BatchNorm1d | nn.BatchNorm2d | nn.PReLU
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class ChannelGroup:
     """Blocks of channels that all keep the same share, as the groups of a convolution must.
 
     The channels of one block are written and read by the same layers, so any of them may go.
@@ -56,7 +56,7 @@ class Channels:
     """By name, the channels of each convolution's and linear layer's input, in order of running."""
     writes: dict[str, Numbers]
     """The same for their outputs, and for layers that have a value for each channel."""
-    groups: list[Group]
+    groups: list[ChannelGroup]
     work: dict[str, float]
     """Each layer's multiply-adds for a pixel of the image; 0 in gates and side outputs."""
     first: list[str]
@@ -238,7 +238,7 @@ class _Tracer(TorchFunctionMode):
         for block in blocks:
             groups[sets.find(block[0])].append(block)
         depthwise = {name for name, layer in self._owners.values() if is_depthwise(layer)}
-        tied = list(map(Group, groups.values()))
+        tied = list(map(ChannelGroup, groups.values()))
         return Channels(reads, writes, tied, work, self._first, depthwise)
 
 

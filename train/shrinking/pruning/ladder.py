@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from .channels import Channels, Numbers
-from .saliency import Ranking
+from .saliency import ChannelRanking
 
 BLOCK = 16
 """The INT8 kernels compute this many output channels at once, so widths are multiples of it."""
 
 
 @dataclass(frozen=True)
-class Rung:
+class Candidate:
     steps: tuple[int, ...]
     """How many of its `steps` each group keeps."""
     macs_per_pixel: float
 
 
 def kept_channels(
-    channels: Channels, rankings: Sequence[Sequence[Ranking]], steps: Sequence[int]
+    channels: Channels, rankings: Sequence[Sequence[ChannelRanking]], steps: Sequence[int]
 ) -> list[Numbers]:
     return [
         ranking.order[: len(ranking.order) * kept // group.steps]
@@ -29,7 +29,9 @@ def kept_channels(
     ]
 
 
-def width_ladder(channels: Channels, rankings: Sequence[Sequence[Ranking]]) -> list[Rung]:
+def width_ladder(
+    channels: Channels, rankings: Sequence[Sequence[ChannelRanking]]
+) -> list[Candidate]:
     """The first rung is the network as it is. Each of the others narrows the one group that loses
     least for each multiply-add saved."""
     groups, names = channels.groups, [name for name, work in channels.work.items() if work]
@@ -60,7 +62,7 @@ def width_ladder(channels: Channels, rankings: Sequence[Sequence[Ranking]]) -> l
     lower = np.array([next_down(*each) for each in enumerate(steps)], int)
     while True:
         inputs, outputs = (1 - x @ (full - steps) for x in (inward, outward))
-        ladder.append(Rung(tuple(steps.tolist()), float(work @ (inputs * outputs))))
+        ladder.append(Candidate(tuple(steps.tolist()), float(work @ (inputs * outputs))))
         if not (open_ := np.flatnonzero(lower)).size:
             return ladder
         drop = (steps - lower)[open_]

@@ -19,11 +19,11 @@ from .calls import hooked, rows, tensors_in
 from .channels import Channels, Numbers
 
 _RIDGE = 1e-3
-_MOST_PICKS = 128  # A wider block's channels are picked several at a time.
+_MAX_PICKS = 128  # A wider block's channels are picked several at a time.
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking:
+class ChannelRanking:
     order: Numbers
     """A block's channels, most useful first."""
     loss: list[float]
@@ -43,7 +43,7 @@ def _rank(covariance: Tensor, sensitivity: Tensor) -> tuple[list[int], list[floa
         variance = remainder.diagonal(dim1=1, dim2=2) + floor
         gain = ((remainder * weighted).sum(dim=1) / variance).sum(dim=0)
         gain[order] = -torch.inf
-        best = gain.topk(min(max(1, count // _MOST_PICKS), count - len(order))).indices
+        best = gain.topk(min(max(1, count // _MAX_PICKS), count - len(order))).indices
         pivots = remainder[:, best][:, :, best] + floor[..., None] * torch.eye(len(best))
         share = torch.linalg.solve(pivots, remainder[:, best])
         weighted.baddbmm_(weighted[:, :, best], share, alpha=-1)
@@ -60,7 +60,7 @@ def rank_channels(
     tiles: Tensor,
     noise: Callable[[Tensor, torch.Generator], Tensor],
     seed: int,
-) -> list[list[Ranking]]:
+) -> list[list[ChannelRanking]]:
     """For each block of each group, from unlabelled tiles. `noise` stands in for the gradient
     that labels would give at an output."""
     moments = _moments(network, channels, tiles, noise, seed)
@@ -71,15 +71,15 @@ def rank_channels(
         for number in place_of:
             readers[number].append((name, place_of))
 
-    def ranking(block: Numbers) -> Ranking:
+    def ranking(block: Numbers) -> ChannelRanking:
         parts = []
         for name, place_of in readers[block[0]]:
             places = [place_of[number] for number in block.tolist()]
             parts.append(moments[name][:, places][:, :, places])
         if not parts:
-            return Ranking(block, [0.0] * (len(block) + 1))
+            return ChannelRanking(block, [0.0] * (len(block) + 1))
         order, loss = _rank(*torch.stack(parts, dim=1))
-        return Ranking(block[order], loss)
+        return ChannelRanking(block[order], loss)
 
     return [list(map(ranking, group.blocks)) for group in channels.groups]
 

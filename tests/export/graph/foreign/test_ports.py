@@ -12,7 +12,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from swath.export.detection.single_stage import gives_boxes
-from swath.export.steps.importing import import_network, read_onnx
+from swath.export.graph.foreign.reading import read_onnx
+from swath.export.segmentation.importing import import_network
 from swath.formats.errors import SwathError
 from swath.formats.normalisation import unchanged
 

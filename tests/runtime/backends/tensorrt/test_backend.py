@@ -12,6 +12,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 import tiny
+from choosing import choose
 from fake_gpu import ORIN, fake_gpu, own_copy, tensorrt_graph
 from gpu_tools import need, need_rtx, needs_gpu, shim_library
 
@@ -20,14 +21,15 @@ from swath.cpp_ext.gpu import toolchain
 from swath.export.engine import build_engine
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
-from swath.runtime.backends import choose, unusable
-from swath.runtime.backends.graph_file import GraphFile, Port
+from swath.runtime.backends import unusable
+from swath.runtime.backends.graph_file import FilePort, GraphFile
 from swath.runtime.backends.profiling import recording_layers
 from swath.runtime.backends.tensorrt import library
 from swath.runtime.backends.tensorrt import plans as tensorrt_plans
 from swath.runtime.backends.tensorrt.builder import parse
-from swath.runtime.selection.reference import reference_classes
-from swath.runtime.selection.segmenters import open_segmenter, segment_image
+from swath.runtime.planning.checks.reference import reference_classes
+from swath.runtime.planning.plan import open_segmenter
+from swath.runtime.planning.segmenters import segment_image
 
 WIDTH = 140  # nine tiles: two pieces of five, the second not full
 SCENE = tiny.scene(37, WIDTH, seed=1)
@@ -115,7 +117,7 @@ def test_state_stays_on_the_device(cuda, model):
 
 
 def test_confidence_costs_two_bytes_a_pixel(cuda, model):
-    with _open(model, rated=True) as segmenter:
+    with _open(model, confidence=True) as segmenter:
         cuda._queued.clear()
         rated = segmenter.push(segmenter.encoding.apply(SCENE[:16]))
         assert [size for step, _, size in cuda._queued if step == "download"] == [2 * 5 * 256] * 2
@@ -135,7 +137,7 @@ def test_the_double_builds_only_what_tensorrt_rtx_does(cuda, model):
 
     graph = GraphFile((model.folder / "tiles.fp32.onnx").read_bytes())
     graph.inputs = [graph.inputs[0]._replace(shape=(1, 16, 16, tiny.BANDS))]
-    graph.outputs = [Port(graph.add("Add", "classes", "classes"), "uint8", (1, 16, 16))]
+    graph.outputs = [FilePort(graph.add("Add", "classes", "classes"), "uint8", (1, 16, 16))]
     builder = tensorrt.Builder(library.logger(tensorrt))
     network, _ = parse(tensorrt, builder, graph.to_bytes())
     assert builder.build_serialized_network(network, builder.create_builder_config()) is None
@@ -169,7 +171,7 @@ from pycuda import driver
 atexit.register(lambda: print(driver._memory, driver._pinned, driver._misuse, driver._depth()))
 from swath.cpp_ext.gpu import device as gpu
 from swath.formats.model.folder import open_model
-from swath.runtime.selection.segmenters import open_segmenter
+from swath.runtime.planning.plan import open_segmenter
 gpu.find_gpu = lambda: gpu.Gpu("Orin", 87, 8)
 kept = open_segmenter(open_model({str(model.folder)!r}), {WIDTH}, mode="tiles", backend="tensorrt")
 print(len(driver._memory))

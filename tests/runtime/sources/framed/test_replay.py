@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from cubes import random_lines, save_envi
 from numpy.testing import assert_allclose, assert_array_equal
-from source_reading import PATIENCE, collect
+from source_reading import TIMEOUT, collect
 
 from swath.formats.errors import SwathError
 from swath.runtime.sources import Replay, open_source
@@ -44,7 +44,7 @@ def test_a_cube_loops_by_the_clock_from_the_first_read(tmp_path, interleave, ord
 
 
 def test_a_slow_reader_loses_lines_and_both_ends_agree(tmp_path, monkeypatch):
-    monkeypatch.setattr(replay, "_LINGER_SECONDS", PATIENCE)
+    monkeypatch.setattr(replay, "_LINGER_SECONDS", TIMEOUT)
     values = random_lines(2, 250, 2000)
     with (
         playing(save_envi(tmp_path, values), 1000, lines=300, buffer=0.05) as (address, report),
@@ -62,7 +62,7 @@ def test_the_flight_ends_though_the_reader_never_reads_again(tmp_path, monkeypat
     header = save_envi(tmp_path, random_lines(2, 250, 2000))
     with playing(header, 1000, lines=500) as (address, report), open_source(address) as source:
         collect(source, 1)
-        assert report.result(PATIENCE).lines_dropped > 0
+        assert report.result(TIMEOUT).lines_dropped > 0
 
 
 def test_lines_pass_while_nobody_is_connected(tmp_path):
@@ -91,7 +91,7 @@ def test_the_command_ends_the_flight_cleanly_on_sigterm(tmp_path):
                 count = len(collect(source, 10)[0])
                 process.send_signal(signal.SIGTERM)
                 count += len(collect(source)[0])
-            report = json.loads(process.communicate(timeout=PATIENCE)[0])
+            report = json.loads(process.communicate(timeout=TIMEOUT)[0])
         finally:
             process.kill()
     assert (process.returncode, report["lines_sent"], report["lines"]) == (0, count, source.lines)

@@ -8,7 +8,7 @@ import threading
 import pytest
 from framed_bytes import VALUES, done, greeting, lines
 from numpy.testing import assert_array_equal
-from source_reading import PATIENCE, collect, listen, outages, read_once
+from source_reading import TIMEOUT, collect, listen, outages, read_once
 
 from swath.formats.errors import SwathError
 from swath.runtime.sources import open_source
@@ -22,7 +22,7 @@ def sender(*connections):
         for script in connections:
             with contextlib.suppress(OSError), listener.accept()[0] as peer:
                 for step in script if isinstance(script, list) else [script]:
-                    peer.sendall(step) if isinstance(step, bytes) else step.wait(PATIENCE)
+                    peer.sendall(step) if isinstance(step, bytes) else step.wait(TIMEOUT)
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()

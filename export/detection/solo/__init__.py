@@ -1,1 +1,0 @@
-"""SOLO's and SOLOv2's graphs: a trunk that scores the cells, and a stage that draws their masks."""

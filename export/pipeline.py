@@ -1,0 +1,18 @@
+"""The one way from a task to the graphs of a MODEL, target by target."""
+
+from ..formats.model.folder import Model
+from .steps.task import Task
+from .targets import cpu, tensorrt
+
+
+def add_graphs(task: Task) -> Model:
+    """Write every file of the MODEL but its manifest. The native plans come with the CPU's INT8."""
+    task.add_fp32()
+    if task.precision == "int8":
+        task.calibrate()
+        cpu.add_int8(task)
+    task.add_streamed()
+    if task.request.checked:
+        tensorrt.add_graphs(task)
+    task.finish()
+    return task.build.model

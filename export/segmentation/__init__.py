@@ -1,0 +1,1 @@
+"""The export of a network that classifies pixels."""

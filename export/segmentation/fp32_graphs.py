@@ -1,0 +1,56 @@
+"""Adds the FP32 flight graphs, and checks each against the plain graph."""
+
+import logging
+from functools import partial
+
+import numpy as np
+
+from ...formats.errors import SwathError
+from ...formats.model.folder import Graph
+from ...formats.normalisation import Floats
+from ...runtime.backends.catalogue import BY_NAME, OPENVINO, TENSORRT
+from ...runtime.planning.checks.answers import logits_of
+from ..graph.network import ML_DOMAIN, Network
+from ..graph.operators import compares_activations
+from ..graph.probe import logits
+from ..steps.backends import on_each_backend
+from ..steps.build import Build
+from .comparison import check_logits
+
+log = logging.getLogger(__name__)
+
+
+def add_fp32_graphs(build: Build) -> None:
+    for mode, network in build.forms(build.network):
+        build.add(Graph(f"{mode}.fp32.onnx", mode, "fp32", "any"), network)
+
+
+def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: object) -> None:
+    """`tile` is one normalised NCHW tile. Records each backend's largest logit error."""
+    expected = {"tiles": logits(plain, tile)}
+    if build.model.continuous:
+        gated = build.model.continuous.gate_window is not None
+        expected["continuous"] = (
+            logits(build.windowed(build.network), tile) if gated else expected["tiles"]
+        )
+    measure = partial(logits_of, lines=np.moveaxis(tile, 1, -1))
+    errors: dict[str, dict[str, float]] = {mode: {} for mode in expected}
+    for mode, reference in expected.items():
+        for name, actual in on_each_backend(build.model, mode, "fp32", measure).items():
+            compared = f"the {mode} graph on {name}", actual[None], "the plain graph", reference
+            try:
+                errors[mode][name] = check_logits(subject, *compared, compares_activations(plain))
+            except SwathError as error:
+                if BY_NAME[name].defines_graphs:
+                    raise
+                log.warning("%s: %s, so the MODEL will not use it", subject, error.cause)
+                build.rule_out(name, f"computed the {mode} graph wrongly at export")
+    build.note(fp32={"logit_error": errors})
+
+
+def rule_out_backends(build: Build) -> None:
+    """Trees and the rest of `ai.onnx.ml` are ONNX Runtime's alone."""
+    bodies = (node.attrs["body"] for node in build.network.nodes if node.op == "Scan")
+    own = [node.op_type for body in bodies for node in body.node if node.domain == ML_DOMAIN]
+    for backend in (OPENVINO, TENSORRT) if own else ():
+        build.rule_out(backend.name, f"has no {own[0]}")

@@ -1,0 +1,128 @@
+"""The real data that a lower precision is calibrated on, and held to."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...calib.int8.survey import LONGEST_SEARCH, Counts
+from ...calib.int8.tiles import CalibrationData, draw_tiles
+from ...formats.model.folder import Model
+from ...formats.model.ports import UNUSED
+from ...formats.model.report import CalibrationReport
+from ...formats.normalisation import Floats, Normalisation
+from ...formats.paths import PathLike
+from ...runtime.backends import Choice
+from ...runtime.backends.catalogue import ONNXRUNTIME, OPENVINO
+from ...runtime.inference.segmenter import Classes
+from ...runtime.planning.checks.reference import classes_from
+from ..graph.network import Network
+from ..graph.probe import logits, open_probe
+from ..int8.agreement import Agreement, Expected
+from ..int8.calibration import Calibration
+from ..steps.build import Build
+from ..steps.guard import Guard, warn_of_absent
+from .comparison import network_input
+
+log = logging.getLogger(__name__)
+
+_HEADROOM = (1, 1.25, 1.5)
+_MIN_CONCORD = 0.9
+
+
+def draw_for_every_class(
+    cubes: Sequence[PathLike], network: Network, normalisation: Normalisation, tile: int
+) -> CalibrationData:
+    """Tiles that hold every class which the network finds in the cubes."""
+    probe, output = open_probe(network), network.outputs[0].name
+
+    def count(image: Floats) -> Counts:
+        scores = probe(np.ascontiguousarray(np.moveaxis(normalisation.apply(image), -1, 0)[None]))
+        return np.bincount(scores[output].argmax(1).ravel(), minlength=scores[output].shape[1])
+
+    return draw_tiles(cubes, int(network.inputs[0].shape[1]), tile, count)
+
+
+@dataclass(frozen=True, eq=False)
+class PixelGuard(Guard):
+    """FP32's answers on the held-out tiles, followed by those that hold the rare classes."""
+
+    unit = "pixels"
+    images: Floats
+    expected: dict[str, Expected]
+    """By mode."""
+
+    @staticmethod
+    def of(build: Build, held_out: Floats, rare: Floats, budget: float) -> "PixelGuard":
+        images = np.concatenate([held_out, rare])
+        inputs, forms = network_input(build.model, images), {"tiles": build.network}
+        if build.model.continuous:
+            forms["continuous"] = build.windowed(build.network)
+        expected = {
+            mode: Expected.of(logits(network, inputs), len(held_out))
+            for mode, network in forms.items()
+        }
+        return PixelGuard(build.model.classes, budget, images, expected)
+
+    def modes(self, model: Model) -> Sequence[str]:
+        return [*dict.fromkeys(graph.mode for graph in model.graphs)]
+
+    def answer(self, model: Model, choice: Choice) -> Classes:
+        return classes_from(model, choice, self.images)
+
+    def compare(self, mode: str, answer: Classes) -> Agreement:
+        return self.expected[mode].compare(answer)
+
+    def counts(self) -> list[int]:
+        return list(np.bincount(self.expected["tiles"].classes.ravel()))
+
+    def sound_answers(self, answers: dict[str, Classes], graph: str) -> dict[str, Classes]:
+        """Leave OpenVINO out if it departs from ONNX Runtime by more than rounding explains.
+
+        The MODEL's sample then keeps a run from using it on that graph.
+        """
+        if OPENVINO.name not in answers or ONNXRUNTIME.name not in answers:
+            return answers
+        share = float(np.mean(answers[OPENVINO.name] == answers[ONNXRUNTIME.name]))
+        if share >= _MIN_CONCORD:
+            return answers
+        message = "openvino gives ONNX Runtime's class to only %.1f %% of pixels on the %s graph"
+        log.warning(message, 100 * share, graph)
+        return {name: each for name, each in answers.items() if name != OPENVINO.name}
+
+    def telling(self, count: int) -> Floats:
+        """A few of the images: each in turn adds most to the classes that the others lack."""
+        classes = self.expected["tiles"].classes
+        counts = np.array([np.bincount(c.ravel(), minlength=len(self.names)) for c in classes])
+        chosen: list[int] = []
+        for _ in range(min(count, len(counts))):
+            gain = np.log1p(counts[chosen].sum(0) + counts).sum(1)
+            gain[chosen] = -1
+            chosen.append(int(gain.argmax()))
+        return self.images[chosen]
+
+    def headroom(self, calibration: Calibration, run: Callable[[Calibration], Floats]) -> float:
+        """A few tiles understate the ranges. The least widening that meets the budget, or else
+        the best; `run` gives the INT8 logits for `images`."""
+        scores = {}
+        for factor in _HEADROOM:
+            classes = run(calibration.widened(factor)).argmax(1)
+            scores[factor] = self.expected["tiles"].compare(classes).score
+            if scores[factor] >= self.budget:
+                break
+        return max(scores, key=scores.__getitem__)
+
+
+def note_the_data(build: Build, data: CalibrationData) -> None:
+    """Say what calibration left out, and which classes it never saw."""
+    if data.mended:
+        message = "%d pixel(s) with hot or saturated values were left out of calibration"
+        log.warning(message, data.mended)
+    absent = [build.model.classes[k] for k in data.absent]
+    absent = [name for name in absent if not name.startswith(f"{UNUSED} ")]
+    where = "the calibration data"
+    if not data.searched_all:
+        where = f"as much of {where} as {LONGEST_SEARCH} s could search"
+    warn_of_absent(absent, where)
+    build.note(calibration=CalibrationReport(absent, data.mended, data.searched_all))

@@ -1,0 +1,164 @@
+"""The export task of a network that classifies pixels."""
+
+import logging
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from ...calib.int8.tiles import CalibrationData, draw_tiles
+from ...formats.model.folder import PLAIN_GRAPH, Model
+from ...formats.model.report import PrecisionReport
+from ...formats.normalisation import Normalisation
+from ...runtime.planning.mode_speed import time_modes
+from ..graph.operators import multiply_adds
+from ..graph.probe import shapes
+from ..graph.simplify import simplify
+from ..int8.calibration import Calibration, calibrate
+from ..steps.build import Build
+from ..steps.guard import Int8Form
+from ..steps.task import Effort, ExportRequest, Task
+from ..streaming.look_ahead import without_steady_gates
+from . import tensorrt_graphs
+from .assumptions import attainable_precision, compare_with_source, note_assumptions
+from .comparison import network_input
+from .default_mode import choose_default_mode, keep_look_ahead
+from .fp32_graphs import add_fp32_graphs, check_fp32_graphs, rule_out_backends
+from .guard import PixelGuard, draw_for_every_class, note_the_data
+from .importing import Imported
+from .int8_graphs import add_int8_graphs, cpu_int8_form
+from .sample import add_sample
+
+log = logging.getLogger(__name__)
+
+BUDGET = 0.98
+
+
+class SegmentationTask(Task):
+    def __init__(self, request: ExportRequest, imported: Imported, tile_given: bool) -> None:
+        self.request, self._imported, self._tile_given = request, imported, tile_given
+        self._data = self._draw_data()
+        self._calibration: Calibration | None = None
+        self.build = self._start()
+        self.precision = attainable_precision(
+            self.build, imported, request.precision, request.source
+        )
+
+    def _draw_data(self) -> CalibrationData | None:
+        request, imported = self.request, self._imported
+        if not request.calib:
+            return None
+        in_float = imported.plain and imported.plain.float_only
+        if request.precision == "int8" and request.effort is not Effort.QUICK and not in_float:
+            return draw_for_every_class(
+                request.calib, imported.network, request.normalisation, imported.tile
+            )
+        return draw_tiles(request.calib, imported.bands, imported.tile)
+
+    def _start(self) -> Build:
+        request, imported, data = self.request, self._imported, self._data
+        model = Model(
+            folder=request.folder,
+            architecture=imported.architecture,
+            bands=imported.bands,
+            wavelengths_nm=imported.wavelengths_nm or (data.wavelengths_nm if data else None),
+            normalisation=request.normalisation,
+            classes=request.names,
+            tile=imported.tile,
+            graphs=(),
+        )
+        build = Build(model, simplify(imported.network, imported.tile))
+        if imported.look_ahead:
+            build.network = without_steady_gates(build.network, imported.tile)
+        operations = multiply_adds(build.network, shapes(build.network, model.tile, model.tile))
+        cost = imported.plain and imported.plain.cost
+        build.update(macs_per_pixel=cost or operations // model.tile**2)
+        rule_out_backends(build)
+        build.note(pytorch_logit_error=imported.error)
+        if data:
+            _warn_of_scale(request.source, request.normalisation, data)
+        return build
+
+    def add_fp32(self) -> None:
+        build, imported, data = self.build, self._imported, self._data
+        model, look_ahead = build.model, imported.look_ahead
+        (model.folder / PLAIN_GRAPH).write_bytes(imported.network.to_bytes())
+        # A network that was fitted to a look-ahead is made for continuous mode, and is timed there.
+        if self.request.checked or look_ahead:
+            build.plan_streaming(look_ahead.window if look_ahead else None)
+        add_fp32_graphs(build)
+        if not self.request.checked:
+            return
+        compare_with_source(build, imported, data.held_out[:1] if data else None)
+        noise = np.random.default_rng(0).random(
+            (1, model.bands, model.tile, model.tile), np.float32
+        )
+        trial = network_input(model, data.held_out[:1]) if data else noise
+        check_fp32_graphs(build, imported.network, trial, self.request.source)
+        # A classifier was never trained on tiles, so they are no yardstick for it.
+        is_classifier = imported.plain and imported.plain.patch
+        choose_default_mode(build, data.scene if data and not is_classifier else None)
+
+    def calibrate(self) -> None:
+        build, data, quick = self.build, self._data, self.request.effort is Effort.QUICK
+        assert data
+        tiles = network_input(build.model, data.fit[:2] if quick else data.fit)
+        self._calibration = calibrate(build.network, tiles, quick)
+        if self.request.checked:
+            note_the_data(build, data)
+            low, high = data.fit.min((0, 1, 2)), data.fit.max((0, 1, 2))
+            build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
+
+    @cached_property
+    def _real_guard(self) -> PixelGuard:
+        assert self._data
+        budget = BUDGET if self.request.budget is None else self.request.budget
+        return PixelGuard.of(self.build, self._data.held_out, self._data.rare, budget)
+
+    @cached_property
+    def _fp16_guard(self) -> PixelGuard:
+        return tensorrt_graphs.fp16_guard(self.build, self._real_guard if self._data else None)
+
+    def guard(self, precision: str) -> PixelGuard:
+        return self._fp16_guard if precision == "fp16" else self._real_guard
+
+    def cpu_int8(self) -> Int8Form:
+        assert self._calibration and self._data
+        if self.request.checked:
+            return cpu_int8_form(self.build, self._calibration, self._data, self._real_guard)
+        write = partial(add_int8_graphs, self.build, self._calibration)
+        return Int8Form(write, choices=[[]], report=lambda _: PrecisionReport())
+
+    def tensorrt_int8(self) -> Int8Form:
+        assert self._calibration
+        return tensorrt_graphs.int8_form(self.build, self._calibration, self._real_guard)
+
+    def add_tensorrt_fp16(self) -> str:
+        tensorrt_graphs.add_fp16(self.build, self._calibration, self._fp16_guard.images)
+        return "real tiles" if self._data else "noise"
+
+    def add_tensorrt_fp32(self, needed: bool) -> bool:
+        tensorrt_graphs.add_fp32(self.build, with_plugins=needed)
+        return True
+
+    def finish(self) -> None:
+        build, imported, data = self.build, self._imported, self._data
+        if imported.look_ahead:
+            keep_look_ahead(build, imported.look_ahead.lines, self.request.source)
+        if self.request.checked:
+            add_sample(
+                build, np.concatenate([data.rare[:4], data.held_out, data.fit]) if data else None
+            )
+            build.note(slow_default=time_modes(build.model))
+            note_assumptions(build, imported, self._tile_given, self.request.source)
+
+
+def _warn_of_scale(source: Path, normalisation: Normalisation, data: CalibrationData) -> None:
+    if scale := normalisation.scale:
+        clipped, peak = float(np.mean(data.fit > scale)), float(data.fit.max())
+        if clipped > 0.25 or peak < scale / 1000:
+            message = (
+                "%s: the calibration data reaches %g, but the scale is %g; are the units right? "
+                "For a network that takes the values as they are, give --no-normalisation"
+            )
+            log.warning(message, source, peak, scale)

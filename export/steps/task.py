@@ -1,0 +1,85 @@
+"""What the export pipeline asks of a task: segmentation, or detection."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+from ...formats.normalisation import Normalisation
+from ...formats.paths import PathLike
+from .build import Build
+from .guard import Guard, Int8Form
+
+
+class Effort(Enum):
+    FULL = "every target, with every graph measured"
+    UNCHECKED = "the CPU alone, with every layer in INT8 and nothing measured"
+    QUICK = "the same, with weights rounded to the nearest step"
+
+
+@dataclass(frozen=True)
+class ExportRequest:
+    """What is to be exported, and how."""
+
+    source: Path
+    """The user's file, for messages."""
+    folder: Path
+    normalisation: Normalisation
+    names: tuple[str, ...]
+    precision: str
+    calib: Sequence[PathLike] = ()
+    budget: float | None = None
+    """The share that must agree with FP32; by default the task's own."""
+    effort: Effort = Effort.FULL
+
+    @property
+    def checked(self) -> bool:
+        return self.effort is Effort.FULL
+
+
+class UnfitError(Exception):
+    """Says why a precision cannot be had on TensorRT."""
+
+
+class Task(ABC):
+    """Makes the graphs of one kind of model. `pipeline.py` calls these in the order given here."""
+
+    request: ExportRequest
+    build: Build
+    precision: str
+    """That of the request, unless the network cannot have it."""
+
+    @abstractmethod
+    def add_fp32(self) -> None:
+        """Write the plain graph and the CPU's FP32 graphs, and compare them with the source."""
+
+    @abstractmethod
+    def calibrate(self) -> None:
+        """Watch the network on real data. One calibration serves every target."""
+
+    @abstractmethod
+    def guard(self, precision: str) -> Guard | None:
+        """Return what a precision is held to. There is always a guard for INT8."""
+
+    @abstractmethod
+    def cpu_int8(self) -> Int8Form: ...
+
+    def add_streamed(self) -> None:  # noqa: B027
+        """Add the CPU's continuous mode, if its graphs did not come with those for tiles."""
+
+    @abstractmethod
+    def tensorrt_int8(self) -> Int8Form:
+        """Its `write` raises UnfitError for a graph that TensorRT would refuse, as do the next."""
+
+    @abstractmethod
+    def add_tensorrt_fp16(self) -> str | None:
+        """Write the graphs, and say what kind of data they are measured on if that may vary."""
+
+    @abstractmethod
+    def add_tensorrt_fp32(self, needed: bool) -> bool:
+        """Return whether TensorRT now has FP32 graphs. They are `needed` if it has no others."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Choose the default mode, and store the sample that backends are checked against."""

@@ -1,0 +1,1 @@
+"""What each kind of backend needs of an export, whatever the task."""

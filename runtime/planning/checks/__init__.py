@@ -1,0 +1,1 @@
+"""Checks that a backend gives the right answer on this machine, and finds the fastest."""

@@ -1,1 +1,0 @@
-"""Chooses the backend and the segmenter that run a MODEL."""

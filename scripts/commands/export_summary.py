@@ -1,0 +1,105 @@
+"""Puts a MODEL's export report into words."""
+
+from collections.abc import Iterator
+
+from ...formats.model.folder import PRECISIONS, Model
+from ...formats.model.report import ExportReport, PrecisionReport
+from ...runtime.planning.mode_speed import slow_default
+
+
+def summary(model: Model) -> Iterator[str]:
+    report, held = model.report, {graph.precision for graph in model.graphs}
+    yield (
+        f"{model.folder}: {model.architecture}, {model.bands} bands, {len(model.classes)} classes, "
+        f"tile {model.tile}, {' + '.join(p for p in PRECISIONS if p in held)}"
+    )
+    yield from _detector_origin(report) if model.detector else _network_origin(report)
+    if int8 := report.int8:
+        if model.detector:
+            shares = _shares(int8.agreement, 1)
+            yield f"INT8 agreement with FP32 on {int8.objects} held-out objects: {shares}"
+        else:
+            yield f"INT8 agreement with FP32 on {int8.held_out_tiles} held-out tile(s):"
+            yield from (f"  {mode}: {_shares(each, 2)}" for mode, each in int8.agreement.items())
+        yield _least_kept(int8)
+        if in_float := int8.float_layers or int8.float_parts:
+            yield f"Kept in float to reach {int8.budget:.1%}: {', '.join(in_float)}"
+    for precision, result in report.tensorrt.items():
+        if result.agreement is not None:
+            shares = f"{result.agreement:.1%}" if model.detector else _shares(result.agreement, 2)
+            data = " on noise" if result.data == "noise" else ""
+            yield f"TensorRT {precision.upper()} graphs, run on the CPU{data}, agree: {shares}"
+            if precision == "int8":
+                yield _least_kept(result)
+    if report.calibration and (absent := report.calibration.absent_classes):
+        yield f"Never seen, so not checked in INT8: {', '.join(absent)}"
+    if report.not_native:
+        yield f"The native backend will not run this model: {report.not_native}"
+    yield from _continuous(model)
+    yield f"Default mode: {model.default_mode}"
+    if note := slow_default(model):
+        yield f"  {note}"
+
+
+def _shares(by_name: dict[str, float], decimals: int) -> str:
+    return ", ".join(f"{name} {share:.{decimals}%}" for name, share in by_name.items())
+
+
+def _least_kept(result: PrecisionReport) -> str:
+    """Name the three classes that keep least. The manifest has them all."""
+    weakest = sorted(result.classes or (), key=lambda each: each["kept"])[:3]
+    return "  least kept: " + ", ".join(
+        f"{each['class']} {each['kept']:.1%} of "
+        + (f"{each['pixels']} pixels" if "pixels" in each else f"{each['objects']} objects")
+        for each in weakest
+    )
+
+
+def _detector_origin(report: ExportReport) -> Iterator[str]:
+    if (trial := report.pytorch) is None:
+        yield "FP32 is the ONNX file's own graph; its objects are filled boxes"
+    elif trial.objects:
+        error = f"{trial.box_error:.1e} of a pixel"
+        yield f"FP32 finds PyTorch's {trial.objects} trial objects to within {error}"
+    else:
+        yield "Neither PyTorch nor FP32 finds anything in the trial image; --calib gives a real one"
+    if report.folded_gates:
+        yield "Each stage of the backbone is multiplied by 0.25, in place of untrained gates"
+
+
+def _network_origin(report: ExportReport) -> Iterator[str]:
+    yield "Assumed:"
+    yield from (f"  {name}: {value}" for name, value in report.assumed.items())
+    if report.form:
+        yield report.form
+    if (compared := report.compared) and compared.agreement is not None:
+        share = f"{compared.agreement:.2%} of the pixels of {compared.data}"
+        yield f"FP32 gives the same class as {compared.reference} on {share}"
+    elif compared:
+        error = f"{report.pytorch_logit_error:.1e} of the logits' range"
+        yield f"FP32 matches PyTorch, running {compared.reference} on noise, to {error}"
+    if report.not_quantised:
+        yield f"Nothing to quantise, so it stays in FP32: {report.not_quantised}"
+    for name, reason in report.unfit_backends.items():
+        yield f"Backend {name} will not run this model: it {reason}"
+
+
+def _continuous(model: Model) -> Iterator[str]:
+    if (found := model.report.continuous) is None:
+        yield f"No continuous mode: {model.report.not_streamable}"
+        return
+    share, moved = found.agreement_with_tiles, found.agreement_of_moved_tiles
+    if not model.detector:
+        yield f"Continuous mode looks {found.lookahead_lines} lines ahead"
+        if share is not None:
+            yardstick = f"tiles on a moved grid agree on {moved:.2%}"
+            yield f"  it agrees with tiles on {share:.2%}; {yardstick}"
+        elif model.default_mode == "tiles":
+            yield "  its windows were not measured against tiles; --calib does that"
+        return
+    yield f"Continuous mode looks {found.lookahead_lines} lines further ahead than windows"
+    if share is not None:
+        yardstick = "" if moved is None else f"; windows on a moved grid agree on {moved:.1%}"
+        yield f"  it agrees with windows on {share:.1%} of {found.objects} objects{yardstick}"
+    elif not model.report.not_native:
+        yield "  it can be the default only in INT8, which needs --calib"
