@@ -37,7 +37,7 @@ def _integers(names: str) -> list[tuple[str, Any]]:
 
 class TensorStruct(ctypes.Structure):
     _fields_ = (
-        *_integers("channels zero rate extra_rows extra_columns delay capacity bytes"),
+        *_integers("channels zero_point stride extra_rows extra_columns delay capacity bytes"),
         ("scale", ctypes.c_float),
     )
 

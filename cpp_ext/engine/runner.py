@@ -35,7 +35,7 @@ class Engine:
         workers: int,
         *,
         logits: bool = False,
-        rated: bool = False,
+        with_confidence: bool = False,
         delay: int | None = None,
         window: GateWindow | None = None,
         instruction_set: int = 0,
@@ -50,15 +50,17 @@ class Engine:
         tensors = [tensor_struct(ring, lines, stack) for ring in schedule.rings]
         layers = [layer_struct(schedule, i, lines, samples, stack) for i in range(len(tensors))]
         if not plan.maps:
-            layers[-1].sink = SINKS.index("logits" if logits else "rated" if rated else "classes")
+            layers[-1].sink = SINKS.index(
+                "logits" if logits else "rated" if with_confidence else "classes"
+            )
             tensors[-1].capacity = 0  # the result goes straight to the caller
         self._maps = [(index, schedule.rings[index].tensor) for index in schedule.maps]
-        self._delay, self._deepest = delay, max(each.rate for each in tensors)
+        self._delay, self._deepest = delay, max(each.stride for each in tensors)
         for layer in layers:
             layer.reach = window.reach
         self._item = (lines, samples, plan.input.channels)
-        self._dtype = np.dtype(np.float32 if plan.input.real else np.uint8)
-        pixel_bytes = 4 * tensors[-1].channels if logits else 2 if rated else 1
+        self._dtype = np.dtype(np.float32 if plan.input.is_float else np.uint8)
+        pixel_bytes = 4 * tensors[-1].channels if logits else 2 if with_confidence else 1
         self._output_bytes = 0 if plan.maps else lines * samples * pixel_bytes
         self._handle = library().swath_engine_create(
             instruction_set,
@@ -96,8 +98,8 @@ class Engine:
         self.run(lines[None], valid, np.empty(0))
         maps = []
         for index, tensor in self._maps:
-            shape = *(side // tensor.rate for side in lines.shape[:2]), tensor.channels
-            maps.append(np.empty(shape, np.float32 if tensor.real else np.uint8))
+            shape = *(side // tensor.stride for side in lines.shape[:2]), tensor.channels
+            maps.append(np.empty(shape, np.float32 if tensor.is_float else np.uint8))
             library().swath_engine_read(self._handle, index, self._delay, maps[-1].ctypes.data)
         return maps
 
@@ -128,7 +130,7 @@ class Engine:
 
 def _stack(plan: NativePlan, pixels: int, batch: int) -> int:
     """How many tiles go through each layer together: near-equal parts of the batch, or one."""
-    if pixels >= _FEWEST_PIXELS * plan.deepest_rate**2:
+    if pixels >= _FEWEST_PIXELS * plan.deepest_stride**2:
         return 1
     parts = -(-batch // _TALLEST_STACK)
     return -(-batch // parts)

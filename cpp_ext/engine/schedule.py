@@ -36,8 +36,8 @@ class Schedule:
             if _left_to_its_readers(plan, index):
                 places.append(places[layer.inputs[0]])
                 continue
-            pools_all = layer.output.rate == POOLED != tensors[layer.inputs[0]].rate
-            output = replace(layer.output, rate=layer.output.rate or gates.cell)
+            pools_all = layer.output.stride == POOLED != tensors[layer.inputs[0]].stride
+            output = replace(layer.output, stride=layer.output.stride or gates.cell)
             layer = replace(layer, inputs=tuple(places[i] for i in layer.inputs), output=output)
             places.append(self._pool_all(layer) if pools_all else self._add(layer))
             self.origins += [index - 1] * (len(self.layers) - len(self.origins))
@@ -47,8 +47,8 @@ class Schedule:
             self._keep_maps(delay)
             return
         last = self.layers[-1]
-        if not (last.kind == "conv" and last.output.real and self._is_plain(last)):
-            self._add(Layer("output", (places[-1],), replace(last.output, real=True)))
+        if not (last.kind == "conv" and last.output.is_float and self._is_plain(last)):
+            self._add(Layer("output", (places[-1],), replace(last.output, is_float=True)))
             self.origins.append(len(plan.layers) - 1)
         if delay is not None:
             self._delay_result(delay)
@@ -56,9 +56,9 @@ class Schedule:
     def check(self, lines: int, samples: int) -> None:
         """Raises ValueError unless a strip or tile can have this size."""
         for tensor in (ring.tensor for ring in self.rings):
-            if lines % tensor.rate or samples % tensor.rate:
+            if lines % tensor.stride or samples % tensor.stride:
                 raise ValueError(f"the network's strides do not divide {lines} x {samples}")
-            rows, columns = (n // tensor.rate for n in (lines, samples))
+            rows, columns = (n // tensor.stride for n in (lines, samples))
             if columns + tensor.extra[1] < 1 or not (self._streaming or rows + tensor.extra[0] > 0):
                 raise ValueError(f"the network's windows do not fit {lines} x {samples}")
 
@@ -72,9 +72,13 @@ class Schedule:
 
     def _keep_maps(self, delay: int | None) -> None:
         for ring in (self.rings[index] for index in self.maps):
-            if delay is None or delay % ring.tensor.rate or delay < ring.delay * ring.tensor.rate:
+            if (
+                delay is None
+                or delay % ring.tensor.stride
+                or delay < ring.delay * ring.tensor.stride
+            ):
                 raise ValueError(f"the network cannot give its maps with a delay of {delay}")
-            ring.oldest = max(ring.oldest, delay // ring.tensor.rate)
+            ring.oldest = max(ring.oldest, delay // ring.tensor.stride)
 
     def _delay_result(self, delay: int) -> None:
         layer, late = self.layers[-1], delay - self.rings[-1].delay
@@ -89,14 +93,14 @@ class Schedule:
         cells = replace(layer, window=Window((side, side), side, border="absent"))
         if not reach:
             return self._add(cells)
-        real = Tensor(layer.output.channels, layer.output.rate, real=True)
-        inputs = (self._add(replace(cells, output=real, limits=(0, 255))),)
+        floats = Tensor(layer.output.channels, layer.output.stride, is_float=True)
+        inputs = (self._add(replace(cells, output=floats, limits=(0, 255))),)
         around = Window((2 * reach + 1, 2 * reach + 1), before=(reach, reach), border="absent")
         return self._add(replace(layer, inputs=inputs, window=around))
 
     def _cell(self, index: int) -> int:
         """A gate's cell's side, in a ring's own pixels."""
-        side, rest = divmod(self._gates.cell, self.rings[index].tensor.rate)
+        side, rest = divmod(self._gates.cell, self.rings[index].tensor.stride)
         if rest:
             raise ValueError(f"the network's strides do not divide {self._gates.cell}")
         return side
@@ -106,19 +110,19 @@ class Schedule:
         ready = max(source.delay for source in sources)
         if layer.kind == "gate":
             side, reach = self._cell(layer.inputs[0]), self._gates.reach
-            sums = Tensor(layer.output.channels, self._gates.cell, real=True)
+            sums = Tensor(layer.output.channels, self._gates.cell, is_float=True)
             cells = self._add(Layer("cell_sum", layer.inputs, sums, Window((side, side), side)))
             delay = (self.rings[cells].delay + reach) * side
             self._keep(layer.inputs, delay)
             self._keep((cells,), self.rings[cells].delay + 2 * reach)
             layer = replace(layer, inputs=(*layer.inputs, cells))
         elif layer.kind == "formula":
-            ratios = [source.tensor.rate // layer.output.rate for source in sources]
+            ratios = [source.tensor.stride // layer.output.stride for source in sources]
             delay = max(source.delay * ratio for source, ratio in zip(sources, ratios, strict=True))
             for index, ratio in zip(layer.inputs, ratios, strict=True):
                 self._keep((index,), -(-delay // ratio))
         elif layer.kind == "resize":
-            delay = (ready + 1) * (sources[0].tensor.rate // layer.output.rate)
+            delay = (ready + 1) * (sources[0].tensor.stride // layer.output.stride)
             self._keep(layer.inputs, ready + 2)
             if self._streaming and layer.grid == "align_corners":  # a flight line has no corners
                 layer = replace(layer, grid="half_pixel")
@@ -134,8 +138,8 @@ class Schedule:
 
     def _repeats(self, layer: Layer, index: int) -> int:
         """How many times a layer's window takes each row of this ring."""
-        rate = layer.output.rate * layer.shuffle // layer.window.stride
-        return self.rings[index].tensor.rate // rate
+        stride = layer.output.stride * layer.shuffle // layer.window.stride
+        return self.rings[index].tensor.stride // stride
 
     def _keep_window(self, layer: Layer, delay: int) -> None:
         oldest = delay * layer.window.stride + self._behind(layer)

@@ -18,10 +18,10 @@ _MAX_NARROW_TERMS, _MAX_NARROW_CLASSES = 320, 64
 
 
 def tensor_struct(ring: Ring, lines: int, stack: int) -> TensorStruct:
-    tensor, rows = ring.tensor, lines // ring.tensor.rate
+    tensor, rows = ring.tensor, lines // ring.tensor.stride
     kept = stack * (rows + tensor.extra[0]) if stack else rows + ring.oldest - ring.delay
-    sizes = tensor.rate, *tensor.extra, ring.delay, kept, 4 if tensor.real else 1
-    return TensorStruct(tensor.channels, tensor.zero, *sizes, tensor.scale)
+    sizes = tensor.stride, *tensor.extra, ring.delay, kept, 4 if tensor.is_float else 1
+    return TensorStruct(tensor.channels, tensor.zero_point, *sizes, tensor.scale)
 
 
 def layer_struct(
@@ -32,7 +32,7 @@ def layer_struct(
     window, arrays, groups = layer.window, dict(layer.arrays), schedule.groups(layer)
     sources = [schedule.rings[each].tensor for each in layer.inputs]
     if layer.kind == "conv":
-        rows, columns = (n // layer.output.rate for n in (lines, samples))
+        rows, columns = (n // layer.output.stride for n in (lines, samples))
         is_result = index == len(schedule.layers) - 1 and not schedule.maps
         form = _form(layer, sources, groups, rows, columns, max(stack, 1), is_result)
         struct.form = FORMS.index(form)
@@ -67,7 +67,7 @@ def _form(
     is_result: bool,
 ) -> str:
     output, window, weight = layer.output, layer.window, layer.arrays["weight"]
-    if layer.shuffle > 1 or (output.real and not is_result):
+    if layer.shuffle > 1 or (output.is_float and not is_result):
         return "direct"
     if groups > 1:
         return "depthwise" if weight.shape[:2] == (groups, 1) else "direct"
@@ -77,7 +77,7 @@ def _form(
     plain = window == CENTRED_3X3 or (window == Window() and is_result)
     if few and thin and plain and same_size and columns >= FEWEST_NARROW_COLUMNS:
         return "narrow"
-    if output.real:
+    if output.is_float:
         return "direct"
     if window == Window((7, 7), 2, before=window.before) and weight.shape[1] >= FEWEST_STEM_BANDS:
         height, width = 3, 3

@@ -139,16 +139,16 @@ def plugin_pooling(staged: StagedModel, head: str) -> Network:
 
 
 def with_stored_pyramid(
-    graph: Network, precision: str, step: float, levels: Sequence[str] = LEVELS
+    graph: Network, precision: str, scale: float, levels: Sequence[str] = LEVELS
 ) -> Network:
-    """Have a trunk write, or a head read, the pyramid in `precision`. `step` is INT8's scale.
+    """Have a trunk write, or a head read, the pyramid in `precision`. `scale` is for INT8.
 
     Both families of graph store it alike, since a run may mix their engines.
     """
     if precision == "fp32":
         return graph
     result, dtype = graph.blank(), "int8" if precision == "int8" else "float16"
-    grid = result.constant(step, np.float32, "scale"), result.constant(0, np.int8, "zero")
+    grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
     real = {name: result.fresh(f"real_{name}") for name in levels}
     reads = any(port.name in levels for port in graph.inputs)
     if not reads:

@@ -14,7 +14,7 @@ from ..int8.calibration import Calibration
 from ..int8.quantise import quantise
 from ..steps.build import Build
 from ..targets.tensorrt import Finish, add_plugin_form, check_legal, plugin_twin
-from ..tensorrt.quantise import input_step, quantise_symmetric, symmetric_step, with_int8_input
+from ..tensorrt.quantise import input_step, quantise_symmetric, symmetric_scale, with_int8_input
 from .assemble import Grid
 from .family import Family
 
@@ -89,7 +89,7 @@ def gpu_int8_form(family: Family, calibrations: Calibrations, kept: list[str]) -
         input_dtype="int8" if scale else "float32",
         input_scale=tuple(map(float, calibrations["trunk"].band_scale * np.float32(scale or 1))),
     )
-    pyramid_scale = symmetric_step(calibrations["trunk"], LEVELS) if len(dense) > 1 else 1
+    pyramid_scale = symmetric_scale(calibrations["trunk"], LEVELS) if len(dense) > 1 else 1
     return GpuForm(
         trunk, family.parts.dense | dense, input_scale=scale, pyramid_scale=pyramid_scale
     )

@@ -37,7 +37,7 @@ from .pytorch_check import check_with_pytorch
 from .single_stage import SingleStage
 from .streamed.default_mode import choose_mode
 from .streamed.gpu_graphs import add_gpu_bands
-from .streamed.graphs import add_band
+from .streamed.graphs import add_streamed_trunk
 
 log = logging.getLogger(__name__)
 
@@ -188,7 +188,7 @@ class DetectionTask(Task):
             self.build.note(not_streamable=self.family.keeps_to_windows)
             return
         trunks = [g for g in self.build.model.graphs if (g.stage, g.family) == ("trunk", "cpu")]
-        add_band(self.build, trunks if self.request.checked else trunks[-1:])
+        add_streamed_trunk(self.build, trunks if self.request.checked else trunks[-1:])
 
     def _add_gpu(self, form: GpuForm) -> None:
         self._gpu_forms[form.trunk.precision] = form

@@ -47,8 +47,8 @@ def quantise(calibration: Calibration, float_layers: Collection[str] = ()) -> Qu
         lows, highs = zip(*(calibration.ranges[name] for name in group), strict=True)
         steps |= dict.fromkeys(group, affine_uint8(min(lows), max(highs)))
     grids = {
-        name: (result.constant(scale, hint="scale"), result.constant(zero, np.uint8, "zero"))
-        for name, (scale, zero) in sorted(steps.items())
+        name: (result.constant(scale, hint="scale"), result.constant(zero_point, np.uint8, "zero"))
+        for name, (scale, zero_point) in sorted(steps.items())
     }
     source = network.inputs[0]
     stored = {source.name: source.name} if source.name in steps else {}
@@ -75,8 +75,8 @@ def quantise(calibration: Calibration, float_layers: Collection[str] = ()) -> Qu
     if source.name not in steps:
         return Quantised(result.pruned(), calibration.band_scale, 0)
     result.inputs = [replace(source, dtype="uint8")]
-    scale, zero = steps[source.name]
-    return Quantised(result.pruned(), calibration.band_scale * scale, zero)
+    scale, zero_point = steps[source.name]
+    return Quantised(result.pruned(), calibration.band_scale * scale, zero_point)
 
 
 def _parameters(

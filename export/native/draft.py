@@ -55,7 +55,10 @@ class Draft:
         """`picks` is [phase, channel]. Parts on different scales are first made float."""
         if (
             len(
-                {(self.tensors[i].zero, self.tensors[i].scale, self.tensors[i].real) for i in parts}
+                {
+                    (self.tensors[i].zero_point, self.tensors[i].scale, self.tensors[i].is_float)
+                    for i in parts
+                }
             )
             > 1
         ):
@@ -72,7 +75,7 @@ class Draft:
 
     def as_real(self, index: int) -> int:
         source = self.tensors[index]
-        return index if source.real else self.add(identity(index, real_like(source)))
+        return index if source.is_float else self.add(identity(index, float_like(source)))
 
     def private_layer(self, name: str) -> Layer | None:
         """The layer that makes `name`, if one node alone reads it."""
@@ -103,15 +106,15 @@ class Draft:
         )
 
 
-def real_like(tensor: Tensor, **changes: Any) -> Tensor:
-    return replace(tensor, zero=0, scale=1.0, real=True, **changes)
+def float_like(tensor: Tensor, **changes: Any) -> Tensor:
+    return replace(tensor, zero_point=0, scale=1.0, is_float=True, **changes)
 
 
 def enlarged(tensor: Tensor, factor: int) -> Tensor:
-    if tensor.rate % factor or (factor > 1 and not tensor.rate):
+    if tensor.stride % factor or (factor > 1 and not tensor.stride):
         raise NoKernelError("a layer larger than the image")
     extra = factor * tensor.extra[0], factor * tensor.extra[1]
-    return replace(tensor, rate=tensor.rate // factor, extra=extra)
+    return replace(tensor, stride=tensor.stride // factor, extra=extra)
 
 
 def identity(source: int, output: Tensor) -> Layer:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...formats.model.native_plan import MAX_INPUTS, OPERATIONS, POOLED, Layer
 from ..graph.network import Node
-from .draft import Draft, NoKernelError, real_like
+from .draft import Draft, NoKernelError, float_like
 
 _LONGEST_INLINED = 24  # steps
 
@@ -120,8 +120,10 @@ FORMULAS: dict[str, Callable[..., Term]] = {
 def elementwise(node: Node, draft: Draft) -> int:
     operands = [_operand(node, name, draft) if name else None for name in node.inputs]
     # A sliding window centres on its own mean, which export/streaming/gates.py rewrites for.
-    rates = [draft.tensors[draft.held[name][0]].rate for name in node.inputs if name in draft.held]
-    if node.op == "Sub" and POOLED in rates and any(rates):
+    strides = [
+        draft.tensors[draft.held[name][0]].stride for name in node.inputs if name in draft.held
+    ]
+    if node.op == "Sub" and POOLED in strides and any(strides):
         raise NoKernelError(node)
     return _add(node, FORMULAS[node.op](*operands, **node.attrs), draft)
 
@@ -140,13 +142,13 @@ def _operand(node: Node, name: str, draft: Draft) -> Term:
     index = draft.whole(name)
     layer, tensor = draft.layers.get(index), draft.tensors[index]
     # Repeating a narrow or pooled formula at every channel or pixel would cost more than it saves.
-    inlined = layer and layer.kind == "formula" and tensor.real and tensor.channels > 1
+    inlined = layer and layer.kind == "formula" and tensor.is_float and tensor.channels > 1
     if (
         not (layer and inlined)
         or max(len(layer.inputs) * 8, len(layer.arrays["steps"])) > _LONGEST_INLINED
     ):
         return Term("input", (index,))
-    if tensor.rate == POOLED or all(draft.tensors[i].rate == POOLED for i in layer.inputs):
+    if tensor.stride == POOLED or all(draft.tensors[i].stride == POOLED for i in layer.inputs):
         return Term("input", (index,))
     terms: list[Term] = []
     for code, a, b in layer.arrays["steps"]:
@@ -180,14 +182,14 @@ def _add(node: Node, result: Term, draft: Draft) -> int:
 
     place(result)
     sources = [draft.tensors[index] for index in inputs]
-    sizes = {(each.rate, each.extra) for each in sources if each.rate != POOLED}
+    sizes = {(each.stride, each.extra) for each in sources if each.stride != POOLED}
     if not sources or len(inputs) > MAX_INPUTS or len(sizes) > 1:
         raise NoKernelError(node)
-    finest = max(sources, key=lambda each: each.rate)
-    if any(finest.extra) and any(each.rate == POOLED for each in sources):
+    finest = max(sources, key=lambda each: each.stride)
+    if any(finest.extra) and any(each.stride == POOLED for each in sources):
         raise NoKernelError(node)
     channels = max(*(each.channels for each in sources), *map(np.size, constants), 1)
     rows = np.array([np.broadcast_to(each, channels) for each in constants], np.float32)
     arrays = {"steps": np.array(list(steps), np.int32), "constants": rows}
-    output = real_like(finest, channels=channels)
+    output = float_like(finest, channels=channels)
     return draft.add(Layer("formula", tuple(inputs), output, arrays=arrays))

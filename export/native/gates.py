@@ -24,7 +24,7 @@ def fused_gate(product: Node, output: Tensor, draft: Draft) -> Layer | None:
             name = node.inputs[0]
         else:
             index = draft.whole(gated)
-            if draft.held[name] == (index,) and not draft.tensors[index].real:
+            if draft.held[name] == (index,) and not draft.tensors[index].is_float:
                 return _gate(index, output, chain[1], chain[2], chain[3], draft)
     return None
 

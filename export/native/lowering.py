@@ -24,7 +24,7 @@ def native_plan(network: Network, tile: int | None = None, maps: bool = False) -
     Raises NoKernelError, which names the first node that the engine cannot do.
     """
     port = network.inputs[0]
-    source = Tensor(int(port.shape[1]), 1, real=True)
+    source = Tensor(int(port.shape[1]), 1, is_float=True)
     if port.dtype == "uint8":
         source = _on_grid(source, _first_dequantiser(network), network)
     draft = Draft(network, source, tile)
@@ -37,11 +37,11 @@ def native_plan(network: Network, tile: int | None = None, maps: bool = False) -
     if maps:
         ends = [(draft.whole(port.name), port.dtype) for port in network.outputs]
         results = [index if dtype == "uint8" else draft.as_real(index) for index, dtype in ends]
-        if any(any(draft.tensors[i].extra) or not draft.tensors[i].rate for i in results):
+        if any(any(draft.tensors[i].extra) or not draft.tensors[i].stride for i in results):
             raise NoKernelError("a map that no stride relates to the image")
         return draft.finish(*results, maps=True)
     result = draft.whole(network.outputs[0].name)
-    if (draft.tensors[result].rate, draft.tensors[result].extra) != (1, (0, 0)) or not result:
+    if (draft.tensors[result].stride, draft.tensors[result].extra) != (1, (0, 0)) or not result:
         raise NoKernelError("logits of another size than the image")
     return draft.finish(result)
 
@@ -73,10 +73,12 @@ def _first_dequantiser(network: Network) -> Node:
 def _on_grid(tensor: Tensor, node: Node, network: Network) -> Tensor:
     """`tensor` as bytes, on the scale of a Q or DQ node."""
     grid = [network.constants.get(name) for name in node.inputs[1:]]
-    scale, zero = grid if len(grid) == 2 else (None, None)
-    if scale is None or zero is None or scale.size != 1 or zero.dtype != np.uint8:
+    scale, zero_point = grid if len(grid) == 2 else (None, None)
+    if scale is None or zero_point is None or scale.size != 1 or zero_point.dtype != np.uint8:
         raise NoKernelError(node)
-    return replace(tensor, zero=int(zero.item()), scale=float(scale.item()), real=False)
+    return replace(
+        tensor, zero_point=int(zero_point.item()), scale=float(scale.item()), is_float=False
+    )
 
 
 def _dequantise(node: Node, draft: Draft) -> tuple[int, ...]:
@@ -95,7 +97,7 @@ def _quantise(node: Node, draft: Draft) -> int:
     if inner and inner.op in ("Relu", "Clip") and set(inner.inputs[1:]).isdisjoint(draft.held):
         low = draft.constant(inner, 1, 0 if inner.op == "Relu" else -np.inf).item()
         ends = np.array([low, draft.constant(inner, 2, np.inf).item()]) / output.scale
-        floor, ceiling = (np.rint(ends) + output.zero).clip(0, 255)
+        floor, ceiling = (np.rint(ends) + output.zero_point).clip(0, 255)
         name, limits = inner.inputs[0], (int(floor), int(ceiling))
     layer = draft.private_layer(name)
     layer = layer and _storing_bytes(layer, output)
@@ -103,7 +105,7 @@ def _quantise(node: Node, draft: Draft) -> int:
 
 
 def _storing_bytes(layer: Layer, output: Tensor) -> Layer | None:
-    if not layer.output.real or layer.kind == "copy":
+    if not layer.output.is_float or layer.kind == "copy":
         return None
     if layer.kind != "conv":
         return replace(layer, output=output)

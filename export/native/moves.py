@@ -7,7 +7,7 @@ import numpy as np
 from ...formats.model.native_plan import POOLED, Layer
 from ..graph.network import Node
 from ..graph.operators import reduce_axes
-from .draft import Draft, NoKernelError, enlarged, identity, real_like
+from .draft import Draft, NoKernelError, enlarged, float_like, identity
 
 _REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
 _GRIDS = {name: name for name in ("half_pixel", "asymmetric", "align_corners")}
@@ -25,8 +25,8 @@ def resize(node: Node, draft: Draft) -> int:
     source, factor = draft.tensors[index], int(max(scales, default=0))
     if scales != [1, 1, factor, factor] or "axes" in node.attrs:
         raise NoKernelError(node)
-    if source.rate == POOLED and draft.tile and draft.tile % factor == 0:
-        return draft.add(identity(index, replace(source, rate=draft.tile // factor)))
+    if source.stride == POOLED and draft.tile and draft.tile % factor == 0:
+        return draft.add(identity(index, replace(source, stride=draft.tile // factor)))
     mode = node.attrs.get("mode", "nearest")
     grid = node.attrs.get("coordinate_transformation_mode", "half_pixel")
     rounds = node.attrs.get("nearest_mode", "round").split("_")[0]
@@ -34,7 +34,7 @@ def resize(node: Node, draft: Draft) -> int:
         return draft.copy((index,), np.tile(np.arange(source.channels), (factor**2, 1)), factor)
     if mode != "linear" or grid not in _GRIDS:
         raise NoKernelError(node)
-    output = real_like(enlarged(source, factor))
+    output = float_like(enlarged(source, factor))
     return draft.add(Layer("resize", (index,), output, grid=_GRIDS[grid]))
 
 
@@ -79,7 +79,7 @@ def reduce_channels(node: Node, draft: Draft) -> int:
     if reduce_axes(node, draft.network) != {1} or not node.attrs.get("keepdims", 1):
         raise NoKernelError(node)
     index = draft.whole(node.inputs[0])
-    channels, output = draft.tensors[index].channels, real_like(draft.tensors[index], channels=1)
+    channels, output = draft.tensors[index].channels, float_like(draft.tensors[index], channels=1)
     if node.op == "ReduceMax":
         return draft.add(Layer("channel_max", (index,), output))
     weight = np.full((1, channels, 1, 1), 1 / channels if node.op == "ReduceMean" else 1, "float32")

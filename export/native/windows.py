@@ -9,7 +9,7 @@ from ...formats.model.native_plan import POOLED, Layer, Tensor, Window
 from ..graph.network import Node
 from ..graph.operators import conv_parameters, has_float_weights
 from ..int8.quantise import WEIGHT_LIMIT
-from .draft import Draft, NoKernelError, real_like
+from .draft import Draft, NoKernelError, float_like
 
 
 def convolution(node: Node, draft: Draft) -> int:
@@ -25,9 +25,9 @@ def convolution(node: Node, draft: Draft) -> int:
         )
         kind, arrays = "conv", {"weight": weight, "bias": bias, "multiplier": step}
         too_wide = weight.dtype != np.int8 or np.abs(weight.astype(np.int16)).max() > WEIGHT_LIMIT
-        if too_wide or step.shape != bias.shape or any(draft.tensors[i].real for i in inputs):
+        if too_wide or step.shape != bias.shape or any(draft.tensors[i].is_float for i in inputs):
             raise NoKernelError(node)
-    layer = Layer(kind, inputs, real_like(output, channels=len(weight)), window, arrays=arrays)
+    layer = Layer(kind, inputs, float_like(output, channels=len(weight)), window, arrays=arrays)
     if kind == "conv" and (layer.largest_sums() + np.abs(bias)).max() >= 2**31:
         raise NoKernelError(node)
     return draft.add(layer)
@@ -47,10 +47,10 @@ def pool(node: Node, draft: Draft) -> int:
         raise NoKernelError(node)
     name, window, output = _slide(node, draft, "zero" if counts_padding else "absent")
     source = draft.whole(name)
-    stored = replace(draft.tensors[source], rate=output.rate, extra=output.extra)
+    stored = replace(draft.tensors[source], stride=output.stride, extra=output.extra)
     if largest:
         return draft.add(Layer("max_pool", (source,), stored, window))
-    return draft.add(Layer("average_pool", (source,), real_like(stored), window))
+    return draft.add(Layer("average_pool", (source,), float_like(stored), window))
 
 
 def global_pool(node: Node, draft: Draft) -> int:
@@ -58,14 +58,14 @@ def global_pool(node: Node, draft: Draft) -> int:
     source, kind = draft.tensors[index], "max_pool" if "Max" in node.op else "average_pool"
     if any(source.extra):
         raise NoKernelError(node)
-    return draft.add(Layer(kind, (index,), real_like(source, rate=POOLED)))
+    return draft.add(Layer(kind, (index,), float_like(source, stride=POOLED)))
 
 
 def pad(node: Node, draft: Draft) -> int:
     """The maximum over a window of one pixel."""
     index, (border, (top, left, bottom, right)) = draft.whole(node.inputs[0]), _padding(node, draft)
     source = draft.tensors[index]
-    if source.rate == POOLED:
+    if source.stride == POOLED:
         raise NoKernelError(node)
     output = replace(source, extra=(source.extra[0] + top + bottom, source.extra[1] + left + right))
     return draft.add(Layer("max_pool", (index,), output, Window(before=(top, left), border=border)))
@@ -108,6 +108,6 @@ def _slide(node: Node, draft: Draft, border: str) -> tuple[str, Window, Tensor]:
             last += 1
         extra.append(last + 1)
     window = Window(tuple(size), stride, tuple(attrs["dilations"]), tuple(pads[:2]), border)
-    if source.rate == POOLED and (any(extra) or window != Window(border=border)):
+    if source.stride == POOLED and (any(extra) or window != Window(border=border)):
         raise NoKernelError(node)
-    return name, window, replace(source, rate=source.rate * stride, extra=(extra[0], extra[1]))
+    return name, window, replace(source, stride=source.stride * stride, extra=(extra[0], extra[1]))

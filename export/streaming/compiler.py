@@ -1,7 +1,7 @@
 """The streaming compiler: a fully convolutional graph in, a stateful one out.
 
-Every tensor is a stream of rows with a `rate` (input lines per row) and a `delay`: the call that
-takes input lines `[t, t + n)` computes the tensor's rows `[t / rate - delay, (t + n) / rate -
+Every tensor is a stream of rows with a `stride` (input lines per row) and a `delay`: the call that
+takes input lines `[t, t + n)` computes the tensor's rows `[t / stride - delay, (t + n) / stride -
 delay)`. An operator with a window keeps the last rows of its input as state and runs without
 vertical padding; where branches meet, the earlier one waits in a delay line. So each row is
 computed once. Rows outside the flight line are masked to the value that padding would have had,
@@ -45,9 +45,9 @@ def compile_streaming(
 
     def record(name: str, delay: int, history: Fraction) -> None:
         value = graph.values[name]
-        rate, width = Fraction(tile, value.shape[2]), Fraction(value.shape[3], tile)
+        stride, width = Fraction(tile, value.shape[2]), Fraction(value.shape[3], tile)
         graph.rows[name] = StreamedTensor(
-            name, value.dtype, value.shape[1], rate, width, delay, history
+            name, value.dtype, value.shape[1], stride, width, delay, history
         )
 
     record(network.inputs[0].name, 0, Fraction(0))
@@ -64,13 +64,17 @@ def compile_streaming(
             record(name, *lag)
     results = [graph.rows[port.name] for port in network.outputs[: None if maps else 1]]
     for rows in results:
-        if rows.rate != 1 and not (maps and rows.rate.denominator == 1 == rows.rate * rows.width):
+        if rows.stride != 1 and not (
+            maps and rows.stride.denominator == 1 == rows.stride * rows.width
+        ):
             raise NotStreamableError(network.producers()[rows.name], "it lacks one row per line")
-    steps = (math.lcm(rows.rate.numerator, rows.width.denominator) for rows in graph.rows.values())
-    multiple, delay = math.lcm(*steps), max(int(rows.delay * rows.rate) for rows in results)
+    steps = (
+        math.lcm(rows.stride.numerator, rows.width.denominator) for rows in graph.rows.values()
+    )
+    multiple, delay = math.lcm(*steps), max(int(rows.delay * rows.stride) for rows in results)
     delay += -delay % multiple if maps else 0
     for index, rows in enumerate(results):
-        late = graph.delayed(rows, delay // rows.rate - rows.delay)
+        late = graph.delayed(rows, delay // rows.stride - rows.delay)
         graph.network.outputs[index] = replace(graph.network.outputs[index], name=late)
     history = math.ceil(max(rows.history for rows in results))
     return Streamed(graph.finish().pruned(), delay, multiple, history)

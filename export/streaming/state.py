@@ -34,7 +34,7 @@ class StreamedTensor:
     name: str
     dtype: np.dtype[Any]
     channels: int
-    rate: Fraction
+    stride: Fraction
     """Input lines per row."""
     width: Fraction
     """Columns per input sample."""
@@ -74,10 +74,10 @@ class StreamingGraph:
         """
         if not kept and not trim and fill is None:
             return source.name
-        source, zero, restore = self._as_stored(source)
+        source, zero_point, restore = self._as_stored(source)
         rows, value = source.name, fill
         if fill is not None and source.dtype.kind != "f":
-            value = zero if fill == 0 else np.iinfo(source.dtype).min
+            value = zero_point if fill == 0 else np.iinfo(source.dtype).min
         elif fill == -math.inf:
             value = float(np.finfo(source.dtype).min)
         if value == 0:  # a state starts as zeros, so only the new rows need the mask
@@ -101,7 +101,7 @@ class StreamingGraph:
 
     def validity(self, source: StreamedTensor, kept: int, trim: int = 0) -> str:
         """A float column for the rows of `window`: 1 inside the flight line, 0 outside."""
-        key = source.rate, source.delay + kept, source.delay + trim
+        key = source.stride, source.delay + kept, source.delay + trim
         if key not in self._masks:
             self._masks[key] = self.network.fresh("inside")
         return self._masks[key]
@@ -124,16 +124,16 @@ class StreamingGraph:
         network = self.network
         body, network.nodes = network.nodes, []
         record = VALID
-        kept = max((math.ceil(rate * first) for rate, first, _ in self._masks), default=0)
+        kept = max((math.ceil(stride * first) for stride, first, _ in self._masks), default=0)
         if kept:
             state = self._new_state("float32", 1, kept, None)
             record = network.add("Concat", state, VALID, axis=2)
             self.slice(record, -kept, _END, output=f"next_{state}")
-        finest = math.lcm(*(rate.denominator for rate, _, _ in self._masks))
+        finest = math.lcm(*(stride.denominator for stride, _, _ in self._masks))
         if finest > 1:
             record = enlarge(record, [finest, 1], network)
-        for (rate, first, last), name in self._masks.items():
-            step = int(rate * finest)
+        for (stride, first, last), name in self._masks.items():
+            step = int(stride * finest)
             self.slice(record, kept * finest - first * step, -last * step or _END, step, name)
         network.nodes += body
         network.inputs += [Port(VALID, "float32", (1, 1, "lines", 1))]
@@ -168,15 +168,15 @@ class StreamingGraph:
         dequantise = producers.get(source.name)
         if dequantise is None or dequantise.op != "DequantizeLinear":
             return source, 0, lambda rows: rows
-        chain, zero = [dequantise], np.zeros((), np.uint8)
+        chain, zero_point = [dequantise], np.zeros((), np.uint8)
         if len(dequantise.inputs) > 2:
-            zero = network.constants[dequantise.inputs[2]]
+            zero_point = network.constants[dequantise.inputs[2]]
         quantise = producers.get(dequantise.inputs[0])
         if not self._integer_state and quantise and quantise.op == "QuantizeLinear":
             chain.insert(0, quantise)
             stored = replace(source, name=quantise.inputs[0])
-        elif self._integer_state and zero.size == 1 and zero.dtype == np.uint8:
-            stored = replace(source, name=dequantise.inputs[0], dtype=zero.dtype)
+        elif self._integer_state and zero_point.size == 1 and zero_point.dtype == np.uint8:
+            stored = replace(source, name=dequantise.inputs[0], dtype=zero_point.dtype)
         else:  # ONNX Runtime has no Where for int8
             return source, 0, lambda rows: rows
 
@@ -185,4 +185,4 @@ class StreamingGraph:
                 rows = network.add(node.op, rows, *node.inputs[1:], **node.attrs)
             return rows
 
-        return stored, int(zero.flat[0]), restore
+        return stored, int(zero_point.flat[0]), restore

@@ -91,8 +91,8 @@ def _grid(node: Node, network: Network, types: Types, producers: dict[str, Node]
     stored = types.get(node.output if node.op == "QuantizeLinear" else node.inputs[0])
     if stored in (TensorProto.UINT8, TensorProto.INT32):
         yield f"it uses {TensorProto.DataType.Name(stored).lower()}; only int8 is quantised"
-    scale, *zero = (network.constants.get(name) for name in node.inputs[1:] if name)
-    if any(each is None or each.any() for each in zero):
+    scale, *zero_point = (network.constants.get(name) for name in node.inputs[1:] if name)
+    if any(each is None or each.any() for each in zero_point):
         yield "its zero point is not a constant 0"
     source = node.inputs[0]
     if source in producers and producers[source].op == "QuantizeLinear":

@@ -30,17 +30,17 @@ def quantise_symmetric(calibration: Calibration, float_layers: Collection[str] =
     network = calibration.network
     layers = [layer for layer in tensor_core_layers(network) if layer.name not in float_layers]
     result = network.blank()
-    zero = result.constant(0, np.int8, "zero")
+    zero_point = result.constant(0, np.int8, "zero")
     scales: dict[str, str] = {}
     for group in _groups(network, layers):
-        step = symmetric_step(calibration, group)
-        scales |= dict.fromkeys(group, result.constant(step, "f4", "scale"))
+        scale = symmetric_scale(calibration, group)
+        scales |= dict.fromkeys(group, result.constant(scale, "f4", "scale"))
     rounded: dict[str, str] = {}
 
     def add_pair(name: str) -> None:
         if name in scales:
-            integers = result.add("QuantizeLinear", name, scales[name], zero)
-            rounded[name] = result.add("DequantizeLinear", integers, scales[name], zero)
+            integers = result.add("QuantizeLinear", name, scales[name], zero_point)
+            rounded[name] = result.add("DequantizeLinear", integers, scales[name], zero_point)
 
     add_pair(network.inputs[0].name)
     quantised = {layer.output for layer in layers}
@@ -54,7 +54,7 @@ def quantise_symmetric(calibration: Calibration, float_layers: Collection[str] =
     return result.pruned()
 
 
-def symmetric_step(calibration: Calibration, tensors: Collection[str]) -> float:
+def symmetric_scale(calibration: Calibration, tensors: Collection[str]) -> float:
     """The one scale that holds all of these."""
     peak = np.abs([calibration.ranges[name] for name in tensors]).max()
     return float(max(peak, 1e-12) / LIMIT)
@@ -86,13 +86,13 @@ def input_step(network: Network) -> float | None:
     return float(network.constants[users[0].inputs[1]]) if quantised else None
 
 
-def with_int8_input(graph: Network, step: float) -> Network:
+def with_int8_input(graph: Network, scale: float) -> Network:
     """Have a flight graph take its lines as int8, a quarter of the bytes to copy.
 
     TensorRT wants an int8 input dequantised at once, and cancels this against the next Q.
     """
     result, source = graph.blank(), graph.inputs[0]
-    grid = result.constant(step, np.float32, "scale"), result.constant(0, np.int8, "zero")
+    grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
     real = result.add("DequantizeLinear", source.name, *grid)
     result.nodes += graph.renamed({source.name: real}).nodes
     result.inputs[0] = replace(source, dtype="int8")

@@ -25,10 +25,10 @@ PLAIN_GRAPH = "model.onnx"
 SAMPLE = "sample.npz"
 PRECISIONS = ("int8", "fp16", "fp32")  # fastest first
 MODES = ("tiles", "continuous")
-BAND = "band"
+STREAMED_TRUNK = "band"
 """The stage of a detector's streamed trunk. Releases that know no such stage pass it over."""
-GPU_BAND = "gpu-band"
-"""The same for TensorRT. A release that knows `BAND` alone would run it on the CPU."""
+GPU_STREAMED_TRUNK = "gpu-band"
+"""The same for TensorRT. A release that knows `STREAMED_TRUNK` alone would run it on the CPU."""
 _REPAIR = "Copy the whole folder again, or make it anew with swath export."
 
 
@@ -50,7 +50,7 @@ class Graph:
 
     @property
     def takes_lines(self) -> bool:
-        return self.stage in ("", "trunk", BAND, GPU_BAND)
+        return self.stage in ("", "trunk", STREAMED_TRUNK, GPU_STREAMED_TRUNK)
 
     @property
     def for_gpu(self) -> bool:

@@ -18,22 +18,23 @@ from ..errors import SwathError
 FAMILIES = {1: "native", 2: "native-2"}
 """The manifest's name for each version."""
 POOLED = 0
-"""The rate of a tensor with one pixel for a whole tile, or in continuous mode for a gate's cell."""
+"""The stride of a tensor with one pixel for a tile, or in continuous mode for a gate's cell."""
 MAX_INPUTS = 8
+_FILE_KEYS = {"stride": "rate", "zero_point": "zero", "is_float": "real"}  # where they differ
 _EXACT_SUMS = 2**25  # see cpp_ext/cpu/engine/layers/winograd.h
 
 
 @dataclass(frozen=True)
 class Tensor:
     channels: int
-    rate: int
+    stride: int
     """Input lines per row, and input samples per column."""
-    zero: int = 0
+    zero_point: int = 0
     scale: float = 1.0
-    real: bool = False
+    is_float: bool = False
     """Held as float32, not as uint8."""
     extra: tuple[int, int] = (0, 0)
-    """Rows and columns beyond those that the rate gives; negative after an unpadded window."""
+    """Rows and columns beyond those that the stride gives; negative after an unpadded window."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Window:
     before: tuple[int, int] = (0, 0)
     """Padding above and to the left."""
     border: str = "zero"
-    """`zero`, `edge`, `reflect`, or for a pool that leaves its padding out, `absent`."""
+    """`zero_point`, `edge`, `reflect`, or for a pool that leaves its padding out, `absent`."""
 
 
 CENTRED_3X3 = Window((3, 3), before=(1, 1))
@@ -109,8 +110,8 @@ class NativePlan:
         return [self.input, *(layer.output for layer in self.layers)]
 
     @property
-    def deepest_rate(self) -> int:
-        return max(tensor.rate for tensor in self.tensors)
+    def deepest_stride(self) -> int:
+        return max(tensor.stride for tensor in self.tensors)
 
 
 _FIRST_KINDS = {
@@ -127,8 +128,11 @@ def save_plan(plan: NativePlan, path: Path) -> str:
     first = _as_version_1(plan)
     fields = first or {
         "version": 2,
-        "input": asdict(plan.input),
-        "layers": [asdict(replace(layer, arrays={})) for layer in plan.layers],
+        "input": _stored(plan.input),
+        "layers": [
+            asdict(replace(layer, arrays={})) | {"output": _stored(layer.output)}
+            for layer in plan.layers
+        ],
     }
     fields |= {"maps": plan.maps} if plan.maps else {}
     arrays: dict[str, Any] = {}
@@ -148,9 +152,16 @@ def load_plan(path: Path) -> NativePlan:
             arrays = {name: file[f"{index}.{name}"] for name in each.pop("arrays")}
             layer = _from_version_1(each) if version == 1 else _layer(each)
             layers.append(replace(layer, arrays=arrays))
-        return NativePlan(
-            Tensor(**_tuples(plan["input"])), tuple(layers), tuple(plan.get("maps", ()))
-        )
+        return NativePlan(_tensor(plan["input"]), tuple(layers), tuple(plan.get("maps", ())))
+
+
+def _stored(tensor: Tensor) -> dict[str, Any]:
+    return {_FILE_KEYS.get(name, name): value for name, value in asdict(tensor).items()}
+
+
+def _tensor(fields: dict[str, Any]) -> Tensor:
+    names = {key: name for name, key in _FILE_KEYS.items()}
+    return Tensor(**{names.get(key, key): value for key, value in _tuples(fields).items()})
 
 
 def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
@@ -158,21 +169,21 @@ def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _layer(fields: dict[str, Any]) -> Layer:
-    output, window = Tensor(**_tuples(fields["output"])), Window(**_tuples(fields["window"]))
+    output, window = _tensor(fields["output"]), Window(**_tuples(fields["window"]))
     return replace(Layer(**_tuples(fields)), output=output, window=window)
 
 
 def _from_version_1(fields: dict[str, Any]) -> Layer:
     kind, window = _FIRST_KINDS[fields["kind"]]
-    output = Tensor(**fields["output"], real=fields["kind"] == "head")
-    limits = output.zero if fields["relu"] else 0, 255
+    output = replace(_tensor(fields["output"]), is_float=fields["kind"] == "head")
+    limits = output.zero_point if fields["relu"] else 0, 255
     return Layer(kind, tuple(fields["inputs"]), output, window, fields["shuffle"], limits)
 
 
 def _as_version_1(plan: NativePlan) -> dict[str, Any] | None:
     """None unless it says the same, and its readers have a kernel for every layer."""
     tensors, layers = plan.tensors, []
-    if plan.maps or [each.real for each in tensors] != [False] * len(plan.layers) + [True]:
+    if plan.maps or [each.is_float for each in tensors] != [False] * len(plan.layers) + [True]:
         return None
     names = {known: name for name, known in _FIRST_KINDS.items() if name != "head"}
     for layer in plan.layers:
@@ -181,18 +192,21 @@ def _as_version_1(plan: NativePlan) -> dict[str, Any] | None:
         if name in ("conv1", "conv3"):
             dense = layer.arrays["weight"].shape[1] == sum(each.channels for each in source)
             fits = dense and len(source) <= 4 and layer.fits_winograd()
-            fits = fits and (layer.shuffle == 1 or (name == "conv1" and not output.real))
-            fits = fits and layer.limits in ((0, 255), (output.zero, 255))
+            fits = fits and (layer.shuffle == 1 or (name == "conv1" and not output.is_float))
+            fits = fits and layer.limits in ((0, 255), (output.zero_point, 255))
         else:
-            same = name == "gate" or output == replace(source[0], rate=2 * source[0].rate)
+            same = name == "gate" or output == replace(source[0], stride=2 * source[0].stride)
             fits = same and layer.limits == (0, 255)
-        if not (name and fits) or any(output.extra) or (output.real and name != "conv1"):
+        if not (name and fits) or any(output.extra) or (output.is_float and name != "conv1"):
             return None
-        fields: dict[str, Any] = {"kind": "head" if output.real else name, "inputs": layer.inputs}
+        fields: dict[str, Any] = {
+            "kind": "head" if output.is_float else name,
+            "inputs": layer.inputs,
+        }
         fields |= {"output": _first_fields(output), "relu": layer.limits[0] > 0}
         layers.append(fields | {"shuffle": layer.shuffle})
     return {"input": _first_fields(plan.input), "layers": layers}
 
 
 def _first_fields(tensor: Tensor) -> dict[str, Any]:
-    return {name: getattr(tensor, name) for name in ("channels", "rate", "zero", "scale")}
+    return {name: _stored(tensor)[name] for name in ("channels", "rate", "zero", "scale")}

@@ -65,8 +65,8 @@ def _report_layers(recorder: LayerTimes, engine: Engine, plan: NativePlan, stage
     ):
         inputs = "+".join(str(tensors[index].channels) for index in layer.inputs)
         name = f"layer {number}: {inputs} to {layer.output.channels} channels"
-        if layer.output.rate > 1:
-            name += f" at 1/{layer.output.rate} size"
+        if layer.output.stride > 1:
+            name += f" at 1/{layer.output.stride} size"
         height, width = layer.window.size
         kind = f"{layer.kind} {height}x{width}" if "conv" in layer.kind else layer.kind
         recorder.add(stage, name, kind, seconds)
@@ -91,7 +91,7 @@ def _engine_for_lines(job: Job, plan: NativePlan, instruction_set: int) -> Engin
         job.samples,
         job.workers,
         logits=job.output == "logits",
-        rated=job.output == "rated",
+        with_confidence=job.output == "rated",
         delay=stream.delay if stream else None,
         window=stream.gate_window if stream else None,
         instruction_set=instruction_set,

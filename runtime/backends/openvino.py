@@ -58,11 +58,13 @@ def _keep_integers(node: Any) -> None:
     operators = import_openvino().opset13
     for real in _readers(node, "Convert"):
         for shifted in real, *_readers(real, "Subtract"):
-            zero = 0 if shifted is real else _scalar(shifted.input_value(1))
+            zero_point = 0 if shifted is real else _scalar(shifted.input_value(1))
             for scaled in _readers(shifted, "Multiply"):
                 step = _scalar(scaled.input_value(1))
-                if zero is not None and step is not None:
-                    ends = np.array([0, 255, -zero * step, (255 - zero) * step], np.float32)
+                if zero_point is not None and step is not None:
+                    ends = np.array(
+                        [0, 255, -zero_point * step, (255 - zero_point) * step], np.float32
+                    )
                     same = operators.fake_quantize(real, *map(operators.constant, ends), 256)
                     scaled.output(0).replace(same.output(0))
 

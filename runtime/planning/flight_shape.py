@@ -8,7 +8,7 @@ from ..backends import Choice
 from ..backends.base import Job, Output
 from ..detection.families import staged_model
 from ..detection.stages import window_side
-from ..detection.streamed.detector import band_stepping
+from ..detection.streamed.detector import streamed_stepping
 from ..detection.streamed.heads import heads_for
 from ..detection.streamed.trunk import trunk_job
 from ..detection.streamed.zoom import scaled
@@ -83,7 +83,7 @@ def stepping_for(model: Model, choice: Choice, shape: FlightShape) -> Stepping:
     if choice.graph.mode == "tiles":
         return tiles_stepping(model.tile, overlap)
     if model.detector:
-        return band_stepping(model, trunk_job(model, choice, 1).lines, overlap)
+        return streamed_stepping(model, trunk_job(model, choice, 1).lines, overlap)
     assert model.continuous
     return strips_stepping(model.continuous, shape.strip_for(model))
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...formats.model.folder import Model
 from ..backends import Choice
-from ..detection.streamed.detector import open_band
+from ..detection.streamed.detector import open_streamed
 from ..detection.windows import open_windows
 from ..inference.continuous import Strips
 from ..inference.segmenter import Classes, Segmenter
@@ -19,7 +19,7 @@ def segmenter_for(model: Model, choice: Choice, shape: FlightShape) -> Segmenter
     check_shape(model, choice.graph, shape)
     samples, overlap, threads = shape.samples, shape.overlap, shape.threads
     if model.detector:
-        opener = open_band if choice.graph.mode == "continuous" else open_windows
+        opener = open_streamed if choice.graph.mode == "continuous" else open_windows
         return opener(model, choice, samples, overlap, threads)
     if choice.graph.mode == "continuous" and model.continuous:
         strip = shape.strip_for(model)

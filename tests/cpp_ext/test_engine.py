@@ -132,7 +132,9 @@ def test_a_wrong_buffer_is_refused():
 @pytest.mark.parametrize("way", ["tiles", "stacked tiles", "strips"])
 def test_a_timed_engine_charges_each_layer_for_its_own_work(way):
     p = Plans(8, 0)
-    low = p.add("max_pool", (0,), replace(p.tensors[0], rate=2), Window((2, 2), 2, border="absent"))
+    low = p.add(
+        "max_pool", (0,), replace(p.tensors[0], stride=2), Window((2, 2), 2, border="absent")
+    )
     doubled = p.repeat(p.conv((low,), 128), 2)  # its reader does this layer's work
     heavy = p.conv((doubled,), 128, CENTRED_3X3)
     p.add("channel_max", (p.conv((heavy,), 2),), Tensor(1, 1))

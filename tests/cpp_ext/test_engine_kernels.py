@@ -89,7 +89,7 @@ def test_the_largest_sums_and_operands_stay_exact(isa, size, bands):
     identity = ones | {"weight": np.eye(3, dtype=np.int8).reshape(3, 3, 1, 1)}
     layers = (
         Layer("conv", (0,), Tensor(3, 1, 128), CENTRED_3X3, arrays=scaled),
-        Layer("conv", (1,), Tensor(3, 1, real=True), arrays=identity),
+        Layer("conv", (1,), Tensor(3, 1, is_float=True), arrays=identity),
     )
     plan = NativePlan(Tensor(bands, 1), layers)
     tiles = np.repeat(
@@ -103,12 +103,12 @@ def test_the_largest_sums_and_operands_stay_exact(isa, size, bands):
 
 def assert_both_modes(isa, plan, seed, tolerance=0.0):
     """Tiles alone and stacked, then strips, each against the oracle."""
-    rng, step, bands = np.random.default_rng(seed), plan.deepest_rate, plan.input.channels
+    rng, step, bands = np.random.default_rng(seed), plan.deepest_stride, plan.input.channels
     size, height, width, strip = (
         int(step * rng.integers(*n)) for n in [(7, 10), (7, 14), (7, 60), (1, 6)]
     )
     options = {"workers": int(rng.integers(1, 4)), "logits": True, "instruction_set": isa}
-    dtype = np.float32 if plan.input.real else np.uint8
+    dtype = np.float32 if plan.input.is_float else np.uint8
     tiles, image = (
         pixels(seed, 3, size, size, bands).astype(dtype),
         pixels(seed, height, width, bands).astype(dtype),
@@ -208,7 +208,7 @@ def test_few_outputs_with_pixels_in_the_lanes(isa, outputs, classes, size, large
     x = p.conv((p.repeat(p.conv((0,), 19, Window(stride=2)), 2),), outputs, CENTRED_3X3)
     weight = p.layers[-1].arrays["weight"]
     weight[:], weight[0, 0] = weight.clip(-largest, largest), largest
-    p.conv((x, 0), classes, CENTRED_3X3 if size == 3 else None, real=True)
+    p.conv((x, 0), classes, CENTRED_3X3 if size == 3 else None, is_float=True)
     assert forms(p.done())[-2:] == ["narrow", "narrow"]
     assert_both_modes(isa, p.done(), largest)
     image = pixels(0, 1, 4, 300, 6)
@@ -240,7 +240,7 @@ def test_a_deep_layer_whose_weights_the_workers_share(isa):
     p = Plans(40, 0)
     deep = p.conv((p.conv((0,), 70, Window((4, 4), 4)),), 150, CENTRED_3X3)
     deep = p.conv((deep,), 140, Window((3, 2), before=(1, 0)))
-    p.conv((p.conv((deep,), 9, shuffle=4), 0), 20, CENTRED_3X3, real=True)
+    p.conv((p.conv((deep,), 9, shuffle=4), 0), 20, CENTRED_3X3, is_float=True)
     assert_both_modes(isa, p.done(), 4)
 
 
@@ -252,7 +252,7 @@ def test_unpadded_windows_after_one_wide_padding(isa, border):
     x = p.add("max_pool", (0,), wide, Window(before=(3, 2), border=border))
     x = p.conv((x,), 20, Window((3, 3)), extra=(4, 2))
     x = p.add("max_pool", (x,), replace(p.tensors[x], extra=(3, 1)), Window((2, 2)))
-    p.conv((x,), 4, Window((2, 2), dilation=(3, 1)), real=True)
+    p.conv((x,), 4, Window((2, 2), dilation=(3, 1)), is_float=True)
     assert_both_modes(isa, p.done(), 1)
 
 
@@ -263,9 +263,9 @@ def test_unpadded_windows_after_one_wide_padding(isa, border):
 def test_pools(isa, kind, window, bands, real, seed):
     p, window = Plans(bands, seed, real), replace(window, dilation=(1, 1))
     window = replace(window, before=tuple(map(min, window.before, np.subtract(window.size, 1))))
-    output = replace(p.tensors[0], rate=window.stride)
+    output = replace(p.tensors[0], stride=window.stride)
     if kind == "average_pool":
-        output = Tensor(bands, window.stride, real=True)
+        output = Tensor(bands, window.stride, is_float=True)
     p.repeat(p.add(kind, (0,), output, window), window.stride)
     assert_both_modes(isa, p.done(), seed, 1e-5)
 
@@ -276,7 +276,12 @@ def test_pools(isa, kind, window, bands, real, seed):
 )
 def test_linear_resizing(isa, grid, factor):
     p = Plans(4, factor)
-    p.add("resize", (p.conv((0,), 19, Window(stride=factor)),), Tensor(19, 1, real=True), grid=grid)
+    p.add(
+        "resize",
+        (p.conv((0,), 19, Window(stride=factor)),),
+        Tensor(19, 1, is_float=True),
+        grid=grid,
+    )
     assert_both_modes(isa, p.done(), factor, 1e-5)
 
 
@@ -288,7 +293,7 @@ def test_convolutions_in_float(isa, window, grouping, real, seed):
     p, channels = Plans(groups * inputs, seed, real), groups * outputs
     arrays = {"float_weight": p.rng.normal(size=(channels, inputs, *window.size))}
     arrays["float_bias"] = p.rng.normal(0, 99, channels)
-    p.add("float_conv", (0,), Tensor(channels, window.stride, real=True), window, arrays=arrays)
+    p.add("float_conv", (0,), Tensor(channels, window.stride, is_float=True), window, arrays=arrays)
     p.repeat(1, window.stride)
     assert_both_modes(isa, p.done(), seed, 1e-5)
 
@@ -298,14 +303,14 @@ def test_convolutions_in_float(isa, window, grouping, real, seed):
 def test_formulas(isa, operation):
     """`operation(x * constant, largest channel of y)`, where y lags behind x."""
     p, positive = Plans(21, 0), operation in ("sqrt", "log")
-    p.tensors[0] = Tensor(21, 1, real=True) if positive else Tensor(21, 1, 100, 0.02)
+    p.tensors[0] = Tensor(21, 1, is_float=True) if positive else Tensor(21, 1, 100, 0.02)
     late = p.add("max_pool", (0,), p.tensors[0], Window((3, 1), before=(1, 0), border="absent"))
-    largest = p.add("channel_max", (late,), Tensor(1, 1, real=True))
+    largest = p.add("channel_max", (late,), Tensor(1, 1, is_float=True))
     steps = [("input", 0, 0), ("constant", 0, 0), ("multiply", 0, 1), ("input", 1, 0)]
     steps += [("add", 2, 3), (operation, 4 if positive else 2, 3)]
     arrays = {"steps": np.array([(OPERATIONS.index(name), a, b) for name, a, b in steps])}
     arrays["constants"] = p.rng.uniform(0.5, 1.5, (1, 21)).astype(np.float32)
-    p.add("formula", (0, largest), Tensor(21, 1, real=True), arrays=arrays)
+    p.add("formula", (0, largest), Tensor(21, 1, is_float=True), arrays=arrays)
     assert_both_modes(isa, p.done(), 2, 1e-5)
 
 
@@ -324,6 +329,6 @@ def test_copies_pick_channels_from_several_inputs(isa):
     low = p.conv((0,), 90, Window(stride=2))
     other = p.add("max_pool", (low,), p.tensors[low], replace(CENTRED_3X3, border="absent"))
     picks = np.array([np.r_[phase : phase + 87, 170 - phase, 5, 80:95] for phase in range(4)])
-    output = replace(p.tensors[low], channels=picks.shape[1], rate=1)
+    output = replace(p.tensors[low], channels=picks.shape[1], stride=1)
     p.add("copy", (low, other), output, shuffle=2, arrays={"picks": picks})
     assert_both_modes(isa, p.done(), 5)

@@ -67,11 +67,11 @@ def _in_steps(layer, stored, specs, size):
     """A layer's result before its shuffle, in steps of its output's scale."""
     arrays, window = layer.arrays, layer.window
     if layer.kind == "conv":
-        x = np.concatenate([stored[i] - specs[i].zero for i in layer.inputs], -1)
+        x = np.concatenate([stored[i] - specs[i].zero_point for i in layer.inputs], -1)
         total = _convolve(_taps(x, window, size, 0), arrays["weight"]) + arrays["bias"]
         return total.astype(np.float32) * arrays["multiplier"]
-    real = [(stored[i] - specs[i].zero) * specs[i].scale for i in layer.inputs]
-    x = np.concatenate(real, -1)
+    floats = [(stored[i] - specs[i].zero_point) * specs[i].scale for i in layer.inputs]
+    x = np.concatenate(floats, -1)
     if layer.kind == "float_conv":
         y = _convolve(_taps(x, window, size, 0), arrays["float_weight"]) + arrays["float_bias"]
     elif layer.kind.endswith("pool"):
@@ -86,7 +86,7 @@ def _in_steps(layer, stored, specs, size):
     else:
         steps = []
         for code, a, b in arrays["steps"]:
-            given = {"input": real, "constant": arrays.get("constants")}.get(OPERATIONS[code])
+            given = {"input": floats, "constant": arrays.get("constants")}.get(OPERATIONS[code])
             steps.append(
                 _STEPS[OPERATIONS[code]](steps[a], steps[b]) if given is None else given[a]
             )
@@ -100,16 +100,16 @@ def oracle(plan, image):
     for layer in plan.layers:
         output, n = layer.output, layer.shuffle
         size = [
-            (side // output.rate + extra) // n
+            (side // output.stride + extra) // n
             for side, extra in zip(image.shape, output.extra, strict=False)
         ]
         y = _in_steps(layer, stored, specs, size).astype(np.float64)
-        if not output.real:
-            y = np.clip(np.rint(y) + output.zero, *layer.limits)
+        if not output.is_float:
+            y = np.clip(np.rint(y) + output.zero_point, *layer.limits)
         stored.append(
             y.reshape(*size, n, n, -1).swapaxes(1, 2).reshape(size[0] * n, size[1] * n, -1)
         )
-    return np.moveaxis((stored[-1] - output.zero) * output.scale, -1, 0).astype(np.float32)
+    return np.moveaxis((stored[-1] - output.zero_point) * output.scale, -1, 0).astype(np.float32)
 
 
 def run(engine, lines, valid, shape, dtype=np.float32):
@@ -141,16 +141,20 @@ def pixels(seed, *shape):
 class Plans:
     """Makes a plan layer by layer, with random weights, and zero points that all differ."""
 
-    def __init__(self, bands, seed, real=False):
+    def __init__(self, bands, seed, is_float=False):
         self.rng, self.layers = np.random.default_rng(seed), []
-        self.tensors = [Tensor(bands, 1, 0 if real else int(self.rng.integers(256)), real=real)]
+        self.tensors = [
+            Tensor(bands, 1, 0 if is_float else int(self.rng.integers(256)), is_float=is_float)
+        ]
 
     def add(self, kind, inputs, output, *rest, **fields):
         self.layers.append(Layer(kind, inputs, output, *rest, **fields))
         self.tensors.append(output)
         return len(self.layers)
 
-    def conv(self, inputs, channels, window=None, shuffle=1, groups=1, real=False, extra=(0, 0)):
+    def conv(
+        self, inputs, channels, window=None, shuffle=1, groups=1, is_float=False, extra=(0, 0)
+    ):
         rng, window, outputs = self.rng, window or Window(), channels * shuffle**2
         shape = (outputs, sum(self.tensors[i].channels for i in inputs) // groups, *window.size)
         # Most outputs stay in range, and some saturate at each end.
@@ -160,15 +164,17 @@ class Plans:
             "bias": rng.integers(-999, 999, outputs, np.int32),
             "multiplier": multiplier.astype(np.float32),
         }
-        rate = self.tensors[inputs[0]].rate * window.stride // shuffle
-        output = Tensor(channels, rate, 0 if real else int(rng.integers(200)), 1.0, real, extra)
-        limits = (0, 255) if real or rng.integers(2) else (output.zero, 255)
+        stride = self.tensors[inputs[0]].stride * window.stride // shuffle
+        output = Tensor(
+            channels, stride, 0 if is_float else int(rng.integers(200)), 1.0, is_float, extra
+        )
+        limits = (0, 255) if is_float or rng.integers(2) else (output.zero_point, 255)
         return self.add("conv", inputs, output, window, shuffle, limits, arrays=arrays)
 
     def repeat(self, index, factor):
         source = self.tensors[index]
         picks = {"picks": np.tile(np.arange(source.channels), (factor**2, 1))}
-        output = replace(source, rate=source.rate // factor)
+        output = replace(source, stride=source.stride // factor)
         return self.add("copy", (index,), output, shuffle=factor, arrays=picks)
 
     def done(self):
@@ -186,7 +192,7 @@ def random_plan(widths, bands, classes, seed, gated=False):
         arrays = {k: p.rng.normal(0, 0.05, shape).astype(np.float32) for k, shape in shapes.items()}
         skip = p.add("gate", (skip,), replace(p.tensors[skip], scale=0.6), arrays=arrays)
     halve = Window((2, 2), 2, border="absent")
-    low = p.add("max_pool", (skip,), replace(p.tensors[skip], rate=2), halve)
+    low = p.add("max_pool", (skip,), replace(p.tensors[skip], stride=2), halve)
     up = p.conv((p.conv((low,), widths[1], CENTRED_3X3),), widths[2], shuffle=2)
-    p.conv((p.conv((skip, up), widths[3], CENTRED_3X3), 0), classes, real=True)
+    p.conv((p.conv((skip, up), widths[3], CENTRED_3X3), 0), classes, is_float=True)
     return p.done()

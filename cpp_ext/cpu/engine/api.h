@@ -14,23 +14,23 @@ enum SwathForm : int32_t { kDirect, kWinograd2, kWinograd4, kDepthwise, kWinogra
 enum SwathBorder : int32_t { kZero, kAbsent, kEdge, kReflect };
 enum SwathGrid : int32_t { kHalfPixel, kAsymmetric, kAlignCorners };
 // Where the last layer, a kConv or a kOutput, writes: to the caller, and not to a ring.
-enum SwathSink : int32_t { kRing, kClasses, kLogits, kRated };
+enum SwathSink : int32_t { kRing, kClasses, kLogits, kWithConfidence };
 enum SwathOperation : int32_t {
   kInput, kConstant, kAdd, kSubtract, kMultiply, kDivide, kMax, kMin, kSigmoid, kExp, kErf, kSqrt, kLog
 };
 
 struct SwathTensor {
   int32_t channels;
-  int32_t zero;      // the stored value that means 0.0
-  int32_t rate;      // input lines per row, and samples per column
-  int32_t extra_rows, extra_columns;  // beyond those that the rate gives
+  int32_t zero_point;      // the stored value that means 0.0
+  int32_t stride;      // input lines per row, and samples per column
+  int32_t extra_rows, extra_columns;  // beyond those that the stride gives
   int32_t delay;     // rows by which it trails the input
   int32_t capacity;  // rows kept
   int32_t bytes;     // per value: 1, or 4 for floats and cell sums
   float scale;
 };
 
-constexpr int kMostInputs = 8;
+constexpr int kMaxInputs = 8;
 
 // kFormula: `a` and `b` are earlier steps; or `a` is an input, or a row of `constants`.
 struct SwathStep {
@@ -47,7 +47,7 @@ struct SwathLayer {
   int32_t input_count;
   // A gate reads {x, cell sums}. A convolution reads them concatenated; if it is a centred 3 x 3,
   // it repeats the pixels of those that are half its size.
-  int32_t inputs[kMostInputs];
+  int32_t inputs[kMaxInputs];
   int32_t height, width, stride, dilation_y, dilation_x, top, left, border;  // of a window
   int32_t groups;               // each has whole panels of outputs, but for kDepthwise
   int32_t shuffle;              // convolutions and kCopy: each pixel becomes shuffle x shuffle pixels

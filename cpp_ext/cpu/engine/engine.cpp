@@ -3,7 +3,7 @@
 
 #include "plan.h"
 #include "tasks.h"
-#include "team.h"
+#include "thread_pool.h"
 
 #if defined(__aarch64__) && defined(__linux__)
 #include <sys/auxv.h>
@@ -41,7 +41,7 @@ std::vector<const Isa*> usable_isas() {
 void make_room(Scratch& scratch, const Layer& layer) {
   auto grow = [](auto& buffer, size_t size) { buffer.resize(std::max(buffer.size(), size)); };
   const SwathLayer& spec = layer.spec;
-  const size_t patches = size_t(layer.block + kMostRows) * layer.patch_pitch();
+  const size_t patches = size_t(layer.block + kMaxRows) * layer.patch_pitch();
   const size_t gate = std::max(layer.squeeze.outputs, layer.excite.outputs);
   if (spec.kind == kConv && spec.form == kDirect) grow(scratch.patches, patches);
   if (spec.form == kNarrow) {
@@ -53,7 +53,7 @@ void make_room(Scratch& scratch, const Layer& layer) {
   if (layer.passes.size() > 1) grow(scratch.totals, size_t(layer.panels) * layer.block * kTilePixels * kPanel);
   if (!layer.stretches.empty()) grow(scratch.pointers, size_t(spec.input_count) * spec.height * kLargestBlock);
   if (spec.kind == kFloatConv) grow(scratch.floats, patches);
-  grow(scratch.offsets, kMostPoints * kMostTiles);
+  grow(scratch.offsets, kMaxPoints * kMaxTiles);
   grow(scratch.sums, kPanelsAtOnce * kPanelSums);
   grow(scratch.columns, (kBlock + 2 * size_t(spec.reach)) * gate);
   grow(scratch.floats, std::max({2 * kBlock * gate, layer.steps.size() * kBlock * kPanel, size_t(kLargestBlock) * kPanel}));
@@ -65,9 +65,9 @@ class Engine {
   Engine(const Isa& isa, const SwathTensor* tensors, int tensor_count, const SwathLayer* layers,
          int layer_count, int lines, int samples, int workers, int stack)
       : kernel_(isa.run), stack_(stack), layers_(layer_count), scratch_(workers), images_(stack == 1 ? workers : 1),
-        tasks_(layers_, workers), team_(workers) {
+        tasks_(layers_, workers), pool_(workers) {
     std::atomic<bool> failed{false};
-    team_.run(layer_count, [&](int i, int) {
+    pool_.run(layer_count, [&](int i, int) {
       try {
         layers_[i] = pack_layer(layers[i], tensors, isa.packing);
       } catch (const std::exception&) {
@@ -85,7 +85,7 @@ class Engine {
     const size_t pixels = size_t(lines) * samples;
     input_bytes_ = pixels * tensors[0].channels * tensors[0].bytes;
     output_bytes_ = last.sink == kLogits ? pixels * tensors[last.output].channels * sizeof(float) : pixels;
-    if (last.sink == kRated) output_bytes_ = pixels * sizeof(uint16_t);
+    if (last.sink == kWithConfidence) output_bytes_ = pixels * sizeof(uint16_t);
   }
 
   void reset() { position_ = 0, end_ = kEndless; }
@@ -100,8 +100,8 @@ class Engine {
     Image& image = images_[0];
     Ring& ring = image.rings[tensor];
     const size_t size = size_t(ring.spec.channels) * ring.spec.bytes;
-    const int64_t first = (image.position - delay) / ring.spec.rate;
-    for (int row = 0; row < image.lines / ring.spec.rate; ++row, to += ring.width * size) {
+    const int64_t first = (image.position - delay) / ring.spec.stride;
+    for (int row = 0; row < image.lines / ring.spec.stride; ++row, to += ring.width * size) {
       const uint8_t* from = ring.row(first + row);
       if (size == size_t(ring.pixel)) std::memcpy(to, from, ring.width * size);
       else for (int x = 0; x < ring.width; ++x) std::memcpy(to + x * size, from + size_t(x) * ring.pixel, size);
@@ -119,14 +119,14 @@ class Engine {
     auto begin_tiles = [&](Image& image, int tile, int count) -> Image& {
       image.input = input + tile * input_bytes_, image.output = output + tile * output_bytes_, image.stacked = count;
       for (Ring& ring : image.rings) {
-        ring.period = lines / ring.spec.rate + ring.spec.extra_rows;
+        ring.period = lines / ring.spec.stride + ring.spec.extra_rows;
         ring.height = ring.rows = int(count * ring.period);
       }
       return image;
     };
     // A tile for each worker needs no waiting between layers; the odd ones are then shared.
     const int whole = stack_ == 1 ? batch - batch % int(scratch_.size()) : 0;
-    team_.run(whole, [&](int tile, int worker) {
+    pool_.run(whole, [&](int tile, int worker) {
       Image& image = begin_tiles(images_[worker], tile, 1);
       for (const Layer& layer : layers_) {
         const Work all = {0, Grid(layer, image).items, 0, layer.panels};
@@ -148,18 +148,18 @@ class Engine {
   void begin_strip(Image& image, const uint8_t* input, void* output) const {
     image.input = input, image.output = output, image.position = position_;
     for (Ring& ring : image.rings) {
-      const int64_t first = position_ / ring.spec.rate - ring.spec.delay;
-      ring.height = ring.period = end_ == kEndless ? kEndless : end_ / ring.spec.rate + ring.spec.extra_rows;
+      const int64_t first = position_ / ring.spec.stride - ring.spec.delay;
+      ring.height = ring.period = end_ == kEndless ? kEndless : end_ / ring.spec.stride + ring.spec.extra_rows;
       ring.first = std::max<int64_t>(first, 0);
-      ring.rows = int(std::max<int64_t>(std::min(first + image.lines / ring.spec.rate, ring.height) - ring.first, 0));
+      ring.rows = int(std::max<int64_t>(std::min(first + image.lines / ring.spec.stride, ring.height) - ring.first, 0));
     }
   }
 
   void run_together(Image& image) {
     tasks_.plan(image, !stack_);
-    team_.run([&](int worker) {
+    pool_.run([&](int worker) {
       tasks_.work([&](const Layer& layer, const Work& work) {
-        if (worker == 0) team_.keep_apart();
+        if (worker == 0) pool_.keep_apart();
         compute(layer, image, worker, work);
       });
     });
@@ -174,7 +174,7 @@ class Engine {
   int64_t* spent_ = nullptr;  // [worker][layer] nanoseconds; null unless the layers are timed
   size_t input_bytes_ = 0, output_bytes_ = 0;
   int64_t position_ = 0, end_ = kEndless;
-  Team team_;
+  ThreadPool pool_;
 };
 
 }  // namespace

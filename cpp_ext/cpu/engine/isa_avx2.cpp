@@ -35,7 +35,7 @@ struct ByteDot {
 // each, so they are summed once: x * y by `prepare`, u * v when the weights are packed.
 // Operands stay within 17,340 and weights within 225 * 64, so the 16-bit sums cannot overflow.
 struct Paired {
-  static constexpr int kMostPanels = 1, kRun = 2;
+  static constexpr int kMaxPanels = 1, kRun = 2;
   static constexpr int rows(int) { return 4; }
 
   static int paired(int depth, int) { return depth; }

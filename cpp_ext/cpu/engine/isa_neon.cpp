@@ -38,7 +38,7 @@ struct Smull {
 
 // smlal multiplies one term of four output channels by one of a tile's terms.
 struct Smlal {
-  static constexpr int kMostPanels = 1, kRun = 1;
+  static constexpr int kMaxPanels = 1, kRun = 1;
   static constexpr int rows(int) { return 4; }
 
   static int paired(int, int) { return 0; }

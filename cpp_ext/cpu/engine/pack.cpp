@@ -26,7 +26,7 @@ void pack_outputs(Layer& layer, const SwathTensor* tensors, int taken_off) {
     for (int i = 0; i < spec.input_count; ++i) {
       const SwathTensor& input = tensors[spec.inputs[i]];
       const int terms = input.channels / spec.groups * spec.height * spec.width;
-      bias -= std::accumulate(weight, weight + terms, 0u) * uint32_t(input.zero - taken_off);
+      bias -= std::accumulate(weight, weight + terms, 0u) * uint32_t(input.zero_point - taken_off);
       weight += terms;
     }
     layer.bias[output_slot(out, channels)] = int32_t(bias);
@@ -176,7 +176,7 @@ bool is_residual(const SwathLayer& spec, const SwathTensor* tensors) {
   auto alike = [&](const SwathStep& step) {
     if (step.operation != kInput) return false;
     const SwathTensor& input = tensors[spec.inputs[step.a]];
-    return input.bytes == 1 && input.rate == output.rate && input.channels == output.channels && input.scale < 1e6f * output.scale;
+    return input.bytes == 1 && input.stride == output.stride && input.channels == output.channels && input.scale < 1e6f * output.scale;
   };
   const SwathStep* steps = spec.steps;
   return spec.count == 3 && output.bytes == 1 && alike(steps[0]) && alike(steps[1]) && steps[2].operation == kAdd && steps[2].a != steps[2].b;

@@ -166,7 +166,7 @@ void pack_winograd(Layer& layer, const SwathTensor* tensors, Packing packing) {
   const Packer packer(layer, tensors, packing);
   std::vector<Part> parts = parts_of(spec, tensors);
   for (const Part& part : parts) layer.depth += part.source.channels;
-  if (layer.depth * layer.panels * kPanel > kManyFilters) layer.block = kMostTiles;
+  if (layer.depth * layer.panels * kPanel > kManyFilters) layer.block = kMaxTiles;
   const int deepest = ceil_div(layer.depth, ceil_div(layer.depth, layer.block > kTileBlock ? kDeepestPass / 2 : kDeepestPass));
   for (Part *begin = parts.data(), *last = begin + parts.size(); begin < last;) {
     std::vector<int64_t> sums(2 * tensors[spec.output].channels);

@@ -11,19 +11,19 @@
 
 #include "api.h"
 #include "buffer.h"
-#include "contest.h"
+#include "autotuner.h"
 
 namespace swath {
 
 constexpr int kPanel = 16;      // channels are stored, and computed, in groups of this many
 constexpr int kBlock = 32;      // pixels, or cells, in one call of a kernel
 constexpr int kTileBlock = 24;  // Winograd tiles that share one pass over the weights
-constexpr int kMostTiles = 72;  // that do so where the weights are many
+constexpr int kMaxTiles = 72;  // that do so where the weights are many
 constexpr int kLargestBlock = 96;  // pixels that do so in the direct form
 constexpr int kNarrowBlock = 256;  // and in the narrow one
 constexpr int kWidestVector = 64;  // bytes; reads and copies may run this far past their end
 constexpr int kTileWidth = 4;   // output columns of a Winograd tile
-constexpr int kMostPoints = 36; // transformed values per channel of a tile
+constexpr int kMaxPoints = 36; // transformed values per channel of a tile
 
 constexpr int64_t kEndless = std::numeric_limits<int64_t>::max() / 2;  // a flight line's height, until it ends
 
@@ -41,21 +41,21 @@ struct Place {
 struct Ring {
   Ring(const SwathTensor& tensor, int samples)
       : spec(tensor),
-        width(samples / tensor.rate + tensor.extra_columns),
+        width(samples / tensor.stride + tensor.extra_columns),
         pixel(round_up(tensor.channels, kPanel) * tensor.bytes),
-        stride(size_t(round_up(width, kTileWidth) + 2) * pixel),
-        data(stride * (tensor.capacity + 1) + kWidestVector + kPanel * pixel, tensor.bytes == 1 ? tensor.zero : 0) {}
+        row_bytes(size_t(round_up(width, kTileWidth) + 2) * pixel),
+        data(row_bytes * (tensor.capacity + 1) + kWidestVector + kPanel * pixel, tensor.bytes == 1 ? tensor.zero_point : 0) {}
 
-  uint8_t* outside() { return data.data() + spec.capacity * stride + pixel; }
+  uint8_t* outside() { return data.data() + spec.capacity * row_bytes + pixel; }
   uint8_t* row(int64_t index) {
-    return index >= 0 && index < height ? data.data() + index % spec.capacity * stride + pixel : outside();
+    return index >= 0 && index < height ? data.data() + index % spec.capacity * row_bytes + pixel : outside();
   }
   uint8_t* row(int64_t image, int64_t y) { return y >= 0 && y < period ? row(image * period + y) : outside(); }
   Place place(int64_t index) const { return index < period ? Place{0, index} : Place{index / period, index % period}; }
 
   SwathTensor spec;
   int width, pixel;
-  size_t stride;
+  size_t row_bytes;
   Buffer<uint8_t> data;
   int64_t period = 0;  // the height of one whole image
   int64_t height = 0;  // of all in the stack
@@ -111,7 +111,7 @@ struct Point {
 // Sources that are transformed and summed together: as many as cannot overflow the sums.
 struct Pass {
   std::vector<Source> sources;
-  Point points[kMostPoints];
+  Point points[kMaxPoints];
   int pitch = 0, plane = 0;  // between the operands of two tiles, and of two points
   size_t panel_pitch = 0;
   Buffer<int16_t> weights;  // [panel][point][depth / run][kPanel][run]
@@ -157,7 +157,7 @@ struct Layer {
   std::vector<SwathSpan> spans;
   Dense squeeze, excite;
 
-  int points() const { return tile_rows == 2 ? 24 : kMostPoints; }
+  int points() const { return tile_rows == 2 ? 24 : kMaxPoints; }
   // The last copy into a patch may run past its end. An odd number of lines spreads them over the cache.
   int patch_pitch() const { return (round_up(depth, kWidestVector) + kWidestVector) | kWidestVector; }
 };
@@ -167,7 +167,7 @@ class Fetcher {
  public:
   void clear() { count_ = lines_ = 0; }
   void add(const uint8_t* start, size_t bytes) {
-    if (count_ < kMost) stretches_[count_++] = {start, start + bytes}, lines_ += int(bytes / 64 + 1);
+    if (count_ < kCapacity) stretches_[count_++] = {start, start + bytes}, lines_ += int(bytes / 64 + 1);
   }
   void spread_over(int turns) { each_ = ceil_div(lines_, turns), current_ = 0; }
   void take_turn() {
@@ -179,14 +179,14 @@ class Fetcher {
   }
 
  private:
-  static constexpr int kMost = 64;
-  std::pair<const uint8_t*, const uint8_t*> stretches_[kMost];
+  static constexpr int kCapacity = 64;
+  std::pair<const uint8_t*, const uint8_t*> stretches_[kCapacity];
   int count_ = 0, lines_ = 0, each_ = 0, current_ = 0;
 };
 
 struct Scratch {
   Fetcher fetcher;
-  Contest contest;
+  Autotuner autotuner;
   Buffer<int8_t> patches;    // [pixel][patch_pitch]
   Buffer<int16_t> operands;  // [point][tile][pitch]
   Buffer<int32_t> offsets;   // [point][tile]
@@ -196,18 +196,18 @@ struct Scratch {
   Buffer<float> floats;
   std::vector<const uint8_t*> pointers;  // a window's rows, then its pixels
 };
-constexpr int kSumPlane = (kMostTiles + 1) * kPanel, kPanelSums = kMostPoints * kSumPlane;
+constexpr int kSumPlane = (kMaxTiles + 1) * kPanel, kPanelSums = kMaxPoints * kSumPlane;
 constexpr int kPanelsAtOnce = 4;
 constexpr int kTilePixels = 16;
 // The narrow form makes this many pixels at most at once, and may run that far past its block's end.
 constexpr int kNarrowStep = 64, kPlaneBytes = 4 * (kNarrowBlock + kNarrowStep + 16), kLogitPitch = kNarrowBlock + kNarrowStep + 16;
-constexpr int kMostRows = 8;  // of a direct product, which may run that far past the block's end
-constexpr int kBundlePlane = (kLargestBlock + kMostRows + 1) * kPanel;
+constexpr int kMaxRows = 8;  // of a direct product, which may run that far past the block's end
+constexpr int kBundlePlane = (kLargestBlock + kMaxRows + 1) * kPanel;
 static_assert(kLargestBundle * kBundlePlane <= kPanelsAtOnce * kPanelSums);
 
 // Whether a convolution doubles this input's rows and columns.
 inline bool repeats(const SwathLayer& spec, const SwathTensor& input, const SwathTensor& output) {
-  return input.rate * spec.stride > output.rate * spec.shuffle;
+  return input.stride * spec.stride > output.stride * spec.shuffle;
 }
 
 void pack_winograd(Layer& layer, const SwathTensor* tensors, Packing packing);

@@ -21,7 +21,7 @@ struct Grid {
       items = image.stacked * ceil_div(output.rows / image.stacked, side) * across;
       return;
     }
-    side = layer.spec.kind == kGate ? image.rings[layer.spec.inputs[1]].spec.rate / output.spec.rate : layer.spec.shuffle;
+    side = layer.spec.kind == kGate ? image.rings[layer.spec.inputs[1]].spec.stride / output.spec.stride : layer.spec.shuffle;
     across = output.width / side, items = output.rows / side * across;
   }
 
@@ -72,7 +72,7 @@ class Tasks {
 
  private:
   static constexpr int kTaskWork = 1 << 15;  // vector operations: enough to hide the cost of taking a task
-  static constexpr int64_t kLeastPatience = 30'000, kFirstPatience = 2'000'000;  // nanoseconds
+  static constexpr int64_t kMinTimeout = 30'000, kFirstTimeout = 2'000'000;  // nanoseconds
 
   struct alignas(64) Task {
     Task(int layer, Work work, int64_t row, int after) : layer(layer), work(work), row(row), after(after) {}
@@ -118,15 +118,15 @@ class Tasks {
   // The tasks needed for a layer's rows above `bottom`. Had the strip been so much shorter that those
   // were its last, each input would have been as much shorter.
   int last_needed(const Layer& layer, const Image& image, int64_t bottom, int side) const {
-    auto end_of = [&](const SwathTensor& tensor) { return (image.position + image.lines) / tensor.rate - tensor.delay; };
+    auto end_of = [&](const SwathTensor& tensor) { return (image.position + image.lines) / tensor.stride - tensor.delay; };
     const SwathTensor& output = image.rings[layer.spec.output].spec;
-    const int64_t spare = std::max<int64_t>(end_of(output) - bottom, 0) * output.rate;
+    const int64_t spare = std::max<int64_t>(end_of(output) - bottom, 0) * output.stride;
     int after = 0;
     for (int i = 0; i < layer.spec.input_count; ++i) {
       const int index = layer.spec.inputs[i];
       const SwathTensor& input = image.rings[index].spec;
-      const int step = std::max(input.rate, output.rate * (layer.tile_rows > 1 ? 1 : side));
-      const int64_t needed = spare ? end_of(input) - spare / step * step / input.rate : kEndless;
+      const int step = std::max(input.stride, output.stride * (layer.tile_rows > 1 ? 1 : side));
+      const int64_t needed = spare ? end_of(input) - spare / step * step / input.stride : kEndless;
       int count = ends_[index];
       while (count && tasks_[count - 1].layer == index && tasks_[count - 1].row >= needed) --count;
       after = std::max(after, count);
@@ -156,7 +156,7 @@ class Tasks {
     int64_t seen = task.seen;
     const int64_t time = nanoseconds(), pace = paces_[task.layer].load(std::memory_order_relaxed);
     if (!seen) return task.seen.compare_exchange_strong(seen, time), false;
-    return time - seen > (pace ? pace * 3 / 2 + kLeastPatience : kFirstPatience) && task.seen.compare_exchange_strong(seen, time);
+    return time - seen > (pace ? pace * 3 / 2 + kMinTimeout : kFirstTimeout) && task.seen.compare_exchange_strong(seen, time);
   }
 
   const std::vector<Layer>& layers_;

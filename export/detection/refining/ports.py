@@ -20,7 +20,7 @@ def for_cpu(part: Network, grid: Grid | None) -> Network:
         return part
     result, source = part.blank(), part.inputs[0]
     result.inputs[0] = replace(source, dtype="uint8")
-    scale, zero = (result.constant(value, np.float32) for value in grid)
+    scale, zero_point = (result.constant(value, np.float32) for value in grid)
     integers = {source.name}
     for node in part.nodes:
         if node.op != "Shape" and node.inputs[0] in integers:
@@ -28,7 +28,7 @@ def for_cpu(part: Network, grid: Grid | None) -> Network:
                 integers.add(node.output)
             else:
                 real = result.add("Cast", node.inputs[0], to=TensorProto.FLOAT)
-                real = result.add("Mul", result.add("Sub", real, zero), scale)
+                real = result.add("Mul", result.add("Sub", real, zero_point), scale)
                 node = replace(node, inputs=(real, *node.inputs[1:]))
         result.nodes.append(node)
     return result

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ....formats.model.detector import STRIDES
-from ....formats.model.folder import GPU_BAND
+from ....formats.model.folder import GPU_STREAMED_TRUNK
 from ....runtime.detection.stages import LEVELS
 from ....runtime.detection.streamed.trunk import geometry_of, map_names
 from ...graph.network import Network
@@ -31,7 +31,7 @@ def add_gpu_bands(build: Build, forms: Iterable[GpuForm]) -> None:
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
             reason = why_not_streamed(error)
             log.warning("On TensorRT, %s keeps to windows: %s", precision.upper(), reason)
-            build.remove(precision, "tensorrt", GPU_BAND)
+            build.remove(precision, "tensorrt", GPU_STREAMED_TRUNK)
 
 
 def _add(build: Build, form: GpuForm) -> None:
@@ -57,7 +57,9 @@ def _add(build: Build, form: GpuForm) -> None:
     if faults := refusals(plain := finished(network), rtx=True):
         raise NotStreamableError(None, f"it would refuse {'; '.join(faults[:3])}")
     stem = f"band.{form.trunk.precision}"
-    graph = replace(form.trunk, file=f"{stem}.tensorrt.onnx", mode="continuous", stage=GPU_BAND)
+    graph = replace(
+        form.trunk, file=f"{stem}.tensorrt.onnx", mode="continuous", stage=GPU_STREAMED_TRUNK
+    )
     build.add(graph, plain)
     check_strips(build.model, graph, windowed, form.input_scale or 1, form.pyramid_scale)
     add_plugin_form(build, graph, network, finished)

@@ -8,7 +8,7 @@ import onnx
 
 from ....cpp_ext.engine.schedule import Schedule
 from ....formats.model.detector import MULTIPLE, STRIDES
-from ....formats.model.folder import BAND, Continuous, GateWindow, Graph, Model
+from ....formats.model.folder import STREAMED_TRUNK, Continuous, GateWindow, Graph, Model
 from ....formats.model.native_plan import NativePlan
 from ....runtime.detection.families import staged_model
 from ....runtime.detection.pieces import Rect
@@ -39,7 +39,7 @@ _NOISY_TOLERANCE = 0.05
 _FEWEST_CELLS = 8  # across a gate's window, unless the strides make them larger
 
 
-def add_band(build: Build, trunks: list[Graph]) -> None:
+def add_streamed_trunk(build: Build, trunks: list[Graph]) -> None:
     """From the CPU's `trunks`. Whatever goes wrong leaves a MODEL that runs in windows."""
     try:
         for trunk in trunks:
@@ -56,8 +56,8 @@ def _add_precision(build: Build, staged: StagedModel) -> None:
     if build.model.continuous not in (None, geometry):
         raise NotStreamableError(None, "its precisions differ in their look-ahead")
     build.update(continuous=geometry)
-    graph = replace(staged.trunk, mode="continuous", stage=BAND)
-    graph = replace(graph, file=f"{BAND}.{graph.precision}.onnx")
+    graph = replace(staged.trunk, mode="continuous", stage=STREAMED_TRUNK)
+    graph = replace(graph, file=f"{STREAMED_TRUNK}.{graph.precision}.onnx")
     build.add(graph, with_flight_ports(streamed.network, len(network.outputs)))
     if graph.precision == "fp32":
         check_strips(build.model, graph, windowed)
@@ -178,5 +178,5 @@ def _add_plans(build: Build, staged: StagedModel, graph: Graph, network: Network
         schedule.check(geometry.multiple, geometry.multiple)
         return plan
 
-    if add_native_plan(build, lower, f"{BAND}.int8.npz", [graph]):
+    if add_native_plan(build, lower, f"{STREAMED_TRUNK}.int8.npz", [graph]):
         add_head_plans(build, staged)

@@ -57,19 +57,22 @@ def _grid(node: Node, at: int, network: Network) -> tuple[NDArray[Any], NDArray[
     names = [name for name in node.inputs[at : at + 2] if name]
     if not all(name in network.constants for name in names):
         raise UnsupportedError(f"is already quantised, with a scale that varies in {node}", _FIX)
-    scale, zero, *_ = *(network.constants[name] for name in names), np.zeros((), np.uint8)
-    return scale, zero
+    scale, zero_point, *_ = *(network.constants[name] for name in names), np.zeros((), np.uint8)
+    return scale, zero_point
 
 
 def _add_grid(node: Node, source: str, at: int, rounding: bool, result: Network) -> None:
-    scale, zero = _grid(node, at, result)
-    if scale.size > 1 or zero.dtype.kind not in "iu":
+    scale, zero_point = _grid(node, at, result)
+    if scale.size > 1 or zero_point.dtype.kind not in "iu":
         raise UnsupportedError(f"is already quantised, on an unusual grid in {node}", _FIX)
-    step, limits = scale.item(), np.iinfo(zero.dtype)
+    step, limits = scale.item(), np.iinfo(zero_point.dtype)
     if rounding:
         unit = result.constant(step, np.float32)
         source = result.add("Mul", result.add("Round", result.add("Div", source, unit)), unit)
-    ends = (result.constant((n - zero.item()) * step, np.float32) for n in (limits.min, limits.max))
+    ends = (
+        result.constant((n - zero_point.item()) * step, np.float32)
+        for n in (limits.min, limits.max)
+    )
     result.add("Clip", source, *ends, output=node.output)
 
 
@@ -79,10 +82,10 @@ def _add_float_form(node: Node, rounding: bool, result: Network) -> None:
     for at in operands or range(2, len(node.inputs), 3):
         name = node.inputs[at]
         if (stored := result.constants.get(name)) is not None:
-            scale, zero = _grid(node, at + 1, result)
+            scale, zero_point = _grid(node, at + 1, result)
             by_rows = op == "Conv" or node.attrs.get("transB")
             shape = (-1, *[1] * (stored.ndim - 1)) if by_rows else (-1,)
-            real = (stored.astype(np.float32) - zero.reshape(shape)) * scale.reshape(shape)
+            real = (stored.astype(np.float32) - zero_point.reshape(shape)) * scale.reshape(shape)
             name = result.constant(real, np.float32)
         inputs.append(name)
     attrs = {k: v for k, v in node.attrs.items() if k not in ("channels_last", "opset")}

@@ -10,7 +10,7 @@ from ..state import Lag, NotStreamableError, StreamingGraph
 def row_by_row(node: Node, graph: StreamingGraph) -> Lag:
     """Each input waits for the latest."""
     live = [graph.rows[name] for name in node.inputs if name in graph.rows]
-    if len({rows.rate for rows in live}) > 1:
+    if len({rows.stride for rows in live}) > 1:
         raise NotStreamableError(node, "its inputs differ in height")
     fixed = (graph.network.constants[n] for n in node.inputs if n in graph.network.constants)
     if any(value.ndim > 1 and value.shape[-2] > 1 for value in fixed):

@@ -12,7 +12,7 @@ def spread_rows(node: Node, graph: StreamingGraph) -> Lag:
     """Each row becomes several, with no help from its neighbours."""
     source = graph.source(node)
     graph.network.nodes.append(node)
-    return source.delay * _factor(node, graph), source.history + source.rate
+    return source.delay * _factor(node, graph), source.history + source.stride
 
 
 def gather_rows(node: Node, graph: StreamingGraph) -> Lag:
@@ -38,7 +38,7 @@ def resize(node: Node, graph: StreamingGraph) -> Lag:
     attrs = {"mode": mode, "coordinate_transformation_mode": grid}
     graph.add_normalised(replace(node, inputs=inputs, outputs=(wide,)), attrs, *valid)
     graph.slice(wide, factor, -factor, output=node.output)
-    return (source.delay + 1) * factor, source.history + 2 * source.rate
+    return (source.delay + 1) * factor, source.history + 2 * source.stride
 
 
 def _factor(node: Node, graph: StreamingGraph) -> int:

@@ -48,7 +48,7 @@ def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = Fal
         graph.add_normalised(unpadded, attrs | column, graph.validity(source, kept, trim))
     else:
         graph.network.nodes.append(unpadded)
-    return delay, source.history + top * source.rate
+    return delay, source.history + top * source.stride
 
 
 def _slide_within_border(node: Node, graph: StreamingGraph, extent: int) -> Lag:
@@ -65,4 +65,4 @@ def _slide_within_border(node: Node, graph: StreamingGraph, extent: int) -> Lag:
     cut = behind - top, kept - (behind - top) + stride - extent
     inputs = graph.bordered(source, kept, border, cut), *node.inputs[1:]
     graph.network.nodes.append(replace(node, inputs=inputs, attrs=attrs | {"pads": [0] * 4}))
-    return delay, source.history + behind * source.rate
+    return delay, source.history + behind * source.stride

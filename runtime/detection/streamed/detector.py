@@ -24,7 +24,7 @@ from .heads import BandWorkers
 from .trunk import geometry_of
 
 
-def band_stepping(model: Model, step: int, overlap: int) -> Stepping:
+def streamed_stepping(model: Model, step: int, overlap: int) -> Stepping:
     """Add the wait for a trunk that takes `step` rows at a time to the stepping of windows."""
     strip, lookahead = tiles_stepping(model.tile, overlap)
     lag = view_lag(geometry_of(model), step, window_side(model) / model.tile)
@@ -43,7 +43,9 @@ class StreamedDetector(WindowRows):
         super().__init__(workers, backend, samples, overlap)
         self._heads, self._features, self._samples = workers, workers.features, samples
         self._scale = window_side(workers.staged.model) / self._tile
-        self.lookahead = band_stepping(workers.staged.model, self._features.step, overlap).lookahead
+        self.lookahead = streamed_stepping(
+            workers.staged.model, self._features.step, overlap
+        ).lookahead
         self.context += round_up(self._features.history(self._scale), self.strip)
         self._waiting: deque[tuple[Span, int, Array]] = deque()
         self._wait = 0  # rows of windows; 0 between stretches
@@ -83,7 +85,7 @@ class StreamedDetector(WindowRows):
         return np.concatenate([*rows, super().finish()])
 
 
-def open_band(
+def open_streamed(
     model: Model, choice: Choice, samples: int, overlap: int, threads: int | None
 ) -> StreamedDetector:
     overlap = checked_overlap(model.tile, overlap)

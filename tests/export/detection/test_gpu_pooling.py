@@ -63,7 +63,8 @@ def test_the_samples_grow_with_the_window_and_not_with_its_square():
 def test_both_forms_read_the_pyramid_as_it_is_stored(precision, dtype, step):
     rules, boxes, random = Rules(sampling_ratio=0), _boxes(512)[-12:], np.random.default_rng(0)
     detector = SimpleNamespace(rules=rules, channels=2)
-    form = SimpleNamespace(side=512, detector=detector, batch=lambda _: 12, bins=lambda _: 7)
+    form = SimpleNamespace(side=512, detector=detector, rules=rules)
+    form.batch, form.bins = lambda _: 12, lambda _: 7
     grid, plugin = (
         with_stored_pyramid(pooling(form, "box1"), precision, step)
         for pooling in (grid_pooling, plugin_pooling)

@@ -15,7 +15,7 @@ from real_gpu_libraries import run_on_real_pycuda
 
 from swath.export import export
 from swath.export.detection.families.rcnn import RcnnFamily
-from swath.export.detection.streamed.graphs import add_band
+from swath.export.detection.streamed.graphs import add_streamed_trunk
 from swath.export.engine import build_engine
 from swath.export.graph.probe import open_probe
 from swath.export.steps.build import Build
@@ -127,7 +127,7 @@ def test_a_trunk_that_streams_wrongly_keeps_to_windows(exported, tmp_path, monke
     model = open_model(own_copy(exported["fused"][1].folder, tmp_path))
     build = Build(replace(model, continuous=None, graphs=model.graphs[:1]), None)
     monkeypatch.setattr(StreamingGraph, "delayed", lambda self, source, rows: source.name)
-    add_band(build, model.graphs[:1])
+    add_streamed_trunk(build, model.graphs[:1])
     assert "strips differ" in build.model.parity["not_streamable"]
     with pytest.raises(SwathError, match="has no continuous graph: strips differ"):
         choose(build.model, "auto", "continuous", None)

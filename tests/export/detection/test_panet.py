@@ -20,7 +20,7 @@ from swath.export.detection.streamed.gpu_graphs import add_gpu_bands
 from swath.export.detection.task import DetectionTask
 from swath.export.steps.task import Effort, ExportRequest
 from swath.export.streaming.state import StreamingGraph
-from swath.formats.model.folder import GPU_BAND, open_model
+from swath.formats.model.folder import GPU_STREAMED_TRUNK, open_model
 from swath.models.detection.checkpoint import save_detector
 from swath.models.detection.heads import BoxHead
 from swath.runtime.backends import Choice
@@ -137,9 +137,9 @@ def test_only_rounding_noise_excuses_a_gap_between_strips_and_the_whole(tmp_path
     )
 
     def streams():
-        build.remove("int8", "tensorrt", GPU_BAND)
+        build.remove("int8", "tensorrt", GPU_STREAMED_TRUNK)
         add_gpu_bands(build, task._gpu_forms.values())
-        return any(graph.stage == GPU_BAND for graph in build.model.graphs)
+        return any(graph.stage == GPU_STREAMED_TRUNK for graph in build.model.graphs)
 
     assert streams() and 0 < min(noises) <= max(noises) < 0.05
     assert [tolerance(noise) for noise in (0, 0.015, 1)] == [0.02, 0.03, 0.05]

@@ -39,7 +39,7 @@ def assert_runs_as_its_graph(network, streams=True):
     """In tiles, and in strips with no more delay than the streaming graph has."""
     plan, bands = native_plan(network, TILE), network.inputs[0].shape[1]
     image = pixels(0, 2 * TILE, 2 * TILE, bands)
-    image = (image / np.float32(64) - 2) if plan.input.real else image
+    image = (image / np.float32(64) - 2) if plan.input.is_float else image
     tiles = np.stack([image[:TILE, :TILE], image[TILE:, TILE:] // 2])
     expected = logits(network, np.moveaxis(tiles, -1, 1))
     engine = Engine(plan, TILE, TILE, 2, logits=True, batch=2)

@@ -43,10 +43,10 @@ def test_every_map_is_the_graphs_at_one_width_after_another(tmp_path):
         wanted = open_probe(network)(np.moveaxis(image[None, :lines], -1, 1))
         engine.reset(samples)
         steps = [engine.advance(image[y : y + 8], max(lines - y, 0)) for y in range(0, 48, 8)]
-        for port, rate, rows in zip(
+        for port, stride, rows in zip(
             network.outputs, (2, 4, 2), zip(*steps, strict=True), strict=True
         ):
-            got = np.concatenate(rows)[delay // rate : (delay + lines) // rate]
+            got = np.concatenate(rows)[delay // stride : (delay + lines) // stride]
             values = np.moveaxis(wanted[port.name][0], 0, -1)
             error = np.abs(got - values) / np.ptp(values)
             assert np.median(error) < 1e-5 and error.max() < 0.03

@@ -5,7 +5,7 @@
 // The paired ones are the first matrix.paired of the depth.
 
 struct PartlyPaired {
-  static constexpr int kMostPanels = 2, kRun = 2;
+  static constexpr int kMaxPanels = 2, kRun = 2;
   static constexpr int rows(int) { return 8; }
 
   // A layer of one panel has too few products to repay `prepare`.

@@ -9,7 +9,7 @@ SWATH_INLINE void multiply_rows(const Matrix& matrix, const int16_t* operands, c
     if (count) multiply_rows<Product, P, (R > 4 ? 4 : R / 2)>(matrix, operands, offsets, count, sums, turn);
 }
 
-template <class Product, int P = Product::kMostPanels>
+template <class Product, int P = Product::kMaxPanels>
 SWATH_INLINE void multiply_point(Matrix matrix, const int16_t* operands, const int32_t* offsets, int count, int panels, int32_t* sums) {
   for (; panels >= P; panels -= P, matrix.weights += P * matrix.panel_pitch, matrix.offsets += P * kPanel, sums += P * kPanelSums)
     multiply_rows<Product, P>(matrix, operands, offsets, count, sums);
@@ -23,7 +23,7 @@ __attribute__((noinline)) void multiply_panels(const Layer& layer, const Pass& p
   for (int index = 0; index < layer.points(); ++index) {
     const Point& point = pass.points[index];
     const int16_t* operands = &scratch.operands[index * pass.plane + point.first];
-    int32_t *offsets = &scratch.offsets[index * kMostTiles], *sums = &scratch.sums[index * kSumPlane];
+    int32_t *offsets = &scratch.offsets[index * kMaxTiles], *sums = &scratch.sums[index * kSumPlane];
     Matrix matrix = {pass.weights.data() + panel * pass.panel_pitch + point.weights, &pass.offsets[(index * layer.panels + panel) * kPanel],
                      ptrdiff_t(pass.panel_pitch), pass.pitch, point.depth, point.paired};
     scratch.fetcher.take_turn();

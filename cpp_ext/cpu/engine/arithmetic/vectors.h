@@ -98,8 +98,8 @@ SWATH_INLINE Ints widen(const uint8_t* from) {
   return Ints(_mm512_maskz_cvtepu8_epi32(0xFFFF, load<__m128i>(from)));
 }
 
-SWATH_INLINE u8x16 quantise(const Floats* panel, int zero, int floor) {
-  const Ints stored = Ints(_mm512_maskz_cvtps_epi32(0xFFFF, panel[0])) + zero;
+SWATH_INLINE u8x16 quantise(const Floats* panel, int zero_point, int floor) {
+  const Ints stored = Ints(_mm512_maskz_cvtps_epi32(0xFFFF, panel[0])) + zero_point;
   return u8x16(_mm512_maskz_cvtusepi32_epi8(0xFFFF, __m512i(stored > floor ? stored : Ints{} + floor)));
 }
 
@@ -110,9 +110,9 @@ SWATH_INLINE Ints widen(const uint8_t* from) {
   return Ints(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(from))));
 }
 
-SWATH_INLINE u8x16 quantise(const Floats* panel, int zero, int floor) {
+SWATH_INLINE u8x16 quantise(const Floats* panel, int zero_point, int floor) {
   __m256i words = _mm256_packs_epi32(_mm256_cvtps_epi32(panel[0]), _mm256_cvtps_epi32(panel[1]));
-  words = _mm256_adds_epi16(words, _mm256_set1_epi16(int16_t(zero)));
+  words = _mm256_adds_epi16(words, _mm256_set1_epi16(int16_t(zero_point)));
   __m128i bytes = _mm_packus_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
   return u8x16(_mm_max_epu8(_mm_shuffle_epi32(bytes, 0xD8), _mm_set1_epi8(char(floor))));
 }
@@ -130,9 +130,9 @@ SWATH_INLINE Ints widen(const uint8_t* from) {
   return Ints(vqtbl1q_u8(uint8x16_t(word), uint8x16_t(spread)));
 }
 
-SWATH_INLINE u8x16 quantise(const Floats* panel, int zero, int floor) {
-  auto words = [zero](Floats low, Floats high) {
-    return vqaddq_s16(vqmovn_high_s32(vqmovn_s32(vcvtnq_s32_f32(low)), vcvtnq_s32_f32(high)), vdupq_n_s16(int16_t(zero)));
+SWATH_INLINE u8x16 quantise(const Floats* panel, int zero_point, int floor) {
+  auto words = [zero_point](Floats low, Floats high) {
+    return vqaddq_s16(vqmovn_high_s32(vqmovn_s32(vcvtnq_s32_f32(low)), vcvtnq_s32_f32(high)), vdupq_n_s16(int16_t(zero_point)));
   };
   const uint8x16_t bytes = vqmovun_high_s16(vqmovun_s16(words(panel[0], panel[1])), words(panel[2], panel[3]));
   return vmaxq_u8(bytes, vdupq_n_u8(uint8_t(floor)));
@@ -145,10 +145,10 @@ SWATH_INLINE Ints widen(const uint8_t* from) {
   return Ints{from[0], from[1], from[2], from[3], from[4], from[5], from[6], from[7]};
 }
 
-SWATH_INLINE u8x16 quantise(const Floats* panel, int zero, int floor) {
+SWATH_INLINE u8x16 quantise(const Floats* panel, int zero_point, int floor) {
   u8x16 bytes;
   for (int i = 0; i < kPanel; ++i) {
-    const float value = std::nearbyint(panel[i / kLanes][i % kLanes]) + zero;
+    const float value = std::nearbyint(panel[i / kLanes][i % kLanes]) + zero_point;
     bytes[i] = uint8_t(std::min(std::max(value, float(floor)), 255.0f));
   }
   return bytes;

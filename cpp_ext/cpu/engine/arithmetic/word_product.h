@@ -3,7 +3,7 @@
 
 template <class Dot, int kRows, int kPanels>
 struct WordProduct {
-  static constexpr int kMostPanels = kPanels, kRun = 2;
+  static constexpr int kMaxPanels = kPanels, kRun = 2;
   static constexpr int rows(int panels) { return panels > 2 ? 6 : kRows; }
 
   static int paired(int, int) { return 0; }

@@ -40,7 +40,7 @@ inline void pool(const Layer& layer, Image& image, Scratch& scratch, int begin, 
   const Reader read(input);
   const Writer write(layer, output);
   const bool largest = spec.kind == kMaxPool, unclipped = spec.floor == 0 && spec.ceiling == 255;
-  if (largest && unclipped && !read.real && !write.real && read.zero == write.zero && read.scale == output.spec.scale)
+  if (largest && unclipped && !read.is_float && !write.is_float && read.zero_point == write.zero_point && read.scale == output.spec.scale)
     return pool_bytes(layer, image, scratch, begin, end);
   for_each_window(layer, image, scratch, begin, end, [&](uint8_t* to, const uint8_t** taps, int count, ptrdiff_t offset) {
     for (int c = 0; c < input.spec.channels; c += kPanel)
@@ -71,7 +71,7 @@ inline Between between(int64_t at, int64_t size, int factor, int grid) {
 
 inline void resize_linearly(const Layer& layer, Image& image, int begin, int end) {
   Ring &input = image.rings[layer.spec.inputs[0]], &output = image.rings[layer.spec.output];
-  const int factor = input.spec.rate / output.spec.rate;
+  const int factor = input.spec.stride / output.spec.stride;
   const Reader read(input);
   const Writer write(layer, output);
   for_each_run(begin, end, output.width, [&](int row, int column, int count) {

@@ -14,7 +14,7 @@ void convolve_columns(const Layer& layer, Image& image, int begin, int end) {
   const SwathLayer& spec = layer.spec;
   Ring &input = image.rings[spec.inputs[0]], &output = image.rings[spec.output];
   const ptrdiff_t pixel = input.pixel;
-  const int zero = output.spec.zero, floor = spec.floor, ceiling = spec.ceiling;
+  const int zero_point = output.spec.zero_point, floor = spec.floor, ceiling = spec.ceiling;
   struct Column {
     Sums quarters[4];
   };
@@ -50,7 +50,7 @@ void convolve_columns(const Layer& layer, Image& image, int begin, int end) {
           sum = Dot::add(sum, right.quarters[i], load<Sums>(filters + (8 + i) * sizeof(Sums)));
           return to_float(Ints(sum)) * load<Floats>(multiplier + i * kLanes);
         };
-        store_first(to, quantise_mixed(value, zero, floor, uint8_t(ceiling)), int(pixel - c));
+        store_first(to, quantise_mixed(value, zero_point, floor, uint8_t(ceiling)), int(pixel - c));
       }
     }
   });

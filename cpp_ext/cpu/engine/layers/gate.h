@@ -6,7 +6,7 @@ constexpr int kGateAhead = 2048;        // bytes. The rows have waited so long t
 inline void sum_cells(const Layer& layer, Image& image, Scratch& scratch, int begin, int end) {
   const uint8_t** rows = scratch.pointers.data();
   Ring &input = image.rings[layer.spec.inputs[0]], &output = image.rings[layer.spec.output];
-  const int cell = output.spec.rate / input.spec.rate, pixel = input.pixel;
+  const int cell = output.spec.stride / input.spec.stride, pixel = input.pixel;
   for_each_run(begin, end, output.width, [&](int row, int column, int count) {
     uint8_t* sums = output.row(output.first + row) + size_t(column) * output.pixel;
     for (int y = 0; y < cell; ++y) rows[y] = input.row((output.first + row) * cell + y) + size_t(column) * cell * pixel;
@@ -70,7 +70,7 @@ void apply_perceptron(const Layer& layer, float* values, float* hidden, int pitc
 // Means over the windows of `count` cells in a row, in real units. The window ends where the image does.
 inline void window_means(const Layer& layer, Ring& cells, const Ring& input, int64_t row, int column,
                          int count, Scratch& scratch, float* means, int pitch) {
-  const int reach = layer.spec.reach, cell = cells.spec.rate / input.spec.rate, pixel = input.pixel;
+  const int reach = layer.spec.reach, cell = cells.spec.stride / input.spec.stride, pixel = input.pixel;
   const int64_t top = std::max<int64_t>(row - reach, 0), bottom = std::min(row + reach + 1, cells.height);
   const int left = std::max(column - reach, 0), right = std::min(column + count + reach, cells.width);
   const int values = (right - left) * pixel;
@@ -89,14 +89,14 @@ inline void window_means(const Layer& layer, Ring& cells, const Ring& input, int
   float share[kBlock];
   for (int x = column; x < column + count; ++x)
     share[x - column] = 1.0f / (float(bottom - top) * (std::min(x + reach + 1, right) - std::max(x - reach, 0)) * cell * cell);
-  const float zero = float(input.spec.zero), scale = input.spec.scale;
+  const float zero_point = float(input.spec.zero_point), scale = input.spec.scale;
   for (int c = 0; c < pixel; c += kLanes) {
     auto at = [&](int x) { return load<Ints>(columns + (x - left) * pixel + c); };
     Ints running = {};
     for (int x = left; x < std::min(column + reach, right); ++x) running += at(x);
     for (int x = column; x < column + count; ++x) {
       if (x + reach < right) running += at(x + reach);
-      store(means + (x - column) * pitch + c, (to_float(running) * share[x - column] - zero) * scale);
+      store(means + (x - column) * pitch + c, (to_float(running) * share[x - column] - zero_point) * scale);
       if (x >= reach) running -= at(x - reach);
     }
   }
@@ -106,9 +106,9 @@ inline void apply_gate(const Layer& layer, Image& image, Scratch& scratch, int b
   const SwathLayer& spec = layer.spec;
   Ring &input = image.rings[spec.inputs[0]], &cells = image.rings[spec.inputs[1]];
   Ring& output = image.rings[spec.output];
-  const int cell = cells.spec.rate / input.spec.rate, pixel = input.pixel;
-  const int pitch = std::max(layer.squeeze.outputs, layer.excite.outputs), input_zero = input.spec.zero;
-  const int zero = output.spec.zero;
+  const int cell = cells.spec.stride / input.spec.stride, pixel = input.pixel;
+  const int pitch = std::max(layer.squeeze.outputs, layer.excite.outputs), input_zero = input.spec.zero_point;
+  const int zero_point = output.spec.zero_point;
   float *hidden = scratch.floats.data(), *gates = hidden + kGateBatch * pitch;
   for_each_run(begin, end, cells.width, [&](int row, int column, int count) {
     const int64_t top = output.first + row * cell;
@@ -126,12 +126,12 @@ inline void apply_gate(const Layer& layer, Image& image, Scratch& scratch, int b
           int c = 0;
           for (; c + 4 * kPanel <= pixel; c += 4 * kPanel) {
             __builtin_prefetch(from + c + kGateAhead), __builtin_prefetch(to + c + kGateAhead);
-            store_four(to + c, [&](int i, int part) { return gated(c + i * kPanel + part * kLanes); }, zero, 0, 255);
+            store_four(to + c, [&](int i, int part) { return gated(c + i * kPanel + part * kLanes); }, zero_point, 0, 255);
           }
           for (; c < pixel; c += kPanel) {
             Floats panel[kParts];
             SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = gated(c + part * kLanes);
-            store(to + c, quantise(panel, zero, 0));
+            store(to + c, quantise(panel, zero_point, 0));
           }
         }
     }

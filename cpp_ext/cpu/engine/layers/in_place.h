@@ -13,7 +13,7 @@ __attribute__((noinline)) void multiply_in_place(const Layer& layer, const Ring&
   const uint8_t* const* from = scratch.pointers.data();
   const int32_t* bias = &layer.bias[panel * kPanel];
   const float* multiplier = &layer.multiplier[panel * kPanel];
-  const int zero = output.spec.zero, floor = layer.spec.floor;
+  const int zero_point = output.spec.zero_point, floor = layer.spec.floor;
   const uint8_t ceiling = uint8_t(layer.spec.ceiling);
   for (int row = 0; row < count; row += R) {
     scratch.fetcher.take_turn();
@@ -42,8 +42,8 @@ __attribute__((noinline)) void multiply_in_place(const Layer& layer, const Ring&
     };
     SWATH_UNROLL for (int first = 0; first < R * P; first += 4) {
       auto four = [&](int i, int part) { return value(std::min((first + i) / P, R - 1), (first + i) % P, part); };
-      if (P == 4) store_four(to[row + first / P] + channel, four, zero, floor, ceiling);
-      else quantise_four(four, zero, floor, ceiling, [&](int i, u8x16 bytes) {
+      if (P == 4) store_four(to[row + first / P] + channel, four, zero_point, floor, ceiling);
+      else quantise_four(four, zero_point, floor, ceiling, [&](int i, u8x16 bytes) {
         if (first + i < R * P) store(to[row + (first + i) / P] + channel + (first + i) % P * kPanel, bytes);
       });
     }

@@ -50,7 +50,7 @@ SWATH_INLINE void store_narrow(const Layer& layer, Fetcher& fetcher, const Ring&
   for (int first = 0; first < output.spec.channels; first += 4)
     multiply_planes<Dot, 4>(layer, fetcher, planes, filters + first * layer.depth, first, [&](auto value) {
       SWATH_UNROLL for (int v = 0; v < kNarrowVectors; ++v)
-        words[v][first / 4] = quantise_mixed([&](int g) { return value(g, v); }, output.spec.zero, layer.spec.floor, uint8_t(layer.spec.ceiling));
+        words[v][first / 4] = quantise_mixed([&](int g) { return value(g, v); }, output.spec.zero_point, layer.spec.floor, uint8_t(layer.spec.ceiling));
     });
   // Within each 16 bytes, the four vectors hold 16 channels of 4 pixels. Four shuffles of a deck sort them.
   for (int v = 0; v < kNarrowVectors; ++v, to += kLanes * kPanel, count -= kLanes) {
@@ -77,7 +77,7 @@ void convolve_narrow(const Layer& layer, Image& image, Scratch& scratch, const W
   for_each_run(work.begin, work.end, output.width, [&](int row, int column, int count) {
     const Place place = output.place(output.first + row);
     const int8_t* filters = &layer.filters[layer.folded && place.y % 2 ? layer.filters.size() / 2 : 0];
-    const uint8_t* from[kMostInputs][3];
+    const uint8_t* from[kMaxInputs][3];
     for (int i = 0; i < spec.input_count; ++i) {
       Ring& input = image.rings[spec.inputs[i]];
       const int halved = repeats(spec, input.spec, output.spec);

@@ -2,36 +2,36 @@
 
 // Real values from a ring of either type.
 struct Reader {
-  explicit Reader(const Ring& ring) : real(ring.spec.bytes == 4), zero(ring.spec.zero), scale(ring.spec.scale) {}
+  explicit Reader(const Ring& ring) : is_float(ring.spec.bytes == 4), zero_point(ring.spec.zero_point), scale(ring.spec.scale) {}
 
   SWATH_INLINE Floats operator()(const uint8_t* pixel, int channel) const {
-    return real ? load<Floats>(pixel + 4 * channel) : stored(pixel, channel);
+    return is_float ? load<Floats>(pixel + 4 * channel) : stored(pixel, channel);
   }
-  SWATH_INLINE Floats stored(const uint8_t* pixel, int channel) const { return to_float(widen<Ints>(pixel + channel) - zero) * scale; }
+  SWATH_INLINE Floats stored(const uint8_t* pixel, int channel) const { return to_float(widen<Ints>(pixel + channel) - zero_point) * scale; }
 
-  bool real;
-  int zero;
+  bool is_float;
+  int zero_point;
   float scale;
 };
 
 // Real values to a layer's output, a panel at a time. `value(part)` gives kLanes of them.
 struct Writer {
   Writer(const Layer& layer, const Ring& ring)
-      : real(ring.spec.bytes == 4), zero(ring.spec.zero), floor(layer.spec.floor), ceiling(layer.spec.ceiling),
+      : is_float(ring.spec.bytes == 4), zero_point(ring.spec.zero_point), floor(layer.spec.floor), ceiling(layer.spec.ceiling),
         factor(1 / ring.spec.scale) {}
 
   template <class Value>
   SWATH_INLINE void operator()(uint8_t* pixel, int channel, Value value) const {
     Floats panel[kParts];
     SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = value(part);
-    if (real) return store(pixel + 4 * channel, panel);
+    if (is_float) return store(pixel + 4 * channel, panel);
     const Floats limit = Floats{} + 1024.0f;  // or the rounding to integers could overflow
     SWATH_UNROLL for (Floats& each : panel) each = smaller(larger(each * factor, -limit), limit);
-    store(pixel + channel, smaller(quantise(panel, zero, floor), u8x16{} + ceiling));
+    store(pixel + channel, smaller(quantise(panel, zero_point, floor), u8x16{} + ceiling));
   }
 
-  bool real;
-  int zero, floor;
+  bool is_float;
+  int zero_point, floor;
   uint8_t ceiling;
   float factor;
 };
@@ -39,7 +39,7 @@ struct Writer {
 // From a panel's integer sums to its stored values. `sum(part)` gives kLanes of them.
 struct Requantiser {
   Requantiser(const Layer& layer, const Ring& output, int panel)
-      : ceiling(u8x16{} + uint8_t(layer.spec.ceiling)), zero(output.spec.zero), floor(layer.spec.floor) {
+      : ceiling(u8x16{} + uint8_t(layer.spec.ceiling)), zero_point(output.spec.zero_point), floor(layer.spec.floor) {
     SWATH_UNROLL for (int part = 0; part < kParts; ++part) {
       bias[part] = load<Ints>(&layer.bias[panel * kPanel + part * kLanes]);
       multiplier[part] = load<Floats>(&layer.multiplier[panel * kPanel + part * kLanes]);
@@ -52,19 +52,19 @@ struct Requantiser {
   SWATH_INLINE u8x16 operator()(Sum sum) const {
     Floats panel[kParts];
     SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = scaled(sum(part), part);
-    return smaller(quantise(panel, zero, floor), ceiling);
+    return smaller(quantise(panel, zero_point, floor), ceiling);
   }
 
   // The same for four pixels: sum(pixel, part) in, put(pixel, bytes) out.
   template <class Sum, class Put>
   SWATH_INLINE void four(Sum sum, Put put) const {
-    quantise_four([&](int i, int part) { return scaled(sum(i, part), part); }, zero, floor, ceiling[0], put);
+    quantise_four([&](int i, int part) { return scaled(sum(i, part), part); }, zero_point, floor, ceiling[0], put);
   }
 
   Ints bias[kParts];
   Floats multiplier[kParts];
   u8x16 ceiling;
-  int zero, floor;
+  int zero_point, floor;
 };
 
 // Where one phase of a shuffle puts items [begin, end).
@@ -108,7 +108,7 @@ class Classifier {
       store(best_ + i, best), store(second_ + i, second), store(winner_ + i, winner);
     }
     if (first + classes < classes_) return;
-    if (sink_ == kRated) return write_rated();
+    if (sink_ == kWithConfidence) return write_rated();
     uint8_t* __restrict to = static_cast<uint8_t*>(output_) + start_;
     for (int i = 0, count = count_; i < count; ++i) to[i] = uint8_t(winner_[i]);
   }
@@ -118,11 +118,11 @@ class Classifier {
 
  private:
   void write_rated() {
-    constexpr float kStepsALogit = 32, kMostSteps = 254;
+    constexpr float kStepsALogit = 32, kMaxSteps = 254;
     uint16_t* to = static_cast<uint16_t*>(output_) + start_;
     for (int i = 0; i < count_; ++i) {
       const float steps = (best_[i] - second_[i]) * kStepsALogit;
-      to[i] = uint16_t((int32_t(steps < kMostSteps ? steps : kMostSteps) + 1) << 8 | winner_[i]);
+      to[i] = uint16_t((int32_t(steps < kMaxSteps ? steps : kMaxSteps) + 1) << 8 | winner_[i]);
     }
   }
 

@@ -40,12 +40,12 @@ inline void apply_formula(const Layer& layer, Image& image, Scratch& scratch, in
   const SwathLayer& spec = layer.spec;
   Ring& output = image.rings[spec.output];
   const int pixels = end - begin;
-  const uint8_t* from[kMostInputs][kBlock];
+  const uint8_t* from[kMaxInputs][kBlock];
   uint8_t* to[kBlock];
   find_pixels(output, 1, 0, begin, end, to);
   for (int i = 0; i < spec.input_count; ++i) {
     Ring& input = image.rings[spec.inputs[i]];
-    const int ratio = input.spec.rate / output.spec.rate;
+    const int ratio = input.spec.stride / output.spec.stride;
     const ptrdiff_t pixel = input.pixel;
     const uint8_t** next = from[i];
     for_each_run(begin, end, output.width, [&](int row, int column, int count) {
@@ -92,7 +92,7 @@ inline void add_residual(const Layer& layer, Image& image, int begin, int end) {
     auto sum = [&](int at) { return read_a.stored(x, at) + read_b.stored(y, at); };
     int c = 0;
     for (const int last = count * output.pixel - 4 * kPanel; c <= last; c += 4 * kPanel)
-      store_four(to + c, [&](int i, int part) { return sum(c + i * kPanel + part * kLanes) * write.factor; }, write.zero, write.floor, write.ceiling);
+      store_four(to + c, [&](int i, int part) { return sum(c + i * kPanel + part * kLanes) * write.factor; }, write.zero_point, write.floor, write.ceiling);
     for (; c < count * output.pixel; c += kPanel) write(to, c, [&](int part) { return sum(c + part * kLanes); });
   });
 }

@@ -181,7 +181,7 @@ __attribute__((noinline)) void scatter_tiles(const Layer& layer, Image& image, c
           return requantise.scaled(before ? sum(x, part) + load<Ints>(before + (y * kTileWidth + x) * kPanel + part * kLanes) : sum(x, part), part);
         };
         uint8_t* to = whole ? rows[y] + column * pixel : spare[y][0];
-        quantise_four(value, requantise.zero, requantise.floor, requantise.ceiling[0], [&](int x, u8x16 bytes) { if (x < W) store(to + x * step, bytes); });
+        quantise_four(value, requantise.zero_point, requantise.floor, requantise.ceiling[0], [&](int x, u8x16 bytes) { if (x < W) store(to + x * step, bytes); });
       });
       if (!kScaled && before) before += kTilePixels * kPanel;
       if (whole) continue;
@@ -239,7 +239,7 @@ template <class Product, class Rival>
 void convolve_in_tiles(const Layer& layer, Image& image, Scratch& scratch, const Work& work) {
   const auto convolve = layer.tile_rows == 4 ? convolve_tiles<4> : layer.tile_rows == 3 ? convolve_tiles<3> : convolve_tiles<2>;
   if constexpr (std::is_void_v<Rival>) convolve(layer, image, scratch, work, multiply_panels<Product>);
-  else scratch.contest.run(layer.spec.output, (work.end - work.begin) * (work.last_panel - work.first_panel), [&](bool second) {
+  else scratch.autotuner.run(layer.spec.output, (work.end - work.begin) * (work.last_panel - work.first_panel), [&](bool second) {
     convolve(layer, image, scratch, work, second ? multiply_panels<Rival> : multiply_panels<Product>);
   });
 }

@@ -15,9 +15,9 @@
 
 namespace swath {
 
-class Team {
+class ThreadPool {
  public:
-  explicit Team(int workers) {
+  explicit ThreadPool(int workers) {
     try {
       for (int worker = 1; worker < workers; ++worker) threads_.emplace_back([this, worker] { serve(worker); });
     } catch (...) {
@@ -25,7 +25,7 @@ class Team {
       throw;
     }
   }
-  ~Team() { stop(); }
+  ~ThreadPool() { stop(); }
 
   // Calls work(worker) on this thread, and on each other one that wakes before that returns. So one
   // call alone must be able to do everything. Returns when all the calls have.

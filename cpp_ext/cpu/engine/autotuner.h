@@ -8,7 +8,7 @@ namespace swath {
 
 inline int64_t nanoseconds() { return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count(); }
 
-class Contest {
+class Autotuner {
  public:
   // Calls run(second) for `work` units of a `kind` of work. Now and then the slower one gets a turn.
   template <class Run>
