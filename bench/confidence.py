@@ -33,7 +33,8 @@ def mirrored_scene(path: str, lines: int, samples: int) -> NDArray[Any]:
     with open_cube(path) as cube:
         scene = cube.read(0, min(cube.lines, lines))[..., :samples]
     more = (0, lines - len(scene)), (0, 0), (0, samples - scene.shape[2])
-    swath, width = np.pad(scene, more, "symmetric"), scene.shape[2]
+    swath = np.pad(scene, more, "symmetric")
+    width = scene.shape[2]
     for copy, left in enumerate(range(0, samples, width)):
         part = swath[..., left : left + width]
         part[:] = np.roll(part, copy * (len(scene) // 5), axis=0)
@@ -50,10 +51,8 @@ def measure(
     model: str, cube: str, labels: str, samples: int, lines: int, rounds: int, **options: Any
 ) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
-        folders, truth = (
-            (Path(scratch, str(k)) for k in itertools.count()),
-            open_labels(labels).values,
-        )
+        folders = (Path(scratch, str(k)) for k in itertools.count())
+        truth = open_labels(labels).values
         report = run(model, cube, scored := next(folders), confidence=True, **options)
         classes, sure = (
             open_labels(scored / name).values[truth > 0] for name in (CLASSES, CONFIDENCE)

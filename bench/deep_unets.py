@@ -31,7 +31,9 @@ def _conv(
 class _BasicBlock(nn.Module):
     def __init__(self, body: list[nn.Module], shortcut: nn.Module, after: nn.Module) -> None:
         super().__init__()
-        self.body, self.shortcut, self.after = nn.Sequential(*body), shortcut, after
+        self.body = nn.Sequential(*body)
+        self.shortcut = shortcut
+        self.after = after
 
     def forward(self, x: Tensor) -> Tensor:
         result: Tensor = self.after(self.body(x) + self.shortcut(x))
@@ -59,7 +61,8 @@ def _resnet(bands: int, counts: tuple[int, ...], bottleneck: bool = False) -> St
 
 
 def _mobilenet_v2(bands: int) -> Stages:
-    stages, inputs = [[_conv(bands, 32, 3, 2, activation=nn.ReLU6)]], 32
+    stages = [[_conv(bands, 32, 3, 2, activation=nn.ReLU6)]]
+    inputs = 32
     for widths in [16], [24] * 2, [32] * 3, [64] * 4 + [96] * 3, [160] * 3 + [320]:
         for index, outputs in enumerate(widths):
             first = outputs == 16
@@ -107,7 +110,8 @@ class DeepUNet(nn.Module):
 def write_network(encoder: str, path: Path, bands: int, classes: int) -> None:
     """Write an ONNX file whose batch norms have seen noise, so that no layer is dead."""
     torch.manual_seed(0)
-    network, noise = DeepUNet(ENCODERS[encoder](bands), classes), torch.rand(4, bands, 64, 64)
+    network = DeepUNet(ENCODERS[encoder](bands), classes)
+    noise = torch.rand(4, bands, 64, 64)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         network(noise)

@@ -44,7 +44,8 @@ def fly(model: Model, path: str, overlap: int, shift: int) -> list[Instance]:
 
 def twice(objects: list[Instance]) -> int:
     """Pairs, of any classes, whose masks have an IoU of a half or more."""
-    ordered, count = sorted(objects, key=lambda each: each.top), 0
+    ordered = sorted(objects, key=lambda each: each.top)
+    count = 0
     tops = [each.top for each in ordered]
     for index, a in enumerate(ordered, 1):
         near = ordered[index : bisect.bisect_left(tops, a.top + len(a.mask))]
@@ -53,7 +54,8 @@ def twice(objects: list[Instance]) -> int:
 
 
 def study(folder: str, cube: str) -> dict[str, Any]:
-    model, rows = open_model(folder), []
+    model = open_model(folder)
+    rows = []
     overlaps = [window_overlap(model.tile, round(share * model.tile)) for share in OVERLAPS]
     grids = [(overlap, 0) for overlap in dict.fromkeys(overlaps)]
     for overlap, shift in grids + [(overlaps[0], round(s * model.tile)) for s in SHIFTS]:

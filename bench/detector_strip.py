@@ -30,7 +30,9 @@ def mosaic(
 ) -> NDArray[Any]:
     """`[lines, 3, samples]`: shelves of the images that hold these categories, shuffled."""
     dataset = read_coco(annotations)
-    wanted, shelves, shelf = set(dataset.category_ids(categories)), [], []
+    wanted = set(dataset.category_ids(categories))
+    shelves = []
+    shelf = []
     for index in np.random.default_rng(0).permutation(len(dataset.images)):
         image = dataset.images[index]
         if any(each["category_id"] in wanted for each in dataset.annotations[image.id]):
@@ -51,7 +53,8 @@ def widen(source: Path, target: Path, colours: NDArray[np.intp]) -> None:
 
     checkpoint = load_detector(source)
     network, normalisation = checkpoint.network, checkpoint.normalisation
-    stem, copies = network.backbone.conv1, torch.from_numpy(np.bincount(colours)[colours])
+    stem = network.backbone.conv1
+    copies = torch.from_numpy(np.bincount(colours)[colours])
     stem.weight = torch.nn.Parameter(stem.weight[:, colours] / copies[:, None, None])
     network.bands = len(colours)
     if normalisation and normalisation.mean and normalisation.std:

@@ -54,7 +54,9 @@ class _Watch:
 
     @contextlib.contextmanager
     def relay(self, receiver: str, loss: float) -> Iterator[str]:
-        dice, ended, port = random.Random(0), threading.Event(), Address.parse(receiver).port
+        dice = random.Random(0)
+        ended = threading.Event()
+        port = Address.parse(receiver).port
 
         def forward() -> None:
             while not ended.is_set():
@@ -77,7 +79,8 @@ class _Watch:
             work.result()
 
     def _look(self) -> None:
-        lines, now = committed_lines(self._ground / CLASSES, self._samples), time.monotonic()
+        lines = committed_lines(self._ground / CLASSES, self._samples)
+        now = time.monotonic()
         self.arrived += [now] * (lines - len(self.arrived) if lines > 1 else 0)
         for side, reader in self._readers.items():
             self.found[side] |= {find.id: now for find in reader.read()}
@@ -105,7 +108,8 @@ def measure(
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         air, ground, path = (Path(scratch, name) for name in ("air", "ground", "swath.hdr"))
         write_cube(path, mirrored_scene(cube, round(seconds * line_rate), samples))
-        watch, stop = _Watch(air, ground, samples), threading.Event()
+        watch = _Watch(air, ground, samples)
+        stop = threading.Event()
         receiver = stack.enter_context(Receiver(_ANY_PORT, ground))
         receiving = stack.enter_context(ThreadPoolExecutor(1)).submit(receiver.receive, 60, stop)
         stack.callback(stop.set)

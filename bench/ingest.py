@@ -36,7 +36,8 @@ BAD_SHARE = 0.001
 
 def reference_plan(samples: int, bands: int) -> IngestPlan:
     """Every camera band is used, which is the most work a profile asks for by default."""
-    rng, shape = np.random.default_rng(0), (bands, samples)
+    rng = np.random.default_rng(0)
+    shape = (bands, samples)
     camera_nm, output_nm = np.linspace(395, 905, bands), np.linspace(400, 900, OUTPUT_BANDS)
     weights = resampling_weights(camera_nm, output_nm, np.ones(bands, bool), None, "the camera")
     gain = rng.uniform(3, 5, shape) * (rng.random(shape) > BAD_SHARE)

@@ -53,7 +53,8 @@ def write_hybridsn(path: Path) -> Path:
         nn.init.kaiming_normal_(weight)  # or the biases would decide every pixel alike
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        example, axes = (torch.zeros(1, 1, 51, 11, 11),), {"x": {0: "n"}}
+        example = (torch.zeros(1, 1, 51, 11, 11),)
+        axes = {"x": {0: "n"}}
         torch.onnx.export(
             network, example, path, input_names=["x"], dynamic_axes=axes, dynamo=False
         )
@@ -68,7 +69,8 @@ def _peers(
     pool: ThreadPoolExecutor,
 ) -> Iterator[tuple[str, Classify]]:
     """Ways to classify one line's patches. `feed` names the input and the output."""
-    ort, cores = import_onnxruntime(), usable_cores()
+    ort = import_onnxruntime()
+    cores = usable_cores()
 
     def run(session: Any, batch: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(session.run([feed[1]], {feed[0]: batch})[0]).reshape(len(batch), -1)
@@ -102,14 +104,13 @@ def measure(network: Path | None, samples: int, rounds: int, seconds: float) -> 
         file = import_network(path, None, None).file
         if not file or not (patch := file.plain.patch) or file.plain.decision.names:
             raise SwathError(path, "is no patch classifier that gives scores", "Give one.")
-        model, source = export(path, folder / "model", no_normalisation=True), file.plain.input
+        model = export(path, folder / "model", no_normalisation=True)
+        source = file.plain.input
         shape = 16 + patch[0], samples + patch[1] - 1, model.bands
         scene = np.random.default_rng(0).standard_normal(shape, np.float32)
         line = source.arranged(sliding_window_view(scene[: patch[0]], patch, (0, 1))[0])
-        pool, feed = (
-            stack.enter_context(ThreadPoolExecutor(usable_cores())),
-            (source.port.name, file.plain.output),
-        )
+        pool = stack.enter_context(ThreadPoolExecutor(usable_cores()))
+        feed = (source.port.name, file.plain.output)
         peers = dict(_peers(path, feed, line, source.size("n"), pool))
         best = max(peers, key=lambda name: rate_of(partial(_one_line, peers[name]), seconds / 2))
         expected = peers[best]().argmax(1)

@@ -134,7 +134,8 @@ def _follow(run: subprocess.Popen[str], folder: Path, lines: int) -> list[dict[s
             report = read_report(folder) if (folder / "classes.hdr").exists() else {}
             if report.get("status") == "running" and report.get("lines_out"):
                 point = {key: report[key] for key in ("seconds", "lines_in", "lines_dropped")}
-                latency, memory = report["recent_latency_ms"], memory_mb("VmRSS", run.pid)
+                latency = report["recent_latency_ms"]
+                memory = memory_mb("VmRSS", run.pid)
                 timeline.append(point | {"latency_ms": latency, "memory_mb": memory})
                 bar.update(report["lines_in"] - bar.n)
     return timeline

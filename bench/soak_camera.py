@@ -15,7 +15,8 @@ DEAD_SHARE = 0.001
 
 def make_camera(model: Model, folder: Path, samples: int, bands: int) -> tuple[Path, Path]:
     """A 12-bit raw cube whose scene is within the model's range, and its sensor profile."""
-    rng, shape = np.random.default_rng(0), (bands, samples)
+    rng = np.random.default_rng(0)
+    shape = (bands, samples)
     model_nm = np.array(model.wavelengths_nm or np.linspace(400, 900, model.bands))
     camera_nm = np.linspace(model_nm.min() - 5, model_nm.max() + 5, bands)
     mean = np.abs(model.normalisation.mean or (model.normalisation.scale or 1) / 2)
@@ -32,7 +33,9 @@ def make_camera(model: Model, folder: Path, samples: int, bands: int) -> tuple[P
         return write_cube(folder / f"{name}.hdr", counts, camera_nm.tolist())
 
     like = write_cube(folder / "like.hdr", np.zeros((1, model.bands, 1)), model_nm.tolist())
-    black, white, profile = record("dark", 0, 2), record("white", 1, 2), folder / "camera.npz"
+    black = record("dark", 0, 2)
+    white = record("white", 1, 2)
+    profile = folder / "camera.npz"
     fitted = calibrate(
         profile, model=model, like=like, dark=black, white=white, scale=scale, saturation=4095
     )

@@ -60,7 +60,8 @@ def nms(boxes: Array, scores: Array, groups: Array, threshold: float, limit: int
     """Indices of the best `limit` boxes that no better one of their group overlaps by more."""
     order = np.argsort(-scores, kind="stable")
     boxes = np.ascontiguousarray(boxes[order], np.float32)
-    groups, limit = np.ascontiguousarray(groups[order], np.int32), min(limit, len(order))
+    groups = np.ascontiguousarray(groups[order], np.int32)
+    limit = min(limit, len(order))
     if (library := load_library("boxes")) is None:
         return order[_plain_nms(boxes, groups, threshold, limit)]
     kept = np.empty(limit, np.int32)
@@ -70,7 +71,8 @@ def nms(boxes: Array, scores: Array, groups: Array, threshold: float, limit: int
 
 
 def _plain_nms(boxes: Array, groups: Array, threshold: float, limit: int) -> list[int]:
-    areas, rest = (boxes[:, 2:] - boxes[:, :2]).prod(1), np.arange(len(boxes))
+    areas = (boxes[:, 2:] - boxes[:, :2]).prod(1)
+    rest = np.arange(len(boxes))
     kept: list[int] = []
     while len(rest) and len(kept) < limit:
         best, rest = rest[0], rest[1:]
@@ -84,7 +86,8 @@ def _plain_nms(boxes: Array, groups: Array, threshold: float, limit: int) -> lis
 
 def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) -> Array:
     """From levels `[images, H, W, C]` to `[n, *bins, C]`, in float32 or in uint8."""
-    levels, bins = [np.ascontiguousarray(level) for level in levels], regions.bins
+    levels = [np.ascontiguousarray(level) for level in levels]
+    bins = regions.bins
     out = np.empty((len(regions.boxes), *bins, levels[0].shape[3]), levels[0].dtype)
     if is_native():
         kernel = "uint8" if out.dtype == np.uint8 else "float"
@@ -96,7 +99,8 @@ def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) ->
         left, top, right, bottom = box * regions.scales[level] - 0.5 * regions.aligned
         down = bin_averages(top, bottom, bins[0], values.shape[0], *settings)
         across = bin_averages(left, right, bins[1], values.shape[1], *settings)
-        rows, columns = down.any(0), across.any(0)
+        rows = down.any(0)
+        columns = across.any(0)
         patch = values[np.ix_(rows, columns)].astype(np.float32) - zero_point
         pooled = across[:, columns] @ np.tensordot(down[:, rows], patch, 1)
         out[index] = pooled + zero_point + 0.5 if out.dtype == np.uint8 else pooled
@@ -107,7 +111,8 @@ def resize(image: Array, size: tuple[int, int]) -> Array:
     """Bilinear with no antialiasing, as detectors are trained: one box, one sample to a bin."""
     if image.shape[:2] == size:
         return image
-    box, first = np.array([[0, 0, image.shape[1], image.shape[0]]], np.float32), np.zeros(1, int)
+    box = np.array([[0, 0, image.shape[1], image.shape[0]]], np.float32)
+    first = np.zeros(1, int)
     resized: Array = roi_align([image[None]], Regions(box, first, first, (1,), size, 1, True))[0]
     return resized
 
@@ -119,7 +124,8 @@ def stretch(masks: Array, sizes: Array, downs: Array, acrosses: Array, least: fl
     and each sample. A mask's first cell is at 0, and beyond its cells it fades to nothing.
     """
     masks, downs, acrosses = (np.ascontiguousarray(a, np.float32) for a in (masks, downs, acrosses))
-    sizes, side = np.ascontiguousarray(sizes, np.int32).reshape(len(masks), 2), masks.shape[1]
+    sizes = np.ascontiguousarray(sizes, np.int32).reshape(len(masks), 2)
+    side = masks.shape[1]
     if sizes.sum(0).tolist() != [len(downs), len(acrosses)] or sizes.min(initial=0) < 0:
         raise ValueError("the patches' sizes do not add up to their places")
     if masks.shape[1:] != (side, side):
@@ -132,7 +138,8 @@ def stretch(masks: Array, sizes: Array, downs: Array, acrosses: Array, least: fl
         )
         return [down[k] @ mask @ across[k].T >= least for k, mask in enumerate(masks)]
     areas = sizes.prod(1, np.int64)
-    out, places = np.empty(areas.sum(), bool), map(_pointer, (sizes, downs, acrosses))
+    out = np.empty(areas.sum(), bool)
+    places = map(_pointer, (sizes, downs, acrosses))
     library.swath_paste(_pointer(masks), len(masks), side, *places, c_float(least), _pointer(out))
     spans = zip(areas.cumsum().tolist(), sizes.tolist(), strict=True)
     # Copies, so that one object which is kept does not keep them all.

@@ -202,7 +202,8 @@ class _Builder:
 
     def _as_found(self, job: Job, with_plugins: bool) -> BuiltEngine:
         """`built` says whether this form of it has to be."""
-        plan, graph = self._place(job), (with_plugins and plans.plugin_graph(job)) or job.graph
+        plan = self._place(job)
+        graph = (with_plugins and plans.plugin_graph(job)) or job.graph
         recipe = plans.recipe_for(replace(plans.engine_job(job), graph=graph), self._trt, self._gpu)
         stale = plans.staleness(plan, recipe) if plan.exists() else None
         return BuiltEngine(

@@ -89,7 +89,8 @@ def export(
         SwathError: `output` exists, the network or its normalisation is unknown, or a graph
             does not give the checkpoint's answers.
     """
-    source, cubes = Path(checkpoint), [calib] if isinstance(calib, str | os.PathLike) else calib
+    source = Path(checkpoint)
+    cubes = [calib] if isinstance(calib, str | os.PathLike) else calib
     precision = precision or ("int8" if cubes else "fp32")
     if precision not in PRECISIONS:
         raise SwathError(precision, "is not a precision", f"Choose from {', '.join(PRECISIONS)}.")

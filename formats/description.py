@@ -101,7 +101,8 @@ def _run(folder: Path, pixel: Pixel | None) -> dict[str, Any]:
 
 
 def _histogram(classes: Cube) -> list[int]:
-    counts, step = np.zeros(256, np.int64), max((1 << 20) // classes.samples, 1)
+    counts = np.zeros(256, np.int64)
+    step = max((1 << 20) // classes.samples, 1)
     with progress_bar("counting", classes.lines, "line") as bar:
         for start in range(0, classes.lines, step):
             rows = classes.read(start, start + step)

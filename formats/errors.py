@@ -9,7 +9,9 @@ class SwathError(Exception):
 
     def __init__(self, subject: object, cause: str, fix: str) -> None:
         super().__init__(str(subject), cause, fix)
-        self.subject, self.cause, self.fix = str(subject), cause, fix
+        self.subject = str(subject)
+        self.cause = cause
+        self.fix = fix
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.cause.rstrip('.')}. {self.fix}"

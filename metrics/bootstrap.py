@@ -42,7 +42,8 @@ def intervals(
     rankings: Sequence[RankedDetections], images: int, resamples: int
 ) -> dict[str, list[float]]:
     """95 % percentile intervals of `ap` and `ap50`. The same inputs give the same intervals."""
-    random, scores = np.random.default_rng(0), list[tuple[float, float]]()
+    random = np.random.default_rng(0)
+    scores = list[tuple[float, float]]()
     while len(scores) < resamples:
         draws = np.bincount(random.integers(images, size=images), minlength=images)
         table = np.array([ranking.precision(draws) for ranking in rankings])

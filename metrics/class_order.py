@@ -41,7 +41,8 @@ def in_truths_numbers(
         log.warning("the two maps share no class name, so they are compared by number: %s", listed)
     if all(old == new for old, new in moves.items()):
         return guess.values, names
-    table, taken = np.arange(MAX_LABEL + 1), set(moves.values())
+    table = np.arange(MAX_LABEL + 1)
+    taken = set(moves.values())
     present = {*np.unique(guess.values).tolist()}
     used = {0, ignore, *present, *np.unique(actual.values).tolist(), *names}
     spare = (label for label in range(MAX_LABEL + 1) if label not in used)
@@ -77,11 +78,13 @@ def warn_if_misnumbered(guess: NDArray[Any], actual: NDArray[Any], ignore: int |
             return log.warning(message, which, 100 * share)
     pairs, counts = np.unique(ours << 16 | theirs, return_counts=True)
     moves: dict[int, int] = {}
-    agreeing, taken = 0, set()
+    agreeing = 0
+    taken = set()
     for index in np.argsort(-counts)[:4096]:
         old, new = divmod(int(pairs[index]), 1 << 16)
         if old and old not in moves and new not in taken:
-            moves[old], agreeing = new, agreeing + int(counts[index])
+            moves[old] = new
+            agreeing = agreeing + int(counts[index])
             taken.add(new)
     if (share := agreeing / len(ours)) > max(0.7, now + _HINT_GAIN):
         listed = [f"{old} as {new}" for old, new in sorted(moves.items()) if old != new]

@@ -61,7 +61,8 @@ def evaluate_instances(
         raise SwathError("--max-detections", f"is {max_detections}", "Give 1 or more.")
     if not (resamples == 0 or 100 <= resamples <= 100_000):
         raise SwathError("--resamples", f"is {resamples}", "Give 100 to 100000, or 0 for none.")
-    path, dataset = Path(prediction), read_objects(truth, prediction)
+    path = Path(prediction)
+    dataset = read_objects(truth, prediction)
     known = list(dataset.categories)
     results, known = (
         _of_run(path, dataset) if path.is_dir() else (read_json(path, "COCO results"), known)
@@ -94,7 +95,8 @@ def _of_run(folder: Path, dataset: Dataset) -> tuple[Any, list[int]]:
         image, names = listed[0], log.categories
         results = [each.to_coco(image.id, image.height, image.width) for each in log.read()]
     elif "images" in report:
-        results, ids = read_json(folder / RESULTS, "a finished RUN folder"), {}
+        results = read_json(folder / RESULTS, "a finished RUN folder")
+        ids = {}
         try:
             names = {each["id"]: each["name"] for each in report["categories"]}
             known = {image.base_name: image.id for image in dataset.images}
@@ -160,7 +162,8 @@ def score_instances(
     for name, kind in ("box", "bbox"), ("mask", "segm"):
         scorer = _scorer(truth, results, kind, list(counts), max_detections)
         # Axes: IoU threshold, recall, category, size. Its summary gives -1 for any cap but 100.
-        precision, images = scorer.eval["precision"][..., 0], len(dataset.images)
+        precision = scorer.eval["precision"][..., 0]
+        images = len(dataset.images)
         if resamples and images > 1:
             matches = np.array(scorer.evalImgs, object).reshape(len(counts), -1, images)[:, 0]
             rankings = [RankedDetections(each) for each in matches.tolist() if any(each)]

@@ -89,7 +89,8 @@ def _counts(prediction: NDArray[Any], truth: NDArray[Any], ignore: int | None) -
         cause = f"has the shape {prediction.shape} and the truth has {truth.shape}"
         raise SwathError("the prediction", cause, "Compare maps of the same scene.")
     counts = np.zeros((3, MAX_LABEL + 1), np.int64)
-    prediction, truth = prediction.reshape(-1), truth.reshape(-1)
+    prediction = prediction.reshape(-1)
+    truth = truth.reshape(-1)
     for start in range(0, truth.size, _CHUNK):
         guess, actual = prediction[start : start + _CHUNK], truth[start : start + _CHUNK]
         if ignore is not None:

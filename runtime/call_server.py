@@ -20,7 +20,8 @@ class _Warnings(logging.Handler):
 
 def serve() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    answers, warnings = os.fdopen(os.dup(1), "wb"), _Warnings()
+    answers = os.fdopen(os.dup(1), "wb")
+    warnings = _Warnings()
     os.dup2(2, 1)  # what a library prints must not land among the answers
     logging.getLogger("swath").addHandler(warnings)
     calls = os.fdopen(0, "rb")

@@ -77,7 +77,9 @@ def serve(start: Callable[..., Work]) -> None:
         print(json.dumps(error.args), flush=True)
         return
     print("null", flush=True)
-    ended, pause, told = threading.Event(), 0.0, set[str]()
+    ended = threading.Event()
+    pause = 0.0
+    told = set[str]()
 
     def attempt(step: Callable[[], float | None]) -> float:
         try:

@@ -13,7 +13,8 @@ Clock = Callable[[], float]
 
 def rate_of(step: Callable[[], float], seconds: float, clock: Clock = time.perf_counter) -> float:
     """Lines a second over at least `seconds`. `step` does some work and returns its lines."""
-    lines, start = 0.0, clock()
+    lines = 0.0
+    start = clock()
     while not lines or clock() - start < seconds:
         lines += step()
     return lines / (clock() - start)

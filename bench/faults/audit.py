@@ -48,7 +48,8 @@ class Audit:
         self.read_events()  # after the count: a run logs a gap before it counts past it
         if end <= max(self.rows, 1):  # an empty image shows one blank line
             return False
-        start, deadline = self.rows, time.monotonic() + _TURN_SECONDS
+        start = self.rows
+        deadline = time.monotonic() + _TURN_SECONDS
         with raw.open("r+b", buffering=0) as file:
             while self.rows < end and time.monotonic() < deadline:
                 os.preadv(file.fileno(), [self._line.data], self.rows * size)
@@ -78,7 +79,8 @@ class Audit:
         self._excused.discard(row)
         if excused and not self._line.any():
             return
-        camera, serial = self._camera, serial_of(self._line)
+        camera = self._camera
+        serial = serial_of(self._line)
         if serial <= self.serial or not camera.is_line(serial, self._line):
             raise BreachError(
                 f"line {row} is not what was sent, and the event log does not say why"

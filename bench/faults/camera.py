@@ -36,16 +36,20 @@ class FaultyCamera:
     """Every exposure has a serial number, sent or not. Its line is a frame of the scene, marked."""
 
     def __init__(self, scene: NDArray[np.uint16], greeting: framing.Greeting, rate: float) -> None:
-        self._frames, self._greeting, self._rate = scene.reshape(len(scene), -1), greeting, rate
+        self._frames = scene.reshape(len(scene), -1)
+        self._greeting = greeting
+        self._rate = rate
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"tcp://127.0.0.1:{self._listener.getsockname()[1]}"
         self._link: socket.socket | None = None
         self._orders: queue.Queue[Callable[[], None]] = queue.Queue()
         self._zero: int | None = None  # the serial number that the counter calls 0
-        self._due, self._away_until = time.monotonic(), 0.0
+        self._due = time.monotonic()
+        self._away_until = 0.0
         self._epoch = time.time() - time.monotonic()
         self._started = self._paused = self._closed = False
-        self.serial, self.sent = 0, array("q")
+        self.serial = 0
+        self.sent = array("q")
         self.restarts: list[int] = []
         self.pauses: list[int] = []
         self.held = False
@@ -85,7 +89,8 @@ class FaultyCamera:
         """The trigger stops, or starts again."""
 
         def switch() -> None:
-            self._paused, self._due = paused, time.monotonic()
+            self._paused = paused
+            self._due = time.monotonic()
             self.pauses += [self.serial] * paused
 
         self._order(switch)
@@ -144,7 +149,8 @@ class FaultyCamera:
     def _send(self, whole: bool = True) -> None:
         if self._started and not self.held:
             self._zero = self.serial if self._zero is None else self._zero
-            frame, stamp = self._frames[self.serial % len(self._frames)], self._epoch + self._due
+            frame = self._frames[self.serial % len(self._frames)]
+            stamp = self._epoch + self._due
             count = self.serial - self._zero
             head = framing.RECORD.pack(framing.LINE, frame.nbytes, count, int(stamp * 1e9))
             self._write(head + mark_of(self.serial).tobytes())
@@ -167,4 +173,6 @@ class FaultyCamera:
     def _hang_up(self, seconds: float) -> None:
         if self._link:
             self._link.close()
-        self._link, self._started, self._away_until = None, False, time.monotonic() + seconds
+        self._link = None
+        self._started = False
+        self._away_until = time.monotonic() + seconds

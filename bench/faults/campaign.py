@@ -79,7 +79,9 @@ def fault_campaign(
     opened = None if model is None else open_model(model)
     parent = Path(folder or tempfile.gettempdir()).resolve()
     _check_room(parent, minutes * 60 * line_rate, samples, bands)
-    work, faults, breach = Path(tempfile.mkdtemp("", "swath-faults-", parent)), Counter[str](), None
+    work = Path(tempfile.mkdtemp("", "swath-faults-", parent))
+    faults = Counter[str]()
+    breach = None
     with ExitStack() as stack:
         stack.callback(lambda: None if breach else shutil.rmtree(work))
         opened = opened or _sample_model(work)
@@ -90,13 +92,15 @@ def fault_campaign(
         stack.enter_context(closing(camera))
         words = [str(opened.folder.resolve()), f"--profile={profile}", f"--backend={backend}"]
         words += [f"--threads={threads}"] if threads else []
-        injector, began = Injector(work, camera, (samples, bands), words), time.monotonic()
+        injector = Injector(work, camera, (samples, bands), words)
+        began = time.monotonic()
         stack.callback(lambda: injector.flight.kill())
         try:
             _fly(injector, 60 * minutes, seed, faults)
         except BreachError as error:
             breach = f"{injector.flight.folder.name}: {error}"
-    seconds, kept = round(time.monotonic() - began, 1), str(work) if breach else None
+    seconds = round(time.monotonic() - began, 1)
+    kept = str(work) if breach else None
     lines = camera.serial, len(camera.sent)
     return CampaignResult(
         not breach, breach, seed, seconds, dict(faults), *lines, injector.outcomes, kept
@@ -110,7 +114,8 @@ def plan(
 
     Kills stop half way, so that the last process lives long enough to show a leak.
     """
-    chance, calm = random.Random(seed), min(seconds / (3 * len(FAULTS)), MAX_CALM)
+    chance = random.Random(seed)
+    calm = min(seconds / (3 * len(FAULTS)), MAX_CALM)
     first = True
     while first or elapsed() < seconds:
         for fault in chance.sample(FAULTS, len(FAULTS)):

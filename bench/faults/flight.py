@@ -65,8 +65,11 @@ class FlightProcess:
         self, folder: Path, camera: FaultyCamera, shape: tuple[int, int], words: Sequence[str]
     ) -> None:
         """`words` are the arguments of `fake_machine`, less the output."""
-        self.folder, self._camera, self._began = folder, camera, time.monotonic()
-        self.audit, self._log = Audit(folder, camera, *shape), folder.with_suffix(".log")
+        self.folder = folder
+        self._camera = camera
+        self._began = time.monotonic()
+        self.audit = Audit(folder, camera, *shape)
+        self._log = folder.with_suffix(".log")
         self._memory: list[float] = []
         self._files: list[float] = []
         self._pids: list[int] = []
@@ -120,7 +123,9 @@ class FlightProcess:
 
     def end(self, clock: float, landed: bool) -> ProcessOutcome:
         """Once the process has gone: check all that it left, then delete that."""
-        audit, report, status = self.audit, self.report(), self.process.returncode
+        audit = self.audit
+        report = self.report()
+        status = self.process.returncode
         in_kill = audit.close(clock, landed)
         expected = ("died", -9)
         if landed:

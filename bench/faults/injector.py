@@ -84,7 +84,8 @@ class Injector:
         resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
 
     def _await_stop(self, words: str, chance: random.Random) -> None:
-        flight, known = self.flight, len(self.flight.audit.faults)
+        flight = self.flight
+        known = len(self.flight.audit.faults)
         logged = lambda: any(words in each for each in flight.audit.faults[known:])  # noqa: E731
         flight.wait("logged that it had stopped recording", logged)
         flight.wait("raised its fault flag", lambda: flight.report().get("fault"))

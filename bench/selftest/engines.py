@@ -35,7 +35,8 @@ class EngineTrials:
     def __init__(self, model: Model, scene: Floats, child: Child) -> None:
         """`scene` is `[lines, samples, bands]` of stored values."""
         self._model, self._scene, self._child = model, scene[None], child
-        self._checker, self._shape = Checker(model), FlightShape(scene.shape[1])
+        self._checker = Checker(model)
+        self._shape = FlightShape(scene.shape[1])
         self._reference = functools.cache(
             lambda graph: child.call(reference_classes, model, graph, self._scene)
         )
@@ -75,7 +76,8 @@ class EngineTrials:
         if graph.family not in AS_WRITTEN.families:  # a native plan has the CPU graph's layers
             twin = graph.mode, graph.precision, "cpu"
             graph = next(g for g in self._model.graphs if (g.mode, g.precision, g.family) == twin)
-        wanted, least = self._reference(graph), AGREEMENT[graph.precision]
+        wanted = self._reference(graph)
+        least = AGREEMENT[graph.precision]
         share = float(np.mean(classes == wanted))
         if share >= least and np.bincount(wanted.ravel()).max() >= least * wanted.size:
             return None, "the scene is nearly all one class, which proves little. Give --cube.", {}

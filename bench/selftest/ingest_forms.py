@@ -58,7 +58,8 @@ def _race(model: Model, scene: Floats, binned: int) -> Outcome:
     unit = max(float(scene.max()), 1e-6) / 60000
     raw = (scene.clip(0) / unit).astype(np.uint16).swapaxes(1, 2).repeat(binned, axis=1)
     weights = np.eye(model.bands, dtype=np.float32).repeat(binned, axis=1) / np.float32(binned)
-    dark, gain = np.zeros(raw.shape[1:], np.float32), np.full(raw.shape[1:], unit, np.float32)
+    dark = np.zeros(raw.shape[1:], np.float32)
+    gain = np.full(raw.shape[1:], unit, np.float32)
     profile = SensorProfile(dark, gain, weights, np.zeros(model.bands, np.float32))
     camera = Camera("the selftest", samples, raw.shape[1], raw.dtype)
     opening = partial(open_segmenter, model, samples, backend=TENSORRT.name)

@@ -50,7 +50,8 @@ def _engine_trials(
     elif importlib.util.find_spec("onnx"):
         from . import sample
 
-        low, high = np.zeros(sample.BANDS, "f4"), np.full(sample.BANDS, sample.SCALE, "f4")
+        low = np.zeros(sample.BANDS, "f4")
+        high = np.full(sample.BANDS, sample.SCALE, "f4")
         model = sample.sample_model(scratch, patches(2 * sample.TILE, 4 * sample.TILE, low, high))
     else:
         return [skipped("engines", "all", "there is no MODEL. Name one: swath selftest MODEL")]

@@ -29,7 +29,8 @@ def _gated_unet() -> Network:
         Port("x", "float32", ("batch", BANDS, *size)),
         Port("y", "float32", ("batch", _CLASSES, *size)),
     )
-    net, random = Network([], {}, [ports[0]], [ports[1]]).blank(), np.random.default_rng(0)
+    net = Network([], {}, [ports[0]], [ports[1]]).blank()
+    random = np.random.default_rng(0)
 
     def conv(x: str, inputs: int, outputs: int, side: int, output: str | None = None) -> str:
         weight = random.normal(0, 2 / (side * inputs**0.5), (outputs, inputs, side, side))

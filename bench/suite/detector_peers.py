@@ -46,8 +46,11 @@ class DetectorPeers:
         checkpoint: PathLike | None,
     ) -> None:
         self._model, self._threads, self._checkpoint = model, threads, checkpoint
-        tile, overlap, side = model.tile, window_overlap(model.tile), window_side(model)
-        lines, self._windows = pattern(model, folder, samples), list[Floats]()
+        tile = model.tile
+        overlap = window_overlap(model.tile)
+        side = window_side(model)
+        lines = pattern(model, folder, samples)
+        self._windows = list[Floats]()
         for top in range(-overlap, period(model) - overlap, tile - overlap):
             rows = lines[np.arange(top, top + tile) % len(lines)].swapaxes(1, 2)
             for left, right, *_ in spans(samples, tile, overlap):
@@ -65,7 +68,8 @@ class DetectorPeers:
 
     def _best(self, name: str, make: Callable[[int], Detect], windows: list[Any]) -> Peer:
         """`make` takes the threads for one window."""
-        lines, ring = period(self._model) / len(windows), itertools.cycle(windows)
+        lines = period(self._model) / len(windows)
+        ring = itertools.cycle(windows)
 
         def step(detect: Detect, streams: int, count: int) -> float:
             with ThreadPoolExecutor(streams) as pool:
@@ -95,7 +99,8 @@ class DetectorPeers:
 
     def _encoded(self, staged: StagedModel) -> list[tuple[Array, tuple[int, int]]]:
         """Each window as the trunk takes it, and how much of that is image."""
-        trunk, windows = staged.trunk, [each[0].transpose(1, 2, 0) for each in self._windows]
+        trunk = staged.trunk
+        windows = [each[0].transpose(1, 2, 0) for each in self._windows]
         canvas = np.full(staged.job("trunk").input_shape, trunk.input_zero_point, trunk.input_dtype)
         found = [(canvas.copy(), (each.shape[0], each.shape[1])) for each in windows]
         for (image, (lines, samples)), each in zip(found, windows, strict=True):

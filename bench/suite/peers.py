@@ -85,7 +85,8 @@ class Peers:
         self, label: str, run: Callable[[NDArray[Any]], object], tiles: NDArray[Any], streams: int
     ) -> dict[str, Step]:
         """A form for each batch size, in which `streams` threads call `run` side by side."""
-        pool, turns = ThreadPoolExecutor(streams), 1 if streams == 1 else _TURNS * streams
+        pool = ThreadPoolExecutor(streams)
+        turns = 1 if streams == 1 else _TURNS * streams
 
         def step(batch: int) -> float:
             calls = max(streams, turns // batch)

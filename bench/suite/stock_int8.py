@@ -16,16 +16,19 @@ def stock_int8(plain: Path, recipe: str, tiles: Floats, folder: Path) -> Path:
     """
     import onnx
 
-    ort, quantization = import_onnxruntime(), import_quantiser()
+    ort = import_onnxruntime()
+    quantization = import_quantiser()
     path, folded = folder / f"stock-{recipe}.onnx", folder / "stock-folded.onnx"
     if path.exists():
         return path
     if not folded.exists():  # a batch norm left in the graph would be quantised on its own
         settings = ort.SessionOptions()
         settings.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_BASIC
-        settings.optimized_model_filepath, settings.log_severity_level = str(folded), 3
+        settings.optimized_model_filepath = str(folded)
+        settings.log_severity_level = 3
         ort.InferenceSession(plain, settings, ["CPUExecutionProvider"])
-    graph, options = onnx.load(folded), {}
+    graph = onnx.load(folded)
+    options = {}
     feeds = iter([{graph.graph.input[0].name: tiles}])
     reader = type("Reader", (), {"get_next": staticmethod(lambda: next(feeds, None))})()
     if recipe != "default":

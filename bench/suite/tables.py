@@ -192,7 +192,8 @@ def tables(result: Result, max_layers: int | None = None) -> list[ResultTable]:
 
 
 def _rate_cells(row: Result) -> tuple[str, str, str]:
-    share, rounds = row.get("share_of_int8_peak"), row["rounds"]
+    share = row.get("share_of_int8_peak")
+    rounds = row["rounds"]
     spread = f"{min(rounds):.0f}-{max(rounds):.0f}"
     return f"{row['lines_per_second']:.0f}", spread, f"{share:.0%}" if share else "-"
 

@@ -54,7 +54,8 @@ def _across_track_median(image: Floats) -> Floats:
     left, right = wide[:, :-2], wide[:, 2:]
     # At the sides both neighbours are one sample, which may be the hot one: take the next too.
     if image.shape[1] > 2:
-        left, right = left.copy(), right.copy()
+        left = left.copy()
+        right = right.copy()
         left[:, 0], right[:, -1] = image[:, 2], image[:, -3]
     median: Floats = np.clip(image, np.minimum(left, right), np.maximum(left, right))
     if (peak := median.max()) in _FULL_SCALES:

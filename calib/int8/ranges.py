@@ -26,7 +26,8 @@ class Moments:
 
 def affine_uint8(low: float, high: float) -> tuple[np.float32, int]:
     """Scale and zero point that cover `low..high` and hold zero exactly."""
-    low, high = min(low, 0.0), max(high, 0.0)
+    low = min(low, 0.0)
+    high = max(high, 0.0)
     # A tensor that stayed at zero says nothing of its range, and a minute step would overflow.
     scale = np.float32((high - low if high - low > 1e-12 else 1.0) / 255)
     return scale, int(np.clip(round(-low / float(scale)), 0, 255))

@@ -33,7 +33,9 @@ def search(
     """Of `others`, those richest in the classes that `drawn` has little of, and whether there was
     time to look at them all. The richest: a few stray pixels are no sample of a class."""
     scarce = np.flatnonzero(sum(each.counts for each in drawn) < PLENTY)
-    best, deadline, whole = drawn, time.monotonic() + LONGEST_SEARCH, True
+    best = drawn
+    deadline = time.monotonic() + LONGEST_SEARCH
+    whole = True
     with progress_bar("looking for scarce classes", None, "tile") as bar:
         for tile in others if scarce.size else ():
             if not (whole := time.monotonic() < deadline):

@@ -169,11 +169,15 @@ def _flat_field(
 ) -> tuple[Doubles, Doubles]:
     """Each pixel's dark level and gain; a bad pixel's gain is 0."""
     shape = (camera.bands, camera.samples)
-    level, gains, bad = np.zeros(shape), np.ones(shape), np.zeros(shape, bool)
+    level = np.zeros(shape)
+    gains = np.ones(shape)
+    bad = np.zeros(shape, bool)
     if dark:
-        level, bad = dark.mean, bad_in_dark(dark)
+        level = dark.mean
+        bad = bad_in_dark(dark)
     if white:
-        response, full = white.mean - level, white.peak >= _full(white.cube, saturation)
+        response = white.mean - level
+        full = white.peak >= _full(white.cube, saturation)
         if full.mean() > MAX_SATURATED_WHITE:
             cause = f"{full.mean():.0%} of its pixels are saturated"
             raise SwathError(white.cube.path, cause, "Record it again with less light.")

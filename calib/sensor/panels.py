@@ -49,7 +49,8 @@ def measure(panel: Panel, cube: Cube, profile: SensorProfile, saturation: float)
     seen = profile.seen[:, left:right]
     values = np.empty((1, cube.samples, profile.output_bands), np.float32)
     valid = np.empty((1, cube.samples), bool)
-    total, count = np.zeros(profile.output_bands), 0
+    total = np.zeros(profile.output_bands)
+    count = 0
     for index in range(top, bottom):
         raw = cube.read(index, index + 1)
         ingest(raw, values, valid)

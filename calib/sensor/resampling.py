@@ -71,7 +71,8 @@ def _spacing(ordered: Doubles) -> Doubles:
 
 def _shares(centres: Doubles, spacing: Doubles, centre: float, width: float) -> NDArray[Any] | None:
     nearest = int(np.abs(centres - centre).argmin())
-    step, distance = spacing[nearest], abs(centres[nearest] - centre)
+    step = spacing[nearest]
+    distance = abs(centres[nearest] - centre)
     inside = centres[0] <= centre <= centres[-1]
     if distance > (max(MAX_HOLE * step, width / 2) if inside else step / 2):
         return None

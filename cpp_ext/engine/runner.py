@@ -55,7 +55,8 @@ class Engine:
             )
             tensors[-1].capacity = 0  # the result goes straight to the caller
         self._maps = [(index, schedule.rings[index].tensor) for index in schedule.maps]
-        self._delay, self._deepest = delay, max(each.stride for each in tensors)
+        self._delay = delay
+        self._deepest = max(each.stride for each in tensors)
         for layer in layers:
             layer.reach = window.reach
         self._item = (lines, samples, plan.input.channels)

@@ -89,7 +89,8 @@ class Schedule:
 
     def _pool_all(self, layer: Layer) -> int:
         """Over each cell, then over the cells around it, as export/streaming/gates.py has it."""
-        side, reach = self._cell(layer.inputs[0]), self._gates.reach
+        side = self._cell(layer.inputs[0])
+        reach = self._gates.reach
         cells = replace(layer, window=Window((side, side), side, border="absent"))
         if not reach:
             return self._add(cells)
@@ -109,7 +110,8 @@ class Schedule:
         sources, window = [self.rings[index] for index in layer.inputs], layer.window
         ready = max(source.delay for source in sources)
         if layer.kind == "gate":
-            side, reach = self._cell(layer.inputs[0]), self._gates.reach
+            side = self._cell(layer.inputs[0])
+            reach = self._gates.reach
             sums = Tensor(layer.output.channels, self._gates.cell, is_float=True)
             cells = self._add(Layer("cell_sum", layer.inputs, sums, Window((side, side), side)))
             delay = (self.rings[cells].delay + reach) * side

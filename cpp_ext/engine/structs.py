@@ -28,8 +28,11 @@ def layer_struct(
     schedule: Schedule, index: int, lines: int, samples: int, stack: int
 ) -> LayerStruct:
     """The struct keeps its arrays alive."""
-    layer, struct = schedule.layers[index], LayerStruct()
-    window, arrays, groups = layer.window, dict(layer.arrays), schedule.groups(layer)
+    layer = schedule.layers[index]
+    struct = LayerStruct()
+    window = layer.window
+    arrays = dict(layer.arrays)
+    groups = schedule.groups(layer)
     sources = [schedule.rings[each].tensor for each in layer.inputs]
     if layer.kind == "conv":
         rows, columns = (n // layer.output.stride for n in (lines, samples))
@@ -41,13 +44,18 @@ def layer_struct(
         arrays[name], groups = _in_whole_panels(arrays[name], groups)
     if layer.kind == "copy":
         arrays = {"spans": _spans(arrays["picks"], [each.channels for each in sources])}
-    struct.kind, struct.output = KINDS.index(layer.kind), index
-    struct.input_count, struct.inputs[: len(sources)] = len(sources), layer.inputs
+    struct.kind = KINDS.index(layer.kind)
+    struct.output = index
+    struct.input_count = len(sources)
+    struct.inputs[: len(sources)] = layer.inputs
     struct.height, struct.width = window.size
     struct.dilation_y, struct.dilation_x = window.dilation
     struct.top, struct.left = window.before
-    struct.stride, struct.border = window.stride, BORDERS.index(window.border)
-    struct.groups, struct.shuffle, struct.grid = groups, layer.shuffle, GRIDS.index(layer.grid)
+    struct.stride = window.stride
+    struct.border = BORDERS.index(window.border)
+    struct.groups = groups
+    struct.shuffle = layer.shuffle
+    struct.grid = GRIDS.index(layer.grid)
     struct.floor, struct.ceiling = layer.limits
     struct.hidden = len(arrays.get("slope", ()))
     struct.count = len(arrays.get("steps", arrays.get("spans", ())))
@@ -82,7 +90,8 @@ def _form(
     if window == Window((7, 7), 2, before=window.before) and weight.shape[1] >= FEWEST_STEM_BANDS:
         height, width = 3, 3
     elif window == CENTRED_3X3 and same_size:
-        height, width = 4 if 6 * math.ceil(rows / 4) <= 4 * math.ceil(rows / 2) else 2, 4
+        height = 4 if 6 * math.ceil(rows / 4) <= 4 * math.ceil(rows / 2) else 2
+        width = 4
     else:
         return "direct"
     repaid = stack * rows * columns >= FEWEST_WINOGRAD_TILES * height * width

@@ -111,7 +111,8 @@ def _in_types(case: Case, reads: str, writes: str) -> Call:
     if "int8" not in (reads, writes):
         return case(reads)
     call = case("float32")
-    inputs, settings = list(call.inputs), dict(call.settings)
+    inputs = list(call.inputs)
+    settings = dict(call.settings)
     places = range(len(inputs))[PLUGIN_FEATURES[call.operator]]
     step = float(np.float32(max(np.abs(inputs[k]).max() for k in places) / 127))
     if reads == "int8":
@@ -205,7 +206,8 @@ def ingest(
         weights /= weights.sum(1, keepdims=True)
         profile = SensorProfile(dark, gain, weights.astype(np.float32), _normal(bands))
     ones = np.ones(bands or shape[1], np.float32)
-    gain, offset = ones + _normal(len(ones), spread=0.2), _normal(len(ones), spread=60, seed=1)
+    gain = ones + _normal(len(ones), spread=0.2)
+    offset = _normal(len(ones), spread=60, seed=1)
     encoding = Encoding(np.dtype(encoded), (3, 240), gain, offset)
     limits = ones * 4, ones * 225, ones * 99
     return IngestPlan(shape[2], lines.dtype, encoding, *limits, profile, ignore, 249, (1,)), lines

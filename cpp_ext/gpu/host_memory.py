@@ -16,7 +16,8 @@ _DEVICE_MAP = 2  # CU_MEMHOSTREGISTER_DEVICEMAP
 
 def lock(array: NDArray[Any]) -> int:
     """Page-lock and map `array`, whose pages hold nothing else. Returns its address on the GPU."""
-    start, mapped = ctypes.c_void_p(array.ctypes.data), ctypes.c_uint64()
+    start = ctypes.c_void_p(array.ctypes.data)
+    mapped = ctypes.c_uint64()
     _call("cuMemHostRegister_v2", start, ctypes.c_size_t(array.nbytes), _DEVICE_MAP)
     _call("cuMemHostGetDevicePointer_v2", ctypes.byref(mapped), start, 0)
     return mapped.value

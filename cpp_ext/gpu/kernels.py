@@ -143,7 +143,8 @@ class Kernels:
         return result, seconds
 
     def _settings(self, call: Call) -> Any:
-        names, values = (ctypes.c_char_p * _SETTINGS)(), (ctypes.c_double * _SETTINGS)()
+        names = (ctypes.c_char_p * _SETTINGS)()
+        values = (ctypes.c_double * _SETTINGS)()
         self._call("settings", call.operator.encode(), names, values)
         known = [name.decode() for name in names if name]
         for name, value in call.settings.items():

@@ -27,12 +27,11 @@ def expected(call: Call) -> Array:
 
 def through_floats(operator: Callable[..., Array], call: Call) -> Array:
     """Apply an operator that knows no scales. An INT8 result is in steps, but not rounded."""
-    inputs, settings = list(call.inputs), dict(call.settings)
+    inputs = list(call.inputs)
+    settings = dict(call.settings)
     places = range(len(inputs))[PLUGIN_FEATURES[call.operator]]
-    steps, output_step = (
-        [settings.pop("input_scale", 1)] * len(places),
-        settings.pop("output_scale", 0),
-    )
+    steps = [settings.pop("input_scale", 1)] * len(places)
+    output_step = settings.pop("output_scale", 0)
     if call.operator == "SwathLevelFusion" and inputs[1].ndim == 2:
         inputs[1], steps = inputs[1]
     for k, step in zip(places, steps, strict=True):
@@ -82,7 +81,8 @@ def _cell_pool(x: Array, cell_height: int = 8, cell_width: int = 8, maximum: int
 
 def _level_fusion(weight: Array, bias: Array, *levels: Array, target: int = 0) -> Any:
     height, width = levels[target].shape[2:]
-    rows, columns = np.arange(height)[:, None], np.arange(width)
+    rows = np.arange(height)[:, None]
+    columns = np.arange(width)
     stack = np.stack(
         [x[:, :, rows * x.shape[2] // height, columns * x.shape[3] // width] for x in levels]
     )

@@ -56,7 +56,9 @@ class NativeIngest:
         library = load_library("ingest")
         if library is None or kernel not in native_kernels():
             raise ValueError(f"asked for the {kernel} kernel; available: {native_kernels()}")
-        self.plan, self.name, self._kernel = plan, kernel, _KERNELS.index(kernel)
+        self.plan = plan
+        self.name = kernel
+        self._kernel = _KERNELS.index(kernel)
         self._raw_type = np.dtype(plan.dtype.name if plan.dtype.name in _RAW_TYPES else "float32")
         self._tables = plan_tables(plan)  # the structure below only points at these
         self._plan = _IngestStruct(
@@ -81,7 +83,8 @@ class NativeIngest:
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]
     ) -> Counts:
-        plan, lines = self.plan, len(raw)
+        plan = self.plan
+        lines = len(raw)
         if raw.dtype != self._raw_type or not (raw.flags.c_contiguous and raw.flags.aligned):
             with np.errstate(over="ignore"):
                 raw = raw.astype(self._raw_type, order="C")

@@ -83,7 +83,8 @@ def find_repairs(profile: SensorProfile) -> Repairs:
     band, sample = np.nonzero(~good & profile.weights.any(axis=0).reshape(-1, 1))
     sides = np.empty((len(band), 2), np.intp)
     for index in np.unique(band):
-        here, columns = band == index, np.flatnonzero(good[index])
+        here = band == index
+        columns = np.flatnonzero(good[index])
         after = np.searchsorted(columns, sample[here])
         sides[here] = columns[np.clip(after[:, None] + (-1, 0), 0, len(columns) - 1)]
     span = sides[:, 1] - sides[:, 0]

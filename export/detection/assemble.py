@@ -53,7 +53,8 @@ def trunk_graph(staged: StagedModel, part: Network, grid: Grid | None = None) ->
             graph.outputs.append(replace(part.outputs[-1], name=name))
             graph.add("Identity", value, output=name)
             continue
-        level, dtype = int(name[-1]), "float32"
+        level = int(name[-1])
+        dtype = "float32"
         if grid and name in LEVELS:
             # A level that the RPN reads is stored on this grid already.
             made, dtype = producers[value], "uint8"
@@ -75,7 +76,8 @@ def trunk_graph(staged: StagedModel, part: Network, grid: Grid | None = None) ->
 def cpu_head(
     staged: StagedModel, head: str, part: Network, ending: Network | None, grid: Grid | None = None
 ) -> Network:
-    bins, dtype = staged.bins(head), "uint8" if grid else "float32"
+    bins = staged.bins(head)
+    dtype = "uint8" if grid else "float32"
     rows = bins * staged.rules.pooled_levels
     graph = _new(Port("pooled", dtype, ("boxes", rows, bins, staged.detector.channels)))
     real = graph.add("DequantizeLinear", "pooled", *_grid(graph, grid)) if grid else "pooled"
@@ -121,7 +123,8 @@ def _finished(
         return graph.pruned()
     inputs = {f"logits{k}": name for k, name in enumerate(results)}
     inputs |= {"labels": labels, "pooled": graph.add("Transpose", real, perm=_TO_NCHW)}
-    ends, side = inline(graph, ending, inputs, "ending"), 2 * staged.bins(head)
+    ends = inline(graph, ending, inputs, "ending")
+    side = 2 * staged.bins(head)
     for port, shape in zip(ending.outputs, ((count, side, side), (count,)), strict=True):
         graph.add("Identity", ends[port.name], output=port.name)
         graph.outputs.append(replace(port, shape=shape))

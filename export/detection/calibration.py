@@ -55,7 +55,8 @@ class SampleWindows:
 
 
 def calibration_files(given: Sequence[PathLike], coco: PathLike | None) -> list[Path]:
-    dataset, files = read_coco(coco) if coco else None, []
+    dataset = read_coco(coco) if coco else None
+    files = []
     for path in map(Path, given):
         if not path.is_dir():
             files.append(path)
@@ -123,7 +124,8 @@ def calibrate_pooled_heads(
     fast: bool,
 ) -> dict[str, Calibration]:
     """Watch heads of convolutions on what FP32 pools for them from prepared `images`."""
-    staged, seen = workers.staged, (window_side(workers.staged.model),) * 2
+    staged = workers.staged
+    seen = (window_side(workers.staged.model),) * 2
     (stages,) = workers.stages
     pooled: dict[str, list[Floats]] = {"box": [], "mask": []}
     for image in images if heads else ():

@@ -71,15 +71,18 @@ def sampled(
     wanted = step * 0 + rules.sampling_ratio if rules.sampling_ratio else step.ceil()
     across = wanted[:, :1].clamp(1.0, float(most))
     down = torch.minimum(wanted[:, 1:].clamp(min=1.0), ((most + 0.5) / across).floor())
-    used, slot = torch.cat([across, down], 1), torch.arange(most).float()
+    used = torch.cat([across, down], 1)
+    slot = torch.arange(most).float()
     row = ((slot + 0.5) / across).floor()
     index = torch.cat([slot - row * across, row], 1)
     places = edges[:, :2] + step * (torch.arange(bins).float()[:, None] + (index + 0.5) / used)
     weights = ((places >= -1) & (places <= size) & (index < used) & (wanted > 0)).float() / used
     places = torch.minimum(places.clamp(min=0.0), size - 1) + corner
     places = (2 * places + 1) / (torch.tensor([1, tops[-1]])[:, None, None] * side) - 1
-    (x, y), shape = places.reshape(count, 2, -1).unbind(1), (count, bins, bins, most)
-    x, y = x.reshape(count, 1, bins, most), y.reshape(count, bins, 1, most)
+    (x, y) = places.reshape(count, 2, -1).unbind(1)
+    shape = (count, bins, bins, most)
+    x = x.reshape(count, 1, bins, most)
+    y = y.reshape(count, bins, 1, most)
     grid = torch.cat([each.expand(shape).reshape(1, -1, most, 1) for each in (x, y)], 3)
     values = functional.grid_sample(torch.cat(framed, 2), grid, align_corners=False)
     shares = weights[:, 0, None] * weights[:, 1, :, None]
@@ -99,7 +102,9 @@ def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> 
 
     `largest` is the most pixels across a box, where that is more than a window.
     """
-    ports, bins, rules = _ports(staged, head), staged.bins(head), staged.rules
+    ports = _ports(staged, head)
+    bins = staged.bins(head)
+    rules = staged.rules
     inputs = {port.name: torch.zeros(*map(int, port.shape)) for port in ports}
     sizes = [[round((largest or staged.side) * scale)] * 2 for scale in POOLED_SCALES]
     most = most_samples(sizes, bins, rules)
@@ -117,7 +122,9 @@ def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> 
 
 
 def plugin_pooling(staged: StagedModel, head: str) -> Network:
-    bins, rules, count = staged.bins(head), staged.rules, staged.batch(head)
+    bins = staged.bins(head)
+    rules = staged.rules
+    count = staged.batch(head)
     rows, levels = _on_every_level(count)
     count *= rules.pooled_levels
     shape = count, staged.detector.channels, bins, bins
@@ -147,7 +154,8 @@ def with_stored_pyramid(
     """
     if precision == "fp32":
         return graph
-    result, dtype = graph.blank(), "int8" if precision == "int8" else "float16"
+    result = graph.blank()
+    dtype = "int8" if precision == "int8" else "float16"
     grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
     real = {name: result.fresh(f"real_{name}") for name in levels}
     reads = any(port.name in levels for port in graph.inputs)

@@ -52,7 +52,8 @@ def add_cpu(
 ) -> StagedModel:
     """Write the CPU's stages. A stage that `parts` lacks stays in float."""
     build.remove(trunk.precision, "cpu")
-    staged, dense = staged_model(build.model, trunk), {**family.parts.dense, **parts}
+    staged = staged_model(build.model, trunk)
+    dense = {**family.parts.dense, **parts}
     build.add(trunk, family.trunk(staged, dense["trunk"], grid))
     for head in staged.heads:
         build.add(_stage_of(trunk, head), family.cpu_head(staged, head, dense[head], grid))

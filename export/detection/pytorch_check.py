@@ -58,7 +58,9 @@ def check_with_pytorch(
     Rounding can tip a box over a threshold, or swap two in NMS. So one object in ten may differ,
     and after a failure the image is moved a little and tried again. Raises SwathError.
     """
-    image, probe, faults = _trial(workers, window), open_probe(whole), []
+    image = _trial(workers, window)
+    probe = open_probe(whole)
+    faults = []
     for shift in range(_TRIALS):
         moved = np.roll(image, (shift, shift), (0, 1))
         result = _compare(checkpoint, probe, workers, moved)
@@ -77,7 +79,8 @@ def _compare(
     seen = image.shape[0], image.shape[1]
     with torch.no_grad():
         wanted = [values.numpy() for values in checkpoint.network(torch.from_numpy(batch))]
-    outputs, (stages,) = probe(batch), workers.stages
+    outputs = probe(batch)
+    (stages,) = workers.stages
     outputs.setdefault("masks", np.zeros((outputs["count"], 0, 0)))
     forms: dict[str, Sequence[Any]] = {
         PLAIN_GRAPH: [outputs[name][: outputs["count"]] for name in WHOLE_OUTPUTS[:4]],

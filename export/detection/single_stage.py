@@ -80,7 +80,8 @@ def import_single_stage(
     path: Path, network: Network, tile: int | None, classes: int | None
 ) -> SingleStage:
     """`classes` is their number, if the user has named them."""
-    names, source = _stored_names(path), network.inputs[0]
+    names = _stored_names(path)
+    source = network.inputs[0]
     bands, height, width = source.shape[1:]
     fixed = {size for size in (height, width) if isinstance(size, int)}
     if not (tile or fixed):
@@ -149,7 +150,8 @@ def _one_anchor(boxes: int, tile: int) -> bool:
 
 def _with_corners(network: Network, layout: _OutputLayout, boxes: int) -> Network:
     g = network.blank()
-    g.nodes, rows = list(network.nodes), network.outputs[0].name
+    g.nodes = list(network.nodes)
+    rows = network.outputs[0].name
     rows = g.add("Transpose", rows, perm=[0, 2, 1]) if layout.boxes_last else rows
 
     def cut(start: int, stop: int) -> str:

@@ -23,9 +23,11 @@ def whole_graph(
 
     `find` writes the way to boxes, scores and labels, and to what the mask stage takes with them.
     """
-    g, rules = DetectionWriter(staged, parts), staged.rules
+    g = DetectionWriter(staged, parts)
+    rules = staged.rules
     boxes, scores, labels, carried = find(g)
-    missing, side = g("Sub", rules.detections, g("Shape", scores)), rules.mask_side
+    missing = g("Sub", rules.detections, g("Shape", scores))
+    side = rules.mask_side
     found = [boxes, scores, labels]
     if side:
         ends = g.head("mask", g("Pad", boxes, [0, 0, 1, 0]), g("Pad", carried, [0, 0, 1, 0]))
@@ -58,7 +60,8 @@ class DetectionWriter(GraphWriter):
     def propose(self) -> str:
         g, rules, parts = self, self.rules, []
         for level in rules.proposal_levels:
-            dense, count = g("Transpose", g.maps[f"rpn{level}"], perm=[0, 2, 3, 1]), rules.anchors
+            dense = g("Transpose", g.maps[f"rpn{level}"], perm=[0, 2, 3, 1])
+            count = rules.anchors
             logits = g("Reshape", g.cut(dense, 0, count), [-1])
             most = g("Min", g("Shape", logits), rules.proposals_per_level)
             best, index = g.graph.fresh("best"), g.graph.fresh("index")
@@ -81,7 +84,9 @@ class DetectionWriter(GraphWriter):
         return self("Min", self("Relu", self.apply_deltas(start, deltas, stds)), self.corner)
 
     def apply_deltas(self, start: str, deltas: str, stds: Four) -> str:
-        g, deltas, sides = self, self("Mul", deltas, np.array(stds, float)), self.sides(start)
+        g = self
+        deltas = self("Mul", deltas, np.array(stds, float))
+        sides = self.sides(start)
         least = "" if self.rules.style == "torchvision" else -LARGEST_GROWTH
         growth = g("Exp", g("Clip", g.cut(deltas, 2), least, LARGEST_GROWTH))
         half = g("Mul", g("Mul", growth, sides), 0.5)
@@ -127,7 +132,9 @@ class DetectionWriter(GraphWriter):
         level = g(
             "ReduceSum", g.as_float(g("GreaterOrEqual", size, [2.0, 4.0, 8.0])), [1], keepdims=0
         )
-        every, places, pooled = g("Range", 0, g("Size", level), 1), [], []
+        every = g("Range", 0, g("Size", level), 1)
+        places = []
+        pooled = []
         for k, scale in enumerate(POOLED_SCALES):
             own = every if rules.adaptive_pooling else g.where(g("Equal", level, float(k)))
             given = g.maps[LEVELS[k]], g("Gather", boxes, own), g("Mul", own, 0)

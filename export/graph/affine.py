@@ -16,7 +16,8 @@ Pair = tuple[NDArray[Any], NDArray[Any]]
 def fold_affine(network: Network, shapes: Shapes) -> Network:
     """Also joins a convolution and a 1 x 1 one after it, where one is no more work than two."""
     result, users = network.blank(), network.consumers()
-    outputs, made = {port.name for port in network.outputs}, dict[str, Node]()
+    outputs = {port.name for port in network.outputs}
+    made = dict[str, Node]()
     for node in network.nodes:
         while node.inputs:
             name = next((n for n in node.inputs if n not in result.constants), "")
@@ -80,7 +81,8 @@ def _gain_and_offset(node: Node, network: Network, channels: int) -> Pair | None
     value, leads = network.constants[fixed[0]], fixed[0] == node.inputs[0]
     if value.ndim > 4 or (value.size > 1 and value.shape[-3:] != (channels, 1, 1)):
         return None
-    value, ones = np.resize(value, channels).astype(np.float64), np.ones(channels)
+    value = np.resize(value, channels).astype(np.float64)
+    ones = np.ones(channels)
     if node.op == "Div":
         return None if leads or not value.all() else (1 / value, 0 * ones)
     if node.op == "Sub":

@@ -21,7 +21,8 @@ def fold_into_convolutions(network: Network) -> Network:
 
     # The rules leave shared weights alone and drop a layer's name, so each layer gets weights
     # of its own, by which it is known again afterwards.
-    own, names = network.blank(), {}
+    own = network.blank()
+    names = {}
     for node in network.nodes:
         if has_float_weights(node, network):
             weights = [own.constant(network.constants[name]) for name in node.inputs[1:] if name]
@@ -56,7 +57,8 @@ def split_transposed(network: Network) -> Network:
 def hoist_relus(network: Network) -> Network:
     """Put a ReLU ahead of the shuffle that it alone reads, where it fuses with the convolution."""
     result, users = network.blank(), network.consumers()
-    hoisted, outputs = set(), {port.name for port in network.outputs}
+    hoisted = set()
+    outputs = {port.name for port in network.outputs}
     for node in network.nodes:
         after = [] if node.output in outputs else users[node.output]
         if node.op == "DepthToSpace" and [each.op for each in after] == ["Relu"]:
@@ -70,17 +72,20 @@ def hoist_relus(network: Network) -> Network:
 
 def _scales_up(node: Node, network: Network) -> bool:
     """Whether the output is the input's size times one stride, on both axes."""
-    attrs, kernel = node.attrs, np.array(network.constants[node.inputs[1]].shape[2:])
+    attrs = node.attrs
+    kernel = np.array(network.constants[node.inputs[1]].shape[2:])
     if "output_shape" in attrs or attrs.get("auto_pad", "NOTSET") not in ("NOTSET", "VALID"):
         return False
-    strides, pads = attrs.get("strides", [1, 1]), np.array(attrs.get("pads", [0] * 4))
+    strides = attrs.get("strides", [1, 1])
+    pads = np.array(attrs.get("pads", [0] * 4))
     reach = (kernel - 1) * attrs.get("dilations", 1) + 1 + np.array(attrs.get("output_padding", 0))
     return bool(strides[0] == strides[1] and np.all(reach - pads[:2] - pads[2:] == strides))
 
 
 def _add_phases(node: Node, result: Network) -> None:
     weight, bias = conv_parameters(node, result)
-    stride, groups = node.attrs.get("strides", [1, 1])[0], node.attrs.get("group", 1)
+    stride = node.attrs.get("strides", [1, 1])[0]
+    groups = node.attrs.get("group", 1)
     pads, dilations = node.attrs.get("pads", [0] * 4), node.attrs.get("dilations", [1, 1])
     # Per axis: output `stride * i + phase` takes `tap` times input `i + offset`.
     taps = [
@@ -102,7 +107,8 @@ def _add_phases(node: Node, result: Network) -> None:
         phases[py, px, :, :, oy + before[0], ox + before[1]] = forward[:, :, ty, tx]
     biases: NDArray[np.float32] = np.tile(bias, stride**2)
     if groups > 1:  # a group's channels must stay together, so the phase varies fastest
-        phases, biases = np.moveaxis(phases, 2, 0), np.repeat(bias, stride**2)
+        phases = np.moveaxis(phases, 2, 0)
+        biases = np.repeat(bias, stride**2)
     inputs = result.constant(phases.reshape(-1, *phases.shape[3:])), result.constant(biases)
     attrs = {"kernel_shape": kernel, "strides": [1, 1], "pads": before + after, "group": groups}
     output = result.fresh("phases") if stride > 1 else node.output
@@ -114,7 +120,8 @@ def _add_phases(node: Node, result: Network) -> None:
 
 def rescale_bands(network: Network, scale: NDArray[np.float32]) -> Network | None:
     """The network that takes `input / scale`, per band; None unless only convolutions read it."""
-    result, bands = network.blank(), {network.inputs[0].name}
+    result = network.blank()
+    bands = {network.inputs[0].name}
     for node in network.nodes:
         if node.attrs.get("mode") in ("reflect", "edge") and node.inputs[0] in bands:
             bands.add(node.output)

@@ -64,7 +64,8 @@ def _translate(program: torch.export.ExportedProgram) -> ir.Model:
         for value in done.model.graph.initializers.values():
             value.const_value = None
         _translated[key] = done.model
-    model, weights = _translated[key].clone(), program.state_dict | program.constants
+    model = _translated[key].clone()
+    weights = program.state_dict | program.constants
     for name, value in model.graph.initializers.items():
         value.const_value = ir.tensor(weights[name].numpy(force=True).copy(), name=name)
     return model
@@ -72,14 +73,18 @@ def _translate(program: torch.export.ExportedProgram) -> ir.Model:
 
 def _respelt(network: Network, any_batch: bool) -> Network:
     """In opset 17, which PyTorch no longer writes and is the last that JetPack 5 reads."""
-    result, layers = replace(network.blank(), opset=OPSET), Network([], {}, [], [])
+    result = replace(network.blank(), opset=OPSET)
+    layers = Network([], {}, [], [])
     for node in network.nodes:
-        inputs, attrs = node.inputs, {k: v for k, v in node.attrs.items() if k not in _ONLY_IN_18}
+        inputs = node.inputs
+        attrs = {k: v for k, v in node.attrs.items() if k not in _ONLY_IN_18}
         second = network.constants.get(inputs[1]) if len(inputs) > 1 else None
         if second is not None and node.op.startswith("Reduce") and node.op != "ReduceSum":
-            inputs, attrs["axes"] = inputs[:1], second.tolist()
+            inputs = inputs[:1]
+            attrs["axes"] = second.tolist()
         elif second is not None and node.op == "Reshape" and any_batch and -1 not in second:
-            inputs, attrs = (inputs[0], result.constant([-1, *second[1:]], np.int64)), {}
+            inputs = (inputs[0], result.constant([-1, *second[1:]], np.int64))
+            attrs = {}
         elif second is not None and node.op == "Expand" and any_batch:
             inputs = inputs[0], result.constant([1, *second[1:]], np.int64)
         if attrs.get("auto_pad") == "NOTSET":

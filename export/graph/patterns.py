@@ -20,7 +20,8 @@ def expect(condition: object) -> None:
 
 class Matcher:
     def __init__(self, network: Network) -> None:
-        self.network, self._producers = network, network.producers()
+        self.network = network
+        self._producers = network.producers()
 
     def maybe(self, name: str, *ops: str) -> Node | None:
         """The node that makes a tensor, if it is one of `ops`."""

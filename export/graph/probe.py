@@ -37,13 +37,15 @@ def open_probe(network: Network, tensors: Sequence[str] | None = None) -> Probe:
 
 def logits(network: Network, batch: NDArray[Any]) -> NDArray[Any]:
     """The first output for an NCHW batch, one item at a time."""
-    probe, name = open_probe(network), network.outputs[0].name
+    probe = open_probe(network)
+    name = network.outputs[0].name
     return np.concatenate([probe(item[None])[name] for item in batch])
 
 
 def all_tensors(network: Network, lines: int, samples: int) -> Values:
     """Every tensor's value for one blank input of this size."""
-    port, names = network.inputs[0], list(network.producers())
+    port = network.inputs[0]
+    names = list(network.producers())
     return open_probe(network, names)(np.zeros((1, int(port.shape[1]), lines, samples), port.dtype))
 
 

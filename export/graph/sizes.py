@@ -13,7 +13,8 @@ _TAKE_SIZES = ("Pad", "Slice", "Split")
 def settle_sizes(network: Network, values: Values) -> Network:
     """Make constants of computed pads and bounds that are the same at a larger size, and drop the
     pads, crops and reshapes that change nothing. `values` are one tile's."""
-    result, known = network.blank(), network.constants | values
+    result = network.blank()
+    known = network.constants | values
     computed = {
         name
         for node in network.nodes

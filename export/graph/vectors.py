@@ -58,7 +58,8 @@ def _lift(node: Node, result: Network, lifted: dict[str, str], values: Values) -
     """Add the 4-D twin of a node that makes a pooled vector from others, and return its name."""
     if not any(name in lifted for name in node.inputs):
         return None
-    made, source = values[node.output], values.get(node.inputs[0])
+    made = values[node.output]
+    source = values.get(node.inputs[0])
     is_vector = made.size == max(made.shape, default=0)
     same_size = is_vector and source is not None and source.size == made.size
     if node.op == "Expand" or (same_size and _keeps_order(node, values)):

@@ -52,7 +52,8 @@ class Expected:
         return Expected(logits.argmax(1), first - second > near, held_out)
 
     def compare(self, classes: NDArray[Any]) -> Agreement:
-        wrong, size = classes != self.classes, int(max(classes.max(), self.classes.max())) + 1
+        wrong = classes != self.classes
+        size = int(max(classes.max(), self.classes.max())) + 1
         pixels, given, lost, sure = (
             np.bincount(each.ravel(), minlength=size)
             for each in (

@@ -69,7 +69,8 @@ def calibrate(
     band_scale = np.maximum(band_scale, max(1e-4 * band_scale.max(), 1e-12)).astype(np.float32)
     rescaled = None if plain else rescale_bands(network, band_scale)
     if rescaled is None:
-        rescaled, band_scale = network, np.ones_like(band_scale)
+        rescaled = network
+        band_scale = np.ones_like(band_scale)
     views = [tile / band_scale[:, None, None] for tile in tiles]
     views = views if quick or plain else _augment(views)
     layers = [] if quick else [n for n in quantisable_layers(rescaled) if _fits(n, rescaled)]
@@ -77,7 +78,8 @@ def calibrate(
     probe = open_probe(rescaled, list(rescaled.producers()))
     ranges: dict[str, tuple[float, float]] = {}
     patches: dict[str, list[Floats]] = {layer.output: [] for layer in layers}
-    random, count = np.random.default_rng(0), _PATCHES // len(views) + 1
+    random = np.random.default_rng(0)
+    count = _PATCHES // len(views) + 1
     with progress_bar("calibrating", len(views) + len(layers)) as bar:
         for view in views:
             values = probe(np.ascontiguousarray(view[None]))

@@ -56,7 +56,9 @@ def most_sensitive_first(
     that each does when it alone is quantised, and only if `start` was not enough.
     """
     yield start
-    rest, harm, count = [name for name in layers if name not in start], {}, len(start)
+    rest = [name for name in layers if name not in start]
+    harm = {}
+    count = len(start)
     with progress_bar("finding sensitive layers", len(rest), "layer") as bar:
         for name in rest:
             harm[name] = np.square(error(set(layers) - {name})).mean()

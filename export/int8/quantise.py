@@ -127,7 +127,8 @@ def integer_groups(network: Network, layers: list[Node]) -> list[set[str]]:
             wanted.add(name)
     groups = {name: {name} for name in wanted}
     for node in reversed(network.nodes):
-        moved, results = moved_inputs(node), node.outputs if node.op == "Split" else [node.output]
+        moved = moved_inputs(node)
+        results = node.outputs if node.op == "Split" else [node.output]
         if moved and any(name in groups for name in results):
             merged = set().union(*(groups.get(name, {name}) for name in (*results, *moved)))
             groups |= dict.fromkeys(merged, merged)

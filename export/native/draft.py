@@ -79,7 +79,8 @@ class Draft:
 
     def private_layer(self, name: str) -> Layer | None:
         """The layer that makes `name`, if one node alone reads it."""
-        parts, node = self.parts(name), self.producers.get(name)
+        parts = self.parts(name)
+        node = self.producers.get(name)
         if node is None or len(parts) > 1 or len(self._consumers[name]) != 1:
             return None
         # What passes a tensor on shares it with the other readers of its own input.

@@ -140,7 +140,8 @@ def _operand(node: Node, name: str, draft: Draft) -> Term:
             raise NoKernelError(node)
         return _term(value.ravel())
     index = draft.whole(name)
-    layer, tensor = draft.layers.get(index), draft.tensors[index]
+    layer = draft.layers.get(index)
+    tensor = draft.tensors[index]
     # Repeating a narrow or pooled formula at every channel or pixel would cost more than it saves.
     inlined = layer and layer.kind == "formula" and tensor.is_float and tensor.channels > 1
     if (

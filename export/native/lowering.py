@@ -48,7 +48,9 @@ def native_plan(network: Network, tile: int | None = None, maps: bool = False) -
 
 def plan_for(network: Network, model: Model) -> NativePlan:
     """The same, seen to fit the model's tile and the geometry of its continuous mode."""
-    plan, tile, stream = native_plan(network, model.tile), model.tile, model.continuous
+    plan = native_plan(network, model.tile)
+    tile = model.tile
+    stream = model.continuous
     try:
         Schedule(plan, GateWindow(tile, 0), None).check(tile, tile)
         if stream:
@@ -91,14 +93,16 @@ def _dequantise(node: Node, draft: Draft) -> tuple[int, ...]:
 def _quantise(node: Node, draft: Draft) -> int:
     name = node.inputs[0]
     output = _on_grid(draft.tensors[draft.whole(name)], node, draft.network)
-    inner, limits = draft.producers.get(name), (0, 255)
+    inner = draft.producers.get(name)
+    limits = (0, 255)
     if inner and (gate := fused_gate(inner, output, draft)):
         return draft.add(gate)
     if inner and inner.op in ("Relu", "Clip") and set(inner.inputs[1:]).isdisjoint(draft.held):
         low = draft.constant(inner, 1, 0 if inner.op == "Relu" else -np.inf).item()
         ends = np.array([low, draft.constant(inner, 2, np.inf).item()]) / output.scale
         floor, ceiling = (np.rint(ends) + output.zero_point).clip(0, 255)
-        name, limits = inner.inputs[0], (int(floor), int(ceiling))
+        name = inner.inputs[0]
+        limits = (int(floor), int(ceiling))
     layer = draft.private_layer(name)
     layer = layer and _storing_bytes(layer, output)
     return draft.add(replace(layer or identity(draft.whole(name), output), limits=limits))

@@ -21,8 +21,10 @@ def concat(node: Node, draft: Draft) -> tuple[int, ...]:
 
 
 def resize(node: Node, draft: Draft) -> int:
-    index, scales = draft.whole(node.inputs[0]), draft.constant(node, 2).tolist()
-    source, factor = draft.tensors[index], int(max(scales, default=0))
+    index = draft.whole(node.inputs[0])
+    scales = draft.constant(node, 2).tolist()
+    source = draft.tensors[index]
+    factor = int(max(scales, default=0))
     if scales != [1, 1, factor, factor] or "axes" in node.attrs:
         raise NoKernelError(node)
     if source.stride == POOLED and draft.tile and draft.tile % factor == 0:
@@ -39,8 +41,10 @@ def resize(node: Node, draft: Draft) -> int:
 
 
 def depth_to_space(node: Node, draft: Draft) -> int:
-    parts, size = draft.parts(node.inputs[0]), node.attrs["blocksize"]
-    picks, layer = np.arange(draft.channels(parts)), draft.private_layer(node.inputs[0])
+    parts = draft.parts(node.inputs[0])
+    size = node.attrs["blocksize"]
+    picks = np.arange(draft.channels(parts))
+    layer = draft.private_layer(node.inputs[0])
     if node.attrs.get("mode") == "CRD":
         return draft.copy(parts, picks.reshape(-1, size**2).T, size)
     depth = layer and layer.kind == "conv" and layer.arrays["weight"].shape[1]
@@ -55,10 +59,12 @@ def pick_channels(node: Node, draft: Draft) -> int:
     parts = draft.parts(node.inputs[0])
     picks = np.arange(draft.channels(parts))
     if node.op == "Gather":
-        axes, picks = [node.attrs.get("axis", 0)], picks[draft.constant(node, 1)]
+        axes = [node.attrs.get("axis", 0)]
+        picks = picks[draft.constant(node, 1)]
     else:
         start, stop = (draft.constant(node, place).flat[0] for place in (1, 2))
-        axes, step = draft.constant(node, 3, [0]).tolist(), draft.constant(node, 4, 1).flat[0]
+        axes = draft.constant(node, 3, [0]).tolist()
+        step = draft.constant(node, 4, 1).flat[0]
         picks = picks[start:stop:step]
     if [axis % 4 for axis in axes] != [1] or picks.ndim != 1 or not picks.size:
         raise NoKernelError(node)
@@ -66,7 +72,8 @@ def pick_channels(node: Node, draft: Draft) -> int:
 
 
 def split(node: Node, draft: Draft) -> None:
-    parts, count = draft.parts(node.inputs[0]), len(node.outputs)
+    parts = draft.parts(node.inputs[0])
+    count = len(node.outputs)
     if node.attrs.get("axis", 0) % 4 != 1:
         raise NoKernelError(node)
     picks = np.arange(draft.channels(parts))

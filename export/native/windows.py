@@ -63,7 +63,8 @@ def global_pool(node: Node, draft: Draft) -> int:
 
 def pad(node: Node, draft: Draft) -> int:
     """The maximum over a window of one pixel."""
-    index, (border, (top, left, bottom, right)) = draft.whole(node.inputs[0]), _padding(node, draft)
+    index = draft.whole(node.inputs[0])
+    (border, (top, left, bottom, right)) = _padding(node, draft)
     source = draft.tensors[index]
     if source.stride == POOLED:
         raise NoKernelError(node)
@@ -73,7 +74,8 @@ def pad(node: Node, draft: Draft) -> int:
 
 def _padding(node: Node, draft: Draft) -> tuple[str, list[int]]:
     """A Pad's border, and its top, left, bottom and right."""
-    pads, mode = np.zeros((2, 4), int), node.attrs.get("mode", "constant")
+    pads = np.zeros((2, 4), int)
+    mode = node.attrs.get("mode", "constant")
     amounts, axes = draft.constant(node, 1), draft.constant(node, 3, range(4))
     if amounts.size != 2 * axes.size or mode not in ("constant", "edge", "reflect"):
         raise NoKernelError(node)
@@ -86,7 +88,9 @@ def _padding(node: Node, draft: Draft) -> tuple[str, list[int]]:
 def _slide(node: Node, draft: Draft, border: str) -> tuple[str, Window, Tensor]:
     """What a node reads, its window, and a tensor of its result's size."""
     attrs: dict[str, Any] = {"strides": [1, 1], "pads": [0] * 4, "dilations": [1, 1]} | node.attrs
-    name, pads, size = node.inputs[0], attrs["pads"], attrs.get("kernel_shape", ())
+    name = node.inputs[0]
+    pads = attrs["pads"]
+    size = attrs.get("kernel_shape", ())
     if (
         len(size) != 2
         or len(set(attrs["strides"])) > 1
@@ -98,8 +102,11 @@ def _slide(node: Node, draft: Draft, border: str) -> tuple[str, Window, Tensor]:
         before = draft.producers.get(before.inputs[0])
     # Taking over a Pad saves its copy, and its look-ahead.
     if before and before.op == "Pad" and not any(pads) and not attrs.get("ceil_mode"):
-        name, (border, pads) = before.inputs[0], _padding(before, draft)
-    source, stride, extra = draft.tensors[draft.parts(name)[0]], attrs["strides"][0], []
+        name = before.inputs[0]
+        (border, pads) = _padding(before, draft)
+    source = draft.tensors[draft.parts(name)[0]]
+    stride = attrs["strides"][0]
+    extra = []
     for axis in 0, 1:
         start = source.extra[axis] + pads[axis]
         room = start + pads[2 + axis] - (size[axis] - 1) * attrs["dilations"][axis] - 1

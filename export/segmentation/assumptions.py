@@ -60,7 +60,8 @@ def _in_words(normalisation: Normalisation) -> str:
 
 def compare_with_source(build: Build, imported: Imported, tile: Floats | None) -> None:
     """`tile` is a real one, `[1, lines, samples, bands]` of stored values."""
-    model, record = build.model, SourceComparison(imported.reference)
+    model = build.model
+    record = SourceComparison(imported.reference)
     if file := imported.file:
         stored = (
             patches(model.tile, model.tile, *value_range(model))[None] if tile is None else tile

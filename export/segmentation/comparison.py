@@ -48,7 +48,8 @@ def check_logits(
 
 
 def _lost_classes(actual: NDArray[Any], expected: NDArray[Any]) -> str | None:
-    classes, chosen = expected.argmax(1), actual.argmax(1, keepdims=True)
+    classes = expected.argmax(1)
+    chosen = actual.argmax(1, keepdims=True)
     behind = expected.max(1) - np.take_along_axis(expected, chosen, 1)[:, 0]
     lost = behind > LOGIT_TOLERANCE * np.ptp(expected)
     if lost.sum() > max(_FEW_PIXELS, _MAX_TIPPED * lost.size):

@@ -35,7 +35,8 @@ def draw_for_every_class(
     cubes: Sequence[PathLike], network: Network, normalisation: Normalisation, tile: int
 ) -> CalibrationData:
     """Tiles that hold every class which the network finds in the cubes."""
-    probe, output = open_probe(network), network.outputs[0].name
+    probe = open_probe(network)
+    output = network.outputs[0].name
 
     def count(image: Floats) -> Counts:
         scores = probe(np.ascontiguousarray(np.moveaxis(normalisation.apply(image), -1, 0)[None]))
@@ -56,7 +57,8 @@ class PixelGuard(Guard):
     @staticmethod
     def of(build: Build, held_out: Floats, rare: Floats, budget: float) -> "PixelGuard":
         images = np.concatenate([held_out, rare])
-        inputs, forms = network_input(build.model, images), {"tiles": build.network}
+        inputs = network_input(build.model, images)
+        forms = {"tiles": build.network}
         if build.model.continuous:
             forms["continuous"] = build.windowed(build.network)
         expected = {

@@ -135,7 +135,8 @@ def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Imported
     example = {"input": torch.zeros(2, checkpoint.bands, tile, tile)}
     network = from_torch(checkpoint.network, example, ["logits"], IMAGE_AXES)
     network = _with_ports(network, checkpoint.bands, checkpoint.classes)
-    actual, jumps = logits(network, trial), compares_activations(network)
+    actual = logits(network, trial)
+    jumps = compares_activations(network)
     gap = check_logits(path, "the exported graph", actual, "PyTorch", expected, jumps)
     return Imported(
         network,

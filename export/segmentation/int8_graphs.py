@@ -26,7 +26,8 @@ _RANKING_TILES = 4
 def add_int8_graphs(build: Build, calibration: Calibration, float_layers: list[str]) -> None:
     quantised = quantise(calibration, float_layers)
     build.remove("int8")
-    dtype, scale = quantised.network.inputs[0].dtype, tuple(map(float, quantised.input_scale))
+    dtype = quantised.network.inputs[0].dtype
+    scale = tuple(map(float, quantised.input_scale))
     graph = Graph("", "", "int8", "cpu", dtype, scale, quantised.input_zero_point)
     added = []
     for mode, network in build.forms(quantised.network):

@@ -38,7 +38,8 @@ class OnnxFile:
 
         `stored` is `[1, lines, samples, bands]`. Raises SwathError if rounding cannot explain it.
         """
-        plain, inside = self.plain, (slice(None), slice(None))
+        plain = self.plain
+        inside = (slice(None), slice(None))
         if np.dtype(plain.input.port.dtype).kind != "f":
             stored = np.rint(stored)
         tile, batch = (
@@ -46,7 +47,8 @@ class OnnxFile:
             for each in (normalisation.apply(stored), apply_exactly(normalisation, stored))
         )
         if plain.patch:
-            (tile, _, inside), batch = _patches(tile, plain.patch), _patches(batch, plain.patch)[1]
+            (tile, _, inside) = _patches(tile, plain.patch)
+            batch = _patches(batch, plain.patch)[1]
         ours = logits(network, tile)[0].argmax(0)[inside]
         try:
             given = self._run(batch)
@@ -61,12 +63,14 @@ class OnnxFile:
         return share
 
     def _run(self, batch: Floats) -> NDArray[Any]:
-        source, model = self.plain.input, onnx.ModelProto()
+        source = self.plain.input
+        model = onnx.ModelProto()
         model.CopyFrom(self.written)
         for port in *model.graph.input, *model.graph.output:
             port.type.tensor_type.ClearField("shape")
         del model.graph.value_info[:]
-        session, count = open_session(model), source.size("n") or min(len(batch), _PATCHES_ACROSS)
+        session = open_session(model)
+        count = source.size("n") or min(len(batch), _PATCHES_ACROSS)
         parts = []
         for start in range(0, len(batch), count):
             part = source.arranged(batch.take(range(start, start + count), 0, mode="wrap"))

@@ -19,7 +19,8 @@ def add_sample(build: Build, tiles: Floats | None) -> None:
     """`tiles` are real ones, of stored values. Each graph's answer is its own, run as written."""
     model = build.model
     tiles = tiles_of(model, made_up_crops(model, _MAX_TILES)) if tiles is None else tiles
-    crops, answers = _most_varied(build, tiles[:_MAX_TILES]), {}
+    crops = _most_varied(build, tiles[:_MAX_TILES])
+    answers = {}
     for graph in model.graphs:
         if graph.family in ("any", "cpu", "tensorrt"):
             answers[answer_key(graph)] = expected_answer(model, as_written(graph), crops)

@@ -92,7 +92,8 @@ def _first_output(forward: Forward, image: torch.Tensor) -> torch.Tensor:
 
 
 def _same(ours: Any, theirs: torch.Tensor) -> bool:
-    ours, theirs = torch.as_tensor(ours).float(), theirs.float()
+    ours = torch.as_tensor(ours).float()
+    theirs = theirs.float()
     span = float(theirs.max() - theirs.min())
     return ours.shape == theirs.shape and bool(
         (ours - theirs).abs().max() <= LOGIT_TOLERANCE * span

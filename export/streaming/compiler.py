@@ -71,7 +71,8 @@ def compile_streaming(
     steps = (
         math.lcm(rows.stride.numerator, rows.width.denominator) for rows in graph.rows.values()
     )
-    multiple, delay = math.lcm(*steps), max(int(rows.delay * rows.stride) for rows in results)
+    multiple = math.lcm(*steps)
+    delay = max(int(rows.delay * rows.stride) for rows in results)
     delay += -delay % multiple if maps else 0
     for index, rows in enumerate(results):
         late = graph.delayed(rows, delay // rows.stride - rows.delay)

@@ -25,7 +25,8 @@ def streamed_with(network: Network, window: GateWindow | None, tile: int) -> Str
 
 def streamed_without_gates(network: Network, tile: int) -> Streamed:
     """For its geometry: that of the convolutions alone."""
-    result, sizes = network.blank(), shapes(network, tile, tile)
+    result = network.blank()
+    sizes = shapes(network, tile, tile)
     for node in network.nodes:
         if node.op in GLOBAL_POOLS.values():
             result.constants[node.output] = np.zeros(sizes[node.output], np.float32)
@@ -52,7 +53,8 @@ def shorter_windows(network: Network, tile: int) -> Iterator[GateWindow]:
 
 def without_steady_gates(network: Network, tile: int) -> Network:
     """The same function, with each gate whose weights are all 0 folded into the layer before it."""
-    result, pooled = network.blank(), pooled_tensors(network)
+    result = network.blank()
+    pooled = pooled_tensors(network)
     for node in network.nodes:
         is_gate = node.output in pooled and has_float_weights(node, network)
         if is_gate and not network.constants[node.inputs[1]].any():

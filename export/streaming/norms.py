@@ -19,7 +19,9 @@ def norms_from_pools(network: Network, tile: int) -> Network:
     """The same function, for a network that runs at size `tile`."""
     if not has_norms(network):
         return network
-    result, producers, sizes = network.blank(), network.producers(), shapes(network, tile, tile)
+    result = network.blank()
+    producers = network.producers()
+    sizes = shapes(network, tile, tile)
     for node in network.nodes:
         found = _norm_ending_in(node, producers, sizes)
         if found and all(name in network.constants for name in found[0].inputs[1:]):

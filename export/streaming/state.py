@@ -93,7 +93,8 @@ class StreamingGraph:
         """The `kept` previous rows and the new ones, less `cut` rows at each end, padded as
         `border` says: at the sides, and in place of rows outside the flight line."""
         source, _, restore = self._as_stored(source)
-        network, rows = self.network, self._with_state(source, source.name, kept)
+        network = self.network
+        rows = self._with_state(source, source.name, kept)
         order = border_rows(self.validity(source, kept), border.mode, cut, network)
         sides = network.constant([0, 0, 0, border.left, 0, 0, 0, border.right], np.int64)
         rows = network.add("Gather", rows, order, axis=2)
@@ -164,11 +165,13 @@ class StreamingGraph:
         self, source: StreamedTensor
     ) -> tuple[StreamedTensor, int, Callable[[str], str]]:
         """The tensor whose rows stand for `source`, its zero point, and the way back."""
-        network, producers = self.network, self.network.producers()
+        network = self.network
+        producers = self.network.producers()
         dequantise = producers.get(source.name)
         if dequantise is None or dequantise.op != "DequantizeLinear":
             return source, 0, lambda rows: rows
-        chain, zero_point = [dequantise], np.zeros((), np.uint8)
+        chain = [dequantise]
+        zero_point = np.zeros((), np.uint8)
         if len(dequantise.inputs) > 2:
             zero_point = network.constants[dequantise.inputs[2]]
         quantise = producers.get(dequantise.inputs[0])

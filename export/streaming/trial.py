@@ -29,7 +29,8 @@ def try_streamed(streamed: Streamed, whole: Network, tile: int) -> None:
 def _in_strips(streamed: Streamed, image: NDArray[Any]) -> NDArray[Any]:
     """The first strip is the shortest possible, and the second holds the rest."""
     network, (lines, samples) = streamed.network, image.shape[2:]
-    session, states = open_session(network.to_onnx()), {}
+    session = open_session(network.to_onnx())
+    states = {}
     for port in network.inputs[2:]:
         _, _, *ratio = port.name.replace("_over", "").split("_")
         columns = samples * int(ratio[0]) // int(ratio[1]) if ratio else 1

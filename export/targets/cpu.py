@@ -12,7 +12,8 @@ from ..steps.task import Task
 
 def add_int8(task: Task) -> None:
     """Keep as little in float as the guard allows. Raises SwathError if nothing satisfies it."""
-    build, form = task.build, task.cpu_int8()
+    build = task.build
+    form = task.cpu_int8()
     if not task.request.checked:
         form.write([])
         return

@@ -26,7 +26,8 @@ Finish = Callable[[Network], Network]
 
 def add_graphs(task: Task) -> None:
     """Add each precision that can be had. INT8 brings FP16 with it."""
-    build, reports = task.build, dict[str, PrecisionReport]()
+    build = task.build
+    reports = dict[str, PrecisionReport]()
     if TENSORRT.name in build.model.unfit_backends:
         return
 

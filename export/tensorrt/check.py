@@ -32,7 +32,8 @@ Types = dict[str, int]
 
 def refusals(network: Network, rtx: bool = False) -> list[str]:
     """One sentence for each fault, naming the node. `rtx` adds TensorRT-RTX's own limits."""
-    types, producers = _types(network), network.producers()
+    types = _types(network)
+    producers = network.producers()
     ports = {port.name for port in (*network.inputs, *network.outputs)}
     found = []
     for node in network.nodes:

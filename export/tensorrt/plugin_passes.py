@@ -30,7 +30,8 @@ def feature_inputs(node: Node) -> range:
 
 
 def use_plugins(network: Network) -> Network:
-    result, match = network.blank(), Matcher(network)
+    result = network.blank()
+    match = Matcher(network)
     attention = _channel_gate, _spatial_gate, _cell_pool, _level_fusion
     for node in network.nodes:
         for find in (*attention, _pyramid_align, _single_align):
@@ -49,8 +50,11 @@ def on_integers(network: Network) -> Network:
 
     TensorRT cannot fold those into a plugin, and would write the whole tensor out in FP32.
     """
-    result, match, users = network.blank(), Matcher(network), network.consumers()
-    outputs, absorbed = {port.name for port in network.outputs}, set()
+    result = network.blank()
+    match = Matcher(network)
+    users = network.consumers()
+    outputs = {port.name for port in network.outputs}
+    absorbed = set()
     for node in network.nodes:
         if node.domain == PLUGIN_DOMAIN:
             with suppress(MismatchError):
@@ -69,7 +73,8 @@ def on_integers(network: Network) -> Network:
 
 
 def _reading_integers(node: Node, match: Matcher, result: Network) -> Node:
-    inputs, steps = list(node.inputs), []
+    inputs = list(node.inputs)
+    steps = []
     for index in feature_inputs(node):
         dequantise = match.node(inputs[index], "DequantizeLinear")
         inputs[index] = dequantise.inputs[0]
@@ -146,7 +151,8 @@ def _pooling(name: str, x: str, match: Matcher) -> tuple[int, float]:
         return _MAX if node.op == "GlobalMaxPool" else _MEAN, 0.0
     variance, epsilon = node.inputs[0], 0.0
     if shifted := match.maybe(variance, "Add"):
-        variance, epsilon = shifted.inputs[0], match.scalar(shifted.inputs[1])
+        variance = shifted.inputs[0]
+        epsilon = match.scalar(shifted.inputs[1])
     expect(match.variance(variance)[0] == x and 0 <= epsilon <= 1)
     return _DEVIATION, epsilon
 
@@ -195,7 +201,8 @@ def _before_enlarging(name: str, match: Matcher) -> str:
     resize = match.maybe(name, "Resize")
     if resize is None or len(resize.inputs) != 3:
         return name
-    attrs, scales = resize.attrs, match.network.constants.get(resize.inputs[2], np.zeros(0))
+    attrs = resize.attrs
+    scales = match.network.constants.get(resize.inputs[2], np.zeros(0))
     grid = attrs.get("coordinate_transformation_mode"), attrs.get("nearest_mode")
     repeats = attrs.get("mode", "nearest") == "nearest" and grid == ("asymmetric", "floor")
     whole = len(scales) == 4 and np.all(scales[:2] == 1) and np.all(scales % 1 == 0)
@@ -206,7 +213,8 @@ def _pyramid_align(node: Node, match: Matcher, result: Network) -> PluginCall:
     """The sum over k of RoiAlign(level k) * (box's level == k), the form with fixed shapes."""
     expect(node.op in ("Add", "Sum"))
     terms = [match.factors(match.node(t, "Mul"), "RoiAlign") for t in match.terms(node.output)]
-    aligns, deciders = {}, set()
+    aligns = {}
+    deciders = set()
     for mask, align in terms:
         while step := match.maybe(mask, "Cast", "Reshape", "Unsqueeze"):
             mask = step.inputs[0]

@@ -61,7 +61,8 @@ def symmetric_scale(calibration: Calibration, tensors: Collection[str]) -> float
 
 
 def _groups(network: Network, layers: list[Node]) -> list[list[str]]:
-    users, needed = network.consumers(), {layer.inputs[0] for layer in layers}
+    users = network.consumers()
+    needed = {layer.inputs[0] for layer in layers}
 
     def splits_a_fusion(name: str) -> bool:
         return name not in needed and len(users[name]) == 1 and users[name][0].op in _EPILOGUES
@@ -91,7 +92,8 @@ def with_int8_input(graph: Network, scale: float) -> Network:
 
     TensorRT wants an int8 input dequantised at once, and cancels this against the next Q.
     """
-    result, source = graph.blank(), graph.inputs[0]
+    result = graph.blank()
+    source = graph.inputs[0]
     grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
     real = result.add("DequantizeLinear", source.name, *grid)
     result.nodes += graph.renamed({source.name: real}).nodes

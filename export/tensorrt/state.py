@@ -24,7 +24,8 @@ def with_int8_state(graph: Network) -> Network:
                 grids[port.name] = grid
     names = {state: result.add("DequantizeLinear", state, *grid) for state, grid in grids.items()}
     names |= {f"next_{state}": result.fresh("kept") for state in grids}
-    body, stored = graph.renamed(names), {names[state]: grid for state, grid in grids.items()}
+    body = graph.renamed(names)
+    stored = {names[state]: grid for state, grid in grids.items()}
     makers = body.producers()
     for node in body.nodes:
         if node.op == "Concat" and node.inputs[0] in stored:

@@ -87,7 +87,8 @@ def read_json(path: Path, what: str) -> Any:
 
 
 def read_coco(file: PathLike) -> Dataset:
-    path, where = Path(file), "it"
+    path = Path(file)
+    where = "it"
     data = read_json(path, "a COCO annotation file")
     fix = "A COCO annotation file has images, categories and annotations with masks."
     if not isinstance(data, dict):

@@ -29,11 +29,10 @@ def read_objects(path: PathLike, scene: PathLike | None = None) -> Dataset:
         return read_coco(path)
     if scene and is_vector(path):
         return _of_shapes(Path(path), Path(scene))
-    labels, cv2 = open_labels(path), require("cv2", "detect", path)
-    image, names = (
-        Image(1, Path(path).name, *labels.values.shape),
-        dict(enumerate(labels.names or (), 1)),
-    )
+    labels = open_labels(path)
+    cv2 = require("cv2", "detect", path)
+    image = Image(1, Path(path).name, *labels.values.shape)
+    names = dict(enumerate(labels.names or (), 1))
     present = [int(label) for label in np.unique(labels.values) if label]
     annotations = []
     for label in present:
@@ -58,7 +57,8 @@ def _of_shapes(path: Path, scene: Path) -> Dataset:
         pixels = PixelGrid(scene, (cube.lines, cube.samples), cube.map_info)
     objects, names = objects_from_shapes(path, pixels)
     annotations = [each.to_coco(1, *pixels.shape) | {"iscrowd": 0} for each in objects]
-    named, present = dict(enumerate(names, 1)), sorted({each.category_id for each in objects})
+    named = dict(enumerate(names, 1))
+    present = sorted({each.category_id for each in objects})
     categories = {label: named.get(label, f"class {label}") for label in present}
     image = Image(1, path.name, *pixels.shape)
     return Dataset(path, (image,), categories, {1: annotations}, {"info": {}})

@@ -73,7 +73,8 @@ def _from_record(record: dict[str, Any], names: Mapping[int, str]) -> Instance:
     stored, category = record["mask"], record["category_id"]
     mask, top, left = rle.mask_of(rle.unpack(stored["counts"]), *stored["size"])
     top, left = top + int(stored["top"]), left + int(stored["left"])
-    box, score = (x, y, x + width, y + height), float(record["score"])
+    box = (x, y, x + width, y + height)
+    score = float(record["score"])
     return Instance(category, score, box, mask, top, left, int(record["id"]), names[category])
 
 
@@ -96,7 +97,8 @@ class InstanceReader:
             if header["format_version"] > FORMAT_VERSION:
                 cause = f"has format version {header['format_version']}; this Swath reads up to"
                 raise SwathError(self.path, f"{cause} {FORMAT_VERSION}", "Upgrade Swath.")
-            self.samples, self.image_id = int(header["samples"]), header["image_id"]
+            self.samples = int(header["samples"])
+            self.image_id = header["image_id"]
             self.categories = {int(c["id"]): str(c["name"]) for c in header["categories"]}
         except _DAMAGE as error:
             raise self._damaged(error) from error
@@ -174,12 +176,14 @@ class InstanceLog:
     def append(self, line: int, objects: Iterable[Instance]) -> None:
         """`line` is the first of the class map's rows that are written with them."""
         texts = [json.dumps(each.to_record(line)) + "\n" for each in objects]
-        rest, offset = memoryview("".join(texts).encode()), self._size
+        rest = memoryview("".join(texts).encode())
+        offset = self._size
         with writing(self.path):
             while rest:
                 done = os.pwrite(self._file.fileno(), rest, offset)
                 rest, offset = rest[done:], offset + done
-        self._size, self.count = offset, self.count + len(texts)
+        self._size = offset
+        self.count = self.count + len(texts)
 
     def commit(self) -> None:
         if (size := self._size) != self._committed:

@@ -40,7 +40,8 @@ def mask_of(runs: Runs, lines: int, samples: int) -> tuple[Mask, int, int]:
     last_column, last_row = np.divmod(ends[filled] - 1, lines)
     wraps = (first_column != last_column).any()
     top, bottom = (0, lines) if wraps else (int(first_row.min()), int(last_row.max()) + 1)
-    left, height = int(first_column[0]), bottom - top
+    left = int(first_column[0])
+    height = bottom - top
     steps = np.zeros((int(last_column[-1]) + 1 - left) * height + 1, np.int8)
     steps[(first_column - left) * height + first_row - top] += 1
     steps[(last_column - left) * height + last_row - top + 1] -= 1

@@ -119,7 +119,8 @@ def _placed(
 
 def _layer_and_field(path: Path, key: str | None) -> tuple[str | None, str | None]:
     """Of `:LAYER`, `:FIELD` or `:LAYER:FIELD`."""
-    layers, (first, _, rest) = layers_of(path), (key or "").partition(":")
+    layers = layers_of(path)
+    (first, _, rest) = (key or "").partition(":")
     if first in layers and (rest or layers[1:] or path.suffix.lower() == ".gpkg"):
         return first, rest or None
     if layers[1:]:

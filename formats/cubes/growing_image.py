@@ -91,7 +91,8 @@ class GrowingImage:
 
     def put(self, first: int, lines: NDArray[Any]) -> None:
         """Write without changing the count of lines."""
-        rest, offset = lines.data.cast("B"), first * self._line_bytes
+        rest = lines.data.cast("B")
+        offset = first * self._line_bytes
         with writing(self.path):
             while rest:
                 done = os.pwrite(self._data.fileno(), rest, offset)

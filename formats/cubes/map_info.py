@@ -51,7 +51,8 @@ class MapInfo:
 
     def from_pixel(self, line: int, sample: int) -> MapInfo:
         """For the part of the image whose first pixel is this one."""
-        envi, transform = dict(self.envi), self.transform
+        envi = dict(self.envi)
+        transform = self.transform
         if transform:
             a, b, c, d, e, f = transform
             transform = a, b, c + a * sample + b * line, d, e, f + d * sample + e * line

@@ -27,7 +27,9 @@ class _FortranCube(BlockCube):
         self, path: Path, shape: tuple[int, int, int], stored: np.dtype[Any], file: IO[bytes]
     ) -> None:
         super().__init__(path, *shape, stored)
-        self._stored, self._file, self._offset = stored, file, file.tell()
+        self._stored = stored
+        self._file = file
+        self._offset = file.tell()
 
     def _load(self, start: int, stop: int) -> NDArray[Any]:
         block = np.empty((stop - start, self.bands, self.samples), self.dtype)
@@ -51,7 +53,8 @@ def open_npy(path: Path) -> Cube:
         if len(dimensions) not in (2, 3):
             cause = f"holds an array of shape {dimensions}"
             raise SwathError(path, cause, "Save it as lines x samples x bands.")
-        shape, offset = (dimensions[0], dimensions[1], (*dimensions, 1)[2]), file.tell()
+        shape = (dimensions[0], dimensions[1], (*dimensions, 1)[2])
+        offset = file.tell()
         cube: Cube
         if fortran:
             cube = _FortranCube(path, shape, stored, file)

@@ -72,7 +72,8 @@ class RawCube(Cube):
             out[:, band] = plane
 
     def _read(self, out: NDArray[Any], position: int) -> None:
-        rest, position = out.reshape(-1).view(np.uint8).data, self.offset + position
+        rest = out.reshape(-1).view(np.uint8).data
+        position = self.offset + position
         while rest:
             try:
                 done = os.preadv(self.file.fileno(), [rest[: 1 << 30]], position)

@@ -17,7 +17,8 @@ class Scaling:
 
     def __str__(self) -> str:
         def span(values: tuple[float, ...]) -> str:
-            low, high = min(values), max(values)
+            low = min(values)
+            high = max(values)
             return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
         parts = [f"a scale of {span(self.gain)}"] if set(self.gain) != {1} else []

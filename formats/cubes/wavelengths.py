@@ -54,7 +54,8 @@ def from_band_names(names: Sequence[str], bands: int, subject: object) -> tuple[
 
 def _factor(values: list[float], unit: str, subject: object) -> float:
     # Imaging spectrometers work between 0.1 and 30 micrometres, so the two ranges do not meet.
-    low, high = min(values), max(values)
+    low = min(values)
+    high = max(values)
     likely = 1.0 if low >= 100 and high <= 30000 else 1e3 if low >= 0.1 and high <= 30 else math.nan
     if values == list(range(1, len(values) + 1)) and unit not in _NM_PER_UNIT:
         raise ValueError("they are band numbers")

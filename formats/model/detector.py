@@ -164,7 +164,8 @@ class Rules:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> Rules:
-        fields, grids = fields_of(data), data.get("grids")
+        fields = fields_of(data)
+        grids = data.get("grids")
         fields["grids"] = grids and Grids(**fields_of(grids))
         return Rules(**fields)
 
@@ -182,7 +183,8 @@ class Detector:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> Detector:
-        rules, ids = Rules.from_json(data["rules"]), tuple(map(int, data["category_ids"]))
+        rules = Rules.from_json(data["rules"])
+        ids = tuple(map(int, data["category_ids"]))
         return Detector(rules, ids, int(data["channels"]), int(data["zero_point"]))
 
 

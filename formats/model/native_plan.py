@@ -85,7 +85,8 @@ class Layer:
     def largest_sums(self) -> NDArray[Any]:
         """Per output channel of a `conv`, the largest magnitude that any uint8 input can give."""
         flat = self.arrays["weight"].reshape(len(self.arrays["weight"]), -1)
-        total, size = flat.sum(1, np.int64), np.abs(flat).sum(1, np.int64)
+        total = flat.sum(1, np.int64)
+        size = np.abs(flat).sum(1, np.int64)
         largest: NDArray[Any] = 255 * (size + np.abs(total)) // 2
         return largest
 
@@ -145,7 +146,8 @@ def save_plan(plan: NativePlan, path: Path) -> str:
 
 def load_plan(path: Path) -> NativePlan:
     with np.load(path, allow_pickle=False) as file:
-        plan, layers = json.loads(str(file["plan"])), []
+        plan = json.loads(str(file["plan"]))
+        layers = []
         if (version := plan.get("version", 1)) not in FAMILIES:
             raise SwathError(path, f"is a native plan of version {version}", "Upgrade Swath.")
         for index, each in enumerate(plan["layers"]):
@@ -169,7 +171,8 @@ def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _layer(fields: dict[str, Any]) -> Layer:
-    output, window = _tensor(fields["output"]), Window(**_tuples(fields["window"]))
+    output = _tensor(fields["output"])
+    window = Window(**_tuples(fields["window"]))
     return replace(Layer(**_tuples(fields)), output=output, window=window)
 
 
@@ -187,7 +190,8 @@ def _as_version_1(plan: NativePlan) -> dict[str, Any] | None:
         return None
     names = {known: name for name, known in _FIRST_KINDS.items() if name != "head"}
     for layer in plan.layers:
-        name, output = names.get((layer.kind, layer.window)), layer.output
+        name = names.get((layer.kind, layer.window))
+        output = layer.output
         source = [tensors[index] for index in layer.inputs]
         if name in ("conv1", "conv3"):
             dense = layer.arrays["weight"].shape[1] == sum(each.channels for each in source)

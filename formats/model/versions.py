@@ -25,7 +25,8 @@ def stored(value: Any) -> tuple[Any, int]:
         return value, 1
     data, version = {}, 1
     for each in fields(value):
-        own, first = getattr(value, each.name), each.metadata.get("since", 1)
+        own = getattr(value, each.name)
+        first = each.metadata.get("since", 1)
         if first == 1 or own != each.default:
             data[each.name], inner = stored(own)
             version = max(version, first, inner)

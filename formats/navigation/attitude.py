@@ -33,7 +33,8 @@ def courses(lat: Series, lon: Series, first: float, last: float) -> Series:
     ends = np.linspace(max(first, lat.times[0]), min(last, lat.times[-1]), _LEGS + 1)
     lats = np.interp(ends, lat.times, lat.values)
     lons = np.interp(ends, lon.times, np.unwrap(lon.values, period=360))
-    north, east = np.diff(lats), np.diff(lons) * np.cos(np.radians(lats[1:]))
+    north = np.diff(lats)
+    east = np.diff(lons) * np.cos(np.radians(lats[1:]))
     moved = np.hypot(north, east) * _METRES_A_DEGREE > _SHORTEST_LEG / 4
     moved &= np.hypot(north, east).sum() * _METRES_A_DEGREE > _SHORTEST_LEG
     return Series(((ends[1:] + ends[:-1]) / 2)[moved], np.degrees(np.arctan2(east, north))[moved])

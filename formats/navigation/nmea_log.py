@@ -35,7 +35,8 @@ class NmeaLog:
 
 def read_nmea(path: Path) -> NmeaLog:
     records: dict[tuple[str, str], list[tuple[float, float]]] = {}
-    others, waiting = [], list[Sentence]()
+    others = []
+    waiting = list[Sentence]()
     now, midnight = np.nan, None
 
     def keep(time: float, sentence: Sentence) -> None:
@@ -70,7 +71,9 @@ def read_nmea(path: Path) -> NmeaLog:
 
 
 def _sentences(path: Path) -> Iterator[Sentence]:
-    damaged, checked, total = [], set(), 0
+    damaged = []
+    checked = set()
+    total = 0
     for number, line in enumerate(re.split(r"\r\n?|\n", read_text(path, MAX_BYTES)), 1):
         for part in line.split("$")[1:]:
             total += 1

@@ -22,7 +22,8 @@ def log_format(path: Path) -> str:
         return "table"
     with path.open("rb") as file:
         lead = file.read(_LEAD_BYTES)
-    text, name = decode(lead), path.name.lower()
+    text = decode(lead)
+    name = path.name.lower()
     tests: dict[str, Callable[[], object]] = {
         "ulog": lambda: lead.startswith(px4.MAGIC),
         "dataflash": lambda: lead.startswith(ardupilot.MAGIC),

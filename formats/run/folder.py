@@ -73,7 +73,8 @@ def is_held(folder: PathLike) -> bool:
 
 
 def _stored_report(folder: PathLike) -> dict[str, Any]:
-    path, fix = Path(folder, REPORT), "Name a folder that swath run wrote."
+    path = Path(folder, REPORT)
+    fix = "Name a folder that swath run wrote."
     if not path.is_file():
         raise SwathError(folder, f"is not a RUN folder: it has no {REPORT}", fix)
     try:
@@ -98,7 +99,8 @@ class RunFolder:
 
     def __init__(self, folder: PathLike, inputs: dict[str, Any], resume: bool) -> None:
         """`inputs` says what the results depend on. Nothing is written before `start`."""
-        self.path, self._inputs = Path(folder), inputs
+        self.path = Path(folder)
+        self._inputs = inputs
         if not (resume and self.path.is_dir()):
             check_new(self.path)
         with contextlib.ExitStack() as stack:

@@ -44,7 +44,8 @@ class Scene:
 
 
 def read_scene(folder: PathLike) -> Scene:
-    path, fix = Path(folder, SCENE), "Name a folder that swath run wrote."
+    path = Path(folder, SCENE)
+    fix = "Name a folder that swath run wrote."
     if not path.is_file():
         raise SwathError(folder, f"is not a RUN folder: it has no {SCENE}", fix)
     try:

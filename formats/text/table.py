@@ -179,7 +179,8 @@ def _heading(
     path: Path, lines: Sequence[str], roles: Mapping[str, Role], chosen: Mapping[str, str]
 ) -> tuple[int, str, list[str], dict[str, int]]:
     numbered = all(chosen.get(key, "").isdecimal() for key in roles)
-    missing, best = list(roles), None
+    missing = list(roles)
+    best = None
     for start, separator, titles in _candidates(lines, numbered):
         found = {key: _matches(titles, role, chosen.get(key)) for key, role in roles.items()}
         lacking = [key for key in roles if not found[key]]

@@ -24,7 +24,8 @@ class ResidualBlock(nn.Module):
 
     def __init__(self, inputs: int, layers: list[tuple[int, int, int]], norm: Norm) -> None:
         super().__init__()
-        self.depth, width = len(layers), inputs
+        self.depth = len(layers)
+        width = inputs
         for index, (outputs, size, step) in enumerate(layers, 1):
             self.add_module(f"conv{index}", _conv(width, outputs, size, step))
             self.add_module(f"bn{index}", last := norm(outputs))
@@ -68,7 +69,8 @@ class ResNet(nn.Module):
 
     def __init__(self, bands: int, design: Design) -> None:
         super().__init__()
-        stages, norm = BACKBONES[design.backbone], partial(nn.BatchNorm2d, eps=design.norm_epsilon)
+        stages = BACKBONES[design.backbone]
+        norm = partial(nn.BatchNorm2d, eps=design.norm_epsilon)
         self.pools, inputs = not stages.patch_stem, stages.widths[0]
         self.conv1 = _conv(bands, inputs, 7, 2) if self.pools else _conv(bands, inputs, 4, 4)
         self.bn1 = norm(inputs)

@@ -119,7 +119,8 @@ class Design:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Design":
-        fields, towers = fields_of(data), data.get("towers")
+        fields = fields_of(data)
+        towers = data.get("towers")
         fields["rules"] = Rules.from_json(data["rules"])
         fields["towers"] = towers and Towers(**fields_of(towers))
         return Design(**fields)
@@ -190,7 +191,8 @@ def preset(name: str, **parts: str | None) -> Design:
     """A named design, with any of its `PARTS` swapped."""
     if name not in PRESETS:
         raise SwathError(name, "is not a detector", f"Choose one of {', '.join(PRESETS)}.")
-    design, given = PRESETS[name], {part: kind for part, kind in parts.items() if kind}
+    design = PRESETS[name]
+    given = {part: kind for part, kind in parts.items() if kind}
     if design.head in _OWN_SIZES and given.keys() & {"backbone", "head"}:
         given = {part: getattr(design, part) for part in ("backbone", "neck", "head")} | given
         design = PRESETS["slim-mask-rcnn" if given["backbone"] == "slim" else "mask-rcnn"]

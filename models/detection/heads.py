@@ -107,7 +107,8 @@ class ContextUpsampling(nn.Module):
 
     def __init__(self, channels: int, bins: int) -> None:
         super().__init__()
-        self.bins, squeezed = bins, min(channels, CAU_CHANNELS)
+        self.bins = bins
+        squeezed = min(channels, CAU_CHANNELS)
         self.compress = nn.Conv2d(channels, squeezed, 1)
         self.encode = _initialised(nn.Conv2d(squeezed, 4 * CAU_KERNEL**2, 3, 1, 1), 0.001)
 

@@ -53,7 +53,8 @@ class Neck(nn.Module):
 
     def __init__(self, widths: Sequence[int], design: Design) -> None:
         super().__init__()
-        channels, count = design.channels, len(widths)
+        channels = design.channels
+        count = len(widths)
         self.lateral = nn.ModuleList(conv_layer(design, width, 1) for width in widths)
         self.smooth = nn.ModuleList(conv_layer(design, channels, 3) for _ in widths)
         fused = range(count if design.neck == "csaf" else 0)

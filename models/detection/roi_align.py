@@ -25,11 +25,13 @@ def roi_align(
 
     With adaptive pooling it is `[n, C, 4 bins, bins]`, from all four levels.
     """
-    levels, count = levels[: len(POOLED_SCALES)], rules.pooled_levels
+    levels = levels[: len(POOLED_SCALES)]
+    count = rules.pooled_levels
     if not rules.adaptive_pooling:
         return _pooled(levels, boxes, image, level_of(boxes, rules), bins, rules)
     level = torch.arange(count, device=boxes.device).repeat(len(boxes))
-    boxes, image = boxes.repeat_interleave(count, 0), image.repeat_interleave(count)
+    boxes = boxes.repeat_interleave(count, 0)
+    image = image.repeat_interleave(count)
     pooled = _pooled(levels, boxes, image, level, bins, rules).permute(0, 2, 3, 1)
     return pooled.reshape(-1, count * bins, bins, pooled.shape[3]).permute(0, 3, 1, 2)
 

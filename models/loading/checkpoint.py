@@ -122,7 +122,8 @@ def load_checkpoint(
         raise _no_classifier(path, "contrastive")
     tensors = from_authors(path, weights.tensors) if authors else weights.tensors
     name, network = recognise(path, tensors, arch, read_removed(weights.metadata, path))
-    state, known = network.state_dict(), KNOWN[name]
+    state = network.state_dict()
+    known = KNOWN[name]
     found = Checkpoint(
         network, name, state[known.input_keys[0]].shape[1], len(state[known.last_key])
     )

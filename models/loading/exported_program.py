@@ -30,7 +30,8 @@ def read_exported_program(path: Path) -> Forward:
         members = {name.partition("/")[2]: name for name in archive.namelist()}
         if MARK not in members:
             raise UnreadableError("a PyTorch before 2.8 wrote it, with its weights as a pickle")
-        module, stored = json.loads(archive.read(members[MARK]))["graph_module"], {}
+        module = json.loads(archive.read(members[MARK]))["graph_module"]
+        stored = {}
         for kind in "weights", "constants":
             listing = archive.read(members[f"data/{kind}/model_{kind}_config.json"])
             for name, entry in json.loads(listing)["config"].items():

@@ -29,7 +29,8 @@ def is_depthwise(layer: nn.Module) -> bool:
 
 def replace_tensors(layer: nn.Module, tensors: Mapping[str, Tensor]) -> None:
     """Give a layer smaller parameters and buffers, and the sizes that go with them."""
-    depthwise, removed = is_depthwise(layer), removed_from(layer)
+    depthwise = is_depthwise(layer)
+    removed = removed_from(layer)
     for name, new in tensors.items():
         old = getattr(layer, name)
         if new.shape != old.shape:

@@ -60,7 +60,8 @@ class Opaque:
 
 class _Storage:
     def __init__(self, dtype: torch.dtype) -> None:
-        self.dtype, self.data = dtype, bytearray()
+        self.dtype = dtype
+        self.data = bytearray()
 
 
 class StoredTensor:

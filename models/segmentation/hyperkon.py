@@ -84,7 +84,8 @@ class Backbone(Levels):
     def __init__(self, bands: int, base: int, groups: int, layout: HyperKonLayout) -> None:
         super().__init__()
         self.widths = [layout.stem_width or base]
-        self.stem, self.stages = conv_norm(bands, self.widths[0], layout.stem), nn.ModuleList()
+        self.stem = conv_norm(bands, self.widths[0], layout.stem)
+        self.stages = nn.ModuleList()
         first = layout.inner or base
         for level, depth in enumerate(layout.depths):
             outputs = _EXPANSION * base * 2**level

@@ -97,7 +97,8 @@ class _ResidualBackbone(Levels):
 
     def __init__(self, bands: int, widths: list[int], layout: ResidualLayout) -> None:
         super().__init__()
-        self.widths, self.stem = widths, conv_norm(bands, widths[0], 3, bias=True)
+        self.widths = widths
+        self.stem = conv_norm(bands, widths[0], 3, bias=True)
         pairs = itertools.pairwise(widths[:-1])
         self.blocks = nn.ModuleList(
             _ResidualBottleneck(inputs, outputs, layout) for inputs, outputs in pairs

@@ -150,7 +150,8 @@ class Ressu(nn.Module):
 
 
 def sized_for(state: Mapping[str, Tensor], attention: str) -> Ressu:
-    first, groups = "encoder.0.first.0", count_of(state, "decoder.0.fuse.{}.0")
+    first = "encoder.0.first.0"
+    groups = count_of(state, "decoder.0.fuse.{}.0")
     bands, base = width_of(state, first, 1), width_of(state, first)
     deepest = width_of(state, f"encoder.{LEVELS - 1}.first.0")
     light = not any(".after_" in key for key in state)

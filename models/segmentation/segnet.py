@@ -19,7 +19,8 @@ def _exported_unpool(values: Tensor, before: Tensor) -> Tensor:
     shuffle = partial(torch.onnx.ops.symbolic, attrs={"blocksize": 2}, dtype=values.dtype)
     a, b, c, d = shuffle("SpaceToDepth", [before], shape=[batch, 4 * channels, *size]).chunk(4, 1)
     # Strictly greater, as PyTorch gives a tie to the first place. After a ReLU, ties are common.
-    lower, masks = (c.maximum(d) > a.maximum(b)).float(), []
+    lower = (c.maximum(d) > a.maximum(b)).float()
+    masks = []
     for row, right in ((1 - lower, b > a), (lower, d > c)):
         second = row * right.float()
         masks += [row - second, second]
@@ -50,7 +51,8 @@ class SegNet(nn.Module):
             self.add_module(f"up{level}", _stage([widths[level - 1]] * depth + [outputs]))
 
     def forward(self, x: Tensor) -> Tensor:
-        exporting, kept = torch.compiler.is_exporting(), []
+        exporting = torch.compiler.is_exporting()
+        kept = []
         for level in self.levels:
             x = self.get_submodule(f"down{level}")(x)
             if exporting:

@@ -71,7 +71,8 @@ class _FeatureExtractor(nn.Module):
 
     def __init__(self, channels: int, design: SharpenerDesign) -> None:
         super().__init__()
-        self.stages, widths = nn.ModuleList(), design.widths
+        self.stages = nn.ModuleList()
+        widths = design.widths
         for inputs, outputs, factor in zip([channels, *widths], widths, [1, *design.factors]):  # noqa: B905
             before = [nn.ReLU(), nn.MaxPool2d(factor)] if factor > 1 else []
             first = conv_norm(inputs, outputs, 3 if before else 7)
@@ -112,7 +113,8 @@ class _Scale(nn.Module):
     def __init__(self, width: int, side: int, design: SharpenerDesign) -> None:
         super().__init__()
         self.attention = FeatureAttention(width, side**2, design.tile)
-        self.norm, self.fuse = nn.BatchNorm2d(width), _conv(2 * width, width)
+        self.norm = nn.BatchNorm2d(width)
+        self.fuse = _conv(2 * width, width)
         self.blocks = _blocks(width, design.depth)
 
     def forward(self, x: Tensor, cube: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor:
@@ -158,7 +160,8 @@ class HyperTransformer(nn.Module):
         enlarged = _bicubic(cube, self.design.ratio)
         queries = self.cube_features(enlarged)
         textures = self.pan_features(torch.cat([blurred, pan]))
-        x, levels = self.spectral(cube), [start - enlarged]
+        x = self.spectral(cube)
+        levels = [start - enlarged]
         for level in reversed(range(len(self.scales))):
             x = self.scales[level](x, queries[level], *textures[level].chunk(2))
             if level:

@@ -36,7 +36,8 @@ def kernels() -> str:
 
 def load(job: Job, plain: bool = False) -> list[Runner]:
     """`plain` takes the portable kernels, which are the oracle of the tuned ones."""
-    plan, instruction_set = load_plan(job.path), instruction_sets().index("portable") * plain
+    plan = load_plan(job.path)
+    instruction_set = instruction_sets().index("portable") * plain
     return [open_plan(job, plan, instruction_set) for _ in range(job.streams)]
 
 
@@ -107,7 +108,8 @@ class _SegmentationRunner(_OnEngine):
     """A segmentation network, in either mode."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
-        self._name, self._output = job.output, job.new_output()
+        self._name = job.output
+        self._output = job.new_output()
         self._engine = _engine_for_lines(job, plan, instruction_set)
 
     def run(self, inputs: Arrays) -> Arrays:
@@ -119,7 +121,8 @@ class _TrunkRunner(_OnEngine):
     """A detector's streamed trunk. After a `reset` it can go on at another width."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
-        self._engine, self._samples = _engine_for_lines(job, plan, instruction_set), job.samples
+        self._engine = _engine_for_lines(job, plan, instruction_set)
+        self._samples = job.samples
 
     def run(self, inputs: Arrays) -> Arrays:
         (lines,) = inputs["lines"]

@@ -81,7 +81,9 @@ class _ThreadedTiles:
     """A row of tiles, one tile to a thread."""
 
     def __init__(self, job: Job, session: Any, streams: int) -> None:
-        self._session, self._name, self._output = session, job.output, job.new_output()
+        self._session = session
+        self._name = job.output
+        self._output = job.new_output()
         self._pool = ThreadPoolExecutor(streams)
 
     def run(self, inputs: Arrays) -> Arrays:
@@ -110,7 +112,8 @@ class SessionRunner:
         self._session = session
         self._kept = job.keeps if device != "cpu" else ()
         inputs, outputs = read_ports(job.path)
-        self._results, self._device = job.results(outputs), device
+        self._results = job.results(outputs)
+        self._device = device
         states = (port for port in inputs if port.name.startswith(STATE))
         self._zeros = {port.name: np.zeros(job.shape_of(port), port.dtype) for port in states}
         wrap = import_onnxruntime().OrtValue.ortvalue_from_numpy

@@ -68,7 +68,8 @@ def _open_session(job: Job, provider: str, profile: Path) -> Any:
     ort = import_onnxruntime()
     options = ort.SessionOptions()
     options.log_severity_level = 3
-    options.enable_profiling, options.profile_file_prefix = True, str(profile)
+    options.enable_profiling = True
+    options.profile_file_prefix = str(profile)
     # The int8 pairs must reach the provider as they were placed, and the biases in float.
     options.add_session_config_entry("session.disable_quant_qdq", "1")
     start = partial(ort.InferenceSession, specialised_graph(job).to_bytes(), options)
@@ -105,7 +106,8 @@ def _with_engines(start: Callable[[], Any], cache: Path) -> Any:
 def _tensorrt_options(job: Job, version: str) -> dict[str, Any]:
     # Its cache does not notice new weights, shapes or passes, nor which GPU of one compute
     # capability this is, so each has a folder of its own.
-    shape, device = "x".join(map(str, job.input_shape)), gpu.find_gpu()
+    shape = "x".join(map(str, job.input_shape))
+    device = gpu.find_gpu()
     key = f"{version} {job.model.checksums[job.graph.file]} {shape} {job.output} {device}"
     cache = cache_folder() / "onnxruntime" / hashlib.sha256(key.encode()).hexdigest()[:16]
     cache.mkdir(parents=True, exist_ok=True)

@@ -105,7 +105,8 @@ def _model_for(job: Job, inputs: list[FilePort], outputs: list[FilePort]) -> Any
 
     Ports go by their places, since OpenVINO merges the names of tensors that are the same.
     """
-    ov, model = import_openvino(), read_for_cpu(job.path)
+    ov = import_openvino()
+    model = read_for_cpu(job.path)
     shapes = [job.shape_of(port) for port in inputs]
     if job.graph.takes_lines:  # A row of tiles goes through one at a time.
         shapes[0] = (1, *shapes[0][1:])
@@ -136,7 +137,8 @@ class _LayerTimer:
     """OpenVINO keeps each layer's mean time, which is added up here once for each run."""
 
     def __init__(self, job: Job) -> None:
-        self._stage, self._recorder = job.graph.stage, active_recorder()
+        self._stage = job.graph.stage
+        self._recorder = active_recorder()
 
     def count(self, request: Any, runs: int = 1) -> None:
         if not self._recorder:
@@ -150,7 +152,9 @@ class _StreamedTiles:
     """One stream a core, each on whole tiles, reading and writing the caller's memory."""
 
     def __init__(self, job: Job, compiled: Any, streams: int) -> None:
-        self._name, self._output, self._timer = job.output, job.new_output(), _LayerTimer(job)
+        self._name = job.output
+        self._output = job.new_output()
+        self._timer = _LayerTimer(job)
         self._results = [_shared(item[None]) for item in self._output]
         self._queue = import_openvino().AsyncInferQueue(compiled, 2 * streams)
 
@@ -177,7 +181,8 @@ class _InferRequest:
     def __init__(
         self, job: Job, compiled: Any, inputs: list[FilePort], outputs: list[FilePort]
     ) -> None:
-        self._request, self._timer = compiled.create_infer_request(), _LayerTimer(job)
+        self._request = compiled.create_infer_request()
+        self._timer = _LayerTimer(job)
         self._inputs = [port.name for port in inputs if not port.name.startswith(STATE)]
         self._results = job.results(outputs)
         self._kept = {

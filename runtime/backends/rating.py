@@ -21,8 +21,10 @@ _MAX_STEPS = 254
 def rate(logits: NDArray[Any], axis: int) -> NDArray[np.uint16]:
     """Rated pixels from logits with the classes along `axis`. A tie has confidence 1."""
     first, *others = np.moveaxis(logits, axis, 0)
-    best, second = first.copy(), np.full(first.shape, -np.inf, np.float32)
-    winner, lower = np.zeros(first.shape, np.uint8), np.empty_like(best)
+    best = first.copy()
+    second = np.full(first.shape, -np.inf, np.float32)
+    winner = np.zeros(first.shape, np.uint8)
+    lower = np.empty_like(best)
     for k, plane in enumerate(others, 1):
         np.maximum(winner, (plane > best).view(np.uint8) * np.uint8(k), out=winner)
         np.maximum(second, np.minimum(plane, best, out=lower), out=second)

@@ -68,7 +68,8 @@ def run_batch(
     """
     if scheduler and workers:
         raise SwathError("--workers", "is only for local workers", "Leave it or --scheduler out.")
-    opened, output = open_model(os.path.abspath(model)), Path(output).absolute()
+    opened = open_model(os.path.abspath(model))
+    output = Path(output).absolute()
     given = InferenceGroup(**keywords)
     options = replace(RunOptions(**keywords), profile=given.sensor_profile, resume=True)
     for module in ("rasterio", "pyproj") if maps and not scheduler else ():
@@ -150,9 +151,11 @@ def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[A
 
 def _first_choice(model: Model, options: RunOptions, files: list[Path]) -> Choice:
     """Choose one backend for every flight line. A GPU is timed at the width of the first."""
-    samples, paced = sample_shape(model).samples, False
+    samples = sample_shape(model).samples
+    paced = False
     # If it does not open or does not fit, its own run will say why.
     with contextlib.suppress(SwathError, OSError), open_cube(files[0]) as cube:
-        samples, paced = cube.samples, was_live(cube.path)
+        samples = cube.samples
+        paced = was_live(cube.path)
     plan = plan_for_width(model, samples, paced=paced, **options.values(InferenceGroup))
     return checked_plan(plan).choice

@@ -51,7 +51,8 @@ def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> 
     for level, values in zip(rules.proposal_levels, dense, strict=True):
         height, width = values.shape[1:3]
         cells = values.reshape(-1, 5 * count)
-        logits, most = cells[:, :count].ravel(), min(rules.proposals_per_level, len(cells) * count)
+        logits = cells[:, :count].ravel()
+        most = min(rules.proposals_per_level, len(cells) * count)
         index = np.sort(np.argpartition(-logits, most - 1)[:most])
         cell, anchor = np.divmod(index, count)
         y, x = np.divmod(cell, width)

@@ -38,7 +38,8 @@ def paste_boxes(
     """Stretch each mask over its box, in an image of `size` that was resized to `seen`."""
     ratios = np.array(size[::-1] * 2, np.float32) / np.array(seen[::-1] * 2, np.float32)
     boxes = np.multiply(found.boxes, ratios, dtype=np.float32)
-    side, named = found.masks.shape[1], list(categories.items())
+    side = found.masks.shape[1]
+    named = list(categories.items())
     if not side:
         each = zip(boxes.tolist(), found.scores.tolist(), found.labels.tolist(), strict=True)
         return [_filled(box, score, named[label], size) for box, score, label in each]
@@ -69,10 +70,13 @@ def _spread(
     if rules.style == "torchvision":
         # It frames the mask with a blank cell, and stretches that over whole pixels.
         half, middle = (high - low) * np.float32(0.5 * (side + 2) / side), (high + low) / 2
-        start, stop, frame = np.trunc(middle - half), np.trunc(middle + half) + 1, 1
+        start = np.trunc(middle - half)
+        stop = np.trunc(middle + half) + 1
+        frame = 1
     first = np.maximum(np.floor(start), 0).astype(int)
     counts = np.maximum(np.minimum(np.ceil(stop), size).astype(int) - first, 0)
-    steps, ends = (side + 2 * frame) / np.maximum(stop - start, 1e-6), counts.cumsum()
+    steps = (side + 2 * frame) / np.maximum(stop - start, 1e-6)
+    ends = counts.cumsum()
     pixels = np.arange(counts.sum()) + (first + counts - ends).repeat(counts)
     places = (pixels.astype(np.float32) + (0.5 - start).repeat(counts)) * steps.repeat(counts)
     return first, counts, places - (0.5 + frame)

@@ -31,14 +31,16 @@ def draw(planes: Array, objects: Sequence[Instance], categories: Mapping[int, st
     shown = sorted((each for each in objects if each.score >= DRAWN_SCORE), key=lambda o: o.score)
 
     def write(text: str, left: float, baseline: float, colour: Sequence[int]) -> None:
-        text, font = "".join(filter(str.isprintable, text)), cv2.FONT_HERSHEY_SIMPLEX
+        text = "".join(filter(str.isprintable, text))
+        font = cv2.FONT_HERSHEY_SIMPLEX
         for shift, ink in (1, (0, 0, 0)), (0, colour):
             place = int(left) + shift, int(max(baseline, 10)) + shift
             cv2.putText(pixels, text, place, font, 0.4, ink, 1, cv2.LINE_AA)
 
     for each in (each for each in shown if each.area):
         left, top, right, bottom = extent(each)
-        part, mask = pixels[top:bottom, left:right], each.mask.astype(np.uint8, order="C")
+        part = pixels[top:bottom, left:right]
+        mask = each.mask.astype(np.uint8, order="C")
         inner = cv2.erode(mask, _CROSS, borderValue=0)
         share = (mask - inner * (1 - _OPACITY))[..., None]
         part[:] = part * (1 - share) + share * colours[each.category_id]

@@ -112,7 +112,10 @@ def links(
         }
         for pieces in (ours, theirs)
     )
-    pairs, ours, theirs, areas = [], [*near], [*far], ([*near.values()], [*far.values()])
+    pairs = []
+    ours = [*near]
+    theirs = [*far]
+    areas = ([*near.values()], [*far.values()])
     possible = may_match([a.found for a in ours], [b.found for b in theirs], areas)
     for a, b in ((ours[i], theirs[j]) for i, j in np.argwhere(possible).tolist()):
         if shared := shared_pixels(a.found, b.found):

@@ -96,7 +96,8 @@ class StagedModel(ABC):
 
     def job(self, stage: str) -> Job:
         """A GPU's graphs have their batch built in, and keep the pyramid on the device."""
-        graph, side = self.graph(stage), self.pyramid_side or self.side
+        graph = self.graph(stage)
+        side = self.pyramid_side or self.side
         if self.on_cpu:
             batch = 1 if stage == "trunk" else self.batch(stage)
             return Job(self.model, graph, batch, side, side, "all")
@@ -108,7 +109,8 @@ class StagedModel(ABC):
     def encode(self, normalised: Array) -> Array:
         """The trunk's input for values that are normalised already, bands last."""
         gain = np.reciprocal(np.array(self.trunk.input_scale or 1, np.float32))
-        offset, dtype = np.array(self.trunk.input_zero_point, np.float32), self.trunk.input_dtype
+        offset = np.array(self.trunk.input_zero_point, np.float32)
+        dtype = self.trunk.input_dtype
         return Encoding(np.dtype(dtype), (-np.inf, np.inf), gain, offset).apply(normalised)
 
     def bins(self, head: str) -> int:
@@ -134,7 +136,9 @@ class StagedModel(ABC):
 
     def pool(self, head: str, boxes: Array, levels: Arrays) -> Array:
         """Pool a head's boxes from the pyramid, on the CPU."""
-        rules, bins, count = self.rules, self.bins(head), self.rules.pooled_levels
+        rules = self.rules
+        bins = self.bins(head)
+        count = self.rules.pooled_levels
         level = np.tile(np.arange(count), len(boxes)) if count > 1 else level_of(boxes, rules)
         regions = Regions(
             boxes.repeat(count, 0),
@@ -173,7 +177,8 @@ class StagedModel(ABC):
 
     def run_head(self, stages: "Stages", head: str, boxes: Array, labels: Array) -> list[Array]:
         """Return a head's outputs for any number of boxes but 0, a batch at a time."""
-        step, parts = self.batch(head), []
+        step = self.batch(head)
+        parts = []
         for start in range(0, len(boxes), step):
             some = boxes[start : start + step]
             outputs = stages.head(head, some, labels[start : start + step])

@@ -117,8 +117,11 @@ class Stitcher:
         waits: Callable[[list[ObjectPiece], Instance], bool],
     ) -> list[Instance]:
         merged = sorted(((merge(group), group) for group in groups), key=lambda m: -m[0].score)
-        self._open, self.unfinished, complete = [], [], list[Instance]()
-        wholes, kept = [whole for whole, _ in merged], np.full(len(merged), False)
+        self._open = []
+        self.unfinished = []
+        complete = list[Instance]()
+        wholes = [whole for whole, _ in merged]
+        kept = np.full(len(merged), False)
         rivals, earlier = may_match(wholes, wholes), may_match(wholes, self._reported)
         for index, (whole, group) in enumerate(merged):
             if waits(group, whole):
@@ -153,7 +156,8 @@ def stitch_image(
     """The objects of a whole image. `detect` gives each window's, in the window's own pixels."""
     downs, acrosses = (spans(side, tile, overlap) for side in size)
     found = iter(detect([window_at(down, across) for down in downs for across in acrosses]))
-    stitcher, objects = Stitcher(), []
+    stitcher = Stitcher()
+    objects = []
     for down in downs:
         windows = [window_at(down, across) for across in acrosses]
         objects += stitcher.add_row([(each, placed(next(found), each)) for each in windows])

@@ -86,8 +86,12 @@ class WindowRows(ABC):
 
     def _next_row(self, first: int, valid: Array) -> tuple[Span, int, Array]:
         """The row that a strip completes, how many lines the next shares, and which have data."""
-        held, count, valid = len(self._valid), len(valid), np.concatenate([self._valid, valid])
-        top, height, self._next = first - held, len(valid), first + count
+        held = len(self._valid)
+        count = len(valid)
+        valid = np.concatenate([self._valid, valid])
+        top = first - held
+        height = len(valid)
+        self._next = first + count
         kept = self._overlap if count == self.strip else 0
         self._valid = valid[height - kept :]
         return (top, top + height, top + held // 2, top + height - kept + kept // 2), kept, valid
@@ -107,7 +111,8 @@ class WindowRows(ABC):
     def finish(self) -> Classes:
         rows = [self._collect()] if self._begun else []
         rows.append(self._release(self._stitcher.finish(), self._held))
-        self._stitcher, self._valid = Stitcher(), self._valid[:0]
+        self._stitcher = Stitcher()
+        self._valid = self._valid[:0]
         return np.concatenate(rows)
 
     def _release(self, complete: list[Instance], count: int) -> Classes:
@@ -121,7 +126,9 @@ class WindowRows(ABC):
             if rect and each.score >= DRAWN_SCORE:
                 part = painted[rect.top - top : rect.bottom - top, rect.left : rect.right]
                 part[part_of(each, rect)] = self._values[each.category_id]
-        rows, self._held, self._top = painted[:count].copy(), self._held - count, top + count
+        rows = painted[:count].copy()
+        self._held = self._held - count
+        self._top = top + count
         painted[: self._held] = painted[count : count + self._held]
         painted[self._held :] = 0
         return rows
@@ -143,7 +150,9 @@ class Windows(WindowRows):
 
     def _take(self, lines: Array, first: int, valid: Array) -> None:
         down, kept, valid = self._next_row(first, valid)
-        height, held, found = len(valid), len(valid) - len(lines), []
+        height = len(valid)
+        held = len(valid) - len(lines)
+        found = []
         self._windows.reverse()
         for (left, right, *_), ours, above in zip(self._spans, *self._windows, strict=True):
             window = ours[:height, : right - left]

@@ -53,7 +53,8 @@ class WindowWorkers:
 
     def detect(self, image: Array, seen: Size) -> list[Instance]:
         """The objects in encoded `[lines, samples, bands]`, resized to `seen` for the network."""
-        stages, staged = self._idle.get(), self.staged
+        stages = self._idle.get()
+        staged = self.staged
         try:
             found = staged.find(stages, self.prepared(image, seen), seen)
         finally:
@@ -101,7 +102,8 @@ def open_workers(
     any_size: bool = False,
 ) -> WindowWorkers:
     """`windows` is how many there are to run at once. Only the CPU grants `any_size`."""
-    staged, threads = staged_model(model, choice.graph), checked_threads(threads)
+    staged = staged_model(model, choice.graph)
+    threads = checked_threads(threads)
     any_size = any_size and staged.on_cpu
     stages = load_stages(staged, choice, streams_for(choice, windows, threads), threads, any_size)
     workers = WindowWorkers(staged, stages, any_size)

@@ -71,7 +71,8 @@ class GroundRun:
         )
         self._finds = {find.id for find in read_finds(self._path)}
         self._events = {hash((e.line, e.kind, e.message)) for e in read_events(self._path)}
-        tally.finds, self._mount = len(self._finds), read_mount(self._path)
+        tally.finds = len(self._finds)
+        self._mount = read_mount(self._path)
         logs = (self._path / name for name in (FINDS, EVENTS, HEALTH, TRACK))
         self._log_bytes = sum(path.stat().st_size for path in logs if path.exists())
         self._last_pose = -1, 0.0
@@ -82,7 +83,8 @@ class GroundRun:
             raise BadDatagramError(TOO_LARGE)
 
     def add_piece(self, piece: MapPiece) -> None:
-        lines, samples = range(piece.first, piece.first + len(piece.rows)), self._scene.samples
+        lines = range(piece.first, piece.first + len(piece.rows))
+        samples = self._scene.samples
         self._make_room(lines.stop)
         self._grow(lines.stop)
         if piece.rows.shape[1] == samples:
@@ -95,7 +97,8 @@ class GroundRun:
         before = _kinds(read_lines(self._path / STEPS, lines, 2))
         steps = np.full((len(lines), 2), piece.step, np.uint8)
         self._steps.put(piece.first, steps)
-        tally, after = self._tally, _kinds(steps)
+        tally = self._tally
+        after = _kinds(steps)
         tally.lines_exact += after[0] - before[0]
         tally.lines_coarse += after[1] - before[1]
         tally.step = piece.step

@@ -44,7 +44,9 @@ def _flag(value: Any) -> bool:
 
 
 _line, _count = _within(0, MAX_LINES, (int,)), _within(0, 1 << 62, (int,))
-_amount, _number, _share = _within(0, 1e18), _within(-1e12, 1e12), _maybe(_within(0, 1))
+_amount = _within(0, 1e18)
+_number = _within(-1e12, 1e12)
+_share = _maybe(_within(0, 1))
 _time = _within(0, 1 << 32)
 _pose = {key: _within(-limit, limit) for key, limit in LIMITS.items()}
 _LINES = ("lines_in", "lines_out", "lines_dropped", "lines_lost", "lines_flagged", "outages")

@@ -34,12 +34,11 @@ class Outbox:
     """News goes at once and twice more. Then it goes round, for a receiver that joins late."""
 
     def __init__(self, folder: Path, scene: Scene, bytes_a_second: float) -> None:
-        self._folder, self._order = folder, itertools.count()
-        self._finds, self._events, self._poses = (
-            FindReader(folder),
-            EventReader(folder),
-            Poses(folder),
-        )
+        self._folder = folder
+        self._order = itertools.count()
+        self._finds = FindReader(folder)
+        self._events = EventReader(folder)
+        self._poses = Poses(folder)
         self._due: list[tuple[int, int, Note]] = []
         self._later: list[tuple[float, int, Note]] = []
         self._facts: deque[Note] = deque()
@@ -146,7 +145,8 @@ class Outbox:
             times += step
         for k in known:
             if times[k] - self._last_pose >= self._pose_seconds or (last and k == known[-1]):
-                self._last_pose, self._posed = times[k], int(lines[k]) + 1
+                self._last_pose = times[k]
+                self._posed = int(lines[k]) + 1
                 pose = {key: float(each[k]) for key, each in poses.items()}
                 pose |= {
                     key: (pose[key] + 180) % 360 - 180 for key in ("lon", "roll", "pitch", "yaw")

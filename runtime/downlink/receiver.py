@@ -56,8 +56,10 @@ class Receiver:
         max_age: float = MAX_AGE,
         max_size: float = MAX_SIZE,
     ) -> None:
-        self._key, self._output = read_key(key_file), Path(output)
-        self._gate, self._tally = Gate(max_age if self._key else None), Reception()
+        self._key = read_key(key_file)
+        self._output = Path(output)
+        self._gate = Gate(max_age if self._key else None)
+        self._tally = Reception()
         self._max_bytes = int(max_size * 1e6)
         self._ground: GroundRun | None = None
         self._recall()
@@ -99,12 +101,14 @@ class Receiver:
         unsaved = full = False
         with catching_signals() as caught:
             while not (caught or (stop and stop.is_set())):
-                refusal, now = self._next(), time.monotonic()
+                refusal = self._next()
+                now = time.monotonic()
                 if refusal == "":
                     heard, unsaved = now, True
                 if unsaved and now - saved >= COMMIT_SECONDS:
                     self._commit()
-                    saved, unsaved = time.monotonic(), False
+                    saved = time.monotonic()
+                    unsaved = False
                 allowed_silence = timeout if self._tally.status == "running" else LINGER_SECONDS
                 full = full if refusal is None else refusal == TOO_LARGE
                 allowed_silence = (
@@ -146,7 +150,8 @@ class Receiver:
             else:
                 self._ground.add_piece(content)
         except BadDatagramError as error:
-            reason, ignored = str(error), self._tally.ignored
+            reason = str(error)
+            ignored = self._tally.ignored
             if reason not in ignored:
                 log.warning("ignoring datagrams that are %s", reason)
             ignored[reason] = ignored.get(reason, 0) + 1

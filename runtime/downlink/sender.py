@@ -52,7 +52,8 @@ class Sender:
         size = min(max(int(self._rate / _A_WINDOW) - packet_bytes, _MIN_BYTES), MAX_BYTES)
         self._room = size - FRAMING_BYTES
         self._window = max(_A_WINDOW * (size + packet_bytes) / self._rate, 1.0)  # seconds
-        self._flight, self._number = secrets.randbits(64), 0
+        self._flight = secrets.randbits(64)
+        self._number = 0
         self._run: tuple[Scene, Outbox] | None = None
         self._notes: deque[bytes] = deque()
         self._map: deque[bytes] = deque()
@@ -77,7 +78,8 @@ class Sender:
         self.step(last=True)
         if not self._run:
             return
-        (scene, outbox), deadline = self._run, self._clock() + LAST_SECONDS
+        (scene, outbox) = self._run
+        deadline = self._clock() + LAST_SECONDS
         while self._map or self._notes or (outbox.peek(1) and self._clock() < deadline):
             self._sleep(max(self._free_at - self._clock(), 0.001))
             if not self._notes and not self._map and outbox.peek(1):
@@ -98,7 +100,8 @@ class Sender:
         return list(filter(None, bodies))
 
     def _gather(self, scene: Scene, outbox: Outbox, last: bool) -> None:
-        path, now = self._folder / CLASSES, self._clock()
+        path = self._folder / CLASSES
+        now = self._clock()
         end = committed_lines(path, scene.samples)
         end = end if end > 1 or last else 0  # an empty image shows one blank line
         if now >= self._notes_at or last:
@@ -150,7 +153,8 @@ class Sender:
             kind, queue = (NOTES, self._notes) if self._notes else (MAP, self._map)
             if not self._fits_window(now, len(queue[0]) + self._cost):
                 return
-            body, sent = queue.popleft(), int(time.time()) % (1 << 32)
+            body = queue.popleft()
+            sent = int(time.time()) % (1 << 32)
             header = DatagramHeader(
                 kind, self._flight, self._number, sent, scene.samples, len(scene.classes)
             )

@@ -92,7 +92,8 @@ def _detect_cube(
     camera = Camera(str(cube.path), *facts, cube.bad_bands)
     check_fit(model, camera, profile)
     check_loadable(cube.path, cube.lines * (cube.line_bytes + 4 * cube.samples * model.bands))
-    raw, plan = cube.read(0, cube.lines), plan_ingest(model, workers.encoding, camera, profile)
+    raw = cube.read(0, cube.lines)
+    plan = plan_ingest(model, workers.encoding, camera, profile)
     image, valid = np.empty((*shape, model.bands), workers.encoding.dtype), np.empty(shape, bool)
     start_ingest(plan)(raw, image, valid)
     fill_no_data(image, valid, plan.encoding.apply(plan.fill))
@@ -159,7 +160,8 @@ def run_images(
     if workers.any_size and options.overlap:
         log.warning("--overlap: this model sees each image whole, so it has no effect")
     listed = [{"id": key, "name": name} for key, name in model.categories.items()]
-    mode, started = "whole" if workers.any_size else choice.graph.mode, time.perf_counter()
+    mode = "whole" if workers.any_size else choice.graph.mode
+    started = time.perf_counter()
     report = ImagesReport(choice.backend, choice.graph.precision, mode, listed)
     report.gpu_unusable = choice.gpu_unusable
     log.info("backend %s, precision %s, mode %s", report.backend, report.precision, mode)

@@ -136,7 +136,9 @@ class Launch:
         return pipeline
 
     def _start_scene(self, folder: RunFolder, keep: int) -> Preview | None:
-        camera, model, is_file = self._camera, self._model, bool(self.inputs["source"])
+        camera = self._camera
+        model = self._model
+        is_file = bool(self.inputs["source"])
         profile = self.network.ingest.plan.profile if self.network else None
         source_nm: Any = profile.output_nm if profile else camera.wavelengths_nm
         bands = preview_bands(model.bands, model.wavelengths_nm or source_nm) if model else {}

@@ -12,7 +12,8 @@ class Preflight:
     """If the run `must_record`, the faults of its optional parts are kept instead of raised."""
 
     def __init__(self, must_record: bool, faults: Iterable[SwathError] = ()) -> None:
-        self.must_record, self.faults = must_record, list(faults)
+        self.must_record = must_record
+        self.faults = list(faults)
 
     @contextmanager
     def optional(self, part: str) -> Iterator[None]:

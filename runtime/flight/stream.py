@@ -77,7 +77,8 @@ class Stream:
         elif record or (on_rows is None and on_objects is None):
             cause = "has nowhere to record" if record else "has nowhere to send results"
             raise SwathError(_NAME, cause, "Give output." if record else "Give output or on_rows.")
-        self._dtype, self._shape = np.dtype(dtype).newbyteorder("="), (bands, samples)
+        self._dtype = np.dtype(dtype).newbyteorder("=")
+        self._shape = (bands, samples)
         check_geometry(_NAME, 1, samples, bands, self._dtype.itemsize)
         if wavelengths_nm is not None and len(wavelengths_nm) != bands:
             cause = f"has {len(wavelengths_nm)} wavelengths for {bands} bands"
@@ -119,7 +120,8 @@ class Stream:
         Raises SwathError if `lines` has another shape or type, `number` goes back, or the stream
         has failed or is closed.
         """
-        arrival, block = time.monotonic(), np.asarray(lines)
+        arrival = time.monotonic()
+        block = np.asarray(lines)
         if block.ndim not in (2, 3) or block.shape[-2:] != self._shape:
             fix = f"Push [bands, samples] = {list(self._shape)}, or a stack of those."
             raise SwathError(_NAME, f"was given the shape {list(block.shape)}", fix)
@@ -127,9 +129,11 @@ class Stream:
             fix = "Convert them, or open the stream with their dtype."
             raise SwathError(_NAME, f"takes {self._dtype}, but was given {block.dtype}", fix)
         block = block[None] if block.ndim == 2 else block
-        stamps, intake = np.broadcast_to(stamp, len(block)), self._pipeline.intake
+        stamps = np.broadcast_to(stamp, len(block))
+        intake = self._pipeline.intake
         with self._pushing:
-            first, done = self._first_line(number), 0
+            first = self._first_line(number)
+            done = 0
             try:
                 while done < len(block):
                     room, times = intake.reserve()

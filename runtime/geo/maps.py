@@ -83,7 +83,8 @@ def georeference(
     place and the one to stop before. `igm` names an ENVI image for each pixel's position. Raises
     SwathError if an output exists, nothing places the source, or the `geo` extra is missing.
     """
-    source, navigation = Path(source), navigation or Navigation()
+    source = Path(source)
+    navigation = navigation or Navigation()
     if source.name in (CLASSES, "classes.hdr") and (source.parent / SCENE).exists():
         source = source.parent
     scene = read_scene(source) if source.is_dir() else None

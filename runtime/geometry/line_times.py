@@ -37,7 +37,8 @@ def estimate_line_times(times: Values, arrivals: bool) -> LineTimes:
     `arrivals` says that these are the times at which the lines reached the computer. At least two
     must be known, and the last must be later than the first.
     """
-    line, known = np.arange(len(times)), np.flatnonzero(~np.isnan(times))
+    line = np.arange(len(times))
+    known = np.flatnonzero(~np.isnan(times))
     period = _period(known, times[known])
     times = np.interp(line, known, times[known]) + (line - line.clip(known[0], known[-1])) * period
     if arrivals:

@@ -22,7 +22,8 @@ def rotations(roll: Any, pitch: Any, yaw: Any) -> Values:
         angle = np.radians(degrees)
         turn = np.broadcast_to(np.eye(3), (*np.shape(angle), 3, 3)).copy()
         turn[..., i, i] = turn[..., j, j] = np.cos(angle)
-        turn[..., j, i], turn[..., i, j] = np.sin(angle), -np.sin(angle)
+        turn[..., j, i] = np.sin(angle)
+        turn[..., i, j] = -np.sin(angle)
         turns.append(turn)
     return turns[0] @ turns[1] @ turns[2]
 

@@ -89,7 +89,8 @@ class Strips(Running):
         return count - part + mirrored(part, size - count + part)[part:]
 
     def push(self, lines: NDArray[Any], first: object = None, valid: object = None) -> Classes:
-        count, batch = len(lines), lines[None]
+        count = len(lines)
+        batch = lines[None]
         direct = lines.flags.c_contiguous and lines.flags.writeable
         if batch.shape != self._input.shape or not direct:
             batch = self._input

@@ -35,7 +35,9 @@ class IsolatedSegmenter:
 
     def __init__(self, opener: Callable[[], Segmenter], samples: int, bands: int) -> None:
         """`opener` travels as a pickle."""
-        self._child, self._key, self._closed = Child(), next(_KEYS), False
+        self._child = Child()
+        self._key = next(_KEYS)
+        self._closed = False
         self._end = weakref.finalize(self, self._child.close)  # also of one that is stuck at exit
         descriptor = os.memfd_create("swath-strip")
         try:

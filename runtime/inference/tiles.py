@@ -130,5 +130,6 @@ class BlendedTiles(Tiles):
         )
         self._lines[: self._held] = self._lines[count : count + self._held]
         for total in self._sums, self._weights[None]:
-            total[:, :kept], total[:, kept:] = total[:, count:].copy(), 0
+            total[:, :kept] = total[:, count:].copy()
+            total[:, kept:] = 0
         return rows

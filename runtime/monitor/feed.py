@@ -45,7 +45,8 @@ class Feed:
             status = (self._folder / name).stat()
         except OSError:
             return False
-        stamp, before = (status.st_mtime_ns, status.st_size), self._stamps.get(name)
+        stamp = (status.st_mtime_ns, status.st_size)
+        before = self._stamps.get(name)
         self._stamps[name] = stamp
         return stamp != before
 

@@ -15,7 +15,8 @@ _POLL_SECONDS, _EXIT_SECONDS = 0.2, 2.0
 
 @contextlib.contextmanager
 def following_health(folder: Path, descriptor: int) -> Iterator[None]:
-    path, ended = folder / HEALTH, threading.Event()
+    path = folder / HEALTH
+    ended = threading.Event()
     start = path.stat().st_size if path.is_file() else 0
 
     def copy(offset: int) -> None:

@@ -21,7 +21,8 @@ _MAX_ROWS = 4000  # of the log that are read at once; a long flight's are thinne
 
 class GroundTrack:
     def __init__(self, folder: Path) -> None:
-        self._tail, self._reader = Tail(folder / TRACK), FindReader(folder)
+        self._tail = Tail(folder / TRACK)
+        self._reader = FindReader(folder)
         self._points: deque[list[float]] = deque(maxlen=MAX_POINTS)
         self._finds: deque[dict[str, Any]] = deque(maxlen=MAX_FINDS)
         self._point = self._find = 0

@@ -29,12 +29,14 @@ class PreviewLayers:
     """Row r of either picture is line r x `scene.preview_step`."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.scene = folder, read_scene(folder)
+        self.folder = folder
+        self.scene = read_scene(folder)
         self.step, self.width = self.scene.preview_step, self.scene.preview_samples
 
     def legend(self) -> list[LegendEntry]:
         """A detector's first class is the background, which an overlay leaves clear."""
-        colours, first = class_colours(len(self.scene.classes)), 1 + has_instances(self.folder)
+        colours = class_colours(len(self.scene.classes))
+        first = 1 + has_instances(self.folder)
         return [
             LegendEntry(value, name, f"#{colours[value].tobytes().hex()}", value >= first)
             for value, name in enumerate(self.scene.classes, 1)

@@ -51,7 +51,8 @@ class Ration:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._used, self._paid_until = time.process_time(), 0.0
+        self._used = time.process_time()
+        self._paid_until = 0.0
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -69,7 +70,9 @@ class Server(socketserver.ThreadingTCPServer):
     def __init__(self, folder: Path, listener: socket.socket) -> None:
         super().__init__(listener.getsockname(), Handler, bind_and_activate=False)
         self.socket.close()
-        self.socket, self.feed, self.ration = listener, Feed(folder), Ration()
+        self.socket = listener
+        self.feed = Feed(folder)
+        self.ration = Ration()
         self.local = is_loopback(listener.getsockname()[0])
         self.last_update = -LINGER_SECONDS
         self._places = threading.Semaphore(MAX_CONNECTIONS)
@@ -116,7 +119,8 @@ class Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def _reply(self) -> Reply:
-        url, feed = urlsplit(self.path), self.server.feed
+        url = urlsplit(self.path)
+        feed = self.server.feed
         # Otherwise any web site could read the view, by pointing its own name at 127.0.0.1.
         host = urlsplit(f"//{self.headers.get('Host', 'localhost')}").hostname
         if self.server.local and not is_loopback(host):

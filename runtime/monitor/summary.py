@@ -48,9 +48,11 @@ def write_summary(folder: PathLike, output: PathLike | None = None) -> Path:
     is damaged or has no figures.
     """
     folder = Path(folder)
-    report, path = read_report(folder), Path(output or folder / SUMMARY)
+    report = read_report(folder)
+    path = Path(output or folder / SUMMARY)
     check_new(path)
-    layers, health = PreviewLayers(folder), list(read_health(folder))
+    layers = PreviewLayers(folder)
+    health = list(read_health(folder))
     try:
         heading = list(_heading(layers, report, health))
         figures = table("Figures", [("Figure", "Value"), *_figures(report)])

@@ -42,10 +42,12 @@ class Assembler:
         self._last_line = np.tile(self._fill, (plan.samples, 1))
         self.counts = self._window_start = Counts(0, 0, 0)
         self._window_lines = 0
-        self._drifting, self._clipping = False, ClipWatch(plan.encoding)
+        self._drifting = False
+        self._clipping = ClipWatch(plan.encoding)
 
     def add(self, batch: Batch) -> None:
-        done, end = 0, batch.first + len(batch.lines)
+        done = 0
+        end = batch.first + len(batch.lines)
         self._cut_to(batch.first)
         while (line := batch.first + done) < end:
             self._cut_to(line)

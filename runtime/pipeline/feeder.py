@@ -23,7 +23,9 @@ _DRAIN_WAIT = 0.05  # with none, a source may give up half way through what it a
 
 def feed(pipeline: Pipeline, source: Source, stopping: Callable[[], bool]) -> RunReport:
     """Until the source ends or `stopping` says so; then finishes the pipeline."""
-    intake, feeder, watchdog = pipeline.intake, Feeder(source, pipeline, stopping), Watchdog()
+    intake = pipeline.intake
+    feeder = Feeder(source, pipeline, stopping)
+    watchdog = Watchdog()
 
     def hear(kind: str, message: str, line: int | None) -> None:
         pipeline.events.add(kind, f"{source.name}: {message}", line, part="camera")

@@ -71,7 +71,8 @@ class Intake:
         lines = -(-strip // -(-strip // most))  # equal parts of a strip
         budget = (RECORDING_BYTES if record else LIVE_BYTES) if live else 0
         count = min(max(budget // (lines * line_bytes), MIN_BLOCKS), MAX_BLOCKS)
-        blocks, times = zeros((count, lines, *shape), dtype), np.zeros((count, lines, 2))
+        blocks = zeros((count, lines, *shape), dtype)
+        times = np.zeros((count, lines, 2))
         self._free = list(
             map(LineBlock, blocks, times)
         )  # a stack: the last one used is still cached
@@ -94,7 +95,9 @@ class Intake:
         with self._lock:
             while self._block is None and not self.closed:
                 if self._free:
-                    self._block, self._published, self._filled = self._free.pop(), 0, 0
+                    self._block = self._free.pop()
+                    self._published = 0
+                    self._filled = 0
                     self._block.users = 1
                 elif self._live:
                     self._reclaim()
@@ -140,7 +143,8 @@ class Intake:
     def flush(self) -> None:
         """Hand on what has been committed. Otherwise readers are woken once a block."""
         with self._lock:
-            block, part = self._block, slice(self._published, self._filled)
+            block = self._block
+            part = slice(self._published, self._filled)
             if block is None or part.start == part.stop:
                 return
             first = self.next_line - (part.stop - part.start)

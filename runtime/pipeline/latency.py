@@ -22,7 +22,8 @@ class LatencyHistogram:
     def add(self, milliseconds: NDArray[np.float64]) -> None:
         np.add.at(self._counts, _EDGES.searchsorted(milliseconds), 1)
         worst = float(milliseconds.max(initial=0))
-        self._worst, second = max(self._worst, worst), int(time.monotonic())
+        self._worst = max(self._worst, worst)
+        second = int(time.monotonic())
         if self._recent[-1][0] == second:
             self._recent[-1] = (second, max(self._recent[-1][1], worst))
         else:

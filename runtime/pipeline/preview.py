@@ -53,12 +53,15 @@ class Preview:
         z_scores: bool,
         keep: int,
     ) -> None:
-        self._step, self._bands, self._z_scores = scene.preview_step, np.resize(bands, 3), z_scores
+        self._step = scene.preview_step
+        self._bands = np.resize(bands, 3)
+        self._z_scores = z_scores
         width, self._kept = scene.preview_samples, -(-keep // scene.preview_step)
         fields = cube_fields(width, 3, np.uint8, ignore_value=0) | {"interleave": "bip"}
         self._picture = folder.add_image(PREVIEW, 3 * width, fields, self._kept)
         self._waiting: deque[tuple[int, NDArray[Any]]] = deque()
-        self._failed, self._writing = False, threading.Lock()
+        self._failed = False
+        self._writing = threading.Lock()
 
     def add_strip(self, strip: Strip) -> None:
         step = self._step

@@ -43,7 +43,8 @@ class Stage:
         return self
 
     def __enter__(self) -> None:
-        self._began, self._silent = self._clock(), 0.0
+        self._began = self._clock()
+        self._silent = 0.0
 
     def __exit__(self, *_: object) -> None:
         self.busy_seconds += self._clock() - (self._began or 0)

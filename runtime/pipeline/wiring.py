@@ -279,7 +279,8 @@ class Pipeline:
 
     def _close_rows(self) -> None:
         """A live run's rows reach to its last line, whatever became of inference."""
-        writer, end = self._stages.get("writer"), self.intake.next_line
+        writer = self._stages.get("writer")
+        end = self.intake.next_line
         whole = self.policy.live or (self._recorder and not self.policy.repeatable)
         try:
             if whole and not (writer and writer.error):

@@ -19,7 +19,8 @@ def choices_for(model: Model, options: InferenceGroup, any_width: bool = False) 
 
     `any_width` is for a folder of images. Raises SwathError if there is none.
     """
-    meant, mode = meant_by(options.backend), _wanted_mode(model, options, any_width)
+    meant = meant_by(options.backend)
+    mode = _wanted_mode(model, options, any_width)
     check_value("mode", mode or model.default_mode, MODES)
     check_value("precision", options.precision or PRECISIONS[0], PRECISIONS)
     if mode and not any(graph.mode == mode for graph in model.graphs):

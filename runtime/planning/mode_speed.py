@@ -32,7 +32,8 @@ def time_modes(model: Model) -> SlowDefault | None:
     }
     # The MODEL keeps the verdict, so other work on the machine must not sway it.
     rates = time_plans(plans, _ROUNDS, _ROUND_SECONDS, clock=time.process_time)
-    default, other = rates.pop(model.default_mode), rates.popitem()[1]
+    default = rates.pop(model.default_mode)
+    other = rates.popitem()[1]
     share = round(max(default) / max(other), 2)
     return SlowDefault(found[0][0].backend, share) if share < SLOW else None
 

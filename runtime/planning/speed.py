@@ -40,7 +40,8 @@ class SegmenterTimer:
         # A detector's heads, and the native engine's later layers, have nothing to do until the
         # look-ahead has passed.
         idles = segmenter.take_objects() is not None or BY_NAME[segmenter.backend].streams_in_place
-        lines, began = self.push(), time.perf_counter()
+        lines = self.push()
+        began = time.perf_counter()
         while idles and lines <= segmenter.lookahead and time.perf_counter() - began < warm_seconds:
             lines += self.push()
         segmenter.catch_up()
@@ -52,7 +53,8 @@ class SegmenterTimer:
 
     def rate(self, seconds: float, clock: Clock = time.perf_counter) -> float:
         """Measure lines a second for at least `seconds`, and leave no work running."""
-        start, lines = clock(), self.push()
+        start = clock()
+        lines = self.push()
         while clock() - start < seconds:
             lines += self.push()
         self.segmenter.catch_up()

@@ -62,7 +62,8 @@ class Finder:
     def __init__(self, folder: Path, scene: Scene, names: Sequence[str], min_pixels: int) -> None:
         self._folder, self._scene, self._min_pixels = folder, scene, min_pixels
         self._values = class_values(scene.classes, names)
-        self._patches, self._poses = Patches(self._values), Poses(folder)
+        self._patches = Patches(self._values)
+        self._poses = Poses(folder)
         self._objects: InstanceReader | None = None
         self._waiting: deque[tuple[float, GrowingFind]] = deque()
         self._line = self._count = 0
@@ -135,7 +136,8 @@ class Finder:
         samples = np.add.outer([0, 0, -0.5, 0.5], shape.middles).ravel()
         poses = self._poses.at(self._poses.times(lines) + mount.time_offset)
         lat, lon = (v.reshape(4, -1) for v in locate(camera, poses, samples, mount.ground_height))
-        known, total = ~np.isnan(lat + lon).any(axis=0), shape.pixels.sum()
+        known = ~np.isnan(lat + lon).any(axis=0)
+        total = shape.pixels.sum()
         lat, lon, pixels = lat[:, known], lon[:, known], shape.pixels[known]
         if pixels.sum() < 0.9 * total:  # the centre of a part is not that of the whole
             return None

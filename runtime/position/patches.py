@@ -62,14 +62,16 @@ class Patches:
             yield from (patch for patch in seen if patch not in kept)
 
     def finish(self) -> list[ClassPatch]:
-        ended, self._open = dict.fromkeys(patch for *_, patch in self._open), []
+        ended = dict.fromkeys(patch for *_, patch in self._open)
+        self._open = []
         return list(ended)
 
     def _join(self, above: int, stop: int, value: int) -> ClassPatch | None:
         """Makes one patch of all that a run touches, from the run `above` on."""
         patch = None
         while above < len(self._open) and self._open[above][0] <= stop:
-            other, above = self._open[above][2].whole(), above + 1
+            other = self._open[above][2].whole()
+            above = above + 1
             if other.value != value or other is patch:
                 continue
             if patch:

@@ -48,7 +48,8 @@ class AutopilotPort:
         while True:
             try:
                 with contextlib.ExitStack() as stack:
-                    descriptor, self.trouble = self._open(), ""
+                    descriptor = self._open()
+                    self.trouble = ""
                     stack.callback(os.close, descriptor)
                     while select.select([descriptor], [], [], SILENT_SECONDS)[0]:
                         if not (chunk := os.read(descriptor, _BYTES)):

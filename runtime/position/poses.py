@@ -33,7 +33,8 @@ class Poses:
     @property
     def known_until(self) -> float:
         """The time up to which the log has both position and attitude."""
-        times, has = self._rows[:, 0], ~np.isnan(self._rows)
+        times = self._rows[:, 0]
+        has = ~np.isnan(self._rows)
         return float(min(times[has[:, COLUMNS.index(k)]].max(initial=0) for k in ("lat", "yaw")))
 
     def lines(self, last: bool) -> int:

@@ -30,14 +30,18 @@ class Navigating:
     def __init__(
         self, folder: str, port: str | None, mount: dict[str, Any], find: list[str], min_pixels: int
     ) -> None:
-        self._folder, self._name, self._wanted = Path(folder), port, (find, min_pixels)
+        self._folder = Path(folder)
+        self._name = port
+        self._wanted = (find, min_pixels)
         self._mount = Mount(**mount) if port else None
         self._written: Mount | None = None
         self._finder: Finder | None = None
-        self._log, self._state = TrackLog(self._folder), ""
+        self._log = TrackLog(self._folder)
+        self._state = ""
         self._heard = dict.fromkeys(("position", "attitude"), uptime())
         if port:
-            self._port, self._decoder = AutopilotPort(port), Decoder()
+            self._port = AutopilotPort(port)
+            self._decoder = Decoder()
             threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:

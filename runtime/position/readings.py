@@ -32,7 +32,8 @@ class NavigationReading:
 
 class Decoder:
     def __init__(self) -> None:
-        self.nmea, self.mavlink = Nmea(), None
+        self.nmea = Nmea()
+        self.mavlink = None
         self.trouble = ""
         try:
             self.mavlink = Mavlink()
@@ -135,4 +136,5 @@ class Nmea:
         north = (fix["lat"] - anchor["lat"]) * a_north
         east = ((fix["lon"] - anchor["lon"] + 180) % 360 - 180) * an_east
         if not self._has_heading and math.hypot(north, east) > _MIN_MOVE:
-            self._anchor, self._yaw = fix, math.degrees(math.atan2(east, north))
+            self._anchor = fix
+            self._yaw = math.degrees(math.atan2(east, north))

@@ -23,7 +23,8 @@ def simulated_autopilot(address: str, line_rate: float) -> Iterator[None]:
     """Sends MAVLink to `address` from an aircraft that sets off north in a wide turn."""
     link = require("pymavlink.dialects.v20.common", "autopilot", address).MAVLink(None, 1, 1)
     sender, place = Address.parse(address).udp()
-    ended, began = threading.Event(), time.monotonic()
+    ended = threading.Event()
+    began = time.monotonic()
     a_north, an_east = metres_a_degree(START[0])
 
     def fly() -> None:
@@ -35,7 +36,8 @@ def simulated_autopilot(address: str, line_rate: float) -> Iterator[None]:
             where = np.rint(
                 [float(lat) * 1e7, float(lon) * 1e7, (GROUND + HEIGHT) * 1e3, HEIGHT * 1e3]
             )
-            boot, yaw = round(seconds * 1e3), math.remainder(turned, math.tau)
+            boot = round(seconds * 1e3)
+            yaw = math.remainder(turned, math.tau)
             position = link.global_position_int_encode(boot, *map(int, where), 0, 0, 0, 65535)
             attitude = link.attitude_encode(boot, 0, 0, yaw, 0, 0, 0)
             with contextlib.suppress(OSError):

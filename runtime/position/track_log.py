@@ -27,7 +27,8 @@ class TrackLog:
     the sender's clock stands to ours. One thread may `add` while another calls `write`."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._epoch = folder, time.time() - uptime()
+        self._folder = folder
+        self._epoch = time.time() - uptime()
         self._waiting: deque[tuple[float, NavigationReading]] = deque(maxlen=MAX_WAITING)
         self._delays: deque[tuple[float, float]] = deque()  # (arrival, delay), with delays rising
         self._last = {"lat": -math.inf, "yaw": -math.inf}
@@ -44,7 +45,8 @@ class TrackLog:
             if reading.own_time is not None:
                 delay = arrival - reading.own_time
                 if self._delays and abs(delay - self._delays[0][1]) > RESTART_SECONDS:
-                    rows, batch = rows + self._stamped(batch), []
+                    rows = rows + self._stamped(batch)
+                    batch = []
                     self._delays.clear()
                 self._note(arrival, delay)
             batch.append((arrival, reading))
@@ -68,7 +70,9 @@ class TrackLog:
         return rows
 
     def _follow_clock(self) -> None:
-        before, now, after = uptime(), time.time(), uptime()
+        before = uptime()
+        now = time.time()
+        after = uptime()
         step = now - before - self._epoch
         if after - before < _READING_SECONDS and abs(step) >= STEP_SECONDS:
             shift_times(self._folder, step)

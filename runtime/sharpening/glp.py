@@ -33,7 +33,8 @@ def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
     broad layout of the scene, which says less of its detail. A part's last line and sample count
     only as neighbours.
     """
-    sums, pixels = np.zeros((3, 1)), 0
+    sums = np.zeros((3, 1))
+    pixels = 0
     for cube, pan, valid in parts:
         both = np.concatenate([cube, pan], axis=2)
         own, kept = both[:-1, :-1], valid[:-1, :-1]
@@ -41,7 +42,9 @@ def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
         steps = np.concatenate([(both[k] - own)[kept & valid[k]] for k in beside], dtype=np.float64)
         found = steps[:, -1] @ steps, np.square(steps).sum(0), own[kept].sum(0, np.float64)
         sums, pixels = sums + found, pixels + int(kept.sum())
-    products, squares, means = sums[0], sums[1], sums[2] / max(1, pixels)
+    products = sums[0]
+    squares = sums[1]
+    means = sums[2] / max(1, pixels)
     if squares[-1] <= pixels * (1e-6 * means[-1]) ** 2:  # no more than float32's rounding
         return Fit(np.zeros(len(means) - 1, np.float32), 0.0, pixels, means.astype(np.float32))
     spreads = np.sqrt(squares[:-1] * squares[-1])

@@ -55,7 +55,8 @@ def fine_map_info(cube: Cube, pan: Cube, ratio: int) -> MapInfo | None:
     """The cube's with smaller pixels, or else the panchromatic image's."""
     if (info := cube.map_info) is None:
         return pan.map_info
-    envi, transform = dict(info.envi), info.transform
+    envi = dict(info.envi)
+    transform = info.transform
     if "map info" in envi:
         items = split_list(envi["map info"])
         try:

@@ -62,7 +62,8 @@ class OutputFormat:
         """Changes `values`."""
         blank = self.dtype.type(self.blank)
         if self.dtype.kind == "f":
-            result, beside = values.astype(self.dtype, order="C"), np.nextafter(blank, 1)
+            result = values.astype(self.dtype, order="C")
+            beside = np.nextafter(blank, 1)
         else:
             limits = np.iinfo(self.dtype)
             # The largest wide integers round up in float32, and would wrap around.
@@ -117,7 +118,8 @@ def _envi(
 def _tiff(
     path: Path, pair: Pair, info: MapInfo | None, encoding: OutputFormat, description: str
 ) -> Iterator[Put]:
-    rasterio, cube = require("rasterio", "files", path), pair.cube
+    rasterio = require("rasterio", "files", path)
+    cube = pair.cube
     layout: dict[str, Any] = {"height": pair.pan.lines, "width": pair.pan.samples}
     layout |= {"count": cube.bands, "dtype": encoding.dtype.name, "photometric": "minisblack"}
     layout |= {"tiled": True, "blockxsize": _TIFF_TILE, "blockysize": _TIFF_TILE}

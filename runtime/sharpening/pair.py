@@ -84,7 +84,9 @@ class Pair:
     """Raises SwathError unless the two cover the same ground at a whole ratio."""
 
     def __init__(self, cube: Cube, pan: Cube) -> None:
-        self.cube, self.pan, self.ratio = cube, pan, ratio_of(cube, pan)
+        self.cube = cube
+        self.pan = pan
+        self.ratio = ratio_of(cube, pan)
 
     def blocks(self, what: str, halo: int = REACH, multiple: int = 1) -> Iterator[GroundBlock]:
         """All the ground, in squares whose side is a `multiple` of coarse pixels."""
@@ -104,7 +106,8 @@ class Pair:
                 coarse, fine = _ReadLines(cube, rows), _ReadLines(self.pan, fine_rows)
                 for sample in range(0, cube.samples, side):
                     samples, columns, fine_columns = span(sample, cube.samples)
-                    stored, pan = coarse.cut(columns), usable(self.pan, fine.cut(fine_columns))
+                    stored = coarse.cut(columns)
+                    pan = usable(self.pan, fine.cut(fine_columns))
                     values = usable(cube, stored)
                     yield GroundBlock(line, sample, lines, samples, halo, stored, *values, *pan)
                 del coarse, fine  # or two strips would be held at once
@@ -114,7 +117,8 @@ class Pair:
 class _ReadLines:
     def __init__(self, cube: Cube, rows: NDArray[np.intp]) -> None:
         first = int(rows.min())
-        self._lines, self._rows = cube.read(first, int(rows.max()) + 1), rows - first
+        self._lines = cube.read(first, int(rows.max()) + 1)
+        self._rows = rows - first
 
     def cut(self, columns: NDArray[np.intp]) -> NDArray[Any]:
         return self._lines.take(columns, axis=2)[self._rows].transpose(0, 2, 1)

@@ -98,12 +98,15 @@ def sharpen(
     Raises:
         SwathError: `output` exists, or the images' sizes or grids do not fit.
     """
-    started, name = time.perf_counter(), method if isinstance(method, str) else method.name
+    started = time.perf_counter()
+    name = method if isinstance(method, str) else method.name
     if isinstance(method, str) and method not in METHODS:
         raise SwathError(method, "is not a method", f"Choose {' or '.join(METHODS)}.")
     check_output(Path(output))
     with open_pair(data, pan) as pair:
-        fit, encoding, ratio = checked_survey(pair), OutputFormat.of(pair.cube), pair.ratio
+        fit = checked_survey(pair)
+        encoding = OutputFormat.of(pair.cube)
+        ratio = pair.ratio
         if not isinstance(method, str):
             method.check(pair, fit)
         bad = list(pair.cube.bad_bands)

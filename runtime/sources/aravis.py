@@ -98,7 +98,8 @@ class AravisSource(CameraSource):
 
     def _set_features(self) -> None:
         if self._features:
-            device, text = self._library.arv_camera_get_device(self.camera), self._features.encode()
+            device = self._library.arv_camera_get_device(self.camera)
+            text = self._features.encode()
             self._call("arv_device_set_features_from_string", device, text, fix=CHECK_FEATURES)
 
     def _reset_features(self) -> None:
@@ -129,7 +130,8 @@ class AravisSource(CameraSource):
 
     def _around_end(self, data: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
         """A frame's last bytes, and those that follow it if the buffer has room for more."""
-        end, count = self._frame_bytes, len(_UNWRITTEN)
+        end = self._frame_bytes
+        count = len(_UNWRITTEN)
         return data[:end][-count:], data[end:][:count]
 
     @contextlib.contextmanager

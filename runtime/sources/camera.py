@@ -142,7 +142,8 @@ class CameraSource(Source):
 
     def _begin(self) -> None:
         self._start(min(max(_QUEUE_BYTES // self._payload, 4), 1024))
-        self._streaming, self._heard = True, time.monotonic()
+        self._streaming = True
+        self._heard = time.monotonic()
 
     def _receive(self, out: NDArray[Any], deadline: float) -> tuple[float, float] | None:
         """The arrival and stamp of a line, if one came."""

@@ -14,7 +14,9 @@ from .base import Received, Source, Times
 
 class FileSource(Source):
     def __init__(self, cube: Cube, line_rate: float | None = None) -> None:
-        self.name, self.path, self.lines = str(cube.path), cube.path, cube.lines
+        self.name = str(cube.path)
+        self.path = cube.path
+        self.lines = cube.lines
         self.samples, self.bands, self.dtype = cube.samples, cube.bands, cube.dtype
         self.wavelengths_nm, self.ignore_value = cube.wavelengths_nm, cube.ignore_value
         self.bad_bands, self.map_info, self.exposure = cube.bad_bands, cube.map_info, cube.exposure
@@ -22,7 +24,8 @@ class FileSource(Source):
         self._origin: float | None = None  # when line 0 was, or would have been, due
 
     def read(self, out: NDArray[Any], times: Times, timeout: float) -> Received | None:
-        first, count = self._next, min(len(out), self._cube.lines - self._next)
+        first = self._next
+        count = min(len(out), self._cube.lines - self._next)
         if count <= 0:
             return None
         if self._rate is None:

@@ -53,7 +53,9 @@ def open_source(spec: PathLike, **keywords: Any) -> Source:
 
 def open_checked(spec: PathLike, options: SourceGroup) -> Source:
     """Open a source with options that have passed their `check`."""
-    name, kind, header = os.fspath(spec), options.kind_of(spec), options.header
+    name = os.fspath(spec)
+    kind = options.kind_of(spec)
+    header = options.header
     wait = WAIT_SECONDS if options.wait is None else options.wait
     fields = read_header(Path(header)) if header else {}
     layout = layout_of(fields, header, growing=True) if header else None

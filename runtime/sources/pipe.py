@@ -25,7 +25,8 @@ def open_pipe(layout: DataLayout | None, lossless: bool, wait: float) -> Source:
     """Without a `layout`, waits up to `wait` seconds for the framing's greeting."""
     if os.isatty(0):
         raise SwathError(NAME, "is a terminal", "Pipe the camera's frames into swath.")
-    inlet, deadline = Inlet(0), time.monotonic() + wait
+    inlet = Inlet(0)
+    deadline = time.monotonic() + wait
     live = not (lossless or inlet.is_file)
     if layout:
         return PipeSource(inlet, layout, live)
@@ -44,10 +45,15 @@ class PipeSource(Source):
         if layout.compressed or (layout.interleave == "bsq" and layout.bands > 1):
             raise SwathError(self.name, "cannot be compressed or BSQ", "Send plain BIL or BIP.")
         self.samples, self.bands = layout.samples, layout.bands
-        self.dtype, self.live = np.dtype(layout.stored.name), live
-        self._inlet, self._records, self._next = inlet, RecordReader(self._receive), 0
+        self.dtype = np.dtype(layout.stored.name)
+        self.live = live
+        self._inlet = inlet
+        self._records = RecordReader(self._receive)
+        self._next = 0
         self._skip = layout.offset
-        self._bare, self._slipped, self._heard = False, False, time.monotonic()
+        self._bare = False
+        self._slipped = False
+        self._heard = time.monotonic()
         self._framed: FramedPipe | None = None
         self._stored: NDArray[Any] | None = None
         if layout.interleave == "bip":

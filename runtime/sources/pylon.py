@@ -58,7 +58,8 @@ def grabber_settings(link: LinkSettings) -> dict[str, int]:
 
 class PylonSource(CameraSource):
     def __init__(self, device: str, features: str | None, link: LinkSettings) -> None:
-        name, self._query = f"pylon:{device}", device_query(device)
+        name = f"pylon:{device}"
+        self._query = device_query(device)
         if device == EMULATOR:
             os.environ.setdefault("PYLON_CAMEMU", "1")
         self._pylon: Any = require("pypylon.pylon", "pylon", name)

@@ -48,7 +48,8 @@ class Inlet:
     """The reading end of a pipe, with room to look ahead and to put bytes back."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._ahead = descriptor, bytearray()
+        self._descriptor = descriptor
+        self._ahead = bytearray()
         self.is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
         self.ended = False
         """Whether the writer has gone. Bytes that were looked at may be left."""

@@ -25,7 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FOLDER", help="new, or from an earlier call")
     add("--arch", action="append", metavar="NAME", help="only this one; may be repeated")
     for name in ("epochs", "base_width"):
-        flag, text = f"--{name.replace('_', '-')}", "of every training (default: %(default)s)"
+        flag = f"--{name.replace('_', '-')}"
+        text = "of every training (default: %(default)s)"
         add(flag, type=positive_int, default=getattr(RECIPE, name), metavar="N", help=text)
     add("--no-speed", action="store_true", help="leave the timing to a call on an idle machine")
     add_json(parser)

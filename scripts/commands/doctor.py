@@ -19,7 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    findings, lines = diagnose(), []
+    findings = diagnose()
+    lines = []
     for group, members in itertools.groupby(findings, lambda finding: finding.group):
         lines.append(group)
         for each in members:

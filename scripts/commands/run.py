@@ -54,7 +54,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if args.health and args.json:
         raise SwathError("--health", "and --json both need standard output", "Leave one out.")
-    options, output = options_from(args, RunOptions), _dated(args.output)
+    options = options_from(args, RunOptions)
+    output = _dated(args.output)
     model = args.model
     with suppress(
         SwathError, OSError

@@ -29,10 +29,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    checks, lines = selftest(args.model, cube=args.cube, width=args.width), []
+    checks = selftest(args.model, cube=args.cube, width=args.width)
+    lines = []
     for group, members in itertools.groupby(checks, lambda check: check.group):
         lines += [group, *(f"  {each.status:8}{each.name:42} {each.detail}" for each in members)]
-    tally, device = Counter(check.status for check in checks), gpu.find_gpu()
+    tally = Counter(check.status for check in checks)
+    device = gpu.find_gpu()
     counts = {status: tally[status] for status in ("passed", "failed", "skipped")}
     name = None if isinstance(device, str) else str(device)
     summary = ", ".join(f"{count} {status}" for status, count in counts.items())

@@ -43,7 +43,8 @@ def add_config(parser: argparse.ArgumentParser, command: str, words: Sequence[st
             fix = _suggest(key, actions) or f"Its keys are the options of swath {command} --help."
             raise SwathError(name, f"[{command}] has the unknown key {key!r}", fix)
         try:
-            action.default, action.required = _convert(action, value), False
+            action.default = _convert(action, value)
+            action.required = False
         except (argparse.ArgumentTypeError, ValueError) as error:
             cause = f"[{command}] {key}: {first_line(error)}"
             raise SwathError(name, cause, f"See swath {command} --help.") from error

@@ -28,7 +28,8 @@ def add_options(
     }
     sections = {title: parser.add_argument_group(title) for title in dict.fromkeys(titles.values())}
     for field, declaration in options.declared():
-        about, details = declaration.help, dict[str, Any](action="store_true")
+        about = declaration.help
+        details = dict[str, Any](action="store_true")
         if declaration.metavar or declaration.choices:
             details = {"metavar": declaration.metavar, "type": declaration.parse}
             details |= {"choices": declaration.choices, "default": field.default}

@@ -38,7 +38,8 @@ def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
     )
     for name, (kind, text) in _NUMBERS.items():
         if name not in without:
-            flag, text = f"--{name.replace('_', '-')}", text.format(getattr(Recipe, name))
+            flag = f"--{name.replace('_', '-')}"
+            text = text.format(getattr(Recipe, name))
             add(flag, type=kind, metavar="N", help=text)
     if "method" not in without:
         text = "transfer: made for new ground (the default); plain: real crops and true labels only"

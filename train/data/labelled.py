@@ -49,7 +49,8 @@ def read_labelled(
         windows, bands, wavelengths = None, None, cube.wavelengths_nm
         if preset:
             windows, bands = preset.windows(cube), preset.bands(cube)
-            wavelengths, ignore = preset.wavelengths_nm, ignore or len(preset.colours)
+            wavelengths = preset.wavelengths_nm
+            ignore = ignore or len(preset.colours)
         colours = preset.colours if preset else None
         truth, stored = read_labels(labels, cube, ignore, colours, class_names or ())
         names = _class_names(labels, truth, class_names, preset.class_names if preset else stored)

@@ -97,7 +97,8 @@ def mosaic_batches(
     Pieces are centred on pixels in proportion to their `odds`.
     """
     lines, samples = odds.shape
-    stand_ins, ladder = _stand_ins(scene.valid), np.cumsum(odds, dtype=float)
+    stand_ins = _stand_ins(scene.valid)
+    ladder = np.cumsum(odds, dtype=float)
     while True:
         pixels, answers = [], []
         for _ in range(batch):

@@ -90,7 +90,8 @@ def read_scene(
 def pooled_sample(scenes: Sequence[TrainingScene], count: int) -> TrainingScene:
     """Up to about `count` pixels with data from all the scenes alike, as a scene of one line."""
     share = min(1.0, count / sum(int(scene.valid.sum()) for scene in scenes))
-    random, spectra = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    spectra = []
     for scene in scenes:
         pixels = np.flatnonzero(scene.valid)
         pixels = random.choice(pixels, math.ceil(share * len(pixels)), replace=False)

@@ -78,8 +78,10 @@ def disjoint_split(
     classes = np.unique(labels[lines, samples], return_inverse=True)[1]
     counts = np.zeros((blocks.max() + 1, classes.max() + 1), np.int64)
     np.add.at(counts, (blocks, classes), 1)
-    totals, random = counts.sum(0), np.random.default_rng(seed)
-    chosen, taken = np.full(len(counts), fraction == 1), np.zeros_like(totals)
+    totals = counts.sum(0)
+    random = np.random.default_rng(seed)
+    chosen = np.full(len(counts), fraction == 1)
+    taken = np.zeros_like(totals)
     for k, last_resort in itertools.product(np.argsort(totals, kind="stable"), (False, True)):
         for index in random.permutation(np.flatnonzero(~chosen & (counts[:, k] > 0))):
             if taken[k] >= (1 if last_resort else fraction * totals[k]):

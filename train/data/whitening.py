@@ -45,7 +45,8 @@ def whitening(
         read = (weight.transpose(1, 3).flatten(0, 2).double().numpy() for weight in weights)
         span = _row_space(np.concatenate([directions.T[-components:], *map(_row_space, read)]))
         variances, turned = np.linalg.eigh(span @ covariance @ span.T)
-        directions, components = span.T @ turned, len(span)
+        directions = span.T @ turned
+        components = len(span)
     basis = directions / np.sqrt(variances + floor)
     return torch.from_numpy(basis.T[::-1][:components].astype(np.float32).copy())
 
@@ -58,7 +59,8 @@ def noise_adjusted(
     Noise is what differs between neighbours. Returns the projection, and the spectrum that one unit
     of each component stands for; both are `[at most components, bands]`.
     """
-    valid, random = scene.valid, np.random.default_rng(0)
+    valid = scene.valid
+    random = np.random.default_rng(0)
 
     def some(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
         pixels = np.flatnonzero(mask)
@@ -80,7 +82,8 @@ def noise_adjusted(
     ratios, rows = ratios[::-1][:components], (turned.T @ evened)[::-1][:components]
     # Halfway between whitening and even noise, so that the cleanest components stay the largest.
     scales = (ratios**-0.25 / np.sqrt(np.sqrt(ratios).mean()))[:, None]
-    basis, patterns = (rows * scales).astype(np.float32), (rows @ noise / scales).astype(np.float32)
+    basis = (rows * scales).astype(np.float32)
+    patterns = (rows @ noise / scales).astype(np.float32)
     return torch.from_numpy(basis), torch.from_numpy(patterns)
 
 

@@ -85,9 +85,11 @@ def split(
     for ids in together or [[image.id] for image in dataset.images]:
         kinds = Counter(each["category_id"] for key in ids for each in dataset.annotations[key])
         groups.setdefault(kinds.most_common(1)[0][0] if kinds else None, []).append(ids)
-    random, held_out = np.random.default_rng(seed), set[ImageId]()
+    random = np.random.default_rng(seed)
+    held_out = set[ImageId]()
     for sets in groups.values():
-        kept, wanted = 0, math.floor(fraction * sum(map(len, sets)) + 0.5 - 1e-9)
+        kept = 0
+        wanted = math.floor(fraction * sum(map(len, sets)) + 0.5 - 1e-9)
         for ids in (sets[index] for index in random.permutation(len(sets))):
             if not kept or kept + len(ids) / 2 <= wanted:
                 kept += len(ids)
@@ -136,7 +138,8 @@ class Crops:
                     label = self._labels.get(each["category_id"])
                     places.setdefault(label, []).append((image, each["bbox"]))
         # Objects of categories left out are the likeliest false alarms, so they are shown too.
-        self._others, self._targets = places.pop(None, []), list(places.values())
+        self._others = places.pop(None, [])
+        self._targets = list(places.values())
         self.objects = sum(map(len, self._targets))
 
     def draw(self, random: np.random.Generator) -> tuple[Tensor, Truth]:
@@ -185,7 +188,8 @@ class Crops:
             middle = np.array([x + width / 2, y + height / 2])
             return image, random.uniform(-slack, slack, 2) + middle, turn * step
         image = self._dataset.images[random.integers(len(self._dataset.images))]
-        size, step = np.array([image.width, image.height]), stretch / self._zoom_of(image)
+        size = np.array([image.width, image.height])
+        step = stretch / self._zoom_of(image)
         margin = np.minimum(self._side * step / 3, size / 2)
         return image, random.uniform(margin, size - margin), turn * step
 
@@ -195,7 +199,8 @@ class Crops:
         return max(self._zoom.resized(image.height, image.width)) / max(image.height, image.width)
 
     def _truth(self, image: Image, places: Tensor, centre: Any, matrix: Any) -> Truth:
-        side, inverse = self._side, np.linalg.inv(matrix)
+        side = self._side
+        inverse = np.linalg.inv(matrix)
         boxes, labels, masks, ignored = [], [], [], []
         for each in self._dataset.annotations[image.id]:
             if each["category_id"] not in self._labels:

@@ -41,7 +41,8 @@ def rcnn_losses(
     pyramid = network.pyramid(images)
     # Under mixed precision, boxes still need all their digits.
     dense = [(logits.float(), deltas.float()) for logits, deltas in head.dense(pyramid)]
-    levels, corner = [level.float() for level in pyramid], dense[0][0].new_tensor(size[::-1])
+    levels = [level.float() for level in pyramid]
+    corner = dense[0][0].new_tensor(size[::-1])
     losses = _proposal_losses(network, dense, size, truths, sampling)
     with torch.no_grad():
         proposals = [head.propose(dense, k, size, corner) for k in range(len(images))]
@@ -63,7 +64,8 @@ def _proposal_losses(
         anchors_at(torch.arange(logits[0].numel(), device=device), logits[0], level, rules, size)
         for level, (logits, _) in zip(rules.proposal_levels, dense, strict=True)
     ]
-    anchors, parts = torch.cat(levels), []
+    anchors = torch.cat(levels)
+    parts = []
     for k, truth in enumerate(truths):
         if network.design.assigner == "dss":
             matched = by_dss(levels, truth.boxes)

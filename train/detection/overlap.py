@@ -40,7 +40,8 @@ def overlapping(images: Sequence[Image], scenes: Scenes) -> Iterator[tuple[int, 
     if len(owners) < _NEIGHBOURS:
         return
     cv2.setRNGSeed(0)
-    every, matches = np.concatenate(descriptors), defaultdict(set)
+    every = np.concatenate(descriptors)
+    matches = defaultdict(set)
     trees = cv2.flann_Index(every, {"algorithm": 1, "trees": 4})
     nearest, squares = trees.knnSearch(every, _NEIGHBOURS, params={"checks": 48})
     for ours, rank in np.argwhere(squares <= _RATIO**2 * squares[:, -1:]):

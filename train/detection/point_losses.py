@@ -16,7 +16,8 @@ OVERSAMPLING, DOUBTFUL_SHARE = 3, 0.75
 
 def training_points(logits: Tensor, random: np.random.Generator) -> Tensor:
     """`[n, POINTS, 2]` for masks `[n, side, side]`: the least sure of many, and some anywhere."""
-    doubtful, pool = int(DOUBTFUL_SHARE * POINTS), OVERSAMPLING * POINTS
+    doubtful = int(DOUBTFUL_SHARE * POINTS)
+    pool = OVERSAMPLING * POINTS
     drawn = random.random((len(logits), pool + POINTS - doubtful, 2), np.float32)
     many, rest = torch.from_numpy(drawn).to(logits.device).tensor_split([pool], 1)
     index = at_points(logits[:, None], many)[:, 0].abs().topk(doubtful, largest=False).indices

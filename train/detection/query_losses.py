@@ -46,7 +46,8 @@ def match(logits: Tensor, boxes: Tensor, truth: Truth, corner: Tensor) -> Tensor
 def query_losses(
     network: DetectorNetwork, images: Tensor, truths: Sequence[Truth], sampling: Sampling
 ) -> dict[str, Tensor]:
-    head, losses = network.head, dict[str, Tensor]()
+    head = network.head
+    losses = dict[str, Tensor]()
     assert isinstance(head, QueryInst)
     levels = [level.float() for level in network.pyramid(images)]
     corner = levels[0].new_tensor(images.shape[:1:-1])
@@ -69,7 +70,8 @@ def _stage_losses(
     matched = torch.stack([match(logits, boxes, truth, corner) for logits, boxes, truth in each])
     image, query = (matched >= 0).nonzero().unbind(1)
     counts = image.new_tensor([len(truth.boxes) for truth in truths])
-    objects, count = matched[image, query] + (counts.cumsum(0) - counts)[image], max(len(image), 1)
+    objects = matched[image, query] + (counts.cumsum(0) - counts)[image]
+    count = max(len(image), 1)
     labels = torch.cat([truth.labels for truth in truths])[objects]
     goals = torch.cat([truth.boxes for truth in truths])[objects]
     present = torch.zeros_like(guesses.logits, dtype=torch.bool)

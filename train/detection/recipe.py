@@ -75,7 +75,8 @@ class DetectorRecipe:
 
         A paper's `schedule` brings that paper's steps, batch, rate, scales and crop as defaults.
         """
-        recipe, large = DetectorRecipe(), design.backbone != "slim"
+        recipe = DetectorRecipe()
+        large = design.backbone != "slim"
         if large:
             recipe = DetectorRecipe(20000, 4, 512, 512, learning_rate=2e-4, rois=512, masks=64)
         if paper := PAPERS.get(changes.get("schedule", "")):
@@ -91,7 +92,8 @@ class DetectorRecipe:
     def __post_init__(self) -> None:
         least = {"seed": 0, "crop": 2 * MULTIPLE, "tile": MULTIPLE, "rois": 4}
         for name in "steps", "batch", "zoom", "learning_rate", "masks", *least:
-            flag, low = f"--{name.replace('_', '-')}", least.get(name, 1e-9)
+            flag = f"--{name.replace('_', '-')}"
+            low = least.get(name, 1e-9)
             if not low <= (value := getattr(self, name)) < 2**31:
                 fix = f"Give {low} or more." if name in least else "Give a number above 0."
                 raise SwathError(flag, f"is {value}", fix)

@@ -97,7 +97,8 @@ def _exported(
 
 
 def _is_worth_exporting(checkpoint: DetectorCheckpoint, dataset: Dataset) -> bool:
-    weights, rules = list(checkpoint.network.parameters()), checkpoint.network.design.rules
+    weights = list(checkpoint.network.parameters())
+    rules = checkpoint.network.design.rules
     pixels = sum(image.height * image.width for image in dataset.images) * rules.zoom**2
     work = pixels * sum(each.numel() for each in weights)
     return weights[0].device.type == "cpu" and not rules.resize and work >= WORTH_EXPORTING
@@ -118,12 +119,14 @@ def score_detector(
     """
     results, form = [], "PyTorch FP32, " + ("whole images" if whole else "in windows")
     detect: Callable[[TrainingScene, Normalisation], list[Instance]]
-    detect, images = partial(_detect_scene, checkpoint, whole=whole), dataset.images
+    detect = partial(_detect_scene, checkpoint, whole=whole)
+    images = dataset.images
     with ExitStack() as stack:
         wanted = calib and _is_worth_exporting(checkpoint, dataset)
         files = [scenes.files[image.id] for image in calib]
         if wanted and (workers := _exported(checkpoint, normalisation, files, stack)):
-            detect, streams = partial(_detect_exported, workers), isinstance(workers, BandWorkers)
+            detect = partial(_detect_exported, workers)
+            streams = isinstance(workers, BandWorkers)
             form = "INT8, continuous" if streams else "FP32, in windows"
         bar = stack.enter_context(progress_bar("scoring", len(images), "image"))
         for image in images:

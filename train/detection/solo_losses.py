@@ -22,12 +22,15 @@ BACKGROUND, IGNORED = -1, -2
 
 def owners_of(truth: Truth, size: Sequence[int], grids: Grids, towers: Towers) -> Tensor:
     """For each cell, the index of its object. Of two that want a cell, the smaller has it."""
-    extent, boxes = np.array(size[::-1]), truth.boxes.cpu().numpy()
+    extent = np.array(size[::-1])
+    boxes = truth.boxes.cpu().numpy()
     sides = boxes[:, 2:] - boxes[:, :2]
     masses = [truth.masks.sum(axis).cpu().numpy() for axis in (1, 2)]
     centres = np.stack([m @ (np.arange(m.shape[1]) + 0.5) / m.sum(1) for m in masses], 1) / extent
-    reach, roots = sides * CENTRE_SHARE / 2 / extent, np.sqrt(sides.prod(1))
-    ignored, tables = truth.ignored.cpu().numpy() / np.tile(extent, 2), []
+    reach = sides * CENTRE_SHARE / 2 / extent
+    roots = np.sqrt(sides.prod(1))
+    ignored = truth.ignored.cpu().numpy() / np.tile(extent, 2)
+    tables = []
     for side, (least, most) in zip(grids.sides, towers.object_sizes, strict=True):
         table = np.full((side, side), BACKGROUND)
         for left, top, right, bottom in np.rint(ignored * side).astype(int):
@@ -63,7 +66,8 @@ def solo_losses(
     assert isinstance(head, Solo) and towers
     logits, kept = head.dense(network.pyramid(images))
     owners = torch.stack([owners_of(each, images.shape[2:], head.grids, towers) for each in truths])
-    targets, dice = torch.zeros_like(logits, dtype=torch.float32), []
+    targets = torch.zeros_like(logits, dtype=torch.float32)
+    dice = []
     for image, (truth, own) in enumerate(zip(truths, owners, strict=True)):
         cells = (own >= 0).nonzero()[:, 0]
         targets[image, cells, truth.labels[own[cells]]] = 1

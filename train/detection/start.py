@@ -69,7 +69,8 @@ class DetectorStart:
 
     def load_into(self, network: DetectorNetwork, wavelengths: Sequence[float] | None) -> None:
         self._narrow(network)
-        given, own = dict(self.state), network.state_dict()
+        given = dict(self.state)
+        own = network.state_dict()
         if given[_STEM].shape[1] == 3 and (network.bands != 3 or self.detector is None):
             given[_STEM] = widened(given[_STEM], network.bands, wavelengths)
         fitting = {key: t for key, t in given.items() if key in own and own[key].shape == t.shape}
@@ -99,7 +100,8 @@ class DetectorStart:
 
 def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -> DetectorStart:
     """A file, or a timm model's name on Hugging Face. Only such a name uses the network."""
-    name, path = str(init), Path(init)
+    name = str(init)
+    path = Path(init)
     if _HUB_NAME.fullmatch(name) and path.suffix not in _FILE_SUFFIXES and not path.exists():
         path = _download(name)
     weights = read_weights(path)

@@ -110,8 +110,11 @@ def train_detector(
     Raises:
         SwathError: An output exists, the images do not fit the labels, or there are no objects.
     """
-    started, output, design = time.perf_counter(), Path(output), preset(arch, **parts or {})
-    recipe, processor = recipe or DetectorRecipe.for_design(design), choose_device(device)
+    started = time.perf_counter()
+    output = Path(output)
+    design = preset(arch, **parts or {})
+    recipe = recipe or DetectorRecipe.for_design(design)
+    processor = choose_device(device)
     if not 0 < train_fraction <= 1:
         raise SwathError("--train-fraction", f"is {train_fraction}", "Give above 0, at most 1.")
     if scale is not None and not 0 < scale < math.inf:
@@ -129,7 +132,8 @@ def train_detector(
     if start and start.detector and keep_resizing and recipe.zoom == 1:
         theirs = start.detector.network.design.rules
         rules = replace(rules, zoom=theirs.zoom, resize=theirs.resize)
-    design, tile = replace(design, rules=rules), max(1, round(recipe.tile / rules.zoom))
+    design = replace(design, rules=rules)
+    tile = max(1, round(recipe.tile / rules.zoom))
     if start and start.detector and rules.resize:  # The window's side then sets a flight's scale.
         tile = start.detector.tile
     if (
@@ -169,7 +173,8 @@ def train_detector(
 
     checkpoint = DetectorCheckpoint(network, names, normalisation, tile, scenes.wavelengths_nm)
     save_detector(checkpoint, output)
-    curve, test = journal.close(), None
+    curve = journal.close()
+    test = None
     for path, share in zip(shares, (training, held_out), strict=True) if held_out.images else ():
         with new_file(path) as file:
             file.write(json.dumps(share.to_json()).encode())
@@ -209,7 +214,8 @@ def fit(
     network.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     for name, tensor in network.backbone.named_parameters():
         tensor.requires_grad_(not recipe.freeze or name.startswith("gates"))
-    random, drops = np.random.default_rng(recipe.seed), SGD_SCHEDULES.get(recipe.schedule)
+    random = np.random.default_rng(recipe.seed)
+    drops = SGD_SCHEDULES.get(recipe.schedule)
     sampling = Sampling(recipe.rois, recipe.masks, random, per_anchor=bool(drops))
     if journal:
         journal.follow(network, random)

@@ -113,7 +113,8 @@ class _Cells:
 
     def baselines(self, kind: str, seed: int) -> Result:
         def make(_: Path) -> Result:
-            scene, split = load_indian_pines(), _split(kind)
+            scene = load_indian_pines()
+            split = _split(kind)
             training, _none, test = divide(scene.labels, split, self.recipe.spread, seed)
             whole = TrainingScene(scene.values, np.ones(scene.labels.shape, bool))
             row = Baselines(whole, training.labels, test.labels, split).beside(test.labels)[0]
@@ -130,7 +131,8 @@ class _Cells:
 
         def make(draft: Path) -> Result:
             model = export(checkpoint, draft / "model", calib=self.data[0], unchecked=True)
-            image, truth = load_indian_pines().values, np.load(held_out_path(checkpoint))
+            image = load_indian_pines().values
+            truth = np.load(held_out_path(checkpoint))
             result = {}
             for precision in _PRECISIONS:
                 plan = checked_plan(plan_for_width(model, image.shape[1], precision=precision))
@@ -153,7 +155,8 @@ class _Cells:
         return self.once(f"{arch}.speed", make)
 
     def pretrained(self, arch: str, task: str, seed: int, freeze: bool) -> Result:
-        name, epochs = f"{arch}.{task}", max(1, self.recipe.epochs // 3)
+        name = f"{arch}.{task}"
+        epochs = max(1, self.recipe.epochs // 3)
         recipe = replace(self.recipe, seed=seed, epochs=epochs, learning_rate=4e-3)
         if task == "contrastive":  # as many pixels a step, in more and smaller patches
             recipe = replace(recipe, tile=32, batch=16)

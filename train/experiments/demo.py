@@ -142,7 +142,8 @@ def _draw(path: Path, scene: LabelledScene, prediction: LabelMap, report: DemoRe
 
 def demo(output: PathLike = "demo", *, line_rate: float = LINE_RATE) -> DemoReport:
     """Run the demo in the folder `output`. Of what is there, only its own picture is replaced."""
-    folder, scene = Path(output), load_indian_pines()
+    folder = Path(output)
+    scene = load_indian_pines()
     split = _claim(folder)
     checkpoint, model, cube = folder / _CHECKPOINT, folder / _MODEL, folder / _CUBE
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
@@ -166,7 +167,8 @@ def demo(output: PathLike = "demo", *, line_rate: float = LINE_RATE) -> DemoRepo
         unpaced = run(model, cube, scratch / "unpaced")
         paced = run(model, cube, flight, line_rate=line_rate)
         prediction = open_labels(flight).values
-        test, picture = open_labels(held_out_path(checkpoint)).values, folder / _PICTURE
+        test = open_labels(held_out_path(checkpoint)).values
+        picture = folder / _PICTURE
         log.info("Scoring an SVM on the same split")
         training = divide(scene.labels, split, 0, RECIPE.seed)[0].labels
         whole = TrainingScene(scene.values, np.ones(test.shape, bool))

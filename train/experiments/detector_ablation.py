@@ -107,7 +107,8 @@ class Ablation:
         self._names = {key: dataset.categories[key] for key in dataset.category_ids(categories)}
         if len(dataset.images) < 2:
             raise SwathError(labels, "lists too few images to hold any out", "Give two or more.")
-        self._folder, self._scenes = folder, Scenes(dataset, data)
+        self._folder = folder
+        self._scenes = Scenes(dataset, data)
         self._digest = hashlib.sha256(json.dumps(dataset.to_json()).encode()).hexdigest()
         self.training, self.held_out = self._split(dataset)
         self._normalisation = self._scenes.standardisation(self.training.images)
@@ -132,7 +133,9 @@ class Ablation:
             if not isinstance(earlier, dict) or earlier.get("settings") != settings:
                 raise SwathError(path, "is from other settings or labels", "Give a new folder.")
             return earlier
-        scenes, names, started = self._scenes, self._names, time.process_time()
+        scenes = self._scenes
+        names = self._names
+        started = time.process_time()
         with seeded(recipe.seed):
             network = DetectorNetwork(scenes.bands, len(names), variant.design)
         if variant.init:
@@ -140,7 +143,8 @@ class Ablation:
         sizes = recipe.crop, recipe.zoom, recipe.multi_scale
         crops = Crops(self.training, scenes, list(names), self._normalisation, *sizes)
         fit(network, crops, recipe, choose_device("auto"))
-        seconds, tile = time.process_time() - started, round(recipe.tile / recipe.zoom)
+        seconds = time.process_time() - started
+        tile = round(recipe.tile / recipe.zoom)
         trained = DetectorCheckpoint(network, names, self._normalisation, tile)
         scores = score_detector(trained, self.held_out, scenes, self._normalisation)
         if not path.with_suffix(".pt").exists():

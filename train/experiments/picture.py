@@ -37,7 +37,8 @@ def draw_picture(
     image, draw, fonts = (require(f"PIL.Image{m}", "demo", path) for m in ("", "Draw", "Font"))
     height, width = (_ZOOM * side for side in next(iter(panels.values())).shape[:2])
     inner = len(panels) * (width + _GAP) - _GAP
-    panel_top, rows = 138, -(-len(legend) // _COLUMNS)
+    panel_top = 138
+    rows = -(-len(legend) // _COLUMNS)
     legend_top = panel_top + height + _GAP
     foot_top = legend_top + rows * _ROW + 10
     canvas = image.new("RGB", (inner + 2 * _MARGIN, foot_top + 62), PAPER)

@@ -21,7 +21,8 @@ def _panel(name: str, points: Sequence[tuple[int, float]], top: int, last_step: 
     # A long run is averaged in stretches, which also takes out the batches' noise.
     stretches = np.array_split(np.array(points, float), min(len(points), _MAX_POINTS))
     steps, values = np.array([stretch.mean(0) for stretch in stretches]).T
-    low, width = min(0.0, values.min()), _WIDTH - _LEFT - 30
+    low = min(0.0, values.min())
+    width = _WIDTH - _LEFT - 30
     span = max(values.max() - low, 1e-12)
     shapes = [_text(_LEFT, top - 12, f"{name}: {values[-1]:.4g} at the end", size=14)]
     for share in np.linspace(0, 1, _TICKS + 1):

@@ -74,7 +74,8 @@ class Journal:
 
     def __init__(self, output: Path, settings: Mapping[str, Any]) -> None:
         """A saved run is resumed only if its `settings`, which must be JSON, are these."""
-        self._output, self._settings = output, json.loads(json.dumps(settings))
+        self._output = output
+        self._settings = json.loads(json.dumps(settings))
         self._series: Series = defaultdict(list)
         self._best: dict[str, Tensor] = {}
         self._signalled = False
@@ -96,7 +97,8 @@ class Journal:
     def keeping(self, optimiser: Any, scaler: Any, losses: list[float]) -> Iterator[None]:
         """Restore a saved run, `losses` included, and hold Ctrl-C and SIGTERM to a step's end."""
         self._parts = {"network": self._network, "optimiser": optimiser, "scaler": scaler}
-        self._losses, self._saved = losses, time.monotonic()
+        self._losses = losses
+        self._saved = time.monotonic()
         if os.path.lexists(resume_path(self._output)):
             self._restore()
         with ExitStack() as stack:

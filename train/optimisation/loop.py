@@ -75,9 +75,11 @@ def optimise(
     """
     optimiser: torch.optim.Optimizer
     if momentum is None:
-        optimiser, most = torch.optim.AdamW(groups, fused=True), MAX_GRADIENT_NORM
+        optimiser = torch.optim.AdamW(groups, fused=True)
+        most = MAX_GRADIENT_NORM
     else:
-        optimiser, most = torch.optim.SGD(groups, momentum=momentum), MAX_SGD_GRADIENT_NORM
+        optimiser = torch.optim.SGD(groups, momentum=momentum)
+        most = MAX_SGD_GRADIENT_NORM
     share = SCHEDULES[schedule] if isinstance(schedule, str) else schedule
     parameters = [tensor for group in optimiser.param_groups for tensor in group["params"]]
     peaks, device = [group["lr"] for group in optimiser.param_groups], parameters[0].device.type

@@ -32,7 +32,8 @@ def nt_xent(
     `first[i]` and `second[i]` are unit vectors of one patch. Where `related[i, j]`, patches i and
     j overlap, and do not count as each other's negatives.
     """
-    count, views = len(first), torch.cat([first, second]).float()
+    count = len(first)
+    views = torch.cat([first, second]).float()
     same = torch.eye(count, dtype=torch.bool, device=views.device)
     with torch.autocast(views.device.type, enabled=False):
         similarity = views @ views.T / temperature

@@ -109,11 +109,14 @@ def embed(
     Raises SwathError for another network, or a cube with other bands.
     """
     found, network, own, tile = _backbone(checkpoint, tile, scale, mean_std)
-    normalisation, stretch = own or unchanged(found.bands), nn.Identity() if own else Stretch()
+    normalisation = own or unchanged(found.bands)
+    stretch = nn.Identity() if own else Stretch()
     batch = min(_BATCH, max(1, _BATCH_PIXELS // tile**2))
     if stride is not None and stride < 1:
         raise SwathError("--stride", f"is {stride}", "Give 1 or more.")
-    processor, vectors, corners = choose_device(device), [], []
+    processor = choose_device(device)
+    vectors = []
+    corners = []
     network.to(processor)
     with open_input(data) as cube:
         if cube.bands != found.bands:
@@ -187,14 +190,16 @@ def export_embedding(
     found, network, normalisation, tile = _backbone(checkpoint, tile, scale, mean_std)
     normalise = Normalise(normalisation, found.bands) if normalisation else Stretch()
     any_size = normalisation is not None and network.grid == 1
-    embedder, example = _Embedder(network, normalise), torch.zeros(2, found.bands, tile, tile)
+    embedder = _Embedder(network, normalise)
+    example = torch.zeros(2, found.bands, tile, tile)
     axes = IMAGE_AXES if any_size else {0: IMAGE_AXES[0]}
     graph = from_torch(embedder, {"patches": example}, ["embeddings"], axes)
     shape = (2, found.bands, tile, 2 * tile) if any_size else (1, found.bands, tile, tile)
     trial = torch.from_numpy(np.random.default_rng(0).random(shape, np.float32))
     if isinstance(normalise, Normalise):
         trial = (trial - normalise.offset) / normalise.gain
-    actual, expected = logits(graph, trial.numpy()), embedder(trial).numpy()
+    actual = logits(graph, trial.numpy())
+    expected = embedder(trial).numpy()
     error = check_logits(checkpoint, "the exported graph", actual, "PyTorch", expected)
     about = {"format_version": FORMAT_VERSION, "tile": tile, "wavelengths_nm": found.wavelengths_nm}
     graph.outputs[0] = replace(graph.outputs[0], shape=("batch", expected.shape[1]))

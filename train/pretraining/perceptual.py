@@ -34,7 +34,8 @@ class PerceptualLoss(nn.Module):
             fix = "Give a file from swath pretrain --arch hyperkon or hyperkon-small."
             raise SwathError(checkpoint, "is not a HyperKon with its normalisation", fix)
         levels = len(found.network.backbone.widths)
-        self.bands, self.weights = found.bands, tuple([1] * levels if weights is None else weights)
+        self.bands = found.bands
+        self.weights = tuple([1] * levels if weights is None else weights)
         if len(self.weights) != levels or min(self.weights) < 0:
             raise ValueError(f"give {levels} weights of 0 or more: the stem's and each stage's")
         self.backbone = found.network.backbone.requires_grad_(False)

@@ -147,14 +147,17 @@ def pretrain(
     Raises:
         SwathError: `output` exists, the cubes or settings do not fit, or training diverges.
     """
-    started, output, processor = time.perf_counter(), Path(output), choose_device(device)
+    started = time.perf_counter()
+    output = Path(output)
+    processor = choose_device(device)
     paths = [data] if isinstance(data, str | os.PathLike) else list(data)
     if protocol := preset_named(preset) if preset else None:
         arch, scale = arch or protocol.arch, scale or protocol.scale
     if arch is None or not paths:
         raise SwathError("pretrain", "needs a network and a cube", "Give DATA and --arch NAME.")
     begun = first_version_weights(output, "generator.0.") if resume else {}
-    start, task = Start(architecture(arch), begun=begun), task or usual_task(arch)
+    start = Start(architecture(arch), begun=begun)
+    task = task or usual_task(arch)
     recipe = completed(replace(recipe or usual_recipe(task, preset), method="plain"))
     check_recipe(recipe, start.known.multiple, scale)
     _check(arch, task, recipe)
@@ -208,7 +211,8 @@ def pretrain(
     described = None, wavelengths, normalisation, recipe.tile
     bare = Checkpoint(start.finished(network, basis), arch, basis.shape[1], classes, *described)
     save_checkpoint(replace(bare, pretext=task), output)
-    curve, retrieval = journal.close(), None
+    curve = journal.close()
+    retrieval = None
     if isinstance(learner, Contrast):
         retrieval = learner.retrieval(gallery(scenes, recipe.tile), recipe.seed)
     return PretrainReport(

@@ -34,7 +34,8 @@ def masked(pixels: Tensor, random: np.random.Generator) -> Tensor:
 
 def noisy(pixels: Tensor, random: np.random.Generator) -> Tensor:
     """Each crop gets Gaussian noise or, as often, salt and pepper at its bands' extremes."""
-    stream, crops = torch_stream(random, pixels.device), []
+    stream = torch_stream(random, pixels.device)
+    crops = []
     for crop in pixels.permute(0, 2, 3, 1):
         spectra = crop.flatten(0, 1)
         low, high = spectra.amin(0), spectra.amax(0)
@@ -54,7 +55,8 @@ DAMAGE = {"inpainting": masked, "denoising": noisy}
 
 def _discriminator(channels: int, base: int) -> nn.Sequential:
     """Five convolutions, giving a verdict on each patch of a damaged crop and its restoration."""
-    widths, layers = [2 * channels, base, 2 * base, 4 * base, 8 * base], nn.Sequential()
+    widths = [2 * channels, base, 2 * base, 4 * base, 8 * base]
+    layers = nn.Sequential()
     for index, (inputs, outputs) in enumerate(itertools.pairwise(widths)):
         halving = index < 3
         conv = nn.Conv2d(inputs, outputs, 4 if halving else 3, 2 if halving else 1, 1, bias=False)
@@ -74,7 +76,8 @@ class Restoration(nn.Module):
         last = nn.Conv2d(len(basis), len(basis), 1)
         nn.init.dirac_(last.weight)
         self.generator = nn.Sequential(network, last)
-        self.discriminator, self._damage = _discriminator(len(basis), base_width), DAMAGE[task]
+        self.discriminator = _discriminator(len(basis), base_width)
+        self._damage = DAMAGE[task]
 
     def loss(
         self,
@@ -85,7 +88,8 @@ class Restoration(nn.Module):
     ) -> Tensor:
         """The sum of both players' losses, of which each gets only its own gradient."""
         damaged = project(self._damage(pixels, random), self.basis)
-        whole, restored = project(pixels, self.basis), self.generator(damaged)
+        whole = project(pixels, self.basis)
+        restored = self.generator(damaged)
 
         def error(images: Tensor, real: bool) -> Tensor:
             verdict = self.discriminator(torch.cat([damaged, images], 1)).float()

@@ -67,7 +67,8 @@ def _tuned(spectra: Floats, labels: LabelMap, folds: NDArray[np.intp]) -> dict[s
     squares = np.square(spectra).sum(1, dtype=float)
     distances = (squares[:, None] + squares - 2 * spectra @ spectra.T) / spectra.shape[1]
     outs = [folds == k for k in np.unique(folds) if len(np.unique(labels[folds != k])) > 1]
-    best, fewest = {}, len(labels) + 1
+    best = {}
+    fewest = len(labels) + 1
     with progress_bar("tuning the SVM", len(_SHARPNESS) * len(_PENALTIES), "trial") as bar:
         for sharpness in _SHARPNESS:
             kernel = np.exp(-sharpness * distances)
@@ -117,7 +118,8 @@ class Baselines:
 
     def beside(self, prediction: NDArray[Any]) -> tuple[GapScores, ...]:
         """On all the pixels, then on those beyond ever wider gaps."""
-        own, rows = int(self._distance.min()) - 1, list[GapScores]()
+        own = int(self._distance.min()) - 1
+        rows = list[GapScores]()
         answers = prediction[self._scored], self._svm, self._copied
         for gap in (own, *(gap for gap in _WIDER_GAPS if gap > own > 0)):
             far = self._distance > gap

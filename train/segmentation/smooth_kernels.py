@@ -44,7 +44,8 @@ def smooth_kernels(network: nn.Module, blurred: bool = True) -> Iterator[None]:
 
     They start as local means or, unless `blurred`, as near as they can to what they were.
     """
-    mean, centre = torch.full((3, 3), 1 / 9), torch.eye(9)[4].reshape(3, 3)
+    mean = torch.full((3, 3), 1 / 9)
+    centre = torch.eye(9)[4].reshape(3, 3)
     forms = {
         (nn.Conv2d, (3, 3)): torch.stack([mean, _CONTRAST * (centre - mean)]),
         (nn.ConvTranspose2d, (2, 2)): torch.ones(1, 2, 2),

@@ -29,7 +29,8 @@ def _silence(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
     if weight.ndim == 1:  # SegNet ends in a batch norm and a ReLU, where nothing is under 0.
         weight[absent] = bias[absent] = 0
     else:
-        weight[absent], bias[absent] = weight[~absent].mean(dim=0), bias[~absent].mean() - 1
+        weight[absent] = weight[~absent].mean(dim=0)
+        bias[absent] = bias[~absent].mean() - 1
 
 
 def fit(
@@ -41,7 +42,8 @@ def fit(
     journal: Journal,
 ) -> tuple[nn.Module, list[float]]:
     """A trained network, in eval mode on `device`, and the loss of each step."""
-    random, transfers = np.random.default_rng(recipe.seed), recipe.method == "transfer"
+    random = np.random.default_rng(recipe.seed)
+    transfers = recipe.method == "transfer"
     lesson = (transfer if transfers else plain)(start, ground, recipe, random)
     network = start.network(lesson.basis, ground.classes, recipe)
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -75,7 +77,8 @@ def fit(
             half=half_type(device),
             journal=journal,
         )
-    trained, last = start.finished(network, lesson.basis), start.known.last_key
+    trained = start.finished(network, lesson.basis)
+    last = start.known.last_key
     head = (trained.get_parameter(key) for key in (last, last.removesuffix("weight") + "bias"))
     absent = np.bincount(ground.labels.ravel(), minlength=ground.classes + 1)[1:] == 0
     _silence(next(head), next(head), torch.from_numpy(absent))

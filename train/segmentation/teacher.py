@@ -30,7 +30,8 @@ def _averaged(values: Floats, valid: Mask, links: list[list[Floats]]) -> Floats:
     """Across, then along the lines. `links[axis][n]` weighs pixels that are n + 1 apart."""
     for weights in links:
         values = values.swapaxes(0, 1)
-        total, count = values.copy(), np.ones((*values.shape[:2], 1), np.float32)
+        total = values.copy()
+        count = np.ones((*values.shape[:2], 1), np.float32)
         for step, weight in enumerate(weights, 1):
             for here, there in ((np.s_[step:], np.s_[:-step]), (np.s_[:-step], np.s_[step:])):
                 total[here] += weight * values[there]
@@ -42,7 +43,8 @@ def _averaged(values: Floats, valid: Mask, links: list[list[Floats]]) -> Floats:
 def _links(guide: Floats, valid: Mask, radius: int, edge: float) -> list[list[Floats]]:
     links: list[list[Floats]] = [[], []]
     for weights in links:
-        guide, valid = guide.swapaxes(0, 1), valid.T
+        guide = guide.swapaxes(0, 1)
+        valid = valid.T
         for step in range(1, radius + 1):
             apart = np.square(guide[step:] - guide[:-step]).sum(2)
             weights.append((np.exp(-apart / edge) * (valid[step:] & valid[:-step]))[..., None])
@@ -65,7 +67,8 @@ def _examples(labels: LabelMap) -> Mask:
     """Up to `EXAMPLES` pixels. Only the commonest classes are thinned."""
     counts = np.bincount(labels.ravel())[1:]
     most = np.searchsorted(np.minimum.outer(np.arange(EXAMPLES), counts).sum(1), EXAMPLES)
-    random, chosen = np.random.default_rng(0), np.zeros(labels.shape, bool)
+    random = np.random.default_rng(0)
+    chosen = np.zeros(labels.shape, bool)
     for label in np.flatnonzero(counts) + 1:
         chosen.flat[random.permutation(np.flatnonzero(labels == label))[:most]] = True
     return chosen
@@ -81,7 +84,8 @@ def taught(components: Floats, valid: Mask, labels: LabelMap, classes: int) -> N
         (np.s_[max(top - _HALO, 0) : top + _STRIP + _HALO], np.s_[min(top, _HALO) :], top)
         for top in range(0, len(labels), _STRIP)
     ]
-    chosen, found = _examples(labels), []
+    chosen = _examples(labels)
+    found = []
     for wide, inner, top in strips:
         if (here := chosen[top : top + _STRIP]).any():
             links = within_fields(components[wide], valid[wide])

@@ -119,20 +119,24 @@ def train(
     Raises:
         SwathError: An output exists, the inputs or settings do not fit, or training diverges.
     """
-    started, output, processor = time.perf_counter(), Path(output), choose_device(device)
+    started = time.perf_counter()
+    output = Path(output)
+    processor = choose_device(device)
     protocol = preset_named(preset) if preset else None
     if protocol and split:
         fix = "Leave out --split, --train-fraction, --validation, --block and --gap."
         raise SwathError(f"--preset {preset}", "has its own split", fix)
     earlier = load_checkpoint(init, arch, pretrained=True) if init else None
-    arch, split = earlier.arch if earlier else arch, split or Split()
+    arch = earlier.arch if earlier else arch
+    split = split or Split()
     if protocol:
         arch, recipe = arch or protocol.arch, recipe or protocol.recipe
         scale = scale or protocol.scale
     if arch is None:
         raise SwathError("train", "needs a network", "Give --arch NAME, --init FILE or --preset.")
     begun = first_version_weights(output) if resume else {}
-    start, recipe = Start(architecture(arch), earlier, freeze, begun), recipe or Recipe()
+    start = Start(architecture(arch), earlier, freeze, begun)
+    recipe = recipe or Recipe()
     if released := bool(begun):
         log.info("Release 0.1.0 began this run, so it keeps that release's method and split")
         recipe = replace(recipe, method="plain")
@@ -160,7 +164,8 @@ def train(
     held_out, apart, seen = validation.labels | test.labels, split.kind != "random", scene
     if apart and recipe.method == "transfer":  # As in flight, the test's spectra are new too.
         seen = TrainingScene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
-    normalisation, seen = start.normalisation(seen, scale), seen.part(training.window)
+    normalisation = start.normalisation(seen, scale)
+    seen = seen.part(training.window)
     taught = _spread(training, held_out, recipe.spread, released) * seen.valid
     ground = TrainingData(seen, normalisation, taught, len(names), held_out[training.window])
     settings = settings_of(recipe, not released) | {"arch": arch, "freeze": freeze, "scale": scale}
@@ -177,7 +182,8 @@ def train(
     curve = journal.close()
     scores: list[Scores | None] = []
     for part in validation, test:
-        (there, truth), prediction = part.within(scene), np.zeros_like(part.labels)
+        (there, truth) = part.within(scene)
+        prediction = np.zeros_like(part.labels)
         prediction[part.window] = predict(network, there, normalisation, recipe.tile, truth)
         scores.append(score(prediction, part.labels) if truth.any() else None)
     beside: tuple[GapScores, ...] = ()

@@ -72,7 +72,8 @@ def _simulated(cube: Cube, bands: tuple[int, int] | None) -> RegionPair:
 
 def _measured(pair: Pair) -> RegionPair:
     checked_survey(pair)
-    window, ratio = _middle(pair.cube), pair.ratio
+    window = _middle(pair.cube)
+    ratio = pair.ratio
     (values, valid), (pan, covered) = _read(pair.cube, window), _read(pair.pan, window, ratio)
     valid &= whole_cells(covered, ratio)
     return RegionPair(values, degraded(pan, ratio), valid)
@@ -91,7 +92,8 @@ def halves(whole: RegionPair, ratio: int) -> tuple[RegionPair, RegionPair]:
 
 def _restored(path: Path, test: RegionPair, ratio: int, method: str | Refiner) -> Floats:
     """What `swath sharpen` makes of the degraded ground."""
-    coarse, (lines, samples) = degraded(test.values, ratio), test.valid.shape
+    coarse = degraded(test.values, ratio)
+    (lines, samples) = test.valid.shape
     coarse[whole_cells(~test.valid, ratio)] = np.nan
     pan = np.where(test.valid[..., None], test.pan, np.float32("nan"))
     pair = Pair(ArrayCube(path, "memory", coarse), ArrayCube(path, "memory", pan))
@@ -146,7 +148,8 @@ def compare_sharpening(
     Raises:
         SwathError: The images or settings do not fit, or the cube is too small to halve.
     """
-    recipe, processor = recipe or SharpenRecipe(), choose_device(device)
+    recipe = recipe or SharpenRecipe()
+    processor = choose_device(device)
     check_recipe(recipe)
     if seeds < 1:
         raise SwathError("--seeds", f"is {seeds}", "Give 1 or more.")
@@ -156,7 +159,9 @@ def compare_sharpening(
         raise SwathError("--ratio", f"is {ratio}", f"Give 2 to {MAX_RATIO}.")
     if pan:
         with open_pair(data, pan) as pair:
-            cube, whole, ratio = pair.cube, _measured(pair), pair.ratio
+            cube = pair.cube
+            whole = _measured(pair)
+            ratio = pair.ratio
     else:
         with open_input(data) as cube:
             whole = _simulated(cube, pan_bands)

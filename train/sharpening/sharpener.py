@@ -45,7 +45,8 @@ class Sharpener(nn.Module):
         self, design: SharpenerDesign, bands: int, wavelengths_nm: tuple[float, ...] | None = None
     ) -> None:
         super().__init__()
-        self.network, self.wavelengths_nm = HyperTransformer(design), wavelengths_nm
+        self.network = HyperTransformer(design)
+        self.wavelengths_nm = wavelengths_nm
         self.halo = max(2, design.tile // 8)
         self.stride = design.tile - 2 * self.halo
         self.register_buffer("mean", torch.zeros(bands + 1))
@@ -78,7 +79,8 @@ class Sharpener(nn.Module):
                 log.warning("%s: its bands are up to %.0f nm from the network's", cube.path, gap)
         if self.basis[:, list(cube.bad_bands)].any():
             raise SwathError(cube.path, "marks bands as bad that the network reads", fix)
-        mean, read = self.mean.cpu().numpy(), self.basis.any(0).cpu().numpy()
+        mean = self.mean.cpu().numpy()
+        read = self.basis.any(0).cpu().numpy()
         # A mean near 0, as of centred data, says nothing: a deviation is the least that counts.
         spreads = float(self.inverse.norm(dim=1).mean()), float(self.pan_deviation)
         parts = (cube, np.flatnonzero(read)), (pair.pan, np.array([-1]))
@@ -95,13 +97,15 @@ class Sharpener(nn.Module):
     @torch.no_grad()
     def refine(self, block: GroundBlock, result: Floats) -> None:
         tile, ratio = self.network.design.tile, self.network.design.ratio
-        first, inner = block.halo - self.halo, slice(self.halo * ratio, -self.halo * ratio)
+        first = block.halo - self.halo
+        inner = slice(self.halo * ratio, -self.halo * ratio)
         corners = [
             (first + line, first + sample)
             for line in range(0, block.lines, self.stride)
             for sample in range(0, block.samples, self.stride)
         ]
-        start, batch = result.copy(), max(1, _BATCH_PIXELS // (tile * ratio) ** 2)
+        start = result.copy()
+        batch = max(1, _BATCH_PIXELS // (tile * ratio) ** 2)
 
         def window(image: Floats, corner: tuple[int, int], scale: int) -> Floats:
             line, sample = (scale * place for place in corner)
@@ -125,7 +129,8 @@ def load_sharpener(path: PathLike, *, device: str = "auto") -> Sharpener:
 
     `device` is "auto", "cpu" or "cuda". Raises SwathError for a damaged file, or another kind.
     """
-    path, processor = Path(path), choose_device(device)
+    path = Path(path)
+    processor = choose_device(device)
     weights = read_weights(path)
     about = weights.metadata
     if not isinstance(about, dict) or "sharpener" not in about:
@@ -137,7 +142,8 @@ def load_sharpener(path: PathLike, *, device: str = "auto") -> Sharpener:
     try:
         if about["format_version"] > FORMAT_VERSION:
             raise SwathError(path, "was written by a newer Swath", "Upgrade Swath.")
-        design, bands = SharpenerDesign(**about["sharpener"]), len(state["inverse"])
+        design = SharpenerDesign(**about["sharpener"])
+        bands = len(state["inverse"])
         if design.tile < 5 or not all(1 <= getattr(design, k) <= MAX_SIZES[k] for k in MAX_SIZES):
             raise ValueError("a size is out of range")
         centres = about["wavelengths_nm"] and tuple(map(float, about["wavelengths_nm"]))

@@ -111,11 +111,14 @@ def _spans(length: int, size: int) -> list[slice]:
 
 def read_regions(pair: Pair, side: int, seed: int) -> list[RegionPair]:
     """A sample of bounded size from all over the cube, with room for crops of `side`."""
-    cube, ratio, random = pair.cube, pair.ratio, np.random.default_rng(seed)
+    cube = pair.cube
+    ratio = pair.ratio
+    random = np.random.default_rng(seed)
     size = max(side, min(_REGION_CROPS * side, math.isqrt(_MAX_VALUES // 8 // cube.bands)))
     strips, columns = _spans(cube.lines, size), _spans(cube.samples, size)
     most = max(1, _MAX_VALUES // (size**2 * cube.bands))
-    from_each, regions = -(-most // min(len(strips), _MAX_STRIPS)), []
+    from_each = -(-most // min(len(strips), _MAX_STRIPS))
+    regions = []
     for strip in random.permutation(len(strips)):
         lines, taken = strips[strip], 0
         stored = cube.read(lines.start, lines.stop)
@@ -149,7 +152,8 @@ def reduced(region: RegionPair, ratio: int) -> RegionPair:
 def _untrained(regions: Sequence[RegionPair], ratio: int, recipe: SharpenRecipe) -> Sharpener:
     cube = pooled_sample([TrainingScene(each.values, each.valid) for each in regions], _SAMPLE)
     pan = standardisation(pooled_sample([TrainingScene(r.pan, r.valid) for r in regions], _SAMPLE))
-    mean, varies = cube.values[0].mean(0, np.float64), np.ptp(cube.values[0], axis=0) > 0
+    mean = cube.values[0].mean(0, np.float64)
+    varies = np.ptp(cube.values[0], axis=0) > 0
     # The unit is each band's peak, as in the loss. In deviations, a band of pure noise would
     # take a component to itself.
     peaks = np.where(varies, np.abs(cube.values[0]).max(0), 1).astype(np.float64)
@@ -181,7 +185,8 @@ def fit(
     if not counts.any():
         cause = f"has no square of {side} x {side} pixels with data to train on"
         raise SwathError(subject, cause, "Give a larger cube or a smaller --tile, or use mtf-glp.")
-    sharpener, random = _untrained(regions, ratio, recipe), np.random.default_rng(recipe.seed)
+    sharpener = _untrained(regions, ratio, recipe)
+    random = np.random.default_rng(recipe.seed)
     coarse = (reduced(region, ratio) for region in regions)
     gains = fit_gains((each.values, each.pan, each.valid) for each in coarse).gains
     peaks = np.max([np.abs(each.values[each.valid]).max(0) for each in regions], axis=0)
@@ -195,7 +200,8 @@ def fit(
         blank = (-own.offset / own.gain).flatten() * torch.from_numpy(peaks == 0).to(device)
 
     def crop(index: int) -> tuple[Floats, Floats]:
-        (line, sample), turn = random.choice(places[index]), int(random.integers(SYMMETRIES))
+        (line, sample) = random.choice(places[index])
+        turn = int(random.integers(SYMMETRIES))
         window, region = np.s_[line : line + side, sample : sample + side], regions[index]
         return oriented(region.values[window], turn), oriented(region.pan[window], turn)
 
@@ -248,11 +254,9 @@ def train_sharpener(
     Raises:
         SwathError: `output` exists, the images do not fit or are too small, or training diverges.
     """
-    started, recipe, processor = (
-        time.perf_counter(),
-        recipe or SharpenRecipe(),
-        choose_device(device),
-    )
+    started = time.perf_counter()
+    recipe = recipe or SharpenRecipe()
+    processor = choose_device(device)
     check_recipe(recipe)
     check_new(Path(output))
     with open_pair(data, pan) as pair:
@@ -262,5 +266,6 @@ def train_sharpener(
     sharpener, losses = fit(data, regions, pair.ratio, recipe, loss, processor)
     sharpener.wavelengths_nm = pair.cube.wavelengths_nm
     save_sharpener(sharpener, output)
-    seconds, last = time.perf_counter() - started, fmean(losses[len(losses) * 9 // 10 :])
+    seconds = time.perf_counter() - started
+    last = fmean(losses[len(losses) * 9 // 10 :])
     return SharpenerReport(str(output), processor.type, len(losses), seconds, last)

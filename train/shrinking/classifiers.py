@@ -85,7 +85,8 @@ class ClassifierTeacher:
     ) -> LabelMap:
         """Outputs k + 1 as continuous mode gives them; 0 for no data."""
         network = in_continuous_mode(student, LookAhead.of(geometry))
-        multiple, result = geometry.multiple, np.zeros(scene.valid.shape, np.uint8)
+        multiple = geometry.multiple
+        result = np.zeros(scene.valid.shape, np.uint8)
         halo, block = (
             round_up(n, multiple) for n in (max(geometry.delay, geometry.history), _BLOCK)
         )

@@ -49,7 +49,8 @@ class DetectorTeacher:
         return Pyramid(self.checkpoint.network).eval()
 
     def pixels(self, crops: Sequence[Crop]) -> Tensor:
-        pixels, (side, seen) = self.loader.pixels(crops), crop_sides(self.checkpoint)
+        pixels = self.loader.pixels(crops)
+        (side, seen) = crop_sides(self.checkpoint)
         return pixels if side == seen else functional.interpolate(pixels, seen, mode="bilinear")
 
     def noise(self, output: Tensor, random: torch.Generator) -> Tensor:
@@ -71,7 +72,8 @@ class DetectorTeacher:
         from ...export.detection.agreement import agreement  # Training alone needs no ONNX.
 
         tile, normalisation = self.checkpoint.tile, self.loader.normalisation
-        pair, crops = (self.holding(student, None), self.checkpoint), grid_crops(regions, tile)
+        pair = (self.holding(student, None), self.checkpoint)
+        crops = grid_crops(regions, tile)
         windows = (c.region.crop(c.line, c.sample, tile, normalisation) for c in crops)
         found = [
             [detect_whole(each, window) for each in pair]

@@ -43,7 +43,9 @@ def distil(
 
     It stays in eval mode: batch statistics would undo the refit.
     """
-    random, student, turns = np.random.default_rng(seed), forms[-1], itertools.cycle(forms)
+    random = np.random.default_rng(seed)
+    student = forms[-1]
+    turns = itertools.cycle(forms)
     taught: dict[int, list[Tensor]] = {}
     device = next(student.parameters()).device
 

@@ -142,7 +142,8 @@ def _windows(layer: Layer, x: Tensor, output: Tensor, places: Tensor) -> Tensor:
     image, *position = torch.unravel_index(places, (len(output), *output.shape[2:]))
     taps, inside = [], []
     for axis, at in enumerate(position):
-        stride, padding = layer.stride[axis], int(layer.padding[axis])
+        stride = layer.stride[axis]
+        padding = int(layer.padding[axis])
         offsets = torch.arange(layer.kernel_size[axis], device=x.device) * layer.dilation[axis]
         if isinstance(layer, nn.Conv2d):
             tap, lands = at[:, None] * stride + offsets - padding, offsets >= 0
@@ -174,7 +175,8 @@ def _fit(layer: Layer, seen: list[tuple[Tensor, Tensor]], norm: nn.Module | None
     input_mean, error_mean = (can_shift * each.mean(1, keepdim=True) for each in (inputs, errors))
     inputs -= input_mean
     gram = (inputs.mT @ inputs).double()
-    diagonal, scarcity = gram.diagonal(dim1=1, dim2=2), 4 * inputs.shape[2] / inputs.shape[1]
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    scarcity = 4 * inputs.shape[2] / inputs.shape[1]
     diagonal += RIDGE * max(1, scarcity) ** 2 * diagonal.mean(1, keepdim=True) + 1e-12
     wanted = (inputs.mT @ (errors - error_mean)).double()
     change = torch.cholesky_solve(wanted, torch.linalg.cholesky(gram)).float()

@@ -65,7 +65,8 @@ def widest_that_meets(
     `costs` fall strictly, and rung 0 falls short with `first_surplus`. Costs only choose which
     rung to measure next. If no rung is fast enough, this is the last one.
     """
-    slow, fast = 0, len(costs)
+    slow = 0
+    fast = len(costs)
     times = {0: 1 / first_surplus}
     while fast - slow > 1:
         if fast in times:

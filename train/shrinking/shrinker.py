@@ -80,13 +80,16 @@ def shrink(
             convolutions alone look further ahead.
     """
     waits_only = look_ahead is not None and line_rate is None and speedup is None
-    budget, processor = None if waits_only else Budget(line_rate, speedup), choose_device(device)
-    source, paths = Path(checkpoint), cube_files(calib, labels)
+    budget = None if waits_only else Budget(line_rate, speedup)
+    processor = choose_device(device)
+    source = Path(checkpoint)
+    paths = cube_files(calib, labels)
     if min(steps, seed, look_ahead or 0) < 0 or width < 1:
         fix = "Check --steps, --seed, --look-ahead and --width."
         raise SwathError("shrink", "got a negative number", fix)
     check_new(Path(output))
-    original, earlier = read_original(source, config, fold_gates, tile), None
+    original = read_original(source, config, fold_gates, tile)
+    earlier = None
     if isinstance(original, Checkpoint):
         earlier = original.look_ahead
     else:
@@ -97,14 +100,16 @@ def shrink(
     lines = earlier.lines if earlier and look_ahead is None else look_ahead
     options = None if lines is None else options_within(source, original.tile, earlier, lines)
 
-    teacher, students = course.teacher, Students(course, steps, seed)
+    teacher = course.teacher
+    students = Students(course, steps, seed)
     geometry = students.best_of(options.fitting) if options else None
     wait = LookAhead.of(geometry) if geometry else None
     new_gates = bool(options and geometry != options.present)
     with tempfile.TemporaryDirectory(prefix="swath-shrink-") as scratch:
         scene = None if isinstance(original, Checkpoint) else course.seen[0].values
         stopwatch = Stopwatch(Path(scratch), paths, width, backend, scene)
-        exported, rung = stopwatch.export(teacher.checkpoint), None
+        exported = stopwatch.export(teacher.checkpoint)
+        rung = None
         if budget:
             rung = _choose_rung(source, budget, course, students, wait, stopwatch, exported)
         student = teacher.network
@@ -117,7 +122,8 @@ def shrink(
         save(shrunk, output)
         speed = stopwatch.compare(exported, stopwatch.export(shrunk), _FINAL_ROUNDS)
 
-    before, after = students.channels, trace_channels(student, students.image)
+    before = students.channels
+    after = trace_channels(student, students.image)
     continuous = None
     if options and geometry:
         continuous = _continuous(course, student, options.present, geometry)

@@ -48,7 +48,8 @@ class _SlidingPools(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name, kwargs = func.__name__.strip("_"), kwargs or {}
+        name = func.__name__.strip("_")
+        kwargs = kwargs or {}
         given = [each for each in tensors_in(args) if not isinstance(each, nn.Parameter)]
         pooled = [each for each in given if each in self._pooled]
         images = [each for each in given if each.ndim == 4 and each not in self._pooled]

@@ -44,7 +44,8 @@ class Students:
         lessons = min(steps * BATCH // _LESSON_REPEATS, _LESSON_BYTES // size)
         crops = random_crops(course.seen, side, max(lessons, _REFIT_TILES), seed)
         fitted = min(_REFIT_TILES, max(4, _REFIT_PIXELS // self.image[0, 0].numel()))
-        self._crops, self._sample = crops + grid[: len(crops)], teacher.pixels(crops[:fitted])
+        self._crops = crops + grid[: len(crops)]
+        self._sample = teacher.pixels(crops[:fitted])
         self.channels = trace_channels(teacher.network, self.image)
 
     @cached_property
@@ -61,7 +62,8 @@ class Students:
         teacher, course, best = self._teacher, self._course, (-1.0, geometries[0])
         for geometry in geometries if len(geometries) > 1 else ():
             assert isinstance(teacher, ClassifierTeacher)
-            trial, look_ahead = copy.deepcopy(teacher.network), LookAhead.of(geometry)
+            trial = copy.deepcopy(teacher.network)
+            look_ahead = LookAhead.of(geometry)
             refit(trial, teacher.network, {}, self._sample, look_ahead, only_gates=True)
             share = teacher.continuous_agreement(trial, geometry, course.held_out or course.seen)
             message = "looking %d lines ahead, refitted gates agree on %.2f%%"

@@ -26,7 +26,8 @@ def options_within(path: Path, tile: int | None, own: LookAhead | None, lines: i
     from ...export.streaming.state import NotStreamableError
 
     imported = import_network(path, None, tile)
-    network, tile = simplify(imported.network, imported.tile), imported.tile
+    network = simplify(imported.network, imported.tile)
+    tile = imported.tile
     network = look_ahead.without_steady_gates(network, tile)
     window = (own and own.window) or centred_window(network, tile)
     try:

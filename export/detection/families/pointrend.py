@@ -19,7 +19,8 @@ _CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], np.float32)[:, None, None]
 
 class PointRendFamily(RcnnFamily):
     def trace(self, checkpoint: DetectorCheckpoint) -> Parts:
-        parts, network = super().trace(checkpoint), checkpoint.network
+        parts = super().trace(checkpoint)
+        network = checkpoint.network
         assert isinstance(network.head, PointRend)
         mask = _mask_stage(network.head, network.design.channels)
         return replace(parts, dense=parts.dense | {"mask": mask}, whole_stages=("mask",))
@@ -42,7 +43,9 @@ def _mask_stage(head: PointRend, channels: int) -> Network:
         masks = g("Resize", masks, "", [1.0, 1.0, 2.0, 2.0], mode="linear")
         if not count:
             continue
-        flat, least, index = g("Flatten", masks), g.graph.fresh("least"), g.graph.fresh("index")
+        flat = g("Flatten", masks)
+        least = g.graph.fresh("least")
+        index = g.graph.fresh("index")
         given = g("Neg", g("Abs", flat)), g.graph.constant([count], np.int64)
         g.graph.nodes.append(Node("TopK", given, (least, index), name=index))
         cell = g("Add", g("Unsqueeze", g.as_float(index), [2]), 0.5)

@@ -70,14 +70,15 @@ def _parts(network: DetectorNetwork) -> Parts:
 
 def _by_queries(g: DetectionWriter) -> tuple[str, str, str, str]:
     """Write the way to the objects. The mask stage is given each one's label and query."""
-    rules, classes, first = g.rules, len(g.staged.model.classes), g.maps["queries"]
-    boxes, queries = g("Mul", g.cut(first, 0, 4), g.corner), g.cut(first, 4)
+    rules = g.rules
+    classes = len(g.staged.model.classes)
+    first = g.maps["queries"]
+    boxes = g("Mul", g.cut(first, 0, 4), g.corner)
+    queries = g.cut(first, 4)
     for head, stds in zip(g.staged.box_heads, rules.box_stds, strict=True):
         ends = g.head(head, boxes, g("Pad", queries, [0, 1, 0, 0]))
-        boxes, queries = (
-            g.apply_deltas(boxes, g.cut(ends["predictions"], classes), stds),
-            ends["refined"],
-        )
+        boxes = g.apply_deltas(boxes, g.cut(ends["predictions"], classes), stds)
+        queries = ends["refined"]
     logits = g("Reshape", g.cut(ends["predictions"], 0, classes), [-1])
     most = g.graph.constant([min(rules.detections, rules.proposals * classes)], np.int64)
     best, index = g.graph.fresh("best"), g.graph.fresh("index")
@@ -101,7 +102,9 @@ def _begun(width: int, bins: int) -> tuple[StageWriter, str]:
 
 
 def _filtered(g: StageWriter, dynamic: DynamicConv, queries: str, bins: int) -> str:
-    width, narrow, kernels = dynamic.width, dynamic.narrow, g.perceptron(queries, dynamic.kernels)
+    width = dynamic.width
+    narrow = dynamic.narrow
+    kernels = g.perceptron(queries, dynamic.kernels)
     first = g("Reshape", g.cut(kernels, 0, width * narrow), [-1, width, narrow])
     second = g("Reshape", g.cut(kernels, width * narrow), [-1, narrow, width])
     x = g("Reshape", "pooled", [-1, bins**2, width])

@@ -27,7 +27,8 @@ _BY_BOX, _BY_SIZE = {0: "boxes"}, {2: "height", 3: "width"}
 def dense_parts(network: DetectorNetwork) -> Parts:
     head, design, rules = network.head, network.design, network.design.rules
     assert isinstance(head, RCNN)
-    width, rpn = design.channels, _joined(head.rpn.objectness, head.rpn.deltas)
+    width = design.channels
+    rpn = _joined(head.rpn.objectness, head.rpn.deltas)
 
     def part(call: Callable[..., object], owner: nn.Module, size: list[int], *rest: Any) -> Network:
         return simplify(trace(call, owner, {"input": torch.zeros(size)}, *rest), *size[2:])
@@ -39,7 +40,8 @@ def dense_parts(network: DetectorNetwork) -> Parts:
 
     names = [*LEVELS, *(f"rpn{level}" for level in rules.proposal_levels)]
     size = [1, network.bands, TRACED_SIDE, TRACED_SIDE]
-    dense, bins = {"trunk": part(trunk, network, size, names, _BY_SIZE)}, rules.box_bins
+    dense = {"trunk": part(trunk, network, size, names, _BY_SIZE)}
+    bins = rules.box_bins
     rows = bins * rules.pooled_levels
     size = [2, width, rows, bins] if design.box_convs else [1, width * rows * bins, 1, 1]
     axes = _BY_BOX if design.box_convs else _BY_SIZE
@@ -48,7 +50,8 @@ def dense_parts(network: DetectorNetwork) -> Parts:
         dense[f"box{stage}"] = part(_as_convolutions(box, width), box, size, ["predictions"], axes)
     if not head.mask:
         return Parts(dense)
-    bins, names = rules.mask_bins, [f"logits{k}" for k in range(len(head.mask))]
+    bins = rules.mask_bins
+    names = [f"logits{k}" for k in range(len(head.mask))]
     size = [2, width, bins * rules.pooled_levels, bins]
     dense["mask"] = part(lambda x: [each(x) for each in head.mask], head.mask, size, names, _BY_BOX)
 
@@ -95,9 +98,12 @@ def _as_convolutions(head: BoxHead, width: int) -> Callable[[Tensor], Tensor]:
 
 def _by_proposals(g: DetectionWriter) -> tuple[str, str, str, str]:
     """Write the way to the objects. The mask stage is given their labels, as a column."""
-    staged, rules, classes = g.staged, g.rules, len(g.staged.model.classes)
+    staged = g.staged
+    rules = g.rules
+    classes = len(g.staged.model.classes)
     # Not every runtime takes an empty batch, so a head always gets one blank box more.
-    boxes, votes = g("Pad", g.propose(), [0, 0, 1, 0]), []
+    boxes = g("Pad", g.propose(), [0, 0, 1, 0])
+    votes = []
     for head, stds in zip(staged.heads, rules.box_stds, strict=False):
         predictions = g.head(head, g("Flatten", boxes))["predictions"]
         votes.append(g.cut(predictions, 0, classes + 1))

@@ -35,10 +35,8 @@ class SingleStageFamily(Family):
 
     def float_layers(self, stage: str, calibration: Calibration, kept: list[str]) -> set[str]:
         """Its layers' names say nothing, so they go by how near they are to the output."""
-        layers, behind = (
-            quantisable_layers(calibration.network),
-            _layers_behind(calibration.network),
-        )
+        layers = quantisable_layers(calibration.network)
+        behind = _layers_behind(calibration.network)
         last = {layer.name for layer in layers if behind[layer.output] < _DEPTHS[len(kept)]}
         return last | {layer.name for layer in layers[:1] if "stem and RPN" in kept}
 

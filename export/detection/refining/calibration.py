@@ -54,10 +54,8 @@ def calibrate_stages(
     images: Sequence[Floats],
 ) -> dict[str, Calibration]:
     """`images` are prepared windows. Weights round to the nearest integer."""
-    watcher, side = (
-        _RangeRecorder(stages, parts, -(-_MAX_MASKS // len(images))),
-        window_side(staged.model),
-    )
+    watcher = _RangeRecorder(stages, parts, -(-_MAX_MASKS // len(images)))
+    side = window_side(staged.model)
     for image in images if parts else ():
         staged.find(watcher, image, (side, side))
     one = np.ones(1, np.float32)

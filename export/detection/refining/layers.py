@@ -25,7 +25,8 @@ class StageWriter(GraphWriter):
 
     def conv(self, x: str, layer: Any) -> str:
         """A dense layer or a 1-D convolution is taken as 1 x 1."""
-        weight, attrs = values(layer.weight), {"strides": [1, 1], "pads": [0] * 4}
+        weight = values(layer.weight)
+        attrs = {"strides": [1, 1], "pads": [0] * 4}
         if weight.ndim == 4:
             attrs = {"strides": list(layer.stride), "pads": list(layer.padding) * 2}
         else:

@@ -18,7 +18,8 @@ def for_cpu(part: Network, grid: Grid | None) -> Network:
     """With `grid`, the features come as uint8. Only the cells that are read are made real."""
     if grid is None:
         return part
-    result, source = part.blank(), part.inputs[0]
+    result = part.blank()
+    source = part.inputs[0]
     result.inputs[0] = replace(source, dtype="uint8")
     scale, zero_point = (result.constant(value, np.float32) for value in grid)
     integers = {source.name}
@@ -36,10 +37,12 @@ def for_cpu(part: Network, grid: Grid | None) -> Network:
 
 def for_gpu(staged: StagedModel, head: str, part: Network, pooling: Network) -> Network:
     """`pooling` goes from the pyramid and `regions` to `pooled`, NCHW."""
-    source, count = part.inputs[0].name, staged.batch(head)
+    source = part.inputs[0].name
+    count = staged.batch(head)
     levels = [port for port in pooling.inputs if port.name in staged.levels_read(head)]
     regions = Port("regions", "float32", (count, part.inputs[1].shape[1]))
-    graph, features = Network([], {}, [*levels, regions], []).blank(), source
+    graph = Network([], {}, [*levels, regions], []).blank()
+    features = source
     if source not in LEVELS:
         usual = graph.add("Gather", "regions", graph.constant(range(6), np.int64), axis=1)
         features = inline(graph, pooling, {"regions": usual}, "pooling")["pooled"]
@@ -52,7 +55,8 @@ def for_gpu(staged: StagedModel, head: str, part: Network, pooling: Network) -> 
 
 def products_in_half(part: Network) -> Network:
     """FP16 for the layers alone: it cannot hold a cell's index, and blurs a point's place."""
-    result, halves = part.blank(), dict[str, str]()
+    result = part.blank()
+    halves = dict[str, str]()
 
     def narrow(name: str) -> str:
         if name in part.constants:

@@ -75,7 +75,8 @@ def stream(
 
 def _channels_first(trunk: Network) -> Network:
     """Without the transposes at its ports."""
-    source, producers = trunk.inputs[0], trunk.producers()
+    source = trunk.inputs[0]
+    producers = trunk.producers()
     first, *others = trunk.consumers()[source.name]
     if others or len(trunk.inputs) > 1 or first.attrs.get("perm") != _TO_NCHW:
         raise NotStreamableError(None, "its trunk takes more than an image")
@@ -93,7 +94,8 @@ def _channels_first(trunk: Network) -> Network:
 
 def with_flight_ports(streamed: Network, maps: int, channels_first: int = 0) -> Network:
     """The lines and the maps are channels last, but for the first `channels_first` maps."""
-    source, graph = streamed.inputs[0], streamed.blank()
+    source = streamed.inputs[0]
+    graph = streamed.blank()
     graph.add("Transpose", "lines", output=source.name, perm=_TO_NCHW)
     graph.nodes += streamed.nodes
     graph.inputs[0] = replace(source, name="lines", shape=(1, "lines", "samples", source.shape[1]))
@@ -126,7 +128,8 @@ def check_strips(
     The steps are the scales of the graph's input and pyramid, where those are integers.
     """
     unit = geometry_of(model).multiple
-    lines, samples = round_up(_SIDE + 1, unit), unit
+    lines = round_up(_SIDE + 1, unit)
+    samples = unit
     spread = 1 if graph.input_dtype == "float32" else 20
     image = np.random.default_rng(0).normal(0, spread, (lines, samples, model.bands))
     image = image.astype(graph.input_dtype)
@@ -148,10 +151,12 @@ def check_strips(
             values = values[:, : got.shape[1]] / pyramid_step
             values = values.round().clip(-128, 127) if got.dtype == np.int8 else values
         if graph.precision == "fp32":
-            error, most = _gaps(got, values).max(), _TOLERANCE
+            error = _gaps(got, values).max()
+            most = _TOLERANCE
         else:
             noise = _gaps(nudged[port.name], wanted[port.name]).mean()
-            error, most = _gaps(got, values).mean(), rounded_tolerance(noise)
+            error = _gaps(got, values).mean()
+            most = rounded_tolerance(noise)
         if not error <= most:
             raise NotStreamableError(
                 None, f"strips differ from the whole image by {error:.2g} of the range"

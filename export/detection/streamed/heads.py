@@ -56,7 +56,8 @@ def _layers(graph: Network, head: str) -> Network:
 
 def _unshuffled(layers: Network) -> Network:
     """With the last 1 x 1 convolution before the doubling, once for each of its four phases."""
-    producers, last = layers.producers(), layers.nodes[-1]
+    producers = layers.producers()
+    last = layers.nodes[-1]
     feeders = [producers.get(name) for name in last.inputs]
     steps = [each for each in feeders if each and each.op == "DequantizeLinear"]
     shuffle = producers.get(steps[0].inputs[0]) if len(steps) == 3 else None
@@ -75,7 +76,8 @@ def _unshuffled(layers: Network) -> Network:
 def _check(staged: StagedModel, head: str, graph: Network, plan: NativePlan) -> None:
     if sum(node.op == "Conv" for node in graph.nodes) > sum("conv" in x.kind for x in plan.layers):
         raise NoKernelError("a head whose ending has layers of its own, as a mask's score does")
-    count, random = staged.batch(head), np.random.default_rng(0)
+    count = staged.batch(head)
+    random = np.random.default_rng(0)
     shape = count, *map(int, graph.inputs[0].shape[1:])
     pooled = random.normal(staged.detector.zero_point, 16, shape).clip(0, 255).astype(np.uint8)
     inputs: list[Array] = [

@@ -78,11 +78,13 @@ def _per_channel(node: Node, images: Images, index: int) -> Any:
 
 
 def layer_norm(node: Node, images: Images) -> IndexView:
-    view, each = images.view(node.inputs[0]), images.elementwise
+    view = images.view(node.inputs[0])
+    each = images.elementwise
     axes = tuple(range(node.attrs.get("axis", -1) % len(view.shape), len(view.shape)))
     centred = each("Sub", view, _reduce(images, "ReduceMean", view, axes))
     variance = _reduce(images, "ReduceMean", each("Mul", centred, centred), axes)
     epsilon = np.array(node.attrs.get("epsilon", 1e-5), np.float32)
     normed = each("Div", centred, each("Sqrt", each("Add", variance, epsilon)))
-    scaled, offset = each("Mul", normed, images.setting(node, 1)), images.setting(node, 2)
+    scaled = each("Mul", normed, images.setting(node, 1))
+    offset = images.setting(node, 2)
     return scaled if offset is None else each("Add", scaled, offset)

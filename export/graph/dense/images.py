@@ -20,11 +20,9 @@ class Images:
     Then every image has the input's size, and a view's places are relative to the patch."""
 
     def __init__(self, original: Network, values: Values, centre: tuple[int, int] | None) -> None:
-        self.network, self.values, self.centre = (
-            original.blank(),
-            original.constants | values,
-            centre,
-        )
+        self.network = original.blank()
+        self.values = original.constants | values
+        self.centre = centre
         self.views: dict[str, IndexView] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         """Of each image: channels, lines, samples."""

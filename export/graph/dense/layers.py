@@ -15,7 +15,8 @@ from .views import ZERO, IndexView, NoDenseFormError
 
 def linear(node: Node, images: Images) -> IndexView:
     """Gemm and MatMul."""
-    view, weight = images.view(node.inputs[0]), images.setting(node, 1)
+    view = images.view(node.inputs[0])
+    weight = images.setting(node, 1)
     if node.attrs.get("transA") or weight.ndim > 2:
         raise NoDenseFormError("is no linear layer")
     weight = (weight.T if node.attrs.get("transB") else weight) * node.attrs.get("alpha", 1)
@@ -28,7 +29,8 @@ def linear(node: Node, images: Images) -> IndexView:
 
 
 def convolution(node: Node, images: Images) -> IndexView:
-    weight, groups = images.setting(node, 1), node.attrs.get("group", 1)
+    weight = images.setting(node, 1)
+    groups = node.attrs.get("group", 1)
     kernel = weight.shape[2:]
 
     def apply(windows: IndexView, own: Attrs | None) -> IndexView:
@@ -69,7 +71,8 @@ def _slide(
     node: Node, images: Images, kernel: Any, apply: Callable[[IndexView, Attrs | None], IndexView]
 ) -> IndexView:
     """`apply` takes `[batch, channel, *places, *taps]` and reduces the taps."""
-    view, shape = images.view(node.inputs[0]), images.values[node.output].shape
+    view = images.view(node.inputs[0])
+    shape = images.values[node.output].shape
     rank = len(shape)
     kernel, strides, dilations = (
         np.array([1, 1, *(given or [1] * (rank - 2))])
@@ -83,7 +86,9 @@ def _slide(
     if (mode := node.attrs.get("auto_pad", "")).startswith("SAME"):
         before = (excess.clip(0) + (mode == "SAME_LOWER")) // 2
     after = np.maximum(after, excess - before)
-    counts, own, axes = np.array(shape), None, None if images.centre else image_axes(images, view)
+    counts = np.array(shape)
+    own = None
+    axes = None if images.centre else image_axes(images, view)
     if axes and min(axes) > 1:  # The layer keeps its own window; one place shows what it does.
         at = list(axes)
         if min(counts[at]) == 1:
@@ -95,7 +100,8 @@ def _slide(
         before[at], after[at], counts[at], dilations[at] = 0, 0, 1, 1
     places = [slice(0, (n - 1) * step + 1, step) for n, step in zip(counts, strides, strict=True)]
     picked: Any = (..., *places[2:], *(slice(None, None, step) for step in dilations[2:]))
-    extent, sliding = ((kernel - 1) * dilations + 1)[2:], tuple(range(2, rank))
+    extent = ((kernel - 1) * dilations + 1)[2:]
+    sliding = tuple(range(2, rank))
     view = view.padded(list(zip(before, after, strict=True)))
     windows = view.moved(lambda at: sliding_window_view(at, extent, sliding)[picked])
     result = apply(windows, own).reshaped(tuple(counts))

@@ -24,7 +24,8 @@ def expand(node: Node, images: Images) -> IndexView:
 
 
 def gather(node: Node, images: Images) -> IndexView:
-    chosen, axis = images.setting(node, 1), node.attrs.get("axis", 0)
+    chosen = images.setting(node, 1)
+    axis = node.attrs.get("axis", 0)
     return _within_pixels(images, node, [axis]).moved(lambda at: at.take(chosen, axis))
 
 
@@ -76,8 +77,10 @@ def concat(node: Node, images: Images) -> IndexView:
 
 
 def pad(node: Node, images: Images) -> IndexView:
-    view, mode = images.view(node.inputs[0]), node.attrs.get("mode", "constant")
-    rank, value = len(view.shape), images.setting(node, 2, np.float32(0))
+    view = images.view(node.inputs[0])
+    mode = node.attrs.get("mode", "constant")
+    rank = len(view.shape)
+    value = images.setting(node, 2, np.float32(0))
     margins = np.zeros((rank, 2), int)
     margins[list(images.setting(node, 3, range(rank)))] = images.setting(node, 1).reshape(2, -1).T
     if margins.min() < 0 or (
@@ -89,7 +92,8 @@ def pad(node: Node, images: Images) -> IndexView:
         settings = images.network.constant(around, np.int64), images.network.constant(value)
         image = images.add("Pad", images.shapes[view.image][0], view.image, *settings, mode=mode)
         sizes = {axis: view.shape[axis] + int(margins[axis].sum()) for axis in axes}
-        view, margins[list(axes)] = resized(images, replace(view, image=image), sizes), 0
+        view = resized(images, replace(view, image=image), sizes)
+        margins[list(axes)] = 0
     if mode != "constant":
         return view.moved(lambda at: np.pad(at, margins, mode)) if margins.any() else view
     if np.any(value) and margins.any():

@@ -69,7 +69,8 @@ def _one_line(classifier: Network, patch: tuple[int, int], classes: int) -> Netw
 
 def patch_cost(classifier: Network, patch: tuple[int, int]) -> int:
     """Multiply-adds in the convolutions, matrix products and recurrent layers, for one patch."""
-    values, total = classifier.constants | all_tensors(classifier, *patch), 0
+    values = classifier.constants | all_tensors(classifier, *patch)
+    total = 0
     for node in classifier.nodes:
         if node.op == "Conv":
             total += values[node.output].size * math.prod(values[node.inputs[1]].shape[1:])

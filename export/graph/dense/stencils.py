@@ -45,7 +45,8 @@ def _taps(places: Indices, axes: tuple[int, ...], centre: int | None) -> _Taps:
     offsets = compact(places - first)
     if any(count > 1 and axis not in axes for axis, count in enumerate(offsets.shape)):
         raise NoDenseFormError("has a different window at each place")
-    step, extent = max(1, int(np.gcd.reduce(offsets.ravel()))), int(offsets.max())
+    step = max(1, int(np.gcd.reduce(offsets.ravel())))
+    extent = int(offsets.max())
     before = extent // 2
     if centre is not None and first.size == 1 and 0 <= centre - first.item() <= extent:
         before = centre - first.item()  # which saves a shift at the end
@@ -86,7 +87,8 @@ def weighted_sum(
     down, across, attrs = _window(images, view, axes, own)
     summed = [count if axis in axes else 1 for axis, count in enumerate(view.shape)]
     joint = np.broadcast_shapes(view.channel.shape, weight.shape, summed)
-    results, depth = _without(joint, axes), images.shapes[view.image][0]
+    results = _without(joint, axes)
+    depth = images.shapes[view.image][0]
     count = math.prod(results)
     if count > MAX_CHANNELS or count * depth * down.count * across.count > _MAX_WEIGHTS:
         raise NoDenseFormError("would be too large as a convolution")
@@ -107,9 +109,11 @@ def weighted_sum(
 def _grouped(kernel: NDArray[Any]) -> tuple[NDArray[Any], int]:
     """The kernel in as many groups as its zeros allow."""
     count, depth = kernel.shape[:2]
-    used, common = np.asarray(kernel.any((2, 3))), math.gcd(count, depth)
+    used = np.asarray(kernel.any((2, 3)))
+    common = math.gcd(count, depth)
     for groups in (n for n in range(common, 1, -1) if common % n == 0):
-        blocks, own = (groups, count // groups, groups, depth // groups), np.arange(groups)
+        blocks = (groups, count // groups, groups, depth // groups)
+        own = np.arange(groups)
         if used.reshape(blocks)[own, :, own].sum() == used.sum():
             diagonal = kernel.reshape(*blocks, *kernel.shape[2:])[own, :, own]
             return diagonal.reshape(count, -1, *kernel.shape[2:]), groups

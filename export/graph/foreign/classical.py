@@ -49,7 +49,8 @@ def standard_operators(network: Network, values: Values) -> Network:
 
 def add_class_scores(classifier: Node, network: Network) -> str:
     """Add nodes that give `[n, labels]`, with the largest at the classifier's label."""
-    count, attrs = len(labels_of(classifier) or ()), classifier.attrs
+    count = len(labels_of(classifier) or ())
+    attrs = classifier.attrs
     if classifier.op == "LinearClassifier":
         rows = len(attrs.get("intercepts", range(count)))
         scores = _linear(
@@ -76,7 +77,9 @@ def _linear(network: Network, source: str, weight: Any, rows: int, bias: Any = N
 
 def _decisions(node: Node, mix: NDArray[Any], network: Network) -> str:
     """`mix` is `[decisions, support vectors]`."""
-    source, kind, rho = node.inputs[0], node.attrs.get("kernel_type", "LINEAR"), node.attrs["rho"]
+    source = node.inputs[0]
+    kind = node.attrs.get("kernel_type", "LINEAR")
+    rho = node.attrs["rho"]
     vectors = np.reshape(node.attrs["support_vectors"], (mix.shape[1], -1))
     if kind == "LINEAR":
         return _linear(network, source, mix @ vectors, len(mix), rho)
@@ -84,7 +87,8 @@ def _decisions(node: Node, mix: NDArray[Any], network: Network) -> str:
     if kind == "RBF":
         # Centred, or the three terms of the squared distance would cancel in float32.
         middle = vectors.mean(0).astype(np.float32)
-        source, vectors = network.add("Sub", source, _floats(network, middle)), vectors - middle
+        source = network.add("Sub", source, _floats(network, middle))
+        vectors = vectors - middle
         square = add_reduction(network, "ReduceSum", network.add("Mul", source, source), [1])
         cross = _linear(
             network, source, 2 * gamma * vectors, len(vectors), -gamma * (vectors**2).sum(1)

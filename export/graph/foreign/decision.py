@@ -93,13 +93,15 @@ def enlarged(network: Network, factor: int, how: str) -> Network:
 
 def deciding(network: Network, decision: Decision) -> Network:
     """A last softmax or sigmoid is dropped: it keeps the order, and costs time and precision."""
-    result, limit = network.extended(), decision.limit
+    result = network.extended()
+    limit = decision.limit
     name = network.outputs[0].name
     if last := network.producers().get(name):
         if last.op in ("Softmax", "LogSoftmax") and last.attrs.get("axis") == 1 and limit is None:
             name = last.inputs[0]
         elif last.op == "Sigmoid" and (limit is None or 0 < limit < 1):
-            name, limit = last.inputs[0], limit and math.log(limit / (1 - limit))
+            name = last.inputs[0]
+            limit = limit and math.log(limit / (1 - limit))
     if None in decision.sources:
         # A class with no score of its own gets the limit, or else stays just under another class.
         lacking = np.array([each is None for each in decision.sources]).reshape(-1, 1, 1)

@@ -73,7 +73,8 @@ def _likely_layout(shape: tuple[int | str, ...], readers: set[str]) -> str:
 
 def taking_nchw(network: Network, found: InputLayout) -> Network:
     """The same network with a float32 NCHW input, of any size."""
-    result, own = network.blank(), found.port.name
+    result = network.blank()
+    own = found.port.name
     name = own
     if found.layout != _NCHW:
         name = moved = result.fresh("image")
@@ -124,9 +125,11 @@ def _ends_bands_last(network: Network, found: InputLayout) -> bool:
 
 def giving_nchw(network: Network, layout: str) -> Network:
     """The same network, whose output had `layout`, with an NCHW one."""
-    result, port = network.extended(), network.outputs[0]
+    result = network.extended()
+    port = network.outputs[0]
     layout = layout if "c" in layout else layout.replace("1", "c", 1)
-    name, letters = port.name, layout.replace("1", "")
+    name = port.name
+    letters = layout.replace("1", "")
     if spare := [axis for axis, letter in enumerate(layout) if letter == "1"]:
         name = result.add("Squeeze", name, result.constant(spare, np.int64))
     if "c" not in letters:

@@ -52,9 +52,12 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
 
 def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActivation]:
     """The network whose only output is float scores, and what the file made of them."""
-    producers, port = network.producers(), network.outputs[0]
-    result, head = network.extended(), OutputActivation()
-    node, labels = producers.get(port.name), None
+    producers = network.producers()
+    port = network.outputs[0]
+    result = network.extended()
+    head = OutputActivation()
+    node = producers.get(port.name)
+    labels = None
     while node and (node.op in _PASSING or _is_lookup(node, network)):
         if node.op not in _PASSING:
             labels = tuple(network.constants[node.inputs[0]].ravel().tolist())
@@ -64,12 +67,11 @@ def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActi
         name = node.inputs[0]
         head = OutputActivation(node.attrs.get("axis", 0) % values[name].ndim, labels)
     elif node and node.domain == ML_DOMAIN and labels_of(node) and values[name].dtype.kind != "f":
-        name, head = add_class_scores(node, result), OutputActivation(1, labels_of(node))
+        name = add_class_scores(node, result)
+        head = OutputActivation(1, labels_of(node))
     elif node and node.op in ("Greater", "GreaterOrEqual") and _is_scalar(node.inputs[1], network):
-        name, head = (
-            node.inputs[0],
-            OutputActivation(above=float(network.constants[node.inputs[1]].item())),
-        )
+        name = node.inputs[0]
+        head = OutputActivation(above=float(network.constants[node.inputs[1]].item()))
     elif values[name].dtype.kind != "f":
         cause = f"gives {values[name].dtype} from {node}, which leads back to no ArgMax"
         raise UnsupportedError(cause, "Export its float scores, or name them with --output-name.")
@@ -88,7 +90,8 @@ def _is_scalar(name: str, network: Network) -> bool:
 def last_operator(network: Network) -> str:
     """Looking past whatever only moves, resizes, rounds or limits the values."""
     producers = network.producers()
-    node, passing = producers.get(network.outputs[0].name), {*_PASSING, "Resize", "Slice", "Clip"}
+    node = producers.get(network.outputs[0].name)
+    passing = {*_PASSING, "Resize", "Slice", "Clip"}
     while node:
         inner = producers.get(node.inputs[0]) if node.inputs else None
         if node.op == "Mul" and inner and inner.op == "Round":  # a quantised file's grid

@@ -71,7 +71,8 @@ def plain_graph(
         if not (lines and samples):
             fix = "If it classifies the middle of a patch, give the patch's side with --patch."
             raise UnsupportedError("gives one class for an image of any size", fix)
-        plain.patch, plain.tile = size, tile or max(DEFAULT_TILE, 2 * max(size))
+        plain.patch = size
+        plain.tile = tile or max(DEFAULT_TILE, 2 * max(size))
         count = _from_classifier(plain, size, values)
         if (plain.cost or 0) > _COSTLY:
             plain.tile = tile or DEFAULT_TILE // 2
@@ -107,7 +108,8 @@ def _values(network: Network, size: Size, batch: int = 1) -> Values:
 
 def _add_scores(plain: Plain, told: Conventions, size: Size, rounding: bool) -> Values:
     """Leaves a float network of standard operators, whose one output is the scores."""
-    network, batch = plain.network, plain.input.size("n") or 1
+    network = plain.network
+    batch = plain.input.size("n") or 1
     values = _values(network, size, batch)
     port = chosen_output(network, values, told.output_name)
     others = [repr(each.name) for each in network.outputs if each != port]
@@ -116,7 +118,8 @@ def _add_scores(plain: Plain, told: Conventions, size: Size, rounding: bool) -> 
     plain.assumed["input"] = f"{plain.input.port.dtype}, axes {plain.input.layout} (--input-layout)"
     network = replace(network, outputs=[port]).pruned()
     while simpler := taken_branches(network, values):
-        network, values = simpler, _values(simpler, size, batch)
+        network = simpler
+        values = _values(simpler, size, batch)
     network = settled(network, values)
     if batch > 1:
         network = with_free_batch(network, values, batch)
@@ -145,7 +148,8 @@ def _reshaped(network: Network, shape: tuple[int, ...]) -> Network:
 def _from_classifier(plain: Plain, patch: Size, values: Values) -> int:
     count = values[plain.network.outputs[0].name].size
     network = _reshaped(plain.network, (1, count))
-    cost, unit = patch_cost(network, patch), "pixel" if patch == (1, 1) else "patch"
+    cost = patch_cost(network, patch)
+    unit = "pixel" if patch == (1, 1) else "patch"
     try:
         plain.network = dense_classifier(network, patch)
     except NoDenseFormError as error:

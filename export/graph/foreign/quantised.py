@@ -33,7 +33,8 @@ def is_quantised(network: Network) -> bool:
 def dequantised(network: Network, rounding: bool) -> Network:
     """Constants must have been folded. Without `rounding`, activations keep only their limits,
     which often stand in for a ReLU."""
-    result, real = network.blank(), set[str]()
+    result = network.blank()
+    real = set[str]()
     for node in network.nodes:
         if node.op == "QuantizeLinear":
             _add_grid(node, node.inputs[0], 1, rounding, result)
@@ -65,7 +66,8 @@ def _add_grid(node: Node, source: str, at: int, rounding: bool, result: Network)
     scale, zero_point = _grid(node, at, result)
     if scale.size > 1 or zero_point.dtype.kind not in "iu":
         raise UnsupportedError(f"is already quantised, on an unusual grid in {node}", _FIX)
-    step, limits = scale.item(), np.iinfo(zero_point.dtype)
+    step = scale.item()
+    limits = np.iinfo(zero_point.dtype)
     if rounding:
         unit = result.constant(step, np.float32)
         source = result.add("Mul", result.add("Round", result.add("Div", source, unit)), unit)

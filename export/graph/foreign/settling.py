@@ -12,7 +12,8 @@ from ..probe import Values
 
 def settled(network: Network, values: Values) -> Network:
     """`values` holds every tensor for one input."""
-    result, same = network.blank(), dict[str, str]()
+    result = network.blank()
+    same = dict[str, str]()
     for node in network.nodes:
         results = {name: values[name] for name in node.outputs if name}
         fixed = all(name in result.constants for name in node.reads if name)
@@ -33,7 +34,8 @@ def _changes_nothing(node: Node, values: Values) -> bool:
 
 def taken_branches(network: Network, values: Values) -> Network | None:
     """Each If that asks only about shapes, as `squeeze` does, as its branch. None without one."""
-    result, live = network.blank(), live_tensors(network)
+    result = network.blank()
+    live = live_tensors(network)
     for node in network.nodes:
         if node.op != "If" or node.inputs[0] in live:
             result.nodes.append(node)
@@ -52,7 +54,8 @@ def taken_branches(network: Network, values: Values) -> Network | None:
 
 def with_free_batch(network: Network, values: Values, batch: int) -> Network:
     """For a graph that was captured at one size of batch, and at one size of everything else."""
-    result, live = network.blank(), live_tensors(network)
+    result = network.blank()
+    live = live_tensors(network)
     for node in network.nodes:
         if node.op == "Reshape" and node.output in live and node.inputs[1] in network.constants:
             shape = values[node.output].shape

@@ -38,7 +38,8 @@ def _move(trees: onnx.NodeProto, normalisation: Normalisation, bands: int) -> No
     attrs = {each.name: each for each in trees.attribute}
     if "nodes_values" not in attrs:
         return
-    limit, band = np.array(attrs["nodes_values"].floats), list(attrs["nodes_featureids"].ints)
+    limit = np.array(attrs["nodes_values"].floats)
+    band = list(attrs["nodes_featureids"].ints)
     gain, offset = (each[band] for each in normalisation.affine(bands))
     count = np.rint((limit - offset) / gain)
     mean, std = (

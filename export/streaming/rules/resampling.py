@@ -17,7 +17,8 @@ def spread_rows(node: Node, graph: StreamingGraph) -> Lag:
 
 def gather_rows(node: Node, graph: StreamingGraph) -> Lag:
     """The rows wait until a strip begins on a block's first."""
-    source, block = graph.source(node), node.attrs["blocksize"]
+    source = graph.source(node)
+    block = node.attrs["blocksize"]
     late = -source.delay % block
     graph.network.nodes.append(replace(node, inputs=(graph.delayed(source, late),)))
     return (source.delay + late) // block, source.history
@@ -25,7 +26,8 @@ def gather_rows(node: Node, graph: StreamingGraph) -> Lag:
 
 def resize(node: Node, graph: StreamingGraph) -> Lag:
     """Nearest repeats rows. Linear needs one row on each side, so it runs a row late."""
-    source, factor = graph.source(node), _factor(node, graph)
+    source = graph.source(node)
+    factor = _factor(node, graph)
     mode = node.attrs.get("mode", "nearest")
     grid = node.attrs.get("coordinate_transformation_mode", "half_pixel")
     rounds = node.attrs.get("nearest_mode", "round").split("_")[0]
@@ -33,7 +35,8 @@ def resize(node: Node, graph: StreamingGraph) -> Lag:
         return spread_rows(node, graph)
     if mode != "linear" or grid not in ("half_pixel", "pytorch_half_pixel", "asymmetric"):
         raise NotStreamableError(node, f"{mode} resizing on the {grid} grid is not handled")
-    wide, inputs = graph.network.fresh("resized"), (graph.window(source, 2, 0.0), *node.inputs[1:])
+    wide = graph.network.fresh("resized")
+    inputs = (graph.window(source, 2, 0.0), *node.inputs[1:])
     valid = graph.validity(source, 2), "", graph.network.constant([1, 1, factor, 1], "float32")
     attrs = {"mode": mode, "coordinate_transformation_mode": grid}
     graph.add_normalised(replace(node, inputs=inputs, outputs=(wide,)), attrs, *valid)

@@ -26,7 +26,8 @@ def average_pool(node: Node, graph: StreamingGraph) -> Lag:
 
 def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = False) -> Lag:
     """`fill` is the padding's value. With `real_only`, an average leaves the padding out."""
-    source, attrs = graph.source(node), node.attrs
+    source = graph.source(node)
+    attrs = node.attrs
     (stride, across), (top, left, _, right) = attrs["strides"], attrs["pads"]
     extent = (attrs["kernel_shape"][0] - 1) * attrs.get("dilations", [1])[0] + 1
     height, width = graph.values[node.output].shape[2:]
@@ -53,8 +54,11 @@ def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = Fal
 
 def _slide_within_border(node: Node, graph: StreamingGraph, extent: int) -> Lag:
     """The padding copies real rows, so those must be at hand too, even beyond the window."""
-    source, attrs = graph.source(node), dict(node.attrs)
-    border, stride, (top, _, bottom, _) = attrs.pop(BORDER), attrs["strides"][0], attrs["pads"]
+    source = graph.source(node)
+    attrs = dict(node.attrs)
+    border = attrs.pop(BORDER)
+    stride = attrs["strides"][0]
+    (top, _, bottom, _) = attrs["pads"]
     mirrored = border.mode == "reflect"
     ahead = max(extent - 1 - top, top if mirrored else 0)
     behind = max(top, (bottom if mirrored else 0) + 1 - stride)

@@ -46,7 +46,8 @@ def take_metadata(cube: Cube, fields: dict[str, str], layout: DataLayout) -> Non
     cube.map_info = cube.map_info or MapInfo.from_envi(fields)
     cube.scaling = cube.scaling or recording.scaling(fields, cube.bands, cube.path)
     cube.class_names = cube.class_names or tuple(split_list(fields.get("class names", "")))
-    cube.bad_bands, cube.exposure = cube.bad_bands or layout.bad_bands, recording.exposure(fields)
+    cube.bad_bands = cube.bad_bands or layout.bad_bands
+    cube.exposure = recording.exposure(fields)
     cube.dark_start = recording.dark_start(fields, cube.lines, cube.path)
 
 
@@ -92,7 +93,8 @@ def cube_fields(
     ignore_value: float | None = None,
 ) -> dict[str, Value]:
     """The header of a BIL cube in this machine's byte order, all but its line count."""
-    codes, name = {name: code for code, name in DATA_TYPES.items()}, np.dtype(dtype).name
+    codes = {name: code for code, name in DATA_TYPES.items()}
+    name = np.dtype(dtype).name
     if name not in codes:
         raise SwathError(name, "is not a data type of ENVI", f"Use one of {', '.join(codes)}.")
     fields: dict[str, Value] = {

@@ -37,7 +37,8 @@ def parse_header(text: str, subject: object) -> dict[str, str]:
     fields: dict[str, str] = {}
     for line in lines:
         name, equals, value = line.partition("=")
-        key, value = " ".join(name.lower().replace("_", " ").split()), value.strip()
+        key = " ".join(name.lower().replace("_", " ").split())
+        value = value.strip()
         if not equals or key.startswith(";"):
             continue
         if value.startswith("{"):
@@ -80,7 +81,8 @@ def _check_magic(lines: Iterator[str], text: str, subject: object) -> None:
 
 
 def _braced(line: str, lines: Iterator[str], key: str, subject: object) -> str:
-    parts, depth = [line], line.count("{") - line.count("}")
+    parts = [line]
+    depth = line.count("{") - line.count("}")
     # A stray opening brace in free text is closed by a line that ends in a closing one, unless
     # that line opened it too.
     while depth > 0 and not (line.rstrip().endswith("}") and (len(parts) == 1 or "{" not in line)):

@@ -75,7 +75,9 @@ def layout_of(fields: Mapping[str, str], subject: object, *, growing: bool = Fal
             raise SwathError(subject, f"'{key}' is {value}", f"It must be {meaning}.")
         return value == 1
 
-    lines, samples, bands = 1 if growing else whole("lines"), whole("samples"), whole("bands")
+    lines = 1 if growing else whole("lines")
+    samples = whole("samples")
+    bands = whole("bands")
     stored = _dtype(whole("data type"), subject)
     big_endian = flag("byte order", "0 (little-endian) or 1 (big-endian)")
     check_geometry(subject, lines, samples, bands, stored.itemsize)

@@ -26,7 +26,8 @@ def encoded_data(path: Path, header: Path) -> Path | None:
     # Raw samples can start with anything, so the right size counts for more than the first bytes.
     if data.stat().st_size == layout.file_bytes and layout.file_type != "tiff":
         return None
-    declared, kind = layout.file_type.startswith(_ENCODED_TYPES), format_by_content(data)
+    declared = layout.file_type.startswith(_ENCODED_TYPES)
+    kind = format_by_content(data)
     if kind and (declared or kind != "picture" or data.suffix.lower() in (".png", ".jpg")):
         return data
     if declared and data.stat().st_size != layout.file_bytes:

@@ -71,7 +71,8 @@ def _clock(path: Path, stamps: Values) -> Callable[[Values], Values]:
 
 def read_imu_gps(path: Path, radians: bool) -> Trajectory:
     column, stamps = _stamps(path)
-    series, to_utc = read_log(path, column, radians), _clock(path, stamps)
+    series = read_log(path, column, radians)
+    to_utc = _clock(path, stamps)
     series = {key: Series(to_utc(each.times), each.values) for key, each in series.items()}
     named = read_table(path, {"yaw": ROLES["yaw"]}, {}).columns["yaw"].factor
     if not (radians or named) and fit_radians(series):

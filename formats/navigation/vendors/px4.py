@@ -68,7 +68,8 @@ def _trajectory(path: Path, topics: Topics) -> Trajectory:
         sampled = topics[topic].get("timestamp_sample", np.zeros(1))
         return boot + (sampled if sampled.all() else needed(topic, "timestamp")) / 1e6
 
-    boot, geoid = _boot_time(topics), None
+    boot = _boot_time(topics)
+    geoid = None
     position = {key: needed(_POSITION, key) for key in POSITION}
     angles = euler_angles(np.array([needed(_ATTITUDE, f"q[{index}]") for index in range(4)]))
     above = topics[_POSITION].get("alt_ellipsoid", 0 * position["alt"])

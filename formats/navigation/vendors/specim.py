@@ -38,8 +38,10 @@ def _read_binary(path: Path) -> tuple[Values, list[float]]:
     """`[7, n]` records as stored, and the time of each flight line's first frame."""
     if path.stat().st_size > MAX_BYTES:
         raise SwathError(path, "is over the limit of 1 GiB", "Check that it is the right file.")
-    data, at = path.read_bytes(), 0
-    records, starts = list[tuple[float, ...]](), []
+    data = path.read_bytes()
+    at = 0
+    records = list[tuple[float, ...]]()
+    starts = []
     while at + _LAYOUT.size <= len(data):
         kind, delay = struct.unpack_from("<2xH6xH", data, at)
         if data.startswith(_RECORD, at):

@@ -28,9 +28,11 @@ def read_asd(path: Path, content: bytes) -> SpectrumReading:
     try:
         first, step = struct.unpack_from("<ff", content, _AXIS_AT)
         (count,) = struct.unpack_from("<H", content, _CHANNELS_AT)
-        stored, nm = np.dtype(_FORMATS[content[_FORMAT_AT]]), first + step * np.arange(count)
+        stored = np.dtype(_FORMATS[content[_FORMAT_AT]])
+        nm = first + step * np.arange(count)
         target = np.frombuffer(content, stored, count, _HEADER_BYTES).astype(float)
-        end, white = _HEADER_BYTES + count * stored.itemsize, np.zeros(count)
+        end = _HEADER_BYTES + count * stored.itemsize
+        white = np.zeros(count)
         # The first version holds one spectrum, which is already a ratio if it is reflectance.
         if content.startswith(b"ASD"):
             white += content[_TYPE_AT] == _REFLECTANCE

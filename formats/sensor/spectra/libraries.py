@@ -22,7 +22,8 @@ _USGS_TITLE = re.compile(r"\s*(?:splib|s)\d\d\w*\s+Record\s*=", re.IGNORECASE)
 def choose(path: Path, names: Sequence[str], key: str | None) -> int:
     """Which of a file's spectra `key` means: by its name, or by its number from 1."""
     if key is None:
-        found, cause = list(range(len(names))), f"holds {len(names)} spectra"
+        found = list(range(len(names)))
+        cause = f"holds {len(names)} spectra"
     else:
         found = [k for k, name in enumerate(names) if name.casefold() == key.strip().casefold()]
         found = found or [k for k in range(len(names)) if str(k + 1) == key]

@@ -30,7 +30,8 @@ def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
     table = read_rows(path, unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
     if len(table.rows) < 2:
         raise SwathError(path, "holds fewer than two wavelengths", FIX)
-    rows, above = np.array(table.rows), "\n".join(table.above)
+    rows = np.array(table.rows)
+    above = "\n".join(table.above)
     titles = _titles(path, table.above, rows.shape[1], table.gapped)
     column = _column(path, titles, key)
     # ECOSTRESS gives the units on lines of their own.

@@ -89,7 +89,8 @@ def read_config(path: Path, depth: int = 0) -> Config:
         raise SwathError(path, cause, _FIX)
     data = path.read_bytes()
     own = parse_config(data.decode(json.detect_encoding(data), errors="replace"), path)
-    bases, config = own.pop("_base_", []), Config()
+    bases = own.pop("_base_", [])
+    config = Config()
     for base in bases if isinstance(bases, list) else [bases]:
         config = _merged(config, read_config(path.parent / str(base), depth + 1))
     merged: Config = _merged(config, own)

@@ -154,7 +154,8 @@ def from_mmdetection(path: Path, state: State, meta: Any, config: Config) -> Det
     normalisation = normalisation_of(config, state)
     with_head = next(convert for mark, convert in _HEADS.items() if mark in state)
     design, state = with_head(config, state, _trunk(config, state))
-    network, rules = load_network(path, state, design), design.rules
+    network = load_network(path, state, design)
+    rules = design.rules
     names = setting(meta, "dataset_meta.classes|CLASSES") or meta.get("CLASSES")
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or len(names) != network.classes:

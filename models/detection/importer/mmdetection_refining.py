@@ -65,7 +65,8 @@ def pointrend(
 ) -> tuple[Design, State]:
     """`rcnn` converts what it shares with Faster R-CNN."""
     model = setting(config, "model", {})
-    heads, tests = setting(model, "roi_head", {}), _tests(config)
+    heads = setting(model, "roi_head", {})
+    tests = _tests(config)
     extractor = setting(heads, "mask_roi_extractor")
     insist(model, "type", "PointRend")
     insist(extractor, "featmap_strides", [STRIDES[0]])
@@ -84,7 +85,8 @@ def pointrend(
         subdivisions=setting(tests, "subdivision_steps", 5),
         mask_points=setting(tests, "subdivision_num_points", 28**2),
     )
-    layers, hidden = count(state, "head.points.layers"), len(state["head.coarse.layers.0.bias"])
+    layers = count(state, "head.points.layers")
+    hidden = len(state["head.coarse.layers.0.bias"])
     if hidden != design.hidden:
         raise ValueError(f"its coarse mask head is {hidden} wide, and its box head {design.hidden}")
     return replace(design, head="pointrend", mask_convs=layers, rules=rules), state
@@ -108,8 +110,12 @@ def _each(model: Config, kind: str, stages: int) -> list[Any]:
 
 
 def queryinst(config: Config, state: State, trunk: Design) -> tuple[Design, State]:
-    model, state, tests = setting(config, "model", {}), renamed(state, _QUERYINST), _tests(config)
-    stages, queries, stds = count(state, "head.box"), len(state["head.queries"]), []
+    model = setting(config, "model", {})
+    state = renamed(state, _QUERYINST)
+    tests = _tests(config)
+    stages = count(state, "head.box")
+    queries = len(state["head.queries"])
+    stds = []
     insist(model, "type", "QueryInst")
     for head in _each(model, "bbox", stages):
         insist(head, "num_heads", ATTENTION_HEADS)

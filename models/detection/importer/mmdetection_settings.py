@@ -81,7 +81,9 @@ def resizing(config: Config) -> dict[str, Any]:
 def normalisation_of(config: Config, state: State) -> Normalisation | None:
     """It reads pictures as BGR. A network that was left with that has its first layer turned."""
     settings = setting(config, "model.data_preprocessor") or _test_steps(config).get("Normalize")
-    mean, std, stem = setting(settings, "mean"), setting(settings, "std"), "backbone.conv1.weight"
+    mean = setting(settings, "mean")
+    std = setting(settings, "std")
+    stem = "backbone.conv1.weight"
     if not (mean and std):
         return None
     bands = state[stem].shape[1]
@@ -89,5 +91,7 @@ def normalisation_of(config: Config, state: State) -> Normalisation | None:
     if bands == 3 and not setting(
         settings, "bgr_to_rgb|to_rgb", setting(settings, "type") == "Normalize"
     ):
-        state[stem], mean, std = state[stem].flip(1), mean[::-1], std[::-1]
+        state[stem] = state[stem].flip(1)
+        mean = mean[::-1]
+        std = std[::-1]
     return Normalisation(mean=mean, std=std)

@@ -44,7 +44,8 @@ def _towers(model: Config, state: State, predicted: bool) -> Towers:
 
 
 def _rules(config: Config, state: State, predicted: bool) -> Rules:
-    head, usual = setting(config, "model.mask_head"), Grids()
+    head = setting(config, "model.mask_head")
+    usual = Grids()
     tests = setting(config, "model.test_cfg") or setting(config, "test_cfg")
     learnt = range(0 if predicted else count(state, "head.masks.kernels"))
     sides = [math.isqrt(len(state[f"head.masks.kernels.{k}.bias"])) for k in learnt]
@@ -76,12 +77,14 @@ def _rules(config: Config, state: State, predicted: bool) -> Rules:
 def with_solo_head(config: Config, state: State, trunk: Design) -> tuple[Design, State]:
     if any(key.startswith("mask_head.conv_mask_list_x") for key in state):
         raise ValueError("it is a Decoupled SOLO, and Swath has SOLO and SOLOv2")
-    model, state = setting(config, "model", {}), renamed(state, _RENAMES)
+    model = setting(config, "model", {})
+    state = renamed(state, _RENAMES)
     predicted = "head.masks.kernels.weight" in state
     insist(model, "mask_head.type", "SOLOV2Head" if predicted else "SOLOHead")
     insist(model, "mask_head.dcn_cfg", None)
     insist(model, "mask_head.dynamic_conv_size", 1)
     if not predicted:  # SOLOv2 takes this setting and does not use it
         insist(model, "mask_head.cls_down_index", 0)
-    towers, rules = _towers(model, state, predicted), _rules(config, state, predicted)
+    towers = _towers(model, state, predicted)
+    rules = _rules(config, state, predicted)
     return replace(trunk, head="solov2" if predicted else "solo", towers=towers, rules=rules), state

@@ -82,7 +82,8 @@ class PointRend(RCNN):
         boxes_alone = replace(design.rules, mask_bins=0, subdivisions=0, mask_points=0)
         super().__init__(classes, replace(design, head="plain", rules=boxes_alone))
         self.rules = design.rules
-        self.coarse, self.points = CoarseHead(classes, design), PointHead(classes, design)
+        self.coarse = CoarseHead(classes, design)
+        self.points = PointHead(classes, design)
 
     def coarse_masks(self, finest: Tensor, boxes: Tensor, image: Tensor) -> Tensor:
         """Every box is read from the finest level, at one point in each bin."""

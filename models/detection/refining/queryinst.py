@@ -118,7 +118,8 @@ class QueryInst(Head):
         super().__init__()
         self.rules, self.classes, count = design.rules, classes, design.rules.proposals
         # On a grid, each query has objects of its own to learn from at the first step.
-        side, index = math.ceil(math.sqrt(count)), torch.arange(count)
+        side = math.ceil(math.sqrt(count))
+        index = torch.arange(count)
         middles = (torch.stack([index % side, index // side], 1) + 0.5) / side
         sides = torch.full_like(middles, 1.5 / side)
         self.places = nn.Parameter(torch.cat([middles, sides], 1))
@@ -133,7 +134,8 @@ class QueryInst(Head):
         return torch.cat([middles - half, middles + half], 1)
 
     def guesses(self, levels: Sequence[Tensor], corner: Tensor) -> Iterator[Guesses]:
-        rules, images = self.rules, len(levels[0])
+        rules = self.rules
+        images = len(levels[0])
         boxes = (self.first_boxes() * corner.repeat(2)).expand(images, -1, -1)
         queries = self.queries.expand(images, -1, -1)
         image = torch.arange(images, device=corner.device).repeat_interleave(rules.proposals)
@@ -148,7 +150,8 @@ class QueryInst(Head):
         self, levels: Sequence[Tensor], padded: Sequence[int], corner: Tensor
     ) -> Detections:
         """For one image, whose right and bottom edges before padding are `corner`."""
-        rules, (*_, last) = self.rules, self.guesses(levels, corner)
+        rules = self.rules
+        (*_, last) = self.guesses(levels, corner)
         logits = last.logits.flatten()
         index = logits.argsort(descending=True, stable=True)[: rules.detections]
         index = index[logits[index].sigmoid() > rules.min_score]

@@ -19,7 +19,8 @@ def matrix_nms(masks: Tensor, labels: Tensor, scores: Tensor, grids: Grids) -> T
     if not len(scores):
         return scores
     flat = masks.flatten(1).float()
-    shared, areas = flat @ flat.T, flat.sum(1)
+    shared = flat @ flat.T
+    areas = flat.sum(1)
     iou = (shared / (areas + areas[:, None] - shared) * (labels == labels[:, None])).triu(1)
     own = iou.amax(0)[:, None]
     if grids.decay == "linear":

@@ -49,8 +49,11 @@ def target_name(trt: Any, device: gpu.Gpu) -> str:
 
 def load(job: Job) -> list[Runner]:
     """A plan that is missing, stale or refused by TensorRT is built, by one process for all."""
-    trt, device, piece = import_tensorrt(), this_gpu(), plans.engine_job(job)
-    target, seen = target_name(trt, device), set[tuple[Path, int, int]]()
+    trt = import_tensorrt()
+    device = this_gpu()
+    piece = plans.engine_job(job)
+    target = target_name(trt, device)
+    seen = set[tuple[Path, int, int]]()
 
     def open_existing() -> list[Runner] | None:
         nonlocal piece

@@ -94,11 +94,13 @@ def _save_cache(content: Any, path: Path) -> None:
 
 def main(request: dict[str, Any]) -> int:
     try:
-        trt, model = import_tensorrt(request["library"]), open_model(request["model"])
+        trt = import_tensorrt(request["library"])
+        model = open_model(request["model"])
         graph = next(each for each in model.graphs if each.file == request["graph"])
         batch, lines, samples = request["shape"]
         resized = tuple((name, tuple(shape)) for name, shape in request["resized"])
-        output, keeps = request["output"], tuple(request["vectorised"] or ())
+        output = request["output"]
+        keeps = tuple(request["vectorised"] or ())
         job = Job(model, graph, batch, lines, samples, output, keeps=keeps, resized=resized)
         if request["plugins"]:
             load_plugins(trt, Path(request["plugins"]))

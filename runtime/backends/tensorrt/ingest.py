@@ -28,14 +28,17 @@ class GpuIngest:
     name = "cuda"
 
     def __init__(self, plan: IngestPlan, library: Path) -> None:
-        self.plan, self._cuda, self._lock = plan, import_cuda(), Lock()
+        self.plan = plan
+        self._cuda = import_cuda()
+        self._lock = Lock()
         self._mapped: list[tuple[NDArray[np.uint8], int]] = []  # each with its address on the GPU
         self._tables: list[Any] = []
         self._stream: Any = None
         self._event: Any = None
         try:
             with self._on_gpu():
-                self._stream, self._event = new_stream(self._cuda), new_event(self._cuda)
+                self._stream = new_stream(self._cuda)
+                self._event = new_event(self._cuda)
                 addresses = [self._upload(table) for table in device_tables(plan)]
                 self._launch = Launcher(library, plan, addresses)
         except BaseException:
@@ -54,7 +57,8 @@ class GpuIngest:
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]
     ) -> Counts:
-        plan, lines = self.plan, len(raw)
+        plan = self.plan
+        lines = len(raw)
         layouts = (
             (raw, (lines, plan.raw_bands, plan.samples), plan.dtype),
             (encoded, (lines, plan.samples, plan.bands), plan.encoding.dtype),

@@ -22,7 +22,8 @@ FIXES = {
     RTX: "In the Swath checkout, run: pip install '.[rtx]'",
 }
 _OLDEST = (10, 3)
-_SYSTEM, _PYTHON = Path("/"), "python{}.{}".format(*sys.version_info)
+_SYSTEM = Path("/")
+_PYTHON = "python{}.{}".format(*sys.version_info)
 _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, which PyCUDA does not name
 
 

@@ -81,7 +81,8 @@ class DeviceMemory:
     """
 
     def __init__(self, cuda: Any) -> None:
-        self._cuda, self._lock = cuda, threading.RLock()
+        self._cuda = cuda
+        self._lock = threading.RLock()
         self._blocks: list[Any] = []
         self._spare: defaultdict[int, list[Any]] = defaultdict(list)
         self._stream: Any = None
@@ -102,7 +103,8 @@ class DeviceMemory:
         try:
             with self._lock, current_context(self._cuda):
                 if self._stream is None:
-                    self._stream, self._event = new_stream(self._cuda), new_event(self._cuda)
+                    self._stream = new_stream(self._cuda)
+                    self._event = new_event(self._cuda)
                 square = self._join(parts, side)
                 self._event.record(self._stream)
                 self._event.synchronize()
@@ -111,7 +113,9 @@ class DeviceMemory:
         return square
 
     def _join(self, parts: Sequence[DeviceSlice], side: int) -> DeviceArray:
-        source, width, height = parts[0].array, min(len(parts[0].columns), side), 0
+        source = parts[0].array
+        width = min(len(parts[0].columns), side)
+        height = 0
         square = self.new(replace(source.type, shape=(1, source.shape[1], side, side)))
         self._cuda.memset_d8_async(square.block, 0, square.type.nbytes, self._stream)
         for part in parts:
@@ -126,14 +130,17 @@ class DeviceMemory:
 
     def _copy(self, part: DeviceSlice, target: DeviceArray, top: int, left: int) -> None:
         """Copy every channel at once, with the layout's planes for the copy's depth."""
-        source, item, copy = part.array, part.array.type.pixel_bytes, self._cuda.Memcpy3D()
+        source = part.array
+        item = part.array.type.pixel_bytes
+        copy = self._cuda.Memcpy3D()
         copy.set_src_device(source.block)
         copy.src_x_in_bytes, copy.src_y = part.columns.start * item, part.rows.start
         copy.src_pitch, copy.src_height = source.shape[3] * item, source.shape[2]
         copy.set_dst_device(target.block)
         copy.dst_x_in_bytes, copy.dst_y = left * item, top
         copy.dst_pitch, copy.dst_height = target.shape[3] * item, target.shape[2]
-        copy.width_in_bytes, copy.height = len(part.columns) * item, len(part.rows)
+        copy.width_in_bytes = len(part.columns) * item
+        copy.height = len(part.rows)
         copy.depth = source.type.planes
         copy(self._stream)
 

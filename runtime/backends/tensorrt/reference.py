@@ -17,7 +17,8 @@ def unusable() -> str | None:
 
 
 def open_reference(graph: Path | bytes) -> Any:
-    ort, content = import_onnxruntime(), graph if isinstance(graph, bytes) else graph.read_bytes()
+    ort = import_onnxruntime()
+    content = graph if isinstance(graph, bytes) else graph.read_bytes()
     options = ort.SessionOptions()
     options.log_severity_level = 3
     # Its own INT8 kernels round differently, and saturate on full-range weights without VNNI.

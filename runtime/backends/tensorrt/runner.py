@@ -40,7 +40,10 @@ class EngineRunner:
 
     def __init__(self, job: Job, trt: Any, plan: Path, piece: int) -> None:
         """The engine takes `piece` of the job's batch at a time."""
-        self._job, self._trt, self._cuda, self._plan = job, trt, import_cuda(), plan
+        self._job = job
+        self._trt = trt
+        self._cuda = import_cuda()
+        self._plan = plan
         self._piece = piece
         self._lock = threading.Lock()
         self._held: list[Any] = []  # memory to free

@@ -29,9 +29,11 @@ class QueryInstStages(StagedModel):
     def find(
         self, stages: Stages, image: Array, seen: Size, core: Array | None = None
     ) -> BoxesAndMasks:
-        rules, classes = self.rules, len(self.model.classes)
+        rules = self.rules
+        classes = len(self.model.classes)
         (first,) = stages.trunk(image)
-        boxes, queries = first[:, :4] * np.array(seen[::-1] * 2, np.float32), first[:, 4:]
+        boxes = first[:, :4] * np.array(seen[::-1] * 2, np.float32)
+        queries = first[:, 4:]
         for head, stds in zip(self.box_heads, rules.box_stds, strict=True):
             carried = np.column_stack([np.zeros(len(boxes), np.float32), queries])
             predictions, queries, attended = self.run_head(stages, head, boxes, carried)

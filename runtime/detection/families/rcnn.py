@@ -46,7 +46,8 @@ class RcnnStages(StagedModel):
         Proposals away from `core` count only in a crowded window. There they take their share of
         its quota, so that it has no more masks to draw than without.
         """
-        rules, classes = self.rules, len(self.model.classes)
+        rules = self.rules
+        classes = len(self.model.classes)
 
         def judged(boxes: Array) -> tuple[Array, Array, Array]:
             votes = []
@@ -59,7 +60,8 @@ class RcnnStages(StagedModel):
                 deltas = predictions[:, classes + 1 :].reshape(len(boxes), -1, 4)
             return boxes, deltas, np.mean(votes, 0)
 
-        wanted, batch = near(proposals, core, _PROPOSAL_MIDDLE), self.batch("box1")
+        wanted = near(proposals, core, _PROPOSAL_MIDDLE)
+        batch = self.batch("box1")
         if not wanted.any():
             return proposals[:0], np.zeros(0, np.float32), np.zeros(0, np.int64)
         proposals = proposals[np.argsort(~wanted, kind="stable")]

@@ -19,7 +19,8 @@ class SingleStageStages(StagedModel):
     def find(
         self, stages: Stages, image: Array, seen: Size, core: Array | None = None
     ) -> BoxesAndMasks:
-        rules, rows = self.rules, stages.trunk(image)[0][0]
+        rules = self.rules
+        rows = stages.trunk(image)[0][0]
         rows = rows[rows[:, 4:].max(1) > rules.min_score]
         boxes = np.clip(rows[:, :4], 0, np.array(seen[::-1] * 2, np.float32))
         scores, labels = rows[:, 4:].max(1), rows[:, 4:].argmax(1)

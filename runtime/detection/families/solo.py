@@ -81,7 +81,8 @@ class SoloStages(StagedModel):
     def paste(
         found: BoxesAndMasks, seen: Size, size: Size, rules: Rules, categories: Mapping[int, str]
     ) -> list[Instance]:
-        objects, named = [], list(categories.items())
+        objects = []
+        named = list(categories.items())
         for mask, score, label in zip(
             found.masks, found.scores.tolist(), found.labels, strict=True
         ):
@@ -111,7 +112,8 @@ def matrix_nms(masks: Mask, labels: Numbers, scores: Floats, grids: Grids) -> Fl
         flat = masks[own].reshape(len(own), -1)
         # Few of a window's pixels lie in two masks, and only those count.
         common = flat[:, np.count_nonzero(flat, 0) > 1].astype(np.float32)
-        shared, areas = common @ common.T, np.count_nonzero(flat, 1)
+        shared = common @ common.T
+        areas = np.count_nonzero(flat, 1)
         iou = np.triu(shared / (areas + areas[:, None] - shared), 1)
         worst = iou.max(0)[:, None]
         if grids.decay == "linear":
@@ -130,7 +132,8 @@ def _span(flags: Any) -> slice:
 def _stretched(rows: Any, count: int) -> Any:
     """Bilinear, along the first axis."""
     places = np.clip((np.arange(count) + 0.5) * len(rows) / count - 0.5, 0, len(rows) - 1)
-    low, share = places.astype(int), (places % 1)[:, None]
+    low = places.astype(int)
+    share = (places % 1)[:, None]
     return rows[low] * (1 - share) + rows[np.minimum(low + 1, len(rows) - 1)] * share
 
 

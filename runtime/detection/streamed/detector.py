@@ -63,10 +63,12 @@ class StreamedDetector(WindowRows):
             self._begin()
 
     def _begin(self, last: bool = False) -> None:
-        (down, kept, valid), found = self._waiting.popleft(), []
+        (down, kept, valid) = self._waiting.popleft()
+        found = []
         for across in self._spans:
             window = window_at((*down[:3], down[1]) if last else down, across)
-            view, own = self._features.view(window.rect), valid[:, across[0] : across[1]]
+            view = self._features.view(window.rect)
+            own = valid[:, across[0] : across[1]]
             found.append(self._heads.submit(self._detect, view, window, own))
         self._begun.append((down, kept, found))
 
@@ -99,11 +101,13 @@ def open_streamed(
 
 def stream_image(workers: BandWorkers, image: Array, tile: int, overlap: int) -> list[Instance]:
     """The objects in a whole encoded image, of which `tile` pixels fill the network's window."""
-    features, scale = workers.features, window_side(workers.staged.model) / tile
+    features = workers.features
+    scale = window_side(workers.staged.model) / tile
 
     def detect(windows: list[DetectionWindow]) -> Iterator[list[Instance]]:
         features.start(image.shape[1], scale)
-        fed, begun = 0, list[Future[list[Instance]]]()
+        fed = 0
+        begun = list[Future[list[Instance]]]()
         for bottom, row in itertools.groupby(windows, lambda each: each.rect.bottom):
             wanted = min(bottom + features.lag(scale), len(image))
             if fed < wanted:

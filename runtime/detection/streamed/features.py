@@ -43,7 +43,8 @@ class FeatureWindow:
         left, top, right, bottom = self.rect
         square = self.square if index < len(LEVELS) else None
         stride = self.step // self.steps[0][1][index].shape[2 if square else 1]
-        columns, parts = slice(left // stride, right // stride), []
+        columns = slice(left // stride, right // stride)
+        parts = []
         for first, maps in self.steps:
             rows = slice(max(top - first, 0) // stride, (bottom - first) // stride)
             parts.append(
@@ -68,7 +69,8 @@ class FeatureBuffer:
     """Takes one image after another: `start`, `add` any number of times, then `end`."""
 
     def __init__(self, model: Model, graph: Graph, trunk: Trunk) -> None:
-        self._trunk, self._geometry = trunk, geometry_of(model)
+        self._trunk = trunk
+        self._geometry = geometry_of(model)
         self.step = trunk.step
         self._blank = np.full(model.bands, graph.input_zero_point, graph.input_dtype)
         self._input = np.zeros((0, 0, model.bands), graph.input_dtype)
@@ -76,8 +78,10 @@ class FeatureBuffer:
 
     def start(self, samples: int, scale: float, first: int = 0) -> None:
         """`first` is the number of the image's first line."""
-        self._zoom, self._scale = Zoom(scale, samples, first), scale
-        self._columns, step = scaled(samples, scale), self._trunk.step
+        self._zoom = Zoom(scale, samples, first)
+        self._scale = scale
+        self._columns = scaled(samples, scale)
+        step = self._trunk.step
         width = round_up(self._columns, self._geometry.multiple)
         if self._input.shape[1] != width:
             self._input = np.empty((step, width, len(self._blank)), self._blank.dtype)
@@ -143,8 +147,10 @@ class FeatureBuffer:
                 self._advance(self._input, step)
 
     def _advance(self, lines: Array, valid: int) -> None:
-        first, maps = self._next - self._geometry.delay, self._trunk.advance(lines, valid)
-        self._next, self._filled = self._next + len(lines), 0
+        first = self._next - self._geometry.delay
+        maps = self._trunk.advance(lines, valid)
+        self._next = self._next + len(lines)
+        self._filled = 0
         if first + len(lines) > self._top:
             self._steps.append((first, maps))
 

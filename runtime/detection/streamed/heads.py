@@ -31,7 +31,8 @@ class BandWorkers(WindowWorkers):
         self, model: Model, choice: Choice, windows: int = 1, threads: int | None = None
     ) -> None:
         """`windows` is how many there are to run at once."""
-        staged, threads = heads_for(model, choice.graph), checked_threads(threads)
+        staged = heads_for(model, choice.graph)
+        threads = checked_threads(threads)
         streams = streams_for(choice, windows, threads)
         super().__init__(staged, load_stages(staged, choice, streams, threads))
         self.features = FeatureBuffer(model, choice.graph, Trunk(model, choice, threads))
@@ -60,9 +61,12 @@ class BandWorkers(WindowWorkers):
 
     def detect_view(self, view: FeatureWindow, window: DetectionWindow) -> list[Instance]:
         """The objects in and near the window's core, in the window's own pixels."""
-        outputs, staged, corner = self._outputs(view), self.staged, np.array(view.rect[:2] * 2)
+        outputs = self._outputs(view)
+        staged = self.staged
+        corner = np.array(view.rect[:2] * 2)
         shape = 1, view.rect.bottom - view.rect.top, view.rect.right - view.rect.left, 0
-        core, stages = np.array(window.core) * view.scale - corner, self._idle.get()
+        core = np.array(window.core) * view.scale - corner
+        stages = self._idle.get()
         try:
             heads = stages.with_trunk(lambda _: outputs)
             found = staged.find(heads, np.empty(shape), view.seen, core)

@@ -32,7 +32,8 @@ def map_names(model: Model) -> tuple[str, ...]:
 
 def trunk_job(model: Model, choice: Choice, samples: int, threads: int | None = None) -> Job:
     """`samples` are the network's. Of a GPU's maps only the RPN's come to the host."""
-    multiple, names = geometry_of(model).multiple, map_names(model)
+    multiple = geometry_of(model).multiple
+    names = map_names(model)
     step = round_up(_IN_PLACE_STEP if choice.traits.streams_in_place else _LIBRARY_STEP, multiple)
     keeps = names[: len(LEVELS)] if choice.graph.for_gpu else names
     return Job(
@@ -42,7 +43,8 @@ def trunk_job(model: Model, choice: Choice, samples: int, threads: int | None = 
 
 class Trunk:
     def __init__(self, model: Model, choice: Choice, threads: int | None) -> None:
-        self._choice, self._job = choice, trunk_job(model, choice, 1, threads)
+        self._choice = choice
+        self._job = trunk_job(model, choice, 1, threads)
         self._runner: Runner | None = None
         self.step = self._job.lines
         """Lines that `advance` takes."""
@@ -69,7 +71,8 @@ class Trunk:
         """
         assert self._runner, "an image has been started"
         maps = self._runner.run(strip_inputs(lines[None], valid))
-        names, kept = map_names(self._job.model), self._job.keeps
+        names = map_names(self._job.model)
+        kept = self._job.keeps
         return [maps[name] if name in kept else maps[name].copy() for name in names]
 
     def close(self) -> None:

@@ -18,7 +18,8 @@ class Zoom:
     """Row r shows line `(r + 0.5) / scale - 0.5`, wherever the image was begun."""
 
     def __init__(self, scale: float, samples: int, first: int) -> None:
-        self._scale, self._columns = scale, scaled(samples, scale)
+        self._scale = scale
+        self._columns = scaled(samples, scale)
         self.row = math.floor(first * scale)
         """The next to come out."""
         self._first_row, self._line = self.row, first
@@ -31,7 +32,8 @@ class Zoom:
             self.row += len(lines)
             return lines
         if lines.dtype == np.int8:  # RoIAlign reads unsigned bytes.
-            lines, self._signed = lines.view(np.uint8) ^ 128, True
+            lines = lines.view(np.uint8) ^ 128
+            self._signed = True
         self._held = np.concatenate([lines] if self._held is None else [self._held, lines])
         return self._rows_before(math.floor((self._line + len(self._held) - 0.5) * self._scale))
 
@@ -43,18 +45,22 @@ class Zoom:
 
     def _rows_before(self, end: int) -> Array:
         assert self._held is not None
-        held, count, scale = self._held, max(end - self.row, 0), self._scale
+        held = self._held
+        count = max(end - self.row, 0)
+        scale = self._scale
         rows = np.empty((count, self._columns, held.shape[2]), held.dtype)
         # RoIAlign gives zeros from a pixel beyond the image on, so the edge is repeated that far.
         edge = math.ceil(1 / scale) if scale < 1 else 0
         image = np.pad(held, [(edge, edge), (edge, edge), (0, 0)], "edge") if edge else held
         top, bottom = (row / scale - self._line for row in (self.row, self.row + count))
         for left in range(0, self._columns if count else 0, _BLOCK):
-            block, first = rows[:, left : left + _BLOCK], np.zeros(1, int)
+            block = rows[:, left : left + _BLOCK]
+            first = np.zeros(1, int)
             box = np.array([[left / scale, top, (left + block.shape[1]) / scale, bottom]]) + edge
             region = Regions(box, first, first, (1,), (count, block.shape[1]), 1, True)
             block[:] = roi_align([image[None]], region)[0]
         self.row += count
         used = min(max(math.floor(bottom) - 1, 0), len(held) - 1)
-        self._held, self._line = held[used:].copy(), self._line + used
+        self._held = held[used:].copy()
+        self._line = self._line + used
         return (rows ^ 128).view(np.int8) if self._signed else rows

@@ -163,7 +163,8 @@ def _strips(
     sources: Sequence[Path], navigation: Navigation, scratch: Path
 ) -> Iterator[MosaicStrip]:
     for number, source in enumerate(sources):
-        raster, objects = source / RASTER if source.is_dir() else source, _objects_of(source)
+        raster = source / RASTER if source.is_dir() else source
+        objects = _objects_of(source)
         if source.is_dir():
             done = raster.exists() and (objects or not has_instances(source))
             if navigation.casts_rays or not done:
@@ -202,7 +203,8 @@ def _moved(points: Values, source: Any, target: Any) -> Values:
 def _grid(
     strips: Sequence[MosaicStrip], boxes: Sequence[Values], crs: Any, size: float | None
 ) -> Grid:
-    sizes, shift = [], np.zeros(2)
+    sizes = []
+    shift = np.zeros(2)
     for strip in reversed(strips):
         (a, b, c), (d, e, f) = strip.transform
         if strip.crs == crs and b == d == 0 and not size:

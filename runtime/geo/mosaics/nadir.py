@@ -21,7 +21,8 @@ class Nadir:
         line = shapely.linestrings(np.vstack([track, track[-1:]]))
         kept = shapely.simplify(line, tolerance, preserve_topology=False)
         track = shapely.get_coordinates(kept, include_z=True)
-        self._starts, self._steps = track[:-1], np.diff(track, axis=0)
+        self._starts = track[:-1]
+        self._steps = np.diff(track, axis=0)
         self._by_angle = by_angle
 
     def _distances(self, points: Values, legs: Any) -> tuple[Values, Values]:

@@ -74,7 +74,8 @@ def _footprint(file: Any) -> tuple[Values, Values, float]:
             f"BLOCK_SIZE_{across}_{down}", "TIFF", 1
         ):
             continue
-        block, corner = file.read(1, window=window), (window.col_off, window.row_off)
+        block = file.read(1, window=window)
+        corner = (window.col_off, window.row_off)
         rows, columns = np.flatnonzero(block.any(axis=1)), np.flatnonzero(block.any(axis=0))
         if len(rows):
             box = [(x, y) for x in (columns[0], columns[-1] + 1) for y in (rows[0], rows[-1] + 1)]

@@ -21,7 +21,9 @@ class Carried(Placement):
     ) -> None:
         (a, b, c, d, e, f), self.crs = interpret(info, source, named)
         shifted = a, b, c + b * lines.start, d, e, f + e * lines.start
-        self.grid, self.lines, self.placed = Grid(shifted, len(lines), samples), lines, len(lines)
+        self.grid = Grid(shifted, len(lines), samples)
+        self.lines = lines
+        self.placed = len(lines)
 
     def outline(self, mask: Mask, top: int, left: int) -> Any:
         return cells_outline(mask, top - self.lines.start, left, self.grid.transform)

@@ -26,7 +26,8 @@ class TerrainPatch:
 
     def __init__(self, heights: Floats) -> None:
         self.known = ~np.isnan(heights)
-        self.whole, self.empty = bool(self.known.all()), not self.known.any()
+        self.whole = bool(self.known.all())
+        self.empty = not self.known.any()
         heights = heights if self.whole else _with_rim(heights, self.known)
         self.low = 0.0 if self.empty else float(np.nanmin(heights))
         self.high = 0.0 if self.empty else float(np.nanmax(heights))
@@ -45,7 +46,8 @@ class TerrainPatch:
 
     def _above_ceilings(self, u: Floats, v: Floats, z: Floats, du: Floats, dv: Floats) -> Floats:
         """How far each ray can descend through open air, which takes few operations to know."""
-        descent, rays = np.zeros_like(z), np.arange(len(z))
+        descent = np.zeros_like(z)
+        rays = np.arange(len(z))
         per_cell = 1 / np.maximum(np.abs(du), np.abs(dv))
         width = self._heights.shape[1]
         while len(rays):
@@ -85,8 +87,10 @@ class TerrainPatch:
     def _follow(self, u: Floats, v: Floats, z: Floats, du: Floats, dv: Floats) -> Floats:
         """The height at which each ray meets the surface."""
         met = np.full(len(u), np.nan, np.float32)
-        rays, blind = np.arange(len(u)), np.ones(len(u), bool)
-        heights, width = self._heights.ravel(), self._heights.shape[1]
+        rays = np.arange(len(u))
+        blind = np.ones(len(u), bool)
+        heights = self._heights.ravel()
+        width = self._heights.shape[1]
         # Among trees, walls or holes, the steepest slope allows no long step.
         rough = max(self._steepest) * max(np.abs(du).max(), np.abs(dv).max()) > _ROUGH
         while len(rays):
@@ -120,7 +124,11 @@ class TerrainPatch:
             safe = clear / (1 + self._steepest[0] * speed_u + self._steepest[1] * speed_v)
             step = np.fmax(leave, safe)
             on = np.flatnonzero(~(hit | under) & (z - step > -1))
-            rays, du, dv, step, blind = rays[on], du[on], dv[on], step[on], np.isnan(clear[on])
+            rays = rays[on]
+            du = du[on]
+            dv = dv[on]
+            step = step[on]
+            blind = np.isnan(clear[on])
             u, v, z = u[on] + du * step, v[on] + dv * step, z[on] - step
         return met
 
@@ -128,9 +136,11 @@ class TerrainPatch:
 def _ceiling(heights: Floats, reach: int) -> Floats:
     """The greatest height within `reach` cells each way."""
     for _ in range(2):
-        heights, span = np.pad(heights, ((reach, reach), (0, 0)), "edge"), 1
+        heights = np.pad(heights, ((reach, reach), (0, 0)), "edge")
+        span = 1
         while more := min(span, 2 * reach + 1 - span):
-            heights, span = np.maximum(heights[:-more], heights[more:]), span + more
+            heights = np.maximum(heights[:-more], heights[more:])
+            span = span + more
         heights = heights.T
     return np.ascontiguousarray(heights)
 

@@ -70,7 +70,8 @@ class Flown(Mesh):
         self._survey(flight, pixel_size)
 
     def points(self, rows: slice, columns: Indices) -> Points:
-        rays, alt = self._rays[:, columns].astype(np.float32), self._alt[rows, None]
+        rays = self._rays[:, columns].astype(np.float32)
+        alt = self._alt[rows, None]
         down = self._down[rows].astype(np.float32) @ rays
         origin, turn = self._map[0][rows], self._map[1][rows]
         slopes = turn.astype(np.float32) @ rays / down
@@ -174,7 +175,8 @@ def _sound_lines(flight: FlownRun, sides: Values, ground: float, width: float) -
     height = poses["alt"] - ground
     usual = float(np.median(height[height > 0]))
     north, east = metres_a_degree(poses["lat"][:, 1])
-    spots, sound = [], np.isfinite(sum(poses.values())).all(axis=1)
+    spots = []
+    sound = np.isfinite(sum(poses.values())).all(axis=1)
     for when in (0, 2):
         rays = rotations(*(poses[key][:, when] for key in ("roll", "pitch", "yaw"))) @ sides
         sound &= points_down(rays).all(axis=1)

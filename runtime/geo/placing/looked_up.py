@@ -20,7 +20,8 @@ class LookedUp(Placement):
         if glt.map_info is None:
             raise SwathError(glt.path, "is a GLT without map info", "Use the IGM instead.")
         transform, self.crs = interpret(glt.map_info, glt.path, named)
-        self.grid, self.lines = Grid(transform, glt.lines, glt.samples), lines
+        self.grid = Grid(transform, glt.lines, glt.samples)
+        self.lines = lines
         line, self._sample = read_lookup(glt, shape).reshape(2, -1)
         shown = np.flatnonzero((line >= lines.start) & (line < lines.stop))
         self._cells = shown[np.argsort(line[shown], kind="stable")]

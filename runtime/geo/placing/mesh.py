@@ -43,7 +43,9 @@ class Mesh(Placement):
 
     def __init__(self, lines: range, samples: int, placed: Mask, joined: Mask) -> None:
         """`joined` says whether each of `lines` but the last leads on to the next."""
-        self.lines, self.samples, self.placed = lines, samples, int(placed.sum())
+        self.lines = lines
+        self.samples = samples
+        self.placed = int(placed.sum())
         joined = joined & placed[:-1] & placed[1:]
         wanted = placed[:, None] & ~np.transpose(
             [np.r_[False, joined], ~placed, np.r_[joined, False]]
@@ -74,7 +76,8 @@ class Mesh(Placement):
 
     def blocks(self, count: int) -> Iterator[tuple[slice, Points]]:
         """Every point, `count` rows and one more at a time: that one also begins the next block."""
-        columns, self.missed = np.arange(self.samples + 2), 0
+        columns = np.arange(self.samples + 2)
+        self.missed = 0
         for first in range(0, len(self.row_line) - 1, count):
             rows = slice(first, first + count + 1)
             points = self.points(rows, columns)
@@ -107,7 +110,8 @@ class Mesh(Placement):
         centres = self._centres[top - self.lines.start :][: len(mask)]
         if (centres < 0).any():
             return None
-        rows, columns = slice(centres[0] - 1, centres[-1] + 2), left + np.arange(mask.shape[1] + 2)
+        rows = slice(centres[0] - 1, centres[-1] + 2)
+        columns = left + np.arange(mask.shape[1] + 2)
         points = self.points(rows, columns)
         on_rim = (columns == 0) | (columns == self.samples + 1)
         corners = _between(np.dstack([points.x, points.y]), self.row_side[rows] != 0)

@@ -60,7 +60,8 @@ class Placement(ABC):
 
 def aligned_grid(bounds: Values, size: float) -> Grid:
     """Corners lie on multiples of the pixel size, so that neighbouring flight lines align."""
-    (west, south), (east, north) = np.floor(bounds[0] / size), np.ceil(bounds[1] / size)
+    (west, south) = np.floor(bounds[0] / size)
+    (east, north) = np.ceil(bounds[1] / size)
     width, height = max(east - west, 1), max(north - south, 1)
     if width * height > MAX_CELLS:
         raise too_fine(width, height, size)

@@ -70,7 +70,8 @@ def _span(us: list[NDArray[Any]], vs: list[NDArray[Any]]) -> tuple[NDArray[Any],
             # Dividing by False makes NaN of an edge that the line does not cross.
             crosses = above[a] != above[b]
             at = us[a] + (us[b] - us[a]) * (vs[a] * crosses / ((vs[a] - vs[b]) * crosses))
-            start, stop = np.fmin(start, at), np.fmax(stop, at)
+            start = np.fmin(start, at)
+            stop = np.fmax(stop, at)
     return np.ceil(start), np.ceil(stop)
 
 

@@ -36,7 +36,8 @@ class Terrain:
             raise SwathError(path, "does not exist", "Name a DEM, such as a GeoTIFF.")
         with decoding(path, "a DEM"), warnings.catch_warnings(), rasterio.Env():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            self.path, self._file = path, rasterio.open(path.absolute())
+            self.path = path
+            self._file = rasterio.open(path.absolute())
         try:
             crs = self._checked_crs(pyproj)
             self._metres = self._unit(crs, unit)

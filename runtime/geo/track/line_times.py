@@ -29,9 +29,11 @@ def line_times(
     folder = _run_folder(named) if named else source if source.is_dir() else source.parent
     own = bool(folder and _has_times(folder))
     if folder and own:
-        path, times = folder, read_run_times(folder, navigation.clock)
+        path = folder
+        times = read_run_times(folder, navigation.clock)
     elif named and not folder:
-        path, times = named, read_times(named, logged)
+        path = named
+        times = read_times(named, logged)
     elif not named and (found := find_line_times(cube, logged, total)):
         path, times = found
         log.info("line times: %s", path)

@@ -11,7 +11,8 @@ from ...geometry.navigation import Navigation
 
 
 def with_recorded(navigation: Navigation, run: Path) -> Navigation:
-    mount, unsaid = read_mount(run), Navigation()
+    mount = read_mount(run)
+    unsaid = Navigation()
     if mount is None or navigation.positions or not (navigation.log or (run / TRACK).exists()):
         return navigation
     kept: dict[str, Any] = asdict(mount) | {"log": run / TRACK}

@@ -35,7 +35,9 @@ def write_cog(path: Path, cube: Cube, classes: Sequence[str] | None, placement: 
     if cube.masked or cube.dark_start:
         cube = with_no_data(cube)
     count = max(BLOCK_BYTES // cube.line_bytes, 1)
-    pieces, lines, blank = placement.pieces(count), placement.lines, cube.ignore_value
+    pieces = placement.pieces(count)
+    lines = placement.lines
+    blank = cube.ignore_value
     if pieces is not None and blank is None:
         blank = np.nan if cube.dtype.kind == "f" else 0
     layout = {"count": cube.bands, "dtype": cube.dtype, "nodata": blank}
@@ -48,7 +50,8 @@ def write_cog(path: Path, cube: Cube, classes: Sequence[str] | None, placement: 
             _scatter(file, piece, cube.read(piece.lines.start, piece.lines.stop))
             bar.update(piece.lines.stop - lines.start - bar.n)
         for first in lines[::count] if pieces is None else ():
-            block, top = cube.read(first, min(first + count, lines.stop)), first - lines.start
+            block = cube.read(first, min(first + count, lines.stop))
+            top = first - lines.start
             file.write(block.swapaxes(0, 1), window=((top, top + len(block)), (0, cube.samples)))
             bar.update(len(block))
 

@@ -38,7 +38,9 @@ def write_features(path: Path, features: Iterable[Feature]) -> int:
 def features(folder: Path, placement: Placement, samples: int) -> Iterator[Feature]:
     """The objects of a RUN whose middle lies within the placement's lines."""
     geod = require("pyproj", "geo", folder).Geod(ellps="WGS84")
-    project, lines, left_out = transformer(placement.crs, "EPSG:4326"), placement.lines, 0
+    project = transformer(placement.crs, "EPSG:4326")
+    lines = placement.lines
+    left_out = 0
     with progress_bar("outlining", None, "object") as bar:
         for instance in read_instances(folder):
             bar.update()
@@ -73,7 +75,8 @@ def _pixels(instance: Instance, lines: range, samples: int) -> tuple[Mask, int, 
     mask, top, left = instance.mask, instance.top, instance.left
     if not mask.any():
         x1, y1, x2, y2 = instance.box
-        top, left = math.floor(y1), max(math.floor(x1), 0)
+        top = math.floor(y1)
+        left = max(math.floor(x1), 0)
         mask = np.ones((max(math.ceil(y2) - top, 1), max(math.ceil(x2) - left, 1)), bool)
     skip = max(lines.start - top, 0)
     return mask[skip : lines.stop - top, : samples - left], top + skip, left

@@ -33,7 +33,8 @@ def igm_files(path: Path) -> tuple[Path, Path]:
 @contextlib.contextmanager
 def writing_igm(data: Path, header: Path, mesh: Mesh) -> Iterator[None]:
     """Takes the lines that `mesh` places meanwhile, so that no ray is cast twice."""
-    blank, done = np.full((3, mesh.samples), NO_POSITION), 0
+    blank = np.full((3, mesh.samples), NO_POSITION)
+    done = 0
     with new_path(header) as header_draft, new_path(data) as draft, draft.open("xb") as file:
 
         def write(lines: Indices, layers: Values) -> None:

@@ -28,7 +28,8 @@ class ClipWatch:
         if number < self._due or self._warned or not valid.any():
             return
         places = np.flatnonzero(valid)
-        self._due, values = number + _EVERY, line[places[:: max(len(places) // _PIXELS, 1)]]
+        self._due = number + _EVERY
+        values = line[places[:: max(len(places) // _PIXELS, 1)]]
         share = float(np.mean((values <= self._ends[0]) | (values >= self._ends[1])))
         if share > _MAX_CLIPPED_SHARE:
             self._warned = True

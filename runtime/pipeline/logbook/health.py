@@ -16,7 +16,9 @@ _DISK_RECORDS = 30  # over which the rate of filling is taken
 
 class HealthLog:
     def __init__(self, folder: Path, first: RunReport) -> None:
-        self._folder, self._before, self._when = folder, first, time.monotonic()
+        self._folder = folder
+        self._before = first
+        self._when = time.monotonic()
         self._disk: deque[tuple[float, int]] = deque(maxlen=_DISK_RECORDS)
 
     def add(self, report: RunReport) -> None:
@@ -27,9 +29,12 @@ class HealthLog:
             file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
 
     def _measure(self, report: RunReport) -> Health:
-        now, before = time.monotonic(), self._before
+        now = time.monotonic()
+        before = self._before
         # The last record may follow at once, and the network's flush would look like a leap.
-        seconds, self._before, self._when = max(now - self._when, 1.0), report, now
+        seconds = max(now - self._when, 1.0)
+        self._before = report
+        self._when = now
         arrived = report.lines_in - before.lines_in - (report.lines_lost - before.lines_lost)
         finished = report.lines_out - before.lines_out
         pixels = arrived * report.samples - (report.pixels_no_data - before.pixels_no_data)

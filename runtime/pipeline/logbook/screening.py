@@ -53,7 +53,8 @@ class Screen:
         """Clears `valid` where a line is no data. Returns the pixels that ingest did not count."""
         if first != self._next:
             self.finish()
-        self._next, flat = first + len(lines), lines.reshape(len(lines), -1)
+        self._next = first + len(lines)
+        flat = lines.reshape(len(lines), -1)
         probes = flat[:, self._places]
         even = (probes == probes.max(axis=1, keepdims=True)).sum(axis=1)
         no_data = saturated = 0
@@ -63,7 +64,8 @@ class Screen:
             if not (verdict or frozen):
                 self._end_span()
                 continue
-            pixels, blank = int(valid[index].sum()), self._strict or self._in_gap(first + index)
+            pixels = int(valid[index].sum())
+            blank = self._strict or self._in_gap(first + index)
             if verdict == ZERO:
                 no_data += pixels * blank
             elif pixels == 0:  # a border of the ignore value is what it says

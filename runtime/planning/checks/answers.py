@@ -33,7 +33,8 @@ _BLOCK = 8  # columns that are judged together, since a fault may keep to a few 
 
 def patches(lines: int, samples: int, low: Floats, high: Floats, side: int = 8) -> Floats:
     """Squares of smooth random spectra between `low` and `high`, where real data is lacking."""
-    random, bands = np.random.default_rng(0), len(low)
+    random = np.random.default_rng(0)
+    bands = len(low)
     knots = random.random((lines // side + 1, samples // side + 1, min(bands, 6)))
     places = np.linspace(0, knots.shape[2] - 1, bands)
     shares = knots @ np.maximum(1 - np.abs(np.arange(knots.shape[2])[:, None] - places), 0)
@@ -82,7 +83,8 @@ def expected_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
 
 def sure_classes(logits: Floats) -> NDArray[np.uint8]:
     """The classes for logits `[classes, lines, samples]`, with `UNSURE` for the near ties."""
-    classes, ranked = logits.argmax(0).astype(np.uint8), np.sort(logits, 0)[-2:]
+    classes = logits.argmax(0).astype(np.uint8)
+    ranked = np.sort(logits, 0)[-2:]
     margin = ranked[-1] - ranked[0]
     unsure = margin < np.quantile(margin, _UNSURE_SHARE / 4)
     for k in np.unique(classes):
@@ -92,9 +94,11 @@ def sure_classes(logits: Floats) -> NDArray[np.uint8]:
 
 def logits_of(model: Model, choice: Choice, lines: NDArray[Any]) -> Floats:
     """`[classes, tile, n * tile]` for encoded tiles `[n, tile, tile, bands]`, side by side."""
-    side, count = model.tile, len(lines)
+    side = model.tile
+    count = len(lines)
     if model.continuous and choice.graph.mode == "continuous":
-        image, multiple = np.concatenate(lines, 1), model.continuous.multiple
+        image = np.concatenate(lines, 1)
+        multiple = model.continuous.multiple
         margins = [(0, round_up(size, multiple) - size) for size in image.shape[:2]]
         lines = np.pad(image, [*margins, (0, 0)], "edge")[None]
     job = Job(model, choice.graph, len(lines), lines.shape[1], lines.shape[2], "logits")
@@ -106,7 +110,8 @@ def output_of(choice: Choice, job: Job, lines: NDArray[Any]) -> NDArray[Any]:
     `[1, lines, samples, bands]` of whole strips."""
     height, geometry = lines.shape[1], job.model.continuous
     delay = geometry.delay if geometry and job.graph.mode == "continuous" else None
-    (runner,), steps = choice.load(job), []
+    (runner,) = choice.load(job)
+    steps = []
     with closing(runner):
         for top in range(0, height + (delay or 0), job.lines):
             strip = np.ascontiguousarray(lines[:, top % height :][:, : job.lines])
@@ -175,8 +180,10 @@ def _fault_in_values(
     name: str, got: NDArray[Any], wanted: NDArray[Any], precision: str, slack: float
 ) -> str | None:
     what = f"{name} stage" if wanted.ndim == 1 else name
-    squares, power = np.square(got - wanted), max(float(np.mean(np.square(wanted))), 1e-12)
-    error, tolerance = np.sqrt(squares.mean() / power), slack * VALUE_TOLERANCE[precision]
+    squares = np.square(got - wanted)
+    power = max(float(np.mean(np.square(wanted))), 1e-12)
+    error = np.sqrt(squares.mean() / power)
+    tolerance = slack * VALUE_TOLERANCE[precision]
     if not error <= tolerance:
         return f"gives numbers in its {what} that are off by {error:.0%}"
     if wanted.ndim == 1:  # a random choice of values, which has no columns

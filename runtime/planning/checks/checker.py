@@ -39,7 +39,8 @@ class Checker:
     independent implementation that gives the same answer."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._sample = model, read_sample(model)
+        self._model = model
+        self._sample = read_sample(model)
         self.crops: Floats = self._sample.crops if self._sample else made_up_crops(model)
         self._witnessed: dict[tuple[str, str], Answer | None] = {}
 
@@ -55,7 +56,8 @@ class Checker:
         Raises SwathError with the fault, or ChildError if the backend gave no answer.
         """
         child.call(backends.require_usable, choice.backend)
-        arguments, timeout = (self._model, choice, self.crops), min(timeout, timeout_for(choice))
+        arguments = (self._model, choice, self.crops)
+        timeout = min(timeout, timeout_for(choice))
         # A detector's windows are of one shape, whatever the camera.
         in_windows = self._model.detector and choice.graph.mode == "tiles"
         if shape and shape != sample_shape(self._model) and choice.traits.on_gpu and not in_windows:
@@ -63,7 +65,8 @@ class Checker:
             return self._check_flight(choice, shape, answer)
         answer = child.call(answer_of, *arguments, timeout=timeout)
         if stored := self._stored(choice):
-            fault, fix = fault_in(answer, stored, choice.graph.precision), _FIX
+            fault = fault_in(answer, stored, choice.graph.precision)
+            fix = _FIX
             fault = fault and f"{fault} on the MODEL's sample"
         else:
             fault = self._dispute(choice, answer)

@@ -61,7 +61,8 @@ def try_both_forms(
     model: Model, choice: Choice, shape: FlightShape, folder: Path, workspace: int | None = None
 ) -> Forms:
     """The plans are built in `folder`. Raises SwathError if neither form is fit to fly."""
-    jobs, checker = jobs_for(model, choice, shape), Checker(model)
+    jobs = jobs_for(model, choice, shape)
+    checker = Checker(model)
     fused_jobs = [replace(job, graph=graph) for job in jobs if (graph := plans.plugin_graph(job))]
     stages = [job.graph.stage for job in fused_jobs]
 
@@ -141,7 +142,8 @@ def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -
         return steps
     if choice.graph.mode == "continuous":
         band = stack.enter_context(closing(BandWorkers(model, choice)))
-        staged, stages = band.staged, band.streaming(shape.network_samples(model))
+        staged = band.staged
+        stages = band.streaming(shape.network_samples(model))
     else:
         workers = stack.enter_context(closing(open_workers(model, choice)))
         staged, stages = workers.staged, workers.stages[0]

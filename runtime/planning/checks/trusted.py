@@ -66,7 +66,8 @@ def check_ahead(model: Model, options: InferenceGroup) -> None:
 
     Raises SwathError if it is clear already that no backend will do.
     """
-    backend, held = options.backend, choices_for(model, options)
+    backend = options.backend
+    held = choices_for(model, options)
     with verdicts_of(model) as verdicts, ExitStack() as stack:
         validator = _Validator(model, sample_shape(model), verdicts, stack)
         if backend != AUTO and held[0].traits.on_gpu:
@@ -85,7 +86,8 @@ def first_picks(choices: list[Choice]) -> list[Choice]:
 
     def is_first(choice: Choice) -> bool:
         own = [each.graph.precision for each in choices if each.backend == choice.backend]
-        narrowest, precision = min(own, key=PRECISIONS.index), choice.graph.precision
+        narrowest = min(own, key=PRECISIONS.index)
+        precision = choice.graph.precision
         return precision == narrowest or (choice.traits.on_gpu and precision == "fp16")
 
     return [each for each in choices if is_first(each)]
@@ -162,7 +164,8 @@ class _Validator:
         self.faults.pop(choice, None)
         what = f"{choice.backend} in {choice.graph.precision}"
         log.info("Checking %s on %s, once for this machine", what, self._model.folder)
-        began, rival = time.monotonic(), not choice.traits.on_gpu
+        began = time.monotonic()
+        rival = not choice.traits.on_gpu
         timeout = max(MIN_TIMEOUT, SLOWER * self._quickest) if rival else math.inf
         try:
             if self._checker.check(choice, self._child(choice), timeout, self._shape):

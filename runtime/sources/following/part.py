@@ -68,7 +68,8 @@ class Part:
         status = self._status()
         if (state := (status.st_size, status.st_mtime_ns)) == self._state and self.is_full:
             return
-        now, layout = time.monotonic(), self._layout
+        now = time.monotonic()
+        layout = self._layout
         self.room, self.spare = divmod(max(status.st_size - layout.offset, 0), layout.line_bytes)
         if self.room < self.lines:
             cause = f"shrank from {self.lines} lines to {self.room}"
@@ -79,7 +80,8 @@ class Part:
         if lines > self.lines:
             timing = (pace.period(now, lines - self.lines), 0) if pace else ()
             self._growth.append(Growth(lines, now, *timing))
-            self.lines, self.begun = lines, min(self.begun, now)
+            self.lines = lines
+            self.begun = min(self.begun, now)
 
     def has_grown(self) -> bool:
         """Since the last look."""

@@ -35,9 +35,11 @@ class FollowedSource(Source):
     """
 
     def __init__(self, name: str, header: Path | None, wait: float) -> None:
-        self._finder, self._wait = PartFinder(name), wait
+        self._finder = PartFinder(name)
+        self._wait = wait
         files, self._header = await_recorder(self._finder, name, header, wait)
-        self.name, self.path = str(files[0]) if self._finder.single else name, files[0]
+        self.name = str(files[0]) if self._finder.single else name
+        self.path = files[0]
         with self._open(files[0]) as cube:
             self.samples, self.bands, self.dtype = cube.samples, cube.bands, cube.dtype
             self.wavelengths_nm, self.ignore_value = cube.wavelengths_nm, cube.ignore_value
@@ -62,10 +64,12 @@ class FollowedSource(Source):
 
     def keep_ledger(self, folder: Path) -> None:
         """Note in the RUN `folder` where each file begins, and let `seek` go by earlier notes."""
-        self._folder, self._ledger = folder, read_ledger(folder)
+        self._folder = folder
+        self._ledger = read_ledger(folder)
 
     def read(self, out: NDArray[Any], times: Times, timeout: float) -> Received | None:
-        watcher, deadline = self._watcher, time.monotonic() + timeout
+        watcher = self._watcher
+        deadline = time.monotonic() + timeout
         with watcher.changed:
             while self._part.lines <= self._next - self._first:
                 watcher.check()
@@ -165,7 +169,8 @@ class FollowedSource(Source):
 
     def _is_left(self) -> bool | None:
         """None while the current file may yet grow; otherwise whether it is the flight's last."""
-        now, part = time.monotonic(), self._part
+        now = time.monotonic()
+        part = self._part
         later = self._watcher.parts[self._watcher.current + 1 :]
         if now - max(each.changed for each in (part, *later)) >= self._wait:
             return not any(each.room for each in later)

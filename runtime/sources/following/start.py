@@ -18,11 +18,13 @@ def await_recorder(
 ) -> tuple[list[Path], headers.PartHeader]:
     """Gives up once nothing has appeared or grown for `wait` seconds."""
     files: list[Path] = []
-    size, changed = 0, time.monotonic()
+    size = 0
+    changed = time.monotonic()
     while True:
         files = sorted(files + finder.new_files(), key=natural_order)
         if (now := sum(1 + path.stat().st_size for path in files)) != size:
-            size, changed = now, time.monotonic()
+            size = now
+            changed = time.monotonic()
         expired = time.monotonic() - changed >= wait
         try:
             if files and (header := _header(files[0], stand_in)):

@@ -20,7 +20,9 @@ class Watcher:
     """Hold `changed` to use `parts`."""
 
     def __init__(self, finder: PartFinder, files: list[Path], layout: DataLayout) -> None:
-        self._finder, self._layout, self._pace = finder, layout, Pace()
+        self._finder = finder
+        self._layout = layout
+        self._pace = Pace()
         self.parts = [Part(path, layout) for path in files]
         self.current = 0
         """The part that is being read. Those before it are finished."""

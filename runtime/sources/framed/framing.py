@@ -71,7 +71,8 @@ def unpack_greeting(data: bytes, subject: str) -> tuple[Greeting, bool]:
     centres = tuple(np.frombuffer(data[GREETING.size :], "<f8").tolist())
     if not all(0 < centre < math.inf for centre in centres):
         raise SwathError(subject, "announces wavelengths that are not positive", "Mend the sender.")
-    dtype, ignore = np.dtype(DATA_TYPES[code]), None if math.isnan(ignore) else ignore
+    dtype = np.dtype(DATA_TYPES[code])
+    ignore = None if math.isnan(ignore) else ignore
     return Greeting(samples, bands, dtype, centres or None, ignore), bool(flags & WAITS)
 
 

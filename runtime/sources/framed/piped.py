@@ -47,14 +47,17 @@ class FramedPipe(Source):
     def __init__(self, inlet: Inlet, greeting: bytes, live: bool) -> None:
         """`greeting` is what `inlet` begins with."""
         inlet.skip(len(greeting))
-        self._inlet, self._payloads, self.live = inlet, RecordReader(inlet.receive), live
+        self._inlet = inlet
+        self._payloads = RecordReader(inlet.receive)
+        self.live = live
         self._greeting = said = framing.unpack_greeting(greeting, self.name)[0]
         self.samples, self.bands, self.dtype = said.samples, said.bands, said.dtype
         self.wavelengths_nm, self.ignore_value = said.wavelengths_nm, said.ignore_value
         self._size = said.samples * said.bands * said.dtype.itemsize
         self._line = framing.RECORD.pack(framing.LINE, self._size, 0, 0)[:8]
         self._done = framing.RECORD.pack(framing.DONE, 0, 0, 0)[:8]
-        self._numbering, self._greeting_bytes = Numbering(self), len(greeting)
+        self._numbering = Numbering(self)
+        self._greeting_bytes = len(greeting)
         self._record = b""  # read, with its payload still to come
         self._garbled = 0  # bytes since the last whole line
 
@@ -119,7 +122,9 @@ class FramedPipe(Source):
         except EOFError:
             payload, whole = payload[: self._payloads.unfinished], False
             self._payloads = RecordReader(self._inlet.receive)
-        arrival, record, self._record = time.monotonic(), self._record, b""
+        arrival = time.monotonic()
+        record = self._record
+        self._record = b""
         count, stamp = framing.RECORD.unpack(record)[2:]
         after = self._inlet.peek(16, arrival + _NEXT_SECONDS)
         # A new greeting may be just as long as what the line lacks.

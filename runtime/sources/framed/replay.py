@@ -83,7 +83,10 @@ class Replay:
     def play(self) -> ReplayReport:
         """Wait for a reader, send the flight, and return when it has ended."""
         self._await_start()
-        start, epoch, line, sent = time.monotonic(), time.time_ns(), 0, 0
+        start = time.monotonic()
+        epoch = time.time_ns()
+        line = 0
+        sent = 0
         self._give_up = min(self._give_up, start + self._lines / self._rate + _LINGER_SECONDS)
         with progress_bar("replay", self._lines, "line") as bar:
             while line < self._lines and not self._stopped:
@@ -105,7 +108,8 @@ class Replay:
 
     def stop(self) -> None:
         """End the flight early but cleanly. Safe from another thread or a signal handler."""
-        self._stopped, self._give_up = True, time.monotonic() + _LINGER_SECONDS
+        self._stopped = True
+        self._give_up = time.monotonic() + _LINGER_SECONDS
 
     def close(self) -> None:
         """Release the port and the cube."""

@@ -63,7 +63,8 @@ class TcpSource(Source):
         self._retry_at = time.monotonic() + _RETRY_SECONDS
 
     def _first_greeting(self, wait: float) -> framing.Greeting:
-        deadline, cause = time.monotonic() + wait, "it sent no greeting"
+        deadline = time.monotonic() + wait
+        cause = "it sent no greeting"
         while True:
             try:
                 if (link := self._dial(deadline)) and (greeting := link.greet(deadline)):

@@ -116,7 +116,8 @@ class _Sets:
 class _Tracer(TorchFunctionMode):
     def __init__(self, network: nn.Module, image: Tensor) -> None:
         super().__init__()
-        self._image, self._sets = image, _Sets()
+        self._image = image
+        self._sets = _Sets()
         self._owners: dict[Tensor, tuple[str, nn.Module]] = {
             tensor: (name, layer)
             for name, layer in network.named_modules()
@@ -135,7 +136,9 @@ class _Tracer(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        name, given, made = func.__name__.strip("_"), tensors_in([args, kwargs]), tensors_in(result)
+        name = func.__name__.strip("_")
+        given = tensors_in([args, kwargs])
+        made = tensors_in(result)
         if not made and name != "setitem":
             return result
         axis = kwargs.get("dim", args[2 if name == "chunk" else 1 :][:1])
@@ -174,7 +177,8 @@ class _Tracer(TorchFunctionMode):
         mixes = isinstance(layer, Layer) and operator in ("conv2d", "conv_transpose2d", "linear")
         if not mixes or x.ndim != (2 if operator == "linear" else 4):
             return None
-        groups, read = getattr(layer, "groups", 1), self._bind(self._reads, name, self._of(x))
+        groups = getattr(layer, "groups", 1)
+        read = self._bind(self._reads, name, self._of(x))
         places = (x if operator == "conv_transpose2d" else output)[0, 0].numel()
         share = places * (places > 1) / self._image[0, 0].numel()
         self.work[name] += share * layer.get_parameter("weight").numel()

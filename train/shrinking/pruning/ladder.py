@@ -34,7 +34,8 @@ def width_ladder(
 ) -> list[Candidate]:
     """The first rung is the network as it is. Each of the others narrows the one group that loses
     least for each multiply-add saved."""
-    groups, names = channels.groups, [name for name, work in channels.work.items() if work]
+    groups = channels.groups
+    names = [name for name, work in channels.work.items() if work]
     full = np.array([group.steps for group in groups], int)
     group_of = {n: g for g, group in enumerate(groups) for block in group.blocks for n in block}
 
@@ -58,7 +59,8 @@ def width_ladder(
         narrower = (widths[group] * steps // full[group] - 1) // BLOCK * BLOCK
         return int(narrower * full[group] // widths[group]) if narrower > 0 else 0
 
-    steps, ladder = full.copy(), []
+    steps = full.copy()
+    ladder = []
     lower = np.array([next_down(*each) for each in enumerate(steps)], int)
     while True:
         inputs, outputs = (1 - x @ (full - steps) for x in (inward, outward))
@@ -73,4 +75,5 @@ def width_ladder(
             [np.take(losses[g], lower[g]) - np.take(losses[g], steps[g]) for g in open_]
         )
         best = open_[np.argmin(lost / (ladder[-1].macs_per_pixel - work @ after))]
-        steps[best], lower[best] = lower[best], next_down(best, lower[best])
+        steps[best] = lower[best]
+        lower[best] = next_down(best, lower[best])

@@ -15,14 +15,16 @@ def prune(
     network: nn.Module, channels: Channels, kept: Sequence[Numbers]
 ) -> tuple[nn.Module, dict[str, Tensor]]:
     """The copy, whose remaining weights are unchanged, and the outputs that each layer keeps."""
-    result, wanted = copy.deepcopy(network), np.concatenate([[FIXED], *kept])
+    result = copy.deepcopy(network)
+    wanted = np.concatenate([[FIXED], *kept])
     device = next(network.parameters()).device
     inputs, outputs = (
         {name: torch.from_numpy(np.isin(each, wanted)).to(device) for name, each in side.items()}
         for side in (channels.reads, channels.writes)
     )
     for name, written in outputs.items():
-        layer, read = result.get_submodule(name), inputs.get(name, written)
+        layer = result.get_submodule(name)
+        read = inputs.get(name, written)
         if written.all() and read.all():
             continue
         tensors = {key: t[written] for key, t in layer.state_dict().items() if t.ndim == 1}

@@ -35,7 +35,9 @@ def _rank(covariance: Tensor, sensitivity: Tensor) -> tuple[list[int], list[floa
 
     Both are `[readers, channels, channels]`.
     """
-    remainder, weighted, count = covariance.clone(), sensitivity @ covariance, covariance.shape[1]
+    remainder = covariance.clone()
+    weighted = sensitivity @ covariance
+    count = covariance.shape[1]
     floor = _RIDGE * covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True) + 1e-30
     order: list[int] = []
     sizes, loss = [0], [float(weighted.diagonal(dim1=1, dim2=2).sum())]

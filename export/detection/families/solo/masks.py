@@ -53,7 +53,8 @@ def _by_learnt_kernels(
         terms, flags = [], []
         for level in levels:
             first, last = float(starts[level]), float(starts[level + 1] - 1)
-            nearest, features = g("Clip", "regions", first, last), kept[level].name
+            nearest = g("Clip", "regions", first, last)
+            features = kept[level].name
             flags.append(g.as_float(g("Equal", nearest, "regions")))
             index = _index(g, g("Sub", nearest, first))
             weight, bias = (

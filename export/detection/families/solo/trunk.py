@@ -29,7 +29,8 @@ def trunk_part(network: DetectorNetwork) -> Network:
 
     A free axis is named for its stride.
     """
-    head, names = network.head, [f"pyramid{level}" for level in range(len(STRIDES))]
+    head = network.head
+    names = [f"pyramid{level}" for level in range(len(STRIDES))]
     assert isinstance(head, Solo)
     example = {"input": torch.zeros(1, network.bands, TRACED_SIDE, TRACED_SIDE)}
     traced = trace(network.pyramid, network, example, names, {2: "height", 3: "width"})
@@ -86,7 +87,8 @@ class _SoloWriter(GraphWriter):
         return name
 
     def _convolved(self, x: str, name: str, weight: torch.Tensor, *bias: str) -> str:
-        size, output = weight.shape[2], self.graph.fresh(name)
+        size = weight.shape[2]
+        output = self.graph.fresh(name)
         attrs = {"kernel_shape": [size] * 2, "strides": [1, 1], "pads": [size // 2] * 4}
         inputs = x, self._shared(f"{name}.weight", weight), *bias
         self.graph.nodes.append(Node("Conv", inputs, (output,), attrs, output))
@@ -105,7 +107,9 @@ class _SoloWriter(GraphWriter):
     def layer(self, x: str, layer: Any, places: str = "") -> str:
         """Opset 17 has no group norm, so each group is normalised as one instance."""
         assert isinstance(layer, SoloLayer)
-        x, norm, name = self.conv(x, layer.conv, places), layer.gn, self._names[layer.gn]
+        x = self.conv(x, layer.conv, places)
+        norm = layer.gn
+        name = self._names[layer.gn]
         ones = np.ones(norm.num_groups, np.float32)
         groups = self("Reshape", x, [1, norm.num_groups, -1])
         groups = self("InstanceNormalization", groups, ones, 0 * ones, epsilon=norm.eps)
