@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 import sys
 from functools import cache, partial
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import Phase, settings
 from shared_folders import SharedFolders
 
+from swath.cpp_ext.engine import instruction_sets
 from swath.formats.model.folder import open_model
 from swath.runtime.isolation import Child, attempt
 from swath.runtime.planning.checks import trial
@@ -28,6 +30,15 @@ settings.register_profile(
     phases=(Phase.explicit, Phase.generate),
 )
 settings.load_profile("quick")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Name the engine's kernels that no test can have run. The ingest's follow the same lines."""
+    folder = Path(__file__).parents[1] / "cpp_ext" / "cpu" / "engine"
+    sources = "".join(path.read_text() for path in sorted(folder.glob("isa_*.cpp")))
+    written = re.findall(r'"([\w-]+)"', "".join(re.findall(r"const Isa [^;]+", sources)))
+    untested = ", ".join(name for name in written if name not in instruction_sets())
+    terminalreporter.write_line(f"Instruction sets that this CPU left untested: {untested}")
 
 
 def _one_strip(choice):
