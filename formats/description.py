@@ -1,7 +1,5 @@
 """The facts that `swath info` gives."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections import Counter
@@ -23,7 +21,7 @@ Pixel = tuple[int, int]
 
 
 def describe(path: PathLike, pixel: Pixel | None = None) -> dict[str, Any]:
-    """What `swath info --json` prints of the cube, MODEL folder or RUN folder at `path`.
+    """Return what `swath info --json` prints of the cube, MODEL folder or RUN folder at `path`.
 
     `pixel` is a (line, sample) from 0, whose values are added. Raises SwathError if `path` is none
     of these, or the pixel lies outside it.
@@ -120,7 +118,7 @@ def _spectrum(cube: Cube, pixel: Pixel) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """Replace NaN and infinity, which JSON lacks, by None."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -32,7 +32,7 @@ def new_file(path: Path) -> Iterator[io.BytesIO]:
 
 @contextmanager
 def new_path(path: Path) -> Iterator[Path]:
-    """For content too large for memory: a name to write to, which then becomes `path`."""
+    """Yield a name to write to, which then becomes `path`: for content too large for memory."""
     check_new(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")

@@ -49,7 +49,7 @@ class Normalisation:
         return (-math.inf, math.inf) if self.scale is None else (0.0, self.scale)
 
     def affine(self, bands: int) -> tuple[Floats, Floats]:
-        """Gain and offset, each float32 `[bands]`, applied after the clip."""
+        """Return gain and offset, each float32 `[bands]`, applied after the clip."""
         if self.scale is not None:
             return np.full(bands, 1 / self.scale, np.float32), np.zeros(bands, np.float32)
         mean, std = np.array(self.mean), np.array(self.std)
@@ -76,18 +76,16 @@ class Normalisation:
 
 
 def unchanged(bands: int) -> Normalisation:
-    """For a network that takes the values as they are."""
+    """Return the normalisation of a network that takes the values as they are."""
     return Normalisation(mean=(0.0,) * bands, std=(1.0,) * bands)
 
 
 def apply_exactly(normalisation: Normalisation, values: NDArray[Any]) -> Floats:
-    """As a training script normalises: in float64, and rounded once."""
+    """Normalise as a training script does: in float64, and rounded once."""
     clipped = np.clip(values.astype(np.float64), *normalisation.clip)
     centred = clipped - np.array(normalisation.mean or 0)
-    result: Floats = (centred / np.array(normalisation.std or normalisation.scale)).astype(
-        np.float32
-    )
-    return result
+    deviation = np.array(normalisation.std or normalisation.scale)
+    return np.asarray(centred / deviation, np.float32)
 
 
 def read_mean_and_std(path: Path, bands: int) -> Normalisation:
@@ -113,7 +111,7 @@ def choose_normalisation(
     mean_std: PathLike | None,
     none: bool | None = None,
 ) -> Normalisation:
-    """That of `--scale` or `--mean-std`, or else the network's own. It is never guessed.
+    """Return that of `--scale` or `--mean-std`, or else the network's own. It is never guessed.
 
     `none` is `--no-normalisation`, for a command that has it.
     """

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 
 def progress_bar(what: str, total: int | None, unit: str = "step") -> tqdm[NoReturn]:
-    """Use as a context manager and call `update(n)`."""
+    """Make a bar. Use it as a context manager and call `update(n)`."""
     # Work on another thread, such as a batch's task, is part of something with a bar of its own.
     hidden = None if threading.current_thread() is threading.main_thread() else True
     return tqdm(desc=what, total=total, unit=unit, disable=hidden, leave=False)

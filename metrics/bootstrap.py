@@ -14,7 +14,7 @@ class RankedDetections:
     """One category's detections, best first. Each image is matched once, however often drawn."""
 
     def __init__(self, matches: Sequence[dict[str, Any] | None]) -> None:
-        """`matches` is what COCO's evaluation found in each image; None for an empty one."""
+        """Rank `matches`: what COCO's evaluation found in each image, or None for an empty one."""
         seen = {image: each for image, each in enumerate(matches) if each}
         self._objects = np.array([(m["gtIgnore"] == 0).sum() if m else 0 for m in matches])
         scores = np.concatenate([each["dtScores"] for each in seen.values()])
@@ -27,7 +27,7 @@ class RankedDetections:
         self._counted, self._right = ~ignored, matched & ~ignored
 
     def precision(self, draws: NDArray[np.int64]) -> NDArray[np.float64]:
-        """AP at each IoU threshold, with image i taken `draws[i]` times. NaN with no objects."""
+        """Return AP at each IoU threshold, with image i taken `draws[i]` times. NaN if empty."""
         if not (objects := self._objects @ draws):
             return np.full(len(self._right), np.nan)
         right, counted = ((a * draws[self._images]).cumsum(1) for a in (self._right, self._counted))
@@ -41,7 +41,7 @@ class RankedDetections:
 def intervals(
     rankings: Sequence[RankedDetections], images: int, resamples: int
 ) -> dict[str, list[float]]:
-    """95 % percentile intervals of `ap` and `ap50`. The same inputs give the same intervals."""
+    """Return 95 % percentile intervals of `ap` and `ap50`, the same for the same inputs."""
     random = np.random.default_rng(0)
     scores = list[tuple[float, float]]()
     while len(scores) < resamples:

@@ -1,7 +1,5 @@
 """Two maps may number the same classes differently: match them by name, or warn."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections import Counter
@@ -22,15 +20,15 @@ _HINT_PIXELS = 1 << 20
 _HINT_GAIN = 0.25  # in accuracy; a network that mixes up two small classes gains less
 
 
-def in_truths_numbers(
-    guess: Labels, actual: Labels, ignore: int | None
+def renumber_to_truth(
+    predicted: Labels, actual: Labels, ignore: int | None
 ) -> tuple[NDArray[Any], dict[int, str]]:
-    """The prediction, numbered as the truth numbers the classes of the same name; and the names."""
-    ours, theirs = _by_name(guess), _by_name(actual)
+    """Renumber the prediction to match the truth's class names. Return it and the names."""
+    ours, theirs = _by_name(predicted), _by_name(actual)
     moves = {label: theirs[name] for name, label in ours.items() if name in theirs}
     # A prediction's 0 is no data unless it counts from 0, which it shows by naming a real class.
     moves = {old: new for old, new in moves.items() if old or new}
-    names = dict(enumerate(actual.names or guess.names or (), 1))
+    names = dict(enumerate(actual.names or predicted.names or (), 1))
     if ignore != 0 and actual.zero_name:
         names[0] = actual.zero_name
     if 0 in moves.values() and ignore == 0:
@@ -40,13 +38,13 @@ def in_truths_numbers(
         listed = ", ".join(f"{k} = {name}" for k, name in list(names.items())[:12])
         log.warning("the two maps share no class name, so they are compared by number: %s", listed)
     if all(old == new for old, new in moves.items()):
-        return guess.values, names
+        return predicted.values, names
     table = np.arange(MAX_LABEL + 1)
     taken = set(moves.values())
-    present = {*np.unique(guess.values).tolist()}
+    present = {*np.unique(predicted.values).tolist()}
     used = {0, ignore, *present, *np.unique(actual.values).tolist(), *names}
     spare = (label for label in range(MAX_LABEL + 1) if label not in used)
-    own = dict(enumerate(guess.names or (), 1))
+    own = dict(enumerate(predicted.names or (), 1))
     # Once the order is seen to differ, a number alone says nothing.
     strays = [k for k in sorted(present) if k not in moves and k != ignore and (k or k in taken)]
     for label in strays:
@@ -56,21 +54,22 @@ def in_truths_numbers(
     log.warning("the two maps number their classes differently; matching them by name")
     if lacking := [names[int(table[label])] for label in strays if label]:
         log.warning("the truth has no class named %s", ", ".join(lacking[:12]))
-    return narrowed(table)[guess.values], names
+    return narrowed(table)[predicted.values], names
 
 
 def _by_name(labels: Labels) -> dict[str, int]:
-    """Leaves out names that say nothing, or that two labels share."""
+    """Map names to labels, leaving out names that say nothing or that two labels share."""
     keys = [name_key(name) for name in (labels.zero_name or "", *(labels.names or ()))]
-    keys[0], counts = "" if _UNLABELLED.fullmatch(keys[0]) else keys[0], Counter(keys[1:])
+    keys[0] = "" if _UNLABELLED.fullmatch(keys[0]) else keys[0]
+    counts = Counter(keys[1:])
     return {key: k for k, key in enumerate(keys) if counts[key] < 2 and not _MADE_UP.fullmatch(key)}
 
 
-def warn_if_misnumbered(guess: NDArray[Any], actual: NDArray[Any], ignore: int | None) -> None:
-    """Where the regions agree and only the numbers do not. A bare argmax counts from 0."""
+def warn_if_misnumbered(predicted: NDArray[Any], actual: NDArray[Any], ignore: int | None) -> None:
+    """Warn if the regions agree and only the numbers do not. A bare argmax counts from 0."""
     labelled = np.ones(actual.shape, bool) if ignore is None else actual != ignore
     step = -(-int(labelled.sum()) // _HINT_PIXELS)
-    ours, theirs = (each[labelled][::step].astype(np.int64) for each in (guess, actual))
+    ours, theirs = (each[labelled][::step].astype(np.int64) for each in (predicted, actual))
     now = float((ours == theirs).mean())
     for shift, which in ((1, "prediction"), (-1, "truth")):
         if (share := float((ours + shift == theirs).mean())) > max(0.5, now + _HINT_GAIN):
@@ -84,7 +83,7 @@ def warn_if_misnumbered(guess: NDArray[Any], actual: NDArray[Any], ignore: int |
         old, new = divmod(int(pairs[index]), 1 << 16)
         if old and old not in moves and new not in taken:
             moves[old] = new
-            agreeing = agreeing + int(counts[index])
+            agreeing += int(counts[index])
             taken.add(new)
     if (share := agreeing / len(ours)) > max(0.7, now + _HINT_GAIN):
         listed = [f"{old} as {new}" for old, new in sorted(moves.items()) if old != new]

@@ -1,7 +1,5 @@
 """Scores a class map against its ground truth."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..formats.annotations.labels import Colour, Labels, open_labels
+from ..formats.annotations.rle import Mask
 from ..formats.annotations.shapes import PixelGrid
-from ..formats.annotations.truth import Mask, open_truth
+from ..formats.annotations.truth import open_truth
 from ..formats.cubes.region import Region, Span, region_in
 from ..formats.errors import SwathError
 from ..formats.paths import PathLike
 from ..formats.run.scene import region_of
-from .class_order import in_truths_numbers, warn_if_misnumbered
+from .class_order import renumber_to_truth, warn_if_misnumbered
 from .semantic import score
 
 log = logging.getLogger(__name__)
@@ -39,17 +38,20 @@ def evaluate(
     either. Raises SwathError if a file cannot be read, the maps are not of the same scene or no
     pixel is labelled.
     """
-    guess, actual, covered = _open_both(prediction, truth, colours, ignore or 0)
+    predicted, actual, covered = _open_both(prediction, truth, colours, ignore or 0)
     held = region_of(prediction)
     if held and actual.values.shape == held.whole:
         actual = replace(actual, values=actual.values[held.slices])
-    if guess.values.shape != actual.values.shape:
-        size, wanted = ("{} lines x {} samples".format(*m.values.shape) for m in (guess, actual))
+    if predicted.values.shape != actual.values.shape:
+        size, wanted = (
+            "{} lines x {} samples".format(*m.values.shape) for m in (predicted, actual)
+        )
         cause = f"has {size}, and {truth} has {wanted}"
         raise SwathError(prediction, cause, "Compare maps of the same scene.")
-    whole = guess.values.shape
-    part = _part(prediction, held or region_in(prediction, whole, None, None), lines, samples)
-    renumbered, names = in_truths_numbers(guess, actual, ignore)
+    whole = predicted.values.shape
+    held = held or region_in(prediction, whole, lines=None, samples=None)
+    part = _part(prediction, held, lines, samples)
+    renumbered, names = renumber_to_truth(predicted, actual, ignore)
     ours, theirs = renumbered[part], actual.values[part]
     if covered is not None:
         ours, theirs = ours[covered[part]], theirs[covered[part]]
@@ -67,7 +69,7 @@ def evaluate(
 def _part(
     subject: PathLike, held: Region, lines: Span | None, samples: Span | None
 ) -> tuple[slice, slice]:
-    """Where the cube's `lines` and `samples` lie in a map that holds only a region of it."""
+    """Locate the cube's `lines` and `samples` in a map that holds only a region of it."""
     wanted = region_in(subject, held.whole, lines or held.lines, samples or held.samples)
     (top, bottom), (left, right) = held.lines, held.samples
     (first, stop), (start, end) = wanted.lines, wanted.samples
@@ -79,15 +81,15 @@ def _part(
 def _open_both(
     prediction: PathLike, truth: PathLike, colours: Sequence[Colour] | None, unlabelled: int
 ) -> tuple[Labels, Labels, Mask | None]:
-    guess = open_labels(prediction, colours=colours)
-    pixels = PixelGrid(Path(prediction), guess.values.shape, guess.map_info)
+    predicted = open_labels(prediction, colours=colours)
+    pixels = PixelGrid(Path(prediction), predicted.values.shape, predicted.map_info)
     actual, covered = open_truth(
-        truth, pixels, colours=colours, unlabelled=unlabelled, order=guess.names or ()
+        truth, pixels, colours=colours, unlabelled=unlabelled, order=predicted.names or ()
     )
-    if guess.from_colours and actual.from_colours and guess.colours != actual.colours:
+    if predicted.from_colours and actual.from_colours and predicted.colours != actual.colours:
         # Numbered separately, a colour missing from one image would shift the rest.
-        shared = list(dict.fromkeys((actual.colours or ()) + (guess.colours or ())))
+        shared = list(dict.fromkeys((actual.colours or ()) + (predicted.colours or ())))
         return open_labels(prediction, colours=shared), actual, covered
-    if guess.from_colours != actual.from_colours:
+    if predicted.from_colours != actual.from_colours:
         log.warning("colours were numbered by sorting; give --colours if the classes run otherwise")
-    return guess, actual, covered
+    return predicted, actual, covered

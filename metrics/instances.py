@@ -1,7 +1,5 @@
 """Average precision of boxes and masks, as COCO's own library computes it."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math
@@ -11,18 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.annotations.coco import (
-    DAMAGE,
-    Dataset,
-    checked_box,
-    checked_mask,
-    damage,
-    read_json,
-    whole,
-)
+from ..formats.annotations.coco import Dataset, checked_box, checked_mask, damage, read_json, whole
 from ..formats.annotations.coco_labels import read_objects
 from ..formats.annotations.instances import RESULTS, InstanceReader, has_instances
-from ..formats.errors import SwathError, require
+from ..formats.errors import DAMAGE, SwathError, require
 from ..formats.paths import PathLike
 from ..formats.run.folder import read_report
 from ..formats.run.scene import region_of
@@ -63,10 +53,10 @@ def evaluate_instances(
         raise SwathError("--resamples", f"is {resamples}", "Give 100 to 100000, or 0 for none.")
     path = Path(prediction)
     dataset = read_objects(truth, prediction)
-    known = list(dataset.categories)
-    results, known = (
-        _of_run(path, dataset) if path.is_dir() else (read_json(path, "COCO results"), known)
-    )
+    if path.is_dir():
+        results, known = _of_run(path, dataset)
+    else:
+        results, known = read_json(path, "COCO results"), list(dataset.categories)
     chosen = dataset.category_ids(categories) if categories else known
     if not isinstance(results, list):
         raise SwathError(
@@ -77,7 +67,7 @@ def evaluate_instances(
 
 
 def _of_run(folder: Path, dataset: Dataset) -> tuple[Any, list[int]]:
-    """The results, and the categories that the model has.
+    """Return the results, and the categories that the model has.
 
     A run knows its files and categories by name, so its ids need not be the annotations'.
     """
@@ -92,11 +82,11 @@ def _of_run(folder: Path, dataset: Dataset) -> tuple[Any, list[int]]:
         if not listed or listed[0].width != log.samples:
             cause = f"is of an image {log.samples} wide that {dataset.path} does not single out"
             raise SwathError(folder, cause, "Run it with --coco and these annotations.")
-        image, names = listed[0], log.categories
+        image = listed[0]
+        names = log.categories
         results = [each.to_coco(image.id, image.height, image.width) for each in log.read()]
     elif "images" in report:
         results = read_json(folder / RESULTS, "a finished RUN folder")
-        ids = {}
         try:
             names = {each["id"]: each["name"] for each in report["categories"]}
             known = {image.base_name: image.id for image in dataset.images}
@@ -124,7 +114,8 @@ def _of_run(folder: Path, dataset: Dataset) -> tuple[Any, list[int]]:
 
 
 def _checked(path: Path, results: Iterable[Any], dataset: Dataset) -> list[Result]:
-    images, checked = {image.id: image for image in dataset.images}, []
+    images = {image.id: image for image in dataset.images}
+    checked = []
     for index, each in enumerate(results, 1):
         try:
             if (image := images.get(each["image_id"])) is None:
@@ -148,7 +139,7 @@ def score_instances(
     max_detections: int,
     resamples: int = RESAMPLES,
 ) -> dict[str, Any]:
-    """Fractions; None where the truth has no object of a kind."""
+    """Score results by COCO's measures, as fractions; None where the truth has no such object."""
     truth = dataset.to_json()
     counts = dict.fromkeys(sorted(categories), 0)
     for each in truth["annotations"]:
@@ -211,7 +202,8 @@ def _scorer(
             }
             side.createIndex()
         scorer = evaluation.COCOeval(*pair, kind)
-        scorer.params.catIds, scorer.params.maxDets = categories, [cap]
+        scorer.params.catIds = categories
+        scorer.params.maxDets = [cap]
         scorer.evaluate()
         scorer.accumulate()
     return scorer

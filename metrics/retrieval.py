@@ -17,14 +17,14 @@ def _similarity(queries: NDArray[Any], gallery: NDArray[Any]) -> NDArray[Any]:
 def nearest(
     query: NDArray[Any], gallery: NDArray[Any], k: int
 ) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """The `k` rows of `gallery` most like the vector `query`, best first, and how like."""
+    """Return the `k` rows of `gallery` most like `query`, best first, and their similarity."""
     similarity = _similarity(query[None], gallery)[0]
     best = np.argsort(-similarity, kind="stable")[:k]
     return best, similarity[best]
 
 
 def top_k_accuracy(queries: NDArray[Any], gallery: NDArray[Any], k: int) -> float:
-    """The share of i for which `gallery[i]` is among the `k` nearest to `queries[i]`.
+    """Return the share of i for which `gallery[i]` is among the `k` nearest to `queries[i]`.
 
     Ties count against it, so embeddings that have collapsed to one point score 0.
     """

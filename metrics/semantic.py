@@ -1,7 +1,5 @@
 """Accuracy of a class map against labels. Every figure is a fraction."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
@@ -84,7 +82,7 @@ def score(prediction: NDArray[Any], truth: NDArray[Any], ignore: int | None = 0)
 
 
 def _counts(prediction: NDArray[Any], truth: NDArray[Any], ignore: int | None) -> NDArray[np.int64]:
-    """Per label: pixels in the truth, in the prediction, and in both."""
+    """Count, per label: pixels in the truth, in the prediction, and in both."""
     if prediction.shape != truth.shape:
         cause = f"has the shape {prediction.shape} and the truth has {truth.shape}"
         raise SwathError("the prediction", cause, "Compare maps of the same scene.")

@@ -13,14 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SwathError, first_line, require
+from ..errors import DAMAGE, SwathError, first_line, require
 from ..limits import check_geometry
 from ..paths import PathLike
 from . import rle
 
 ImageId = int | str
 Annotation = dict[str, Any]
-DAMAGE = (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Dataset:
         return replace(self, images=tuple(image for image in self.images if image.id in ids))
 
     def category_ids(self, names: Sequence[str] | None) -> list[int]:
-        """For names or ids as a user writes them; for None, all."""
+        """Return the ids for names or ids as a user writes them; for None, all."""
         known = {str(key): key for key in self.categories}
         known |= {name: key for key, name in self.categories.items()}
         for name in names or ():
@@ -59,7 +58,7 @@ class Dataset:
         return sorted({known[name] for name in names} if names else self.categories)
 
     def file_of(self, image: Image, folder: Path) -> Path:
-        """An annotation file names its images from one folder or another, so both are tried."""
+        """Find an image in `folder` by its whole listed path, or else by its base name."""
         for name in image.file_name.replace("\\", "/"), image.base_name:
             if os.path.isfile(folder / (name.rpartition(":")[0] if ".mat:" in name else name)):
                 return folder / name
@@ -139,7 +138,7 @@ def checked_box(box: Any) -> list[float]:
 
 
 def checked_mask(shape: Any, image: Image) -> dict[str, Any]:
-    """Polygons or runs, as packed runs. Checked here, as the COCO library trusts its input."""
+    """Convert polygons or runs to packed runs, with the checks that the COCO library lacks."""
     size = [image.height, image.width]
     if isinstance(shape, dict):
         runs = rle.unpack(shape["counts"])
@@ -177,5 +176,5 @@ def _annotation(data: dict[str, Any], image: Image) -> Annotation:
 
 
 def patch_of(mask: dict[str, Any]) -> tuple[rle.Mask, int, int]:
-    """A checked mask's smallest patch, and its top and left."""
+    """Return a checked mask's smallest patch, and its top and left."""
     return rle.mask_of(rle.unpack(mask["counts"]), *mask["size"])

@@ -1,10 +1,11 @@
 """Objects from a label map or from shapes, for scenes that come without COCO annotations."""
 
-from __future__ import annotations
-
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..cubes.opening import open_cube
 from ..errors import SwathError, require
@@ -21,7 +22,7 @@ def is_coco(path: PathLike) -> bool:
 
 
 def read_objects(path: PathLike, scene: PathLike | None = None) -> Dataset:
-    """COCO annotations; or a label map, in which pixels of a label that touch are one object.
+    """Read COCO annotations, or a label map in which touching pixels of a label are one object.
 
     Or shapes on the ground, which are placed on `scene`: a cube or a RUN folder.
     """
@@ -30,22 +31,20 @@ def read_objects(path: PathLike, scene: PathLike | None = None) -> Dataset:
     if scene and is_vector(path):
         return _of_shapes(Path(path), Path(scene))
     labels = open_labels(path)
-    cv2 = require("cv2", "detect", path)
-    image = Image(1, Path(path).name, *labels.values.shape)
-    names = dict(enumerate(labels.names or (), 1))
-    present = [int(label) for label in np.unique(labels.values) if label]
-    annotations = []
-    for label in present:
+    objects = _connected_objects(labels.values, path)
+    return _dataset(Path(path), labels.values.shape, objects, labels.names or ())
+
+
+def _connected_objects(values: NDArray[Any], subject: PathLike) -> Iterator[Instance]:
+    cv2 = require("cv2", "detect", subject)
+    for label in filter(None, np.unique(values).tolist()):
         # This algorithm numbers them in reading order.
         _, numbered, extents, _ = cv2.connectedComponentsWithStatsWithAlgorithm(
-            (labels.values == label).astype(np.uint8, order="C"), 8, cv2.CV_32S, cv2.CCL_WU
+            (values == label).astype(np.uint8, order="C"), 8, cv2.CV_32S, cv2.CCL_WU
         )
         for number, (left, top, width, height, _) in enumerate(extents[1:].tolist(), 1):
             mask = numbered[top : top + height, left : left + width] == number
-            found = Instance(label, 1, (left, top, left + width, top + height), mask, top, left)
-            annotations.append(found.to_coco(1, image.height, image.width) | {"iscrowd": 0})
-    categories = {label: names.get(label, f"class {label}") for label in present}
-    return Dataset(Path(path), (image,), categories, {1: annotations}, {"info": {}})
+            yield Instance(label, 1, (left, top, left + width, top + height), mask, top, left)
 
 
 def _of_shapes(path: Path, scene: Path) -> Dataset:
@@ -56,9 +55,15 @@ def _of_shapes(path: Path, scene: Path) -> Dataset:
     with open_cube(file) as cube:
         pixels = PixelGrid(scene, (cube.lines, cube.samples), cube.map_info)
     objects, names = objects_from_shapes(path, pixels)
-    annotations = [each.to_coco(1, *pixels.shape) | {"iscrowd": 0} for each in objects]
+    return _dataset(path, pixels.shape, objects, names)
+
+
+def _dataset(
+    path: Path, shape: tuple[int, ...], objects: Iterable[Instance], names: Sequence[str]
+) -> Dataset:
+    annotations = [each.to_coco(1, *shape) | {"iscrowd": 0} for each in objects]
     named = dict(enumerate(names, 1))
-    present = sorted({each.category_id for each in objects})
+    present = sorted({each["category_id"] for each in annotations})
     categories = {label: named.get(label, f"class {label}") for label in present}
-    image = Image(1, path.name, *pixels.shape)
+    image = Image(1, path.name, *shape)
     return Dataset(path, (image,), categories, {1: annotations}, {"info": {}})

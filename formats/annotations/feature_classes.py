@@ -1,7 +1,5 @@
 """Which attribute of a vector file holds the class, and the label that each feature gets."""
 
-from __future__ import annotations
-
 import logging
 import re
 import unicodedata
@@ -23,7 +21,7 @@ _FIELDS = (
 
 
 def name_key(name: str) -> str:
-    """Class names are the same whatever their case, spacing and punctuation."""
+    """Reduce a class name to a key that ignores case, spacing and punctuation."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return " ".join(re.findall(r"[^\W_]+|[<>+]", plain)) or plain.strip()
 
@@ -31,7 +29,7 @@ def name_key(name: str) -> str:
 def feature_labels(
     path: Path, attributes: Mapping[str, list[Any]], field: str | None, order: Sequence[str]
 ) -> tuple[list[int | None], tuple[str, ...], bool]:
-    """Each feature's label, the names of labels 1, 2, ..., and whether the numbers are made up.
+    """Return each feature's label, the names of labels 1, 2, ..., and whether Swath chose them.
 
     Named classes take their numbers from `order` if it lists them all, and else by the alphabet.
     """
@@ -44,7 +42,7 @@ def feature_labels(
     keys = [[name_key(v) if isinstance(v, str) else v for v in c] for c in columns.values()]
     rows = set(zip(*keys, strict=True))
     if numeric[1:] or any(len(set(column)) != len(rows) for column in keys):
-        raise _which(path, f"its classes could be in {' or '.join(columns)}", attributes)
+        raise _field_error(path, f"its classes could be in {' or '.join(columns)}", attributes)
     log.info("%s: taking the classes from %s", path, " and ".join(columns))
     names = [None if each is None else str(each) for each in columns[named[0]]] if named else []
     if numeric:
@@ -64,7 +62,7 @@ def _fields(path: Path, attributes: Mapping[str, list[Any]], field: str | None) 
         found = [name for name in attributes if name == field]
         if found := found or [name for name in attributes if name.lower() == field.lower()]:
             return found
-        raise _which(path, f"has no layer or field named {field!r}", attributes)
+        raise _field_error(path, f"has no layer or field named {field!r}", attributes)
     filled = [
         name for name, column in attributes.items() if any(_value(v) is not None for v in column)
     ]
@@ -74,11 +72,11 @@ def _fields(path: Path, attributes: Mapping[str, list[Any]], field: str | None) 
         ]:
             return found
     if len(filled) != 1:
-        raise _which(path, "has no field that is plainly the class", attributes)
+        raise _field_error(path, "has no field that is plainly the class", attributes)
     return filled
 
 
-def _which(path: Path, cause: str, attributes: Mapping[str, list[Any]]) -> SwathError:
+def _field_error(path: Path, cause: str, attributes: Mapping[str, list[Any]]) -> SwathError:
     listed = ", ".join(name[:40] for name in list(attributes)[:20])
     fix = f"Write {path.name}:FIELD, with one of {listed}."
     return SwathError(path, cause, fix if listed else "Give each shape a field named class.")

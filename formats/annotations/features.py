@@ -1,7 +1,5 @@
 """Shapes on the ground with their attributes: GeoJSON, GeoPackage and shapefile."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Mapping
@@ -11,7 +9,7 @@ from typing import Any
 
 from ..cubes.cube import decoding
 from ..cubes.opening import split_key
-from ..errors import SwathError, first_line, require
+from ..errors import DAMAGE, SwathError, explain, require
 from ..paths import PathLike
 from ..text.decoding import decode, read_text
 
@@ -52,7 +50,7 @@ def read_features(path: Path, layer: str | None) -> VectorFeatures:
 
 
 def layers_of(path: Path) -> list[str]:
-    """Those with shapes. A GeoJSON file names none."""
+    """List the layers that hold shapes. A GeoJSON file names none."""
     if not path.is_file():
         raise SwathError(path, "does not exist", "Name a GeoJSON file, GeoPackage or shapefile.")
     if (mark := _MARKS.get(path.suffix.lower())) is None:
@@ -84,11 +82,7 @@ def _read_geojson(path: Path, shapely: Any) -> VectorFeatures:
         crs = data["crs"]["properties"]["name"] if data.get("crs") else _LON_LAT
         if not re.fullmatch(r"(urn:ogc:def:crs:)?\w+:[\d.]*:?\w+", crs, re.IGNORECASE):
             raise ValueError(f"its crs {crs[:60]!r} is not a code such as EPSG:32618")
-    except (
-        ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError,
-        shapely.errors.ShapelyError,
-    ) as error:  # fmt: skip
-        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+    except (*DAMAGE, shapely.errors.ShapelyError) as error:
         fix = "Save it again as a FeatureCollection."
-        raise SwathError(path, f"cannot be read as GeoJSON: {gist}", fix) from error
+        raise SwathError(path, f"cannot be read as GeoJSON: {explain(error)}", fix) from error
     return VectorFeatures([each or None for each in geometries], attributes, crs)

@@ -1,7 +1,5 @@
 """The objects of a detector's RUN folder: a log that grows in flight, and COCO results from it."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -12,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ..cubes.growing_image import draft_of, replace_file, writing
-from ..errors import SwathError, first_line
+from ..cubes.growing_image import replace_file, replacing, write_at, writing
+from ..errors import SwathError, check_version, parsing
 from ..paths import PathLike
 from . import rle
 
 FORMAT_VERSION = 1
-LOG, RESULTS = "instances.jsonl", "instances.json"
+LOG = "instances.jsonl"
+RESULTS = "instances.json"
 DRAWN_SCORE = 0.5
 """Objects from this score up are drawn in class maps, pictures, the view and the report."""
-_DAMAGE = (ValueError, TypeError, KeyError, OverflowError, RecursionError)
+_REPAIR = "Copy the RUN folder again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +41,11 @@ class Instance:
     id: int = 0
     """From 1, in the order reported. 0 until then."""
     name: str = ""
-    """Of its category."""
+    """The name of its category."""
 
     @cached_property
     def area(self) -> int:
-        """Of the mask, in pixels."""
+        """The number of pixels in the mask."""
         return int(np.count_nonzero(self.mask))
 
     def _shared_fields(self) -> dict[str, Any]:
@@ -56,13 +55,13 @@ class Instance:
         return fields | {"bbox": box, "area": self.area}
 
     def to_coco(self, image_id: int | str, lines: int, samples: int) -> dict[str, Any]:
-        """As a COCO result for the image `image_id`, which has `lines` by `samples` pixels."""
+        """Return a COCO result for the image `image_id`, which has `lines` by `samples` pixels."""
         counts = rle.pack(rle.runs_of(self.mask, self.top, self.left, (lines, samples)))
         mask = {"size": [lines, samples], "counts": counts}
         return {"image_id": image_id} | self._shared_fields() | {"segmentation": mask}
 
     def to_record(self, line: int) -> dict[str, Any]:
-        """As an entry of instances.jsonl, reported with the rows from `line` on."""
+        """Return an entry of instances.jsonl, reported with the rows from `line` on."""
         place = {"top": self.top, "left": self.left, "size": list(self.mask.shape)}
         mask = place | {"counts": rle.pack(rle.runs_of(self.mask))}
         return self._shared_fields() | {"line": line, "mask": mask}
@@ -70,12 +69,15 @@ class Instance:
 
 def _from_record(record: dict[str, Any], names: Mapping[int, str]) -> Instance:
     x, y, width, height = map(float, record["bbox"])
-    stored, category = record["mask"], record["category_id"]
+    stored = record["mask"]
+    category = record["category_id"]
     mask, top, left = rle.mask_of(rle.unpack(stored["counts"]), *stored["size"])
     top, left = top + int(stored["top"]), left + int(stored["left"])
     box = (x, y, x + width, y + height)
     score = float(record["score"])
-    return Instance(category, score, box, mask, top, left, int(record["id"]), names[category])
+    return Instance(
+        category, score, box, mask, top, left, id=int(record["id"]), name=names[category]
+    )
 
 
 def has_instances(folder: PathLike) -> bool:
@@ -92,40 +94,30 @@ class InstanceReader:
         with self.path.open("rb") as file:
             first = file.readline()
         self.offset = len(first)
-        try:
+        with parsing(self.path, _REPAIR):
             header = json.loads(first)
-            if header["format_version"] > FORMAT_VERSION:
-                cause = f"has format version {header['format_version']}; this Swath reads up to"
-                raise SwathError(self.path, f"{cause} {FORMAT_VERSION}", "Upgrade Swath.")
+            check_version(self.path, header["format_version"], FORMAT_VERSION)
             self.samples = int(header["samples"])
             self.image_id = header["image_id"]
             self.categories = {int(c["id"]): str(c["name"]) for c in header["categories"]}
-        except _DAMAGE as error:
-            raise self._damaged(error) from error
 
     def read(self, before_line: float = float("inf")) -> Iterator[Instance]:
-        """The objects added since the last call. A line that is not whole yet is left for later."""
+        """Yield the objects added since the last call. A partial line is left for later."""
         with self.path.open("rb") as file:
             file.seek(self.offset)
             # A power cut can leave zeros where the last lines were to go.
             while (text := file.readline()).endswith(b"\n") and b"\0" not in text:
-                try:
+                with parsing(self.path, _REPAIR):
                     record = json.loads(text)
                     if record["line"] >= before_line:
                         return
                     instance = _from_record(record, self.categories)
-                except _DAMAGE as error:
-                    raise self._damaged(error) from error
                 self.offset += len(text)
                 yield instance
 
-    def _damaged(self, error: Exception) -> SwathError:
-        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
-        return SwathError(self.path, f"is damaged: {gist}", "Copy the RUN folder again.")
-
 
 def read_instances(folder: PathLike) -> Iterator[Instance]:
-    """Every object that a detector's run has reported so far, one at a time.
+    """Yield every object that a detector's run has reported so far, one at a time.
 
     Raises SwathError if `folder` is not a detector's RUN folder, or its log is damaged.
     """
@@ -133,23 +125,16 @@ def read_instances(folder: PathLike) -> Iterator[Instance]:
 
 
 def write_results(path: Path, results: Iterable[dict[str, Any]]) -> None:
-    """A COCO results file that appears whole, written without holding the results in memory."""
-    draft = draft_of(path)
-    try:
-        with writing(path), draft.open("w", encoding="ascii") as file:
-            file.write("[")
-            for index, result in enumerate(results):
-                file.write((",\n" if index else "\n") + json.dumps(result))
-            file.write("\n]\n")
-            file.flush()
-            os.fsync(file.fileno())
-            os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    """Write a COCO results file atomically, without holding the results in memory."""
+    with writing(path), replacing(path) as file:
+        file.write(b"[")
+        for index, result in enumerate(results):
+            file.write((b",\n" if index else b"\n") + json.dumps(result).encode())
+        file.write(b"\n]\n")
 
 
 class InstanceLog:
-    """One thread may `append` while another calls `commit`."""
+    """The writer of instances.jsonl. One thread may `append` while another calls `commit`."""
 
     def __init__(
         self,
@@ -159,7 +144,7 @@ class InstanceLog:
         image_id: int | str,
         keep: int,
     ) -> None:
-        """Objects that were reported with the first `keep` rows of the class map are kept."""
+        """Open the log, keeping the objects reported with the class map's first `keep` rows."""
         self.path = folder / LOG
         with writing(self.path):
             (folder / RESULTS).unlink(missing_ok=True)
@@ -174,16 +159,13 @@ class InstanceLog:
             self._size = self._committed = self._file.truncate(earlier.offset)
 
     def append(self, line: int, objects: Iterable[Instance]) -> None:
-        """`line` is the first of the class map's rows that are written with them."""
+        """Add objects that are written with the class map's rows from `line` on."""
         texts = [json.dumps(each.to_record(line)) + "\n" for each in objects]
-        rest = memoryview("".join(texts).encode())
-        offset = self._size
+        content = "".join(texts).encode()
         with writing(self.path):
-            while rest:
-                done = os.pwrite(self._file.fileno(), rest, offset)
-                rest, offset = rest[done:], offset + done
-        self._size = offset
-        self.count = self.count + len(texts)
+            write_at(self._file, memoryview(content), self._size)
+        self._size += len(content)
+        self.count += len(texts)
 
     def commit(self) -> None:
         if (size := self._size) != self._committed:

@@ -1,7 +1,5 @@
 """Label maps: one whole number per pixel, from any format a cube can have, or a RUN folder."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -52,7 +50,9 @@ def open_labels(
     colours: Sequence[Colour] | None = None,
     unlabelled: int = 0,
 ) -> Labels:
-    """In a colour image, `colours[k]` is label k + 1 and black, unless listed, is unlabelled.
+    """Read a label map.
+
+    In a colour image, `colours[k]` is label k + 1 and black, unless listed, is unlabelled.
 
     Without `colours`, those in the image are numbered in ascending order of (red, green, blue). NaN
     and the file's ignore value become `unlabelled`.
@@ -148,4 +148,6 @@ def _from_colours(image: NDArray[Any], colours: Sequence[Colour] | None, path: o
         cause = f"has colours that belong to no class: {', '.join(unknown[:8])}"
         raise SwathError(path, cause, "List every class's colour, in the order of the classes.")
     table = np.array([numbers[colour] for colour in found], np.min_scalar_type(len(colours)))
-    return Labels(table[np.searchsorted(present, packed)], None, tuple(colours), invented)
+    return Labels(
+        table[np.searchsorted(present, packed)], colours=tuple(colours), from_colours=invented
+    )

@@ -1,7 +1,5 @@
 """COCO's run-length masks: runs down the columns, zeros first, packed five bits to a character."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ _MAX_DIGITS = 12  # 60 bits
 
 
 def runs_of(mask: Mask, top: int = 0, left: int = 0, size: tuple[int, int] | None = None) -> Runs:
-    """The runs of an image of `size` that is blank but for `mask`. That image is never made."""
+    """Return the runs of an image of `size` that is blank but for `mask`, without making it."""
     lines, samples = size or mask.shape
     framed = np.zeros((mask.shape[1], mask.shape[0] + 2), bool)
     framed[:, 1:-1] = mask.T
@@ -29,7 +27,7 @@ def runs_of(mask: Mask, top: int = 0, left: int = 0, size: tuple[int, int] | Non
 
 
 def mask_of(runs: Runs, lines: int, samples: int) -> tuple[Mask, int, int]:
-    """The smallest patch that holds the mask, and its top and left."""
+    """Return the smallest patch that holds the mask, and its top and left."""
     if (runs < 0).any() or runs.sum() != lines * samples:
         raise ValueError(f"its runs do not add up to {lines} x {samples} pixels")
     ends = runs.cumsum()
@@ -60,7 +58,7 @@ def pack(runs: Runs) -> str:
 
 
 def unpack(counts: Any) -> Runs:
-    """From the packed text, or from the plain list that crowd regions use."""
+    """Read runs from the packed text, or from the plain list that crowd regions use."""
     if not isinstance(counts, str):
         return np.array(counts, np.int64).reshape(-1)
     codes = np.frombuffer(counts.encode("ascii"), np.uint8).astype(np.int64) - 48

@@ -1,7 +1,5 @@
 """Labels for the pixels of a cube or a class map, from shapes on the ground."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +30,7 @@ Shape = tuple[Any, int]
 
 @dataclass(frozen=True)
 class PixelGrid:
-    """Those that the truth is wanted for."""
+    """The pixels of the cube or class map that ground truth is wanted for."""
 
     name: Path
     shape: tuple[int, int]
@@ -40,7 +38,7 @@ class PixelGrid:
 
 
 def to_pixels(transform: Transform, ground: NDArray[Any]) -> NDArray[Any]:
-    """Eastings and northings, `[2, n]`, as samples and lines from the first pixel's corner."""
+    """Convert `[2, n]` eastings and northings to samples and lines from the image's corner."""
     matrix = np.reshape(transform, (2, 3))
     return np.linalg.solve(matrix[:, :2], ground - matrix[:, 2:])
 
@@ -48,13 +46,13 @@ def to_pixels(transform: Transform, ground: NDArray[Any]) -> NDArray[Any]:
 def labels_from_shapes(
     name: PathLike, pixels: PixelGrid, unlabelled: int, order: Sequence[str]
 ) -> Labels:
-    """A pixel belongs to the smallest shape that holds its centre."""
-    shapes, names, invented = _placed(name, pixels, unlabelled, order)
+    """Label each pixel by the smallest shape that holds its centre."""
+    shapes, names, invented = _place_shapes(name, pixels, unlabelled, order)
     check_loadable(name, 8 * pixels.shape[0] * pixels.shape[1])
     shapes.sort(key=lambda pair: -pair[0].area)
-    values, other = (_burn(name, each, pixels.shape) for each in (shapes, shapes[::-1]))
+    values, other = (_rasterise(name, each, pixels.shape) for each in (shapes, shapes[::-1]))
     if (values < 0).all():
-        raise _nowhere(name, pixels)
+        raise _no_overlap_error(name, pixels)
     if shared := np.count_nonzero(values != other):
         log.warning("%s: classes overlap on %d pixels; the smaller shape wins", name, shared)
     values[values < 0] = unlabelled
@@ -64,36 +62,35 @@ def labels_from_shapes(
 def objects_from_shapes(
     name: PathLike, pixels: PixelGrid
 ) -> tuple[list[Instance], tuple[str, ...]]:
-    """Each shape is one object, even where it touches another. Also the names of the classes."""
+    """Return one object for each shape, even where shapes touch, and the names of the classes."""
     affinity = require("shapely.affinity", "files", name)
-    shapes, names, _ = _placed(name, pixels, 0, ())
+    shapes, names, _ = _place_shapes(name, pixels, unlabelled=0, order=())
     objects = []
     for shape, label in shapes:
         corners = np.floor(np.reshape(shape.bounds, (2, 2))) + np.array([[0], [1]])
         start, stop = np.clip(corners, 0, pixels.shape[::-1]).astype(int)
         if (stop <= start).any():
             continue
-        moved = affinity.translate(shape, *-start)
-        mask = _burn(name, [(moved, label)], tuple((stop - start)[::-1])) >= 0
+        shifted = affinity.translate(shape, *-start)
+        mask = _rasterise(name, [(shifted, label)], tuple((stop - start)[::-1])) >= 0
         if mask.any():
-            (y1, x1), (y2, x2) = (
-                each(np.nonzero(mask), axis=1).tolist() for each in (np.min, np.max)
-            )
+            y1, x1 = np.argwhere(mask).min(0).tolist()
+            y2, x2 = np.argwhere(mask).max(0).tolist()
             left, top = int(start[0]) + x1, int(start[1]) + y1
             mask = mask[y1 : y2 + 1, x1 : x2 + 1]
             box = left, top, left + mask.shape[1], top + len(mask)
             objects.append(Instance(label, 1, box, mask, top, left))
     if not objects:
-        raise _nowhere(name, pixels)
+        raise _no_overlap_error(name, pixels)
     if small := len(shapes) - len(objects):
         log.warning("%s: leaving out %d shapes that hold no pixel's centre", name, small)
     return objects, names
 
 
-def _placed(
+def _place_shapes(
     name: PathLike, pixels: PixelGrid, unlabelled: int, order: Sequence[str]
 ) -> tuple[list[Shape], tuple[str, ...], bool]:
-    """The labelled shapes that reach the pixels, then what `feature_labels` says of the classes."""
+    """Return the labelled shapes that reach the pixels, then what `feature_labels` adds."""
     path, key = split_key(name)
     if pixels.map_info is None:
         cause = f"has no map info, so the shapes of {path.name} cannot be placed on it"
@@ -111,14 +108,14 @@ def _placed(
     frame = require("shapely", "files", path).box(0, 0, *pixels.shape[::-1])
     near = [(shape, label or 0) for shape, label in shapes if frame.intersects(shape.envelope)]
     if not near:
-        raise _nowhere(path, pixels)
+        raise _no_overlap_error(path, pixels)
     if far := len(shapes) - len(near):
         log.warning("%s: %d of %d shapes lie outside %s", path, far, len(shapes), pixels.name)
     return near, names, invented
 
 
 def _layer_and_field(path: Path, key: str | None) -> tuple[str | None, str | None]:
-    """Of `:LAYER`, `:FIELD` or `:LAYER:FIELD`."""
+    """Split a key of the form `LAYER`, `FIELD` or `LAYER:FIELD`."""
     layers = layers_of(path)
     (first, _, rest) = (key or "").partition(":")
     if first in layers and (rest or layers[1:] or path.suffix.lower() == ".gpkg"):
@@ -153,14 +150,14 @@ def _in_pixels(path: Path, features: VectorFeatures, pixels: PixelGrid) -> list[
         return list(require("shapely", "files", path).transform(features.geometries, move))
 
 
-def _burn(subject: PathLike, shapes: list[Shape], size: tuple[int, ...]) -> NDArray[Any]:
-    """Later shapes cover earlier ones, and -1 is left where there is none."""
+def _rasterise(subject: PathLike, shapes: list[Shape], size: tuple[int, ...]) -> NDArray[Any]:
+    """Rasterise shapes. Later ones cover earlier ones, and -1 is left where there is none."""
     values = np.full(size, -1, np.int32)
     with decoding(Path(subject), "shapes on the ground"):
         require("rasterio.features", "files", subject).rasterize(shapes, out=values)
     return values
 
 
-def _nowhere(subject: PathLike, pixels: PixelGrid) -> SwathError:
+def _no_overlap_error(subject: PathLike, pixels: PixelGrid) -> SwathError:
     cause = f"has no labelled shape that covers a pixel of {pixels.name}"
     return SwathError(subject, cause, "Check that both are of the same ground, and their systems.")

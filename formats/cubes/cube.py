@@ -62,10 +62,9 @@ class Cube(ABC):
         return self.samples * self.bands * self.dtype.itemsize
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
-        """Lines `start` to `stop`, `[n, bands, samples]`. `stop` may lie past the end."""
-        out = np.empty(
-            (max(min(stop, self.lines) - start, 0), self.bands, self.samples), self.dtype
-        )
+        """Read lines `start` to `stop` as `[n, bands, samples]`. `stop` may lie past the end."""
+        count = max(min(stop, self.lines) - start, 0)
+        out = np.empty((count, self.bands, self.samples), self.dtype)
         self.read_into(start, out)
         return out
 
@@ -83,7 +82,7 @@ class Cube(ABC):
         self._fill(start, out)
 
     def read_mask(self, start: int, stop: int) -> NDArray[np.bool_]:
-        """`[n, samples]` from `start` to `stop`: False where a mask or alpha band says no data."""
+        """Read `[n, samples]` flags, which are False where a mask or alpha band says no data."""
         return np.ones((min(stop, self.lines) - start, self.samples), bool)
 
     @abstractmethod
@@ -101,13 +100,14 @@ class Cube(ABC):
 
 
 class ArrayCube(Cube):
-    """For formats that can only be decoded whole."""
+    """A cube held in memory, for formats that can only be decoded whole."""
 
     def __init__(self, path: Path, format: str, values: NDArray[Any]) -> None:
-        """`values` is [lines, samples, bands], or [lines, samples] for one band."""
+        """Wrap `values`: [lines, samples, bands], or [lines, samples] for one band."""
         values = np.atleast_3d(values)
         super().__init__(path, values.shape[0], values.shape[1], values.shape[2], values.dtype)
-        self.format, self._values = format, values
+        self.format = format
+        self._values = values
 
     def _fill(self, start: int, out: NDArray[Any]) -> None:
         out[...] = self._values[start : start + len(out)].transpose(0, 2, 1)
@@ -117,7 +117,7 @@ class ArrayCube(Cube):
 
 
 class BlockCube(Cube):
-    """For formats in which one line costs as much as many: keeps the last block it decoded."""
+    """A cube that keeps the last block it decoded, for formats where a line costs a block."""
 
     _block: tuple[int, NDArray[Any]] | None = None
     _chunk_lines = 1
@@ -133,7 +133,8 @@ class BlockCube(Cube):
         else:
             height *= 8
         while len(out):
-            first, block = start - start % height, self._block
+            first = start - start % height
+            block = self._block
             if block is None or block[0] != first:
                 block = self._block = None  # never two blocks at once
                 block = self._block = first, self._load(first, min(first + height, self.lines))
@@ -144,7 +145,7 @@ class BlockCube(Cube):
 
 @contextlib.contextmanager
 def decoding(path: Path, format: str) -> Iterator[None]:
-    """Libraries raise all sorts on a damaged file; make that one clear error."""
+    """Turn whatever a library raises on a damaged file into one clear SwathError."""
     try:
         yield
     except SwathError:

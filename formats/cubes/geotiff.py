@@ -1,7 +1,5 @@
 """TIFF and GeoTIFF, through rasterio."""
 
-from __future__ import annotations
-
 import contextlib
 import html
 import itertools
@@ -42,22 +40,25 @@ class TiffCube(BlockCube):
             if file.subdatasets:
                 cause = f"holds {len(file.subdatasets)} pages, not one image of several bands"
                 raise SwathError(path, cause, "Stack the pages as bands, or save it as ENVI.")
-            self._file, self._chunk_lines = file, file.block_shapes[0][0]
+            self._file = file
+            self._chunk_lines = file.block_shapes[0][0]
             self._check_end()
             self._alpha = self._has_alpha()
             # A picture's alpha stays its second or fourth band, which a network may well read.
             self.bands -= self._alpha and file.count > 4
             flags = {flag.name for flag in file.mask_flag_enums[0]}
             self.masked = self._alpha or ("per_dataset" in flags and "alpha" not in flags)
-            self.ignore_value, self.wavelengths_nm = file.nodata, self._wavelengths()
-            self.map_info, self.class_names = self._map_info(), self._class_names()
+            self.ignore_value = file.nodata
+            self.wavelengths_nm = self._wavelengths()
+            self.map_info = self._map_info()
+            self.class_names = self._class_names()
             self.scaling = scaling_of(
                 self.bands, file.scales[: self.bands], file.offsets[: self.bands]
             )
             stack.pop_all()
 
     def _has_alpha(self) -> bool:
-        """GDAL calls any fourth band of bytes alpha, near infrared too. A real one is on or off."""
+        """Tell alpha, which is on or off, from a fourth band that GDAL merely calls alpha."""
         file = self._file
         if file.count < 2 or file.colorinterp[-1].name != "alpha":
             return False
@@ -66,7 +67,7 @@ class TiffCube(BlockCube):
         return file.count > 4 or bool(np.isin(seen, (0, 255, 65535)).all())
 
     def _class_names(self) -> tuple[str, ...]:
-        """From the tags that swath georef writes, or from the sidecar in which GDAL keeps them."""
+        """Read the names from the tags that swath georef writes, or from GDAL's sidecar."""
         tags = self._file.tags(1)
         keys = itertools.takewhile(tags.__contains__, (f"CLASS_{k}" for k in itertools.count()))
         names = tuple(tags[key] for key in keys)

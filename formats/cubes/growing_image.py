@@ -1,13 +1,11 @@
 """An ENVI image that can be opened at any moment while it is written, or after a crash."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,17 +29,30 @@ def writing(path: Path) -> Iterator[None]:
         raise SwathError(path, cause, fix) from error
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """After a crash the file is the old one or the new one, whole."""
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file that then replaces `path`. After a crash it is the old or the new one, whole."""
     draft = draft_of(path)
     try:
         with draft.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             _sync(file.fileno())
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
+
+
+def write_at(file: IO[bytes], content: memoryview, offset: int) -> None:
+    """Write all of `content`, although one system call may take only a part."""
+    while content:
+        done = os.pwrite(file.fileno(), content, offset)
+        content, offset = content[done:], offset + done
 
 
 def _sync_folder(folder: Path) -> None:
@@ -57,7 +68,7 @@ def draft_of(path: Path) -> Path:
 
 
 def committed_lines(data: Path, line_bytes: int) -> int:
-    """How many lines an earlier writer got safely to disk."""
+    """Return how many lines an earlier writer got safely to disk."""
     try:
         with data.with_suffix(".hdr").open("rb") as header:
             count = re.match(re.escape(_LEAD) + rb"(\d+)", header.read(len(_LEAD) + _WIDTH))
@@ -67,11 +78,15 @@ def committed_lines(data: Path, line_bytes: int) -> int:
 
 
 class GrowingImage:
-    """One thread may `write` while another calls `commit`. Lines never written read as zeros."""
+    """An image being written. One thread may `write` while another calls `commit`.
+
+    Lines that were never written read as zeros.
+    """
 
     def __init__(self, data: Path, line_bytes: int, fields: str, keep: int = 0) -> None:
-        """`fields` is the header after its line count. The first `keep` lines are left as found."""
-        self.path, self._line_bytes = data, line_bytes
+        """Open `data`, keeping its first `keep` lines. `fields` is the header after the count."""
+        self.path = data
+        self._line_bytes = line_bytes
         self.lines = self._committed = keep
         header = data.with_suffix(".hdr")
         with writing(data), contextlib.ExitStack() as stack:
@@ -91,12 +106,8 @@ class GrowingImage:
 
     def put(self, first: int, lines: NDArray[Any]) -> None:
         """Write without changing the count of lines."""
-        rest = lines.data.cast("B")
-        offset = first * self._line_bytes
         with writing(self.path):
-            while rest:
-                done = os.pwrite(self._data.fileno(), rest, offset)
-                rest, offset = rest[done:], offset + done
+            write_at(self._data, lines.data.cast("B"), first * self._line_bytes)
 
     def resize(self, lines: int) -> None:
         with writing(self.path):
@@ -104,7 +115,7 @@ class GrowingImage:
         self.lines = lines
 
     def commit(self, companion: Callable[[], None] | None = None) -> None:
-        """The data, and what `companion` syncs, reach the disk before the header promises them."""
+        """Sync the data, and whatever `companion` syncs, and only then update the header."""
         lines = self.lines
         if lines == self._committed:
             return
@@ -117,7 +128,7 @@ class GrowingImage:
             _sync(self._header.fileno())
 
     def sync(self) -> None:
-        """For lines that `put` has changed since they were committed."""
+        """Sync lines that `put` has changed since they were committed."""
         with writing(self.path):
             _sync(self._data.fileno())
 
@@ -140,7 +151,7 @@ class GrowingImage:
 
 
 def read_lines(path: Path, lines: range, line_bytes: int) -> NDArray[np.uint8]:
-    """Zeros where the file ends. Not memory-mapped, as a resumed run shortens its files."""
+    """Read lines, with zeros past the end. It maps nothing, as a resumed run shortens files."""
     out = np.zeros((len(lines), line_bytes), np.uint8)
     if len(lines) and path.exists():
         with path.open("rb", buffering=0) as file:

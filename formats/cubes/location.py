@@ -1,7 +1,5 @@
 """Map info as a transform and a coordinate system."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from pathlib import Path
@@ -15,7 +13,7 @@ from .map_info import MapInfo, Transform, spelt_out
 
 
 def locate(info: MapInfo, subject: Path) -> tuple[Transform, str | None]:
-    """The transform and the WKT, if any. GDAL reads ENVI's fields, as it does for the cube."""
+    """Return the transform and any WKT. GDAL reads ENVI's fields, as it does for the cube."""
     if info.transform:
         return info.transform, info.wkt
     envi = spelt_out(info.envi)

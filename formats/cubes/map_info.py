@@ -31,7 +31,7 @@ class MapInfo:
 
     @staticmethod
     def from_transform(transform: Transform, wkt: str | None, esri_wkt: str | None) -> MapInfo:
-        """ENVI has no shear, so not every transform gets header fields."""
+        """Wrap a GeoTIFF's transform. ENVI has no shear, so not every one gets header fields."""
         a, b, c, d, e, f = transform
         width, height, angle = math.hypot(a, b), math.hypot(d, e), math.atan2(b, a)
         rotation: float | None = math.degrees(angle)
@@ -50,7 +50,7 @@ class MapInfo:
         return MapInfo(envi, transform, wkt)
 
     def from_pixel(self, line: int, sample: int) -> MapInfo:
-        """For the part of the image whose first pixel is this one."""
+        """Return the map info of the part of the image whose first pixel is this one."""
         envi = dict(self.envi)
         transform = self.transform
         if transform:
@@ -58,7 +58,7 @@ class MapInfo:
             transform = a, b, c + a * sample + b * line, d, e, f + d * sample + e * line
         # Fields that do not parse are refused by whatever reads them.
         with contextlib.suppress(KeyError, ValueError):
-            envi["map info"] = _moved(envi["map info"], line, sample)
+            envi["map info"] = _move_tie_point(envi["map info"], line, sample)
         return MapInfo(envi, transform, self.wkt)
 
     @staticmethod
@@ -70,7 +70,7 @@ class MapInfo:
 
 
 def spelt_out(envi: Mapping[str, str]) -> dict[str, str]:
-    """The fields, with a UTM hemisphere, units and rotation in the one form that GDAL honours."""
+    """Rewrite the UTM hemisphere, units and rotation in the one form that GDAL honours."""
     given = [item.strip() for item in envi.get("map info", "").split(",")]
     items = [re.sub(r"(?i)^(units|rotation)[ =]+", lambda m: f"{m[1].lower()}=", i) for i in given]
     if len(items) > 7 and items[0].upper() == "UTM":
@@ -86,8 +86,8 @@ def spelt_out(envi: Mapping[str, str]) -> dict[str, str]:
     return dict(envi) if items == given else {**envi, "map info": ", ".join(items)}
 
 
-def _moved(text: str, line: int, sample: int) -> str:
-    """Moves the tie point's position, not its pixel, which readers of a turned grid disagree on."""
+def _move_tie_point(text: str, line: int, sample: int) -> str:
+    """Move the tie point's position, not its pixel, which readers of a turned grid disagree on."""
     items = [item.strip() for item in text.split(",")]
     east, north, width, height = map(float, items[3:7])
     turn = next((float(item[9:]) for item in items if item.startswith("rotation=")), 0.0)

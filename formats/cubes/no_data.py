@@ -1,7 +1,5 @@
 """Which pixels of a cube hold no measurement, whether or not its file says so."""
 
-from __future__ import annotations
-
 import logging
 from typing import Any
 
@@ -20,13 +18,13 @@ _NEVER_MEASURED = -999  # and below
 
 
 def no_data_value(declared: float | None, bands: int, dtype: np.dtype[Any]) -> float | None:
-    """`declared`, or else 0: no spectrum is 0 in every band, though a picture can be black."""
+    """Return `declared`, or else 0 unless the cube is a picture, which can be black."""
     picture = bands < 3 or (bands <= 4 and dtype == np.uint8)
     return declared if declared is not None or picture else 0
 
 
 def with_no_data(cube: Cube, given: float | None = None) -> Cube:
-    """`cube` with its mask, its dark lines and its padding all marked by one ignore value.
+    """Return `cube` with its mask, dark lines and padding all marked by one ignore value.
 
     `given` replaces the file's ignore value and the search for padding; NaN means none.
     """
@@ -64,7 +62,7 @@ def _holds(dtype: np.dtype[Any], value: float) -> bool:
 
 
 def _padding(cube: Cube) -> float | None:
-    """An undeclared value that fills every band of pixels at the edge, and that the rest lack."""
+    """Find an undeclared value that fills every band of edge pixels, and that the rest lack."""
     spectral = no_data_value(None, cube.bands, cube.dtype) is not None
     if cube.bands < 3 or not (spectral or cube.map_info):
         return None
@@ -94,7 +92,7 @@ def _padding(cube: Cube) -> float | None:
 
 
 def _probe(cube: Cube) -> NDArray[Any]:
-    """`[lines, samples, bands]` of the scene's first and last line and a few between."""
+    """Read `[lines, samples, bands]` of the scene's first and last line and a few between."""
     lines = np.unique(np.linspace(0, (cube.dark_start or cube.lines) - 1, _PROBE_LINES).astype(int))
     pixels = np.concatenate([cube.read(line, line + 1) for line in lines]).transpose(0, 2, 1)
     if cube.masked:

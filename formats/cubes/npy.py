@@ -1,7 +1,5 @@
 """NumPy files of [lines, samples, bands], or [lines, samples] for one band."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os
@@ -59,7 +57,7 @@ def open_npy(path: Path) -> Cube:
         if fortran:
             cube = _FortranCube(path, shape, stored, file)
         else:
-            cube = RawCube(path, "NumPy", shape, stored, "bip", offset, file)
+            cube = RawCube(path, "NumPy", shape, stored, interleave="bip", offset=offset, file=file)
         needed = offset + math.prod(shape) * stored.itemsize
         check_size(path, os.fstat(file.fileno()).st_size, needed, shape)
         stack.pop_all()

@@ -1,7 +1,5 @@
 """Opens a cube, whatever its format."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import re
@@ -39,7 +37,7 @@ def open_cube(path: PathLike, key: str | None = None) -> Cube:
 
 
 def open_input(path: PathLike, no_data: float | None = None) -> Cube:
-    """As `open_cube`, for a network to read: whatever is not a measurement comes as no data.
+    """Open a cube for a network to read: whatever is not a measurement comes as no data.
 
     `no_data` replaces the file's own no-data value; NaN means that it has none.
     """
@@ -57,7 +55,7 @@ def open_input(path: PathLike, no_data: float | None = None) -> Cube:
 
 
 def warn_of_scaling(cube: Cube, name: object) -> None:
-    """Nothing says which of the two a network was trained on, so the user must."""
+    """Warn of a declared scaling: only the user knows if the network was trained with it."""
     if cube.scaling:
         message = "%s: declares %s, but its stored numbers are used. If the model's data had that "
         message += "applied, write %s:scaled; if not, :stored ends this warning"
@@ -65,7 +63,7 @@ def warn_of_scaling(cube: Cube, name: object) -> None:
 
 
 def cubes_in(folder: Path) -> list[Path]:
-    """The images and cubes directly in a folder, by name. An ENVI cube is listed by its header."""
+    """List the images and cubes directly in a folder, sorted. An ENVI cube goes by its header."""
     suffixes = {".hdr", *SUFFIXES}
     found = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
     found = [path for path in found if path.is_file() and not path.name.startswith(".")]
@@ -76,13 +74,13 @@ def cubes_in(folder: Path) -> list[Path]:
 
 
 def without_sidecars(paths: list[Path]) -> list[Path]:
-    """Leaves out a header that only describes another of the files."""
+    """Leave out each header that only describes another of the files."""
     sidecars = {sidecar_of(path) for path in paths if path.suffix.lower() in SUFFIXES}
     return [path for path in paths if path not in sidecars]
 
 
 def split_key(name: PathLike) -> tuple[Path, str | None]:
-    """`scene.mat:NAME` as the file and the name of something in it."""
+    """Split `scene.mat:NAME` into the file and the name of something in it."""
     text = str(name)
     if not Path(text).exists():
         for colon in re.finditer(":", text):
@@ -115,7 +113,7 @@ def open_image(name: PathLike, key: str | None, *, labels: bool) -> Cube:
 
 
 def _identify(path: Path) -> tuple[str, Path, Path | None]:
-    """The format, the file to open, and the header that adds to a file that describes itself."""
+    """Return the format, the file to open, and any sidecar header that adds to that file."""
     if kind := SUFFIXES.get(path.suffix.lower()):
         return kind, path, sidecar_of(path)
     if (header := find_header(path)) is None:
@@ -127,7 +125,7 @@ def _identify(path: Path) -> tuple[str, Path, Path | None]:
 
 def _open(kind: str, path: Path, key: str | None, labels: bool) -> Cube:
     if kind in ("matlab", "hdf5"):
-        return (open_matlab if kind == "matlab" else open_hdf5)(path, key, 2 if labels else 3)
+        return (open_matlab if kind == "matlab" else open_hdf5)(path, key, rank=2 if labels else 3)
     if key is not None:
         fix = "Only .mat, HDF5 and NetCDF files hold variables."
         raise SwathError(path, f"has no variable {key!r}", fix)

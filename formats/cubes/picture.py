@@ -1,7 +1,5 @@
 """PNG, JPEG and BMP, through Pillow."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from .cube import ArrayCube, Cube, decoding
 
 
 def open_picture(path: Path, *, indices: bool = False) -> Cube:
-    """Grey is one band and colour three. With `indices`, a palette is not looked up."""
+    """Open grey as one band and colour as three. With `indices`, a palette is not looked up."""
     pillow = require("PIL.Image", "files", path)
     with decoding(path, "a picture"), warnings.catch_warnings():
         warnings.simplefilter("ignore", pillow.DecompressionBombWarning)

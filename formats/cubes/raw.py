@@ -1,7 +1,5 @@
 """Uncompressed samples in a file, in any interleave. Read, never mapped, so memory stays flat."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import IO, Any
@@ -27,10 +25,13 @@ class RawCube(Cube):
         offset: int,
         file: IO[bytes],
     ) -> None:
-        """`shape` is (lines, samples, bands). The cube takes `file` over."""
+        """Take `file` over as a cube whose `shape` is (lines, samples, bands)."""
         super().__init__(path, *shape, stored)
-        self.format, self.file, self.offset = format, file, offset
-        self.stored, self.interleave = stored, "bil" if self.bands == 1 else interleave
+        self.format = format
+        self.file = file
+        self.offset = offset
+        self.stored = stored
+        self.interleave = "bil" if self.bands == 1 else interleave
         self._stored_line = self.samples * self.bands * stored.itemsize
 
     @property
@@ -39,7 +40,7 @@ class RawCube(Cube):
         return self.interleave == "bil" and self.stored == self.dtype
 
     def lines_on_disk(self) -> tuple[int, int]:
-        """Whole lines in the file now, and the bytes left over."""
+        """Count the whole lines in the file now, and the bytes left over."""
         size = os.fstat(self.file.fileno()).st_size
         return divmod(max(size - self.offset, 0), self._stored_line)
 
@@ -50,9 +51,8 @@ class RawCube(Cube):
             else:
                 self._read_planes(start, out)
             return
-        step = max(
-            (BLOCK_BYTES if self.interleave == "bsq" else _SCRATCH_BYTES) // out[0].nbytes, 1
-        )
+        budget = BLOCK_BYTES if self.interleave == "bsq" else _SCRATCH_BYTES
+        step = max(budget // out[0].nbytes, 1)
         for at in range(0, len(out), step):
             part = out[at : at + step]
             if self.interleave == "bip":

@@ -41,7 +41,7 @@ class Region:
 def region_in(
     subject: object, whole: tuple[int, int], lines: Span | None, samples: Span | None
 ) -> Region:
-    """None stands for all of them. Raises SwathError for a range that `subject` does not hold."""
+    """Return a region, taking None for all. Raise SwathError if `subject` does not hold it."""
     region = Region(lines or (0, whole[0]), samples or (0, whole[1]), whole)
     for axis, size in zip(("lines", "samples"), whole, strict=True):
         start, stop = getattr(region, axis)

@@ -1,7 +1,5 @@
 """The gain and offset that a file declares between its stored numbers and what they stand for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,7 +27,7 @@ class Scaling:
 def scaling_of(
     bands: int, gain: Sequence[float] = (), offset: Sequence[float] = (), divisor: float = 1
 ) -> Scaling | None:
-    """None if it changes nothing. A list is empty, or has one number, or one for each band.
+    """Return a scaling, or None if it changes nothing. A list has 0, 1 or `bands` numbers.
 
     `divisor` applies last. Raises ValueError for lists that cannot be a scaling.
     """

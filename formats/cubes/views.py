@@ -1,7 +1,5 @@
 """Cubes that change another's values, or show a part of it, as they are read."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from .scaling import Scaling
 
 
 class _DerivedCube(Cube):
-    """Takes `source` over."""
+    """A view of `source`, which it takes over and closes."""
 
     def __init__(self, source: Cube, dtype: np.dtype[Any]) -> None:
         super().__init__(source.path, source.lines, source.samples, source.bands, dtype)
@@ -32,10 +30,12 @@ class ScaledCube(_DerivedCube):
     """What the stored numbers stand for, in float32, with NaN for no data."""
 
     def __init__(self, source: Cube, scaling: Scaling, blank: float | None) -> None:
-        """`blank` is the stored no-data value. 0 counts only where every band holds it."""
+        """Wrap `source`, whose no-data value is `blank`. 0 counts only if it is in every band."""
         super().__init__(source, np.dtype(np.float32))
         self._gain, self._offset = np.array([scaling.gain, scaling.offset], np.float32)[..., None]
-        self._blank, self.scaling, self.ignore_value = blank, None, None
+        self._blank = blank
+        self.scaling = None
+        self.ignore_value = None
 
     def _fill(self, start: int, out: NDArray[Any]) -> None:
         stored = self._source.read(start, start + len(out))
@@ -51,10 +51,12 @@ class BlankedCube(_DerivedCube):
     """Puts one no-data value wherever the source has none, however the source says so."""
 
     def __init__(self, source: Cube, blank: float, fill: float | None) -> None:
-        """`blank` replaces pixels that are `fill` in every band, masked ones and dark lines."""
+        """Put `blank` in dark lines, masked pixels and those that are `fill` in every band."""
         super().__init__(source, source.dtype)
-        self._blank, self._padding = blank, fill
-        self.ignore_value, self.masked = blank, False
+        self._blank = blank
+        self._padding = fill
+        self.ignore_value = blank
+        self.masked = False
 
     def _fill(self, start: int, out: NDArray[Any]) -> None:
         self._source.read_into(start, out)
@@ -74,7 +76,8 @@ class RegionCube(_DerivedCube):
 
     def __init__(self, source: Cube, region: Region) -> None:
         super().__init__(source, source.dtype)
-        (self.lines, self.samples), self._top = region.shape, region.lines[0]
+        (self.lines, self.samples) = region.shape
+        self._top = region.lines[0]
         self._across = region.slices[1]
         self.map_info = self.map_info and self.map_info.from_pixel(self._top, region.samples[0])
         if self.dark_start is not None:
@@ -89,5 +92,6 @@ class RegionCube(_DerivedCube):
             return self._source.read_into(self._top + start, out)
         step = max(BLOCK_BYTES // self._source.line_bytes, 1)
         for at in range(0, len(out), step):
-            block, first = out[at : at + step], self._top + start + at
+            block = out[at : at + step]
+            first = self._top + start + at
             block[...] = self._source.read(first, first + len(block))[..., self._across]

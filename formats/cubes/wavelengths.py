@@ -1,7 +1,5 @@
 """Band centres in nanometres, from whatever units a file gives or leaves out."""
 
-from __future__ import annotations
-
 import logging
 import math
 import re
@@ -25,7 +23,7 @@ _NAMED = re.compile(r"(\d{1,9}(?:\.\d{1,20})?) ?(nanomet\w+|micromet\w+|nm|um)\)
 def to_nanometres(
     items: Sequence[str], units: str, bands: int, subject: object
 ) -> tuple[float, ...] | None:
-    """None, with a warning that gives the cause, when the list cannot be trusted."""
+    """Convert wavelengths to nanometres; warn and return None if the list cannot be trusted."""
     unit = units.strip().casefold().removesuffix("s")
     if not items or unit == "index":
         return None
@@ -45,7 +43,7 @@ def to_nanometres(
 
 
 def from_band_names(names: Sequence[str], bands: int, subject: object) -> tuple[float, ...] | None:
-    """GDAL keeps wavelengths in band names, as in `376.44 Nanometers`."""
+    """Read wavelengths from band names such as `376.44 Nanometers`, where GDAL keeps them."""
     found = [match for name in names if (match := _NAMED.search(name[-64:]))]
     if len(found) != bands or len({match[2] for match in found}) != 1:
         return None

@@ -51,7 +51,7 @@ class Rules:
     min_score: float = 0.05
     nms: float = 0.5
     detections: int = 100
-    """The most in one image or window."""
+    """The maximum in one image or window."""
     mask_threshold: float = 0.5
     resize: tuple[int, int] | None = None
     """Limits on the short and the long side, to which an image is scaled before the network."""
@@ -88,7 +88,7 @@ class Rules:
         if self.style not in ("mmdetection", "torchvision", "yolo") or not self.box_stds:
             raise ValueError(f"the style is {self.style!r}, with {len(self.box_stds)} box heads")
         if not math.isfinite(self.proposal_min_side + self.min_side):
-            raise ValueError("a box's least side is not a number")
+            raise ValueError("a box's minimum side is not a number")
         if self.resize is not None and len(self.resize) != 2:
             raise ValueError("resize is not a short side and a long one")
         if self.subdivisions or self.mask_points:
@@ -116,12 +116,12 @@ class Rules:
 
     @property
     def anchors(self) -> int:
-        """At each cell."""
+        """The number of anchors at each cell."""
         return len(self.anchor_ratios) * max(map(len, self.anchor_sizes))
 
     @property
     def pooled_levels(self) -> int:
-        """For each box."""
+        """The number of levels that each box is pooled from."""
         return len(POOLED_SCALES) if self.adaptive_pooling else 1
 
     @property
@@ -130,7 +130,7 @@ class Rules:
 
     @property
     def mask_side(self) -> int:
-        """Of the probabilities over a box."""
+        """The side of the square of probabilities over a box."""
         return self.mask_bins // 2 << self.subdivisions if self.subdivisions else 2 * self.mask_bins
 
     @property
@@ -144,7 +144,7 @@ class Rules:
         return [(side, 0 if side in wasted else min(self.mask_points, side**2)) for side in sides]
 
     def cell_anchors(self, level: int) -> NDArray[np.float32]:
-        """The boxes around a cell's top left corner."""
+        """Return a level's anchor boxes around a cell's top left corner."""
         tall = np.sqrt(np.array(self.anchor_ratios, np.float32))[:, None]
         sizes = np.array(self.anchor_sizes[level], np.float32)
         half = np.stack([(1 / tall * sizes).ravel(), (tall * sizes).ravel()], 1) / 2
@@ -152,12 +152,13 @@ class Rules:
         return boxes.round() if self.style == "torchvision" else boxes
 
     def anchor_step(self, level: int, padded: Any, cells: Any) -> Any:
-        """Pixels from one anchor to the next, along an axis of `padded` pixels."""
+        """Return the pixels from one anchor to the next, along an axis of `padded` pixels."""
         return padded // cells if self.style == "torchvision" else STRIDES[level]
 
     def resized(self, lines: int, samples: int) -> tuple[int, int]:
-        """The size at which the network sees an image."""
-        scale, half = self.zoom, 0.0 if self.style == "torchvision" else 0.5
+        """Return the size at which the network sees an image."""
+        scale = self.zoom
+        half = 0.0 if self.style == "torchvision" else 0.5
         if self.resize:
             scale = min(self.resize[0] / min(lines, samples), self.resize[1] / max(lines, samples))
         return max(1, int(lines * scale + half)), max(1, int(samples * scale + half))
@@ -193,7 +194,7 @@ def tuples(value: Any) -> Any:
 
 
 def fields_of(data: dict[str, Any]) -> dict[str, Any]:
-    """A dataclass's arguments from its JSON."""
+    """Return a dataclass's arguments from its JSON, with tuples in place of lists."""
     return {key: tuples(value) for key, value in data.items()}
 
 
@@ -202,7 +203,7 @@ def padded(size: int) -> int:
 
 
 def grain(tile: int) -> int:
-    """Windows start at multiples of this, so that each lays its strides over a pixel alike.
+    """Return the multiple at which windows start, so that all lay their strides alike.
 
     A network's scores change with that phase far more than with the distance to a window's edge.
     """
@@ -212,6 +213,6 @@ def grain(tile: int) -> int:
     return step
 
 
-def window_overlap(tile: int, least: int = 0) -> int:
-    """At least so many pixels, or by default a fifth of the window."""
-    return -(-(least or tile // 5) // grain(tile)) * grain(tile)
+def window_overlap(tile: int, minimum: int = 0) -> int:
+    """Return an overlap of at least `minimum` pixels, or by default a fifth of the window."""
+    return -(-(minimum or tile // 5) // grain(tile)) * grain(tile)

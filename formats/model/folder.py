@@ -1,7 +1,5 @@
 """The MODEL folder: a manifest and the graphs it lists."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import dataclass, field
@@ -10,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SwathError, first_line
+from ..errors import SwathError, check_version, parsing
 from ..normalisation import Normalisation
 from ..paths import PathLike
 from ..version import SWATH_VERSION
-from .detector import Detector
+from .detector import Detector, fields_of, tuples
 from .encoding import Encoding
 from .report import ExportReport
 from .versions import stored
@@ -167,16 +165,10 @@ def open_model(folder: PathLike) -> Model:
     if not manifest.is_file():
         cause = f"has no {MANIFEST}" if Path(folder).is_dir() else "is not a MODEL folder"
         raise SwathError(folder, cause, "Name a folder that swath export wrote.")
-    try:
+    with parsing(manifest, _REPAIR):
         data = json.loads(manifest.read_bytes())
-        if data["format_version"] > FORMAT_VERSION:
-            cause = f"has format version {data['format_version']}; this Swath reads up to"
-            raise SwathError(manifest, f"{cause} {FORMAT_VERSION}", "Upgrade Swath.")
+        check_version(manifest, data["format_version"], FORMAT_VERSION)
         model = _parse(Path(folder), data)
-    except KeyError as error:
-        raise SwathError(manifest, f"is damaged: it lacks {error}", _REPAIR) from error
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
-        raise SwathError(manifest, f"is damaged: {first_line(error)}", _REPAIR) from error
     for name, checksum in model.checksums.items():
         path = model.folder / name
         if not path.is_file():
@@ -184,14 +176,6 @@ def open_model(folder: PathLike) -> Model:
         if sha256(path) != checksum:
             raise SwathError(path, "is damaged: its checksum is not the manifest's", _REPAIR)
     return model
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-def _fields(data: dict[str, Any]) -> dict[str, Any]:
-    return {key: _tuples(value) for key, value in data.items()}
 
 
 def _continuous(gate_window: dict[str, int] | None, **geometry: int) -> Continuous:
@@ -203,14 +187,14 @@ def _parse(folder: Path, data: dict[str, Any]) -> Model:
         folder=folder,
         architecture=str(data["architecture"]),
         bands=data["bands"],
-        wavelengths_nm=_tuples(data["wavelengths_nm"]),
+        wavelengths_nm=tuples(data["wavelengths_nm"]),
         normalisation=Normalisation.from_json(data["normalisation"]),
         classes=tuple(map(str, data["classes"])),
         tile=data["tile"],
-        graphs=tuple(Graph(**_fields(graph)) for graph in data["graphs"]),
+        graphs=tuple(Graph(**fields_of(graph)) for graph in data["graphs"]),
         default_mode=data["default_mode"],
         continuous=_continuous(**data["continuous"]) if data["continuous"] else None,
-        calibrated_range=_tuples(data["calibrated_range"]),
+        calibrated_range=tuples(data["calibrated_range"]),
         macs_per_pixel=int(data["macs_per_pixel"]),
         parity=dict(data["parity"]),
         checksums=dict(data["checksums"]),

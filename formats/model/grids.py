@@ -12,7 +12,7 @@ MASK_STRIDE = 4
 """A mask covers the whole padded image, with a value for each square of this side."""
 GRID_STRIDES = (8, 8, 16, 32, 32)
 """Of the five levels, once the finest is halved and the coarsest is doubled."""
-_WIDEST = 256
+_MAX_SIDE = 256
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Grids:
     """For each level: a mask must have more values over the threshold than this."""
     min_class_score: float = 0.1
     candidates: int = 500
-    """The most that go into Matrix NMS."""
+    """The maximum number that go into Matrix NMS."""
     decay: str = "gaussian"
     """How a score falls with the mask's IoU with a better one; or `linear`."""
     sigma: float = 2.0
@@ -38,13 +38,13 @@ class Grids:
     def __post_init__(self) -> None:
         if not len(self.sides) == len(self.least_areas) == len(GRID_STRIDES):
             raise ValueError(f"the grids do not describe {len(GRID_STRIDES)} levels")
-        if not all(isinstance(side, int) and 0 < side <= _WIDEST for side in self.sides):
-            raise ValueError(f"a grid's side is not a whole number from 1 to {_WIDEST}")
+        if not all(isinstance(side, int) and 0 < side <= _MAX_SIDE for side in self.sides):
+            raise ValueError(f"a grid's side is not a whole number from 1 to {_MAX_SIDE}")
         if not isinstance(self.candidates, int) or not 0 < self.candidates <= 1 << 20:
             raise ValueError(f"the number of candidates is {self.candidates!r}")
         numbers = *self.least_areas, self.sigma, self.min_class_score, 1 - self.min_class_score
         if not all(0 <= number < math.inf for number in numbers):
-            raise ValueError("a least area, the class threshold or sigma is out of range")
+            raise ValueError("a minimum area, the class threshold or sigma is out of range")
         if self.decay not in ("gaussian", "linear"):
             raise ValueError(f"the decay is {self.decay!r}, not gaussian or linear")
 
@@ -62,7 +62,7 @@ class Grids:
 
     @cached_property
     def levels(self) -> NDArray[np.int64]:
-        """Of each cell."""
+        """The level of each cell."""
         return np.repeat(np.arange(len(self.sides), dtype=np.int64), np.square(self.sides))
 
     @cached_property

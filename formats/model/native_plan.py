@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SwathError
+from .detector import fields_of
 
 FAMILIES = {1: "native", 2: "native-2"}
 """The manifest's name for each version."""
@@ -47,7 +48,7 @@ class Window:
     before: tuple[int, int] = (0, 0)
     """Padding above and to the left."""
     border: str = "zero"
-    """`zero_point`, `edge`, `reflect`, or for a pool that leaves its padding out, `absent`."""
+    """`zero`, `edge`, `reflect`, or for a pool that leaves its padding out, `absent`."""
 
 
 CENTRED_3X3 = Window((3, 3), before=(1, 1))
@@ -83,7 +84,7 @@ class Layer:
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def largest_sums(self) -> NDArray[Any]:
-        """Per output channel of a `conv`, the largest magnitude that any uint8 input can give."""
+        """Return the largest magnitude that uint8 input can give in each channel of a `conv`."""
         flat = self.arrays["weight"].reshape(len(self.arrays["weight"]), -1)
         total = flat.sum(1, np.int64)
         size = np.abs(flat).sum(1, np.int64)
@@ -91,7 +92,7 @@ class Layer:
         return largest
 
     def fits_winograd(self) -> bool:
-        """Whether no input can overflow the sums of Winograd's form."""
+        """Tell whether no input can overflow the sums of Winograd's form."""
         return bool(self.largest_sums().max() < _EXACT_SUMS)
 
 
@@ -115,7 +116,7 @@ class NativePlan:
         return max(tensor.stride for tensor in self.tensors)
 
 
-_FIRST_KINDS = {
+_VERSION_1_KINDS = {
     "conv3": ("conv", CENTRED_3X3),
     "conv1": ("conv", Window()),
     "head": ("conv", Window()),
@@ -125,7 +126,7 @@ _FIRST_KINDS = {
 
 
 def save_plan(plan: NativePlan, path: Path) -> str:
-    """Returns the family under which the manifest must list it."""
+    """Write a plan, and return the family under which the manifest must list it."""
     first = _as_version_1(plan)
     fields = first or {
         "version": 2,
@@ -163,32 +164,29 @@ def _stored(tensor: Tensor) -> dict[str, Any]:
 
 def _tensor(fields: dict[str, Any]) -> Tensor:
     names = {key: name for name, key in _FILE_KEYS.items()}
-    return Tensor(**{names.get(key, key): value for key, value in _tuples(fields).items()})
-
-
-def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(each) if isinstance(each, list) else each for key, each in fields.items()}
+    return Tensor(**{names.get(key, key): value for key, value in fields_of(fields).items()})
 
 
 def _layer(fields: dict[str, Any]) -> Layer:
     output = _tensor(fields["output"])
-    window = Window(**_tuples(fields["window"]))
-    return replace(Layer(**_tuples(fields)), output=output, window=window)
+    window = Window(**fields_of(fields["window"]))
+    return replace(Layer(**fields_of(fields)), output=output, window=window)
 
 
 def _from_version_1(fields: dict[str, Any]) -> Layer:
-    kind, window = _FIRST_KINDS[fields["kind"]]
+    kind, window = _VERSION_1_KINDS[fields["kind"]]
     output = replace(_tensor(fields["output"]), is_float=fields["kind"] == "head")
     limits = output.zero_point if fields["relu"] else 0, 255
     return Layer(kind, tuple(fields["inputs"]), output, window, fields["shuffle"], limits)
 
 
 def _as_version_1(plan: NativePlan) -> dict[str, Any] | None:
-    """None unless it says the same, and its readers have a kernel for every layer."""
-    tensors, layers = plan.tensors, []
+    """Return a plan in version 1, or None unless that is exact and its readers can run it."""
+    tensors = plan.tensors
+    layers = []
     if plan.maps or [each.is_float for each in tensors] != [False] * len(plan.layers) + [True]:
         return None
-    names = {known: name for name, known in _FIRST_KINDS.items() if name != "head"}
+    names = {known: name for name, known in _VERSION_1_KINDS.items() if name != "head"}
     for layer in plan.layers:
         name = names.get((layer.kind, layer.window))
         output = layer.output
@@ -203,14 +201,12 @@ def _as_version_1(plan: NativePlan) -> dict[str, Any] | None:
             fits = same and layer.limits == (0, 255)
         if not (name and fits) or any(output.extra) or (output.is_float and name != "conv1"):
             return None
-        fields: dict[str, Any] = {
-            "kind": "head" if output.is_float else name,
-            "inputs": layer.inputs,
-        }
-        fields |= {"output": _first_fields(output), "relu": layer.limits[0] > 0}
+        kind = "head" if output.is_float else name
+        fields: dict[str, Any] = {"kind": kind, "inputs": layer.inputs}
+        fields |= {"output": _version_1_fields(output), "relu": layer.limits[0] > 0}
         layers.append(fields | {"shuffle": layer.shuffle})
-    return {"input": _first_fields(plan.input), "layers": layers}
+    return {"input": _version_1_fields(plan.input), "layers": layers}
 
 
-def _first_fields(tensor: Tensor) -> dict[str, Any]:
+def _version_1_fields(tensor: Tensor) -> dict[str, Any]:
     return {name: _stored(tensor)[name] for name in ("channels", "rate", "zero", "scale")}

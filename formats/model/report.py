@@ -107,7 +107,7 @@ class ExportReport:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "ExportReport":
-        """Keys that a later release added are passed over."""
+        """Read a stored report. Keys that a later release added are passed over."""
         parts: dict[str, Any] = {
             key: _part(kind, data[key]) for key, kind in _PARTS.items() if data.get(key)
         }

@@ -22,7 +22,7 @@ class Sample:
 
 
 def answer_key(graph: Graph) -> str:
-    """Graphs that hold the same arithmetic share an answer."""
+    """Name a graph's answer. Graphs that hold the same arithmetic share one."""
     family = "tensorrt" if graph.for_gpu else "cpu"
     return f"{graph.mode}.{graph.precision}.{family}"
 
@@ -37,7 +37,7 @@ def write_sample(model: Model, sample: Sample) -> None:
 
 
 def read_sample(model: Model) -> Sample | None:
-    """None for a MODEL that was exported without one."""
+    """Read the sample; None for a MODEL that was exported without one."""
     if SAMPLE not in model.checksums:
         return None
     answers: dict[str, Answer] = {}

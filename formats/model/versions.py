@@ -7,12 +7,12 @@ Value = TypeVar("Value")
 
 
 def since(version: int, default: Value) -> Value:
-    """A dataclass field whose `default` is what files before `version` mean."""
+    """Declare a dataclass field whose `default` is what files before `version` mean."""
     return field(default=default, metadata={"since": version})
 
 
 def stored(value: Any) -> tuple[Any, int]:
-    """As `asdict`, less the later fields that hold their defaults; and the version that needs."""
+    """Return `asdict` less the later fields at their defaults, and the version that it needs."""
     if isinstance(value, tuple | list):
         parts = [stored(each) for each in value]
         items = [data for data, _ in parts]
@@ -23,7 +23,8 @@ def stored(value: Any) -> tuple[Any, int]:
         return dict(zip(value, items, strict=True)), version
     if not is_dataclass(value):
         return value, 1
-    data, version = {}, 1
+    data = {}
+    version = 1
     for each in fields(value):
         own = getattr(value, each.name)
         first = each.metadata.get("since", 1)

@@ -1,7 +1,5 @@
 """Roll, pitch and yaw: from quaternions, and held against the direction of travel."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -11,13 +9,14 @@ from .trajectory import Series
 
 _METRES_A_DEGREE = 111_200
 _LEGS = 16
-_SHORTEST_LEG = 1.0  # metres: less may be the noise of a hover
+_MIN_LEG = 1.0  # metres: less may be the noise of a hover
 
 
 def euler_angles(quaternions: Values) -> dict[str, Values]:
-    """Degrees, from `[4, n]` w, x, y, z that turn forward-right-down into north-east-down.
+    """Convert quaternions to roll, pitch and yaw in degrees.
 
-    NaN where a quaternion is not of unit length, as before an estimator has started.
+    They are `[4, n]` w, x, y, z that turn forward-right-down into north-east-down. The angles
+    are NaN where a quaternion is not of unit length, as before an estimator has started.
     """
     length = np.linalg.norm(quaternions, axis=0)
     w, x, y, z = quaternions / np.where(np.abs(length - 1) < 0.05, length, np.nan)
@@ -29,19 +28,19 @@ def euler_angles(quaternions: Values) -> dict[str, Values]:
 
 
 def courses(lat: Series, lon: Series, first: float, last: float) -> Series:
-    """The direction of travel at a few moments between two times. Empty if it did not move."""
+    """Return the direction of travel at a few moments between two times; empty if at rest."""
     ends = np.linspace(max(first, lat.times[0]), min(last, lat.times[-1]), _LEGS + 1)
     lats = np.interp(ends, lat.times, lat.values)
     lons = np.interp(ends, lon.times, np.unwrap(lon.values, period=360))
     north = np.diff(lats)
     east = np.diff(lons) * np.cos(np.radians(lats[1:]))
-    moved = np.hypot(north, east) * _METRES_A_DEGREE > _SHORTEST_LEG / 4
-    moved &= np.hypot(north, east).sum() * _METRES_A_DEGREE > _SHORTEST_LEG
+    moved = np.hypot(north, east) * _METRES_A_DEGREE > _MIN_LEG / 4
+    moved &= np.hypot(north, east).sum() * _METRES_A_DEGREE > _MIN_LEG
     return Series(((ends[1:] + ends[:-1]) / 2)[moved], np.degrees(np.arctan2(east, north))[moved])
 
 
 def crab(yaw: Series, course: Series, scale: float = 1, turn: float = 0) -> float:
-    """The usual angle in degrees between the track and `turn + scale * yaw`. NaN with no track."""
+    """Return the median degrees between the track and `turn + scale * yaw`; NaN with no track."""
     if not len(course.times):
         return math.nan
     rows = np.searchsorted(yaw.times, course.times).clip(0, len(yaw.times) - 1)
@@ -50,7 +49,7 @@ def crab(yaw: Series, course: Series, scale: float = 1, turn: float = 0) -> floa
 
 
 def fit_radians(series: dict[str, Series]) -> bool:
-    """Whether the angles are small enough to be an aircraft's, in radians."""
+    """Tell whether the angles are small enough to be an aircraft's, in radians."""
     roll, pitch, yaw = (np.abs(series[key].values) for key in ("roll", "pitch", "yaw"))
     # The odd wild value, such as one from lying on its side before take-off, does not count.
     tilt = max(np.quantile(roll, 0.9), np.quantile(pitch, 0.9))

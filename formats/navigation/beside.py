@@ -1,7 +1,5 @@
 """Finds the navigation that lies beside a cube, by the names that recorders give it."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Iterable
@@ -32,7 +30,7 @@ def _files(cube: Path) -> list[Path]:
 
 
 def _named_for(cube: Path, files: Iterable[Path], words: str = "") -> list[Path]:
-    """Those with the longest name that the cube's begins with: processing adds to a name."""
+    """Return the files with the longest name that begins the cube's: processing adds to a name."""
     lengths = {}
     for path in files:
         stem = re.sub(rf"{words}(\.(bil|bip|bsq|raw|img))?$", "", path.stem.lower(), count=1)
@@ -48,7 +46,7 @@ def _is_log(path: Path, kind: str) -> bool:
 
 
 def find_log(cube: Path) -> Path | None:
-    """The log named for the cube, else the folder's only one. Several are an error."""
+    """Find the log named for the cube, else the folder's only one. Several are an error."""
     kinds = {path: log_format(path) for path in _files(cube) if _LOG_ENDINGS.fullmatch(path.name)}
     found = _named_for(cube, (path for path in kinds if _is_log(path, kinds[path])), _LOG_WORDS)
     if not found:
@@ -68,7 +66,7 @@ def find_log(cube: Path) -> Path | None:
 
 
 def find_line_times(cube: Path | None, logged: Path, lines: int) -> tuple[Path, Values] | None:
-    """A file that times each line, and its times: the log `logged`, or one beside the cube."""
+    """Return the file that times each line (`logged`, or one beside the cube), and its times."""
     files = _files(cube) if cube else []
     if cube and (number := re.match(r"(?i).*?raw_(\d+)", cube.name)):
         for path in files:
@@ -90,7 +88,7 @@ def find_line_times(cube: Path | None, logged: Path, lines: int) -> tuple[Path, 
 
 
 def read_times(path: Path, logged: Path) -> Values:
-    """A file of line times. A vendor's own clock is set by the log of the same make."""
+    """Read a file of line times. A vendor's own clock is set by the log of the same make."""
     logs = [logged, *_files(path)]
     if path.suffix.lower() == ".times":
         lcfs = [each for each in logs if each.suffix.lower() == ".lcf"]
@@ -116,7 +114,7 @@ def _frame_rate(cube: Path | None) -> float | None:
 
 
 def find_positions(cube: Path) -> Path | None:
-    """The header of the cube's IGM or LOC, else of its GLT."""
+    """Find the header of the cube's IGM or LOC, else of its GLT."""
     own = _words(cube.stem)
     headers = [path for path in _files(cube) if path.suffix.lower() == ".hdr"]
     alone = sum(not {*_words(path.stem)} & {*_POSITION_KINDS, "obs"} for path in headers) < 2
@@ -138,7 +136,7 @@ def find_positions(cube: Path) -> Path | None:
 
 
 def _fits(words: list[str], own: list[str], alone: bool) -> bool:
-    """Whether a name is part of the cube's. Among other cubes, it must not lack its number."""
+    """Tell whether a name is part of the cube's. Among other cubes, it must hold its number."""
     following = iter(own)
     numbers = [[word for word in each if word.isdecimal()] for each in (words, own)]
     return all(word in following for word in words) and (

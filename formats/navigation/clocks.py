@@ -1,7 +1,5 @@
 """GPS time, Unix time, and clocks that start again each day or week."""
 
-from __future__ import annotations
-
 from datetime import datetime, timezone
 
 import numpy as np
@@ -22,7 +20,7 @@ _LEAPS = [
 
 
 def unix_to_gps(times: Values) -> Values:
-    """Seconds since the GPS epoch, which run ahead of UTC by the leap seconds."""
+    """Convert to seconds since the GPS epoch, which run ahead of UTC by the leap seconds."""
     return times - GPS_EPOCH + np.searchsorted(_LEAPS, times, "right")
 
 
@@ -31,6 +29,6 @@ def gps_to_unix(times: Values) -> Values:
     return ahead - np.searchsorted(np.add(_LEAPS, np.arange(len(_LEAPS)) + 1), ahead, "right")
 
 
-def nearest_turn(times: Values, near: float, period: float) -> Values:
-    """`times`, moved together by whole periods to lie as close as they can to `near`."""
+def shift_by_periods(times: Values, near: float, period: float) -> Values:
+    """Move `times` together by whole periods, to lie as close as they can to `near`."""
     return times + period * round((near - float(np.nanmedian(times))) / period)

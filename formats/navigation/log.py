@@ -1,7 +1,5 @@
 """GPS/IMU logs and lists of line times in plain tables. docs/navigation.md gives the columns."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import math
@@ -21,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def _units(**factors: float) -> dict[str, float]:
-    """Each keyword lists the spellings of one unit. Those of three letters or more take an s."""
+    """Map spellings to factors. A keyword lists one unit's; those over two letters take an s."""
     units = {word: factor for words, factor in factors.items() for word in words.split("_")}
     return {f"{word}s": factor for word, factor in units.items() if len(word) > 2} | units
 
@@ -86,7 +84,7 @@ _MAX_REPEATS = 0.1  # share of a column's rows that may repeat a time with anoth
 def read_log(
     path: Path, columns: Mapping[str, str] | None = None, radians: bool = False
 ) -> dict[str, Series]:
-    """One series for each role but time, as GPS and IMU may fill different rows.
+    """Read one series for each role but time, as GPS and IMU may fill different rows.
 
     With `radians`, roll, pitch and yaw are in radians unless their headings name a unit.
     """
@@ -95,7 +93,7 @@ def read_log(
         raise SwathError("--columns", f"has no use for {unknown[0]!r}", fix)
     table = _log_table(path, columns or {})
     log.info("%s: %s", path, ", ".join(f"{k}={c.title}" for k, c in table.columns.items()))
-    values = table_values(table, "time")
+    values = table_values(table, times="time")
     if "qw" in values:
         values |= euler_angles(np.array([values[part] for part in _PARTS]))
         px4 = [table.columns[key].title.lower() for key in ("time", "qw")] == ["timestamp", "q[0]"]
@@ -125,23 +123,23 @@ def _log_table(path: Path, chosen: Mapping[str, str]) -> Table:
 
 
 def numbered_columns(path: Path, keys: Sequence[str]) -> dict[str, Values]:
-    """The first columns of a file whose format fixes their order and units."""
+    """Read the first columns of a file whose format fixes their order and units."""
     places = {key: str(place) for place, key in enumerate(keys, 1)}
     try:
         table = read_table(path, dict.fromkeys(keys, Role((), {})), places)
     except NoColumnError:
         fix = "Use the file as it was recorded."
         raise SwathError(path, f"has no rows of {', '.join(keys)}", fix) from None
-    return table_values(table, "")
+    return table_values(table)
 
 
 def _series(table: Table, key: str, times: Values, values: Values) -> Series:
     rows = np.flatnonzero(~np.isnan(times + values))
     if len(rows) < 2:
         raise SwathError(table.path, f"has fewer than two rows with {key}", "Export it again.")
-    if len(wild := rows[np.abs(values[rows]) > LIMITS[key]]):
-        cell = table.columns[key].cells[wild[0]]
-        cause = f"line {table.line_numbers[wild[0]]} has {cell[:40]!r} for {key}, out of range"
+    if len(outside := rows[np.abs(values[rows]) > LIMITS[key]]):
+        cell = table.columns[key].cells[outside[0]]
+        cause = f"line {table.line_numbers[outside[0]]} has {cell[:40]!r} for {key}, out of range"
         raise SwathError(table.path, cause, "Give decimal degrees, and heights in metres.")
     if (np.diff(times[rows]) <= 0).all():
         rows = rows[::-1]
@@ -163,7 +161,7 @@ def _out_of_order(table: Table, row: int) -> None:
 
 
 def read_line_times(path: Path) -> Values:
-    """Seconds for each line, NaN where blank: a table's time column, or a bare list."""
+    """Read seconds for each line, NaN where blank: a table's time column, or a bare list."""
     role = {"time": ROLES["time"]}
     try:
         table = read_table(path, role, {})
@@ -171,7 +169,7 @@ def read_line_times(path: Path) -> Values:
         table = read_table(path, role, {"time": "1"})
         if table.width > 1 or re.match(r"(?i)(frame|line|index)\W*$", table.columns["time"].title):
             raise SwathError(path, "has no column headed time", "Add that heading.") from None
-    times = table_values(table, "time")["time"]
+    times = table_values(table, times="time")["time"]
     rows = np.flatnonzero(~np.isnan(times))
     if len(backwards := rows[1:][np.diff(times[rows]) < 0]):
         _out_of_order(table, backwards[0])

@@ -1,7 +1,5 @@
 """One NMEA 0183 sentence at a time, from a file or a port. Needs only the standard library."""
 
-from __future__ import annotations
-
 import functools
 import math
 import operator
@@ -28,7 +26,7 @@ class Sentence:
 
 
 def parse_sentence(line: str) -> Sentence | None:
-    """The sentence in a line, or None if there is none. A void fix has no position.
+    """Parse the sentence in a line; None if there is none. A void fix has no position.
 
     Raises ValueError for a wrong checksum, or a sentence that is cut short or garbled.
     """

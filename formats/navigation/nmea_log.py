@@ -1,7 +1,5 @@
 """A file of NMEA sentences as a trajectory."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Iterator
@@ -20,7 +18,7 @@ from .trajectory import POSITION, SEA_LEVEL, Trajectory, make_series
 
 log = logging.getLogger(__name__)
 
-_LONGEST_EPOCH = 2.0  # seconds between timed sentences, over which untimed ones are shared out
+_MAX_EPOCH = 2.0  # seconds between timed sentences, over which untimed ones are shared out
 
 
 @dataclass(frozen=True)
@@ -37,17 +35,18 @@ def read_nmea(path: Path) -> NmeaLog:
     records: dict[tuple[str, str], list[tuple[float, float]]] = {}
     others = []
     waiting = list[Sentence]()
-    now, midnight = np.nan, None
+    now = np.nan
+    midnight = None
 
     def keep(time: float, sentence: Sentence) -> None:
         for key, value in sentence.values.items():
             records.setdefault((sentence.kind, key), []).append((time, value))
 
     def share_out(until: float) -> None:
-        """A sentence without a time is taken as evenly spaced between those that have one."""
+        """Space the sentences that have no time evenly between those that have one."""
         for kind in {each.kind for each in waiting}:
             same = [each for each in waiting if each.kind == kind]
-            span = until - now if until - now <= _LONGEST_EPOCH else np.nan
+            span = until - now if until - now <= _MAX_EPOCH else np.nan
             for index, each in enumerate(same):
                 keep(now + (span * index / len(same) if index else 0), each)
         waiting.clear()
@@ -96,7 +95,8 @@ def _sentences(path: Path) -> Iterator[Sentence]:
 
 def nmea_trajectory(path: Path) -> Trajectory:
     nmea = read_nmea(path)
-    records, zero = nmea.records, nmea.midnight or 0.0
+    records = nmea.records
+    zero = nmea.midnight or 0.0
 
     def first_of(key: str, *kinds: str) -> Values | None:
         return next((records[kind, key] for kind in kinds if (kind, key) in records), None)
@@ -122,4 +122,6 @@ def nmea_trajectory(path: Path) -> Trajectory:
     series = make_series(path, fixes, *((t + zero, {key: v}) for key, (t, v) in found.items()))
     geoid = first_of("geoid", "GGA")
     separation = None if geoid is None else float(np.median(geoid[1]))
-    return Trajectory("NMEA", series, SEA_LEVEL, separation, None if zero else DAY, zero)
+    return Trajectory(
+        "NMEA", series, SEA_LEVEL, separation, period=None if zero else DAY, zero=zero
+    )

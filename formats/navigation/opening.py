@@ -1,7 +1,5 @@
 """Opens a GPS/IMU log, whatever its format."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -17,7 +15,7 @@ _LEAD_BYTES = 1 << 14
 
 
 def log_format(path: Path) -> str:
-    """By its content where that shows, else by its name. Anything else is a `table`."""
+    """Name a log's format by its content, else by its file name. Anything else is a `table`."""
     if not path.is_file():
         return "table"
     with path.open("rb") as file:
@@ -41,7 +39,7 @@ def log_format(path: Path) -> str:
 
 
 def has_log_heading(path: Path) -> bool:
-    """Whether a table seems to hold positions and attitudes, without reading its rows."""
+    """Tell whether a table seems to hold positions and attitudes, without reading its rows."""
     with path.open("rb") as file:
         lines = decode(file.read(_LEAD_BYTES)).lower().splitlines()
     wanted = r"(\b|gps_?)lat", r"(\b|gps_?)(lon|lng)", r"\broll|\bq\W?[w1]"
@@ -49,7 +47,7 @@ def has_log_heading(path: Path) -> bool:
 
 
 def _bare_rows(text: str) -> list[list[float]]:
-    """The first rows of a file, if they hold only numbers."""
+    """Parse the first rows of a file, if they hold only numbers."""
     lines = [line for line in text.replace('"', "").splitlines() if line.strip()][:5]
     try:
         return [

@@ -1,7 +1,5 @@
 """Positions that come ready-made: an IGM or LOC for each pixel, a GLT for each cell of a map."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +38,7 @@ def _band(cube: Cube, name: re.Pattern[str], usual: int) -> int:
 
 
 def contained_positions(path: Path, shape: tuple[int, int]) -> Cube | None:
-    """The LOC inside an HDF5 or NetCDF cube of `shape`, as EMIT's has, if there is one."""
+    """Read the LOC inside an HDF5 or NetCDF cube of `shape`, as EMIT's has, if there is one."""
     if not path.is_file() or format_by_content(path) != "hdf5":
         return None
     with decoding(path, "HDF5 or NetCDF-4"), require("h5py", "files", path).File(path, "r") as file:
@@ -50,7 +48,8 @@ def contained_positions(path: Path, shape: tuple[int, int]) -> Cube | None:
             found = [arrays[n] for n in names if n in arrays and arrays[n].shape == shape]
             if not found:
                 break
-            stored, facts = found[0][()], found[0].attrs
+            stored = found[0][()]
+            facts = found[0].attrs
             values = stored * facts.get("scale_factor", 1.0) + facts.get("add_offset", 0.0)
             layers.append(np.where(stored == facts.get("_FillValue", NO_POSITION), np.nan, values))
     return ArrayCube(path, "LOC", np.dstack(layers)) if len(layers) > 1 else None
@@ -71,7 +70,7 @@ class Positions:
     """As WKT or a code, if the header gives it."""
 
     def read(self, start: int, stop: int) -> Values:
-        """`[3, lines, samples]` x, y and z. NaN where there is no position."""
+        """Read x, y and z as `[3, lines, samples]`, with NaN where there is no position."""
         stored = self.cube.read(start, stop)
         layers = np.full((3, len(stored), self.cube.samples), np.nan)
         layers[:2] = stored[:, self.bands].swapaxes(0, 1)
@@ -88,7 +87,7 @@ class Positions:
 
 
 def open_positions(cube: Cube, shape: tuple[int, int]) -> Positions:
-    """An open IGM or LOC, for a cube of `shape` lines and samples."""
+    """Interpret an open IGM or LOC, for a cube of `shape` lines and samples."""
     if (cube.lines, cube.samples) != shape or not 2 <= cube.bands <= 3:
         cause = (
             f"has {cube.bands} bands of {cube.lines} x {cube.samples}, where the positions of "
@@ -107,7 +106,7 @@ def open_positions(cube: Cube, shape: tuple[int, int]) -> Positions:
 
 
 def read_lookup(glt: Cube, shape: tuple[int, int]) -> NDArray[np.int32]:
-    """`[2, rows, columns]`: each cell's line and sample from 0, in a cube of `shape`, or -1."""
+    """Read `[2, rows, columns]`: each cell's line and sample from 0 in `shape`, or -1."""
     if glt.lines * glt.samples > MAX_LOOKUP_CELLS:
         cause = f"is over the limit of {MAX_LOOKUP_CELLS >> 20} million cells for a GLT"
         raise SwathError(glt.path, cause, "Use the IGM instead.")
@@ -120,7 +119,7 @@ def read_lookup(glt: Cube, shape: tuple[int, int]) -> NDArray[np.int32]:
     lookup: NDArray[np.int32] = stored if from_zero else np.abs(stored) - 1
     lookup[:, ((lookup < 0) | (stored == (glt.ignore_value or NO_POSITION))).any(axis=0)] = -1
     if (lookup.max(axis=(1, 2)) >= shape).any():
-        most = lookup.max(axis=(1, 2)) + 1
-        cause = f"looks up {most[0]} x {most[1]} pixels, in a cube of {shape[0]} x {shape[1]}"
+        extent = lookup.max(axis=(1, 2)) + 1
+        cause = f"looks up {extent[0]} x {extent[1]} pixels, in a cube of {shape[0]} x {shape[1]}"
         raise SwathError(glt.path, cause, "Name this cube's IGM, LOC or GLT with --positions.")
     return lookup

@@ -4,8 +4,6 @@ Latitude and longitude are WGS 84. Roll is positive with the right wing down, pi
 up, and yaw runs clockwise from true north.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..errors import SwathError
 from ..text.values import Values
-from .clocks import DATED, DAY, WEEK, nearest_turn, unix_to_gps
+from .clocks import DATED, DAY, WEEK, shift_by_periods, unix_to_gps
 
-POSITION, ANGLES = ("lat", "lon", "alt"), ("roll", "pitch", "yaw")
+POSITION = ("lat", "lon", "alt")
+ANGLES = ("roll", "pitch", "yaw")
 LIMITS = {"lat": 90, "lon": 360, "alt": 1e6, "roll": 360, "pitch": 360, "yaw": 720}
 ELLIPSOID, SEA_LEVEL = "the ellipsoid", "sea level"
 _LONG_HOLD = 3  # times the usual one
@@ -47,19 +46,18 @@ class Trajectory:
     """If times are Unix seconds: when the recorder's own clock read 0, at a boot or midnight."""
 
     def on_clock(self, times: Values) -> Values:
-        """Line times, in Unix seconds or on the recorder's own clock, as this log counts them."""
+        """Convert line times, in Unix seconds or on the recorder's clock, to this log's clock."""
         if not np.nanmax(times) > DATED:
             return times + self.zero
         if self.period is None:
             return times
         middle = float(np.median(self.series["lat"].times))
-        return nearest_turn(
-            times if self.period == DAY else unix_to_gps(times), middle, self.period
-        )
+        own = times if self.period == DAY else unix_to_gps(times)
+        return shift_by_periods(own, middle, self.period)
 
 
 def make_series(path: Path, *streams: tuple[Values, Mapping[str, Values]]) -> dict[str, Series]:
-    """From streams of (times, values by role) in a recorder's order, less their void records."""
+    """Make series from a recorder's streams of (times, values by role), less void records."""
     series: dict[str, Series] = {}
     for times, columns in streams:
         usable = np.isfinite(times)
@@ -82,8 +80,8 @@ def make_series(path: Path, *streams: tuple[Values, Mapping[str, Values]]) -> di
     return without_held({key: series[key] for key in LIMITS})
 
 
-def of_the_week(times: Values) -> Values:
-    """GPS seconds of the week that go on counting past Saturday's midnight."""
+def unwrap_week(times: Values) -> Values:
+    """Unwrap GPS seconds of the week, so that they go on counting past Saturday's midnight."""
     return np.unwrap(times, period=WEEK) if np.isfinite(times).all() else times
 
 
@@ -101,7 +99,7 @@ def without_held(series: dict[str, Series]) -> dict[str, Series]:
         keys = list(group)
         if follower and np.array_equal(series[follower].times, times):
             keys += [] if (_changes([series[follower]]) & ~changed).any() else [follower]
-        keep, moments = _fresh(times, changed, [series[key].values for key in group])
+        keep, moments = _fresh_rows(times, changed, [series[key].values for key in group])
         result |= {key: Series(moments[keep], series[key].values[keep]) for key in keys}
     return result
 
@@ -110,10 +108,10 @@ def _changes(group: Sequence[Series]) -> NDArray[np.bool_]:
     return np.asarray(np.r_[True, np.any([np.diff(each.values) != 0 for each in group], axis=0)])
 
 
-def _fresh(
+def _fresh_rows(
     times: Values, changed: NDArray[np.bool_], columns: Sequence[Values]
 ) -> tuple[NDArray[np.bool_], Values]:
-    """Which rows to keep, and the time of each row's reading."""
+    """Return which rows to keep, and the time of each row's reading."""
     starts = np.flatnonzero(changed)
     held = np.diff(np.r_[times[starts], times[-1]])
     usual = float(np.median(held[1:-1]))

@@ -1,7 +1,5 @@
 """A camera's table of view angles: where each of its samples looks."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 from pathlib import Path
@@ -15,15 +13,15 @@ from .log import DEGREES
 
 log = logging.getLogger(__name__)
 
-_NARROWEST = 2.0  # degrees: a table that spans less, and names no unit, is in radians
+_MIN_SPAN = 2.0  # degrees: a table that spans less, and names no unit, is in radians
 _MAX_COLUMNS = 8
 _FIX = "Give a row for each sample: an optional number, the angle across, and optionally along."
 
 
 def read_view_angles(path: Path, samples: int) -> Values:
-    """`[2, samples]` degrees: across the track to starboard, and along it forwards."""
+    """Read `[2, samples]` degrees: across the track to starboard, and along it forwards."""
     table = _table(path)
-    columns = table_values(table, "")
+    columns = table_values(table)
     keys = [key for key in columns if not np.isnan(columns[key]).all()]
     if len(keys) > 1 and keys[0] != "across" and (np.diff(columns[keys[0]]) == 1).all():
         keys.pop(0)
@@ -32,7 +30,7 @@ def read_view_angles(path: Path, samples: int) -> Values:
         raise SwathError(path, cause, _FIX)
     angles = np.zeros((2, samples))
     angles[: len(keys)] = [columns[key] for key in keys]
-    if not any(table.columns[key].factor for key in keys) and np.ptp(angles[0]) < _NARROWEST:
+    if not any(table.columns[key].factor for key in keys) and np.ptp(angles[0]) < _MIN_SPAN:
         log.warning("%s: its angles are taken as radians; if not, head them angle (deg)", path)
         angles = np.degrees(angles)
     steps = np.diff(angles[0])
@@ -43,7 +41,7 @@ def read_view_angles(path: Path, samples: int) -> Values:
 
 
 def _table(path: Path) -> Table:
-    """The columns headed across and along if there are such, else all."""
+    """Read the columns headed across and along if there are such, else all."""
     roles = {
         way: Role((way, f"{way}track", f"{way}trackangle"), DEGREES) for way in ("across", "along")
     }

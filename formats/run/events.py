@@ -1,7 +1,5 @@
 """events.jsonl in a RUN folder: every outage, fault and recovery, with its line and time."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
@@ -9,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from ..errors import DAMAGE
 from ..paths import PathLike
 
 FORMAT_VERSION = 1
@@ -31,12 +30,12 @@ class Event:
     seconds: float | None = None
 
     def to_line(self) -> bytes:
-        """As it is stored."""
+        """Return the line that events.jsonl stores."""
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode() + b"\n"
 
 
 def read_events(folder: PathLike) -> list[Event]:
-    """The events of the RUN `folder`, with their times corrected for later steps of the clock.
+    """Read the events of the RUN `folder`, with times corrected for later steps of the clock.
 
     A line that a crash cut short is left out. A RUN from before the log was kept has none.
     """
@@ -44,13 +43,14 @@ def read_events(folder: PathLike) -> list[Event]:
 
 
 def death(time: float, line: int) -> Event:
-    """The last event of a run whose process died, which it could not write itself."""
+    """Make the last event of a run whose process died, which it could not write itself."""
     return Event(time, line, "fault", "the process died; lines that were not yet on disk are lost")
 
 
 def corrected(events: list[Event]) -> list[Event]:
-    """Nothing is known of the clock between one process and the next, so a step ends at a start."""
-    step, result = 0.0, []
+    """Correct times for later clock steps, back to the last start: across one, nothing is known."""
+    step = 0.0
+    result = []
     for event in reversed(events):
         result.append(replace(event, time=round(event.time + step, 3)))
         if event.kind == "clock":
@@ -61,10 +61,11 @@ def corrected(events: list[Event]) -> list[Event]:
 
 
 class EventReader:
-    """Each `read` gives what has been added since the last."""
+    """A follower of events.jsonl. Each `read` gives what has been added since the last."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._offset = folder / EVENTS, 0
+        self._path = folder / EVENTS
+        self._offset = 0
 
     def read(self) -> Iterator[Event]:
         with contextlib.suppress(FileNotFoundError), self._path.open("rb") as file:
@@ -78,12 +79,18 @@ class EventReader:
 
 
 def _parse(line: bytes) -> Event | None:
-    with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError):
+    with contextlib.suppress(*DAMAGE):
         data = json.loads(line)
-        seconds = None if data["seconds"] is None else float(data["seconds"])
-        words = str(data["kind"]), str(data["message"])
-        event = Event(float(data["time"]), int(data["line"]), *words, int(data["lines"]), seconds)
-        sane = math.isfinite(event.time + (seconds or 0)) and min(event.line, event.lines) >= 0
-        if sane and data["format_version"] == FORMAT_VERSION:
+        event = Event(
+            time=float(data["time"]),
+            line=int(data["line"]),
+            kind=str(data["kind"]),
+            message=str(data["message"]),
+            lines=int(data["lines"]),
+            seconds=None if data["seconds"] is None else float(data["seconds"]),
+        )
+        finite = math.isfinite(event.time + (event.seconds or 0))
+        known = data["format_version"] == FORMAT_VERSION
+        if finite and known and min(event.line, event.lines) >= 0:
             return event
     return None

@@ -1,13 +1,12 @@
 """finds.jsonl in a RUN folder: the objects and patches that were reported as they passed."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from ..errors import DAMAGE
 from ..paths import PathLike
 from .tail import Tail
 
@@ -43,7 +42,7 @@ class Find:
     area_m2: float | None
 
     def to_line(self) -> bytes:
-        """As it is stored."""
+        """Return the line that finds.jsonl stores."""
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode() + b"\n"
 
     def __str__(self) -> str:
@@ -56,12 +55,12 @@ class Find:
 
 
 def read_finds(folder: PathLike) -> list[Find]:
-    """The finds of the RUN `folder` so far. A line that a crash cut short is left out."""
+    """Read the finds of the RUN `folder` so far. A line that a crash cut short is left out."""
     return FindReader(Path(folder)).read()
 
 
 class FindReader:
-    """Each `read` gives what has been added since the last."""
+    """A follower of finds.jsonl. Each `read` gives what has been added since the last."""
 
     def __init__(self, folder: Path) -> None:
         self._tail = Tail(folder / FINDS)
@@ -71,7 +70,7 @@ class FindReader:
 
 
 def _parse(line: bytes) -> Find | None:
-    with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError):
+    with contextlib.suppress(*DAMAGE):
         data = json.loads(line)
         values = {name: data[name] for name in Find.__annotations__}
         unknown = {"confidence", "lat", "lon", "area_m2"} & {k for k in data if data[k] is None}

@@ -20,7 +20,7 @@ from ..cubes.envi import cube_fields, format_fields
 from ..cubes.envi.header import Value
 from ..cubes.growing_image import GrowingImage, draft_of, replace_file, writing
 from ..cubes.map_info import MapInfo
-from ..errors import SwathError, first_line
+from ..errors import SwathError, check_version, parsing
 from ..paths import PathLike
 from ..version import SWATH_VERSION
 from .events import EVENTS, Event
@@ -35,12 +35,12 @@ _LOCK_TRIES, _LOCK_PAUSE = 10, 0.03
 
 
 def with_versions(report: Mapping[str, Any]) -> dict[str, Any]:
-    """Head a report as run.json is headed."""
+    """Put the format's and Swath's versions in front of a report, as in run.json."""
     return {"format_version": FORMAT_VERSION, "swath_version": SWATH_VERSION, **report}
 
 
 def check_new(folder: PathLike) -> None:
-    """An empty folder will do."""
+    """Raise SwathError if `folder` exists, unless it is an empty folder."""
     if _is_used(Path(folder)):
         fix = "Name a new folder, or finish an interrupted run with --resume."
         raise SwathError(folder, "already exists", fix)
@@ -53,7 +53,7 @@ def _is_used(folder: Path) -> bool:
 
 
 def read_report(folder: PathLike) -> dict[str, Any]:
-    """What run.json holds, but with the status "died" for a run that no process is writing."""
+    """Read run.json, but with the status "died" for a run that no process is writing."""
     report = _stored_report(folder)
     if report.get("status") == "running" and not is_held(folder):
         report = _stored_report(folder)  # it may have ended in good order just now
@@ -63,7 +63,7 @@ def read_report(folder: PathLike) -> dict[str, Any]:
 
 
 def is_held(folder: PathLike) -> bool:
-    """Whether a process may be writing the RUN. Where folders cannot be locked, one always may."""
+    """Tell whether a process may be writing the RUN; always True if folders cannot be locked."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         descriptor = os.open(folder, os.O_RDONLY)
         stack.callback(os.close, descriptor)
@@ -77,14 +77,9 @@ def _stored_report(folder: PathLike) -> dict[str, Any]:
     fix = "Name a folder that swath run wrote."
     if not path.is_file():
         raise SwathError(folder, f"is not a RUN folder: it has no {REPORT}", fix)
-    try:
+    with parsing(path, fix):
         report: dict[str, Any] = json.loads(path.read_bytes())
-        newer = report["format_version"] > FORMAT_VERSION
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
-        raise SwathError(path, f"is damaged: {first_line(error)}", fix) from error
-    if newer:
-        cause = f"has format version {report['format_version']}; this Swath reads up to"
-        raise SwathError(path, f"{cause} {FORMAT_VERSION}", "Upgrade Swath.")
+        check_version(path, report["format_version"], FORMAT_VERSION)
     return report
 
 
@@ -98,7 +93,7 @@ class RunFolder:
     objects: InstanceLog | None = None
 
     def __init__(self, folder: PathLike, inputs: dict[str, Any], resume: bool) -> None:
-        """`inputs` says what the results depend on. Nothing is written before `start`."""
+        """Lock the folder, but write nothing before `start`. The results depend on `inputs`."""
         self.path = Path(folder)
         self._inputs = inputs
         if not (resume and self.path.is_dir()):
@@ -155,7 +150,7 @@ class RunFolder:
         self.confidence = self.add_image(CONFIDENCE, samples, fields, keep)
 
     def commit(self, logbook: Callable[[], None] = lambda: None) -> None:
-        """The rows' objects, and what `logbook` syncs, reach the disk before the rows count."""
+        """Commit the rows, once their objects and whatever `logbook` syncs are on the disk."""
 
         def companions() -> None:
             logbook()
@@ -178,7 +173,7 @@ class RunFolder:
         self.times = self.add_image(TIMES, TIMES_BYTES, times, keep)
 
     def append_events(self, events: Sequence[Event]) -> None:
-        """All of them reach the disk, or none."""
+        """Append events so that all of them reach the disk, or none."""
         path = self.path / EVENTS
         with writing(path), path.open("a+b", buffering=0) as file:
             size = file.seek(0, os.SEEK_END)

@@ -1,13 +1,13 @@
 """health.jsonl in a RUN folder: one line of figures for each second of the run."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
+
+from ..errors import DAMAGE
 
 FORMAT_VERSION = 1
 HEALTH = "health.jsonl"
@@ -51,7 +51,7 @@ _NAMES = tuple(each.name for each in fields(Health))
 
 
 def read_health(folder: Path, last: int | None = None) -> Iterator[Health]:
-    """Every record, or at least the `last` so many. A line that a crash cut short is left out."""
+    """Yield every record, or at least the `last` so many. A torn line is left out."""
     with contextlib.suppress(FileNotFoundError), (folder / HEALTH).open("rb") as file:
         if last is not None:
             file.seek(max(file.seek(0, 2) - last * _LINE_BYTES, 0))
@@ -59,14 +59,12 @@ def read_health(folder: Path, last: int | None = None) -> Iterator[Health]:
 
 
 def _parse(line: bytes) -> Health | None:
-    with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError):
+    with contextlib.suppress(*DAMAGE):
         data = json.loads(line)
         values = {name: data[name] for name in _NAMES if name in data}
         numbers = [values[name] for name in values.keys() - {"status", "counters"}]
-        numbers = [
-            *filter(lambda n: n is not None, numbers),
-            *dict(data.get("counters", {})).values(),
-        ]
+        numbers = [n for n in numbers if n is not None]
+        numbers += dict(data.get("counters", {})).values()
         known = data["format_version"] == FORMAT_VERSION and data["status"] in STATUSES
         if known and all(map(math.isfinite, numbers)):
             return Health(**{"fault": data["status"] == "failed"} | values)

@@ -1,7 +1,5 @@
 """What a recording remembers of its flight, so that running it again gives the same rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,12 +16,12 @@ SATURATION_FIELD = "swath saturation"
 
 
 def was_live(data: Path | None) -> bool:
-    """Whether the file was recorded from a live source."""
+    """Tell whether the file was recorded from a live source."""
     return _field(data, LIVE_FIELD) == "1"
 
 
 def recorded_saturation(data: Path | None) -> float | None:
-    """The saturation level that the source had in flight, if it had one."""
+    """Return the saturation level that the source had in flight, if it had one."""
     with suppress(ValueError):
         return level if (level := float(_field(data, SATURATION_FIELD))) > 0 else None
     return None
@@ -64,6 +62,6 @@ def _recorded(
 
 
 def outages_in(folder: Path) -> list[Event]:
-    """In order, each once: a resumed run may have met one again."""
+    """List the outages in order, each once: a resumed run may have met one again."""
     found = {event.line: event for event in read_events(folder) if event.kind == "outage"}
     return [found[line] for line in sorted(found)]

@@ -1,14 +1,12 @@
 """scene.json in a RUN folder: what is known of a flight line before its first result."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ..cubes.map_info import MapInfo
 from ..cubes.region import Region
-from ..errors import SwathError, first_line
+from ..errors import SwathError, check_version, parsing
 from ..paths import PathLike
 
 FORMAT_VERSION = 2  # only with a `region`, which a reader of 1 would take for the whole cube
@@ -48,31 +46,27 @@ def read_scene(folder: PathLike) -> Scene:
     fix = "Name a folder that swath run wrote."
     if not path.is_file():
         raise SwathError(folder, f"is not a RUN folder: it has no {SCENE}", fix)
-    try:
+    with parsing(path, fix):
         data = json.loads(path.read_bytes())
-        if data["format_version"] > FORMAT_VERSION:
-            cause = f"has format version {data['format_version']}; this Swath reads up to"
-            raise SwathError(path, f"{cause} {FORMAT_VERSION}", "Upgrade Swath.")
+        check_version(path, data["format_version"], FORMAT_VERSION)
         scene = Scene(
-            str(data["source"]),
-            int(data["samples"]),
-            data["lines"] and int(data["lines"]),
-            tuple(map(str, data["classes"])),
-            data["map_info"] and MapInfo.from_json(data["map_info"]),
-            int(data["preview_step"]),
-            tuple(map(str, data["preview_bands"])),
-            str(data["source_folder"]) if data.get("source_folder") else None,
-            Region.from_json(data["region"]) if data.get("region") else None,
+            source=str(data["source"]),
+            samples=int(data["samples"]),
+            lines=data["lines"] and int(data["lines"]),
+            classes=tuple(map(str, data["classes"])),
+            map_info=data["map_info"] and MapInfo.from_json(data["map_info"]),
+            preview_step=int(data["preview_step"]),
+            preview_bands=tuple(map(str, data["preview_bands"])),
+            source_folder=str(data["source_folder"]) if data.get("source_folder") else None,
+            region=Region.from_json(data["region"]) if data.get("region") else None,
         )
         if min(scene.samples, scene.preview_step) < 1:
             raise ValueError("samples and preview_step must be at least 1")
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
-        raise SwathError(path, f"is damaged: {first_line(error)}", fix) from error
     return scene
 
 
 def region_of(path: PathLike) -> Region | None:
-    """The part of its cube that a RUN folder, or its class map, holds; None for anything else."""
+    """Return the part of its cube that a RUN folder or its class map holds; otherwise None."""
     folder = Path(path).parent if Path(path).stem == "classes" and Path(path).is_file() else path
     return read_scene(folder).region if Path(folder, SCENE).is_file() else None
 

@@ -1,7 +1,5 @@
 """Text logs that one process adds to while others follow them."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from pathlib import Path
@@ -10,7 +8,7 @@ from ..cubes.growing_image import writing
 
 
 def append(path: Path, lines: bytes) -> None:
-    """A line that a crash cut short does not spoil the next."""
+    """Append lines, first ending any line that a crash cut short."""
     with writing(path), path.open("a+b") as file:
         last = os.pread(file.fileno(), 1, max(file.tell() - 1, 0))
         file.write(lines if last in (b"", b"\n") else b"\n" + lines)
@@ -20,7 +18,9 @@ class Tail:
     """Each `read` gives the whole lines added since the last. The file need not exist yet."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._offset, self._inode = path, 0, 0
+        self._path = path
+        self._offset = 0
+        self._inode = 0
         self.afresh = False
         """Whether the last `read` began at the top, as it does once the file has been replaced."""
 

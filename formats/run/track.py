@@ -3,8 +3,6 @@
 The log is on the clock of times.img. A row holds a position, an attitude or both.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -14,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..cubes.growing_image import replace_file, writing
-from ..errors import SwathError, first_line
+from ..errors import check_version, parsing
 from ..navigation.trajectory import LIMITS
 from ..text.values import Values
 from .tail import Tail, append
@@ -44,23 +42,25 @@ class Mount:
 
 
 def read_mount(folder: Path) -> Mount | None:
-    """None for a RUN that was made without navigation."""
+    """Read navigation.json; None for a RUN that was made without navigation."""
     path = folder / MOUNT
     if not path.is_file():
         return None
-    try:
+    with parsing(path, "Remove it, and give --log, --fov and --ground-height."):
         data = json.loads(path.read_bytes())
-        if data["format_version"] > FORMAT_VERSION:
-            raise SwathError(path, f"has format version {data['format_version']}", "Upgrade Swath.")
+        check_version(path, data["format_version"], FORMAT_VERSION)
         fov, ground = (
             None if data[k] is None else float(data[k]) for k in ("fov", "ground_height")
         )
         (roll, pitch, yaw), (x, y, z) = (map(float, data[k]) for k in ("boresight", "lever_arm"))
-        offset = float(data["time_offset"])
-        return Mount(fov, ground, bool(data["flip"]), (roll, pitch, yaw), (x, y, z), offset)
-    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
-        fix = "Remove it, and give --log, --fov and --ground-height."
-        raise SwathError(path, f"is damaged: {first_line(error)}", fix) from error
+        return Mount(
+            fov=fov,
+            ground_height=ground,
+            flip=bool(data["flip"]),
+            boresight=(roll, pitch, yaw),
+            lever_arm=(x, y, z),
+            time_offset=float(data["time_offset"]),
+        )
 
 
 def append_rows(folder: Path, rows: Iterable[Mapping[str, float]]) -> None:
@@ -85,7 +85,7 @@ def shift_times(folder: Path, seconds: float) -> None:
 
 
 def parse_rows(lines: Iterable[bytes]) -> Values:
-    """`[rows, COLUMNS]`, with NaN for an empty cell. The heading and torn rows are left out."""
+    """Parse `[rows, COLUMNS]`, with NaN for an empty cell. Skip the heading and torn rows."""
     rows = []
     for line in lines:
         try:

@@ -1,7 +1,5 @@
 """The sensor profile: how one camera's raw lines become a model's bands, in the model's units."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import zipfile
@@ -14,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import SwathError, first_line
+from ..errors import SwathError, check_version, first_line
 from ..new_file import new_file
 from ..normalisation import Floats
 from ..paths import PathLike
@@ -106,7 +104,7 @@ class SensorProfile:
 
 
 def exposure_difference(ours: Mapping[str, float], theirs: Mapping[str, float]) -> str:
-    """In words, the settings that both give and that differ; empty if there are none."""
+    """Describe the settings that both give and that differ; empty if there are none."""
     pairs = ((name, value, theirs.get(name, value)) for name, value in ours.items())
     return ", ".join(
         f"{name} is {value:g}, not {other:g}"
@@ -129,9 +127,7 @@ def open_profile(path: PathLike) -> SensorProfile:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
                 raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MB")
         with np.load(path, allow_pickle=False) as data:
-            if (version := int(data["swath_sensor_profile"])) > FORMAT_VERSION:
-                cause = f"has format version {version}; this Swath reads up to {FORMAT_VERSION}"
-                raise SwathError(path, cause, "Upgrade Swath.")
+            check_version(path, int(data["swath_sensor_profile"]), FORMAT_VERSION)
             return _parse(data)
     except (
         zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, MemoryError,

@@ -1,7 +1,5 @@
 """Reads the spectrum of a panel, whatever wrote it."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 
@@ -22,11 +20,11 @@ from .spectra.table import read_table
 log = logging.getLogger(__name__)
 
 _DELETED = -1e30  # the USGS writes -1.23e34
-_HIGHEST_RATIO = 1.5  # that the median of a panel's reflectance can be
+_MAX_RATIO = 1.5  # that the median of a panel's reflectance can be
 
 
 def read_spectrum(name: PathLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Wavelengths in nanometres, and their values. Percentages become fractions.
+    """Read wavelengths in nanometres, and their values. Percentages become fractions.
 
     `name` is a file of a kind that docs/sensor-profiles.md lists, or `FILE:NAME` for one of
     several spectra in it. Channels without a value are left out. Raises SwathError.
@@ -63,13 +61,13 @@ def _divisor(path: Path, reading: SpectrumReading, median: float, highest: float
     if reading.divisor == 100 and highest <= 1:
         message = "%s: says percent, so its highest value, %g, is a reflectance of %g"
         log.warning(message, path, highest, highest / 100)
-    if reading.reflectance and reading.divisor and median > reading.divisor * _HIGHEST_RATIO:
+    if reading.reflectance and reading.divisor and median > reading.divisor * _MAX_RATIO:
         log.warning(
             "%s: gives a reflectance of about %.4g; check its unit", path, median / reading.divisor
         )
-    if reading.divisor or median <= _HIGHEST_RATIO:
+    if reading.divisor or median <= _MAX_RATIO:
         return reading.divisor or 1
-    if reading.reflectance and median <= 100 * _HIGHEST_RATIO:
+    if reading.reflectance and median <= 100 * _MAX_RATIO:
         log.warning("%s: taking a reflectance of about %.4g as percent", path, median)
         return 100
     message = "%s: gives no unit, so its values of about %.4g stand as they are, as for a radiance"

@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from contextlib import suppress
 
 
 def positive_int(text: str) -> int:
@@ -12,13 +13,10 @@ def positive_int(text: str) -> int:
 
 
 def positive_float(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
-    return value
+    with suppress(ValueError):
+        if 0 < (value := float(text)) < math.inf:
+            return value
+    raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
 
 
 def span(text: str) -> tuple[int, int]:
@@ -28,11 +26,9 @@ def span(text: str) -> tuple[int, int]:
 
 
 def number(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if math.isfinite(value := float(text)):
             return value
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"expected a number, got {text!r}")
 
 

@@ -39,7 +39,7 @@ def page(title: str, body: Iterable[str], style: str = "") -> str:
 
 
 def table(title: str, rows: Sequence[Sequence[str]]) -> str:
-    """The first row is the heading."""
+    """Make a titled table whose first row is the heading."""
     cells = (
         "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
         for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True)
@@ -48,7 +48,7 @@ def table(title: str, rows: Sequence[Sequence[str]]) -> str:
 
 
 def figure(title: str, height: int, shapes: Iterable[str]) -> str:
-    """A titled drawing, 1000 units wide."""
+    """Make a titled drawing, 1000 units wide."""
     frame = f'viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{escape(title)}"'
     return f"<h2>{escape(title)}</h2><svg {frame}>{''.join(shapes)}</svg>"
 
@@ -68,7 +68,7 @@ def bar_plot(title: str, bars: Sequence[Bar], digits: int = 0) -> str:
 
 
 def png_uri(pixels: NDArray[np.uint8], palette: NDArray[np.uint8] | None = None) -> str:
-    """Of RGB `[height, width, 3]`, or of `[height, width]` indices into an RGBA `palette`."""
+    """Encode RGB `[height, width, 3]`, or `[height, width]` indices into an RGBA `palette`."""
     height, width = pixels.shape[:2]
     colour_type = 2 if palette is None else 3
     chunks = {b"IHDR": struct.pack(">IIBBBBB", width, height, 8, colour_type, 0, 0, 0)}

@@ -1,7 +1,5 @@
 """Named columns of a table in a text file, however it was saved. Cells stay text."""
 
-from __future__ import annotations
-
 import csv
 import logging
 import re
@@ -54,7 +52,7 @@ class Table:
 
 
 def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str]) -> Table:
-    """`chosen` names the column for some roles: by its heading, or by its number from 1."""
+    """Read a column for each role. `chosen` names some, by heading or by number from 1."""
     text = read_text(path, MAX_BYTES).replace("\u2212", "-")
     # splitlines would also break at characters that a remark may hold.
     lines = re.split(r"\r\n?|\n", re.sub("[\xa0\u2009\u202f]", " ", text))
@@ -95,7 +93,7 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
 
 
 def _declared(path: Path, role: Role, title: str, below: str) -> tuple[float | None, float]:
-    """The factor and the sign that a heading gives, with the cell `below` it in a row of units."""
+    """Return the factor and sign that a heading gives, with the cell `below` in a row of units."""
     heading = _FORM.sub(" ", f"{title} ({below.strip('()[]')})")
     factor = next((role.units[word] for word in _words(heading)[1:] if word in role.units), None)
     sign = 1.0
@@ -112,7 +110,7 @@ def _declared(path: Path, role: Role, title: str, below: str) -> tuple[float | N
 
 
 def _records(lines: Sequence[str], index: int) -> Iterator[tuple[int, str]]:
-    """Those from `index` on that are not blank, each with its line number."""
+    """Yield the records from `index` on that are not blank, each with its line number."""
     while index < len(lines):
         end = index + 1
         if lines[index].count('"') % 2 and re.search(r'[,;\t|]"[^"]*$', lines[index]):
@@ -157,7 +155,7 @@ def _matches(titles: Sequence[str], role: Role, wanted: str | None) -> list[int]
 
 
 def _candidates(lines: Sequence[str], numbered: bool) -> Iterator[tuple[int, str, list[str]]]:
-    """Where the rows would start, their separator, and the titles of the columns."""
+    """Yield each guess at where the rows start, their separator, and the columns' titles."""
     above = ""
     for index, line in enumerate(lines[:_TITLE_LINES]):
         splits = [(mark, _split(line, mark)) for mark in _SEPARATORS if mark in line.strip()]
@@ -199,4 +197,4 @@ def _heading(
 
 
 class NoColumnError(SwathError):
-    pass
+    """A table has no column for one of the roles."""

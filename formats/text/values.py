@@ -1,7 +1,5 @@
 """The numbers and times in a table's cells, with decimal points or commas."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re
@@ -33,7 +31,7 @@ _MOMENT = re.compile(rf"{_DATE}{_CLOCK} ?(?:Z|UTC|([-+]\d\d):?(\d\d)?)?")
 
 
 def parse_moment(text: str) -> float | None:
-    """Unix seconds of a date and time, in UTC unless it says; of a time alone, since midnight."""
+    """Parse a date and time to Unix seconds (UTC by default), or a time to seconds of the day."""
     if not (match := _MOMENT.fullmatch(text)):
         return None
     year, month, day, hours, minutes, seconds, micro, zone, zone_minutes = match.groups()
@@ -48,15 +46,17 @@ def parse_moment(text: str) -> float | None:
     return start.timestamp() - ahead + float(seconds.replace(",", ".")) + int(micro or 0) / 1e6
 
 
-def table_values(table: Table, times: str) -> dict[str, Values]:
-    """Each column in its standard unit, NaN where blank. Column `times` may also hold dates."""
+def table_values(table: Table, times: str = "") -> dict[str, Values]:
+    """Parse each column to its standard unit, NaN where blank. Column `times` may hold dates."""
     marks = {key: _evident_mark(column.cells) for key, column in table.columns.items()}
     values = {}
     for key, column in table.columns.items():
-        cells, factor = column.cells, (column.factor or 1) * column.sign
+        cells = column.cells
+        factor = (column.factor or 1) * column.sign
         if key == times and ":" in next(filter(None, cells), ""):
             numbers = [math.nan if c.lower() in _BLANKS else parse_moment(c) for c in cells]
-            factor, fix = 1, "Write times as seconds, or as 2024-05-31 14:03:07.25."
+            factor = 1
+            fix = "Write times as seconds, or as 2024-05-31 14:03:07.25."
         else:
             mark = marks[key] or _borrowed_mark(table, key, set(filter(None, marks.values())))
             numbers = _numbers(cells, mark, key)
@@ -74,12 +74,12 @@ def table_values(table: Table, times: str) -> dict[str, Values]:
 
 
 def _unix_ticks(latest: float) -> float:
-    """Unix time from 2001 to 2096 shows by its size whether it counts ms, us or ns."""
+    """Return the ticks in a second, which the size of a Unix time from 2001 to 2096 shows."""
     return next((ticks for ticks in (1e3, 1e6, 1e9) if 1e9 <= latest / ticks < 4e9), 1)
 
 
 def _evident_mark(cells: list[str]) -> str | None:
-    """The decimal mark of the first cell that can be read only one way."""
+    """Return the decimal mark of the first cell that can be read only one way."""
     for cell in cells:
         marked = _MARKED.match(cell)
         plain = not _EITHER.match(cell) or len(re.findall("[.,]", cell)) > 1
@@ -89,7 +89,7 @@ def _evident_mark(cells: list[str]) -> str | None:
 
 
 def _borrowed_mark(table: Table, key: str, evident: set[str]) -> str:
-    """For a column that does not show its mark, that of the others, if they agree."""
+    """Return the other columns' decimal mark, if they agree, for a column that shows none."""
     if len(evident) == 1:
         return min(evident)
     for line, cell in zip(table.line_numbers, table.columns[key].cells, strict=True):

@@ -1,7 +1,5 @@
 """Which of a file's arrays is the image, and which holds its wavelengths."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -20,14 +18,14 @@ _WAVELENGTHS = re.compile(r"(wavelengths?|wl|wvl|lambda)(_nm|_um)?", re.IGNORECA
 
 
 def leaf(name: str) -> str:
-    """An array's own name, without those of the groups or structs around it."""
+    """Return an array's own name, without those of the groups or structs around it."""
     return re.split(r"[./]", name)[-1]
 
 
 def choose(
     path: Path, shapes: Shapes, key: str | None, rank: int, preferred: Collection[str] = ()
 ) -> str:
-    """The array that `key` names; else the only one of `rank` dimensions, or the only preferred."""
+    """Pick the array that `key` names; else the only one of `rank` dimensions, or preferred."""
     images = [name for name, shape in shapes.items() if len(shape) in (2, 3)]
     if key is None:
         wide = [name for name in images if min(shapes[name][:2]) > 1 or len(shapes[name]) == 3]
@@ -48,7 +46,7 @@ def choose(
 
 
 def wavelength_array(shapes: Shapes, image: str, counts: Collection[int]) -> str | None:
-    """Of those with one of `counts` values, the one that lies nearest to the image."""
+    """Find the wavelength array that has one of `counts` values and lies nearest to the image."""
     found = [
         name
         for name, shape in shapes.items()

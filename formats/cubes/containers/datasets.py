@@ -1,7 +1,5 @@
 """Arrays in an HDF5 file, which is also what NetCDF-4 and MATLAB v7.3 files are."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +12,13 @@ class DatasetCube(BlockCube):
     def __init__(
         self, path: Path, format: str, file: Any, data: Any, axes: tuple[int, ...]
     ) -> None:
-        """`axes` are those of lines, samples and any bands. The cube takes `file` over."""
+        """Wrap `data`, whose lines, samples and any bands are on `axes`, and take `file` over."""
         lines, samples, bands = (*(data.shape[axis] for axis in axes), 1)[:3]
         super().__init__(path, lines, samples, bands, data.dtype)
-        self.format, self.file, self._data, self._axes = format, file, data, axes
+        self.format = format
+        self.file = file
+        self._data = data
+        self._axes = axes
         self._chunk_lines = data.chunks[axes[0]] if data.chunks else 1
 
     def _load(self, start: int, stop: int) -> NDArray[Any]:
@@ -30,7 +31,7 @@ class DatasetCube(BlockCube):
 
 
 def datasets(file: Any) -> dict[str, Any]:
-    """By path, every array that is stored in the file itself. Links to others are not followed."""
+    """Return by path every array stored in the file itself. Links to others are not followed."""
     found = {}
 
     def note(name: str, item: Any) -> None:

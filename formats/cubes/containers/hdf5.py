@@ -1,7 +1,5 @@
 """HDF5 and NetCDF-4 cubes, such as NEON's, EMIT's and openhsi's, through h5py."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Mapping
@@ -26,7 +24,7 @@ _ROLES = (
 
 
 def open_hdf5(path: Path, key: str | None, rank: int = 3) -> Cube:
-    """Without `key`, take the reflectance or radiance, or the only array of `rank` dimensions."""
+    """Open array `key`; else the reflectance or radiance, or the only one of `rank` dimensions."""
     h5py = require("h5py", "files", path)
     with path.open("rb") as lead:
         if lead.read(3) == b"CDF":
@@ -51,7 +49,7 @@ def open_hdf5(path: Path, key: str | None, rank: int = 3) -> Cube:
 
 
 def _axes(path: Path, data: Any, bands: int | None) -> tuple[int, ...]:
-    """Of lines, samples and bands: by the dimensions' names, else by the count of wavelengths."""
+    """Find the axes of lines, samples and bands: by name, else by the count of wavelengths."""
     names = [leaf(axis[0].name) if len(axis) else axis.label for axis in data.dims]
     if len(labels := _text(_attribute(data, "Dimension_Labels")).split(",")) == data.ndim:
         names = [label.strip() for label in labels]

@@ -1,7 +1,5 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator
@@ -24,7 +22,7 @@ _ITEM_BYTES = {"double": 8, "single": 4, "logical": 1} | {
 
 
 def open_matlab(path: Path, key: str | None, rank: int = 3) -> Cube:
-    """Without `key`, take the only array of `rank` dimensions. A struct's is `struct.field`."""
+    """Open array `key` (`struct.field` in a struct), or else the only one of `rank` dimensions."""
     with path.open("rb") as file:
         lead = file.read(520)
     with decoding(path, "a MATLAB file"):
@@ -57,7 +55,7 @@ def _open_v5(path: Path, key: str | None, rank: int) -> Cube:
 
 
 def _needs_structs(shapes: Shapes, key: str | None, rank: int) -> bool:
-    """A plain variable that fits comes before anything in a struct."""
+    """Tell whether structs must be searched. A plain variable that fits comes first."""
     if key is not None:
         return key not in shapes
     return not any(len(s) == rank and (rank == 3 or min(s) > 1) for s in shapes.values())

@@ -8,8 +8,11 @@ from ...limits import MAX_LOADED_BYTES, check_loadable
 
 _NUMBER_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
 _TEXT_TYPES = (16, 17, 18)
-_MATRIX, _COMPRESSED, _COMPLEX = 14, 15, 0x800
-_STRUCT, _NESTING_CLASSES = 2, (1, 2, 3, 16, 17)  # cell, struct, object, function, opaque
+_MATRIX = 14
+_COMPRESSED = 15
+_COMPLEX = 0x800
+_STRUCT = 2
+_NESTING_CLASSES = (1, 2, 3, 16, 17)  # cell, struct, object, function, opaque
 _LEAD_BYTES = 1 << 16  # far more than the flags, dimensions and name that precede the values
 
 
@@ -61,7 +64,7 @@ def _check_matrix(content: memoryview, order: str) -> None:
 
 
 def _element(data: memoryview, at: int, order: str) -> tuple[int, memoryview, int]:
-    """The type and content of the element at `at`, and where the next one starts."""
+    """Return the type and content of the element at `at`, and where the next one starts."""
     kind, size = struct.unpack_from(f"{order}II", data, at)
     if kind >> 16:  # up to four bytes share the tag's eight
         return kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)], at + 8

@@ -1,7 +1,5 @@
 """ENVI cubes: a text header beside a raw data file."""
 
-from __future__ import annotations
-
 import contextlib
 import gzip
 import logging
@@ -52,7 +50,7 @@ def take_metadata(cube: Cube, fields: dict[str, str], layout: DataLayout) -> Non
 
 
 def open_envi(path: Path, *, growing: bool = False, library: bool = False) -> EnviCube:
-    """`path` is the header or the data file. With `growing`, the caller keeps `lines` current.
+    """Open a header or a data file. With `growing`, the caller keeps `lines` current.
 
     With `library`, a spectral library opens as one sample wide, with a spectrum on each line.
     """
@@ -80,7 +78,7 @@ def open_envi(path: Path, *, growing: bool = False, library: bool = False) -> En
         cube = EnviCube(data, fields, layout, file)
         if not growing:
             check_size(data, os.fstat(file.fileno()).st_size, layout.file_bytes, layout.shape)
-            _mention_surplus(cube)
+            _warn_of_extra_lines(cube)
         stack.pop_all()
     return cube
 
@@ -92,7 +90,7 @@ def cube_fields(
     wavelengths_nm: Sequence[float] | None = None,
     ignore_value: float | None = None,
 ) -> dict[str, Value]:
-    """The header of a BIL cube in this machine's byte order, all but its line count."""
+    """Return the header of a BIL cube in this machine's byte order, all but its line count."""
     codes = {name: code for code, name in DATA_TYPES.items()}
     name = np.dtype(dtype).name
     if name not in codes:
@@ -145,7 +143,7 @@ def _unpack(data: Path, into: IO[bytes], size: int) -> None:
         into.flush()
 
 
-def _mention_surplus(cube: EnviCube) -> None:
+def _warn_of_extra_lines(cube: EnviCube) -> None:
     # A class map that is being written is always a little ahead of its header.
     lines = cube.lines_on_disk()[0]
     if lines > cube.lines and "classification" not in cube.fields.get("file type", "").lower():

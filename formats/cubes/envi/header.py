@@ -1,7 +1,5 @@
 """The syntax of an ENVI header: `key = value` lines, with lists and long text in braces."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -22,7 +20,7 @@ _WRAP = 96
 
 
 def read_header(path: Path) -> dict[str, str]:
-    """Fields by lower-case key. A value comes without its braces; see `split_list`."""
+    """Read the fields by lower-case key. A value comes without its braces; see `split_list`."""
     with path.open("rb") as file:
         content = file.read(MAX_HEADER_BYTES + 1)
     if len(content) > MAX_HEADER_BYTES:
@@ -51,13 +49,13 @@ def parse_header(text: str, subject: object) -> dict[str, str]:
 
 
 def split_list(value: str) -> list[str]:
-    """The items of a list. A comma before the first or after the last adds none."""
+    """Return the items of a list. A comma before the first or after the last adds none."""
     value = value.strip().removeprefix(",").removesuffix(",")
     return [" ".join(item.split()) for item in value.split(",")] if value else []
 
 
 def format_fields(fields: Mapping[str, Value]) -> str:
-    """Header lines, without the leading `ENVI`.
+    """Format header lines, without the leading `ENVI`.
 
     The format has no escapes. So that text cannot end its field, braces become parentheses,
     control characters become spaces and, within a list, commas become semicolons.

@@ -1,7 +1,5 @@
 """What the fields of an ENVI header say about the data."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Mapping
@@ -58,7 +56,7 @@ class DataLayout:
 
 
 def layout_of(fields: Mapping[str, str], subject: object, *, growing: bool = False) -> DataLayout:
-    """With `growing`, the header's line count is not yet final and is left unread."""
+    """Interpret a header. With `growing`, its line count is not yet final and is left unread."""
 
     def whole(key: str, default: int | None = None) -> int:
         if not fields.get(key):

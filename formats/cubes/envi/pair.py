@@ -1,7 +1,5 @@
 """Finds an ENVI header from its data file, and the data file from its header."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +27,7 @@ def find_header(path: Path) -> Path | None:
 
 
 def find_data(header: Path, layout: DataLayout, *, growing: bool = False) -> Path:
-    """Of the files that bear the header's name, whatever their suffix, the one that fits best."""
+    """Find the file that fits best of those that bear the header's name, whatever the suffix."""
     base = header.with_suffix("")
     if base.is_file():
         return base

@@ -1,7 +1,5 @@
 """What an ENVI header says of how the data was recorded and scaled."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Mapping
@@ -39,7 +37,7 @@ def scaling(fields: Mapping[str, str], bands: int, subject: object) -> Scaling |
 
 
 def dark_start(fields: Mapping[str, str], lines: int, subject: object) -> int | None:
-    """Specim's cameras close the shutter and record on for a while."""
+    """Return the first of the dark lines that Specim's cameras append, if there are any."""
     text = fields.get("autodarkstartline", "").partition(";")[0].strip()
     if not (match := re.fullmatch(r"([-+]?\d{1,12})(\.0*)?", text)):
         if text:
@@ -49,7 +47,7 @@ def dark_start(fields: Mapping[str, str], lines: int, subject: object) -> int | 
 
 
 def exposure(fields: Mapping[str, str]) -> dict[str, float]:
-    """The settings that change a camera's counts, by its maker's names. Units become ms."""
+    """Return the settings that change a camera's counts, by its maker's names. Times are in ms."""
     described = re.findall(r"(?m)^\s*([A-Za-z ()]{1,40}?) *=(.*)$", fields.get("description", ""))
     found = {}
     for key, value in (*described, *fields.items()):

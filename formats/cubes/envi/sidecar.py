@@ -1,7 +1,5 @@
 """An ENVI header beside a file that describes itself, such as a TIFF."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -18,7 +16,7 @@ _ENCODED_TYPES = ("tiff", "jpeg", "png", "nitf", "hdf", "netcdf", "ecw", "mrsid"
 
 
 def encoded_data(path: Path, header: Path) -> Path | None:
-    """The data file of an ENVI header or data file, if its bytes are not the raw samples."""
+    """Return the data file of an ENVI header or data file, if its bytes are not raw samples."""
     fields = read_header(header)
     # Its sizes alone, so that no warning about the rest comes twice.
     layout = _layout({key: fields[key] for key in _SIZE_KEYS if key in fields}, header)
@@ -37,7 +35,7 @@ def encoded_data(path: Path, header: Path) -> Path | None:
 
 
 def sidecar_of(data: Path) -> Path | None:
-    """The header that describes this very file, and not a raw cube of the same name."""
+    """Find the header that describes this very file, and not a raw cube of the same name."""
     header = find_header(data)
     if header is None or header.stem == data.name:
         return header

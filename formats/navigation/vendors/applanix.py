@@ -1,7 +1,5 @@
 """Applanix's smoothed best estimate of trajectory (SBET): records of 17 little-endian doubles."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from ...errors import SwathError
 from ..clocks import DATED, WEEK, gps_to_unix
-from ..trajectory import ELLIPSOID, Trajectory, make_series, of_the_week
+from ..trajectory import ELLIPSOID, Trajectory, make_series, unwrap_week
 
 _FIELDS = 17
 _TIME, _LAT, _LON, _HEIGHT, _ROLL, _PITCH, _HEADING, _WANDER = 0, 1, 2, 3, 7, 8, 9, 10
@@ -17,7 +15,7 @@ _RECORD_BYTES = 8 * _FIELDS
 
 
 def is_sbet(lead: bytes) -> bool:
-    """The format has no mark, but little else reads as rising times and angles in radians."""
+    """Recognise an SBET, which has no mark, by its rising times and its angles in radians."""
     count = len(lead) // _RECORD_BYTES
     records = np.frombuffer(lead, "<f8", count * _FIELDS).reshape(count, _FIELDS)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -38,6 +36,6 @@ def read_sbet(path: Path) -> Trajectory:
     columns["yaw"] = np.degrees((records[:, _HEADING] - records[:, _WANDER]) % math.tau)
     columns["alt"] = records[:, _HEIGHT]
     dated = records[0, _TIME] > DATED
-    times = gps_to_unix(records[:, _TIME]) if dated else of_the_week(records[:, _TIME])
+    times = gps_to_unix(records[:, _TIME]) if dated else unwrap_week(records[:, _TIME])
     series = make_series(path, (times, columns))
     return Trajectory("Applanix SBET", series, ELLIPSOID, period=None if dated else WEEK)

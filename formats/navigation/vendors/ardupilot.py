@@ -1,7 +1,5 @@
 """ArduPilot's DataFlash logs (.bin, .log), and MAVLink telemetry logs (.tlog) of any autopilot."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math
@@ -52,9 +50,8 @@ def read_dataflash(path: Path, text: bool) -> Trajectory:
         found["GPS"] = found["GPS"][:, found["GPS"][4] >= _FIX_3D]
         since_boot, *_, week, milliseconds = found["GPS"][:, found["GPS"][5] > 0]
         if len(week):
-            boot = float(
-                np.median(gps_to_unix(week * WEEK + milliseconds / 1e3) - since_boot / 1e6)
-            )
+            now = gps_to_unix(week * WEEK + milliseconds / 1e3)
+            boot = float(np.median(now - since_boot / 1e6))
     place = _first(path, found, "POS", "GPS")
     turn = _first(path, found, "ATT", "XKQ", "NKQ", "AHR2")
     angles = dict(zip(ANGLES, turn[1:], strict=True)) if "ATT" in found else euler_angles(turn[1:])
@@ -77,7 +74,7 @@ def read_tlog(path: Path) -> Trajectory:
 
 
 def _messages(path: Path, reader: Any, wanted: Mapping[str, str]) -> dict[str, Values]:
-    """`[fields, n]` for each kind that the log has, from its first sensor, core or sender only."""
+    """Read `[fields, n]` for each kind in the log, from its first sensor, core or sender only."""
     rows: dict[str, list[list[float]]] = {}
     senders: dict[str, Any] = {}
     with (
@@ -97,7 +94,7 @@ def _messages(path: Path, reader: Any, wanted: Mapping[str, str]) -> dict[str, V
 
 
 def _text_messages(path: Path) -> dict[str, Values]:
-    """The same from a .log, in which FMT lines name the fields of the others."""
+    """Read the same from a .log, in which FMT lines name the fields of the others."""
     rows: dict[str, list[list[float]]] = {}
     names: dict[str, list[str]] = {}
     lines = re.split(r"\r\n?|\n", read_text(path, MAX_BYTES).rstrip())

@@ -4,8 +4,6 @@ Both are stamped by the camera's computer, in a unit that they do not name. The 
 GPS's date and time on each row, which gives that unit and puts both files on UTC.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import math
@@ -28,7 +26,7 @@ log = logging.getLogger(__name__)
 _STAMPS = "Timestamp", "GPS_UTC", "Time"  # from one version of the software to the next
 _DATE = Role(("gpsutcdatetime",), {})
 _HEADING = re.compile(r"(?im)^(?=.*roll).*gps.?utc.?date\W*time")
-_CLEARLY = 5.0  # degrees by which one reading of the yaw fits the track better
+_CLEAR_MARGIN = 5.0  # degrees by which one reading of the yaw fits the track better
 
 
 def is_headwall(path: Path, text: str) -> bool:
@@ -37,16 +35,16 @@ def is_headwall(path: Path, text: str) -> bool:
 
 
 def _stamps(path: Path) -> tuple[dict[str, str], Values]:
-    """The column of the computer's stamps, as a choice for `read_log`, and its values."""
+    """Return the column of the computer's stamps, as a choice for `read_log`, and its values."""
     for name in _STAMPS:
         with contextlib.suppress(NoColumnError):
             table = read_table(path, {"time": ROLES["time"]}, {"time": name})
-            return {"time": name}, table_values(table, "time")["time"]
+            return {"time": name}, table_values(table, times="time")["time"]
     raise SwathError(path, "has no column headed Timestamp", "Use the file as the camera wrote it.")
 
 
 def _clock(path: Path, stamps: Values) -> Callable[[Values], Values]:
-    """From the computer's stamps, as they are read, to Unix seconds if the log has dates."""
+    """Return the function from the computer's stamps to Unix seconds, if the log has dates."""
     try:
         cells = read_table(path, {"date": _DATE}, {}).columns["date"].cells
     except NoColumnError:
@@ -78,9 +76,9 @@ def read_imu_gps(path: Path, radians: bool) -> Trajectory:
     if not (radians or named) and fit_radians(series):
         course = courses(series["lat"], series["lon"], -math.inf, math.inf)
         gain = crab(series["yaw"], course) - crab(series["yaw"], course, math.degrees(1))
-        if not gain < -_CLEARLY:
+        if not gain < -_CLEAR_MARGIN:
             series |= {k: Series(series[k].times, np.degrees(series[k].values)) for k in ANGLES}
-            say = log.info if gain > _CLEARLY else log.warning
+            say = log.info if gain > _CLEAR_MARGIN else log.warning
             say("%s: its angles are taken as radians; if not, head a column Yaw (deg)", path)
     return Trajectory("Headwall", series)
 
@@ -90,6 +88,6 @@ def headwall_line_times(index: Path, imu_gps: Path) -> Values:
     own = _stamps(imu_gps)[1]
     overlap = np.nanmin(own) <= np.nanmedian(stamps) <= np.nanmax(own)
     # An index may hold dates of its own, which no stamp of the log's comes near.
-    return (
-        stamps if DATED < np.nanmax(stamps) < 4e9 and not overlap else _clock(imu_gps, own)(stamps)
-    )
+    if DATED < np.nanmax(stamps) < 4e9 and not overlap:
+        return stamps
+    return _clock(imu_gps, own)(stamps)

@@ -1,7 +1,5 @@
 """PX4's flight log: a .ulg, or the tables that ulog2csv makes of one."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import re
@@ -44,7 +42,7 @@ def _as_floats(fields: Mapping[str, Values]) -> dict[str, Values]:
 
 
 def read_px4_tables(path: Path) -> Trajectory:
-    """`path` is the table of attitudes or of positions. The others lie beside it."""
+    """Read the table of attitudes or of positions at `path`, and the others beside it."""
     topics = {}
     beside = {each.name.lower(): each for each in (*path.parent.iterdir(), path)}
     for topic in (_ATTITUDE, _POSITION, *_RECEIVERS):
@@ -53,7 +51,7 @@ def read_px4_tables(path: Path) -> Trajectory:
                 words = re.findall(r"[\w\[\]]+", decode(opened.read(1 << 14)).lower())
             names = {name: name for name in _FIELDS.split() if name in (*words, "timestamp")}
             table = read_table(file, dict.fromkeys(names, Role((), {})), names)
-            topics[topic] = table_values(table, "")
+            topics[topic] = table_values(table)
     return _trajectory(path, topics)
 
 
@@ -80,7 +78,7 @@ def _trajectory(path: Path, topics: Topics) -> Trajectory:
 
 
 def _boot_time(topics: Topics) -> float:
-    """In Unix seconds, or 0 if the receiver never gave the time."""
+    """Return the time of the boot in Unix seconds, or 0 if the receiver never gave the time."""
     for fields in (topics[topic] for topic in _RECEIVERS if topic in topics):
         utc = fields.get("time_utc_usec", np.zeros(1))
         if (utc > 0).any():

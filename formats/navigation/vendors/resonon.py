@@ -1,7 +1,5 @@
 """Resonon's .lcf, and the .times that goes with it."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 
@@ -10,7 +8,7 @@ import numpy as np
 from ...text.values import Values
 from ..clocks import DATED, WEEK, gps_to_unix
 from ..log import numbered_columns, read_line_times
-from ..trajectory import ANGLES, ELLIPSOID, Trajectory, make_series, of_the_week
+from ..trajectory import ANGLES, ELLIPSOID, Trajectory, make_series, unwrap_week
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +18,7 @@ _COLUMNS = ("time", "roll", "pitch", "yaw", "lon", "lat", "alt")
 def _read(path: Path) -> tuple[Values, dict[str, Values]]:
     columns = numbered_columns(path, _COLUMNS)
     times = columns.pop("time")
-    return gps_to_unix(times) if np.nanmax(times) > DATED else of_the_week(times), columns
+    return gps_to_unix(times) if np.nanmax(times) > DATED else unwrap_week(times), columns
 
 
 def read_lcf(path: Path) -> Trajectory:
@@ -37,6 +35,6 @@ def read_lcf(path: Path) -> Trajectory:
 
 
 def resonon_line_times(path: Path, lcf: Path) -> Values:
-    """The camera counts from its own start. Its first line and the log's first row coincide."""
+    """Read line times, which count from the camera's start: the first is the log's first row."""
     times = read_line_times(path)
     return np.asarray(times - np.nanmin(times) + np.nanmin(_read(lcf)[0]))

@@ -3,8 +3,6 @@
 Either kind also holds sync messages, which tie frames to the GPS's pulse at each whole second.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 import struct
@@ -17,7 +15,7 @@ from ...text.table import MAX_BYTES
 from ...text.values import Values
 from ..clocks import WEEK
 from ..nmea_log import read_nmea
-from ..trajectory import Trajectory, make_series, of_the_week
+from ..trajectory import Trajectory, make_series, unwrap_week
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +33,7 @@ def is_binary_nav(lead: bytes) -> bool:
 
 
 def _read_binary(path: Path) -> tuple[Values, list[float]]:
-    """`[7, n]` records as stored, and the time of each flight line's first frame."""
+    """Read `[7, n]` records as stored, and the time of each flight line's first frame."""
     if path.stat().st_size > MAX_BYTES:
         raise SwathError(path, "is over the limit of 1 GiB", "Check that it is the right file.")
     data = path.read_bytes()
@@ -60,11 +58,11 @@ def read_binary_nav(path: Path) -> Trajectory:
     time, roll, pitch, yaw, lat, lon, alt = _read_binary(path)[0]
     columns = {"lat": lat / 3.6e6, "lon": lon / 3.6e6, "alt": alt / 10}
     columns |= {"roll": roll / 100, "pitch": pitch / 100, "yaw": yaw / 100}
-    return Trajectory("Specim .nav", make_series(path, (of_the_week(time), columns)), period=WEEK)
+    return Trajectory("Specim .nav", make_series(path, (unwrap_week(time), columns)), period=WEEK)
 
 
 def specim_line_times(path: Path, lines: int, rate: float | None) -> Values | None:
-    """From the sync messages, if there are any. `rate` is the fps of the cube's header."""
+    """Time the lines by the sync messages, if any. `rate` is the fps of the cube's header."""
     with path.open("rb") as file:
         binary = is_binary_nav(file.read(64))
     starts, frames, moments = (_read_binary(path)[1], [], []) if binary else _sentences(path)
@@ -87,7 +85,7 @@ def specim_line_times(path: Path, lines: int, rate: float | None) -> Values | No
 
 
 def _sentences(path: Path) -> tuple[list[float], list[float], list[float]]:
-    """When recordings began; and frames counted at each pulse, with their times."""
+    """Return when recordings began, the frames counted at each pulse, and the pulses' times."""
     nmea = read_nmea(path)
     starts, frames, moments = [], [], []
     for before, sentence in nmea.others:

@@ -1,7 +1,5 @@
 """The binary files of ASD FieldSpec instruments."""
 
-from __future__ import annotations
-
 import re
 import struct
 from pathlib import Path
@@ -24,7 +22,7 @@ def is_asd(content: bytes) -> bool:
 
 
 def read_asd(path: Path, content: bytes) -> SpectrumReading:
-    """The target over the white reference. Both are stored in counts, with the same gains."""
+    """Read the target over the white reference. Both are stored in counts, with the same gains."""
     try:
         first, step = struct.unpack_from("<ff", content, _AXIS_AT)
         (count,) = struct.unpack_from("<H", content, _CHANNELS_AT)
@@ -46,4 +44,5 @@ def read_asd(path: Path, content: bytes) -> SpectrumReading:
     if not (white > 0).any():
         cause = "holds no white reference, so it gives no reflectance"
         raise SwathError(path, cause, "Measure in reflectance mode, or export the values as text.")
-    return SpectrumReading(nm, target / np.where(white > 0, white, np.nan), "nm", 1, True)
+    ratio = target / np.where(white > 0, white, np.nan)
+    return SpectrumReading(nm, ratio, "nm", divisor=1, reflectance=True)

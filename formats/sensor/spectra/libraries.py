@@ -1,7 +1,5 @@
 """Spectral libraries that are not tables: ENVI's, and the USGS's files of one column."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re
@@ -20,7 +18,7 @@ _USGS_TITLE = re.compile(r"\s*(?:splib|s)\d\d\w*\s+Record\s*=", re.IGNORECASE)
 
 
 def choose(path: Path, names: Sequence[str], key: str | None) -> int:
-    """Which of a file's spectra `key` means: by its name, or by its number from 1."""
+    """Return the index of the spectrum that `key` means: by its name, or its number from 1."""
     if key is None:
         found = list(range(len(names)))
         cause = f"holds {len(names)} spectra"
@@ -36,7 +34,7 @@ def choose(path: Path, names: Sequence[str], key: str | None) -> int:
 
 
 def read_envi(path: Path, key: str | None) -> SpectrumReading:
-    """A library has a spectrum on each line. A cube of one pixel, as Resonon's .spec, is one."""
+    """Read one line of a spectral library, or a cube of one pixel, such as Resonon's .spec."""
     with contextlib.closing(open_envi(path, library=True)) as cube:
         library = "library" in cube.fields.get("file type", "").lower()
         if cube.samples != 1 or (cube.lines > 1 and not library):
@@ -54,9 +52,8 @@ def read_envi(path: Path, key: str | None) -> SpectrumReading:
     if cube.scaling:
         values = values * cube.scaling.gain + cube.scaling.offset
     ratio = "reflect" in cube.fields.get("z plot titles", "").lower()
-    return SpectrumReading(
-        np.array(cube.wavelengths_nm), values, "nm", 1 if cube.scaling else None, ratio
-    )
+    divisor = 1 if cube.scaling else None
+    return SpectrumReading(np.array(cube.wavelengths_nm), values, "nm", divisor, reflectance=ratio)
 
 
 def is_usgs_column(text: str) -> bool:
@@ -64,7 +61,7 @@ def is_usgs_column(text: str) -> bool:
 
 
 def read_usgs_column(path: Path, text: str) -> SpectrumReading:
-    """Each spectrometer's wavelengths are in a file of their own, here or a folder above."""
+    """Read a USGS spectrum, whose wavelengths are in a file beside it or a folder above."""
     values = _column(path, text)
     folder = Path(os.path.abspath(path)).parent
     files = [
@@ -77,7 +74,7 @@ def read_usgs_column(path: Path, text: str) -> SpectrumReading:
         cause = f"is a USGS spectrum of {len(values)} channels, whose wavelengths are in {found}"
         fix = "Put the library's one *Wavelengths* file for its spectrometer beside it."
         raise SwathError(path, cause, fix)
-    return SpectrumReading(next(iter(axes.values())), values, "um", 1, True)
+    return SpectrumReading(next(iter(axes.values())), values, "um", divisor=1, reflectance=True)
 
 
 def _column(path: Path, text: str) -> NDArray[np.float64]:

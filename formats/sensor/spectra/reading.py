@@ -1,7 +1,5 @@
 """A spectrum as its file gives it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The rows of numbers in a spectrum's text, and the lines that stand above them."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass, field
@@ -61,7 +59,7 @@ def read_rows(path: Path, text: str) -> SpectrumRows:
 
 
 def _is_title(line: str, cells: list[str]) -> bool:
-    """A title may start with a number, as "99 % white panel" does, but has no second one."""
+    """Tell a title from a row. It may start with a number ("99 % white") but has no second one."""
     if not NUMBER.fullmatch(cells[0]):
         return True
     worded = len(cells) > 2 or "%" in cells[0]
@@ -69,7 +67,7 @@ def _is_title(line: str, cells: list[str]) -> bool:
 
 
 def split_cells(line: str) -> list[str]:
-    """A comma is a decimal mark wherever something else divides the columns."""
+    """Split a line. A comma is a decimal mark wherever something else divides the columns."""
     line = line.strip()
     if line.count('"') >= 2 and "," in "".join(line.split('"')[1::2]):
         line = ";".join(part.strip(",;") for part in line.split('"'))

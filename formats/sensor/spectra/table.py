@@ -1,7 +1,5 @@
 """A spectrum in a text table: which column holds it, and in what units."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from pathlib import Path
@@ -26,7 +24,7 @@ _UNITS = {
 
 
 def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
-    """`key` names the column of values, by its heading or by its number after the wavelengths."""
+    """Read the column that `key` names, by its heading or by its number after the wavelengths."""
     table = read_rows(path, unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
     if len(table.rows) < 2:
         raise SwathError(path, "holds fewer than two wavelengths", FIX)
@@ -45,7 +43,8 @@ def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
     # A name like "50 % grey panel" is no unit.
     percent = _PERCENT.search(re.sub(r"(?<!-)(?<!to )\b\d[\d.]* ?(%|per ?cent|pct)", "", about))
     divisor = 100 if percent else 1 if _FRACTION.search(about) else None
-    values, signed = rows[:, column], np.array(table.signed)[:, column]
+    values = rows[:, column]
+    signed = np.array(table.signed)[:, column]
     if signed.any() and not percent:
         values = np.where(signed, values / 100, values)
         if (values[~signed] > 2).any():
@@ -54,18 +53,13 @@ def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
     units = (
         name for name, form in _UNITS.items() if re.search(form, f"{titles[0]} {x_units}".lower())
     )
-    return SpectrumReading(
-        rows[:, 0],
-        values,
-        next(units, ""),
-        divisor,
-        # Ocean's software does not say what it saved, and shows a ratio in percent.
-        bool(_RATIO.search(about) or re.search(r">>>+Begin.*Spectral Data", above)),
-    )
+    # Ocean's software does not say what it saved, and shows a ratio in percent.
+    ratio = bool(_RATIO.search(about) or re.search(r">>>+Begin.*Spectral Data", above))
+    return SpectrumReading(rows[:, 0], values, next(units, ""), divisor, reflectance=ratio)
 
 
 def _titles(path: Path, above: list[str], width: int, gapped: bool) -> list[str]:
-    """A heading for each column, as far as the lines above the numbers give them."""
+    """Return a heading for each column, as far as the lines above the numbers give them."""
     text = "\n".join(above)
     if width == 4 and re.search(r"(?im)^\W{0,9}data *=\W{0,99}$", text):  # SVC
         return ["nm", "reference", "target", "reflectance %"]

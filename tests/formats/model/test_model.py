@@ -5,6 +5,7 @@ import pytest
 
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
+from swath.formats.version import SWATH_VERSION
 
 
 @pytest.fixture
@@ -19,6 +20,7 @@ def edit(folder, **changes):
 
 def test_the_manifest_reads_back_whole(folder):
     stored = json.loads((folder / "manifest.json").read_text())
+    assert stored.pop("swath_version") == SWATH_VERSION
     assert json.loads(json.dumps(open_model(folder).to_json())) == stored
     assert set(stored["checksums"]) == {path.name for path in folder.iterdir()} - {"manifest.json"}
 
@@ -35,6 +37,7 @@ def test_the_manifest_reads_back_whole(folder):
         (lambda f: edit(f, format_version=99), "Upgrade Swath"),
         (lambda f: edit(f, bands=7), "does not have 7 numbers"),
         (lambda f: edit(f, tile="16"), "tile is '16'"),
+        (lambda f: edit(f, macs_per_pixel=float("inf")), "manifest.json: is damaged"),
         (lambda f: edit(f, checksums={}), "not one of its checksummed files"),
         (lambda f: edit(f, normalisation={"scale": 0}), "positive number"),
         (lambda f: edit(f, continuous=None), "lacks the geometry"),
