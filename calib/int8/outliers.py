@@ -24,32 +24,32 @@ class SceneRange:
 
     @staticmethod
     def of(images: Sequence[Floats]) -> "SceneRange":
-        """`images` are `[lines, samples, bands]`. A band with nothing to go by gets NaN."""
+        """Measure `[lines, samples, bands]` images. A band with no usable value gets NaN."""
         smooth = [_across_track_median(image).reshape(-1, image.shape[2]) for image in images]
         low = np.fmin.reduce([np.fmin.reduce(each) for each in smooth])
         return SceneRange(low, np.fmax.reduce([np.fmax.reduce(each) for each in smooth]))
 
-    def mend(self, image: Floats) -> tuple[Floats, int]:
-        """The image with its neighbours' value in place of each that lies further outside the
-        range than the range is wide, and how many pixels that changed."""
+    def repair(self, image: Floats) -> tuple[Floats, int]:
+        """Replace each value that lies further outside the range than the range is wide by that of
+        its neighbours. Return the image and how many pixels changed."""
         if not self._far_outside(image).any():
             return image, 0
         own = SceneRange.of([image])
         both = SceneRange(np.fmin(self.low, own.low), np.fmax(self.high, own.high))
-        wild = both._far_outside(image)
+        outliers = both._far_outside(image)
         beside = _across_track_median(image)
         beside = np.where(np.isnan(beside), (both.low + both.high) / 2, beside)
-        return np.where(wild, beside, image), int(wild.any(-1).sum())
+        return np.where(outliers, beside, image), int(outliers.any(-1).sum())
 
     def _far_outside(self, image: Floats) -> NDArray[np.bool_]:
-        # Over a dark, even scene the range is only noise, and twice the brightest is not wild.
+        # Over a dark, even scene the range is only noise, and twice the brightest is no outlier.
         margin = np.maximum(self.high - self.low, np.abs(self.high))
         far: NDArray[np.bool_] = (image > self.high + margin) | (image < self.low - margin)
         return far
 
 
 def _across_track_median(image: Floats) -> Floats:
-    """Of each value and its two neighbours; NaN where that is a sensor's full scale."""
+    """Return the median of each value and its two neighbours; NaN at a sensor's full scale."""
     wide = np.pad(image, [(0, 0), (1, 1), (0, 0)], mode="reflect")
     left, right = wide[:, :-2], wide[:, 2:]
     # At the sides both neighbours are one sample, which may be the hot one: take the next too.

@@ -25,10 +25,10 @@ class Moments:
 
 
 def affine_uint8(low: float, high: float) -> tuple[np.float32, int]:
-    """Scale and zero point that cover `low..high` and hold zero exactly."""
+    """Return the scale and zero point that cover `low..high` and hold zero exactly."""
     low = min(low, 0.0)
     high = max(high, 0.0)
-    # A tensor that stayed at zero says nothing of its range, and a minute step would overflow.
+    # A tensor that stayed at zero says nothing of its range, and a minute scale would overflow.
     scale = np.float32((high - low if high - low > 1e-12 else 1.0) / 255)
     return scale, int(np.clip(round(-low / float(scale)), 0, 255))
 
@@ -36,7 +36,7 @@ def affine_uint8(low: float, high: float) -> tuple[np.float32, int]:
 def round_weights(
     weight: NDArray[Any], bias: NDArray[Any], limit: int, moments: Moments | None
 ) -> tuple[NDArray[np.int8], NDArray[np.float32], NDArray[np.float32]]:
-    """Integer weights within ±`limit`, one scale per output channel, and the bias to go with them.
+    """Round to integers within ±`limit`; return them, a scale per output channel and a new bias.
 
     Neighbouring bands and pixels are nearly collinear, so given `moments`, each weight's rounding
     error is passed on to the weights not yet rounded, and what is left on average goes into the

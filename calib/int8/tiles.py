@@ -16,7 +16,7 @@ from ...formats.errors import SwathError
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from .outliers import SceneRange
-from .survey import PLENTY, Counter, Found, most_of_a_class, richest, search
+from .survey import ENOUGH_PIXELS, ClassCounter, CountedTile, largest_class_share, richest, search
 
 MAX_TILES = 48
 _HELD_OUT_SHARE = 4  # one tile in this many
@@ -45,57 +45,63 @@ class CalibrationData:
 
 
 def draw_tiles(
-    paths: Sequence[PathLike], bands: int, tile: int, count: Counter | None = None
+    paths: Sequence[PathLike], bands: int, tile: int, count: ClassCounter | None = None
 ) -> CalibrationData:
-    """Tiles at random and, given `count`, those richest in each class that these have little of."""
+    """Draw tiles at random and, given `count`, add those richest in the classes still scarce."""
     with ExitStack() as stack:
         cubes = [stack.enter_context(open_input(path)) for path in paths]
         streams = [usable_tiles(cube, bands, tile, cover=True) for cube in cubes]
-        most = max(2, MAX_TILES // len(paths))
-        tiles = [each for stream in streams for each in itertools.islice(stream, most)]
+        per_cube = max(2, MAX_TILES // len(paths))
+        tiles = [each for stream in streams for each in itertools.islice(stream, per_cube)]
         if len(tiles) < 2:
             cause = "holds too few valid pixels to calibrate on some and check on others"
             raise SwathError(paths[0], cause, "Give --calib a larger cube with less no-data.")
         usual = SceneRange.of(tiles)
-        mended = [usual.mend(each) for each in tiles]
+        mended = [usual.repair(each) for each in tiles]
         tiles = [each for each, _ in mended]
-        drawn = [Found(each, count(each) if count else np.zeros(1, np.int64)) for each in tiles]
+        drawn = [
+            CountedTile(each, count(each) if count else np.zeros(1, np.int64)) for each in tiles
+        ]
         turns = itertools.chain.from_iterable(itertools.zip_longest(*streams))
-        others = (usual.mend(each)[0] for each in turns if each is not None)
+        others = (usual.repair(each)[0] for each in turns if each is not None)
         added, searched_all = search(drawn, others, count) if count else ([], True)
         middles = (_read(cube, _middle(cube, _SCENE_TILES * tile)) for cube in cubes)
         scene = max((m for m in middles if m is not None), key=np.size, default=tiles[0])
         wavelengths = next(filter(None, (cube.wavelengths_nm for cube in cubes)), None)
     fit, held_out = _split(drawn, added)
-    wanted = np.flatnonzero(sum(each.counts for each in held_out) < PLENTY // _HELD_OUT_SHARE)
+    wanted = np.flatnonzero(
+        sum(each.counts for each in held_out) < ENOUGH_PIXELS // _HELD_OUT_SHARE
+    )
 
-    def stacked(part: list[Found]) -> Floats:
+    def stacked(part: list[CountedTile]) -> Floats:
         return np.array([each.tile for each in part], np.float32).reshape(-1, tile, tile, bands)
 
     seen = sum(each.counts for each in drawn + added)
     return CalibrationData(
-        stacked(fit),
-        stacked(held_out),
-        stacked(richest(fit, wanted, _MAX_RARE)),
-        usual.mend(scene)[0],
-        wavelengths,
-        sum(pixels for _, pixels in mended),
-        tuple(map(int, np.flatnonzero(seen == 0))) if count else (),
-        searched_all,
+        fit=stacked(fit),
+        held_out=stacked(held_out),
+        rare=stacked(richest(fit, wanted, _MAX_RARE)),
+        scene=usual.repair(scene)[0],
+        wavelengths_nm=wavelengths,
+        mended=sum(pixels for _, pixels in mended),
+        absent=tuple(map(int, np.flatnonzero(seen == 0))) if count else (),
+        searched_all=searched_all,
     )
 
 
-def _split(drawn: list[Found], added: list[Found]) -> tuple[list[Found], list[Found]]:
-    """One drawn tile in four is held out, passing over those that hold much of any class: INT8
-    clips what its ranges have not seen."""
-    needed = np.maximum(most_of_a_class(drawn + added)[: len(drawn)], 1 / _HELD_OUT_SHARE)
+def _split(
+    drawn: list[CountedTile], added: list[CountedTile]
+) -> tuple[list[CountedTile], list[CountedTile]]:
+    """Hold out one drawn tile in four, passing over those that hold much of any class: INT8 clips
+    what its ranges have not seen."""
+    needed = np.maximum(largest_class_share(drawn + added)[: len(drawn)], 1 / _HELD_OUT_SHARE)
     spaced = np.arange(len(drawn)) % _HELD_OUT_SHARE == 1
     held_out = [drawn[index] for index in np.lexsort((~spaced, needed))[: spaced.sum()]]
     return [each for each in drawn + added if each not in held_out], held_out
 
 
 def usable_tiles(cube: Cube, bands: int, tile: int, cover: bool = False) -> Iterator[Floats]:
-    """Tiles that share no pixel, in a fixed random order, read as they are asked for.
+    """Yield tiles that share no pixel, in a fixed random order, read as they are asked for.
 
     With `cover` they leave no gaps either, at the price of more mirrored filling.
     """
@@ -108,7 +114,7 @@ def usable_tiles(cube: Cube, bands: int, tile: int, cover: bool = False) -> Iter
 
 
 def _boxes(cube: Cube, tile: int, cover: bool) -> list[_Box]:
-    """At least two disjoint boxes of at most a tile, spread over the cube."""
+    """Return at least two disjoint boxes of at most a tile, spread over the cube."""
     sizes = cube.lines, cube.samples
     counts = [max(1, math.ceil(size / tile) if cover else round(size / tile)) for size in sizes]
     if counts == [1, 1] and max(sizes) > 1:
@@ -126,7 +132,7 @@ def _middle(cube: Cube, side: int) -> _Box:
 
 
 def _read(cube: Cube, box: _Box) -> Floats | None:
-    """The box with its no-data pixels set to the mean of the rest; None if most are no data."""
+    """Read a box, with no-data pixels set to the mean of the rest; None if most are no data."""
     rows = [cube.read(line, line + 1)[0, :, box[2] : box[3]].T.copy() for line in range(*box[:2])]
     stored: NDArray[Any] = np.stack(rows)
     values = stored.astype(np.float32)

@@ -1,7 +1,5 @@
 """Fits a sensor profile from reference frames and panels."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Sequence
@@ -19,7 +17,7 @@ from ...formats.sensor.profile import SensorProfile, save_profile
 from ...formats.sensor.spectrum import read_spectrum
 from .frames import FrameStatistics, Mask, average, bad_in_dark, bad_in_response
 from .panels import Panel, empirical_line, measure
-from .references import check_together, reference_lines
+from .references import check_compatible, reference_lines
 from .resampling import Doubles, resampling_weights
 
 log = logging.getLogger(__name__)
@@ -80,11 +78,12 @@ def calibrate(
             fix = "Give --dark, --white, --gain or --panel, or any of its cubes as --camera."
             raise SwathError(output, "nothing describes the camera", fix)
         camera_nm = _common_wavelengths(cubes)
-        recordings = [cube for cube in opened[1:3] + opened[4:] if cube]
-        check_together(recordings, opened[0])
-        dark_frame = _reference(opened[1], dark_lines, dark=True)
-        white_frame = _reference(opened[2], white_lines, dark=False)
-        offsets, gains = _flat_field(cubes[0], dark_frame, white_frame, opened[3], saturation)
+        camera_cube, dark_cube, white_cube, gain_cube, *panel_cubes = opened
+        recordings = [cube for cube in (dark_cube, white_cube, *panel_cubes) if cube]
+        check_compatible(recordings, camera_cube)
+        dark_frame = _reference(dark_cube, dark_lines, dark=True)
+        white_frame = _reference(white_cube, white_lines, dark=False)
+        offsets, gains = _flat_field(cubes[0], dark_frame, white_frame, gain_cube, saturation)
         good = _good_bands(gains, cubes)
         weights, output_nm = _spectral_map(cubes[0], camera_nm, good, target, like, bandwidth)
 
@@ -100,19 +99,21 @@ def calibrate(
         if target and scale is None and (white or panels):
             _check_units(target, float(np.max(values or factor)))
         profile = SensorProfile(
-            offsets.astype(np.float32),
-            gains.astype(np.float32),
-            (weights * factor[:, None]).astype(np.float32),
-            np.zeros(len(weights), np.float32),
-            camera_nm,
-            output_nm,
-            saturation,
+            dark=offsets.astype(np.float32),
+            gain=gains.astype(np.float32),
+            weights=(weights * factor[:, None]).astype(np.float32),
+            offset=np.zeros(len(weights), np.float32),
+            camera_nm=camera_nm,
+            output_nm=output_nm,
+            saturation=saturation,
             # The last is the one that sets the units: a panel's cube, or else the white frames.
-            recordings[-1].exposure if recordings else None,
+            exposure=recordings[-1].exposure if recordings else None,
         )
         if panels:
             pairs = zip(panels, cubes[-len(panels) :], strict=True)
-            measured = [measure(p, cube, profile, _full(cube, saturation)) for p, cube in pairs]
+            measured = [
+                measure(p, cube, profile, _saturation_level(cube, saturation)) for p, cube in pairs
+            ]
             profile = empirical_line(profile, measured, values, panels[0].cube)
     save_profile(profile, output)
     return profile
@@ -137,8 +138,9 @@ def _check_arguments(
 
 
 def _common_wavelengths(cubes: Sequence[Cube]) -> Doubles | None:
-    """The camera's wavelengths, once all the cubes are seen to come from one camera."""
-    first, fix = cubes[0], "Record all frames with the same camera, binning and window."
+    """Check that the cubes come from one camera, and return its wavelengths."""
+    first = cubes[0]
+    fix = "Record all frames with the same camera, binning and window."
     for cube in cubes:
         if (cube.bands, cube.samples) != (first.bands, first.samples):
             cause = f"has {cube.samples} samples x {cube.bands} bands, but {first.path} has"
@@ -150,7 +152,7 @@ def _common_wavelengths(cubes: Sequence[Cube]) -> Doubles | None:
     return listed[0][1] if listed else None
 
 
-def _full(cube: Cube, saturation: float | None) -> float:
+def _saturation_level(cube: Cube, saturation: float | None) -> float:
     return saturation or (math.inf if cube.dtype.kind == "f" else np.iinfo(cube.dtype).max)
 
 
@@ -167,7 +169,7 @@ def _flat_field(
     gain: Cube | None,
     saturation: float | None,
 ) -> tuple[Doubles, Doubles]:
-    """Each pixel's dark level and gain; a bad pixel's gain is 0."""
+    """Return each pixel's dark level and gain; a bad pixel's gain is 0."""
     shape = (camera.bands, camera.samples)
     level = np.zeros(shape)
     gains = np.ones(shape)
@@ -177,7 +179,7 @@ def _flat_field(
         bad = bad_in_dark(dark)
     if white:
         response = white.mean - level
-        full = white.peak >= _full(white.cube, saturation)
+        full = white.peak >= _saturation_level(white.cube, saturation)
         if full.mean() > MAX_SATURATED_WHITE:
             cause = f"{full.mean():.0%} of its pixels are saturated"
             raise SwathError(white.cube.path, cause, "Record it again with less light.")
@@ -212,7 +214,7 @@ def _spectral_map(
     like: PathLike | None,
     bandwidth: float | None,
 ) -> tuple[Doubles, Doubles | None]:
-    """The resampling weights and the wavelengths they lead to."""
+    """Return the resampling weights and the wavelengths they lead to."""
     wanted = model.wavelengths_nm if model else None
     if like is not None:
         with open_cube(like) as cube:
@@ -235,7 +237,7 @@ def _spectral_map(
 
 
 def _keep_bands(good: Mask, subject: object) -> Doubles:
-    """Weights that leave good bands as they are and interpolate the others."""
+    """Return weights that leave good bands as they are and interpolate the others."""
     usable = np.flatnonzero(good)
     if len(usable) == 0:
         raise SwathError(subject, "has no good band", "Check the frames and the bad-band list.")
@@ -254,11 +256,12 @@ def _value_per_band(value: float | PathLike, output_nm: Doubles | None, bands: i
         fix = "Add wavelengths to the camera's header, or give one number."
         raise SwathError(value, "is a spectrum, but the bands have no wavelengths", fix)
     nm, values = read_spectrum(value)
-    return resampling_weights(nm, output_nm, np.ones(len(nm), bool), None, value) @ values
+    good = np.ones(len(nm), bool)
+    return resampling_weights(nm, output_nm, good, bandwidth=None, subject=value) @ values
 
 
 def _check_units(model: Model, highest: float) -> None:
-    """Reflectance from 0 to 1 would look black to a model trained on scaled integers."""
+    """Refuse reflectance from 0 to 1 for a model of scaled integers, to which it looks black."""
     normalisation = model.normalisation
     expected = normalisation.scale or max(normalisation.mean or (0,))
     if model.calibrated_range:

@@ -53,11 +53,12 @@ def average(cube: Cube, lines: range) -> FrameStatistics:
     mean = total / np.maximum(count, 1)
     deviation = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean * mean, 0))
     quantum = 0.01 * float(np.abs(mean).mean()) if cube.dtype.kind == "f" else 1.0
-    return FrameStatistics(cube, mean, deviation, peak, count == 0, len(lines), quantum)
+    missing = count == 0
+    return FrameStatistics(cube, mean, deviation, peak, missing, len(lines), quantum)
 
 
 def bad_in_dark(dark: FrameStatistics) -> Mask:
-    """Pixels that are hot, cold or flicker."""
+    """Mark the pixels that are hot, cold or flicker."""
     excess = np.abs(dark.mean - _local_median(dark.mean))
     # The median absolute deviation, scaled to a standard deviation.
     spread = np.maximum(1.4826 * np.median(excess, axis=1, keepdims=True), dark.quantum)
@@ -69,7 +70,7 @@ def bad_in_dark(dark: FrameStatistics) -> Mask:
 
 
 def bad_in_response(response: Doubles) -> Mask:
-    """Pixels that answer light much less, or much more, than their neighbours."""
+    """Mark the pixels that respond much less, or much more, than their neighbours."""
     local = _local_median(response)
     floor = np.maximum(DEAD_RESPONSE * np.median(response, axis=1, keepdims=True), 0)
     low, high = RESPONSE_RANGE

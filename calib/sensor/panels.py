@@ -31,7 +31,7 @@ class Panel:
 
 
 def measure(panel: Panel, cube: Cube, profile: SensorProfile, saturation: float) -> Doubles:
-    """The panel's mean spectrum, as `profile` gives it."""
+    """Return the panel's mean spectrum, as `profile` gives it."""
     (top, bottom), (left, right) = panel.lines, panel.samples
     where = f"the panel at lines {top}:{bottom}, samples {left}:{right}"
     if not (0 <= top < bottom <= cube.lines and 0 <= left < right <= cube.samples):
@@ -42,10 +42,9 @@ def measure(panel: Panel, cube: Cube, profile: SensorProfile, saturation: float)
         raise SwathError(cube.path, cause, "Check its position.")
     blank = no_data_value(cube.ignore_value, cube.bands, cube.dtype)
     zeros = np.zeros(profile.output_bands, np.float32)
-    unchanged = Encoding(np.dtype(np.float32), (-np.inf, np.inf), zeros + 1, zeros)
-    ingest = open_ingest(
-        IngestPlan(cube.samples, cube.dtype, unchanged, zeros, zeros, zeros, profile, blank)
-    )
+    unchanged = Encoding(np.dtype(np.float32), clip=(-np.inf, np.inf), gain=zeros + 1, offset=zeros)
+    plan = IngestPlan(cube.samples, cube.dtype, unchanged, low=zeros, high=zeros, fill=zeros)
+    ingest = open_ingest(replace(plan, profile=profile, ignore_value=blank))
     seen = profile.seen[:, left:right]
     values = np.empty((1, cube.samples, profile.output_bands), np.float32)
     valid = np.empty((1, cube.samples), bool)
@@ -68,7 +67,7 @@ def measure(panel: Panel, cube: Cube, profile: SensorProfile, saturation: float)
 def empirical_line(
     profile: SensorProfile, measured: Sequence[Doubles], known: Sequence[Doubles], subject: object
 ) -> SensorProfile:
-    """`profile` followed by the least-squares line from measured to known values."""
+    """Return `profile` followed by the least-squares line from measured to known values."""
     x, y = np.array(measured), np.array(known)
     dx, dy = x - x.mean(axis=0), y - y.mean(axis=0)
     rise = (dx * dy).sum(axis=0)

@@ -4,16 +4,15 @@ import logging
 from collections.abc import Sequence
 
 from ...formats.cubes.opening import Cube
+from ...formats.cubes.region import Span
 from ...formats.errors import SwathError
 from ...formats.sensor.profile import exposure_difference
 
 log = logging.getLogger(__name__)
 
-Span = tuple[int, int]
-
 
 def reference_lines(cube: Cube, given: Span | None, *, dark: bool) -> range:
-    """Those given; else the dark lines that the camera appended, or all but those."""
+    """Return the lines given; else the dark lines that the camera appended, or all but those."""
     if given and not 0 <= given[0] < given[1] <= cube.lines:
         cause = f"lines {given[0]}:{given[1]} are none, or outside its {cube.lines}"
         raise SwathError(cube.path, cause, "Give START:STOP, counted from 0, STOP left out.")
@@ -25,8 +24,8 @@ def reference_lines(cube: Cube, given: Span | None, *, dark: bool) -> range:
     return lines
 
 
-def check_together(recordings: Sequence[Cube], camera: Cube | None) -> None:
-    """Counts can be subtracted and divided only if they were recorded and stored alike."""
+def check_compatible(recordings: Sequence[Cube], camera: Cube | None) -> None:
+    """Refuse recordings that are scaled differently, and warn if their exposures differ."""
     for cube in recordings:
         if cube.scaling != recordings[0].scaling:
             ours, theirs = (each.scaling or "no scaling" for each in (cube, recordings[0]))

@@ -20,7 +20,7 @@ def resampling_weights(
     bandwidth: float | None,
     subject: object,
 ) -> Doubles:
-    """`[outputs, sources]`, each row summing to 1. Neither list need be in order.
+    """Return `[outputs, sources]` weights whose rows sum to 1. Neither list need be in order.
 
     An output is the mean over `bandwidth` nm, by default the distance to its nearest neighbour.
     Where that spans fewer than two source bands, it is interpolated instead.
@@ -62,7 +62,7 @@ def _neighbour_distance(nm: Doubles) -> Doubles:
 
 
 def _spacing(ordered: Doubles) -> Doubles:
-    """The usual step around each band, which neither a hole nor a near twin upsets."""
+    """Return the usual step around each band, which neither a hole nor a near twin upsets."""
     if len(ordered) == 1:
         return np.ones(1)
     gaps = np.diff(ordered)
