@@ -57,7 +57,7 @@ def _pointer(array: Array) -> c_void_p:
 
 
 def nms(boxes: Array, scores: Array, groups: Array, threshold: float, limit: int) -> Array:
-    """Indices of the best `limit` boxes that no better one of their group overlaps by more."""
+    """Return the best `limit` boxes' indices, less those a better one of their group overlaps."""
     order = np.argsort(-scores, kind="stable")
     boxes = np.ascontiguousarray(boxes[order], np.float32)
     groups = np.ascontiguousarray(groups[order], np.int32)
@@ -65,8 +65,9 @@ def nms(boxes: Array, scores: Array, groups: Array, threshold: float, limit: int
     if (library := load_library("boxes")) is None:
         return order[_plain_nms(boxes, groups, threshold, limit)]
     kept = np.empty(limit, np.int32)
-    arrays = _pointer(boxes), _pointer(groups)
-    count = library.swath_nms(*arrays, len(boxes), c_float(threshold), limit, _pointer(kept))
+    count = library.swath_nms(
+        _pointer(boxes), _pointer(groups), len(boxes), c_float(threshold), limit, _pointer(kept)
+    )
     return order[kept[:count]]
 
 
@@ -85,7 +86,7 @@ def _plain_nms(boxes: Array, groups: Array, threshold: float, limit: int) -> lis
 
 
 def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) -> Array:
-    """From levels `[images, H, W, C]` to `[n, *bins, C]`, in float32 or in uint8."""
+    """Pool levels `[images, H, W, C]` into `[n, *bins, C]`, in float32 or in uint8."""
     levels = [np.ascontiguousarray(level) for level in levels]
     bins = regions.bins
     out = np.empty((len(regions.boxes), *bins, levels[0].shape[3]), levels[0].dtype)
@@ -108,17 +109,21 @@ def roi_align(levels: Sequence[Array], regions: Regions, zero_point: int = 0) ->
 
 
 def resize(image: Array, size: tuple[int, int]) -> Array:
-    """Bilinear with no antialiasing, as detectors are trained: one box, one sample to a bin."""
+    """Resize bilinearly with no antialiasing, as detectors are trained."""
     if image.shape[:2] == size:
         return image
     box = np.array([[0, 0, image.shape[1], image.shape[0]]], np.float32)
     first = np.zeros(1, int)
-    resized: Array = roi_align([image[None]], Regions(box, first, first, (1,), size, 1, True))[0]
+    # One box over the whole image, with one sample to a bin.
+    whole = Regions(box, first, first, scales=(1,), bins=size, sampling_ratio=1, aligned=True)
+    resized: Array = roi_align([image[None]], whole)[0]
     return resized
 
 
-def stretch(masks: Array, sizes: Array, downs: Array, acrosses: Array, least: float) -> list[Array]:
-    """Where each square mask reaches `least`, on a patch of its row of `sizes`. Bilinear.
+def stretch(
+    masks: Array, sizes: Array, downs: Array, acrosses: Array, threshold: float
+) -> list[Array]:
+    """Resize each square mask bilinearly to its row of `sizes`, and cut it at `threshold`.
 
     `downs` and `acrosses` hold, for one patch after another, the place in the mask of each line
     and each sample. A mask's first cell is at 0, and beyond its cells it fades to nothing.
@@ -136,11 +141,13 @@ def stretch(masks: Array, sizes: Array, downs: Array, acrosses: Array, least: fl
             np.split(np.maximum(1 - np.abs(places[:, None] - np.arange(side, dtype="f4")), 0), ends)
             for places, ends in zip((downs, acrosses), sizes.cumsum(0).T, strict=True)
         )
-        return [down[k] @ mask @ across[k].T >= least for k, mask in enumerate(masks)]
+        return [down[k] @ mask @ across[k].T >= threshold for k, mask in enumerate(masks)]
     areas = sizes.prod(1, np.int64)
     out = np.empty(areas.sum(), bool)
     places = map(_pointer, (sizes, downs, acrosses))
-    library.swath_paste(_pointer(masks), len(masks), side, *places, c_float(least), _pointer(out))
+    library.swath_paste(
+        _pointer(masks), len(masks), side, *places, c_float(threshold), _pointer(out)
+    )
     spans = zip(areas.cumsum().tolist(), sizes.tolist(), strict=True)
     # Copies, so that one object which is kept does not keep them all.
     return [out[end - y * x : end].reshape(y, x).copy() for end, (y, x) in spans]
@@ -153,7 +160,9 @@ def add_roi_gradient(levels: Sequence[Array], regions: Regions, gradient: Array)
     _call("swath_roi_align_backward", levels, regions, 0, gradient)
 
 
-def _call(name: str, levels: Sequence[Array], regions: Regions, zero: int, pooled: Array) -> None:
+def _call(
+    name: str, levels: Sequence[Array], regions: Regions, zero_point: int, pooled: Array
+) -> None:
     boxes = np.ascontiguousarray(regions.boxes, np.float32).reshape(len(pooled), 4)
     image, level = (np.ascontiguousarray(a, np.int32) for a in (regions.image, regions.level))
     dtype = np.dtype("uint8" if name.endswith("uint8") else "float32")
@@ -166,15 +175,16 @@ def _call(name: str, levels: Sequence[Array], regions: Regions, zero: int, poole
     pairs = zip(levels, regions.scales, strict=True)
     table = (_Level * len(levels))(*(_Level(a.ctypes.data, *a.shape[1:3], s) for a, s in pairs))
     pooling = _Pooling(
-        ctypes.addressof(table),
-        *(array.ctypes.data for array in (boxes, image, level)),
-        *(
-            len(boxes),
-            pooled.shape[3],
-            *regions.bins,
-            regions.sampling_ratio,
-            regions.aligned,
-            zero,
-        ),
+        levels=ctypes.addressof(table),
+        boxes=boxes.ctypes.data,
+        image=image.ctypes.data,
+        level=level.ctypes.data,
+        count=len(boxes),
+        channels=pooled.shape[3],
+        rows=regions.bins[0],
+        columns=regions.bins[1],
+        sampling_ratio=regions.sampling_ratio,
+        aligned=regions.aligned,
+        zero_point=zero_point,
     )
     getattr(load_library("boxes"), name)(ctypes.byref(pooling), _pointer(pooled))

@@ -13,7 +13,7 @@ Zeros = Callable[[tuple[int, ...], np.dtype[Any]], NDArray[Any]]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Starts on a cache line. Every page is touched now, so memory does not grow under load."""
+    """Allocate zeros on a cache line. Every page is touched now, so memory use stays flat."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.full(size + CACHE_LINE, 0, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE

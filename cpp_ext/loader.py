@@ -8,7 +8,7 @@ from pathlib import Path
 
 @functools.cache
 def load_library(name: str) -> ctypes.CDLL | None:
-    """The library `name`, or None if the install had no compiler. Its calls release the GIL."""
+    """Load library `name`; None if the install had no compiler. Its calls release the GIL."""
     for suffix in EXTENSION_SUFFIXES:
         path = Path(__file__).with_name(f"_{name}{suffix}")
         if path.is_file():

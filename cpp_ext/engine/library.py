@@ -18,7 +18,7 @@ KINDS = (
 FORMS = ("direct", "winograd2", "winograd4", "depthwise", "winograd3", "narrow")
 BORDERS = ("zero", "absent", "edge", "reflect")
 GRIDS = ("half_pixel", "asymmetric", "align_corners")
-SINKS = ("ring", "classes", "logits", "rated")
+SINKS = ("ring", "classes", "logits", "confidence")
 PANEL = 16
 ARRAYS = {
     "weight": np.int8,
@@ -76,7 +76,7 @@ def library() -> Any:
 
 
 def instruction_sets() -> list[str]:
-    """Those this CPU can run, best first; empty if the engine was not compiled."""
+    """List the instruction sets that this CPU runs, best first; none if there is no engine."""
     if library() is None:
         return []
     names = map(library().swath_engine_isa, itertools.count())
@@ -84,5 +84,5 @@ def instruction_sets() -> list[str]:
 
 
 def int8_peak(seconds: float) -> float:
-    """Direct INT8 multiply-adds a second on the calling thread; 0 where it cannot be measured."""
+    """Measure direct INT8 multiply-adds a second on this thread; 0 if that is not possible."""
     return float(library().swath_int8_peak(seconds)) if library() else 0.0

@@ -14,7 +14,8 @@ from .structs import layer_struct, tensor_struct
 
 # With fewer pixels than this in a tile's deepest convolution, fetching its weights takes longer
 # than using them, so tiles go through each layer together.
-_FEWEST_PIXELS, _TALLEST_STACK = 64, 32
+_MIN_PIXELS = 64
+_MAX_STACK = 32
 
 
 class Engine:
@@ -51,7 +52,7 @@ class Engine:
         layers = [layer_struct(schedule, i, lines, samples, stack) for i in range(len(tensors))]
         if not plan.maps:
             layers[-1].sink = SINKS.index(
-                "logits" if logits else "rated" if with_confidence else "classes"
+                "logits" if logits else "confidence" if with_confidence else "classes"
             )
             tensors[-1].capacity = 0  # the result goes straight to the caller
         self._maps = [(index, schedule.rings[index].tensor) for index in schedule.maps]
@@ -95,7 +96,7 @@ class Engine:
         )
 
     def advance(self, lines: NDArray[Any], valid: int) -> list[NDArray[Any]]:
-        """For a strip `[lines, samples, bands]`, each map's `[rows, columns, channels]`."""
+        """Run a strip `[lines, samples, bands]`; return each map's `[rows, columns, channels]`."""
         self.run(lines[None], valid, np.empty(0))
         maps = []
         for index, tensor in self._maps:
@@ -105,7 +106,7 @@ class Engine:
         return maps
 
     def layer_seconds(self) -> list[float]:
-        """Give the time of each of the plan's layers so far, summed over threads.
+        """Return the time of each of the plan's layers so far, summed over threads.
 
         A layer that its readers do for themselves takes none. Waiting for a task is not counted.
         The figures are still there after `close`.
@@ -116,7 +117,7 @@ class Engine:
         return [float(each) for each in np.bincount(self._origins, seconds, self._layer_count)]
 
     def reset(self, samples: int | None = None) -> None:
-        """A plan with maps can go on at another width, without packing its weights again."""
+        """Start a new image. A plan with maps may change width without repacking its weights."""
         lines, before, bands = self._item
         if samples not in (None, before) and self.close.alive:
             if not (self._maps and samples and samples > 0) or samples % self._deepest:
@@ -130,8 +131,8 @@ class Engine:
 
 
 def _stack(plan: NativePlan, pixels: int, batch: int) -> int:
-    """How many tiles go through each layer together: near-equal parts of the batch, or one."""
-    if pixels >= _FEWEST_PIXELS * plan.deepest_stride**2:
+    """Return how many tiles pass each layer together: near-equal parts of the batch, or one."""
+    if pixels >= _MIN_PIXELS * plan.deepest_stride**2:
         return 1
-    parts = -(-batch // _TALLEST_STACK)
+    parts = -(-batch // _MAX_STACK)
     return -(-batch // parts)

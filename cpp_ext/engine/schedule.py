@@ -26,9 +26,12 @@ class Schedule:
     """
 
     def __init__(self, plan: NativePlan, gates: GateWindow, delay: int | None) -> None:
-        self._gates, self._streaming = gates, delay is not None
-        self.layers, self.rings = [Layer("load", (), plan.input)], [Ring(plan.input, 0, 0)]
-        places, tensors = [0], plan.tensors
+        self._gates = gates
+        self._streaming = delay is not None
+        self.layers = [Layer("load", (), plan.input)]
+        self.rings = [Ring(plan.input, 0, 0)]
+        places = [0]
+        tensors = plan.tensors
         self.origins = [0]
         """For each of `layers`, the index of the plan's layer whose work it does. Loading the
         input counts with the first, and giving the result with the last."""
@@ -54,7 +57,7 @@ class Schedule:
             self._delay_result(delay)
 
     def check(self, lines: int, samples: int) -> None:
-        """Raises ValueError unless a strip or tile can have this size."""
+        """Raise ValueError unless a strip or tile can have this size."""
         for tensor in (ring.tensor for ring in self.rings):
             if lines % tensor.stride or samples % tensor.stride:
                 raise ValueError(f"the network's strides do not divide {lines} x {samples}")
@@ -72,23 +75,21 @@ class Schedule:
 
     def _keep_maps(self, delay: int | None) -> None:
         for ring in (self.rings[index] for index in self.maps):
-            if (
-                delay is None
-                or delay % ring.tensor.stride
-                or delay < ring.delay * ring.tensor.stride
-            ):
+            stride = ring.tensor.stride
+            if delay is None or delay % stride or delay < ring.delay * stride:
                 raise ValueError(f"the network cannot give its maps with a delay of {delay}")
-            ring.oldest = max(ring.oldest, delay // ring.tensor.stride)
+            ring.oldest = max(ring.oldest, delay // stride)
 
     def _delay_result(self, delay: int) -> None:
-        layer, late = self.layers[-1], delay - self.rings[-1].delay
+        layer = self.layers[-1]
+        late = delay - self.rings[-1].delay
         if late < 0:
             raise ValueError(f"the network needs a delay of {self.rings[-1].delay}, not {delay}")
         self.rings[-1].delay = delay
         self._keep_window(layer, delay)
 
     def _pool_all(self, layer: Layer) -> int:
-        """Over each cell, then over the cells around it, as export/streaming/gates.py has it."""
+        """Pool over each cell, then over the cells around it, as export/streaming/gates.py does."""
         side = self._cell(layer.inputs[0])
         reach = self._gates.reach
         cells = replace(layer, window=Window((side, side), side, border="absent"))
@@ -100,14 +101,15 @@ class Schedule:
         return self._add(replace(layer, inputs=inputs, window=around))
 
     def _cell(self, index: int) -> int:
-        """A gate's cell's side, in a ring's own pixels."""
+        """Return the side of a gate's cell, in a ring's own pixels."""
         side, rest = divmod(self._gates.cell, self.rings[index].tensor.stride)
         if rest:
             raise ValueError(f"the network's strides do not divide {self._gates.cell}")
         return side
 
     def _add(self, layer: Layer) -> int:
-        sources, window = [self.rings[index] for index in layer.inputs], layer.window
+        sources = [self.rings[index] for index in layer.inputs]
+        window = layer.window
         ready = max(source.delay for source in sources)
         if layer.kind == "gate":
             side = self._cell(layer.inputs[0])
@@ -139,7 +141,7 @@ class Schedule:
         return len(self.rings) - 1
 
     def _repeats(self, layer: Layer, index: int) -> int:
-        """How many times a layer's window takes each row of this ring."""
+        """Return how many times a layer's window takes each row of this ring."""
         stride = layer.output.stride * layer.shuffle // layer.window.stride
         return self.rings[index].tensor.stride // stride
 
@@ -149,7 +151,7 @@ class Schedule:
             self._keep((index,), -(-oldest // self._repeats(layer, index)))
 
     def _behind(self, layer: Layer) -> int:
-        """How far before row `y * stride` the input is read. A border repeats earlier rows."""
+        """Return how far before row `y * stride` the input is read. A border repeats rows."""
         window, source = layer.window, self.rings[layer.inputs[0]].tensor
         if window.border not in ("edge", "reflect"):
             return window.before[0]
@@ -162,11 +164,12 @@ class Schedule:
 
 
 def _left_to_its_readers(plan: NativePlan, index: int) -> bool:
-    """Whether a tensor only doubles another's pixels, which its readers can do themselves."""
+    """Tell whether a tensor only doubles another's pixels, which its readers can do themselves."""
     layer = plan.layers[index - 1]
     if (layer.kind, layer.shuffle, len(layer.inputs)) != ("copy", 2, 1) or index in plan.maps:
         return False
-    tensors, readers = plan.tensors, [each for each in plan.layers if index in each.inputs]
+    tensors = plan.tensors
+    readers = [each for each in plan.layers if index in each.inputs]
     same = np.tile(np.arange(tensors[layer.inputs[0]].channels), (4, 1))
     return (
         bool(readers)
@@ -182,7 +185,7 @@ def _left_to_its_readers(plan: NativePlan, index: int) -> bool:
 
 
 def _ahead(window: Window) -> int:
-    """How far past row `y * stride` the input must have come for the result's row y."""
+    """Return how far past row `y * stride` the input must have come for the result's row y."""
     above = window.before[0]
     below = (window.size[0] - 1) * window.dilation[0] - above
     return max(below, {"reflect": above, "edge": 0}.get(window.border, below))

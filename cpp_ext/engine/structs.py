@@ -11,23 +11,33 @@ from .library import ARRAYS, BORDERS, FORMS, GRIDS, KINDS, PANEL, LayerStruct, T
 from .schedule import Ring, Schedule
 
 # Winograd's form has up to eight times the bytes of weights, which a few tiles do not repay.
-FEWEST_WINOGRAD_TILES = 16
-FEWEST_STEM_BANDS = 24  # with fewer, Winograd's transforms of a 7 x 7 window cost what they save
-FEWEST_NARROW_COLUMNS = 48  # the narrow form makes up to 64 pixels of a row at once
+MIN_WINOGRAD_TILES = 16
+MIN_STEM_BANDS = 24  # with fewer, Winograd's transforms of a 7 x 7 window cost what they save
+MIN_NARROW_COLUMNS = 48  # the narrow form makes up to 64 pixels of a row at once
 _MAX_NARROW_TERMS, _MAX_NARROW_CLASSES = 320, 64
 
 
 def tensor_struct(ring: Ring, lines: int, stack: int) -> TensorStruct:
-    tensor, rows = ring.tensor, lines // ring.tensor.stride
+    tensor = ring.tensor
+    rows = lines // ring.tensor.stride
     kept = stack * (rows + tensor.extra[0]) if stack else rows + ring.oldest - ring.delay
-    sizes = tensor.stride, *tensor.extra, ring.delay, kept, 4 if tensor.is_float else 1
-    return TensorStruct(tensor.channels, tensor.zero_point, *sizes, tensor.scale)
+    return TensorStruct(
+        channels=tensor.channels,
+        zero_point=tensor.zero_point,
+        stride=tensor.stride,
+        extra_rows=tensor.extra[0],
+        extra_columns=tensor.extra[1],
+        delay=ring.delay,
+        capacity=kept,
+        bytes=4 if tensor.is_float else 1,
+        scale=tensor.scale,
+    )
 
 
 def layer_struct(
     schedule: Schedule, index: int, lines: int, samples: int, stack: int
 ) -> LayerStruct:
-    """The struct keeps its arrays alive."""
+    """Describe layer `index` to the engine. The struct keeps its arrays alive."""
     layer = schedule.layers[index]
     struct = LayerStruct()
     window = layer.window
@@ -37,7 +47,9 @@ def layer_struct(
     if layer.kind == "conv":
         rows, columns = (n // layer.output.stride for n in (lines, samples))
         is_result = index == len(schedule.layers) - 1 and not schedule.maps
-        form = _form(layer, sources, groups, rows, columns, max(stack, 1), is_result)
+        form = _form(
+            layer, sources, groups, rows, columns, stack=max(stack, 1), is_result=is_result
+        )
         struct.form = FORMS.index(form)
     if groups > 1 and FORMS[struct.form] != "depthwise":
         name = "weight" if layer.kind == "conv" else "float_weight"
@@ -74,7 +86,9 @@ def _form(
     stack: int,
     is_result: bool,
 ) -> str:
-    output, window, weight = layer.output, layer.window, layer.arrays["weight"]
+    output = layer.output
+    window = layer.window
+    weight = layer.arrays["weight"]
     if layer.shuffle > 1 or (output.is_float and not is_result):
         return "direct"
     if groups > 1:
@@ -83,18 +97,18 @@ def _form(
     few = output.channels <= (_MAX_NARROW_CLASSES if is_result else PANEL)
     thin = weight[0].size <= _MAX_NARROW_TERMS * (4 if is_result else 1)
     plain = window == CENTRED_3X3 or (window == Window() and is_result)
-    if few and thin and plain and same_size and columns >= FEWEST_NARROW_COLUMNS:
+    if few and thin and plain and same_size and columns >= MIN_NARROW_COLUMNS:
         return "narrow"
     if output.is_float:
         return "direct"
-    if window == Window((7, 7), 2, before=window.before) and weight.shape[1] >= FEWEST_STEM_BANDS:
+    if window == Window((7, 7), 2, before=window.before) and weight.shape[1] >= MIN_STEM_BANDS:
         height, width = 3, 3
     elif window == CENTRED_3X3 and same_size:
         height = 4 if 6 * math.ceil(rows / 4) <= 4 * math.ceil(rows / 2) else 2
         width = 4
     else:
         return "direct"
-    repaid = stack * rows * columns >= FEWEST_WINOGRAD_TILES * height * width
+    repaid = stack * rows * columns >= MIN_WINOGRAD_TILES * height * width
     return f"winograd{height}" if repaid else "direct"
 
 
@@ -110,7 +124,7 @@ def _in_whole_panels(weight: NDArray[Any], groups: int) -> tuple[NDArray[Any], i
 
 
 def _spans(picks: NDArray[Any], channels: list[int]) -> NDArray[Any]:
-    """Rows of (phase, input, from, to, count), each a run of neighbouring channels."""
+    """Return rows of (phase, input, from, to, count), each a run of neighbouring channels."""
     origins = [(source, each) for source, count in enumerate(channels) for each in range(count)]
     spans: list[list[int]] = []
     for phase, row in enumerate(picks.tolist()):

@@ -22,7 +22,7 @@ def _normal(*shape: int, spread: float = 1, dtype: str = "float32", seed: int = 
 
 
 def channel_gate(shape: Shape, units: int, dtype: str, level: float = 0, **settings: float) -> Call:
-    """`level` is added to every value."""
+    """Make a call of the channel gate, with `level` added to every value."""
     channels = shape[1]
     x = (_normal(*shape) * (1 + _normal(*shape[:2], 1, 1, spread=0.3)) + level).astype(dtype)
     first = _normal(units, channels, spread=channels**-0.5), _normal(units, seed=1)
@@ -32,11 +32,8 @@ def channel_gate(shape: Shape, units: int, dtype: str, level: float = 0, **setti
 
 
 def spatial_gate(shape: Shape, size: int, dtype: str) -> Call:
-    inputs = [
-        _normal(*shape, dtype=dtype),
-        _normal(1, 2, size, size, spread=0.5 / size),
-        _normal(1),
-    ]
+    weight = _normal(1, 2, size, size, spread=0.5 / size)
+    inputs = [_normal(*shape, dtype=dtype), weight, _normal(1)]
     return Call("SwathSpatialGate", inputs, dtype=dtype)
 
 
@@ -56,7 +53,7 @@ def level_fusion(images: int, channels: int, sizes: Sizes, dtype: str, target: i
 
 
 def roi_align(count: int, channels: int, sizes: Sizes, dtype: str, **settings: float) -> Call:
-    """Level k has stride 4 * 2 ** k. The first boxes are awkward, the rest random."""
+    """Make a RoIAlign call whose first boxes are edge cases. Level k has stride 4 * 2 ** k."""
     random = np.random.default_rng(count)
     extent = 4 * np.array(sizes[0][::-1] * 2)
     corner, side = random.uniform(-0.2, 1, (count, 2)), random.uniform(0, 0.6, (count, 2))
@@ -99,7 +96,7 @@ def forms_of(case: Case) -> list[str]:
 
 
 def in_form(case: Case, form: str) -> Call:
-    """A case in one of `FORMS`. The cell pool never writes INT8, and gives FP32 in its place."""
+    """Build a case in one of `FORMS`. The cell pool gives FP32 in place of INT8."""
     types, (feature_layout, output_layout) = sides(form)
     call = _in_types(case, *types)
     if call.dtype != types[1]:
@@ -114,18 +111,18 @@ def _in_types(case: Case, reads: str, writes: str) -> Call:
     inputs = list(call.inputs)
     settings = dict(call.settings)
     places = range(len(inputs))[PLUGIN_FEATURES[call.operator]]
-    step = float(np.float32(max(np.abs(inputs[k]).max() for k in places) / 127))
+    scale = float(np.float32(max(np.abs(inputs[k]).max() for k in places) / 127))
     if reads == "int8":
-        steps = np.full(len(places), step, np.float32)
+        scales = np.full(len(places), scale, np.float32)
         if call.operator == "SwathLevelFusion":
-            steps *= np.linspace(1, 2, len(places), dtype=np.float32)
-            inputs[1] = np.stack([inputs[1], steps])
+            scales *= np.linspace(1, 2, len(places), dtype=np.float32)
+            inputs[1] = np.stack([inputs[1], scales])
         else:
-            settings["input_scale"] = step
-        for k, own in zip(places, steps, strict=True):
+            settings["input_scale"] = scale
+        for k, own in zip(places, scales, strict=True):
             inputs[k] = np.rint(inputs[k] / own).astype(np.int8)
     if writes == "int8" and call.operator != "SwathCellPool":
-        return Call(call.operator, inputs, settings | {"output_scale": step / 2}, "int8")
+        return Call(call.operator, inputs, settings | {"output_scale": scale / 2}, "int8")
     return Call(call.operator, inputs, settings)
 
 
@@ -189,7 +186,7 @@ def ingest(
     encoded: str,
     ignore: float | None = None,
 ) -> tuple[IngestPlan, Array]:
-    """A plan and `[lines, raw bands, samples]` for it. With `bands`, it has a sensor profile."""
+    """Make a plan and `[lines, raw bands, samples]` for it. `bands` adds a sensor profile."""
     random = np.random.default_rng(shape)
     lines = random.integers(1, 250, shape).astype(raw)
     marks = [np.nan, np.inf] if raw == "float32" else []
@@ -209,8 +206,19 @@ def ingest(
     gain = ones + _normal(len(ones), spread=0.2)
     offset = _normal(len(ones), spread=60, seed=1)
     encoding = Encoding(np.dtype(encoded), (3, 240), gain, offset)
-    limits = ones * 4, ones * 225, ones * 99
-    return IngestPlan(shape[2], lines.dtype, encoding, *limits, profile, ignore, 249, (1,)), lines
+    plan = IngestPlan(
+        samples=shape[2],
+        dtype=lines.dtype,
+        encoding=encoding,
+        low=ones * 4,
+        high=ones * 225,
+        fill=ones * 99,
+        profile=profile,
+        ignore_value=ignore,
+        saturation=249,
+        optional_bands=(1,),
+    )
+    return plan, lines
 
 
 AWKWARD_INGEST: dict[str, Callable[[], tuple[IngestPlan, Array]]] = {

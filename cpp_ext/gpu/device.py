@@ -34,12 +34,13 @@ class Gpu(NamedTuple):
 
 
 def find_gpu() -> Gpu | str:
-    """Device 0, as CUDA_VISIBLE_DEVICES numbers them, or why there is none."""
+    """Describe device 0, as CUDA_VISIBLE_DEVICES numbers them, or why there is none."""
     try:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
         return _NO_DRIVER
-    device, memory = ctypes.c_int(), ctypes.c_size_t()
+    device = ctypes.c_int()
+    memory = ctypes.c_size_t()
     values = [ctypes.c_int() for _ in _ATTRIBUTES]
     name = ctypes.create_string_buffer(256)
     status = (
@@ -60,12 +61,12 @@ def find_gpu() -> Gpu | str:
 
 
 def is_expected(found: Gpu | str) -> bool:
-    """Whether this machine has a GPU, usable or not, going by what `find_gpu` gave."""
+    """Tell from what `find_gpu` gave whether this machine has a GPU, usable or not."""
     return found != _NO_DRIVER or os.path.exists(_JETSON_MARK)
 
 
 def fix_for(reason: str) -> str:
-    """What to do about a reason that `find_gpu` gave."""
+    """Say what to do about a reason that `find_gpu` gave."""
     if reason == _NO_DRIVER:
         if os.path.exists(_JETSON_MARK):
             return "Run: sudo apt install nvidia-jetpack, or give a container --runtime nvidia."

@@ -15,7 +15,7 @@ _DEVICE_MAP = 2  # CU_MEMHOSTREGISTER_DEVICEMAP
 
 
 def lock(array: NDArray[Any]) -> int:
-    """Page-lock and map `array`, whose pages hold nothing else. Returns its address on the GPU."""
+    """Page-lock and map `array`, whose pages hold nothing else. Return its address on the GPU."""
     start = ctypes.c_void_p(array.ctypes.data)
     mapped = ctypes.c_uint64()
     _call("cuMemHostRegister_v2", start, ctypes.c_size_t(array.nbytes), _DEVICE_MAP)

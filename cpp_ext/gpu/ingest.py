@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..ingest.native import plan_tables
+from ..ingest.native import RAW_TYPES, plan_tables
 from ..ingest.plan import Counts, IngestPlan, as_float32
 from .kernels import TYPES, Call, KernelError, Kernels
 
-_RAW_TYPES = ("uint8", "uint16", "int16", "float32")
 _REPAIR_WORDS = 8
 _VALID, _SATURATED, _DRIFTED = 1, 2, 4  # `Status` in cuda/ingest.cuh
 
@@ -33,12 +32,12 @@ class _Lines(ctypes.Structure):
 
 
 def reads(dtype: np.dtype[Any]) -> bool:
-    """Whether the kernel takes raw values of this type as they are."""
-    return dtype.isnative and dtype.name in _RAW_TYPES
+    """Tell whether the kernel takes raw values of this type as they are."""
+    return dtype.isnative and dtype.name in RAW_TYPES
 
 
 def device_tables(plan: IngestPlan) -> list[NDArray[Any]]:
-    """Limits, bands, taps, repairs, gains and biases. The last three need a profile."""
+    """Return limits, bands, taps, repairs, gains and biases. The last three need a profile."""
     bands, taps, *profile = plan_tables(plan)
     nothing = np.zeros((0, 0, 0), np.float32)
     repairs, gain, bias = profile or (np.zeros(0, np.int32), nothing, nothing)
@@ -64,15 +63,15 @@ class Launcher:
     """Queues the kernel on a stream. Every address is the device's."""
 
     def __init__(self, library: Path, plan: IngestPlan, tables: Sequence[int]) -> None:
-        """`tables` are the addresses of `device_tables(plan)`, with 0 for an empty one."""
+        """Load the kernel. `tables` are the addresses of `device_tables(plan)`, 0 if empty."""
         try:
             self._function = ctypes.CDLL(str(library)).swath_cuda_ingest
         except OSError as error:
             raise KernelError(str(error)) from error
         self._function.restype = ctypes.c_char_p
         self._raw_type = TYPES.index(plan.dtype.name)
-        sizes = plan.raw_bands, plan.bands, plan.samples
-        self._plan = _CudaIngestStruct(*tables, *sizes, TYPES.index(plan.encoding.dtype.name))
+        encoded = TYPES.index(plan.encoding.dtype.name)
+        self._plan = _CudaIngestStruct(*tables, plan.raw_bands, plan.bands, plan.samples, encoded)
 
     def __call__(self, count: int, raw: int, encoded: int, statuses: int, stream: int) -> None:
         lines = _Lines(raw, encoded, statuses, count, self._raw_type)
@@ -81,9 +80,9 @@ class Launcher:
 
 
 def ingest_call(plan: IngestPlan, raw: NDArray[Any]) -> Call:
-    """The result is `[lines, samples, bands, 1]`; the last input receives each pixel's status."""
+    """Make the call that gives `[lines, samples, bands, 1]`. Its last input gets the statuses."""
     with np.errstate(over="ignore"):
-        raw = raw.astype(raw.dtype.name if raw.dtype.name in _RAW_TYPES else "float32", copy=False)
+        raw = raw.astype(raw.dtype.name if raw.dtype.name in RAW_TYPES else "float32", copy=False)
     inputs = [raw, *device_tables(plan), np.zeros((len(raw), plan.samples), np.uint8)]
     return Call("SwathIngest", inputs, dtype=plan.encoding.dtype.name, filled=len(inputs) - 1)
 
@@ -94,7 +93,8 @@ class CudaIngest:
     name = "cuda"
 
     def __init__(self, plan: IngestPlan, kernels: Kernels) -> None:
-        self.plan, self._kernels = plan, kernels
+        self.plan = plan
+        self._kernels = kernels
 
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]

@@ -28,7 +28,8 @@ PLUGIN_FEATURES = {
     "SwathRoiAlign": slice(4, None),
 }
 _SETTINGS = 6
-_GUARD, _POISON = 4096, 0xFF
+_GUARD = 4096
+_POISON = 0xFF
 
 
 class KernelError(Exception):
@@ -77,17 +78,17 @@ class _CallStruct(ctypes.Structure):
 
 class Kernels:
     def __init__(self, library: Path, guarded: bool = True) -> None:
-        """A memory checker needs `guarded` off, as it takes guard bytes for part of a buffer."""
+        """Load a library. Turn `guarded` off for a memory checker, which takes guards for data."""
         self._library = ctypes.CDLL(str(library))
         self._guard = _GUARD if guarded else 0
 
     def run(self, call: Call, skew: int = 0) -> Array:
-        """`skew` starts each array that many items past an aligned address."""
-        return self._execute(call, skew, 0)[0]
+        """Run a call, with each array starting `skew` items past an aligned address."""
+        return self._execute(call, skew, timed=0)[0]
 
     def seconds(self, call: Call, repeats: int) -> float:
-        """The mean time of a run, with the data already on the device."""
-        return self._execute(call, 0, repeats)[1] / repeats
+        """Measure the mean time of a run, with the data already on the device."""
+        return self._execute(call, skew=0, timed=repeats)[1] / repeats
 
     def copy_bandwidth(self, size: int, repeats: int) -> float:
         """Measure the bytes read and written a second when the device copies `size` bytes."""

@@ -13,14 +13,14 @@ HEADERS_FIX = "Install libnvinfer-dev, or set TENSORRT_INCLUDE to the folder tha
 
 
 def cache_folder() -> Path:
-    """Where Swath keeps what it compiles for this machine. All of it can be made again."""
+    """Return the folder of what Swath compiles for this machine. All of it can be made again."""
     if chosen := os.environ.get("SWATH_CACHE"):
         return Path(chosen).absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "swath")
 
 
 def _folders() -> tuple[Path, Path]:
-    """Where `build_plugins` writes, and then where the package build does."""
+    """Return the folder that `build_plugins` writes to, then the package build's."""
     return cache_folder(), Path(__file__).parents[1]
 
 
@@ -41,12 +41,10 @@ def find_kernels() -> Path | None:
 
 
 def plugins_fix() -> str:
-    """What to do where `find_plugins` finds nothing."""
-    return (
-        "Run: swath plugins"
-        if toolchain.find_headers()
-        else f"{HEADERS_FIX} Then run: swath plugins"
-    )
+    """Say what to do when `find_plugins` finds nothing."""
+    if toolchain.find_headers():
+        return "Run: swath plugins"
+    return f"{HEADERS_FIX} Then run: swath plugins"
 
 
 def build_plugins(capabilities: Sequence[int] = ()) -> tuple[Path, list[toolchain.KernelUsage]]:

@@ -26,22 +26,22 @@ def expected(call: Call) -> Array:
 
 
 def through_floats(operator: Callable[..., Array], call: Call) -> Array:
-    """Apply an operator that knows no scales. An INT8 result is in steps, but not rounded."""
+    """Apply an operator that knows no scales. An INT8 result is scaled, but not rounded."""
     inputs = list(call.inputs)
     settings = dict(call.settings)
     places = range(len(inputs))[PLUGIN_FEATURES[call.operator]]
-    steps = [settings.pop("input_scale", 1)] * len(places)
-    output_step = settings.pop("output_scale", 0)
+    scales = [settings.pop("input_scale", 1)] * len(places)
+    output_scale = settings.pop("output_scale", 0)
     if call.operator == "SwathLevelFusion" and inputs[1].ndim == 2:
-        inputs[1], steps = inputs[1]
-    for k, step in zip(places, steps, strict=True):
-        inputs[k] = inputs[k].astype(float) * step
+        inputs[1], scales = inputs[1]
+    for k, scale in zip(places, scales, strict=True):
+        inputs[k] = inputs[k].astype(float) * scale
     result = operator(*inputs, **settings)
-    return np.clip(result / output_step, -128, 127) if output_step else result
+    return np.clip(result / output_scale, -128, 127) if output_scale else result
 
 
 def relative_error(result: Array, wanted: Array) -> float:
-    """In the terms of `ERROR_BUDGET`. A wrong shape or a NaN is infinitely wrong."""
+    """Return the error in the terms of `ERROR_BUDGET`; infinity for a wrong shape or a NaN."""
     if result.shape != wanted.shape or not np.isfinite(result).all():
         return math.inf
     rounding = 0.5 if result.dtype == np.int8 else 0
@@ -94,7 +94,7 @@ def _level_fusion(weight: Array, bias: Array, *levels: Array, target: int = 0) -
 def bin_averages(
     low: float, high: float, bins: int, size: int, sampling_ratio: int, aligned: int
 ) -> Any:
-    """RoIAlign's bilinear sampling is separable: one `[bins, size]` matrix for each axis."""
+    """Return RoIAlign's `[bins, size]` weights along one axis; its sampling is separable."""
     step = (high - low if aligned else max(high - low, 1)) / bins
     count = sampling_ratio or max(0, math.ceil(step))
     places = low + step * (np.arange(bins)[:, None] + (np.arange(count) + 0.5) / max(count, 1))

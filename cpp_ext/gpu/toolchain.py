@@ -72,7 +72,7 @@ def nvcc_version(nvcc: str) -> str | None:
 
 
 def find_headers() -> Path | None:
-    """The folder that holds NvInfer.h."""
+    """Find the folder that holds NvInfer.h."""
     chosen = os.environ.get("TENSORRT_INCLUDE")
     usual = [f"/usr/include/{platform.machine()}-linux-gnu", "/usr/include", "/usr/local/include"]
     folders = [chosen] if chosen else usual
@@ -80,7 +80,7 @@ def find_headers() -> Path | None:
 
 
 def usual_capabilities(nvcc: str) -> list[int]:
-    """What to compile for with no GPU to ask: the devices that this kind of processor may have."""
+    """List the capabilities of the GPUs that this kind of CPU may have, for when none is found."""
     known = subprocess.run([nvcc, "--list-gpu-code"], capture_output=True, text=True).stdout.split()
     wanted = _JETSONS if platform.machine() == "aarch64" else _CARDS
     return [capability for capability in wanted if f"sm_{capability}" in known] or [wanted[0]]

@@ -1,7 +1,5 @@
 """The Python face of the fused ingest kernel. The structures mirror cpu/ingest/plan.h."""
 
-from __future__ import annotations
-
 import ctypes
 import platform
 from ctypes import c_float, c_int32, c_int64, c_void_p
@@ -19,7 +17,7 @@ from .reference import NumpyIngest
 _ARM = platform.machine() in ("aarch64", "arm64")
 _KERNELS = ("portable", "neon") if _ARM else ("portable", "avx2", "avx512")
 _TYPES = ("uint8", "int8", "uint16", "int16", "float32")
-_RAW_TYPES = ("uint8", "uint16", "int16", "float32")
+RAW_TYPES = ("uint8", "uint16", "int16", "float32")
 _TAP = np.dtype([("band", "i4"), ("weight", "f4")])
 _REPAIR = np.dtype(
     [("sample", "i4"), ("source", "i4", 2), ("gain", "f4", 2), ("offset", "f4", 2), ("share", "f4")]
@@ -40,13 +38,13 @@ class _IngestStruct(ctypes.Structure):
 
 
 def native_kernels() -> tuple[str, ...]:
-    """The kernels that this install and processor can run, fastest last."""
+    """List the kernels that this install and processor can run, fastest last."""
     library = load_library("ingest")
     return _KERNELS[: library.swath_ingest_best_kernel() + 1] if library else ()
 
 
 def open_ingest(plan: IngestPlan) -> Ingest:
-    """The fastest kernel there is. Its `name` says which."""
+    """Open the fastest kernel there is. Its `name` says which."""
     kernels = native_kernels()
     return NativeIngest(plan, kernels[-1]) if kernels else NumpyIngest(plan)
 
@@ -59,7 +57,7 @@ class NativeIngest:
         self.plan = plan
         self.name = kernel
         self._kernel = _KERNELS.index(kernel)
-        self._raw_type = np.dtype(plan.dtype.name if plan.dtype.name in _RAW_TYPES else "float32")
+        self._raw_type = np.dtype(plan.dtype.name if plan.dtype.name in RAW_TYPES else "float32")
         self._tables = plan_tables(plan)  # the structure below only points at these
         self._plan = _IngestStruct(
             plan.samples,
@@ -103,12 +101,12 @@ def _check(array: NDArray[Any], shape: tuple[int, ...], dtype: np.dtype[Any]) ->
 
 
 def _spans(owners: NDArray[np.intp], count: int) -> NDArray[np.intp]:
-    """Where each owner's entries begin and end in a list sorted by owner."""
+    """Return where each owner's entries begin and end in a list sorted by owner."""
     return np.searchsorted(owners, np.arange(count)[:, None] + (0, 1))
 
 
 def plan_tables(plan: IngestPlan) -> list[NDArray[Any]]:
-    """Bands and taps; with a profile also repairs, pixel gains and biases."""
+    """Build the tables of bands and taps; with a profile also repairs, pixel gains and biases."""
     profile = plan.profile
     bands = np.zeros(plan.bands, _BAND)
     bands["required"], bands["fill"] = plan.required, plan.fill
@@ -131,7 +129,7 @@ def plan_tables(plan: IngestPlan) -> list[NDArray[Any]]:
 
 
 def _repair_table(profile: SensorProfile) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """One entry for each bad pixel in each output band it feeds, and those bands."""
+    """Return one entry for each bad pixel in each output band it feeds, and those bands."""
     found = find_repairs(profile)
     output, which = np.nonzero((profile.weights != 0)[:, found.band])
     band, sides = found.band[which, None], found.sides[which]

@@ -1,7 +1,5 @@
 """What ingest is asked to do, in the form that the native and the NumPy kernel share."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -62,7 +60,7 @@ class Ingest(Protocol):
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]
     ) -> Counts:
-        """`raw[n, raw bands, samples]` to `encoded[n, samples, bands]` and `valid[n, samples]`.
+        """Fill `encoded[n, samples, bands]`, `valid[n, samples]` from `raw[n, bands, samples]`.
 
         A pixel that is not valid is left holding finite values of no meaning.
         """
@@ -93,6 +91,6 @@ def find_repairs(profile: SensorProfile) -> Repairs:
 
 
 def as_float32(value: float | None) -> np.float32:
-    """A raw level as the kernels compare it. No level is NaN, which nothing equals or exceeds."""
+    """Round a raw level as the kernels do. None becomes NaN, which nothing equals or exceeds."""
     with np.errstate(over="ignore"):
         return np.float32(np.nan if value is None else value)

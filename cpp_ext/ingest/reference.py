@@ -1,7 +1,5 @@
 """Ingest in NumPy: the native kernel's oracle, and the path of an install without a compiler."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -43,8 +41,10 @@ class NumpyIngest:
         return Counts(valid.size - int(np.count_nonzero(valid)), saturated, drifted)
 
     def _calibrate(self, line: NDArray[Any], good: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-        """The line in the model's bands and units, and each pixel's highest raw value."""
-        plan, profile, values = self.plan, self.plan.profile, self._raw
+        """Return the line in the model's bands and units, and each pixel's highest raw value."""
+        plan = self.plan
+        profile = self.plan.profile
+        values = self._raw
         np.copyto(values, line, casting="unsafe")
         flat = values.reshape(-1)
         if profile:
@@ -69,7 +69,7 @@ class NumpyIngest:
         return values, peak
 
     def _encode(self, values: Floats, pixels: NDArray[Any]) -> NDArray[np.bool_]:
-        """Write the pixels; returns which have drifted."""
+        """Write the pixels, and return which have drifted."""
         plan, encoding = self.plan, self.plan.encoding
         np.clip(values, *encoding.clip, out=values)
         outside = values < plan.low[:, None]

@@ -32,8 +32,8 @@ workers = st.integers(1, 3)
 @pytest.fixture(autouse=True, scope="module")
 def winograd_however_small():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(structs, "FEWEST_WINOGRAD_TILES", 0)
-        patch.setattr(structs, "FEWEST_STEM_BANDS", 0)
+        patch.setattr(structs, "MIN_WINOGRAD_TILES", 0)
+        patch.setattr(structs, "MIN_STEM_BANDS", 0)
         yield
 
 
@@ -187,10 +187,10 @@ def test_a_stems_largest_operands_and_sums_stay_exact(isa):
 
 
 @each_isa
-@pytest.mark.parametrize("least_tiles", [0, 9999], ids=["winograd", "direct"])
+@pytest.mark.parametrize("min_tiles", [0, 9999], ids=["winograd", "direct"])
 @pytest.mark.parametrize(("low", "skip"), [(20, 0), (35, 7), (290, 18)])
-def test_a_convolution_doubles_its_own_input(isa, least_tiles, low, skip, monkeypatch):
-    monkeypatch.setattr(structs, "FEWEST_WINOGRAD_TILES", least_tiles)
+def test_a_convolution_doubles_its_own_input(isa, min_tiles, low, skip, monkeypatch):
+    monkeypatch.setattr(structs, "MIN_WINOGRAD_TILES", min_tiles)
     p = Plans(skip or 3, low)
     doubled = p.repeat(p.conv((0,), low, Window((3, 3), 2, before=(1, 1))), 2)
     p.conv((doubled, 0) if skip else (doubled,), 37, CENTRED_3X3)
@@ -203,7 +203,7 @@ def test_a_convolution_doubles_its_own_input(isa, least_tiles, low, skip, monkey
 @pytest.mark.parametrize("largest", [31, 63, 64])
 def test_few_outputs_with_pixels_in_the_lanes(isa, outputs, classes, size, largest, monkeypatch):
     """Two rows' weights are added up where the instruction set can take the sums."""
-    monkeypatch.setattr(structs, "FEWEST_NARROW_COLUMNS", 0)
+    monkeypatch.setattr(structs, "MIN_NARROW_COLUMNS", 0)
     p = Plans(6, largest)
     x = p.conv((p.repeat(p.conv((0,), 19, Window(stride=2)), 2),), outputs, CENTRED_3X3)
     weight = p.layers[-1].arrays["weight"]
