@@ -6,8 +6,6 @@ For the cost, the scene is mirrored to fill a swath, and whole runs from a file 
 alternate with and without it.
 """
 
-from __future__ import annotations
-
 import argparse
 import itertools
 import sys
@@ -24,12 +22,12 @@ from ..formats.cubes.envi import write_cube
 from ..formats.cubes.opening import open_cube
 from ..formats.run.folder import CLASSES, CONFIDENCE
 from ..runtime import run
-from ..runtime.timing import interleave
 from . import standalone
+from .ratios import describe_cost, measure_cost
 
 
 def mirrored_scene(path: str, lines: int, samples: int) -> NDArray[Any]:
-    """`[lines, bands, samples]`. Copies side by side are staggered, or they would compress well."""
+    """Mirror a cube to fill `[lines, bands, samples]`, staggered so that it compresses badly."""
     with open_cube(path) as cube:
         scene = cube.read(0, min(cube.lines, lines))[..., :samples]
     more = (0, lines - len(scene)), (0, 0), (0, samples - scene.shape[2])
@@ -42,7 +40,7 @@ def mirrored_scene(path: str, lines: int, samples: int) -> NDArray[Any]:
 
 
 def area_under_curve(confidence: NDArray[Any], wrong: NDArray[np.bool_]) -> float:
-    """The chance that a wrong pixel is less sure than a right one. A tie counts half."""
+    """Return the chance that a wrong pixel is less sure than a right one. A tie counts half."""
     bad, good = (np.bincount(confidence[each], minlength=256) for each in (wrong, ~wrong))
     return float(good @ (bad.cumsum() - bad / 2) / (bad.sum() * good.sum()))
 
@@ -61,18 +59,15 @@ def measure(
         swath = write_cube(Path(scratch, "swath.hdr"), mirrored_scene(cube, lines, samples))
 
         def rate(confidence: bool) -> float:
-            return run(
-                model, swath, next(folders), confidence=confidence, **options
-            ).lines_per_second
+            flight = run(model, swath, next(folders), confidence=confidence, **options)
+            return flight.lines_per_second
 
-        rates = interleave({"without": partial(rate, False), "with": partial(rate, True)}, rounds)
-    ratios = np.divide(rates["with"], rates["without"])
-    return rates | {
+        cost = measure_cost(partial(rate, confidence=False), partial(rate, confidence=True), rounds)
+    return cost | {
         "ran": f"{report.backend}, {report.precision}, {report.mode}",
         "pixels": len(wrong),
         "wrong": int(wrong.sum()),
         "auc": area_under_curve(sure, wrong),
-        "ratio_quartiles": np.percentile(ratios, (25, 50, 75)).tolist(),
     }
 
 
@@ -86,12 +81,8 @@ def _configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe(result: dict[str, Any]) -> str:
-    low, middle, high = result["ratio_quartiles"]
-    return (
-        "{ran}: AUC {auc:.3f} for {wrong} wrong of {pixels} pixels\n".format_map(result)
-        + f"{np.median(result['with']):.0f} lines/s against {np.median(result['without']):.0f}; "
-        f"ratio {middle:.3f} (quartiles {low:.3f} to {high:.3f})"
-    )
+    errors = "{ran}: AUC {auc:.3f} for {wrong} wrong of {pixels} pixels".format_map(result)
+    return f"{errors}\n{describe_cost(result)}"
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def _mobilenet_v2(bands: int) -> Stages:
             first = outputs == 16
             wide, stride = inputs if first else 6 * inputs, 1 if index or first else 2
             body = [] if first else [_conv(inputs, wide, 1, activation=nn.ReLU6)]
-            body.append(_conv(wide, wide, 3, stride, wide, nn.ReLU6))
+            body.append(_conv(wide, wide, 3, stride, groups=wide, activation=nn.ReLU6))
             body.append(_conv(wide, outputs, 1, activation=nn.Identity))
             same = [_BasicBlock(body, nn.Identity(), nn.Identity())]
             stages[-1] += same if inputs == outputs else body

@@ -24,11 +24,11 @@ from . import standalone
 
 OVERLAPS = (0.2, 0.28, 0.35, 0.42)  # of a window
 SHIFTS = (0.23, 0.47, 0.71)
-SURE = 0.5
+CONFIDENT_SCORE = 0.5
 
 
 def fly(model: Model, path: str, overlap: int, shift: int) -> list[Instance]:
-    """With `shift` lines and samples of no data before the cube's own."""
+    """Detect a cube's objects, with `shift` lines and samples of no data before its own."""
     objects: list[Instance] = []
     with open_cube(path) as cube:
         settings: dict[str, Any] = {"samples": cube.samples + shift, "bands": cube.bands}
@@ -42,8 +42,8 @@ def fly(model: Model, path: str, overlap: int, shift: int) -> list[Instance]:
     return objects
 
 
-def twice(objects: list[Instance]) -> int:
-    """Pairs, of any classes, whose masks have an IoU of a half or more."""
+def count_duplicates(objects: list[Instance]) -> int:
+    """Count the pairs, of any classes, whose masks have an IoU of a half or more."""
     ordered = sorted(objects, key=lambda each: each.top)
     count = 0
     tops = [each.top for each in ordered]
@@ -60,8 +60,9 @@ def study(folder: str, cube: str) -> dict[str, Any]:
     grids = [(overlap, 0) for overlap in dict.fromkeys(overlaps)]
     for overlap, shift in grids + [(overlaps[0], round(s * model.tile)) for s in SHIFTS]:
         objects = fly(model, cube, overlap, shift)
-        counts = {"objects": len(objects), "sure": sum(each.score >= SURE for each in objects)}
-        rows.append({"overlap": overlap, "shift": shift, **counts, "twice": twice(objects)})
+        confident = sum(each.score >= CONFIDENT_SCORE for each in objects)
+        counts = {"objects": len(objects), "sure": confident, "twice": count_duplicates(objects)}
+        rows.append({"overlap": overlap, "shift": shift, **counts})
     return {"grids": rows}
 
 

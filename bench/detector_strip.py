@@ -28,7 +28,7 @@ _TILE = 512
 def mosaic(
     images: Path, annotations: Path, samples: int, categories: list[str] | None
 ) -> NDArray[Any]:
-    """`[lines, 3, samples]`: shelves of the images that hold these categories, shuffled."""
+    """Shuffle the images that hold these categories into rows of a `[lines, 3, samples]` strip."""
     dataset = read_coco(annotations)
     wanted = set(dataset.category_ids(categories))
     shelves = []
@@ -66,7 +66,7 @@ def widen(source: Path, target: Path, colours: NDArray[np.intp]) -> None:
 
 
 def untrained(arch: str, target: Path, lines: NDArray[Any]) -> None:
-    """As training begins it, normalised for the first window of `[lines, bands, samples]`."""
+    """Save a new detector, normalised for the first window of `[lines, bands, samples]`."""
     import torch
 
     from ..models.detection.checkpoint import DetectorCheckpoint, save_detector
@@ -89,7 +89,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.add_argument(name, type=Path)
     parser.add_argument("--categories", metavar="A,B,...")
     parser.add_argument("--samples", type=int, default=1500)
-    parser.add_argument("--lines", type=int, help="keep only so many")
+    parser.add_argument("--lines", type=int, help="maximum number of lines to keep")
     parser.add_argument("--bands", type=int, default=3)
     parser.add_argument("--widen", nargs=2, type=Path, metavar=("CHECKPOINT", "NEW"))
     parser.add_argument("--untrained", nargs=2, metavar=("ARCH", "NEW"))
@@ -105,7 +105,7 @@ def main(argv: list[str] | None = None) -> None:
     if args.untrained:
         untrained(args.untrained[0], Path(args.untrained[1]), lines)
     if args.widen:
-        widen(*args.widen, colours)  # type: ignore[call-arg]
+        widen(args.widen[0], args.widen[1], colours)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ The scene is mirrored to fill the swath, and a simulated autopilot sends MAVLink
 on loopback. Delays run from a line's result in the pipeline to its being readable in a RUN folder.
 """
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import random
@@ -41,7 +39,7 @@ _ANY_PORT = "udp://127.0.0.1:0"
 _PACKET_BYTES, _WINDOW_SECONDS, _POLL_SECONDS = 28, 2.0, 0.01
 
 
-class _Watch:
+class _Relay:
     """Relays datagrams, and notes when lines and finds appear."""
 
     def __init__(self, air: Path, ground: Path, samples: int) -> None:
@@ -54,7 +52,7 @@ class _Watch:
 
     @contextlib.contextmanager
     def relay(self, receiver: str, loss: float) -> Iterator[str]:
-        dice = random.Random(0)
+        generator = random.Random(0)
         ended = threading.Event()
         port = Address.parse(receiver).port
 
@@ -63,11 +61,11 @@ class _Watch:
                 with contextlib.suppress(TimeoutError):
                     datagram = relay.recv(1 << 16)
                     self.sent.append((time.monotonic(), 8 * (len(datagram) + _PACKET_BYTES)))
-                    if dice.random() < loss:
+                    if generator.random() < loss:
                         self.lost += 1
                     else:
                         relay.sendto(datagram, ("127.0.0.1", port))
-                self._look()
+                self._note_arrivals()
 
         with Address.parse(_ANY_PORT).listen() as relay, ThreadPoolExecutor(1) as pool:
             relay.settimeout(_POLL_SECONDS)
@@ -78,7 +76,7 @@ class _Watch:
                 ended.set()
             work.result()
 
-    def _look(self) -> None:
+    def _note_arrivals(self) -> None:
         lines = committed_lines(self._ground / CLASSES, self._samples)
         now = time.monotonic()
         self.arrived += [now] * (lines - len(self.arrived) if lines > 1 else 0)
@@ -108,7 +106,7 @@ def measure(
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         air, ground, path = (Path(scratch, name) for name in ("air", "ground", "swath.hdr"))
         write_cube(path, mirrored_scene(cube, round(seconds * line_rate), samples))
-        watch = _Watch(air, ground, samples)
+        watch = _Relay(air, ground, samples)
         stop = threading.Event()
         receiver = stack.enter_context(Receiver(_ANY_PORT, ground))
         receiving = stack.enter_context(ThreadPoolExecutor(1)).submit(receiver.receive, 60, stop)

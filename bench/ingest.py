@@ -7,8 +7,6 @@ Example:
   python -m swath.bench.ingest --samples 1600 --bands 372
 """
 
-from __future__ import annotations
-
 import argparse
 import statistics
 import sys
@@ -27,6 +25,8 @@ from ..formats.errors import SwathError
 from ..formats.model.encoding import Encoding
 from ..formats.sensor.profile import SensorProfile
 from ..runtime.timing import interleaved_rates
+from . import standalone
+from .ratios import median_ratio
 
 OUTPUT_BANDS = 51
 BLOCK = 4  # lines a call, as in a run
@@ -35,7 +35,7 @@ BAD_SHARE = 0.001
 
 
 def reference_plan(samples: int, bands: int) -> IngestPlan:
-    """Every camera band is used, which is the most work a profile asks for by default."""
+    """Plan an ingest that uses every camera band: the most work a profile asks for by default."""
     rng = np.random.default_rng(0)
     shape = (bands, samples)
     camera_nm, output_nm = np.linspace(395, 905, bands), np.linspace(400, 900, OUTPUT_BANDS)
@@ -49,16 +49,16 @@ def reference_plan(samples: int, bands: int) -> IngestPlan:
         samples,
         np.dtype(np.uint16),
         encoding,
-        zeros,
-        zeros + 16000,
-        zeros,
-        profile,
+        low=zeros,
+        high=zeros + 16000,
+        fill=zeros,
+        profile=profile,
         saturation=4095,
     )
 
 
 def measure(samples: int = 1600, bands: int = 372, rounds: int = 9) -> dict[str, Any]:
-    """Medians over interleaved rounds."""
+    """Time each kernel and each peer, and return the medians over interleaved rounds."""
     kernels = native_kernels()
     if not kernels:
         raise SwathError("the native kernel", "was not built", "Install a compiler and reinstall.")
@@ -77,12 +77,8 @@ def measure(samples: int = 1600, bands: int = 372, rounds: int = 9) -> dict[str,
         each.name: partial(each, encoded=encoded, valid=valid) for each in ingests
     }
     steps["memcpy"] = partial(np.copyto, np.zeros_like(raw[0]))
-    rates = interleaved_rates({n: partial(sweep, step) for n, step in steps.items()}, rounds, 0.15)
-
-    def against(peer: str) -> float:
-        pairs = zip(rates[kernels[-1]], rates[peer], strict=True)
-        return round(statistics.median(ours / theirs for ours, theirs in pairs), 3)
-
+    sweeps = {name: partial(sweep, step) for name, step in steps.items()}
+    rates = interleaved_rates(sweeps, rounds, seconds=0.15)
     medians = {name: statistics.median(values) for name, values in rates.items()}
     return {
         "samples": samples,
@@ -90,8 +86,8 @@ def measure(samples: int = 1600, bands: int = 372, rounds: int = 9) -> dict[str,
         "kernel": kernels[-1],
         "microseconds_per_line": {name: round(1e6 / rate, 1) for name, rate in medians.items()},
         "raw_gb_per_second": {n: round(r * raw[0, 0].nbytes / 1e9, 2) for n, r in medians.items()},
-        "times_numpy": against("numpy"),
-        "share_of_memcpy": against("memcpy"),
+        "times_numpy": median_ratio(rates[kernels[-1]], rates["numpy"]),
+        "share_of_memcpy": median_ratio(rates[kernels[-1]], rates["memcpy"]),
     }
 
 
@@ -111,6 +107,4 @@ def _configure(parser: argparse.ArgumentParser) -> None:
 
 
 if __name__ == "__main__":
-    from .standalone import main
-
-    sys.exit(main(__doc__, _configure, measure, describe))
+    sys.exit(standalone.main(__doc__, _configure, measure, describe))

@@ -28,12 +28,12 @@ from ..export import export
 from ..export.segmentation.importing import import_network
 from ..formats.errors import SwathError
 from ..runtime.backends.base import usable_cores
-from ..runtime.backends.libraries import import_onnxruntime
 from ..runtime.planning.plan import open_segmenter
 from ..runtime.planning.segmenters import segment_image
 from ..runtime.planning.speed import SegmenterTimer
 from ..runtime.timing import interleaved_rates, rate_of
 from . import standalone
+from .suite.peers import cpu_session
 
 _BATCHES = (1, 8, 32, 128, 800)
 _PEER = "a patch for each pixel"
@@ -68,9 +68,7 @@ def _peers(
     fixed: int | None,
     pool: ThreadPoolExecutor,
 ) -> Iterator[tuple[str, Classify]]:
-    """Ways to classify one line's patches. `feed` names the input and the output."""
-    ort = import_onnxruntime()
-    cores = usable_cores()
+    """Yield the ways to classify one line's patches. `feed` names the input and the output."""
 
     def run(session: Any, batch: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(session.run([feed[1]], {feed[0]: batch})[0]).reshape(len(batch), -1)
@@ -79,14 +77,9 @@ def _peers(
         batches = np.split(line, range(batch, len(line), batch))
         return np.concatenate(list(apply(partial(run, session), batches)))
 
-    for threads, apply, how in (
-        (cores, map, "all cores on each"),
-        (1, pool.map, "one for each core"),
-    ):
-        options = ort.SessionOptions()
-        options.intra_op_num_threads = threads
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        session = ort.InferenceSession(path, options, ["CPUExecutionProvider"])
+    ways = (usable_cores(), map, "all cores on each"), (1, pool.map, "one for each core")
+    for threads, apply, how in ways:
+        session = cpu_session(path, threads, stop_spinning=True)
         for batch in [fixed] if fixed else _BATCHES:
             yield f"batches of {batch}, {how}", partial(classify, session, apply, batch)
 
@@ -97,7 +90,7 @@ def _one_line(classify: Classify) -> float:
 
 
 def measure(network: Path | None, samples: int, rounds: int, seconds: float) -> dict[str, Any]:
-    """Lines a second in each round, the ratios, and the share of a line's classes that agree."""
+    """Measure each round's lines a second, the ratios, and the share of classes that agree."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         path = network or write_hybridsn(folder / "hybridsn.onnx")
@@ -141,7 +134,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--network", type=Path, help="a patch classifier's ONNX file")
     parser.add_argument("--samples", type=int, default=1600)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=0.7, help="for each timing")
+    parser.add_argument("--seconds", type=float, default=0.7, help="length of each timing")
 
 
 if __name__ == "__main__":

@@ -10,8 +10,6 @@ Examples:
   python -m swath.bench.soak model --seconds 20 --line-rate 250 --search
 """
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import json
@@ -31,6 +29,7 @@ from ..formats.progress import progress_bar
 from ..formats.run.folder import read_report
 from ..runtime.pipeline.memory import memory_mb
 from ..runtime.processes import COMMAND_LINE, start_module
+from . import standalone
 from .soak_camera import make_camera
 
 Trial = dict[str, Any]
@@ -52,7 +51,7 @@ def soak(
     record: bool = False,
     **choices: object,
 ) -> dict[str, Any]:
-    """`choices` are options of `swath run`, by name."""
+    """Fly at one rate, or search for the highest. `choices` are options of `swath run`, by name."""
     with tempfile.TemporaryDirectory(prefix="swath-soak-") as folder:
         cube, profile = make_camera(open_model(model), Path(folder), samples, bands)
         words = [model, f"--profile={profile}", *["--record"] * record]
@@ -97,13 +96,19 @@ def _trial(cube: Path, words: list[str], rate: float, seconds: float, scratch: P
     with _swath("replay", cube, *pace, stderr=subprocess.PIPE) as camera, log.open("w") as file:
         greeting = camera.stderr.readline() if camera.stderr else ""
         if "listening on" not in greeting:
-            raise SwathError("swath replay", f"did not start: {greeting.strip()}", "Mend that.")
+            raise SwathError(
+                "swath replay",
+                f"did not start: {greeting.strip()}",
+                "Fix that error and try again.",
+            )
         source = greeting.split()[-1]
         with _swath("run", words[0], source, *words[1:], "-o", scratch / "run", stderr=file) as run:
             timeline = _follow(run, scratch / "run", round(rate * seconds))
             output = run.communicate()[0]
     if run.returncode:
-        raise SwathError("swath run", f"failed: {log.read_text().strip()}", "Mend that.")
+        raise SwathError(
+            "swath run", f"failed: {log.read_text().strip()}", "Fix that error and try again."
+        )
     report = json.loads(output)
     # The first points are of the start-up, before the network's look-ahead has filled.
     steady = timeline[min(2, len(timeline) // 4) :]
@@ -126,7 +131,7 @@ def _trial(cube: Path, words: list[str], rate: float, seconds: float, scratch: P
 
 
 def _follow(run: subprocess.Popen[str], folder: Path, lines: int) -> list[dict[str, Any]]:
-    """A point a second, read from outside as an operator would."""
+    """Record the run's figures once a second, from outside as an operator would."""
     timeline: list[dict[str, Any]] = []
     with progress_bar("soak", lines, "line") as bar:
         while run.poll() is None:
@@ -168,17 +173,15 @@ def describe(result: dict[str, Any]) -> str:
 def _configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL")
-    add("--seconds", type=float, default=600, help="of each trial (default: 600)")
-    add("--line-rate", metavar="HZ", type=float, default=250, help="(default: 250)")
-    add("--samples", type=int, default=1600, help="(default: 1600)")
-    add("--bands", type=int, default=372, help="of the camera (default: 372)")
+    add("--seconds", type=float, default=600, help="length of each trial (default: 600)")
+    add("--line-rate", metavar="HZ", type=float, default=250, help="lines a second (default: 250)")
+    add("--samples", type=int, default=1600, help="samples a line (default: 1600)")
+    add("--bands", type=int, default=372, help="the camera's bands (default: 372)")
     add("--search", action="store_true", help="find the highest rate sustained, from --line-rate")
     add("--record", action="store_true", help="also record the raw lines, under TMPDIR")
     for name in _PASSED_ON:
-        add(f"--{name}", help="as in swath run")
+        add(f"--{name}", help="passed on to swath run")
 
 
 if __name__ == "__main__":
-    from .standalone import main
-
-    sys.exit(main(__doc__, _configure, soak, describe))
+    sys.exit(standalone.main(__doc__, _configure, soak, describe))

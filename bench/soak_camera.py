@@ -14,7 +14,7 @@ DEAD_SHARE = 0.001
 
 
 def make_camera(model: Model, folder: Path, samples: int, bands: int) -> tuple[Path, Path]:
-    """A 12-bit raw cube whose scene is within the model's range, and its sensor profile."""
+    """Write a 12-bit raw cube whose scene is within the model's range, and its sensor profile."""
     rng = np.random.default_rng(0)
     shape = (bands, samples)
     model_nm = np.array(model.wavelengths_nm or np.linspace(400, 900, model.bands))

@@ -15,7 +15,7 @@ def main(
     measure: Callable[..., dict[str, Any]],
     describe: Callable[[dict[str, Any]], str],
 ) -> int:
-    """Calls `measure` with the arguments by name. Numbers among them must be above 0."""
+    """Call `measure` with the arguments by name, and print its result. Numbers must be above 0."""
     parser = argparse.ArgumentParser(
         description=help_text, formatter_class=argparse.RawDescriptionHelpFormatter
     )

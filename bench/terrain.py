@@ -8,15 +8,10 @@ view, rolling, pitching and yawing. Its course is diagonal to the grid, which ma
 map. A tenth of the flight is placed and then all of it, each in a fresh process.
 """
 
-from __future__ import annotations
-
 import argparse
-import multiprocessing
-import resource
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +22,15 @@ from ..formats.run.folder import RunFolder
 from ..formats.run.scene import Scene
 from ..runtime.geo import Navigation, georeference
 from ..runtime.geo.placing.placement import transformer
+from ..runtime.isolation import Child
+from ..runtime.pipeline.memory import peak_memory_mb
 from . import standalone
 
 _CRS, _ORIGIN = "EPSG:32618", (500_000.0, 4_770_000.0)
 _SPEED, _HEIGHT, _GROUND, _RELIEF, _FOV = 10.0, 100.0, 160.0, 20.0, 40.0
 _LOG_HERTZ, _MARGIN, _BLOCK = 200, 100, 256
 _CLASSES = tuple("abcdef")
+_TIMEOUT = 7 * 24 * 3600  # seconds; a flight may be of any length
 
 
 def _write_log(path: Path, seconds: float) -> None:
@@ -89,7 +87,7 @@ def _place(folder: Path, line_rate: float, igm: bool) -> dict[str, Any]:
         "map": [maps.width, maps.height],
         "seconds": seconds,
         "flight_seconds": maps.lines / line_rate,
-        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        "peak_mb": peak_memory_mb() * 2**20 / 1e6,
     }
 
 
@@ -100,7 +98,7 @@ def measure(
     dem_cell: float = 1.0,
     igm: bool = False,
 ) -> dict[str, Any]:
-    """Seconds and peak memory for a tenth of `lines` and for all. `dem_cell` is in metres."""
+    """Measure time and peak memory for a tenth of `lines` and for all. `dem_cell` is in metres."""
     flights = []
     for count in (max(lines // 10, 2), lines):
         with tempfile.TemporaryDirectory() as scratch:
@@ -108,8 +106,8 @@ def measure(
             _write_log(folder / "log.csv", count / line_rate)
             _write_dem(folder / "dem.tif", count / line_rate, dem_cell)
             _write_run(folder / "run", count, samples)
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                flights.append(pool.submit(_place, folder, line_rate, igm).result())
+            with Child() as child:
+                flights.append(child.call(_place, folder, line_rate, igm, timeout=_TIMEOUT))
     ratio = flights[1]["seconds"] / flights[0]["seconds"]
     return {
         "samples": samples,
@@ -132,12 +130,16 @@ def describe(result: dict[str, Any]) -> str:
 
 def _configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--lines", type=int, default=100_000, help="(default: %(default)s)")
-    add("--samples", type=int, default=1600, help="(default: %(default)s)")
+    add("--lines", type=int, default=100_000, help="lines in the flight (default: %(default)s)")
+    add("--samples", type=int, default=1600, help="samples a line (default: %(default)s)")
     add("--line-rate", type=float, default=250.0, help="lines a second (default: %(default)g)")
-    add("--dem-cell", type=float, default=1.0, help="metres (default: %(default)g)")
+    add(
+        "--dem-cell", type=float, default=1.0, help="DEM cell size in metres (default: %(default)g)"
+    )
     add("--igm", action="store_true", help="write the IGM too: 24 bytes a sample")
 
 
 if __name__ == "__main__":
-    sys.exit(standalone.main(__doc__, _configure, measure, describe))
+    from . import terrain  # The child finds `_place` by its module's name, which `__main__` hides.
+
+    sys.exit(standalone.main(__doc__, _configure, terrain.measure, describe))

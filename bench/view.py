@@ -7,13 +7,10 @@ as the page does, or for everything as fast as they can. They stand in for a bro
 machine. A view that nobody asks sleeps.
 """
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import http.client
 import json
-import statistics
 import sys
 import tempfile
 import threading
@@ -29,8 +26,8 @@ import numpy as np
 from ..formats.model.folder import open_model
 from ..runtime import Stream
 from ..runtime.monitor import View
-from ..runtime.timing import interleave
 from . import standalone
+from .ratios import describe_cost, measure_cost
 
 _POLL_SECONDS = 0.25  # as the page's
 _GREEDY_CLIENTS = 4
@@ -38,7 +35,7 @@ Watcher = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 def _poll(url: str, held: dict[str, Any] | None, ended: threading.Event) -> None:
-    """Without `held`, which says what the page has, ask for everything at once."""
+    """Poll the view until `ended`. `held` says what the page has; None asks for everything."""
     with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc)) as link:
         while not ended.is_set():
             link.request("GET", f"/update?{urlencode(held or {})}")
@@ -73,7 +70,7 @@ def _watchers(url: str) -> dict[str, Watcher]:
 
 
 def view_cost(folder: str, samples: int, seconds: float, rounds: int) -> dict[str, Any]:
-    """For each kind of client: lines a second in each pair of windows, and the median ratio."""
+    """Measure lines a second with and without each kind of client, and the ratio's quartiles."""
     model = open_model(folder)
     low, high = model.calibrated_range or (0, model.normalisation.scale or 1)
     values = np.random.default_rng(0).uniform(low, high, (16, samples, model.bands))
@@ -101,29 +98,19 @@ def view_cost(folder: str, samples: int, seconds: float, rounds: int) -> dict[st
         alone = partial(rate, contextlib.nullcontext)
         alone()
         for name, watcher in _watchers(view.url).items():
-            rates = interleave({"without": alone, "with": partial(rate, watcher)}, rounds)
-            ratios = np.divide(rates["with"], rates["without"])
-            results[name] = rates | {
-                "ratio_quartiles": np.percentile(ratios, (25, 50, 75)).tolist()
-            }
+            results[name] = measure_cost(alone, partial(rate, watcher), rounds)
     return results
 
 
 def _configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="MODEL")
     parser.add_argument("--samples", type=int, default=1600)
-    parser.add_argument("--seconds", type=float, default=1.0, help="of one window")
+    parser.add_argument("--seconds", type=float, default=1.0, help="length of one timed window")
     parser.add_argument("--rounds", type=int, default=15)
 
 
 def _describe(results: dict[str, Any]) -> str:
-    row = "{:18}{:6.0f} lines/s against {:.0f}; ratio {:.3f} (quartiles {:.3f} to {:.3f})"
-    rows = []
-    for name, case in results.items():
-        rates = (statistics.median(case[key]) for key in ("with", "without"))
-        low, middle, high = case["ratio_quartiles"]
-        rows.append(row.format(name, *rates, middle, low, high))
-    return "\n".join(rows)
+    return "\n".join(f"{name:18}{describe_cost(cost, width=6)}" for name, cost in results.items())
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ _MHZ = 1e-6  # in a hertz
 
 
 def power_mode(root: Path) -> str | None:
-    """What `nvpmodel -q` would print, from the files that it keeps."""
+    """Return what `nvpmodel -q` would print, from the files that it keeps."""
     status = re.search(r"\bpmode:([0-9]{1,9})(?!\S)", read_name(root / "var/lib/nvpmodel/status"))
     if not status:
         return None

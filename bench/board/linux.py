@@ -13,13 +13,13 @@ _SLOWS_A_CLOCK = re.compile(r"(thermal-)?(cpufreq|devfreq)-.+|Processor")
 
 
 def board_name(root: Path) -> str | None:
-    """The device tree's model, as on Arm boards, or else the firmware's name for a PC."""
+    """Return the device tree's model, as on Arm boards, or else the firmware's name for a PC."""
     dmi = (read_name(root / "sys/class/dmi/id" / name) for name in ("sys_vendor", "product_name"))
     return read_name(root / "sys/firmware/devicetree/base/model") or " ".join(dmi).strip() or None
 
 
 def power_mode(root: Path) -> str | None:
-    """The firmware's profile, which laptops and some small PCs have."""
+    """Return the firmware's profile, which laptops and some small PCs have."""
     profile = read_name(root / "sys/firmware/acpi/platform_profile")
     return f"{profile} (ACPI profile)" if profile else None
 
@@ -42,7 +42,7 @@ def _policies(root: Path) -> list[Path]:
 
 
 def _highest_mhz(policies: list[Path], name: str) -> float | None:
-    """A policy whose cores are switched off cannot be read, so it is left out."""
+    """Return the highest reading. A policy whose cores are off cannot be read, and is left out."""
     return max(filter(None, (read_number(each / name, _MHZ) for each in policies)), default=None)
 
 

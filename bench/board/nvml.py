@@ -70,14 +70,14 @@ class Device:
         self, name: str, *arguments: int, unit: float = 1, wide: bool = False
     ) -> float | None:
         value = ctypes.c_ulonglong() if wide else ctypes.c_uint()
-        call = self._handle, *arguments, ctypes.byref(value)
-        found = _succeeds(self._library, f"nvmlDeviceGet{name}", *call)
+        function = f"nvmlDeviceGet{name}"
+        found = _succeeds(self._library, function, self._handle, *arguments, ctypes.byref(value))
         return value.value * unit if found else None
 
 
 @contextmanager
 def open_device(problems: list[str]) -> Iterator[Device | None]:
-    """The GPU that CUDA numbers 0, or None. A fault of NVML's is added to `problems`."""
+    """Yield the GPU that CUDA numbers 0, or None. A fault of NVML's is added to `problems`."""
     library = _load(NVML)
     if library is None:
         yield None
@@ -99,8 +99,8 @@ def _find_device(library: ctypes.CDLL, problems: list[str]) -> Device | None:
         found = _succeeds(library, "nvmlDeviceGetHandleByIndex_v2", 0, ctypes.byref(handle))
     else:  # NVML numbers GPUs in another order than CUDA, and ignores CUDA_VISIBLE_DEVICES.
         address = _cuda_bus_address()
-        by_address = "nvmlDeviceGetHandleByPciBusId_v2", address, ctypes.byref(handle)
-        found = address is not None and _succeeds(library, *by_address)
+        function = "nvmlDeviceGetHandleByPciBusId_v2"
+        found = address is not None and _succeeds(library, function, address, ctypes.byref(handle))
     if not found:
         problems.append(f"GPU sensors: the GPU in use was not found among NVML's {count.value}")
     return Device(library, handle) if found else None

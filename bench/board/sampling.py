@@ -48,7 +48,7 @@ def take_sample(sensors: Sensors) -> SensorSample:
 
 @contextmanager
 def sampling(sensors: Sensors) -> Iterator[list[SensorSample]]:
-    """Yields a list, which a thread fills until the block ends."""
+    """Yield a list, which a thread fills with samples until the block ends."""
     samples: list[SensorSample] = []
     done = threading.Event()
 
@@ -68,7 +68,7 @@ def sampling(sensors: Sensors) -> Iterator[list[SensorSample]]:
 def usage_between(
     sensors: Sensors, samples: list[SensorSample], start: float, end: float
 ) -> BoardUsage:
-    """A sensor gives a figure only if every one of its readings in that time succeeded."""
+    """Sum up a stretch of time. A sensor gives a figure only if all its readings succeeded."""
     samples = [sample for sample in samples if start <= sample.time <= end]
     times = [sample.time for sample in samples]
     watts = {
@@ -87,13 +87,13 @@ def usage_between(
 
 
 def _complete(readings: Readings) -> list[float]:
-    """The readings, or none of them if there are too few or one failed."""
+    """Return the readings, or none of them if there are too few or one failed."""
     values = [value for value in readings if value is not None]
     return values if len(values) == len(readings) >= MIN_SAMPLES else []
 
 
 def _mean(values: list[float]) -> float | None:
-    """Nothing runs on 0 W or at 0 MHz, so such a sensor is dead."""
+    """Return the mean, or None for a dead sensor: nothing runs on 0 W or at 0 MHz."""
     return fmean(values) if any(values) else None
 
 
@@ -115,7 +115,7 @@ def _throttled(throttle: Throttle, readings: Readings) -> bool | None:
 
 
 def _causes(verdicts: list[tuple[str, bool | None]]) -> list[str] | None:
-    """Only sensors that all answered can show that there was no throttling."""
+    """List the causes seen. An empty list needs an answer from every sensor, or else it is None."""
     seen = list(dict.fromkeys(cause for cause, verdict in verdicts if verdict))
     answered = bool(verdicts) and all(verdict is not None for _, verdict in verdicts)
     return seen if seen or answered else None

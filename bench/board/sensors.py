@@ -72,7 +72,7 @@ class Sensors:
 
 
 def read_text(path: Path) -> str:
-    """A file's content, or nothing if it cannot be read."""
+    """Return a file's content, or nothing if it cannot be read."""
     try:
         with path.open("rb") as file:
             return file.read(_MAX_BYTES).decode(errors="replace")
@@ -81,7 +81,7 @@ def read_text(path: Path) -> str:
 
 
 def printable(text: str) -> str:
-    """One line without control characters, which a terminal would obey."""
+    """Return `text` as one line without control characters, which a terminal would obey."""
     return " ".join("".join(each if each.isprintable() else " " for each in text).split())
 
 
@@ -90,12 +90,12 @@ def read_name(path: Path) -> str:
 
 
 def read_number(path: Path, unit: float = 1) -> float | None:
-    """A file's one whole number times `unit`. None if it holds anything else, or is negative."""
+    """Return a file's one whole number times `unit`; None if it is negative or anything else."""
     text = read_text(path).strip()
     return int(text) * unit if re.fullmatch(r"[0-9]{1,20}", text) else None
 
 
 def total(readers: list[Reader]) -> float | None:
-    """The sum of the readings, or None if any fails: a part must not pass for the whole."""
+    """Sum the readings. Return None if any fails: a part must not pass for the whole."""
     values = [value for read in readers if (value := read()) is not None]
     return sum(values) if len(values) == len(readers) else None

@@ -22,7 +22,7 @@ class Board:
 
 @contextmanager
 def open_board() -> Iterator[Board]:
-    """The sensors can be read until the block ends."""
+    """Yield this computer's facts and its sensors, which can be read until the block ends."""
     sensors = Sensors()
     jetson.add_sensors(ROOT, sensors)
     linux.add_sensors(ROOT, sensors)
@@ -58,7 +58,7 @@ def _whole(mhz: float | None) -> int | None:
 
 
 def file_system(folder: Path) -> str | None:
-    """The type of the file system that holds a folder, such as ext4 or tmpfs."""
+    """Return the type of the file system that holds a folder, such as ext4 or tmpfs."""
     place = folder.resolve()
     kinds = {}
     for line in read_text(ROOT / "proc/mounts").splitlines():

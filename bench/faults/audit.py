@@ -1,7 +1,5 @@
 """Compares a RUN folder with what the camera sent, and gives back the disk as it goes."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import time
@@ -42,7 +40,7 @@ class Audit:
         self._row, self.serial = -1, camera.serial - 1  # of the last line found
 
     def advance(self) -> bool:
-        """Check some more of the recording. Returns whether any is left."""
+        """Check some more of the recording, and return whether any is left."""
         raw, size = self._folder / RAW, self._line.nbytes
         end = committed_lines(raw, size)
         self.read_events()  # after the count: a run logs a gap before it counts past it
@@ -59,7 +57,7 @@ class Audit:
         return self.rows < end
 
     def backlog(self) -> int:
-        """Bytes of the recording that are still to be checked."""
+        """Return how many bytes of the recording are still to be checked."""
         return (self._folder / RAW).stat().st_size - self.rows * self._line.nbytes
 
     def read_events(self) -> None:
@@ -100,14 +98,14 @@ class Audit:
         self.identical += 1
         self.accounted += missing
 
-    def is_abreast(self) -> bool:
-        """Whether the last line sent has been dealt with, and the class map reaches as far."""
+    def has_caught_up(self) -> bool:
+        """Tell whether the last line sent has been dealt with, and the class map reaches it."""
         last = self._row + self._camera.sent[-1] - self.serial
         known = last == self._row or last in self._excused
         return known and committed_lines(self._folder / CLASSES, self._samples) > last
 
     def close(self, clock: float, landed: bool) -> int:
-        """After the process has ended. Returns how many lines were sent but went with it."""
+        """Finish the audit of an ended process. Return how many lines sent were lost with it."""
         while self.advance():
             pass
         self._check_results()

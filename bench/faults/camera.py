@@ -1,7 +1,5 @@
 """A camera on loopback that fails on request, and remembers every line that it sent."""
 
-from __future__ import annotations
-
 import bisect
 import contextlib
 import math
@@ -58,16 +56,16 @@ class FaultyCamera:
         self._thread.start()
 
     def is_line(self, serial: int, line: NDArray[np.uint16]) -> bool:
-        """Whether `line`, whose mark is `serial`, is what was sent."""
+        """Tell whether `line`, whose mark is `serial`, is what was sent."""
         frame = self._frames[serial % len(self._frames)]
         return bool(self.count(serial, serial + 1)) and np.array_equal(line[MARK:], frame[MARK:])
 
     def count(self, start: int, stop: float = math.inf) -> int:
-        """How many of these serial numbers were sent."""
+        """Count how many of these serial numbers were sent."""
         return bisect.bisect_left(self.sent, stop) - bisect.bisect_left(self.sent, start)
 
     def disconnect(self, seconds: float) -> None:
-        """The link breaks in the middle of a line, and the camera counts on."""
+        """Break the link in the middle of a line, for `seconds`. The camera counts on."""
 
         def cut() -> None:
             self._send(whole=False)
@@ -76,7 +74,7 @@ class FaultyCamera:
         self._order(cut)
 
     def restart(self, seconds: float) -> None:
-        """The camera goes away, and comes back counting from 0."""
+        """Take the camera away for `seconds`. It comes back counting from 0."""
 
         def reset() -> None:
             self._hang_up(seconds)
@@ -86,7 +84,7 @@ class FaultyCamera:
         self._order(reset)
 
     def pause(self, paused: bool) -> None:
-        """The trigger stops, or starts again."""
+        """Stop the trigger, or start it again."""
 
         def switch() -> None:
             self._paused = paused
@@ -119,7 +117,7 @@ class FaultyCamera:
             with contextlib.suppress(queue.Empty):
                 self._orders.get_nowait()()
                 self._orders.task_done()
-            self._attend(_POLL_SECONDS if self._paused else self._due - time.monotonic())
+            self._accept_reader(_POLL_SECONDS if self._paused else self._due - time.monotonic())
             late = time.monotonic() - self._due
             if self._paused or late < 0:
                 continue
@@ -128,7 +126,7 @@ class FaultyCamera:
             else:
                 self._send()
 
-    def _attend(self, wait: float) -> None:
+    def _accept_reader(self, wait: float) -> None:
         """Sleep, but let a reader in. Nothing is sent to one before it asks."""
         watched = [self._listener] * (time.monotonic() >= self._away_until)
         watched += [self._link] if self._link and not self._started else []

@@ -1,7 +1,5 @@
 """`swath faults`: flies a MODEL through seeded faults, and accounts for every line."""
 
-from __future__ import annotations
-
 import math
 import random
 import shutil
@@ -30,7 +28,7 @@ from .camera import FaultyCamera
 from .flight import BACKLOG_BYTES, ProcessOutcome
 from .injector import FAULTS, RESERVE_MB, Injector
 
-MAX_CALM = 20.0  # seconds between faults, on average
+MAX_GAP = 20.0  # seconds between faults, on average
 _MIN_SAMPLES, _MIN_BANDS = 32, 16
 
 
@@ -79,7 +77,7 @@ def fault_campaign(
     opened = None if model is None else open_model(model)
     parent = Path(folder or tempfile.gettempdir()).resolve()
     _check_room(parent, minutes * 60 * line_rate, samples, bands)
-    work = Path(tempfile.mkdtemp("", "swath-faults-", parent))
+    work = Path(tempfile.mkdtemp(prefix="swath-faults-", dir=parent))
     faults = Counter[str]()
     breach = None
     with ExitStack() as stack:
@@ -99,27 +97,32 @@ def fault_campaign(
             _fly(injector, 60 * minutes, seed, faults)
         except BreachError as error:
             breach = f"{injector.flight.folder.name}: {error}"
-    seconds = round(time.monotonic() - began, 1)
-    kept = str(work) if breach else None
-    lines = camera.serial, len(camera.sent)
     return CampaignResult(
-        not breach, breach, seed, seconds, dict(faults), *lines, injector.outcomes, kept
+        passed=not breach,
+        breach=breach,
+        seed=seed,
+        seconds=round(time.monotonic() - began, 1),
+        faults=dict(faults),
+        lines_exposed=camera.serial,
+        lines_sent=len(camera.sent),
+        runs=injector.outcomes,
+        kept=str(work) if breach else None,
     )
 
 
 def plan(
     seed: int, seconds: float, elapsed: Callable[[], float]
 ) -> Iterator[tuple[float, str, float]]:
-    """The calm before each fault, the fault and its own seed, in shuffled rounds of every kind.
+    """Yield the wait before each fault, the fault and its seed, in shuffled rounds of every kind.
 
     Kills stop half way, so that the last process lives long enough to show a leak.
     """
-    chance = random.Random(seed)
-    calm = min(seconds / (3 * len(FAULTS)), MAX_CALM)
+    generator = random.Random(seed)
+    gap = min(seconds / (3 * len(FAULTS)), MAX_GAP)
     first = True
     while first or elapsed() < seconds:
-        for fault in chance.sample(FAULTS, len(FAULTS)):
-            step = calm * chance.uniform(0.5, 1.5), fault, chance.random()
+        for fault in generator.sample(FAULTS, len(FAULTS)):
+            step = gap * generator.uniform(0.5, 1.5), fault, generator.random()
             if first or elapsed() < (seconds / 2 if fault == "kill" else seconds):
                 yield step
         first = False
@@ -129,8 +132,8 @@ def _fly(injector: Injector, seconds: float, seed: int, faults: Counter[str]) ->
     injector.flight.fly(0)
     began = last_kill = time.monotonic()
     with progress_bar("faults", math.ceil(seconds), "s") as bar:
-        for calm, fault, own_seed in plan(seed, seconds, lambda: time.monotonic() - began):
-            injector.flight.fly(calm)
+        for gap, fault, own_seed in plan(seed, seconds, lambda: time.monotonic() - began):
+            injector.flight.fly(gap)
             injector.inject(fault, own_seed)
             faults[fault] += 1
             injector.flight.fly(0)
@@ -149,7 +152,7 @@ def _check(minutes: float, line_rate: float, samples: int, bands: int) -> None:
     if samples < _MIN_SAMPLES or bands < _MIN_BANDS:
         fix = f"Give at least {_MIN_SAMPLES} samples and {_MIN_BANDS} bands."
         raise SwathError("swath faults", f"cannot use a camera of {samples} x {bands}", fix)
-    check_geometry("swath faults", 1, samples, bands, 2)
+    check_geometry("swath faults", lines=1, samples=samples, bands=bands, itemsize=2)
 
 
 def _check_room(parent: Path, lines: float, samples: int, bands: int) -> None:

@@ -1,6 +1,6 @@
 """The `swath` command with a clock and a disk gauge that the campaign controls.
 
-Only this process is deceived: the machine's clock is never set, and its disk is never filled.
+Only this process sees them: the machine's clock is never set, and its disk is never filled.
 """
 
 import shutil
@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-CLOCK, FREE = 0, 1  # in the file of dials: seconds to add, and the most bytes to show as free
+CLOCK, FREE = 0, 1  # in the file of controls: seconds to add, and the cap on free bytes
 
 
 def main(path: str, *words: str) -> int:
-    dials = np.memmap(path, np.float64, "r")
+    controls = np.memmap(path, np.float64, "r")
     true_time, true_usage = time.time, shutil.disk_usage
 
     def usage(folder: Any) -> Any:
         true = true_usage(folder)
-        return true._replace(free=int(min(true.free, dials[FREE])))
+        return true._replace(free=int(min(true.free, controls[FREE])))
 
-    time.time = lambda: true_time() + float(dials[CLOCK])
+    time.time = lambda: true_time() + float(controls[CLOCK])
     shutil.disk_usage = usage  # type: ignore[assignment]
     return int(import_module("swath.scripts.main").main(words))
 

@@ -1,7 +1,5 @@
 """One `swath run` process of the campaign, watched from outside as an operator would."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os
@@ -29,7 +27,7 @@ _WARM_SAMPLES, _MIN_SAMPLES = 3, 6
 
 @dataclass(frozen=True)
 class ProcessOutcome:
-    """Of one process. Growth is from the first third of its life to the last; None if too short."""
+    """How one process ended. Growth is from its first third to its last; None if too short."""
 
     ended: str
     seconds: float
@@ -50,8 +48,8 @@ def growth(samples: Sequence[float]) -> float | None:
     return round(statistics.median(steady[-third:]) - statistics.median(steady[:third]), 1)
 
 
-def _family(parent: int) -> list[int]:
-    """With its children, as the backend has a process of its own."""
+def _process_tree(parent: int) -> list[int]:
+    """List a process and its children, as the backend has a process of its own."""
     pids = [parent]
     for status in Path("/proc").glob("[0-9]*/status"):
         with contextlib.suppress(OSError):
@@ -64,7 +62,7 @@ class FlightProcess:
     def __init__(
         self, folder: Path, camera: FaultyCamera, shape: tuple[int, int], words: Sequence[str]
     ) -> None:
-        """`words` are the arguments of `fake_machine`, less the output."""
+        """Start the process. `words` are the arguments of `fake_machine`, less the output."""
         self.folder = folder
         self._camera = camera
         self._began = time.monotonic()
@@ -84,7 +82,7 @@ class FlightProcess:
         return {}
 
     def wait(self, what: str, happened: Callable[[], object], timeout: float = TIMEOUT) -> None:
-        """Audits meanwhile. `what` completes "the run never ..."."""
+        """Audit the run until `happened()` is true. `what` completes "the run never ..."."""
         deadline = time.monotonic() + timeout
         while True:
             status = self.process.poll()
@@ -97,24 +95,24 @@ class FlightProcess:
                 raise BreachError(f"the run never {what}")
             if not self.audit.advance():
                 time.sleep(0.05)
-            self._look()
+            self._sample_usage()
 
     def idle(self, seconds: float) -> None:
         end = time.monotonic() + seconds
         self.wait("flew", lambda: time.monotonic() >= end, math.inf)
 
     def fly(self, seconds: float) -> None:
-        """For at least so long, and until a line exposed after that has been found recorded."""
+        """Wait for `seconds`, and then until a line exposed after that has been recorded."""
         self.idle(seconds)
         serial = self._camera.serial
         self.wait("recorded again", lambda: self.audit.serial > serial)
 
-    def _look(self) -> None:
+    def _sample_usage(self) -> None:
         with contextlib.suppress(OSError):
             self._camera.held = self.audit.backlog() > BACKLOG_BYTES
             if self.audit.identical and time.monotonic() - self._sampled >= 1:
                 self._sampled = time.monotonic()
-                pids = self._pids = self._pids or _family(self.process.pid)
+                pids = self._pids = self._pids or _process_tree(self.process.pid)
                 # Not the resident size, which grows as load first touches the fixed buffers.
                 memory = [memory_mb("VmData", pid) or 0 for pid in pids]
                 if all(memory):
@@ -122,7 +120,7 @@ class FlightProcess:
                     self._memory.append(sum(memory))
 
     def end(self, clock: float, landed: bool) -> ProcessOutcome:
-        """Once the process has gone: check all that it left, then delete that."""
+        """Check all that the ended process left, and then delete it."""
         audit = self.audit
         report = self.report()
         status = self.process.returncode
@@ -140,10 +138,17 @@ class FlightProcess:
             raise BreachError(f"memory grew by {memory} MB, and the open files by {files}")
         shutil.rmtree(self.folder)
         self._camera.held = False
-        counts = audit.identical, audit.accounted, in_kill, report["lines_out"]
-        seconds = round(time.monotonic() - self._began, 1)
-        ended = "landed" if landed else "killed"
-        return ProcessOutcome(ended, seconds, *counts, report["peak_memory_mb"], memory, files)
+        return ProcessOutcome(
+            ended="landed" if landed else "killed",
+            seconds=round(time.monotonic() - self._began, 1),
+            lines_identical=audit.identical,
+            lines_accounted=audit.accounted,
+            lines_lost_in_kill=in_kill,
+            lines_segmented=report["lines_out"],
+            peak_memory_mb=report["peak_memory_mb"],
+            memory_growth_mb=memory,
+            open_files_growth=files,
+        )
 
     def kill(self) -> None:
         self.process.kill()

@@ -31,7 +31,7 @@ class Trial:
     run: Callable[[], Outcome]
 
     def check(self) -> Check:
-        """A fault fails this check and lets the others run."""
+        """Run the trial. A fault fails this check and lets the others run."""
         try:
             passed, detail, figures = self.run()
         except (SwathError, ChildError, KernelError, OSError) as error:

@@ -30,10 +30,10 @@ AGREEMENT = {"fp32": 0.995, "fp16": 0.98, "int8": 0.95}
 
 
 class EngineTrials:
-    """Every library is loaded in `child`, so that a crash fails one check and no more."""
+    """The trials of each engine. Libraries load in `child`, so a crash fails only one check."""
 
     def __init__(self, model: Model, scene: Floats, child: Child) -> None:
-        """`scene` is `[lines, samples, bands]` of stored values."""
+        """Prepare the trials on `scene`, which is `[lines, samples, bands]` of stored values."""
         self._model, self._scene, self._child = model, scene[None], child
         self._checker = Checker(model)
         self._shape = FlightShape(scene.shape[1])
@@ -64,8 +64,8 @@ class EngineTrials:
             return None, "no library here can say what it should give", {}
         if self._model.detector:  # A scene need not hold an object, so its map would prove little.
             return True, "every stage gives its numbers on the MODEL's sample", {}
-        arguments = self._model, choice, self._scene
-        classes = self._child.call(classes_from, *arguments, timeout=timeout_for(choice))
+        timeout = timeout_for(choice)
+        classes = self._child.call(classes_from, self._model, choice, self._scene, timeout=timeout)
         try:
             return self._compare(choice, classes)
         except ChildError:  # ONNX Runtime, which gives the reference, is missing or broken
@@ -77,12 +77,12 @@ class EngineTrials:
             twin = graph.mode, graph.precision, "cpu"
             graph = next(g for g in self._model.graphs if (g.mode, g.precision, g.family) == twin)
         wanted = self._reference(graph)
-        least = AGREEMENT[graph.precision]
+        minimum = AGREEMENT[graph.precision]
         share = float(np.mean(classes == wanted))
-        if share >= least and np.bincount(wanted.ravel()).max() >= least * wanted.size:
+        if share >= minimum and np.bincount(wanted.ravel()).max() >= minimum * wanted.size:
             return None, "the scene is nearly all one class, which proves little. Give --cube.", {}
-        detail = f"{share:.2%} of pixels as on the CPU (at least {least:.1%})"
-        return share >= least, detail, {"agreement": share}
+        detail = f"{share:.2%} of pixels as on the CPU (at least {minimum:.1%})"
+        return share >= minimum, detail, {"agreement": share}
 
     def _plugin_trials(self) -> Iterator[Trial]:
         try:
@@ -102,7 +102,7 @@ class EngineTrials:
             yield Trial("plugins", name, partial(self._both_forms, choice))
 
     def _both_forms(self, choice: backends.Choice) -> Outcome:
-        """Both are built afresh, so that the plans that swath run uses stay as they are."""
+        """Build and try the engine with and without plugins, leaving swath run's plans alone."""
         with tempfile.TemporaryDirectory() as folder:
             forms = try_both_forms(self._model, choice, self._shape, Path(folder))
         if fault := forms.plain_fault or forms.fused_fault:

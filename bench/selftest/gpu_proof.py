@@ -45,7 +45,7 @@ class _Findings:
 
 
 def _compile(nvcc: str, device: gpu.Gpu, folder: Path, findings: _Findings) -> Path | None:
-    """Plugins that do not compile, as with a TensorRT too old, still leave the kernels to check."""
+    """Compile the library. If the plugins fail, as with an old TensorRT, try the kernels alone."""
     attempts: dict[str, Path | None]
     if headers := toolchain.find_headers():
         attempts = {"kernels and plugins": headers, "kernels": None}
@@ -67,7 +67,7 @@ def _compile(nvcc: str, device: gpu.Gpu, folder: Path, findings: _Findings) -> P
 
 
 def _check_kernels(library: Path, findings: _Findings) -> None:
-    """The kernels run in a child, so that one that crashes or hangs still leaves a report."""
+    """Check the kernels in a child, so that one that crashes or hangs still leaves a report."""
     names = [trial.name for trial in kernels.CudaTrials(library)]
     with Child() as child, progress_bar("checking kernels", len(names), "check") as bar:
         for name in names:

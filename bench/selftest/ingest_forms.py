@@ -1,4 +1,4 @@
-"""The selftest's race between ingest on the CPU and on the GPU, each feeding the same engine."""
+"""The selftest's comparison of ingest on the CPU and on the GPU, each feeding the same engine."""
 
 import statistics
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ _ROUNDS, _ROUND_SECONDS = 5, 0.2
 
 
 def ingest_trials(model: Model, scene: Floats, child: Child) -> Iterator[Trial]:
-    """`scene` is `[lines, samples, bands]` of stored values."""
+    """Yield the trials of GPU ingest on `scene`, `[lines, samples, bands]` of stored values."""
     try:
         reason = child.call(backends.unusable, TENSORRT.name)
     except ChildError as error:
@@ -48,11 +48,13 @@ def ingest_trials(model: Model, scene: Floats, child: Child) -> Iterator[Trial]:
     for binned in 1, _BINNED:
         name = f"{binned * model.bands} bands to {model.bands}"
         yield Trial(
-            _GROUP, name, partial(child.call, _race, model, scene, binned, timeout=BUILD_TIMEOUT)
+            _GROUP,
+            name,
+            partial(child.call, _compare_forms, model, scene, binned, timeout=BUILD_TIMEOUT),
         )
 
 
-def _race(model: Model, scene: Floats, binned: int) -> Outcome:
+def _compare_forms(model: Model, scene: Floats, binned: int) -> Outcome:
     samples = scene.shape[1]
     # Counts that span the scene's values, and a profile that turns them back.
     unit = max(float(scene.max()), 1e-6) / 60000

@@ -96,7 +96,7 @@ class CudaTrials:
         return self._with_time(outcome, call, self._kernels().run(call))
 
     def _with_time(self, outcome: Outcome, call: Call, result: Array) -> Outcome:
-        """The rate counts each input and the result once, which is the least a kernel can move."""
+        """Add a timing. Its rate counts each input and the result once, the minimum traffic."""
         passed, detail, figures = outcome
         seconds = self._kernels().seconds(call, _REPEATS)
         size = sum(array.nbytes for array in (*call.inputs, result))
@@ -122,7 +122,7 @@ def check_cuda_case(library: Path, name: str) -> Check:
 
 
 def ingested(ingest: Ingest, raw: Array) -> tuple[Counts, Array, Array]:
-    """The counts, which pixels are valid, and the values of those that are."""
+    """Ingest `raw`. Return the counts, which pixels are valid, and the values of those."""
     plan = ingest.plan
     encoded = np.zeros((len(raw), plan.samples, plan.bands), plan.encoding.dtype)
     valid = np.zeros(encoded.shape[:2], bool)

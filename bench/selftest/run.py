@@ -29,7 +29,7 @@ _TILES_ACROSS = 4
 def selftest(
     model: PathLike | None = None, *, cube: PathLike | None = None, width: int | None = None
 ) -> list[Check]:
-    """The arguments are those of `swath selftest`."""
+    """Run every check that this machine allows. The arguments are those of `swath selftest`."""
     with tempfile.TemporaryDirectory() as scratch, Child() as child:
         trials = [*kernel_trials(), *_engine_trials(model, cube, width, Path(scratch), child)]
         checks = []
@@ -64,13 +64,13 @@ def _engine_trials(
 
 
 def _auto(model: Model, samples: int) -> Outcome:
-    """Forgets the verdicts of earlier checks, and leaves fresh ones behind."""
+    """Choose a backend afresh, replacing the stored verdicts of earlier checks."""
     choice = checked_plan(plan_for_width(model, samples), afresh=True).choice
     return True, f"takes {choice.backend}, {choice.graph.mode}, {choice.graph.precision}", {}
 
 
 def _read(path: PathLike, model: Model, lines: int, samples: int) -> Floats:
-    """The cube's first lines, cut or mirrored to the width."""
+    """Read the cube's first lines, cut or mirrored to the width."""
     with open_cube(path) as cube:
         if cube.bands != model.bands:
             cause = f"has {cube.bands} bands, and the MODEL takes {model.bands}"

@@ -15,21 +15,25 @@ _WIDTH, _CLASSES = 16, 4
 
 
 def sample_model(folder: Path, scene: Floats) -> Model:
-    """`scene` is `[lines, samples, BANDS]`, from 0 to `SCALE`."""
+    """Export the sample network, calibrated on `[lines, samples, BANDS]` from 0 to `SCALE`."""
     (folder / "sample.onnx").write_bytes(_gated_unet().to_bytes())
-    write_cube(folder / "scene.hdr", scene.swapaxes(1, 2))
+    cube = write_cube(folder / "scene.hdr", scene.swapaxes(1, 2))
     # With random weights, how near INT8 comes to FP32 means nothing.
-    settings = {"scale": SCALE, "tile": TILE, "calib": folder / "scene.hdr", "min_agreement": 0}
-    return export(folder / "sample.onnx", folder / "model", **settings)  # type: ignore[arg-type]
+    return export(
+        folder / "sample.onnx",
+        folder / "model",
+        scale=SCALE,
+        tile=TILE,
+        calib=cube,
+        min_agreement=0,
+    )
 
 
 def _gated_unet() -> Network:
     size = "lines", "samples"
-    ports = (
-        Port("x", "float32", ("batch", BANDS, *size)),
-        Port("y", "float32", ("batch", _CLASSES, *size)),
-    )
-    net = Network([], {}, [ports[0]], [ports[1]]).blank()
+    image = Port("x", "float32", ("batch", BANDS, *size))
+    logits = Port("y", "float32", ("batch", _CLASSES, *size))
+    net = Network([], {}, [image], [logits]).blank()
     random = np.random.default_rng(0)
 
     def conv(x: str, inputs: int, outputs: int, side: int, output: str | None = None) -> str:

@@ -16,8 +16,8 @@ from ...formats.progress import progress_bar
 from ...formats.sensor.profile import open_profile
 from ...runtime.backends.base import usable_cores
 from ...runtime.timing import interleave, rate_of
-from ..board.sensors import Sensors
 from ..board.survey import file_system, open_board
+from ..ratios import median_ratio
 from .cases import Case, sweep
 from .detector_peers import DetectorPeers
 from .layers import time_layers
@@ -92,7 +92,7 @@ def benchmark(
     optional = [value for value in (line_rate or None, bands) if value is not None]
     if not widths or min(*widths, rounds, seconds, *optional) <= 0:
         cause = "widths, bands, rounds, seconds and rates must be above 0"
-        raise SwathError("bench", cause, "Raise it.")
+        raise SwathError("bench", cause, "Give a number above 0.")
     cases, skipped = sweep(model, widths, backends, precisions, modes, strips, threads)
     if model.detector and not data:
         skipped.append("real objects, on which a detector's speed depends; --data gives it some")
@@ -115,7 +115,7 @@ def benchmark(
         measures: dict[str, Callable[[], Any]] = {
             "peak": partial(measure_int8_peak, workers, _PEAK_SECONDS)
         }
-        rivals: dict[int, list[Peer]] = {}
+        peers_by_width: dict[int, list[Peer]] = {}
         for width, load in loads.items():
             heights = set()
             for case in (case for case in cases if case.samples == width):
@@ -123,21 +123,28 @@ def benchmark(
                 measures[str(case)] = partial(run_file, load, case, lines, board.sensors)
                 heights |= {trial.strip} if case.mode == "continuous" else set()
             if peers:
-                place = model, width, workers, folder
                 maker = (
-                    DetectorPeers(*place, checkpoint) if model.detector else Peers(*place, seconds)
+                    DetectorPeers(model, width, workers, folder, checkpoint=checkpoint)
+                    if model.detector
+                    else Peers(model, width, workers, folder, seconds=seconds)
                 )
-                rivals[width] = maker.all(sorted(heights))
+                peers_by_width[width] = maker.all(sorted(heights))
                 skipped += maker.skipped
-                for peer in rivals[width]:
+                for peer in peers_by_width[width]:
                     measures[f"{peer.name} {width}"] = partial(rate_of, peer.step, seconds)
         measured = interleave(measures, rounds)
-        rows = [_row(model, case, measured, rivals.get(case.samples, [])) for case in cases]
+        rows = [_row(model, case, measured, peers_by_width.get(case.samples, [])) for case in cases]
+        paced_seconds = _PACED_FACTOR * seconds
         with progress_bar("flying", len(cases), "case") as bar:
             for case, row in zip(cases, rows, strict=True):
-                ceiling = row["lines_per_second"] if sustained else None
                 load = loads[case.samples]
-                row |= _flights(load, case, line_rate, ceiling, seconds, board.sensors)
+                row["paced"] = row["sustained"] = None
+                if line_rate:
+                    row["paced"] = fly(load, case, line_rate, paced_seconds, board.sensors)
+                if sustained and (ceiling := row["lines_per_second"]):
+                    row["sustained"] = highest_sustained(
+                        load, case, ceiling, paced_seconds, board.sensors
+                    )
                 if sustained and not row["sustained"]:
                     skipped.append(f"the highest live rate of {case_name(row)}: no trial kept up")
                 row["layers"] = time_layers(load, case, seconds)
@@ -156,7 +163,7 @@ def benchmark(
         "results": rows,
         "peers": [
             _peer_row(model, peer, width, measured)
-            for width, found in rivals.items()
+            for width, found in peers_by_width.items()
             for peer in found
         ],
         "skipped": list(dict.fromkeys(skipped)),
@@ -164,7 +171,7 @@ def benchmark(
 
 
 def _check_temporary_folder() -> None:
-    """Python passes over a TMPDIR that it cannot use, and another disk would be measured."""
+    """Refuse an unusable TMPDIR. Python would pass over it, and another disk would be measured."""
     wanted = os.environ.get("TMPDIR")
     if wanted and not (os.path.isdir(wanted) and os.access(wanted, os.W_OK)):
         fix = "Mount the disk, or set TMPDIR to a folder on it."
@@ -188,17 +195,12 @@ def _rates(rounds: list[float]) -> dict[str, Any]:
     return {"lines_per_second": round(median(rounds), 1), "rounds": [round(n, 1) for n in rounds]}
 
 
-def _median_ratio(ours: list[float], theirs: list[float]) -> float:
-    """Round by round, since the machine's speed drifts."""
-    return round(median(a / b for a, b in zip(ours, theirs, strict=True)), 3)
-
-
 def _share_of_peak(
     model: Model, samples: int, rates: list[float], peaks: list[float]
 ) -> float | None:
     if not all(peaks):
         return None
-    return _median_ratio([rate * samples * model.macs_per_pixel for rate in rates], peaks)
+    return median_ratio([rate * samples * model.macs_per_pixel for rate in rates], peaks)
 
 
 def _peer_row(model: Model, peer: Peer, samples: int, measured: dict[str, Any]) -> dict[str, Any]:
@@ -208,10 +210,11 @@ def _peer_row(model: Model, peer: Peer, samples: int, measured: dict[str, Any]) 
     return fields | _rates(rates) | {"share_of_int8_peak": share}
 
 
-def _row(model: Model, case: Case, measured: dict[str, Any], rivals: list[Peer]) -> dict[str, Any]:
+def _row(model: Model, case: Case, measured: dict[str, Any], peers: list[Peer]) -> dict[str, Any]:
     rounds: list[Round] = measured[str(case)]
     reports = [each.report for each in rounds]
-    rates, strip = [report.lines_per_second for report in reports], reports[0].strip
+    rates = [report.lines_per_second for report in reports]
+    strip = reports[0].strip
     share = _share_of_peak(model, case.samples, rates, measured["peak"])
     has_peak = case.precision == "int8" and case.on_cpu
     return (
@@ -226,25 +229,10 @@ def _row(model: Model, case: Case, measured: dict[str, Any], rivals: list[Peer])
             "peak_memory_mb": max(report.peak_memory_mb for report in reports),
             "share_of_int8_peak": share if has_peak else None,
             "times_peer": {
-                peer.name: _median_ratio(rates, measured[f"{peer.name} {case.samples}"])
-                for peer in rivals
+                peer.name: median_ratio(rates, measured[f"{peer.name} {case.samples}"])
+                for peer in peers
                 if peer.strip is None or (peer.strip, "continuous") == (strip, case.mode)
             },
         }
         | power_figures([each.usage for each in rounds], rates, case.on_cpu)
     )
-
-
-def _flights(
-    load: Load,
-    case: Case,
-    rate: float | None,
-    ceiling: float | None,
-    seconds: float,
-    sensors: Sensors,
-) -> dict[str, Any]:
-    seconds *= _PACED_FACTOR
-    return {
-        "paced": fly(load, case, rate, seconds, sensors) if rate else None,
-        "sustained": highest_sustained(load, case, ceiling, seconds, sensors) if ceiling else None,
-    }

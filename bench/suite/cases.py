@@ -39,7 +39,7 @@ def sweep(
     strips: Sequence[int],
     threads: int | None,
 ) -> tuple[list[Case], list[str]]:
-    """Every combination that the MODEL holds, and why the others were left out."""
+    """List every combination that the MODEL holds, and why the others were left out."""
     modes = modes or [mode for mode in MODES if any(graph.mode == mode for graph in model.graphs)]
     cases, errors = [], []
     for width, backend, precision, mode in itertools.product(

@@ -22,13 +22,12 @@ from ...formats.model.folder import PLAIN_GRAPH, Model
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...runtime.backends import Choice, candidates, unusable
-from ...runtime.backends.libraries import import_onnxruntime
 from ...runtime.detection.families import staged_model
 from ...runtime.detection.loading import load_stages
 from ...runtime.detection.stages import Array, StagedModel, Stages, detector_of, window_side
 from ...runtime.detection.stitch import spans
 from ...runtime.timing import rate_of
-from .peers import Peer
+from .peers import Peer, cpu_session
 from .workload import pattern, period
 
 Detect = Callable[[Any], object]
@@ -38,12 +37,7 @@ _INT8 = {"onnxruntime": "ONNX Runtime INT8, uint8 per channel", "openvino": "Ope
 
 class DetectorPeers:
     def __init__(
-        self,
-        model: Model,
-        samples: int,
-        threads: int,
-        folder: Path,
-        checkpoint: PathLike | None,
+        self, model: Model, samples: int, threads: int, folder: Path, checkpoint: PathLike | None
     ) -> None:
         self._model, self._threads, self._checkpoint = model, threads, checkpoint
         tile = model.tile
@@ -67,7 +61,7 @@ class DetectorPeers:
         return [*eager, plain, *self._int8()]
 
     def _best(self, name: str, make: Callable[[int], Detect], windows: list[Any]) -> Peer:
-        """`make` takes the threads for one window."""
+        """Return the peer in its faster use of the cores. `make` takes one window's threads."""
         lines = period(self._model) / len(windows)
         ring = itertools.cycle(windows)
 
@@ -77,11 +71,12 @@ class DetectorPeers:
             return lines * count
 
         steps = {n: partial(step, make(self._threads // n), n) for n in {1, self._threads}}
-        rates, few = {}, 2 * self._threads
+        rates = {}
+        few = 2 * self._threads
         for streams, each in steps.items():
             each(streams)
             ring = itertools.cycle(windows)
-            rates[streams] = rate_of(partial(each, few), 0)
+            rates[streams] = rate_of(partial(each, few), seconds=0)
         streams = max(rates, key=rates.__getitem__)
         count = len(windows) if lines * len(windows) / rates[streams] < _LONGEST_STEP else few
         form = "a window a core" if streams > 1 else "all cores on one window"
@@ -98,7 +93,7 @@ class DetectorPeers:
             yield self._best(name, make, self._encoded(staged))
 
     def _encoded(self, staged: StagedModel) -> list[tuple[Array, tuple[int, int]]]:
-        """Each window as the trunk takes it, and how much of that is image."""
+        """Return each window as the trunk takes it, and how much of that is image."""
         trunk = staged.trunk
         windows = [each[0].transpose(1, 2, 0) for each in self._windows]
         canvas = np.full(staged.job("trunk").input_shape, trunk.input_zero_point, trunk.input_dtype)
@@ -120,12 +115,7 @@ class DetectorPeers:
         return detect
 
     def _onnxruntime(self, threads: int) -> Detect:
-        ort = import_onnxruntime()
-        options = ort.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, 3
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        path = self._model.folder / PLAIN_GRAPH
-        session = ort.InferenceSession(path, options, ["CPUExecutionProvider"])
+        session = cpu_session(self._model.folder / PLAIN_GRAPH, threads, stop_spinning=True)
         return lambda window: session.run(None, {"input": window})
 
     def _pytorch(self, checkpoint: PathLike) -> Iterator[Peer]:

@@ -74,7 +74,7 @@ def _call(node: Node, network: Network) -> Callable[..., Tensor]:
 
 
 def eager_network(network: Network, channels_last: bool) -> Callable[[Tensor], Tensor]:
-    """NCHW input to logits. Raises NotImplementedError for an operator that is not listed here."""
+    """Return a function from NCHW input to logits, or raise NotImplementedError for a node."""
     layout = torch.channels_last if channels_last else torch.contiguous_format
     constants = {name: torch.tensor(value) for name, value in network.constants.items()}
     constants |= {
@@ -97,7 +97,7 @@ def eager_network(network: Network, channels_last: bool) -> Callable[[Tensor], T
 
 
 def compiled_network(network: Network, batch: Tensor) -> Callable[[Tensor], Tensor]:
-    """The same through `torch.compile`, channels last and with frozen weights, for one shape.
+    """Compile the eager network for one shape, channels last and with frozen weights.
 
     Raises NotImplementedError where that does not work, as without a C++ compiler.
     """

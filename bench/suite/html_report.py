@@ -17,11 +17,7 @@ def as_html(result: Result) -> str:
         for peer in result["peers"]
     ]
     latencies = [
-        (
-            f"{name}, at {flight['line_rate']:.0f}: {which}" if which == "p50" else which,
-            value,
-            colour,
-        )
+        (f"{name}, at {flight['line_rate']:.0f}: p50" if which == "p50" else which, value, colour)
         for name, _, flight in flights(result)
         for (which, value), colour in zip(flight["latency_ms"].items(), COLOURS, strict=False)
     ]
@@ -47,7 +43,7 @@ def as_html(result: Result) -> str:
 
 
 def _energy_plot(result: Result, part: str) -> str:
-    """One plot for each meter, since they cover different parts."""
+    """Plot one meter's lines per joule. Meters cover different parts, so each has its own plot."""
     bars = [
         (f"{name}, {kind}", value, COLOURS[0])
         for name, kind, figures in loads(result)

@@ -43,11 +43,11 @@ class Load:
     record: bool = False
 
     def lines(self) -> NDArray[Any]:
-        """The raw lines that a flight repeats."""
+        """Return the raw lines that a flight repeats."""
         return pattern(self.model, self.folder, self.samples) if self.raw is None else self.raw
 
     def cube_file(self, lines: int) -> Path:
-        """A BIL cube of that many lines, written on first use. It is never whole in memory."""
+        """Return a BIL cube of that many lines, written on first use and never whole in memory."""
         header = self.folder / f"{lines}x{self.samples}.hdr"
         if header.exists():
             return header
@@ -98,7 +98,7 @@ def open_load(
 def _real_lines(
     load: Load, data: PathLike, bands: int | None, sensor: SensorProfile | None
 ) -> NDArray[Any]:
-    """A cube's first lines. Without a profile they are cut or repeated to the width."""
+    """Read a cube's first lines. Without a profile they are cut or repeated to the width."""
     model = load.model
     with open_cube(data) as cube:
         if bands not in (None, cube.bands):
@@ -117,7 +117,7 @@ def _real_lines(
 def _calibrated(
     model: Model, camera: Camera, sensor: SensorProfile, raw: NDArray[Any]
 ) -> NDArray[Any]:
-    """The lines in the model's bands and units, for the passes that leave ingest out."""
+    """Return the lines in the model's bands and units, for the passes that leave ingest out."""
     ones = np.ones(model.bands, np.float32)
     unchanged = Encoding(ones.dtype, (-np.inf, np.inf), ones, 0 * ones)
     values = np.empty((len(raw), camera.samples, model.bands), np.float32)
@@ -127,7 +127,7 @@ def _calibrated(
 
 
 def _raw_noise(model: Model, sensor: SensorProfile) -> NDArray[np.uint16]:
-    """Counts that the profile turns into noise within the model's range."""
+    """Return counts that the profile turns into noise within the model's range."""
     wanted = synthetic_lines(model, 4, sensor.samples) - sensor.offset[:, None]
     light = np.linalg.pinv(sensor.weights) @ wanted
     counts = np.divide(light, sensor.gain, out=np.zeros_like(light), where=sensor.gain != 0)

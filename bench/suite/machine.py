@@ -26,7 +26,7 @@ def describe_machine(threads: int) -> dict[str, Any]:
 
 
 def measure_int8_peak(threads: int, seconds: float) -> float:
-    """Direct INT8 multiply-adds a second with every thread working in registers; 0 if unknown."""
+    """Measure direct INT8 multiply-adds a second, with all threads in registers; 0 if unknown."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
     def spin(index: int) -> float:

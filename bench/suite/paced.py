@@ -28,7 +28,7 @@ _MAX_UNSYNCED_SECONDS = 1.0  # how far the disk may trail a recording that keeps
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """A trial that drops lines is a result here, not something to warn of."""
+    """Silence the runtime's warnings: a trial that drops lines is a result here."""
     log = logging.getLogger("swath.runtime")
     level = log.level
     log.setLevel(logging.ERROR)
@@ -40,7 +40,7 @@ def _quiet() -> Iterator[None]:
 
 @_quiet()
 def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -> dict[str, Any]:
-    """Latency, drops and power at `rate` lines a second."""
+    """Measure latency, drops and power at `rate` lines a second."""
     model = load.model
     lines = load.lines()
     stepping = plan_for_width(model, paced=True, **asdict(case)).stepping
@@ -99,7 +99,7 @@ def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -
 
 
 def _close(stream: Stream) -> RunReport:
-    """A disk that is too slow for the recording is a result here. Any other fault is an error."""
+    """Close the stream. A disk too slow for the recording is a result; other faults are errors."""
     try:
         return stream.close()
     except SwathError as error:

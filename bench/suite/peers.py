@@ -43,7 +43,7 @@ class Peer:
 
 
 def strongest(name: str, forms: Mapping[str, Step], seconds: float = _TRIAL_SECONDS) -> Peer:
-    """Every form has one turn, and the best few have several more."""
+    """Return the peer in its fastest form. Each has one turn, and the best few several more."""
     ranked = list(forms)
     for rounds, kept in (1, _FINALISTS), (_FINAL_ROUNDS, 1):
         if len(ranked) > kept:
@@ -52,11 +52,22 @@ def strongest(name: str, forms: Mapping[str, Step], seconds: float = _TRIAL_SECO
     return Peer(name, forms[ranked[0]], form=ranked[0])
 
 
+def cpu_session(path: Path, threads: int, stop_spinning: bool = False) -> Any:
+    """Open a graph in ONNX Runtime. With `stop_spinning`, its threads rest when a call ends."""
+    ort = import_onnxruntime()
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.log_severity_level = 3
+    if stop_spinning:
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+    return ort.InferenceSession(path, options, ["CPUExecutionProvider"])
+
+
 class Peers:
     def __init__(
         self, model: Model, samples: int, threads: int, folder: Path, seconds: float
     ) -> None:
-        """`seconds` is the length of a timed turn; a trial's turns are no longer."""
+        """Prepare the tiles. `seconds` is the length of a timed turn; a trial's is no longer."""
         self._model, self._samples, self._threads, self._folder = model, samples, threads, folder
         self._plain = model.folder / PLAIN_GRAPH
         tile = model.tile
@@ -84,7 +95,7 @@ class Peers:
     def _batches(
         self, label: str, run: Callable[[NDArray[Any]], object], tiles: NDArray[Any], streams: int
     ) -> dict[str, Step]:
-        """A form for each batch size, in which `streams` threads call `run` side by side."""
+        """Make a form for each batch size, in which `streams` threads call `run` side by side."""
         pool = ThreadPoolExecutor(streams)
         turns = 1 if streams == 1 else _TURNS * streams
 
@@ -111,12 +122,13 @@ class Peers:
             network = simplify(network, self._model.tile)
 
         def forms(forward: Callable[[Any], object], tiles: Any) -> dict[str, Step]:
-            return self._batches("", forward, tiles, 1)
+            return self._batches("", forward, tiles, streams=1)
 
         tiles = torch.from_numpy(self._tiles)
-        yield self._strongest("PyTorch eager", forms(eager_network(network, False), tiles))
+        eager = forms(eager_network(network, channels_last=False), tiles)
+        yield self._strongest("PyTorch eager", eager)
         tiles = tiles.contiguous(memory_format=torch.channels_last)
-        eager = forms(eager_network(network, True), tiles)
+        eager = forms(eager_network(network, channels_last=True), tiles)
         yield (best := self._strongest("PyTorch eager, channels last", eager))
         # Compiling is slow, so it is done for eager's best batch size alone.
         batch = tiles[: _BATCHES[list(eager).index(best.form)]]
@@ -124,15 +136,10 @@ class Peers:
         yield Peer("PyTorch compiled", step, form=best.form)
 
     def _onnxruntime(self) -> Iterator[Peer]:
-        ort = import_onnxruntime()
-
         def forms(label: str, path: Path, tiles: NDArray[Any] = self._tiles) -> dict[str, Step]:
             found: dict[str, Step] = {}
             for streams in _stream_counts(self._threads):
-                options = ort.SessionOptions()
-                options.intra_op_num_threads = self._threads // streams
-                options.log_severity_level = 3
-                session = ort.InferenceSession(path, options, ["CPUExecutionProvider"])
+                session = cpu_session(path, self._threads // streams)
                 found |= self._batches(label, partial(_first_output, session), tiles, streams)
             return found
 
@@ -184,7 +191,7 @@ class Peers:
         yield peer("OpenVINO INT8, ONNX Runtime's graph", self._stock("QDQ"), self._tiles[0])
 
     def _queue(self, path: Path, batch: NDArray[Any], lines: float, streams: int) -> Step:
-        """Asynchronous streams, each running the same ready-made batch over and over."""
+        """Make a step in which asynchronous streams run one ready-made batch over and over."""
         ov = import_openvino()
         graph = read_for_cpu(path)
         graph.reshape(list(batch.shape))
@@ -204,7 +211,7 @@ class Peers:
 
 
 def _stream_counts(threads: int) -> list[int]:
-    """All cores on one batch, a batch for each core, and a batch for each pair."""
+    """List the streams to try: all cores on one batch, a batch a pair, and a batch a core."""
     return sorted({1, max(1, threads // 2), threads})
 
 

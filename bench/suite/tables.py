@@ -24,7 +24,7 @@ def case_name(row: Result, strip: int | None = None) -> str:
 
 
 def flights(result: Result) -> list[tuple[str, str, Result]]:
-    """(case, kind, figures) for each flight against the clock."""
+    """List (case, kind, figures) for each flight against the clock."""
     return [
         (case_name(row, row[key]["strip"]), kind, row[key])
         for row in result["results"]
@@ -74,7 +74,7 @@ def _load(load: Result) -> str:
 
 
 def notes(result: Result) -> list[str]:
-    """What the figures cover, and what is missing."""
+    """Say what the figures cover, and what is missing."""
     machine = result["machine"]
     meters = machine["power_meters"]
     lines = [
@@ -101,7 +101,7 @@ def notes(result: Result) -> list[str]:
 
 
 def loads(result: Result) -> list[tuple[str, str, Result]]:
-    """(case, kind, figures) for each timed file and each flight against the clock."""
+    """List (case, kind, figures) for each timed file and each flight against the clock."""
     files = [(case_name(row), "flat out", row) for row in result["results"]]
     return files + flights(result)
 
@@ -128,7 +128,7 @@ def _figure(value: float | None) -> str:
 
 
 def layer_kinds(row: Result) -> list[tuple[str, float]]:
-    """Each kind of layer and its share of a case's time, the largest first."""
+    """List each kind of layer and its share of a case's time, the largest first."""
     shares: dict[str, float] = defaultdict(float)
     for layer in row["layers"]:
         shares[layer["kind"]] += layer["share"]
@@ -150,19 +150,13 @@ def _layers(row: Result, limit: int | None) -> ResultTable:
 
 
 def tables(result: Result, max_layers: int | None = None) -> list[ResultTable]:
-    """With `max_layers`, the other layers share one row and long names are cut."""
+    """Build every table. Layers beyond `max_layers` share one row, and long names are then cut."""
     rows = result["results"]
     stages = list(rows[0]["stage_ms_per_line"])
     speed = [["case", "lines/s", "range", "of INT8 peak", "peak MB", *(f"{s} ms" for s in stages)]]
     for row in rows:
-        speed.append(
-            [
-                case_name(row),
-                *_rate_cells(row),
-                f"{row['peak_memory_mb']:.0f}",
-                *(f"{row['stage_ms_per_line'][stage]:.3f}" for stage in stages),
-            ]
-        )
+        times = (f"{row['stage_ms_per_line'][stage]:.3f}" for stage in stages)
+        speed.append([case_name(row), *_rate_cells(row), f"{row['peak_memory_mb']:.0f}", *times])
     paced = [["case", "rate", "lines/s", "dropped", "kept up", "p50 ms", "p99 ms", "worst ms"]]
     for name, kind, flight in flights(result):
         cells = f"{flight['line_rate']:.0f}", str(flight["lines_dropped"])

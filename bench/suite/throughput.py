@@ -3,6 +3,7 @@
 import json
 import tempfile
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,11 +26,9 @@ class Round(NamedTuple):
 
 
 def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
-    """The sensors count only while lines flow, and not while the process starts or ends."""
-    options = {
-        name: getattr(case, name) for name in ("backend", "precision", "mode", "strip", "threads")
-    }
-    options["profile"] = load.profile
+    """Time one run on a file. The sensors count only while lines flow, not at start or exit."""
+    options = asdict(case) | {"profile": load.profile}
+    del options["samples"]  # the file sets the width
     flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
     flags += ["--record"] if load.record else []
     with tempfile.TemporaryDirectory(dir=load.folder) as scratch:
@@ -37,13 +36,11 @@ def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
         paths = [str(load.model.folder.resolve()), str(load.cube_file(lines)), "-o", str(output)]
         with sampling(sensors) as samples:
             done = run_module(COMMAND_LINE, "run", *paths, "--json", *flags)
-        events = read_events(output) if done.returncode == 0 else []
-    if done.returncode:
-        cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
-        cause = cause.removeprefix("swath: error: ")
-        raise SwathError(
-            load.model.folder, f"did not run on {case.backend}: {cause}", "Try swath doctor."
-        )
+        if done.returncode:
+            cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
+            cause = f"did not run on {case.backend}: {cause.removeprefix('swath: error: ')}"
+            raise SwathError(load.model.folder, cause, "Try swath doctor.")
+        events = read_events(output)
     report = RunReport.from_json(json.loads(done.stdout))
     started = next(event.time for event in events if event.kind == "start")
     start = started - time.time() + time.monotonic()
@@ -51,12 +48,12 @@ def run_file(load: Load, case: Case, lines: int, sensors: Sensors) -> Round:
 
 
 def lines_for(load: Load, case: Case, seconds: float) -> tuple[RunReport, int]:
-    """A short trial, and from it how long a flight line must be to take about `seconds`."""
+    """Run a short trial. Return its report, and how many lines take about `seconds`."""
     model = load.model
     unit = period(model)
     # A library drains the look-ahead at full cost, which would swamp a short flight line.
     ahead = model.continuous.delay if model.continuous and case.mode == "continuous" else 0
-    most = _MAX_BYTES // load.lines()[0].nbytes
-    trial = run_file(load, case, unit * max(1, min(4 * ahead, most) // unit), Sensors()).report
-    wanted = min(trial.lines_per_second * seconds, most)
+    max_lines = _MAX_BYTES // load.lines()[0].nbytes
+    trial = run_file(load, case, unit * max(1, min(4 * ahead, max_lines) // unit), Sensors()).report
+    wanted = min(trial.lines_per_second * seconds, max_lines)
     return trial, unit * max(1, round(wanted / unit))

@@ -14,7 +14,7 @@ _ROWS = 4
 
 
 def synthetic_lines(model: Model, lines: int, samples: int) -> Lines:
-    """`[lines, bands, samples]` noise within the range that the model expects."""
+    """Return `[lines, bands, samples]` noise within the range that the model expects."""
     gain, offset = model.normalisation.affine(model.bands)
     low, high = model.calibrated_range or (-offset / gain, (1 - offset) / gain)
     noise = np.random.default_rng(0).uniform(low, high, (lines, samples, model.bands))
@@ -22,7 +22,7 @@ def synthetic_lines(model: Model, lines: int, samples: int) -> Lines:
 
 
 def period(model: Model) -> int:
-    """Lines in a few rows of tiles or windows. A timed flight line is a multiple of it."""
+    """Return the lines in a few rows of tiles or windows. A timed flight is a multiple of it."""
     return _ROWS * (model.tile - window_overlap(model.tile) if model.detector else model.tile)
 
 
@@ -32,6 +32,6 @@ def keep_pattern(folder: Path, lines: NDArray[Any]) -> None:
 
 
 def pattern(model: Model, folder: Path, samples: int) -> NDArray[Any]:
-    """Lines to repeat, in the model's bands. They differ, or they would seem a frozen camera's."""
+    """Return lines to repeat, in the model's bands. They differ, unlike a frozen camera's."""
     kept = folder / f"{samples}.npy"
     return np.load(kept) if kept.exists() else synthetic_lines(model, _ROWS, samples)

@@ -33,3 +33,15 @@ def test_the_search_brackets_the_limit(limit):
     trials = soak.search_rates(lambda rate: {"line_rate": rate, "sustained": rate <= limit}, 250)
     best = max(trial["line_rate"] for trial in trials if trial["sustained"])
     assert limit / soak.SEARCH_PRECISION <= best <= limit
+
+
+def test_the_terrain_benchmark_counts_none_of_its_parents_memory():
+    pytest.importorskip("rasterio")
+    script = (
+        "import runpy; ballast = b'x' * 500_000_000; "
+        "runpy.run_module('swath.bench.terrain', run_name='__main__', alter_sys=True)"
+    )
+    command = [sys.executable, "-c", script, "--lines=200", "--samples=64", "--json"]
+    flights = json.loads(subprocess.check_output(command, timeout=120))["flights"]
+    assert [each["lines_placed"] for each in flights] == [20, 200]
+    assert all(0 < each["peak_mb"] < 500 for each in flights)
