@@ -1,12 +1,15 @@
 """The Indian Pines scene, from the copy inside the tensorly package."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.cubes.envi import write_cube
 from ...formats.errors import require
 from .labels import LabelMap
+from .scene import TrainingScene
 
 CREDIT = (
     "AVIRIS scene and labels: Baumgardner, Biehl and Landgrebe (2015), Purdue University, "
@@ -38,6 +41,13 @@ class LabelledScene:
     """`[lines, samples, bands]`."""
     labels: LabelMap
     wavelengths_nm: tuple[float, ...]
+
+    def write(self, cube: Path, labels: Path) -> None:
+        write_cube(cube, self.values.transpose(0, 2, 1), self.wavelengths_nm)
+        np.save(labels, self.labels)
+
+    def for_training(self) -> TrainingScene:
+        return TrainingScene(self.values, np.ones(self.labels.shape, bool))
 
 
 def load_indian_pines() -> LabelledScene:

@@ -46,13 +46,14 @@ def read_labelled(
     preset: Preset | None,
 ) -> Labelled:
     with open_input(data) as cube:
-        windows, bands, wavelengths = None, None, cube.wavelengths_nm
+        windows = bands = None
+        wavelengths = cube.wavelengths_nm
         if preset:
             windows, bands = preset.windows(cube), preset.bands(cube)
             wavelengths = preset.wavelengths_nm
             ignore = ignore or len(preset.colours)
         colours = preset.colours if preset else None
-        truth, stored = read_labels(labels, cube, ignore, colours, class_names or ())
+        truth, stored = read_labels(labels, cube, ignore, colours, order=class_names or ())
         names = _class_names(labels, truth, class_names, preset.class_names if preset else stored)
         scene = read_scene(cube, bands=bands)
     if not truth[scene.valid].any():

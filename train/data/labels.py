@@ -22,7 +22,7 @@ MAX_CLASSES = 255
 
 
 def stratified_split(labels: LabelMap, fraction: float, seed: int) -> tuple[LabelMap, LabelMap]:
-    """Training and held-out maps. Each class gives training its share, and at least one pixel."""
+    """Split into training and held-out maps. Each class trains on its share, at least a pixel."""
     random = np.random.default_rng(seed)
     training = np.zeros(labels.shape, np.uint8)
     for label in np.unique(labels[labels > 0]):
@@ -33,13 +33,13 @@ def stratified_split(labels: LabelMap, fraction: float, seed: int) -> tuple[Labe
 
 
 def at_most(labels: LabelMap, count: int) -> LabelMap:
-    """The labels, or a sample of about `count` of them in which every class has a pixel."""
+    """Return the labels, or a sample of about `count` of them in which every class has a pixel."""
     total = np.count_nonzero(labels)
     return labels if total <= count else stratified_split(labels, count / total, 0)[0]
 
 
 def median_frequency_weights(labels: LabelMap, classes: int) -> Floats:
-    """Per output, the median class's pixel count over this class's; 0 for an absent class."""
+    """Return the median class's pixel count over each class's; 0 for an absent class."""
     counts = np.bincount(labels.ravel(), minlength=classes + 1)[1:]
     weights = np.where(counts > 0, np.median(counts[counts > 0]) / np.maximum(counts, 1), 0)
     return weights.astype(np.float32)
@@ -52,7 +52,7 @@ def read_labels(
     colours: Sequence[Colour] | None = None,
     order: Sequence[str] = (),
 ) -> tuple[LabelMap, tuple[str, ...]]:
-    """A cube's labels, with `ignore` turned into 0, and whatever class names the file has."""
+    """Read a cube's labels, with `ignore` turned into 0, and whatever class names the file has."""
     pixels = PixelGrid(cube.path, (cube.lines, cube.samples), cube.map_info)
     labels, _ = open_truth(path, pixels, colours=colours, unlabelled=ignore, order=order)
     if ignore and not (colours or labels.from_colours) and (labels.values == 0).any():

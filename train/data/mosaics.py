@@ -53,9 +53,9 @@ def _mirrored(index: NDArray[np.intp], size: int) -> NDArray[np.intp]:
 
 
 def _stand_ins(valid: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Each pixel's flat index; for one that is not valid, that of its mirror image in the edge."""
+    """Return each pixel's flat index, or for an invalid one its mirror image's in the edge."""
     ndimage = require("scipy.ndimage", "train", "swath train")
-    nearest = ndimage.distance_transform_edt(~valid, None, False, True)
+    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
     beyond = np.ravel_multi_index(2 * nearest - np.indices(valid.shape), valid.shape, "clip")
     edge = np.ravel_multi_index(nearest, valid.shape)
     return np.asarray(np.where(valid.flat[beyond], beyond, edge))
@@ -64,7 +64,7 @@ def _stand_ins(valid: NDArray[np.bool_]) -> NDArray[np.intp]:
 def _pieces(
     tile: int, sides: tuple[float, float], random: np.random.Generator
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Voronoi cells: each pixel's piece, and its `[2, tile, tile]` steps from that one's centre.
+    """Draw Voronoi cells. Return each pixel's piece, and `[2, tile, tile]` steps from its centre.
 
     The steps are flipped and turned, alike within a piece.
     """
@@ -74,9 +74,9 @@ def _pieces(
     centres = ((grid + random.random(grid.shape)) * tile / across).astype(np.intp)
     places = np.indices((tile, tile))
     around = (places * across // tile)[:, None] + np.indices((3, 3)).reshape(2, 9, 1, 1) - 1
-    rivals = np.ravel_multi_index(tuple(around), (across, across), "clip")
-    closest = np.square(centres[:, rivals] - places[:, None]).sum(0).argmin(0)
-    piece = np.take_along_axis(rivals, closest[None], 0)[0]
+    neighbours = np.ravel_multi_index(tuple(around), (across, across), "clip")
+    closest = np.square(centres[:, neighbours] - places[:, None]).sum(0).argmin(0)
+    piece = np.take_along_axis(neighbours, closest[None], 0)[0]
     steps = (places - centres[:, piece]) * random.choice((-1, 1), centres.shape)[:, piece]
     return piece, np.where((random.random(across**2) < 0.5)[piece], steps[::-1], steps)
 
@@ -92,18 +92,20 @@ def mosaic_batches(
     random: np.random.Generator,
     sides: tuple[float, float] = SIDES,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Endless pixels `[batch, channels, tile, tile]`, and their `targets` with the classes last.
+    """Yield endless pixels `[batch, channels, tile, tile]` and their `targets`, classes last.
 
     Pieces are centred on pixels in proportion to their `odds`.
     """
     lines, samples = odds.shape
     stand_ins = _stand_ins(scene.valid)
-    ladder = np.cumsum(odds, dtype=float)
+    cumulative = np.cumsum(odds, dtype=float)
     while True:
         pixels, answers = [], []
         for _ in range(batch):
             piece, steps = _pieces(tile, sides, random)
-            drawn = np.searchsorted(ladder, ladder[-1] * random.random(piece.max() + 1), "right")
+            drawn = np.searchsorted(
+                cumulative, cumulative[-1] * random.random(piece.max() + 1), "right"
+            )
             line, sample = np.array(np.divmod(drawn, samples))[:, piece] + steps
             where = np.divmod(
                 stand_ins[_mirrored(line, lines), _mirrored(sample, samples)], samples

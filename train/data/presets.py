@@ -30,7 +30,7 @@ class Preset:
     """Of each class in the label image, then of unlabelled pixels."""
 
     def windows(self, cube: Cube) -> list[Window]:
-        """Training, validation and test, in a cube with its margin or without."""
+        """Return the training, validation and test windows of a cube with or without margin."""
         top, left = cube.lines - self.lines, cube.samples - sum(self.columns)
         if (top, left) not in (self.margin, (0, 0)):
             lines, samples = np.add(self.margin, (self.lines, sum(self.columns)))
@@ -40,7 +40,7 @@ class Preset:
         return [(slice(top, None), slice(*span)) for span in itertools.pairwise(edges)]
 
     def bands(self, cube: Cube) -> list[int]:
-        """The cube's band nearest to each wavelength."""
+        """Return the cube's band nearest to each wavelength."""
         wanted = np.array(self.wavelengths_nm)
         if cube.wavelengths_nm is None and cube.bands == len(wanted):
             return list(range(cube.bands))
@@ -66,10 +66,10 @@ PRESETS = {
         "aerorit",
         "unet-m-se-prelu",
         Recipe(
-            _AERORIT_EPOCHS,
-            100,
-            64,
-            1e-4,
+            epochs=_AERORIT_EPOCHS,
+            batch=100,
+            tile=64,
+            learning_rate=1e-4,
             components=0,
             schedule="steps",
             weight_decay=0,

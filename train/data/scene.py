@@ -20,7 +20,7 @@ _ALL = slice(None)
 
 @dataclass(frozen=True, eq=False)
 class TrainingScene:
-    """Missing values and the scene's edge are treated as `swath run` treats them."""
+    """A scene in memory. Missing values and its edge are treated as `swath run` treats them."""
 
     values: NDArray[Any]
     """`[lines, samples, bands]`."""
@@ -32,7 +32,7 @@ class TrainingScene:
         return TrainingScene(self.values[window], self.valid[window], self.ignore_value)
 
     def normalised(self, where: Any, normalisation: Normalisation) -> Floats:
-        """The pixels `values[where]`, with 0 for a missing value."""
+        """Return the pixels `values[where]` normalised, with 0 for a missing value."""
         values = self.values[where]
         with np.errstate(invalid="ignore", over="ignore"):
             pixels = normalisation.apply(values)
@@ -41,7 +41,7 @@ class TrainingScene:
         return pixels
 
     def crop(self, line: int, sample: int, size: int, normalisation: Normalisation) -> Floats:
-        """`[size, size, bands]`, mirrored into pixels with no data and past the scene's edge."""
+        """Cut `[size, size, bands]`, mirrored into pixels with no data and past the edge."""
         window = np.s_[line : line + size, sample : sample + size]
         pixels = self.normalised(window, normalisation)
         fill_no_data(pixels, self.valid[window], np.zeros(1))
@@ -58,7 +58,7 @@ def _missing(values: NDArray[Any], ignore_value: float | None) -> NDArray[np.boo
 
 
 def cut(plane: NDArray[Any], line: int, sample: int, size: int) -> NDArray[Any]:
-    """The part of a label map or mask that goes with `TrainingScene.crop`; 0 past the edge."""
+    """Cut the part of a label map or mask that goes with `TrainingScene.crop`; 0 past the edge."""
     part = plane[line : line + size, sample : sample + size]
     return np.pad(part, ((0, size - part.shape[0]), (0, size - part.shape[1])))
 
@@ -88,7 +88,7 @@ def read_scene(
 
 
 def pooled_sample(scenes: Sequence[TrainingScene], count: int) -> TrainingScene:
-    """Up to about `count` pixels with data from all the scenes alike, as a scene of one line."""
+    """Draw up to about `count` valid pixels from all the scenes alike, as a scene of one line."""
     share = min(1.0, count / sum(int(scene.valid.sum()) for scene in scenes))
     random = np.random.default_rng(0)
     spectra = []
@@ -102,7 +102,7 @@ def pooled_sample(scenes: Sequence[TrainingScene], count: int) -> TrainingScene:
 
 
 def standardisation(scene: TrainingScene) -> Normalisation:
-    """Each band's mean and deviation over the values that are not missing."""
+    """Measure each band's mean and deviation over the values that are not missing."""
 
     def blocks() -> Iterator[tuple[NDArray[Any], NDArray[np.bool_]]]:
         for line in range(0, len(scene.values), _BLOCK):

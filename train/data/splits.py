@@ -67,7 +67,7 @@ class SplitPart:
 def disjoint_split(
     labels: LabelMap, fraction: float, block: int, gap: int, seed: int
 ) -> tuple[LabelMap, LabelMap]:
-    """Training takes whole blocks; the rest is held out, but for what lies within `gap` of them.
+    """Give training whole blocks, and hold out the rest but for what lies within `gap` of them.
 
     Classes draw blocks, the rarest first, until each has its share. A block that would leave a
     class with nothing held out is passed over, unless the drawing class has no other.
@@ -97,7 +97,9 @@ def disjoint_split(
     return training, np.where(near, 0, labels).astype(np.uint8)
 
 
-def _three(labels: LabelMap, split: Split, spread: int, seed: int) -> tuple[LabelMap, ...]:
+def _split_three_ways(
+    labels: LabelMap, split: Split, spread: int, seed: int
+) -> tuple[LabelMap, ...]:
     def halves(some: LabelMap, fraction: float) -> tuple[LabelMap, LabelMap]:
         if split.kind == "random":
             return stratified_split(some, fraction, seed)
@@ -110,11 +112,11 @@ def _three(labels: LabelMap, split: Split, spread: int, seed: int) -> tuple[Labe
     return training, validation, test
 
 
-def settled(labels: LabelMap, split: Split, spread: int, seed: int) -> Split:
-    """The split, with the kind that "auto" stands for on these labels."""
+def resolve_kind(labels: LabelMap, split: Split, spread: int, seed: int) -> Split:
+    """Return the split, with the kind that "auto" stands for on these labels."""
     if split.kind != AUTO:
         return split
-    _, validation, test = _three(labels, split, spread, seed)
+    _, validation, test = _split_three_ways(labels, split, spread, seed)
     testable = split.train_fraction == 1 or len(np.unique(test[test > 0])) > 1
     if testable and (validation.any() or not split.validation):
         return replace(split, kind="disjoint")
@@ -128,9 +130,9 @@ def settled(labels: LabelMap, split: Split, spread: int, seed: int) -> Split:
 def divide(
     labels: LabelMap, split: Split, spread: int, seed: int
 ) -> tuple[SplitPart, SplitPart, SplitPart]:
-    """Training, validation and test. The validation labels come out of the training share."""
-    split = settled(labels, split, spread, seed)
-    training, validation, test = _three(labels, split, spread, seed)
+    """Split into training, validation and test. Validation comes out of the training share."""
+    split = resolve_kind(labels, split, spread, seed)
+    training, validation, test = _split_three_ways(labels, split, spread, seed)
     if split.validation and not validation.any():
         raise SwathError("--validation", "is left with no pixel", "Raise it, or leave it out.")
     untested = np.setdiff1d(labels[labels > 0], test).tolist()

@@ -12,12 +12,12 @@ _SHARE, _SAMPLE = 0.01, 50_000
 
 
 def takes_stretched(checkpoint: Checkpoint) -> bool:
-    """`swath pretrain` always stores a normalisation, so a backbone without one is theirs."""
+    """Tell whether it is the authors' backbone. `swath pretrain` always stores a normalisation."""
     return checkpoint.pretext == "contrastive" and checkpoint.normalisation is None
 
 
 class Stretch(nn.Module):
-    """Each image of `[batch, bands, H, W]` by its own percentiles, or by those of `like`."""
+    """Stretches each image of `[batch, bands, H, W]` by its own percentiles, or by `like`'s."""
 
     def forward(self, x: Tensor, like: Tensor | None = None) -> Tensor:
         pixels = (x if like is None else like).flatten(2)
@@ -34,7 +34,7 @@ class Stretch(nn.Module):
 
 
 def stretching(scene: TrainingScene) -> Normalisation:
-    """One stretch for a whole scene, since a model in flight has one normalisation."""
+    """Measure one stretch for a whole scene, since a model in flight has one normalisation."""
     spectra = pooled_sample([scene], _SAMPLE).values[0].astype(np.float64)
     spectra[:, np.isnan(spectra).all(0)] = 0
     low, high = np.nanquantile(spectra, (_SHARE, 1 - _SHARE), axis=0)

@@ -27,14 +27,14 @@ class Crop:
 
 
 def _spans(length: int, size: int) -> list[tuple[int, int]]:
-    """Stretches of `size`; the last takes the remainder too."""
+    """Divide `length` into spans of `size`. The last takes the remainder too."""
     return list(itertools.pairwise([*range(0, max(length - size, 0) + 1, size), length]))
 
 
 def read_regions(
     cubes: Sequence[Cube], tile: int, seed: int
 ) -> tuple[list[TrainingScene], list[TrainingScene]]:
-    """Regions of about two tiles square: those to learn from, and those held out (maybe none)."""
+    """Read regions of about two tiles square: those to learn from, and any that are held out."""
     places = [
         (cube, lines, samples)
         for cube in cubes
@@ -56,7 +56,7 @@ def read_regions(
 
 
 def grid_crops(regions: Sequence[TrainingScene], tile: int) -> list[Crop]:
-    """The tiles that `swath run --mode tiles` would cut, where they hold data."""
+    """List the tiles that `swath run --mode tiles` would cut, where they hold data."""
     return [
         Crop(region, line, sample)
         for region in regions
@@ -67,7 +67,7 @@ def grid_crops(regions: Sequence[TrainingScene], tile: int) -> list[Crop]:
 
 
 def random_crops(regions: Sequence[TrainingScene], tile: int, count: int, seed: int) -> list[Crop]:
-    """Crops at any offset and in any orientation, from each region in turn."""
+    """Draw crops at any offset and in any orientation, from each region in turn."""
     random = np.random.default_rng(seed)
     places = [(region, corners(region.valid, tile, random)) for region in regions]
     return [

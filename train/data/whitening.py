@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...formats.normalisation import Normalisation
+from ...formats.normalisation import Normalisation, unchanged
 from .scene import TrainingScene
 
 _PIXELS = 50_000
@@ -20,7 +20,14 @@ _RANK = 1e-4  # of the largest singular value; what is under it is the rounding 
 _FLOOR = 1e-2
 """Of the mean variance. Faint components are not raised so far that INT8 rounding drowns them."""
 _NOISE_FLOOR = 1e-3
-"""Likewise, the least noise that any direction is taken to have."""
+"""Likewise, the minimum noise that any direction is taken to have."""
+
+
+def _draw_pixels(mask: NDArray[np.bool_], random: np.random.Generator) -> NDArray[np.intp]:
+    """Draw the lines and samples `[2, n]` of up to `_PIXELS` pixels of `mask`."""
+    pixels = np.flatnonzero(mask)
+    chosen = random.choice(pixels, min(len(pixels), _PIXELS), replace=False)
+    return np.array(np.unravel_index(chosen, mask.shape))
 
 
 def whitening(
@@ -29,15 +36,14 @@ def whitening(
     components: int,
     weights: Sequence[Tensor] = (),
 ) -> Tensor:
-    """The projection `[at most components, bands]`; for 0 components, the identity.
+    """Return the whitening projection `[at most components, bands]`; for 0, the identity.
 
     It is widened by whatever else the convolution `weights` read, so that they lose nothing.
     """
     if components == 0:
         return torch.eye(scene.values.shape[2])
-    pixels = np.flatnonzero(scene.valid)
-    pixels = np.random.default_rng(0).choice(pixels, min(len(pixels), _PIXELS), replace=False)
-    spectra = scene.normalised(np.unravel_index(pixels, scene.valid.shape), normalisation)
+    pixels = _draw_pixels(scene.valid, np.random.default_rng(0))
+    spectra = scene.normalised(tuple(pixels), normalisation)
     covariance = np.atleast_2d(np.cov(spectra.T, bias=True))
     variances, directions = np.linalg.eigh(covariance)
     floor = _FLOOR * variances.mean() + 1e-12
@@ -54,7 +60,7 @@ def whitening(
 def noise_adjusted(
     scene: TrainingScene, normalisation: Normalisation, components: int
 ) -> tuple[Tensor, Tensor]:
-    """The directions in which the scene varies most against its noise: the minimum noise fraction.
+    """Find the directions in which the scene varies most against its noise (the MNF transform).
 
     Noise is what differs between neighbours. Returns the projection, and the spectrum that one unit
     of each component stands for; both are `[at most components, bands]`.
@@ -62,19 +68,14 @@ def noise_adjusted(
     valid = scene.valid
     random = np.random.default_rng(0)
 
-    def some(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
-        pixels = np.flatnonzero(mask)
-        chosen = random.choice(pixels, min(len(pixels), _PIXELS), replace=False)
-        return np.array(np.unravel_index(chosen, mask.shape))
-
     def spectra(where: NDArray[np.intp]) -> NDArray[np.float64]:
         return scene.normalised(tuple(where), normalisation).astype(np.float64)
 
-    covariance = np.atleast_2d(np.cov(spectra(some(valid)).T, bias=True))
+    covariance = np.atleast_2d(np.cov(spectra(_draw_pixels(valid, random)).T, bias=True))
     floor = np.eye(len(covariance)) * (_NOISE_FLOOR * covariance.diagonal().mean() + 1e-12)
     noise = floor.copy()
     for step, pairs in (((1, 0), valid[:-1] & valid[1:]), ((0, 1), valid[:, :-1] & valid[:, 1:])):
-        first = some(pairs)
+        first = _draw_pixels(pairs, random)
         differences = spectra(first) - spectra(first + np.array(step)[:, None])
         noise += differences.T @ differences / (4 * max(len(differences), 1))
     evened = np.linalg.inv(np.linalg.cholesky(noise))
@@ -95,20 +96,19 @@ def _row_space(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
 def whitened(
     scene: TrainingScene, normalisation: Normalisation, basis: Tensor
 ) -> tuple[TrainingScene, Normalisation]:
-    """The scene's components, worked out once, and the normalisation that leaves them alone."""
+    """Project the scene once. Return its components, and a normalisation that leaves them alone."""
     values = np.empty((*scene.valid.shape, len(basis)), np.float32)
     for line in range(0, len(values), _BLOCK):
         block = np.s_[line : line + _BLOCK]
         values[block] = scene.normalised(block, normalisation) @ basis.numpy().T
-    unchanged = Normalisation(mean=(0.0,) * len(basis), std=(1.0,) * len(basis))
-    return TrainingScene(values, scene.valid), unchanged
+    return TrainingScene(values, scene.valid), unchanged(len(basis))
 
 
 def project(pixels: Tensor, basis: Tensor) -> Tensor:
-    """`[N, bands, H, W]` to `[N, components, H, W]`."""
+    """Project `[N, bands, H, W]` to `[N, components, H, W]`."""
     return (pixels.permute(0, 2, 3, 1) @ basis.T).permute(0, 3, 1, 2)
 
 
 def fold(weight: Tensor, basis: Tensor) -> Tensor:
-    """The convolution weight that does on bands what `weight` does on their projection."""
+    """Return the convolution weight that does on bands what `weight` does on their projection."""
     return torch.einsum("ochw,cb->obhw", weight, basis)

@@ -15,7 +15,7 @@ DSS_CANDIDATES = 9
 
 
 def by_iou(boxes: Tensor, truth: Tensor, low: float, high: float, rescue: bool = False) -> Tensor:
-    """An object's index at `high` or more, and background under `low`.
+    """Match each box to an object's index at an IoU of `high` or more, or background under `low`.
 
     With `rescue`, each object also gets the boxes that fit it best, however badly.
     """
@@ -30,7 +30,7 @@ def by_iou(boxes: Tensor, truth: Tensor, low: float, high: float, rescue: bool =
 
 
 def penalised_iou(a: Tensor, b: Tensor) -> Tensor:
-    """IoU less the share of the enclosing rectangle that neither box covers."""
+    """Return the IoU less the share of the enclosing rectangle that neither box covers."""
     shared = intersection(a, b)
     union = area(a) + area(b) - shared
     corners = torch.minimum(a[..., :2], b[..., :2]), torch.maximum(a[..., 2:], b[..., 2:])
@@ -39,7 +39,7 @@ def penalised_iou(a: Tensor, b: Tensor) -> Tensor:
 
 
 def by_dss(levels: Sequence[Tensor], truth: Tensor, candidates: int = DSS_CANDIDATES) -> Tensor:
-    """Dynamic sample selection over the anchors of all `levels`, joined in order.
+    """Match the anchors of all `levels`, joined in order, by dynamic sample selection.
 
     An object's threshold is the mean plus the deviation of its nearest anchors' penalised IoU.
     """
@@ -49,7 +49,8 @@ def by_dss(levels: Sequence[Tensor], truth: Tensor, candidates: int = DSS_CANDID
     nearest, offset = [], 0
     for level in levels:
         distances = (centres(level)[:, None] - centres(truth)).square().sum(2)
-        nearest.append(distances.topk(min(candidates, len(level)), 0, False).indices + offset)
+        count = min(candidates, len(level))
+        nearest.append(distances.topk(count, dim=0, largest=False).indices + offset)
         offset += len(level)
     index = torch.cat(nearest)
     quality = penalised_iou(anchors[index], truth)
@@ -62,7 +63,7 @@ def by_dss(levels: Sequence[Tensor], truth: Tensor, candidates: int = DSS_CANDID
 
 
 def ignore_within(matched: Tensor, boxes: Tensor, regions: Tensor) -> Tensor:
-    """Boxes on a crowd, or on a sliver of an object, are not taught as background."""
+    """Mark background boxes that lie on a crowd, or on a sliver of an object, as ignored."""
     if len(regions) == 0:
         return matched
     share = intersection(boxes[:, None], regions).amax(1) / area(boxes).clamp(min=1e-6)
@@ -70,23 +71,25 @@ def ignore_within(matched: Tensor, boxes: Tensor, regions: Tensor) -> Tensor:
 
 
 def sample(matched: Tensor, count: int, share: float, random: np.random.Generator) -> Tensor:
-    """Indices of up to `count` boxes in random order, of which at most `share` are on objects."""
+    """Draw indices of up to `count` boxes, of which at most `share` are on objects."""
     values = matched.cpu().numpy()
     chosen: list[np.typing.NDArray[np.intp]] = []
-    for wanted, most in (values >= 0, int(count * share)), (values == BACKGROUND, count):
+    for wanted, limit in (values >= 0, int(count * share)), (values == BACKGROUND, count):
         among = np.flatnonzero(wanted)
-        size = min(len(among), most - sum(map(len, chosen)))
+        size = min(len(among), limit - sum(map(len, chosen)))
         chosen.append(random.choice(among, size, replace=False))
     return torch.from_numpy(np.concatenate(chosen)).to(matched.device)
 
 
 def mask_targets(masks: Tensor, boxes: Tensor, side: int) -> Tensor:
-    """Each of `masks` `[n, H, W]` within its box, as `[n, side, side]` from 0 to 1."""
+    """Resample each of `masks` `[n, H, W]` within its box, as `[n, side, side]` from 0 to 1."""
     steps = (torch.arange(2 * side, device=boxes.device) + 0.5) / (2 * side)
     edges = boxes * 2 / boxes.new_tensor([*masks.shape[:0:-1]] * 2) - 1
     x, y = (edges[:, k, None] + (edges[:, k + 2] - edges[:, k])[:, None] * steps for k in (0, 1))
     grid = torch.stack(
         [x[:, None].expand(-1, 2 * side, -1), y[..., None].expand(-1, -1, 2 * side)], 3
     )
-    sampled = functional.grid_sample(masks[:, None], grid, "bilinear", "border", False)
+    sampled = functional.grid_sample(
+        masks[:, None], grid, padding_mode="border", align_corners=False
+    )
     return functional.avg_pool2d(sampled, 2)[:, 0]

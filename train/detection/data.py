@@ -1,5 +1,7 @@
 """Annotated images or cubes: reading them, splitting them, and drawing training crops."""
 
+import hashlib
+import json
 import math
 from collections import Counter, OrderedDict
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from ...formats.annotations.coco import Dataset, Image, ImageId, patch_of
 from ...formats.cubes.opening import open_cube, open_input
 from ...formats.errors import SwathError
 from ...formats.model.detector import Rules
+from ...formats.new_file import new_file
 from ...formats.normalisation import Normalisation
 from ..data.scene import TrainingScene, read_scene, standardisation
 
@@ -47,10 +50,8 @@ class Scenes:
     def __getitem__(self, image: Image) -> TrainingScene:
         if image.id not in self._held:
             with open_input(self.files[image.id]) as cube:
-                has, needs = (
-                    (cube.lines, cube.samples, cube.bands),
-                    (image.height, image.width, self.bands),
-                )
+                has = cube.lines, cube.samples, cube.bands
+                needs = image.height, image.width, self.bands
                 if has != needs:
                     cause = f"has {has} lines, samples and bands, where {needs} are expected"
                     fix = "Give images of the annotated sizes, all with the same bands."
@@ -74,10 +75,20 @@ class Scenes:
         )
 
 
+def labels_digest(dataset: Dataset) -> str:
+    """Return a checksum, by which a later run knows that its annotations are the same."""
+    return hashlib.sha256(json.dumps(dataset.to_json()).encode()).hexdigest()
+
+
+def write_json(path: Path, content: Any) -> None:
+    with new_file(path) as file:
+        file.write(json.dumps(content).encode())
+
+
 def split(
     dataset: Dataset, fraction: float, seed: int, together: Sequence[list[ImageId]] = ()
 ) -> tuple[Dataset, Dataset]:
-    """Whole images to train on and to hold out, each grouped by its commonest category.
+    """Split whole images into training and held-out sets, grouped by their commonest category.
 
     `together` lists every image, in sets that must stay on one side.
     """
@@ -127,7 +138,7 @@ class Crops:
         zoom: float | Rules,
         scales: Sequence[float] = (),
     ) -> None:
-        """Rules as the `zoom` give each image its own. A crop takes one of any `scales` too."""
+        """Index the objects. Rules as `zoom` give each image its own; `scales` multiply it."""
         self._dataset, self._scenes, self._normalisation = dataset, scenes, normalisation
         self._side, self._zoom, self._scales = side, zoom, scales
         self._labels = {key: label for label, key in enumerate(categories)}
@@ -143,7 +154,7 @@ class Crops:
         self.objects = sum(map(len, self._targets))
 
     def draw(self, random: np.random.Generator) -> tuple[Tensor, Truth]:
-        """A normalised image `[bands, side, side]` and its truth."""
+        """Draw a normalised image `[bands, side, side]` and its truth."""
         image, centre, matrix = self._place(random)
         reach = np.abs(matrix).sum(1) / 2 * self._side
         size = np.array([image.width, image.height])
@@ -170,7 +181,7 @@ class Crops:
         return _sampled(pixels, places, low), self._truth(image, places, centre, matrix)
 
     def _place(self, random: np.random.Generator) -> tuple[Image, Any, Any]:
-        """An image, the crop's centre in it, and the matrix from the crop's axes to the image's."""
+        """Draw an image, the crop's centre, and the matrix from the crop's axes to the image's."""
         quarters = random.uniform(0, 4) if random.random() < _TURNED else random.integers(4)
         cos, sin = math.cos(quarters * math.pi / 2), math.sin(quarters * math.pi / 2)
         if self._scales:
@@ -243,7 +254,7 @@ def _patch(counts: str, lines: int, samples: int) -> tuple[Any, int, int]:
 
 
 def _sampled(planes: Tensor, places: Tensor, corner: Any) -> Tensor:
-    """`planes`, whose top left is at `corner`, read at `places` `[H, W, 2]`; 0 outside them."""
+    """Read `planes`, whose top left is at `corner`, at `places` `[H, W, 2]`; 0 outside them."""
     size = places.new_tensor(planes.shape[:0:-1])
     grid = (places - places.new_tensor([*map(float, corner)])) * (2 / size) - 1
     return functional.grid_sample(planes[None], grid[None], align_corners=False)[0]

@@ -32,6 +32,10 @@ class Sampling:
     per_anchor: bool = False
     """Average the RPN's losses over the sampled anchors, as the papers' rates for SGD assume."""
 
+    def draw_masks(self, positives: int, crops: int) -> Tensor:
+        """Draw which of a batch's `positives` boxes on objects train the mask head."""
+        return torch.from_numpy(self.random.permutation(positives))[: self.masks * crops]
+
 
 def rcnn_losses(
     network: DetectorNetwork, images: Tensor, truths: Sequence[Truth], sampling: Sampling
@@ -59,7 +63,8 @@ def _proposal_losses(
     truths: Sequence[Truth],
     sampling: Sampling,
 ) -> dict[str, Tensor]:
-    rules, device, random = network.design.rules, dense[0][0].device, sampling.random
+    rules = network.design.rules
+    device = dense[0][0].device
     levels = [
         anchors_at(torch.arange(logits[0].numel(), device=device), logits[0], level, rules, size)
         for level, (logits, _) in zip(rules.proposal_levels, dense, strict=True)
@@ -70,8 +75,9 @@ def _proposal_losses(
         if network.design.assigner == "dss":
             matched = by_dss(levels, truth.boxes)
         else:
-            matched = by_iou(anchors, truth.boxes, 0.3, 0.7, rescue=True)
-        chosen = sample(ignore_within(matched, anchors, truth.ignored), ANCHOR_SAMPLES, 0.5, random)
+            matched = by_iou(anchors, truth.boxes, low=0.3, high=0.7, rescue=True)
+        matched = ignore_within(matched, anchors, truth.ignored)
+        chosen = sample(matched, ANCHOR_SAMPLES, share=0.5, random=sampling.random)
         own = matched[chosen]
         goals = encode(anchors[chosen[own >= 0]], truth.boxes[own[own >= 0]], rules.proposal_stds)
         parts.append((chosen + k * len(anchors), own >= 0, goals))
@@ -95,16 +101,18 @@ def _stage_losses(
     corner: Tensor,
     sampling: Sampling,
 ) -> tuple[dict[str, Tensor], list[Tensor]]:
-    """Also returns each image's boxes as this stage has refined them, for the next."""
-    rules, threshold, parts, offset = head.rules, STAGE_IOUS[stage], [], 0
+    """Return one stage's losses, and each image's boxes as it has refined them for the next."""
+    rules = head.rules
+    threshold = STAGE_IOUS[stage]
+    parts = []
+    offset = 0
     for k, (found, truth) in enumerate(zip(proposals, truths, strict=True)):
         # Only the best proposals, so that the negatives are ones that the RPN believes in.
         found = found[: 2 * sampling.rois]
         boxes = torch.cat([truth.boxes, found[is_large(found, 1)]])
-        matched = ignore_within(
-            by_iou(boxes, truth.boxes, threshold, threshold), boxes, truth.ignored
-        )
-        chosen = sample(matched, sampling.rois, 0.25, sampling.random)
+        matched = by_iou(boxes, truth.boxes, low=threshold, high=threshold)
+        matched = ignore_within(matched, boxes, truth.ignored)
+        chosen = sample(matched, sampling.rois, share=0.25, random=sampling.random)
         own = torch.where(matched[chosen] < 0, -1, matched[chosen] + offset)
         parts.append((boxes[chosen], torch.full_like(own, k), own, chosen >= len(truth.boxes)))
         offset += len(truth.boxes)
@@ -125,12 +133,12 @@ def _stage_losses(
         "box": (own - goals).abs().sum() / len(boxes),
     }
     if len(positive):
-        some = torch.from_numpy(sampling.random.permutation(len(positive)))
-        some = some[: sampling.masks * len(truths)].to(positive.device)
+        some = sampling.draw_masks(len(positive), len(truths)).to(positive.device)
         masks, rows = torch.cat([truth.masks for truth in truths])[objects[some]], positive[some]
         if isinstance(head, PointRend):
-            regions = boxes[rows], image[rows], labels[some]
-            losses |= point_losses(head, levels[0], *regions, masks, sampling.random)
+            losses |= point_losses(
+                head, levels[0], boxes[rows], image[rows], labels[some], masks, sampling.random
+            )
         else:
             pooled = roi_align(levels, boxes[rows], image[rows], rules.mask_bins, rules)
             losses |= _mask_losses(head, stage, pooled, boxes[rows], labels[some], masks)

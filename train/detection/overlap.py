@@ -17,7 +17,7 @@ _MIN_MATCHES, _SLACK_PIXELS = 12, 3.0
 
 
 def same_ground(images: Sequence[Image], scenes: Scenes) -> list[list[ImageId]]:
-    """The images in groups, such that no two groups were found to overlap."""
+    """Group the images so that no two groups were found to overlap."""
     groups = [[image.id] for image in images]
     for a, b in overlapping(images, scenes):
         joined = sorted({*groups[a], *groups[b]}, key=str)
@@ -26,7 +26,7 @@ def same_ground(images: Sequence[Image], scenes: Scenes) -> list[list[ImageId]]:
 
 
 def overlapping(images: Sequence[Image], scenes: Scenes) -> Iterator[tuple[int, int]]:
-    """Pairs of indices whose features agree on one shift, turn and scale."""
+    """Yield the pairs of indices whose features agree on one shift, turn and scale."""
     cv2 = require("cv2", "detect", "--split disjoint")
     owners, places, descriptors = [], [], []
     with progress_bar("matching", len(images), "image") as bar:

@@ -15,7 +15,7 @@ OVERSAMPLING, DOUBTFUL_SHARE = 3, 0.75
 
 
 def training_points(logits: Tensor, random: np.random.Generator) -> Tensor:
-    """`[n, POINTS, 2]` for masks `[n, side, side]`: the least sure of many, and some anywhere."""
+    """Draw `[n, POINTS, 2]` for masks `[n, side, side]`: most where in doubt, the rest anywhere."""
     doubtful = int(DOUBTFUL_SHARE * POINTS)
     pool = OVERSAMPLING * POINTS
     drawn = random.random((len(logits), pool + POINTS - doubtful, 2), np.float32)
@@ -33,7 +33,7 @@ def point_losses(
     masks: Tensor,
     random: np.random.Generator,
 ) -> dict[str, Tensor]:
-    """`masks` `[n, H, W]` holds the object that each box is on."""
+    """Return the coarse and the point losses. `masks` `[n, H, W]` has each box's object."""
     coarse = head.coarse_masks(finest, boxes, image).float()
     own = own_class(coarse, labels)
     points = training_points(own.detach(), random)

@@ -21,7 +21,7 @@ _ALPHA, _GAMMA = 0.25, 2
 
 
 def _focal(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """The focal loss of each logit, should its class be there and should it not."""
+    """Return the focal loss of each logit, should its class be there and should it not."""
     there = _ALPHA * functional.softplus(-logits) * (-logits).sigmoid() ** _GAMMA
     return there, (1 - _ALPHA) * functional.softplus(logits) * logits.sigmoid() ** _GAMMA
 
@@ -33,7 +33,7 @@ def _misfit(boxes: Tensor, truth: Tensor, corner: Tensor) -> Tensor:
 
 @torch.no_grad()
 def match(logits: Tensor, boxes: Tensor, truth: Truth, corner: Tensor) -> Tensor:
-    """For each of an image's queries, its object's index, `BACKGROUND` or `IGNORED`."""
+    """Return for each of an image's queries its object's index, `BACKGROUND` or `IGNORED`."""
     there, absent = _focal(logits[:, truth.labels])
     costs = CLASS_WEIGHT * (there - absent) + _misfit(boxes[:, None], truth.boxes, corner)
     # A run that has diverged is reported by its loss.
@@ -82,11 +82,10 @@ def _stage_losses(
         "box": _misfit(guesses.boxes[image, query], goals, corner).sum() / count,
     }
     if len(image):
-        some = torch.from_numpy(sampling.random.permutation(len(image)))
-        some = some[: sampling.masks * len(truths)].to(image.device)
-        image, query, rules = image[some], query[some], head.rules
+        some = sampling.draw_masks(len(image), len(truths)).to(image.device)
+        image, query = image[some], query[some]
         boxes = guesses.boxes[image, query].detach()
-        pooled = roi_align(levels, boxes, image, rules.mask_bins, rules)
+        pooled = roi_align(levels, boxes, image, head.rules.mask_bins, head.rules)
         logits = head.mask[stage](guesses.attended[image, query], pooled)
         masks = torch.cat([truth.masks for truth in truths])[objects[some]]
         # A box may reach past the crop, where there is no object.

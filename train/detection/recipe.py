@@ -9,6 +9,7 @@ from ...formats.model.detector import MULTIPLE
 from ...formats.model.versions import since
 from ...models.detection.design import Design
 from ...models.detection.network import HEADS
+from ..ranges import flag_of
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,16 @@ class DetectorRecipe:
 
     @staticmethod
     def for_design(design: Design, **changes: Any) -> "DetectorRecipe":
-        """The defaults that suit `design`, with any fields replaced by `changes`.
+        """Return the defaults that suit `design`, with any fields replaced by `changes`.
 
         A paper's `schedule` brings that paper's steps, batch, rate, scales and crop as defaults.
         """
         recipe = DetectorRecipe()
         large = design.backbone != "slim"
         if large:
-            recipe = DetectorRecipe(20000, 4, 512, 512, learning_rate=2e-4, rois=512, masks=64)
+            recipe = DetectorRecipe(
+                steps=20000, batch=4, crop=512, tile=512, learning_rate=2e-4, rois=512, masks=64
+            )
         if paper := PAPERS.get(changes.get("schedule", "")):
             recipe = replace(recipe, batch=4, **paper)
             recipe = replace(recipe, crop=800, tile=800, masks=128) if large else recipe
@@ -90,12 +93,12 @@ class DetectorRecipe:
         return recipe
 
     def __post_init__(self) -> None:
-        least = {"seed": 0, "crop": 2 * MULTIPLE, "tile": MULTIPLE, "rois": 4}
-        for name in "steps", "batch", "zoom", "learning_rate", "masks", *least:
-            flag = f"--{name.replace('_', '-')}"
-            low = least.get(name, 1e-9)
+        minimums = {"seed": 0, "crop": 2 * MULTIPLE, "tile": MULTIPLE, "rois": 4}
+        for name in "steps", "batch", "zoom", "learning_rate", "masks", *minimums:
+            flag = flag_of(name)
+            low = minimums.get(name, 1e-9)
             if not low <= (value := getattr(self, name)) < 2**31:
-                fix = f"Give {low} or more." if name in least else "Give a number above 0."
+                fix = f"Give {low} or more." if name in minimums else "Give a number above 0."
                 raise SwathError(flag, f"is {value}", fix)
             if name in ("crop", "tile") and value % MULTIPLE:
                 raise SwathError(flag, f"is {value}", f"Give a multiple of {MULTIPLE}.")

@@ -36,16 +36,20 @@ WORTH_EXPORTING = 2e14
 
 
 @torch.inference_mode()
-def detect_whole(checkpoint: DetectorCheckpoint, image: Floats, least: int = 0) -> list[Instance]:
-    """For a normalised `[lines, samples, bands]` image, resized by the network's own rule.
+def detect_whole(
+    checkpoint: DetectorCheckpoint, image: Floats, min_side: int = 0
+) -> list[Instance]:
+    """Detect the objects in one normalised `[lines, samples, bands]` image.
 
-    It is then padded to sides of at least `least`.
+    It is resized by the network's own rule, and then padded to sides of at least `min_side`.
     """
-    network, size = checkpoint.network, (image.shape[0], image.shape[1])
-    rules, device = network.design.rules, next(network.parameters()).device
+    network = checkpoint.network
+    size = image.shape[0], image.shape[1]
+    rules = network.design.rules
+    device = next(network.parameters()).device
     seen = rules.resized(*size)
     batch = torch.from_numpy(resize(image, seen))[None].permute(0, 3, 1, 2)
-    found = BoxesAndMasks(*(values.cpu().numpy() for values in network(batch.to(device), least)))
+    found = BoxesAndMasks(*(values.cpu().numpy() for values in network(batch.to(device), min_side)))
     return family_of(rules).paste(found, seen, size, rules, checkpoint.categories)
 
 
@@ -57,14 +61,13 @@ def _detect_scene(
 ) -> list[Instance]:
     rules, tile = checkpoint.network.design.rules, checkpoint.tile
     # SOLO's grids divide the padding too, so a short window must have as much as in flight.
-    least = (
-        rules.resized(tile, tile)[0] if checkpoint.network.head.pads_windows and not whole else 0
-    )
+    is_padded = checkpoint.network.head.pads_windows and not whole
+    min_side = rules.resized(tile, tile)[0] if is_padded else 0
 
     def detect(windows: list[DetectionWindow]) -> Iterator[list[Instance]]:
         for left, top, right, bottom in (window.rect for window in windows):
             part = scene.normalised((slice(top, bottom), slice(left, right)), normalisation)
-            yield detect_whole(checkpoint, part, least)
+            yield detect_whole(checkpoint, part, min_side)
 
     size = scene.values.shape[0], scene.values.shape[1]
     return stitch_image(size, tile, window_overlap(tile), detect)
@@ -83,7 +86,7 @@ def _exported(
     calib: Sequence[Path],
     stack: ExitStack,
 ) -> WindowWorkers | None:
-    """None if the export extra is missing, or cannot take the design. Training must not be lost."""
+    """Export for scoring. Return None on any failure, since the training must not be lost."""
     try:
         from ...export.detection.scoring import scoring_workers
 
@@ -112,12 +115,13 @@ def score_detector(
     whole: bool = False,
     calib: Sequence[Image] = (),
 ) -> dict[str, Any]:
-    """With `whole`, each image fits one window, and is run as a photograph is.
+    """Score a detector on `dataset`. With `whole`, each image is one window, like a photograph.
 
     Given other images to calibrate on, a long job goes through an exported form of the network.
     The result's `scored_with` says which.
     """
-    results, form = [], "PyTorch FP32, " + ("whole images" if whole else "in windows")
+    results = []
+    form = "PyTorch FP32, " + ("whole images" if whole else "in windows")
     detect: Callable[[TrainingScene, Normalisation], list[Instance]]
     detect = partial(_detect_scene, checkpoint, whole=whole)
     images = dataset.images

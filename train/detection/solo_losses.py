@@ -11,17 +11,17 @@ from ...formats.model.grids import Grids
 from ...models.detection.network import DetectorNetwork
 from ...models.detection.solo.head import Solo
 from ...models.detection.solo.towers import Towers
+from .assign import BACKGROUND, IGNORED
 from .data import Truth
 from .losses import Sampling
 
 CENTRE_SHARE = 0.2
 """An object takes the cells under its box, shrunk to this around its centre of mass."""
 FOCAL_ALPHA, FOCAL_GAMMA, MASK_WEIGHT = 0.25, 2.0, 3.0
-BACKGROUND, IGNORED = -1, -2
 
 
 def owners_of(truth: Truth, size: Sequence[int], grids: Grids, towers: Towers) -> Tensor:
-    """For each cell, the index of its object. Of two that want a cell, the smaller has it."""
+    """Return each cell's object's index. Of two objects that want a cell, the smaller has it."""
     extent = np.array(size[::-1])
     boxes = truth.boxes.cpu().numpy()
     sides = boxes[:, 2:] - boxes[:, :2]
@@ -31,7 +31,7 @@ def owners_of(truth: Truth, size: Sequence[int], grids: Grids, towers: Towers) -
     roots = np.sqrt(sides.prod(1))
     ignored = truth.ignored.cpu().numpy() / np.tile(extent, 2)
     tables = []
-    for side, (least, most) in zip(grids.sides, towers.object_sizes, strict=True):
+    for side, (min_size, max_size) in zip(grids.sides, towers.object_sizes, strict=True):
         table = np.full((side, side), BACKGROUND)
         for left, top, right, bottom in np.rint(ignored * side).astype(int):
             table[top:bottom, left:right] = IGNORED
@@ -39,7 +39,7 @@ def owners_of(truth: Truth, size: Sequence[int], grids: Grids, towers: Towers) -
         low = np.maximum(np.floor((centres - reach) * side), middle - 1).clip(0).astype(int)
         high = np.minimum(np.floor((centres + reach) * side), middle + 1).astype(int) + 1
         for k in np.argsort(-roots, kind="stable"):
-            if least <= roots[k] <= most:
+            if min_size <= roots[k] <= max_size:
                 table[low[k, 1] : high[k, 1], low[k, 0] : high[k, 0]] = k
         tables.append(table.ravel())
     return torch.from_numpy(np.concatenate(tables)).to(truth.boxes.device)
@@ -52,7 +52,7 @@ def _focal(logits: Tensor, targets: Tensor) -> Tensor:
 
 
 def _dice(logits: Tensor, masks: Tensor) -> Tensor:
-    """`masks` are at the image's own size; each value's target is the share of it they cover."""
+    """Return each Dice loss. A value's target is the share of it that its full-size mask covers."""
     targets = functional.avg_pool2d(masks[None], masks.shape[1] // logits.shape[1])[0].flatten(1)
     drawn = logits.float().sigmoid().flatten(1)
     return 1 - 2 * (drawn * targets).sum(1) / ((drawn**2 + targets**2).sum(1) + 2e-3)
@@ -61,7 +61,7 @@ def _dice(logits: Tensor, masks: Tensor) -> Tensor:
 def solo_losses(
     network: DetectorNetwork, images: Tensor, truths: Sequence[Truth], sampling: Sampling
 ) -> dict[str, Tensor]:
-    """Every cell learns, so nothing is sampled."""
+    """Return the class and mask losses. Every cell learns, so `sampling` is not used."""
     head, towers = network.head, network.design.towers
     assert isinstance(head, Solo) and towers
     logits, kept = head.dense(network.pyramid(images))

@@ -21,6 +21,7 @@ from ...models.detection.network import DetectorNetwork
 from ...models.loading.narrowing import narrow, removed_from
 from ...models.loading.recognise import check_values, differences, unwrap
 from ...models.loading.weights import is_detector, read_weights
+from ..data.whitening import fold
 
 log = logging.getLogger(__name__)
 
@@ -40,15 +41,16 @@ class DetectorStart:
     detector: DetectorCheckpoint | None = None
 
     def design_for(self, design: Design) -> Design:
-        """`design` with the settings that these weights were learnt under and do not show."""
+        """Return `design` with the settings that these weights assume but do not show."""
         if self.detector is None:
             return design
         theirs = self.detector.network.design
         names = (*_POOLING, *(_ANCHORS if theirs.rules.anchors == design.rules.anchors else ()))
         kept = {name: getattr(theirs.rules, name) for name in names}
-        if design.rules.queries:  # Their boxes pass the edge, where only a fixed ratio is exact.
+        if design.rules.family == "queryinst":
+            # Its boxes pass the edge, where only a fixed ratio is exact.
             kept["sampling_ratio"] = theirs.rules.sampling_ratio or design.rules.sampling_ratio
-            if theirs.rules.queries:
+            if theirs.rules.family == "queryinst":
                 kept |= dict.fromkeys(("proposals", "detections"), theirs.rules.proposals)
         rules = replace(design.rules, **kept)
         return replace(
@@ -56,7 +58,7 @@ class DetectorStart:
         )
 
     def normalisation_for(self, bands: int, measured: Normalisation) -> Normalisation:
-        """The detector's own, if it has one for these bands; else the data's, as `measured`."""
+        """Return the detector's normalisation if it has one for these bands, else `measured`."""
         kept = self.detector and self.detector.bands == bands and self.detector.normalisation
         if not kept:
             return measured
@@ -85,7 +87,7 @@ class DetectorStart:
         log.info("Starting from %d of %d tensors in %s", len(fitting), len(own), self.name)
 
     def _narrow(self, network: DetectorNetwork) -> None:
-        """A shrunk detector goes on at its own widths."""
+        """Narrow `network` to the widths of a detector that was shrunk."""
         if self.detector and (removed := removed_from(self.detector.network)):
             ours, theirs = (
                 (each.design.backbone, each.design.neck, each.design.channels)
@@ -99,7 +101,7 @@ class DetectorStart:
 
 
 def read_start(init: PathLike, design: Design, fold_gates: bool | None = None) -> DetectorStart:
-    """A file, or a timm model's name on Hugging Face. Only such a name uses the network."""
+    """Read a file, or a timm model by its Hugging Face name. Only such a name uses the network."""
     name = str(init)
     path = Path(init)
     if _HUB_NAME.fullmatch(name) and path.suffix not in _FILE_SUFFIXES and not path.exists():
@@ -147,7 +149,7 @@ def _download(name: str) -> Path:
 
 
 def widened(stem: Tensor, bands: int, wavelengths: Sequence[float] | None) -> Tensor:
-    """Filters for red, green and blue, each shared out among the bands that stand for it.
+    """Share out the filters for red, green and blue among the bands that stand for each.
 
     So an image whose bands are all alike gives what a grey picture gave. Bands go by wavelength if
     each colour has one, with the infrared as red; otherwise each third of them takes a colour.
@@ -159,4 +161,4 @@ def widened(stem: Tensor, bands: int, wavelengths: Sequence[float] | None) -> Te
         # Each band in three slivers, so that any number of bands divides evenly.
         shares = np.eye(3).repeat(bands, 1).reshape(3, bands, 3).sum(2)
     shares /= shares.sum(1, keepdims=True)
-    return torch.einsum("ochw,cb->obhw", stem, torch.from_numpy(shares).float())
+    return fold(stem, torch.from_numpy(shares).float())

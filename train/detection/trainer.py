@@ -1,14 +1,10 @@
 """`swath train` for detectors: from images or cubes and COCO annotations to a checkpoint."""
 
-import hashlib
-import json
 import logging
-import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -20,15 +16,16 @@ from ...formats.annotations.coco_labels import read_objects
 from ...formats.errors import SwathError
 from ...formats.model.detector import padded
 from ...formats.model.versions import stored
-from ...formats.new_file import check_new, new_file
+from ...formats.new_file import check_new
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
 from ...models.detection.checkpoint import DetectorCheckpoint, save_detector
 from ...models.detection.design import preset
 from ...models.detection.network import HEADS, DetectorNetwork
 from ..optimisation.journal import Journal, check_outputs
-from ..optimisation.loop import choose_device, half_type, optimise, seeded
-from .data import Crops, Scenes, split
+from ..optimisation.loop import choose_device, final_loss, half_type, optimise, seeded
+from ..ranges import check_positive
+from .data import Crops, Scenes, labels_digest, split, write_json
 from .head_losses import detector_losses
 from .losses import Sampling
 from .overlap import same_ground
@@ -117,8 +114,7 @@ def train_detector(
     processor = choose_device(device)
     if not 0 < train_fraction <= 1:
         raise SwathError("--train-fraction", f"is {train_fraction}", "Give above 0, at most 1.")
-    if scale is not None and not 0 < scale < math.inf:
-        raise SwathError("--scale", f"is {scale}", "Give a number above 0.")
+    check_positive("scale", scale)
     shares = [output.with_name(f"{output.stem}.{name}.json") for name in ("train", "test")]
     check_outputs(output, resume)
     for path in shares:
@@ -136,10 +132,8 @@ def train_detector(
     tile = max(1, round(recipe.tile / rules.zoom))
     if start and start.detector and rules.resize:  # The window's side then sets a flight's scale.
         tile = start.detector.tile
-    if (
-        HEADS[design.head].pads_windows
-        and (side := padded(rules.resized(tile, tile)[0])) != recipe.crop
-    ):
+    side = padded(rules.resized(tile, tile)[0])
+    if HEADS[design.head].pads_windows and side != recipe.crop:
         message = "%s's grids divide what it sees: crops of %d, but windows of %d. Give --crop %d"
         log.warning(message, design.head, recipe.crop, side, side)
     dataset = read_objects(labels, data)
@@ -157,16 +151,22 @@ def train_detector(
     # As swath run does: a folder's images are resized whole, and a flight line by the window.
     whole = bool(rules.resize) and Path(data).is_dir()
     zoom = rules.resized(tile, tile)[0] / tile if rules.resize else rules.zoom
-    sizes = recipe.crop, rules if whole else zoom, recipe.multi_scale
-    crops = Crops(training, scenes, list(names), normalisation, *sizes)
+    crops = Crops(
+        training,
+        scenes,
+        list(names),
+        normalisation,
+        side=recipe.crop,
+        zoom=rules if whole else zoom,
+        scales=recipe.multi_scale,
+    )
     with seeded(recipe.seed):
         network = DetectorNetwork(scenes.bands, len(names), design)
     if start:
         start.load_into(network, scenes.wavelengths_nm)
-    digest = hashlib.sha256(json.dumps(dataset.to_json()).encode()).hexdigest()
     settings = stored(recipe)[0] | {"arch": stored(design)[0], "categories": names}
-    settings |= {"init": bool(init)}
-    settings |= {"labels": digest, "train_fraction": train_fraction}
+    settings |= {"init": bool(init), "labels": labels_digest(dataset)}
+    settings |= {"train_fraction": train_fraction}
     settings |= {"held_out": [image.id for image in held_out.images]} if disjoint else {}
     journal = Journal(output, settings | {"data": normalisation.to_json()})
     losses = fit(network, crops, recipe, processor, journal)
@@ -176,19 +176,18 @@ def train_detector(
     curve = journal.close()
     test = None
     for path, share in zip(shares, (training, held_out), strict=True) if held_out.images else ():
-        with new_file(path) as file:
-            file.write(json.dumps(share.to_json()).encode())
+        write_json(path, share.to_json())
     if _has_objects(held_out, names):
         longest = max(max(image.height, image.width) for image in held_out.images)
         scored = replace(checkpoint, tile=longest) if whole else checkpoint
-        test = score_detector(scored, held_out, scenes, normalisation, whole, training.images)
+        test = score_detector(scored, held_out, scenes, normalisation, whole, calib=training.images)
     return DetectorReport(
         checkpoint=str(output),
         arch=checkpoint.arch,
         device=processor.type,
         steps=len(losses),
         seconds=time.perf_counter() - started,
-        loss=fmean(losses[len(losses) * 9 // 10 :]),
+        loss=final_loss(losses),
         training_images=len(training.images),
         training_objects=crops.objects,
         curve=str(curve),
@@ -210,7 +209,7 @@ def fit(
     device: torch.device,
     journal: Journal | None = None,
 ) -> list[float]:
-    """Train `network` in place. Returns each step's loss."""
+    """Train `network` in place, and return each step's loss."""
     network.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     for name, tensor in network.backbone.named_parameters():
         tensor.requires_grad_(not recipe.freeze or name.startswith("gates"))

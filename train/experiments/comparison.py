@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.cubes.envi import write_cube
 from ...formats.errors import SwathError
 from ...formats.model.folder import open_model
 from ...formats.paths import PathLike
@@ -29,7 +28,6 @@ from ...runtime.planning.plan import plan_for_width
 from ...runtime.planning.segmenters import segment_image
 from ...runtime.planning.speed import time_plans
 from ..data.indian_pines import CLASS_NAMES, load_indian_pines
-from ..data.scene import TrainingScene
 from ..data.splits import KINDS, Split, divide
 from ..optimisation.recipe import Recipe
 from ..pretraining.pretrainer import pretrain
@@ -76,7 +74,7 @@ class _Cells:
     recipe: Recipe
 
     def once(self, name: str, make: Callable[[Path], Result]) -> Result:
-        """The result in the cell `name`. If there is none, `make` fills a folder and gives it."""
+        """Return the result in the cell `name`. If there is none, `make` fills a folder first."""
         cell = self.folder / name
         if not cell.exists():
             log.info("Making %s", cell)
@@ -94,8 +92,7 @@ class _Cells:
     def data(self) -> tuple[Path, Path]:
         def make(draft: Path) -> Result:
             scene = load_indian_pines()
-            write_cube(draft / "scene.hdr", scene.values.transpose(0, 2, 1), scene.wavelengths_nm)
-            np.save(draft / "truth.npy", scene.labels)
+            scene.write(draft / "scene.hdr", draft / "truth.npy")
             return {"bands": scene.values.shape[2]}
 
         self.once("data", make)
@@ -116,17 +113,17 @@ class _Cells:
             scene = load_indian_pines()
             split = _split(kind)
             training, _none, test = divide(scene.labels, split, self.recipe.spread, seed)
-            whole = TrainingScene(scene.values, np.ones(scene.labels.shape, bool))
-            row = Baselines(whole, training.labels, test.labels, split).beside(test.labels)[0]
+            baselines = Baselines(scene.for_training(), training.labels, test.labels, split)
+            row = baselines.beside(test.labels)[0]
             return {"svm": row.svm, "nearest_label": row.nearest_label}
 
         return self.once(f"baselines.{kind}.{seed}", make)
 
     def accuracy(self, arch: str, kind: str) -> Result:
-        """In tile mode on the flight runtime, with every layer of the INT8 graph in INT8."""
+        """Score in tile mode on the flight runtime, with every layer of the INT8 graph in INT8."""
         from ...export import export  # Not at the top: training alone needs no ONNX.
 
-        report = self.trained(arch, kind, 0, arch=arch)
+        report = self.trained(arch, kind, seed=0, arch=arch)
         checkpoint = self.folder / f"{arch}.{kind}.0" / "net.pt"
 
         def make(draft: Path) -> Result:
@@ -162,12 +159,12 @@ class _Cells:
             recipe = replace(recipe, tile=32, batch=16)
 
         def make(draft: Path) -> Result:
-            settings: Result = {"arch": arch, "task": task, "recipe": recipe}
-            return pretrain(self.data[0], draft / "net.pt", **settings).to_json()
+            report = pretrain(self.data[0], draft / "net.pt", arch=arch, task=task, recipe=recipe)
+            return report.to_json()
 
         self.once(f"{name}.{seed}", make)
-        init, name = self.folder / f"{name}.{seed}" / "net.pt", name + ".frozen" * freeze
-        return self.trained(name, "disjoint", seed, init=init, freeze=freeze)
+        init = self.folder / f"{name}.{seed}" / "net.pt"
+        return self.trained(name + ".frozen" * freeze, "disjoint", seed, init=init, freeze=freeze)
 
     def starts(self, arch: str) -> list[Result]:
         runs = {"random": [self.trained(arch, "disjoint", seed, arch=arch) for seed in SEEDS]}

@@ -17,14 +17,12 @@ import numpy as np
 from ...export import export
 from ...formats.annotations.labels import open_labels
 from ...formats.annotations.palette import class_colours
-from ...formats.cubes.envi import write_cube
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
 from ...metrics.semantic import Scores, score
 from ...runtime import RunReport, run
 from ..data.indian_pines import CLASS_NAMES, CREDIT, LabelledScene, load_indian_pines
 from ..data.labels import LabelMap
-from ..data.scene import TrainingScene
 from ..data.splits import Split, divide
 from ..optimisation.recipe import Recipe
 from ..segmentation.baselines import Baselines, GapScores
@@ -70,7 +68,8 @@ def _claim(folder: Path) -> Split:
 
     Returns the split that its network has, or will get.
     """
-    marker, fix = folder / _MARKER, "Give another folder with -o."
+    marker = folder / _MARKER
+    fix = "Give another folder with -o."
     first, content = (json.dumps({"swath_demo_format_version": n}) for n in (1, FORMAT_VERSION))
     if marker.is_file():
         found = marker.read_bytes().strip()
@@ -92,8 +91,7 @@ def _claim(folder: Path) -> Split:
 
 
 def _write_data(folder: Path, scratch: Path, scene: LabelledScene) -> None:
-    write_cube(scratch / _CUBE, scene.values.transpose(0, 2, 1), scene.wavelengths_nm)
-    np.save(scratch / _TRUTH, scene.labels)
+    scene.write(scratch / _CUBE, scratch / _TRUTH)
     for name in _DATA:
         if not (folder / name).exists():
             (scratch / name).rename(folder / name)
@@ -125,18 +123,18 @@ def _draw(path: Path, scene: LabelledScene, prediction: LabelMap, report: DemoRe
     paced, beside = report.paced, report.baselines[0]
     draw_picture(
         path,
-        f"Indian Pines, line by line: {report.test.oa:.1%} of test pixels correct "
+        title=f"Indian Pines, line by line: {report.test.oa:.1%} of test pixels correct "
         f"(SVM {beside.svm:.1%}, nearest label {beside.nearest_label:.1%})",
-        f"U-Net-m at base width {RECIPE.base_width}, {paced.precision.upper()}, {paced.mode} mode, "
-        f"{paced.samples} samples x {scene.values.shape[2]} bands, "
+        subtitle=f"U-Net-m at base width {RECIPE.base_width}, {paced.precision.upper()}, "
+        f"{paced.mode} mode, {paced.samples} samples x {scene.values.shape[2]} bands, "
         f"replayed at {report.line_rate:g} lines/s",
-        {
+        panels={
             "False colour (850, 650, 550 nm)": false_colour(scene.values, scene.wavelengths_nm),
             "Prediction (pale where there is no label)": predicted,
             "Ground truth": colours[scene.labels],
         },
-        dict(zip(CLASS_NAMES, colours[1:], strict=True)),
-        f"{NOTES[report.split]}\n{CREDIT}",
+        legend=dict(zip(CLASS_NAMES, colours[1:], strict=True)),
+        footnote=f"{NOTES[report.split]}\n{CREDIT}",
     )
 
 
@@ -170,17 +168,17 @@ def demo(output: PathLike = "demo", *, line_rate: float = LINE_RATE) -> DemoRepo
         test = open_labels(held_out_path(checkpoint)).values
         picture = folder / _PICTURE
         log.info("Scoring an SVM on the same split")
-        training = divide(scene.labels, split, 0, RECIPE.seed)[0].labels
-        whole = TrainingScene(scene.values, np.ones(test.shape, bool))
+        training = divide(scene.labels, split, spread=0, seed=RECIPE.seed)[0].labels
+        baselines = Baselines(scene.for_training(), training, test.astype(np.uint8), split)
         report = DemoReport(
-            score(prediction, test),
-            line_rate,
-            paced,
-            unpaced.lines_per_second,
-            str(flight),
-            str(picture),
-            split.kind,
-            Baselines(whole, training, test.astype(np.uint8), split).beside(prediction),
+            test=score(prediction, test),
+            line_rate=line_rate,
+            paced=paced,
+            unpaced_lines_per_second=unpaced.lines_per_second,
+            run=str(flight),
+            picture=str(picture),
+            split=split.kind,
+            baselines=baselines.beside(prediction),
         )
         _draw(scratch / _PICTURE, scene, prediction, report)
         (scratch / _PICTURE).replace(picture)

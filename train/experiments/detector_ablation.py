@@ -7,7 +7,6 @@ folder, so the same command goes on where it stopped, or adds seeds.
 """
 
 import argparse
-import hashlib
 import itertools
 import json
 import sys
@@ -24,12 +23,11 @@ from ...formats.annotations.coco import Dataset, read_coco, read_json
 from ...formats.annotations.coco_labels import read_objects
 from ...formats.errors import SwathError
 from ...formats.model.versions import stored
-from ...formats.new_file import new_file
 from ...models.detection.checkpoint import DetectorCheckpoint, save_detector
 from ...models.detection.design import Design, preset
 from ...models.detection.network import DetectorNetwork
 from ..detection import DetectorRecipe
-from ..detection.data import Crops, Scenes, split
+from ..detection.data import Crops, Scenes, labels_digest, split, write_json
 from ..detection.overlap import same_ground
 from ..detection.scoring import score_detector
 from ..detection.start import read_start
@@ -61,7 +59,9 @@ def _studies() -> dict[str, Study]:
         rules = replace(design.rules, zoom=0.5, proposals=3 * detections, detections=detections)
         return replace(design, rules=rules, **sizes)
 
-    recipe = DetectorRecipe(500, 8, 96, 512, zoom=0.5, rois=32, masks=2, bfloat16=True)
+    recipe = DetectorRecipe(
+        steps=500, batch=8, crop=96, tile=512, zoom=0.5, rois=32, masks=2, bfloat16=True
+    )
     slim, resnet = small("slim-mask-rcnn", 20), small("slim-mask-rcnn", 50, backbone="resnet18")
     panet = small("slim-panet", 50, backbone="resnet18", channels=32, hidden=128)
     swaps = {"csaf": "neck", "cau": "upsampler", "dss": "assigner"}
@@ -92,11 +92,6 @@ def _studies() -> dict[str, Study]:
 STUDIES = _studies()
 
 
-def _write(path: Path, data: Any) -> None:
-    with new_file(path) as file:
-        file.write(json.dumps(data).encode())
-
-
 class Ablation:
     """One split of a data set, and the runs on it that `folder` holds."""
 
@@ -109,7 +104,7 @@ class Ablation:
             raise SwathError(labels, "lists too few images to hold any out", "Give two or more.")
         self._folder = folder
         self._scenes = Scenes(dataset, data)
-        self._digest = hashlib.sha256(json.dumps(dataset.to_json()).encode()).hexdigest()
+        self._digest = labels_digest(dataset)
         self.training, self.held_out = self._split(dataset)
         self._normalisation = self._scenes.standardisation(self.training.images)
 
@@ -119,9 +114,10 @@ class Ablation:
             held = {image.id for image in read_coco(saved).images}
             rest = {image.id for image in dataset.images} - held
             return dataset.of_images(rest), dataset.of_images(held)
-        shares = split(dataset, TRAIN_FRACTION, 0, same_ground(dataset.images, self._scenes))
+        together = same_ground(dataset.images, self._scenes)
+        shares = split(dataset, TRAIN_FRACTION, seed=0, together=together)
         for name, share in zip(("train.json", saved.name), shares, strict=True):
-            _write(self._folder / name, share.to_json())
+            write_json(self._folder / name, share.to_json())
         return shares
 
     def run(self, name: str, variant: Variant, recipe: DetectorRecipe) -> dict[str, Any]:
@@ -140,8 +136,15 @@ class Ablation:
             network = DetectorNetwork(scenes.bands, len(names), variant.design)
         if variant.init:
             read_start(variant.init, variant.design).load_into(network, scenes.wavelengths_nm)
-        sizes = recipe.crop, recipe.zoom, recipe.multi_scale
-        crops = Crops(self.training, scenes, list(names), self._normalisation, *sizes)
+        crops = Crops(
+            self.training,
+            scenes,
+            list(names),
+            self._normalisation,
+            side=recipe.crop,
+            zoom=recipe.zoom,
+            scales=recipe.multi_scale,
+        )
         fit(network, crops, recipe, choose_device("auto"))
         seconds = time.process_time() - started
         tile = round(recipe.tile / recipe.zoom)
@@ -150,7 +153,7 @@ class Ablation:
         if not path.with_suffix(".pt").exists():
             save_detector(trained, path.with_suffix(".pt"))
         result = {"settings": settings, "training_seconds": seconds} | scores
-        _write(path, result)
+        write_json(path, result)
         return result
 
     def study(self, study: Study, seeds: Iterable[int]) -> dict[str, Any]:
@@ -171,7 +174,7 @@ class Ablation:
 def effects(
     factors: Sequence[Sequence[str]], scores: Sequence[float]
 ) -> dict[str, tuple[float, float | None]]:
-    """What each factor adds, by least squares, and half the width of its 95 % interval.
+    """Estimate what each factor adds, by least squares, and half the width of its 95 % interval.
 
     What the factors leave unexplained is taken as noise. With none left over there is no interval.
     """
@@ -201,14 +204,28 @@ def _text(results: Mapping[str, Any]) -> str:
 
 def main(words: Sequence[str] | None = None) -> int:
     layout = argparse.RawDescriptionHelpFormatter
-    add = (parser := argparse.ArgumentParser(None, None, __doc__, None, [], layout)).add_argument
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=layout)
+    add = parser.add_argument
     add("data", type=Path, help="a folder of images or cubes")
     add("labels", type=Path, help="their COCO annotations")
     add("-o", "--output", type=Path, required=True, help="a folder for the split and the runs")
     add("--categories", metavar="A,B,...", help="names or ids to learn (default: all)")
-    add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES), help="default: all")
-    add("--seeds", type=int, default=3, choices=range(1, 101), metavar="N", help="default: 3")
-    add("--steps", type=int, help="of every run (default: each study's own)")
+    add(
+        "--studies",
+        nargs="+",
+        choices=STUDIES,
+        default=list(STUDIES),
+        help="studies to run (default: all)",
+    )
+    add(
+        "--seeds",
+        type=int,
+        default=3,
+        choices=range(1, 101),
+        metavar="N",
+        help="runs of each variant (default: 3)",
+    )
+    add("--steps", type=int, help="training steps in every run (default: each study's own)")
     add("--json", action="store_true", help="print the results as JSON")
     args = parser.parse_args(words)
     try:

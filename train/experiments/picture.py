@@ -17,7 +17,7 @@ _ZOOM, _MARGIN, _GAP, _ROW, _COLUMNS = 3, 32, 20, 28, 4
 
 
 def false_colour(values: NDArray[Any], wavelengths_nm: Sequence[float]) -> Image:
-    """Colour infrared, in which vegetation is red, from `[lines, samples, bands]`."""
+    """Make colour infrared, in which vegetation is red, from `[lines, samples, bands]`."""
     bands = [np.abs(np.subtract(wavelengths_nm, nm)).argmin() for nm in _INFRARED_RED_GREEN_NM]
     low, high = np.percentile(values[..., bands], (1, 99), axis=(0, 1))
     stretched = (values[..., bands] - low) / np.maximum(high - low, 1e-12)

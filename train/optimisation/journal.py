@@ -52,7 +52,7 @@ def check_outputs(output: Path, resume: bool) -> None:
 
 
 def first_version_weights(output: Path, prefix: str = "") -> dict[str, Tensor]:
-    """Those under `prefix` in the journal beside `output`; none unless it is of version 1."""
+    """Return the weights under `prefix` in the journal beside `output`, if it is of version 1."""
     try:
         state = torch.load(resume_path(output), map_location="cpu", weights_only=True)
         weights = state["network"].items() if state["format_version"] == 1 else ()
@@ -62,7 +62,7 @@ def first_version_weights(output: Path, prefix: str = "") -> dict[str, Tensor]:
 
 
 def digest(*arrays: Any) -> int:
-    """A checksum, by which a resumed run knows that its data is the same."""
+    """Return a checksum, by which a resumed run knows that its data is the same."""
     value = 0
     for array in arrays:
         value = zlib.crc32(np.ascontiguousarray(array).data.cast("B"), value)
@@ -70,10 +70,13 @@ def digest(*arrays: Any) -> int:
 
 
 class Journal:
-    """Call `follow`, hand the journal to `optimise`, and `close` it once the output is written."""
+    """A run's curve and resume state.
+
+    Call `follow`, hand the journal to `optimise`, and `close` it once the output is written.
+    """
 
     def __init__(self, output: Path, settings: Mapping[str, Any]) -> None:
-        """A saved run is resumed only if its `settings`, which must be JSON, are these."""
+        """Start a journal. A saved run is resumed only if it has these JSON `settings`."""
         self._output = output
         self._settings = json.loads(json.dumps(settings))
         self._series: Series = defaultdict(list)
@@ -86,7 +89,7 @@ class Journal:
         random: np.random.Generator,
         validate: Callable[[], float] | None = None,
     ) -> None:
-        """All that changes from step to step. With `validate`, the run ends on its best weights."""
+        """Track what changes from step to step. With `validate`, end on the best weights."""
         self._network, self._random, self._validate = network, random, validate
 
     def note(self, name: str, value: float) -> None:

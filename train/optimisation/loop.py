@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ MAX_SGD_GRADIENT_NORM = 35.0
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` is CUDA where there is one. A device that was asked for must exist."""
+    """Return the device, or raise SwathError if it is missing. `auto` prefers CUDA."""
     if name not in ("auto", "cpu", "cuda"):
         raise SwathError(name, "is not a device", "Choose auto, cpu or cuda.")
     if name == "cuda" and not torch.cuda.is_available():
@@ -30,7 +31,7 @@ def choose_device(name: str) -> torch.device:
 
 
 def half_type(device: torch.device) -> torch.dtype | None:
-    """The narrow type of mixed precision on this device, or None where it would gain nothing."""
+    """Return this device's type for mixed precision, or None where it would gain nothing."""
     if device.type != "cuda":
         return None
     return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
@@ -50,7 +51,7 @@ def _cosine(step: int, steps: int) -> float:
 
 
 def _stepped(step: int, steps: int) -> float:
-    """AeroRIT's: a tenth from epoch 40 of 60, and a hundredth from epoch 50."""
+    """Follow AeroRIT's schedule: a tenth from epoch 40 of 60, and a hundredth from epoch 50."""
     return 0.1 ** ((6 * step >= 4 * steps) + (6 * step >= 5 * steps))
 
 
@@ -68,7 +69,7 @@ def optimise(
     half: torch.dtype | None = None,
     journal: Journal | None = None,
 ) -> list[float]:
-    """AdamW over parameter `groups`, or SGD if given a `momentum`. Returns each step's loss.
+    """Run AdamW on parameter `groups`, or SGD if given a `momentum`. Return each step's loss.
 
     With `half`, the loss is computed in mixed precision. With a `journal`, the run goes on from
     where that was last saved, and is saved as it goes.
@@ -76,13 +77,14 @@ def optimise(
     optimiser: torch.optim.Optimizer
     if momentum is None:
         optimiser = torch.optim.AdamW(groups, fused=True)
-        most = MAX_GRADIENT_NORM
+        max_norm = MAX_GRADIENT_NORM
     else:
         optimiser = torch.optim.SGD(groups, momentum=momentum)
-        most = MAX_SGD_GRADIENT_NORM
+        max_norm = MAX_SGD_GRADIENT_NORM
     share = SCHEDULES[schedule] if isinstance(schedule, str) else schedule
     parameters = [tensor for group in optimiser.param_groups for tensor in group["params"]]
-    peaks, device = [group["lr"] for group in optimiser.param_groups], parameters[0].device.type
+    peaks = [group["lr"] for group in optimiser.param_groups]
+    device = parameters[0].device.type
     scaler = torch.amp.GradScaler(device, enabled=half == torch.float16)
     guard = guard_narrow_convolutions(parameters)
     losses: list[float] = []
@@ -105,7 +107,7 @@ def optimise(
                 fix = "Lower the learning rate, and check the data for extreme values."
                 raise SwathError(what, f"diverged at step {step + 1}", fix)
             scaler.unscale_(optimiser)
-            torch.nn.utils.clip_grad_norm_(parameters, most)
+            torch.nn.utils.clip_grad_norm_(parameters, max_norm)
             scaler.step(optimiser)
             scaler.update()
             if journal:
@@ -113,3 +115,8 @@ def optimise(
             bar.set_postfix(loss=f"{losses[-1]:.3f}", refresh=False)
             bar.update()
     return losses
+
+
+def final_loss(losses: list[float]) -> float:
+    """Return the mean loss of the last tenth of the steps."""
+    return fmean(losses[len(losses) * 9 // 10 :])

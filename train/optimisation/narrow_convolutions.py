@@ -18,7 +18,7 @@ MIN_SAFE_CHANNELS = 16
 
 
 def guard_narrow_convolutions(parameters: Iterable[Tensor]) -> AbstractContextManager[Any]:
-    """A context for the forward pass. It sees every call, so it is used only where it is needed."""
+    """Return a context for the forward pass. It sees every call, so it is empty unless needed."""
     return _SubsampleFirst() if any(map(_is_narrow, parameters)) else nullcontext()
 
 

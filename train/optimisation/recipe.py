@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.errors import SwathError
+from ..ranges import check_positive, check_range
 from .loop import SCHEDULES
 
 METHODS = {"transfer": (2, 1e-2), "plain": (4, 2e-3)}
@@ -54,28 +55,27 @@ class Recipe:
     method: str = "transfer"
 
 
-def completed(recipe: Recipe, tuning: bool = False) -> Recipe:
-    """With the method's own settings where it has none. Trained weights get the gentler rate."""
+def with_defaults(recipe: Recipe, tuning: bool = False) -> Recipe:
+    """Fill unset fields with the method's defaults. Trained weights get the gentler rate."""
     if recipe.method not in METHODS:
         raise SwathError(recipe.method, "is not a method", f"Give {' or '.join(METHODS)}.")
-    batch, rate = METHODS[recipe.method][0], METHODS["plain" if tuning else recipe.method][1]
+    batch = METHODS[recipe.method][0]
+    rate = METHODS["plain" if tuning else recipe.method][1]
     if recipe.method == "plain":
         recipe = replace(recipe, epochs=recipe.epochs or EPOCHS)
     return replace(recipe, batch=recipe.batch or batch, learning_rate=recipe.learning_rate or rate)
 
 
 def settings_of(recipe: Recipe, with_method: bool) -> dict[str, Any]:
-    """For a journal. Pre-training has no method, and nor had release 0.1.0."""
+    """Return the settings for a journal. Pre-training has no method, and nor had release 0.1.0."""
     return {key: value for key, value in asdict(recipe).items() if with_method or key != "method"}
 
 
 def check_recipe(recipe: Recipe, multiple: int, scale: float | None) -> None:
-    for name, low in _MINIMUMS.items():
-        if (value := getattr(recipe, name)) is not None and not low <= value < 2**63:
-            raise SwathError(f"--{name.replace('_', '-')}", f"is {value}", f"Give {low} or more.")
-    for flag, value in (("--learning-rate", recipe.learning_rate), ("--scale", scale)):
-        if value is not None and not 0 < value < math.inf:
-            raise SwathError(flag, f"is {value}", "Give a number above 0.")
+    for name, minimum in _MINIMUMS.items():
+        check_range(name, getattr(recipe, name), minimum)
+    check_positive("learning_rate", recipe.learning_rate)
+    check_positive("scale", scale)
     if not 0 <= recipe.weight_decay < math.inf:
         raise SwathError("--weight-decay", f"is {recipe.weight_decay}", "Give 0 or more.")
     if recipe.schedule not in SCHEDULES:
@@ -86,12 +86,12 @@ def check_recipe(recipe: Recipe, multiple: int, scale: float | None) -> None:
 
 
 def fitted_to(recipe: Recipe, side: int, multiple: int) -> Recipe:
-    """The recipe with its tile no larger than it takes to cover a scene's longest side."""
+    """Return the recipe with its tile no larger than it takes to cover a scene's longest side."""
     return replace(recipe, tile=min(recipe.tile, max(2, math.ceil(side / multiple)) * multiple))
 
 
 def count_steps(recipe: Recipe, *wanted: NDArray[Any], length_factor: int = 1) -> int:
-    """An epoch is as many crops as there are grid tiles in which a map of `wanted` is not 0.
+    """Count a run's steps. An epoch has a crop for each grid tile where a `wanted` map is not 0.
 
     `length_factor` multiplies the default length, but not epochs that were asked for.
     """

@@ -27,7 +27,7 @@ _BATCH, _GALLERY = 32, 256
 def nt_xent(
     first: Tensor, second: Tensor, related: Tensor | None = None, temperature: float = TEMPERATURE
 ) -> tuple[Tensor, Tensor]:
-    """NT-Xent against all negatives (equation 4), and against the hardest alone (equation 6).
+    """Return NT-Xent against all negatives (equation 4), and against the hardest (equation 6).
 
     `first[i]` and `second[i]` are unit vectors of one patch. Where `related[i, j]`, patches i and
     j overlap, and do not count as each other's negatives.
@@ -42,14 +42,14 @@ def nt_xent(
     negatives = similarity.masked_fill(excluded, -math.inf)
     own = torch.zeros(2 * count, dtype=torch.long, device=views.device)
     every, hardest = (
-        functional.cross_entropy(torch.cat([positive, rivals], 1), own)
-        for rivals in (negatives, negatives.max(1, keepdim=True).values)
+        functional.cross_entropy(torch.cat([positive, others], 1), own)
+        for others in (negatives, negatives.max(1, keepdim=True).values)
     )
     return every, hardest
 
 
 def overlapping(crops: Sequence[Crop], tile: int) -> Tensor:
-    """Which pairs share over half their side in both directions."""
+    """Tell which pairs share over half their side in both directions."""
     places = np.array([(crop.line, crop.sample) for crop in crops])
     scenes = np.array([id(crop.region) for crop in crops])
     near = np.abs(places[:, None] - places).max(2) < tile / 2
@@ -57,7 +57,7 @@ def overlapping(crops: Sequence[Crop], tile: int) -> Tensor:
 
 
 def gallery(scenes: Sequence[TrainingScene], tile: int) -> list[Crop]:
-    """Patches for retrieval: grid tiles that lie whole in their scene, spread over the data."""
+    """Choose patches for retrieval: grid tiles that lie whole in a scene, spread over the data."""
     whole = [
         crop
         for crop in grid_crops(scenes, tile)
@@ -85,7 +85,7 @@ class Contrast(nn.Module):
         self.register_buffer("deviation", spectra.std(0, correction=0))
 
     def views(self, crops: Sequence[Crop], random: np.random.Generator) -> Tensor:
-        """Components of each crop, moved, turned, and with its spectra altered.
+        """Return the components of each crop, moved, turned, and with its spectra altered.
 
         The alterations are a change of contrast, a smooth tilt, dead bands and noise. They are
         linear, so they go into the projection and cost next to nothing.
@@ -113,7 +113,7 @@ class Contrast(nn.Module):
 
     @torch.no_grad()
     def retrieval(self, crops: Sequence[Crop], seed: int) -> dict[str, float]:
-        """How often a view of each crop finds another view of it among those of all the crops."""
+        """Measure how often a view of a crop finds another view of it among those of all crops."""
         random = np.random.default_rng(seed)
         self.network.eval()
         batches = [crops[at : at + _BATCH] for at in range(0, len(crops), _BATCH)]

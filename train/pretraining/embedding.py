@@ -19,10 +19,11 @@ from ...formats.progress import progress_bar
 from ...metrics.retrieval import nearest
 from ...models import Checkpoint, load_checkpoint
 from ...models.segmentation.hyperkon import Contrastive
-from ..data.crops import as_batch
+from ..data.crops import as_batch, window_starts
 from ..data.scene import read_scene
 from ..data.stretch import Stretch, takes_stretched
 from ..optimisation.loop import choose_device
+from ..ranges import check_range
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class Embeddings:
     tile: int
 
     def like(self, line: int, sample: int, top: int = 5) -> list[dict[str, float]]:
-        """The `top` other patches most like the one centred nearest to a pixel, best first.
+        """Find the `top` other patches most like the one centred nearest to a pixel, best first.
 
         Each has its corner's `line` and `sample`, and a cosine `similarity`. Raises SwathError if
         no patch holds the pixel.
@@ -65,9 +66,8 @@ class Embeddings:
 def _backbone(
     path: PathLike, tile: int | None, scale: float | None, mean_std: PathLike | None
 ) -> tuple[Checkpoint, Contrastive, Normalisation | None, int]:
-    """With no normalisation, the patches are to be stretched."""
-    if tile is not None and not 2 <= tile <= MAX_TILE:
-        raise SwathError("--tile", f"is {tile}", f"Give 2 to {MAX_TILE}.")
+    """Load a HyperKon, its normalisation and its tile. None means that patches are stretched."""
+    check_range("tile", tile, minimum=2, maximum=MAX_TILE)
     found = load_checkpoint(path, pretrained=True)
     if found.pretext != "contrastive" or not isinstance(found.network, Contrastive):
         fix = "Give a HyperKon from swath pretrain, or from its authors' training code."
@@ -80,12 +80,6 @@ def _backbone(
         return found, found.network, None, tile
     normalisation = choose_normalisation(path, found.normalisation, found.bands, scale, mean_std)
     return found, found.network, normalisation, tile
-
-
-def _starts(length: int, tile: int, stride: int) -> list[int]:
-    """The last patch is moved back to end at the edge."""
-    last = max(0, length - tile)
-    return [*range(0, last, stride), last]
 
 
 @torch.no_grad()
@@ -112,8 +106,7 @@ def embed(
     normalisation = own or unchanged(found.bands)
     stretch = nn.Identity() if own else Stretch()
     batch = min(_BATCH, max(1, _BATCH_PIXELS // tile**2))
-    if stride is not None and stride < 1:
-        raise SwathError("--stride", f"is {stride}", "Give 1 or more.")
+    check_range("stride", stride, minimum=1)
     processor = choose_device(device)
     vectors = []
     corners = []
@@ -122,7 +115,9 @@ def embed(
         if cube.bands != found.bands:
             cause = f"has {cube.bands} bands, but {checkpoint} takes {found.bands}"
             raise SwathError(data, cause, "Give a cube like those it was pre-trained on.")
-        lines, samples = (_starts(n, tile, stride or tile) for n in (cube.lines, cube.samples))
+        lines, samples = (
+            window_starts(n, tile, stride or tile) for n in (cube.lines, cube.samples)
+        )
         with progress_bar("embedding", len(lines), "row") as bar:
             for line in lines:
                 row = read_scene(cube, slice(line, line + tile))
@@ -172,7 +167,7 @@ def export_embedding(
     scale: float | None = None,
     mean_std: PathLike | None = None,
 ) -> float:
-    """Write the HyperKon in `checkpoint` as ONNX. Returns its error against PyTorch.
+    """Write the HyperKon in `checkpoint` as ONNX, and return its error against PyTorch.
 
     It takes stored values `[batch, bands, H, W]` and gives a unit vector for each. `tile`, `scale`
     and `mean_std` are as for `embed`. A graph that stretches its patches, or pools them to a grid,

@@ -43,13 +43,13 @@ class PerceptualLoss(nn.Module):
         self.normalise = Normalise(stored, found.bands) if stored else None
 
     def train(self, mode: bool = True) -> "PerceptualLoss":
-        """The backbone keeps its batch statistics, whatever the `mode`."""
+        """Set the training `mode`. The backbone keeps its batch statistics either way."""
         super().train(mode)
         self.backbone.eval()
         return self
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """A scalar. Raises ValueError unless `prediction` and `target` have one, fitting shape."""
+        """Return the scalar loss. Raise ValueError unless both images have one, fitting shape."""
         bands = self.bands
         if prediction.shape != target.shape or target.ndim != 4 or target.shape[1] != bands:
             shapes = f"{tuple(prediction.shape)} and {tuple(target.shape)}"

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,14 @@ from ..data.presets import Preset, preset_named
 from ..data.scene import TrainingScene, pooled_sample, read_scene
 from ..data.unlabelled import Crop, Loader
 from ..optimisation.journal import Journal, check_outputs, digest, first_version_weights
-from ..optimisation.loop import choose_device, half_type, optimise, seeded
+from ..optimisation.loop import choose_device, final_loss, half_type, optimise, seeded
 from ..optimisation.recipe import (
     Recipe,
     check_recipe,
-    completed,
     count_steps,
     fitted_to,
     settings_of,
+    with_defaults,
 )
 from ..segmentation.start import Start
 from .contrastive import Contrast, gallery
@@ -64,7 +63,7 @@ class PretrainReport:
 
 
 def usual_task(arch: str) -> str:
-    """The one that the architecture's paper chose."""
+    """Return the pre-training task that the architecture's paper chose."""
     return "contrastive" if arch.startswith("hyperkon") else "inpainting"
 
 
@@ -152,13 +151,14 @@ def pretrain(
     processor = choose_device(device)
     paths = [data] if isinstance(data, str | os.PathLike) else list(data)
     if protocol := preset_named(preset) if preset else None:
-        arch, scale = arch or protocol.arch, scale or protocol.scale
+        arch = arch or protocol.arch
+        scale = scale or protocol.scale
     if arch is None or not paths:
         raise SwathError("pretrain", "needs a network and a cube", "Give DATA and --arch NAME.")
-    begun = first_version_weights(output, "generator.0.") if resume else {}
-    start = Start(architecture(arch), begun=begun)
+    resumed_weights = first_version_weights(output, "generator.0.") if resume else {}
+    start = Start(architecture(arch), resumed_weights=resumed_weights)
     task = task or usual_task(arch)
-    recipe = completed(replace(recipe or usual_recipe(task, preset), method="plain"))
+    recipe = with_defaults(replace(recipe or usual_recipe(task, preset), method="plain"))
     check_recipe(recipe, start.known.multiple, scale)
     _check(arch, task, recipe)
     check_outputs(output, resume)
@@ -181,11 +181,12 @@ def pretrain(
     loss: Callable[[list[Crop]], Tensor]
     if task in DAMAGE:
         with seeded(recipe.seed):
-            game = Restoration(network, basis, recipe.base_width or start.known.base_width, task)
-        learner, group["betas"] = game, BETAS
+            gan = Restoration(network, basis, recipe.base_width or start.known.base_width, task)
+        learner = gan
+        group["betas"] = BETAS
 
         def loss(crops: list[Crop]) -> Tensor:
-            return game.loss(loader.pixels(crops), loader.valid(crops), random, journal.note)
+            return gan.loss(loader.pixels(crops), loader.valid(crops), random, journal.note)
     else:
         assert isinstance(network, Contrastive)
         if len(gallery(scenes, recipe.tile)) < 2:
@@ -208,9 +209,17 @@ def pretrain(
         half=half_type(processor),
         journal=journal,
     )
-    described = None, wavelengths, normalisation, recipe.tile
-    bare = Checkpoint(start.finished(network, basis), arch, basis.shape[1], classes, *described)
-    save_checkpoint(replace(bare, pretext=task), output)
+    checkpoint = Checkpoint(
+        start.finished(network, basis),
+        arch,
+        bands=basis.shape[1],
+        classes=classes,
+        wavelengths_nm=wavelengths,
+        normalisation=normalisation,
+        tile=recipe.tile,
+        pretext=task,
+    )
+    save_checkpoint(checkpoint, output)
     curve = journal.close()
     retrieval = None
     if isinstance(learner, Contrast):
@@ -222,7 +231,7 @@ def pretrain(
         device=processor.type,
         steps=len(losses),
         seconds=time.perf_counter() - started,
-        loss=fmean(losses[len(losses) * 9 // 10 :]),
+        loss=final_loss(losses),
         curve=str(curve),
         retrieval=retrieval,
     )

@@ -18,12 +18,12 @@ _NOISE, _SPECKLE_SHARE = 0.25, 0.05
 
 
 def torch_stream(random: np.random.Generator, device: torch.device) -> torch.Generator:
-    """Seeded from the run's one generator, so that resuming has only that to restore."""
+    """Seed a generator from the run's own, so that resuming has only that one to restore."""
     return torch.Generator(device).manual_seed(int(random.integers(2**62)))
 
 
 def masked(pixels: Tensor, random: np.random.Generator) -> Tensor:
-    """Square holes in every band, on a grid that moves."""
+    """Cut square holes in every band, on a grid that moves."""
     count, _, height, width = pixels.shape
     hole = max(1, min(_HOLE, height // 4))
     cells = random.random((count, 1, height // hole + 2, width // hole + 2)) >= _HOLE_SHARE
@@ -33,7 +33,7 @@ def masked(pixels: Tensor, random: np.random.Generator) -> Tensor:
 
 
 def noisy(pixels: Tensor, random: np.random.Generator) -> Tensor:
-    """Each crop gets Gaussian noise or, as often, salt and pepper at its bands' extremes."""
+    """Give each crop Gaussian noise or, as often, salt and pepper at its bands' extremes."""
     stream = torch_stream(random, pixels.device)
     crops = []
     for crop in pixels.permute(0, 2, 3, 1):
@@ -44,9 +44,9 @@ def noisy(pixels: Tensor, random: np.random.Generator) -> Tensor:
             deviation = (spectra - spectra.mean(0)).square().mean(0).sqrt()
             crops.append(crop + _NOISE * deviation * noise)
         else:
-            luck = torch.rand(crop.shape, generator=stream, device=crop.device)
-            salted = torch.where(luck > 1 - _SPECKLE_SHARE / 2, high, crop)
-            crops.append(torch.where(luck < _SPECKLE_SHARE / 2, low, salted))
+            draws = torch.rand(crop.shape, generator=stream, device=crop.device)
+            salted = torch.where(draws > 1 - _SPECKLE_SHARE / 2, high, crop)
+            crops.append(torch.where(draws < _SPECKLE_SHARE / 2, low, salted))
     return torch.stack(crops).permute(0, 3, 1, 2)
 
 
@@ -54,7 +54,7 @@ DAMAGE = {"inpainting": masked, "denoising": noisy}
 
 
 def _discriminator(channels: int, base: int) -> nn.Sequential:
-    """Five convolutions, giving a verdict on each patch of a damaged crop and its restoration."""
+    """Build five convolutions that judge each patch of a damaged crop and its restoration."""
     widths = [2 * channels, base, 2 * base, 4 * base, 8 * base]
     layers = nn.Sequential()
     for index, (inputs, outputs) in enumerate(itertools.pairwise(widths)):
@@ -72,7 +72,7 @@ class Restoration(nn.Module):
     def __init__(self, network: nn.Module, basis: Tensor, base_width: int, task: str) -> None:
         super().__init__()
         self.register_buffer("basis", basis)
-        # SegNet ends in a ReLU, so the last word goes to a layer that can give negative values.
+        # SegNet ends in a ReLU, so a last layer is added that can give negative values.
         last = nn.Conv2d(len(basis), len(basis), 1)
         nn.init.dirac_(last.weight)
         self.generator = nn.Sequential(network, last)
@@ -86,21 +86,22 @@ class Restoration(nn.Module):
         random: np.random.Generator,
         note: Callable[[str, float], None],
     ) -> Tensor:
-        """The sum of both players' losses, of which each gets only its own gradient."""
+        """Sum the generator's and the discriminator's losses. Each gets only its own gradient."""
         damaged = project(self._damage(pixels, random), self.basis)
         whole = project(pixels, self.basis)
         restored = self.generator(damaged)
 
-        def error(images: Tensor, real: bool) -> Tensor:
+        def error(images: Tensor, is_original: bool) -> Tensor:
             verdict = self.discriminator(torch.cat([damaged, images], 1)).float()
-            return functional.softplus(-verdict if real else verdict).mean()
+            return functional.softplus(-verdict if is_original else verdict).mean()
 
         self.discriminator.requires_grad_(False)
-        fooling = error(restored, True)
+        generator_loss = error(restored, is_original=True)
         self.discriminator.requires_grad_(True)
-        judging = (error(whole, True) + error(restored.detach(), False)) / 2
+        on_original = error(whole, is_original=True)
+        discriminator_loss = (on_original + error(restored.detach(), is_original=False)) / 2
         distance = (restored - whole).float().abs().mean(1)[valid].mean()
         note("L1", distance.item())
-        note("discriminator", judging.item())
-        total: Tensor = fooling + L1_WEIGHT * distance + judging
+        note("discriminator", discriminator_loss.item())
+        total: Tensor = generator_loss + L1_WEIGHT * distance + discriminator_loss
         return total

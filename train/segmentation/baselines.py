@@ -24,7 +24,7 @@ _PENALTIES = (100.0, 10.0, 1000.0, 1.0, 10_000.0)
 _SHARPNESS = (0.3, 1.0, 0.1, 3.0, 0.03)
 """The kernel's gamma, times the bands. Both lists begin with the likeliest, which wins a tie."""
 _WIDER_GAPS = (8, 16, 32)
-_FEWEST = 100
+_MIN_GAP_PIXELS = 100
 """A wider gap is not scored on fewer pixels."""
 
 
@@ -54,7 +54,7 @@ def _fitted(spectra: Floats, labels: LabelMap, **settings: Any) -> Any:
 
 
 def _folds(labels: LabelMap, block: int) -> NDArray[np.intp]:
-    """Of each labelled pixel. Blocks stay whole, and those of a class take turns."""
+    """Return each labelled pixel's fold. Blocks stay whole, and those of a class take turns."""
     lines, samples = np.nonzero(labels)
     grid = lines // block * labels.shape[1] + samples // block
     _, first, blocks = np.unique(grid, return_index=True, return_inverse=True)
@@ -63,12 +63,12 @@ def _folds(labels: LabelMap, block: int) -> NDArray[np.intp]:
 
 
 def _tuned(spectra: Floats, labels: LabelMap, folds: NDArray[np.intp]) -> dict[str, float]:
-    """The penalty and gamma that cross-validate best."""
+    """Return the penalty and gamma that cross-validate best."""
     squares = np.square(spectra).sum(1, dtype=float)
     distances = (squares[:, None] + squares - 2 * spectra @ spectra.T) / spectra.shape[1]
     outs = [folds == k for k in np.unique(folds) if len(np.unique(labels[folds != k])) > 1]
     best = {}
-    fewest = len(labels) + 1
+    min_wrong = len(labels) + 1
     with progress_bar("tuning the SVM", len(_SHARPNESS) * len(_PENALTIES), "trial") as bar:
         for sharpness in _SHARPNESS:
             kernel = np.exp(-sharpness * distances)
@@ -78,9 +78,9 @@ def _tuned(spectra: Floats, labels: LabelMap, folds: NDArray[np.intp]) -> dict[s
                 for among, across, out in parts:
                     machine = _fitted(among, labels[~out], kernel="precomputed", C=penalty)
                     wrong += int(np.sum(machine.predict(across) != labels[out]))
-                if wrong < fewest:
-                    best, fewest = {"C": penalty, "gamma": sharpness / spectra.shape[1]}, wrong
-                if fewest == 0:
+                if wrong < min_wrong:
+                    best, min_wrong = {"C": penalty, "gamma": sharpness / spectra.shape[1]}, wrong
+                if min_wrong == 0:
                     return best
                 bar.update()
     return best
@@ -89,7 +89,7 @@ def _tuned(spectra: Floats, labels: LabelMap, folds: NDArray[np.intp]) -> dict[s
 def svm_labels(
     scene: TrainingScene, training: LabelMap, wanted: NDArray[np.bool_], block: int
 ) -> NDArray[np.uint8]:
-    """For the `wanted` pixels. It is tuned on the training labels, holding out whole blocks."""
+    """Classify the `wanted` pixels with an SVM that is tuned by holding out whole blocks."""
     fitting, tuning = at_most(training, FITTING_PIXELS), at_most(training, TUNING_PIXELS)
     normalisation = standardisation(TrainingScene(scene.values, fitting > 0, scene.ignore_value))
     spectra = [
@@ -108,30 +108,32 @@ class Baselines:
     ) -> None:
         ndimage = require("scipy.ndimage", "train", "the baselines")
         self._scored = scored = at_most(test, SCORED_PIXELS) > 0
-        self._truth, unlabelled = test[scored], training == 0
+        self._truth = test[scored]
+        unlabelled = training == 0
         self._distance = ndimage.distance_transform_cdt(unlabelled, "chessboard")[scored]
-        nearest = ndimage.distance_transform_edt(unlabelled, None, False, True)
-        self._copied = training[tuple(nearest[:, scored])]
-        self._svm = svm_labels(
-            scene, training, scored, 1 if split.kind == "random" else split.block
+        nearest = ndimage.distance_transform_edt(
+            unlabelled, return_distances=False, return_indices=True
         )
+        self._copied = training[tuple(nearest[:, scored])]
+        block = 1 if split.kind == "random" else split.block
+        self._svm = svm_labels(scene, training, scored, block)
 
     def beside(self, prediction: NDArray[Any]) -> tuple[GapScores, ...]:
-        """On all the pixels, then on those beyond ever wider gaps."""
+        """Score `prediction` and both baselines on all the pixels, then beyond ever wider gaps."""
         own = int(self._distance.min()) - 1
         rows = list[GapScores]()
         answers = prediction[self._scored], self._svm, self._copied
         for gap in (own, *(gap for gap in _WIDER_GAPS if gap > own > 0)):
             far = self._distance > gap
             pixels = int(far.sum())
-            if not rows or _FEWEST <= pixels < rows[-1].pixels:
+            if not rows or _MIN_GAP_PIXELS <= pixels < rows[-1].pixels:
                 shares = (float(np.mean(each[far] == self._truth[far])) for each in answers)
                 rows.append(GapScores(gap, pixels, *shares))
         return tuple(rows)
 
 
 def gap_table(rows: Sequence[GapScores]) -> str:
-    """For a terminal."""
+    """Lay out the scores as a table for a terminal."""
     titles = "Gap", "Test pixels", "Network", "SVM on spectra", "Nearest training label"
     lines = ["   ".join(titles)]
     for row in rows:

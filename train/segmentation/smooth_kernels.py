@@ -40,7 +40,7 @@ class _Profiles(nn.Module):
 
 @contextmanager
 def smooth_kernels(network: nn.Module, blurred: bool = True) -> Iterator[None]:
-    """Inside, the network has other parameters, and its kernels have lost their pattern.
+    """Reparametrise the network's kernels inside the block, so that they have no pattern.
 
     They start as local means or, unless `blurred`, as near as they can to what they were.
     """

@@ -36,7 +36,7 @@ class Start:
     known: Architecture
     init: Checkpoint | None = None
     freeze: bool = False
-    begun: Mapping[str, Tensor] | None = None
+    resumed_weights: Mapping[str, Tensor] | None = None
     """An interrupted run's weights. It keeps their sizes: release 0.1.0 had another RESSU."""
 
     @property
@@ -52,14 +52,14 @@ class Start:
     def basis(
         self, scene: TrainingScene, normalisation: Normalisation, components: int, *kept: Tensor
     ) -> Tensor:
-        """It also spans what `init` reads, and the `kept` projections."""
+        """Return a whitening projection that also spans what `init` reads, and those `kept`."""
         state = self.init.network.state_dict() if self.init else {}
         read = [state[key] for key in self.known.input_keys if state]
         read += [projection[..., None, None] for projection in kept]
         return whitening(scene, normalisation, components, read)
 
     def network(self, basis: Tensor, classes: int, recipe: Recipe) -> nn.Module:
-        """In training mode, but for a frozen encoder."""
+        """Build the network to train, in training mode but for a frozen encoder."""
         known, state = self.known, {}
         with seeded(recipe.seed):
             if self.init:
@@ -72,7 +72,9 @@ class Start:
                 network = known.new(len(basis), classes, recipe.base_width, recipe.groups)
                 # If they are another network's, the journal says how the two runs differ.
                 with suppress(KeyError):
-                    network = known.sized_for(self.begun) if self.begun else network
+                    network = (
+                        known.sized_for(self.resumed_weights) if self.resumed_weights else network
+                    )
             _initialise(network)
         only_encoder = self.init and self.init.pretext
         kept = {
@@ -91,7 +93,7 @@ class Start:
             network.get_submodule(name).eval().requires_grad_(False)
 
     def finished(self, network: nn.Module, basis: Tensor) -> nn.Module:
-        """A copy that reads bands, on the CPU and in eval mode."""
+        """Return a copy that reads bands, on the CPU and in eval mode."""
         state = {key: tensor.cpu() for key, tensor in network.state_dict().items()}
         state |= {key: fold(state[key], basis.cpu()) for key in self.known.input_keys}
         if self.init and self.freeze:  # The way through the basis and back is not quite exact.
@@ -135,7 +137,7 @@ class Start:
 
 
 def _initialise(network: nn.Module) -> None:
-    """PyTorch's default weights fade the signal through a decoder that has no batch norm."""
+    """Draw Kaiming weights. PyTorch's own fade the signal in a decoder without batch norms."""
     for layer in network.modules():
         if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1):
             nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")

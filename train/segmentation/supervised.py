@@ -18,13 +18,13 @@ from ..data.whitening import whitened
 from ..optimisation.journal import Journal
 from ..optimisation.loop import half_type, optimise
 from ..optimisation.recipe import Recipe, count_steps
-from .lessons import TrainingData, plain, transfer
+from .methods import TrainingData, plain, transfer
 from .smooth_kernels import smooth_kernels
 from .start import Start
 
 
 @torch.no_grad()
-def _silence(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
+def _suppress_absent(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
     """Put absent classes just under the mean logit: they never win, nor widen INT8's range."""
     if weight.ndim == 1:  # SegNet ends in a batch norm and a ReLU, where nothing is under 0.
         weight[absent] = bias[absent] = 0
@@ -35,26 +35,27 @@ def _silence(weight: Tensor, bias: Tensor, absent: Tensor) -> None:
 
 def fit(
     start: Start,
-    ground: TrainingData,
+    data: TrainingData,
     validation: tuple[TrainingScene, LabelMap],
     recipe: Recipe,
     device: torch.device,
     journal: Journal,
 ) -> tuple[nn.Module, list[float]]:
-    """A trained network, in eval mode on `device`, and the loss of each step."""
+    """Train a network. Return it in eval mode on `device`, with the loss of each step."""
     random = np.random.default_rng(recipe.seed)
     transfers = recipe.method == "transfer"
-    lesson = (transfer if transfers else plain)(start, ground, recipe, random)
-    network = start.network(lesson.basis, ground.classes, recipe)
+    setup = (transfer if transfers else plain)(start, data, recipe, random)
+    network = start.network(setup.basis, data.classes, recipe)
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    (part, truth), normalisation = validation, ground.normalisation
+    part, truth = validation
+    normalisation = data.normalisation
     if recipe.components and truth.any():
-        part, normalisation = whitened(part, normalisation, lesson.basis)
+        part, normalisation = whitened(part, normalisation, setup.basis)
 
     def next_loss() -> Tensor:
-        pixels, targets = (tensor.to(device) for tensor in next(lesson.batches))
+        pixels, targets = (tensor.to(device) for tensor in next(setup.batches))
         outputs = network.every_output(pixels) if isinstance(network, Ressu) else [network(pixels)]
-        losses = [lesson.loss(logits.permute(0, 2, 3, 1), targets) for logits in outputs]
+        losses = [setup.loss(logits.permute(0, 2, 3, 1), targets) for logits in outputs]
         return torch.stack(losses).mean()
 
     def validate() -> float:
@@ -71,17 +72,18 @@ def fit(
         losses = optimise(
             [{"params": learning, "lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}],
             next_loss,
-            count_steps(recipe, ground.labels, length_factor=start.length_factor),
+            count_steps(recipe, data.labels, length_factor=start.length_factor),
             "training",
             schedule=recipe.schedule,
             half=half_type(device),
             journal=journal,
         )
-    trained = start.finished(network, lesson.basis)
+    trained = start.finished(network, setup.basis)
     last = start.known.last_key
-    head = (trained.get_parameter(key) for key in (last, last.removesuffix("weight") + "bias"))
-    absent = np.bincount(ground.labels.ravel(), minlength=ground.classes + 1)[1:] == 0
-    _silence(next(head), next(head), torch.from_numpy(absent))
+    weight = trained.get_parameter(last)
+    bias = trained.get_parameter(last.removesuffix("weight") + "bias")
+    absent = np.bincount(data.labels.ravel(), minlength=data.classes + 1)[1:] == 0
+    _suppress_absent(weight, bias, torch.from_numpy(absent))
     return trained.to(device), losses
 
 
@@ -93,7 +95,7 @@ def predict(
     tile: int,
     wanted: LabelMap,
 ) -> LabelMap:
-    """Outputs k + 1 on the grid tiles where `wanted` is not all 0; 0 elsewhere and for no data."""
+    """Return outputs k + 1 on grid tiles where `wanted` is not all 0; else, or with no data, 0."""
     device = next(network.parameters()).device
     result = np.zeros(wanted.shape, np.uint8)
     grid = [(y, x) for y in range(0, len(wanted), tile) for x in range(0, wanted.shape[1], tile)]

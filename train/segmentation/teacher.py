@@ -27,7 +27,7 @@ Mask = NDArray[np.bool_]
 
 
 def _averaged(values: Floats, valid: Mask, links: list[list[Floats]]) -> Floats:
-    """Across, then along the lines. `links[axis][n]` weighs pixels that are n + 1 apart."""
+    """Average across, then along the lines. `links[axis][n]` weighs pixels n + 1 apart."""
     for weights in links:
         values = values.swapaxes(0, 1)
         total = values.copy()
@@ -52,7 +52,7 @@ def _links(guide: Floats, valid: Mask, radius: int, edge: float) -> list[list[Fl
 
 
 def within_fields(values: Floats, valid: Mask) -> list[list[Floats]]:
-    """Weights for `_averaged` that stop at edges and at pixels that are not valid."""
+    """Return weights for `_averaged` that stop at edges and at pixels that are not valid."""
     blur = [[0.25 * weights[0]] for weights in _links(values[..., :0], valid, 1, 1)]
     guide = _averaged(values, valid, blur)
     apart = [
@@ -64,18 +64,20 @@ def within_fields(values: Floats, valid: Mask) -> list[list[Floats]]:
 
 
 def _examples(labels: LabelMap) -> Mask:
-    """Up to `EXAMPLES` pixels. Only the commonest classes are thinned."""
+    """Choose up to `EXAMPLES` pixels. Only the commonest classes are thinned."""
     counts = np.bincount(labels.ravel())[1:]
-    most = np.searchsorted(np.minimum.outer(np.arange(EXAMPLES), counts).sum(1), EXAMPLES)
+    per_class = np.searchsorted(np.minimum.outer(np.arange(EXAMPLES), counts).sum(1), EXAMPLES)
     random = np.random.default_rng(0)
     chosen = np.zeros(labels.shape, bool)
     for label in np.flatnonzero(counts) + 1:
-        chosen.flat[random.permutation(np.flatnonzero(labels == label))[:most]] = True
+        chosen.flat[random.permutation(np.flatnonzero(labels == label))[:per_class]] = True
     return chosen
 
 
-def taught(components: Floats, valid: Mask, labels: LabelMap, classes: int) -> NDArray[np.float16]:
-    """Each class's probability `[lines, samples, classes]`: the label's, or else the teacher's."""
+def soft_labels(
+    components: Floats, valid: Mask, labels: LabelMap, classes: int
+) -> NDArray[np.float16]:
+    """Return probabilities `[lines, samples, classes]`: the label's, or else the teacher's."""
     result = np.eye(classes + 1, dtype=np.float16)[:, 1:][labels]
     unlabelled = valid & (labels == 0)
     if not unlabelled.any():

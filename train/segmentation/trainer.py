@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,12 @@ from ..data.labelled import read_labelled
 from ..data.labels import LabelMap, spread_labels
 from ..data.presets import parts_in, preset_named
 from ..data.scene import TrainingScene
-from ..data.splits import AUTO, Split, SplitPart, divide, settled
+from ..data.splits import AUTO, Split, SplitPart, divide, resolve_kind
 from ..optimisation.journal import Journal, check_outputs, digest, first_version_weights
-from ..optimisation.loop import choose_device
-from ..optimisation.recipe import Recipe, check_recipe, completed, fitted_to, settings_of
+from ..optimisation.loop import choose_device, final_loss
+from ..optimisation.recipe import Recipe, check_recipe, fitted_to, settings_of, with_defaults
 from .baselines import Baselines, GapScores, scikit_learn
-from .lessons import TrainingData
+from .methods import TrainingData
 from .start import Start
 from .supervised import fit, predict
 
@@ -65,11 +64,13 @@ def held_out_path(checkpoint: Path) -> Path:
     return checkpoint.with_name(f"{checkpoint.stem}.test_labels.npy")
 
 
-def _spread(training: SplitPart, held_out: LabelMap, radius: int, released: bool) -> LabelMap:
-    """Release 0.1.0 spread labels over held-out pixels too, and a run that it began goes on so."""
+def _spread(
+    training: SplitPart, held_out: LabelMap, radius: int, from_first_release: bool
+) -> LabelMap:
+    """Spread the labels, but not over held-out pixels unless release 0.1.0 began the run."""
     labels = spread_labels(training.labels[training.window], radius)
     leaked = (labels > 0) & (held_out[training.window] > 0)
-    if not released:
+    if not from_first_release:
         return np.where(leaked, 0, labels).astype(np.uint8)
     if leaked.any():
         log.warning(
@@ -134,14 +135,14 @@ def train(
         scale = scale or protocol.scale
     if arch is None:
         raise SwathError("train", "needs a network", "Give --arch NAME, --init FILE or --preset.")
-    begun = first_version_weights(output) if resume else {}
-    start = Start(architecture(arch), earlier, freeze, begun)
+    resumed_weights = first_version_weights(output) if resume else {}
+    start = Start(architecture(arch), earlier, freeze, resumed_weights)
     recipe = recipe or Recipe()
-    if released := bool(begun):
+    if from_first_release := bool(resumed_weights):
         log.info("Release 0.1.0 began this run, so it keeps that release's method and split")
         recipe = replace(recipe, method="plain")
         split = replace(split, kind="random") if split.kind == AUTO else split
-    recipe = completed(recipe, tuning=earlier is not None)
+    recipe = with_defaults(recipe, tuning=earlier is not None)
     check_recipe(recipe, start.known.multiple, scale)
     start.check_settings(init, recipe, scale)
     check_outputs(output, resume)
@@ -159,30 +160,42 @@ def train(
     if given.windows:
         training, validation, test = parts_in(given.truth, given.windows)
     else:
-        split = settled(given.truth, split, recipe.spread, recipe.seed)
+        split = resolve_kind(given.truth, split, recipe.spread, recipe.seed)
         training, validation, test = divide(given.truth, split, recipe.spread, recipe.seed)
-    held_out, apart, seen = validation.labels | test.labels, split.kind != "random", scene
-    if apart and recipe.method == "transfer":  # As in flight, the test's spectra are new too.
+    held_out = validation.labels | test.labels
+    seen = scene
+    if split.kind != "random" and recipe.method == "transfer":
+        # As in flight, the test's spectra are new too.
         seen = TrainingScene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
     normalisation = start.normalisation(seen, scale)
     seen = seen.part(training.window)
-    taught = _spread(training, held_out, recipe.spread, released) * seen.valid
-    ground = TrainingData(seen, normalisation, taught, len(names), held_out[training.window])
-    settings = settings_of(recipe, not released) | {"arch": arch, "freeze": freeze, "scale": scale}
+    targets = _spread(training, held_out, recipe.spread, from_first_release) * seen.valid
+    inputs = TrainingData(seen, normalisation, targets, len(names), held_out[training.window])
+    settings = settings_of(recipe, with_method=not from_first_release)
+    settings |= {"arch": arch, "freeze": freeze, "scale": scale}
     settings["the data"] = digest(scene.values)
     settings["the labels or their split"] = digest(training.labels, validation.labels, test.labels)
     settings["init"] = earlier and digest(*(t.detach() for t in earlier.network.parameters()))
     journal = Journal(output, settings)
-    network, losses = fit(start, ground, validation.within(scene), recipe, processor, journal)
-    described = names, wavelengths, normalisation, recipe.tile
-    save_checkpoint(Checkpoint(network, arch, bands, len(names), *described), output)
+    network, losses = fit(start, inputs, validation.within(scene), recipe, processor, journal)
+    checkpoint = Checkpoint(
+        network,
+        arch,
+        bands,
+        classes=len(names),
+        class_names=names,
+        wavelengths_nm=wavelengths,
+        normalisation=normalisation,
+        tile=recipe.tile,
+    )
+    save_checkpoint(checkpoint, output)
     if test.labels.any():
         with new_file(held_out_path(output)) as file:
             np.save(file, test.labels)
     curve = journal.close()
     scores: list[Scores | None] = []
     for part in validation, test:
-        (there, truth) = part.within(scene)
+        there, truth = part.within(scene)
         prediction = np.zeros_like(part.labels)
         prediction[part.window] = predict(network, there, normalisation, recipe.tile, truth)
         scores.append(score(prediction, part.labels) if truth.any() else None)
@@ -195,7 +208,7 @@ def train(
         device=processor.type,
         steps=len(losses),
         seconds=time.perf_counter() - started,
-        loss=fmean(losses[len(losses) * 9 // 10 :]),
+        loss=final_loss(losses),
         curve=str(curve),
         split=preset or split.kind,
         training_pixels=int(np.count_nonzero(training.labels)),

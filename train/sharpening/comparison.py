@@ -25,6 +25,7 @@ from ..optimisation.recipe import Recipe
 from ..pretraining.contrastive import gallery
 from ..pretraining.perceptual import PerceptualLoss
 from ..pretraining.pretrainer import pretrain
+from ..ranges import check_range
 from .wald import (
     RegionPair,
     SharpenRecipe,
@@ -55,7 +56,7 @@ def _read(cube: Cube, window: tuple[slice, slice], scale: int = 1) -> tuple[Floa
 
 
 def _simulated(cube: Cube, bands: tuple[int, int] | None) -> RegionPair:
-    """With the mean of some bands as its panchromatic image."""
+    """Read the cube's middle, with the mean of some bands as its panchromatic image."""
     centres = np.array(cube.wavelengths_nm or ())
     chosen = np.flatnonzero((centres >= _VISIBLE_NM[0]) & (centres <= _VISIBLE_NM[1]))
     if bands:
@@ -74,13 +75,14 @@ def _measured(pair: Pair) -> RegionPair:
     checked_survey(pair)
     window = _middle(pair.cube)
     ratio = pair.ratio
-    (values, valid), (pan, covered) = _read(pair.cube, window), _read(pair.pan, window, ratio)
+    values, valid = _read(pair.cube, window)
+    pan, covered = _read(pair.pan, window, ratio)
     valid &= whole_cells(covered, ratio)
     return RegionPair(values, degraded(pan, ratio), valid)
 
 
 def halves(whole: RegionPair, ratio: int) -> tuple[RegionPair, RegionPair]:
-    """Training and test ground: the halves of the longer side, a coarse pixel or more apart."""
+    """Halve the longer side into training and test ground, a coarse pixel or more apart."""
     sides = whole.valid.shape
     axis = int(sides[1] >= sides[0])
     length = max(0, sides[axis] - ratio) // (2 * ratio) * ratio
@@ -91,9 +93,9 @@ def halves(whole: RegionPair, ratio: int) -> tuple[RegionPair, RegionPair]:
 
 
 def _restored(path: Path, test: RegionPair, ratio: int, method: str | Refiner) -> Floats:
-    """What `swath sharpen` makes of the degraded ground."""
+    """Return what `swath sharpen` makes of the degraded ground."""
     coarse = degraded(test.values, ratio)
-    (lines, samples) = test.valid.shape
+    lines, samples = test.valid.shape
     coarse[whole_cells(~test.valid, ratio)] = np.nan
     pan = np.where(test.valid[..., None], test.pan, np.float32("nan"))
     pair = Pair(ArrayCube(path, "memory", coarse), ArrayCube(path, "memory", pan))
@@ -105,7 +107,7 @@ def _restored(path: Path, test: RegionPair, ratio: int, method: str | Refiner) -
 
 
 def _pretrained(ground: RegionPair, folder: Path, recipe: SharpenRecipe, device: str) -> Path:
-    """A backbone that has seen the training ground only, for about half as many steps."""
+    """Pre-train a backbone on the training ground only, for about half as many steps."""
     np.save(folder / "ground.npy", np.where(ground.valid[..., None], ground.values, np.nan))
     tiles = math.prod(-(-side // _BACKBONE_TILE) for side in ground.valid.shape)
     epochs = max(1, round(recipe.steps * _BACKBONE_BATCH / tiles / 2))
@@ -151,12 +153,11 @@ def compare_sharpening(
     recipe = recipe or SharpenRecipe()
     processor = choose_device(device)
     check_recipe(recipe)
-    if seeds < 1:
-        raise SwathError("--seeds", f"is {seeds}", "Give 1 or more.")
+    check_range("seeds", seeds, minimum=1)
     if pan and (ratio or pan_bands):
         raise SwathError(pan, "sets the ratio and the bands", "Leave out --ratio and --pan-bands.")
-    if not 2 <= (ratio := RATIO if ratio is None else ratio) <= MAX_RATIO:
-        raise SwathError("--ratio", f"is {ratio}", f"Give 2 to {MAX_RATIO}.")
+    ratio = RATIO if ratio is None else ratio
+    check_range("ratio", ratio, minimum=2, maximum=MAX_RATIO)
     if pan:
         with open_pair(data, pan) as pair:
             cube = pair.cube
@@ -169,10 +170,8 @@ def compare_sharpening(
     if min(test.valid.shape) < (side := recipe.tile * ratio) or not test.valid.any():
         cause = f"is too small to halve: each half needs {side} x {side} pixels with data"
         raise SwathError(data, cause, "Give a larger cube or a smaller --tile.")
-    if (
-        not perceptual
-        and len(gallery([TrainingScene(training.values, training.valid)], _BACKBONE_TILE)) < 2
-    ):
+    scene = TrainingScene(training.values, training.valid)
+    if not perceptual and len(gallery([scene], _BACKBONE_TILE)) < 2:
         cause = "is too small to pre-train a backbone on half of it"
         raise SwathError(data, cause, "Give a larger cube, or a backbone with --perceptual.")
     with tempfile.TemporaryDirectory() as folder:

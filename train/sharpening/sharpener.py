@@ -55,7 +55,7 @@ class Sharpener(nn.Module):
         self.register_buffer("inverse", torch.zeros(bands, design.channels))
 
     def forward(self, cube: Floats, pan: Floats, start: Floats) -> Tensor:
-        """What to add to `start`, MTF-GLP's result. All are `[batch, lines, samples, bands]`."""
+        """Return what to add to MTF-GLP's `start`. All are `[batch, lines, samples, bands]`."""
         ratio, device = self.network.design.ratio, self.mean.device
         blurred = enlarged(degraded(pan, ratio), ratio)
         given = [torch.from_numpy(x).to(device) for x in (cube, start, pan, blurred)]
@@ -66,7 +66,9 @@ class Sharpener(nn.Module):
         return result
 
     def check(self, pair: Pair, fit: Fit) -> None:
-        cube, ratio, fix = pair.cube, self.network.design.ratio, "Train one on these with --train."
+        cube = pair.cube
+        ratio = self.network.design.ratio
+        fix = "Train one on these with --train."
         if cube.bands != len(self.inverse):
             cause = f"has {cube.bands} bands, but the network takes {len(self.inverse)}"
             raise SwathError(cube.path, cause, fix)
@@ -81,18 +83,15 @@ class Sharpener(nn.Module):
             raise SwathError(cube.path, "marks bands as bad that the network reads", fix)
         mean = self.mean.cpu().numpy()
         read = self.basis.any(0).cpu().numpy()
-        # A mean near 0, as of centred data, says nothing: a deviation is the least that counts.
+        # A mean near 0, as of centred data, says nothing: it counts as at least a deviation.
         spreads = float(self.inverse.norm(dim=1).mean()), float(self.pan_deviation)
         parts = (cube, np.flatnonzero(read)), (pair.pan, np.array([-1]))
         for (image, part), spread in zip(parts, spreads, strict=True):
             now, then = (max(np.abs(x[part]).mean(), spread) for x in (fit.means, mean))
             if not 1 / _OTHER_UNITS < now / then < _OTHER_UNITS:
-                values = (
-                    f"{fit.means[part].mean():.4g}, and the network's data {mean[part].mean():.4g}"
-                )
-                raise SwathError(
-                    image.path, f"seems to be in other units: it averages {values}", fix
-                )
+                cause = f"seems to be in other units: it averages {fit.means[part].mean():.4g}"
+                cause += f", and the network's data {mean[part].mean():.4g}"
+                raise SwathError(image.path, cause, fix)
 
     @torch.no_grad()
     def refine(self, block: GroundBlock, result: Floats) -> None:
@@ -125,7 +124,7 @@ def save_sharpener(sharpener: Sharpener, path: PathLike) -> None:
 
 
 def load_sharpener(path: PathLike, *, device: str = "auto") -> Sharpener:
-    """The network that `train_sharpener` wrote to `path`, as a `method` for `sharpen`.
+    """Load the network that `train_sharpener` wrote to `path`, as a `method` for `sharpen`.
 
     `device` is "auto", "cpu" or "cuda". Raises SwathError for a damaged file, or another kind.
     """

@@ -8,7 +8,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,12 @@ from ...runtime.sharpening.glp import fit_gains, sharpened
 from ...runtime.sharpening.pair import Mask, Pair, open_pair, usable, whole_cells
 from ...runtime.sharpening.resampling import degraded
 from ...runtime.sharpening.sharpener import checked_survey
-from ..data.crops import SYMMETRIES, oriented
+from ..data.crops import SYMMETRIES, oriented, window_starts
 from ..data.scene import TrainingScene, pooled_sample, standardisation
 from ..data.whitening import whitening
-from ..optimisation.loop import choose_device, optimise, seeded
+from ..optimisation.loop import choose_device, final_loss, optimise, seeded
 from ..pretraining.perceptual import PerceptualLoss
+from ..ranges import check_positive, check_range
 from .sharpener import MAX_SIZES, Sharpener, save_sharpener
 
 _COMPONENTS, _SAMPLE, _MAX_SIDE = 32, 50_000, 256
@@ -86,41 +86,38 @@ class RegionPair:
 
 
 def check_recipe(recipe: SharpenRecipe) -> None:
-    least = {"steps": 1, "batch": 1, "tile": 5, "width": 1, "depth": 1, "seed": 0}
-    for name, low in least.items():
-        high = MAX_SIZES.get(name, 1024 if name == "batch" else 2**31)
-        if not low <= (value := getattr(recipe, name)) <= high:
-            raise SwathError(f"--{name}", f"is {value}", f"Give {low} to {high}.")
-    for name in "learning_rate", "perceptual_weight":
-        if not 0 < (value := getattr(recipe, name)) < math.inf:
-            raise SwathError(f"--{name.replace('_', '-')}", f"is {value}", "Give a number above 0.")
+    minimums = {"steps": 1, "batch": 1, "tile": 5, "width": 1, "depth": 1, "seed": 0}
+    maximums = MAX_SIZES | {"batch": 1024}
+    for name, minimum in minimums.items():
+        check_range(name, getattr(recipe, name), minimum, maximums.get(name, 2**31))
+    check_positive("learning_rate", recipe.learning_rate)
+    check_positive("perceptual_weight", recipe.perceptual_weight)
 
 
 def full_squares(valid: Mask, side: int) -> NDArray[np.intp]:
-    """`[n, 2]`: where a square of `side` has data throughout."""
+    """Return the corners `[n, 2]` of the squares of `side` that have data throughout."""
     holes = np.pad((~valid).cumsum(0).cumsum(1), ((1, 0), (1, 0)))
     rows = holes[side:] - holes[:-side]
     return np.argwhere(rows[:, side:] == rows[:, :-side])
 
 
 def _spans(length: int, size: int) -> list[slice]:
-    """Stretches of `size`; the last is moved back to end at the edge."""
-    last = max(0, length - size)
-    return [slice(start, min(start + size, length)) for start in (*range(0, last, size), last)]
+    return [slice(start, min(start + size, length)) for start in window_starts(length, size, size)]
 
 
 def read_regions(pair: Pair, side: int, seed: int) -> list[RegionPair]:
-    """A sample of bounded size from all over the cube, with room for crops of `side`."""
+    """Read a sample of bounded size from all over the cube, with room for crops of `side`."""
     cube = pair.cube
     ratio = pair.ratio
     random = np.random.default_rng(seed)
     size = max(side, min(_REGION_CROPS * side, math.isqrt(_MAX_VALUES // 8 // cube.bands)))
     strips, columns = _spans(cube.lines, size), _spans(cube.samples, size)
-    most = max(1, _MAX_VALUES // (size**2 * cube.bands))
-    from_each = -(-most // min(len(strips), _MAX_STRIPS))
+    max_regions = max(1, _MAX_VALUES // (size**2 * cube.bands))
+    from_each = -(-max_regions // min(len(strips), _MAX_STRIPS))
     regions = []
     for strip in random.permutation(len(strips)):
-        lines, taken = strips[strip], 0
+        lines = strips[strip]
+        taken = 0
         stored = cube.read(lines.start, lines.stop)
         fine = pair.pan.read(lines.start * ratio, lines.stop * ratio)
         for part in (columns[k] for k in random.permutation(len(columns))):
@@ -134,13 +131,13 @@ def read_regions(pair: Pair, side: int, seed: int) -> list[RegionPair]:
             if taken == from_each:
                 break
         del stored, fine  # or two strips would be held at once
-        if len(regions) >= most:
+        if len(regions) >= max_regions:
             break
     return regions
 
 
 def reduced(region: RegionPair, ratio: int) -> RegionPair:
-    """The same ground, one scale down."""
+    """Return the same ground, one scale down."""
     lines, samples = (side // ratio for side in region.valid.shape)
     whole = np.s_[: lines * ratio, : samples * ratio]
     valid = whole_cells(region.valid[whole], ratio)
@@ -176,7 +173,7 @@ def fit(
     perceptual: PerceptualLoss | None,
     device: torch.device,
 ) -> tuple[Sharpener, list[float]]:
-    """The trained network, in eval mode, and each step's loss."""
+    """Train a network. Return it in eval mode, with each step's loss."""
     if (side := recipe.tile * ratio) > _MAX_SIDE:
         cause = f"makes crops of {side} fine pixels, over the limit of {_MAX_SIDE}"
         raise SwathError("--tile", cause, f"Give {_MAX_SIDE // ratio} or less.")
@@ -200,9 +197,10 @@ def fit(
         blank = (-own.offset / own.gain).flatten() * torch.from_numpy(peaks == 0).to(device)
 
     def crop(index: int) -> tuple[Floats, Floats]:
-        (line, sample) = random.choice(places[index])
+        line, sample = random.choice(places[index])
         turn = int(random.integers(SYMMETRIES))
-        window, region = np.s_[line : line + side, sample : sample + side], regions[index]
+        window = np.s_[line : line + side, sample : sample + side]
+        region = regions[index]
         return oriented(region.values[window], turn), oriented(region.pan[window], turn)
 
     def loss() -> Tensor:
@@ -267,5 +265,4 @@ def train_sharpener(
     sharpener.wavelengths_nm = pair.cube.wavelengths_nm
     save_sharpener(sharpener, output)
     seconds = time.perf_counter() - started
-    last = fmean(losses[len(losses) * 9 // 10 :])
-    return SharpenerReport(str(output), processor.type, len(losses), seconds, last)
+    return SharpenerReport(str(output), processor.type, len(losses), seconds, final_loss(losses))

@@ -40,10 +40,10 @@ class ClassifierTeacher:
         return self.loader.pixels(crops)
 
     def noise(self, output: Tensor, random: torch.Generator) -> Tensor:
-        """Its covariance is the softmax's Fisher information."""
-        chances = output.softmax(dim=1)
-        noise = chances.sqrt() * torch.randn(output.shape, generator=random).to(output.device)
-        return noise - chances * noise.sum(dim=1, keepdim=True)
+        """Draw noise whose covariance is the softmax's Fisher information."""
+        probabilities = output.softmax(dim=1)
+        noise = probabilities.sqrt() * torch.randn(output.shape, generator=random).to(output.device)
+        return noise - probabilities * noise.sum(dim=1, keepdim=True)
 
     def loss(self, outputs: list[Tensor], wanted: list[Tensor], crops: Sequence[Crop]) -> Tensor:
         ours, theirs = (
@@ -53,9 +53,12 @@ class ClassifierTeacher:
         gap = functional.kl_div(ours, theirs, reduction="none", log_target=True)
         return gap.sum(dim=-1)[self.loader.valid(crops)].mean()
 
-    def holding(self, student: nn.Module, look_ahead: LookAhead | None) -> Checkpoint:
-        """Where the architecture can have these widths by itself, it is built so. The file then
-        needs no record of what was removed, and earlier releases read it."""
+    def checkpoint_with(self, student: nn.Module, look_ahead: LookAhead | None) -> Checkpoint:
+        """Return the teacher's checkpoint with `student` as its network.
+
+        Where the architecture can have these widths by itself, it is built so. The file then needs
+        no record of what was removed, and earlier releases read it.
+        """
         state = student.state_dict()
         # A width that its groups do not divide is a ValueError.
         with suppress(ValueError), torch.device("meta"):
@@ -66,14 +69,14 @@ class ClassifierTeacher:
         return replace(self.checkpoint, network=student, look_ahead=look_ahead)
 
     def agreement(self, student: nn.Module, regions: Sequence[TrainingScene]) -> float:
-        """The share of pixels with data to which `student` gives the same class, in tiles."""
+        """Return the share of valid pixels to which `student` gives the same class, in tiles."""
         crops = self._scored(regions)
         return self._share(crops, [self._classes(student, crop) for crop in crops])
 
     def continuous_agreement(
         self, student: nn.Module, geometry: Continuous, regions: Sequence[TrainingScene]
     ) -> float:
-        """The same for `student` in continuous mode, with each region as a flight line."""
+        """Return the agreement in continuous mode, with each region as a flight line."""
         crops = self._scored(regions)
         maps = {r: self.continuous_map(student, geometry, r) for r in {c.region for c in crops}}
         tile = self.loader.tile
@@ -83,7 +86,7 @@ class ClassifierTeacher:
     def continuous_map(
         self, student: nn.Module, geometry: Continuous, scene: TrainingScene
     ) -> LabelMap:
-        """Outputs k + 1 as continuous mode gives them; 0 for no data."""
+        """Return outputs k + 1 as continuous mode gives them; 0 for no data."""
         network = in_continuous_mode(student, LookAhead.of(geometry))
         multiple = geometry.multiple
         result = np.zeros(scene.valid.shape, np.uint8)

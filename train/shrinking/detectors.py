@@ -33,7 +33,7 @@ class Pyramid(nn.Module):
 
 
 def crop_sides(checkpoint: DetectorCheckpoint) -> tuple[int, int]:
-    """Of a training crop: in the source's pixels, and as the network sees it."""
+    """Return a training crop's side in the source's pixels, and as the network sees it."""
     window = checkpoint.network.design.rules.resized(checkpoint.tile, checkpoint.tile)[0]
     seen = min(max(padded(window), 2 * MULTIPLE), _LARGEST_CROP)
     return max(1, round(seen * checkpoint.tile / window)), seen
@@ -50,29 +50,31 @@ class DetectorTeacher:
 
     def pixels(self, crops: Sequence[Crop]) -> Tensor:
         pixels = self.loader.pixels(crops)
-        (side, seen) = crop_sides(self.checkpoint)
+        side, seen = crop_sides(self.checkpoint)
         return pixels if side == seen else functional.interpolate(pixels, seen, mode="bilinear")
 
     def noise(self, output: Tensor, random: torch.Generator) -> Tensor:
-        """Its covariance is the curvature of `loss`."""
+        """Draw noise whose covariance is the curvature of `loss`."""
         noise = torch.randn(output.shape, generator=random).to(output.device)
         return noise / (output.numel() * _spread(output)).sqrt()
 
     def loss(self, outputs: list[Tensor], wanted: list[Tensor], crops: Sequence[Crop]) -> Tensor:
-        """Each level counts alike, whatever its size and scale."""
+        """Average the levels' errors so that each counts alike, whatever its size and scale."""
         pairs = zip(outputs, wanted, strict=True)
         return torch.stack([functional.mse_loss(a, b) / _spread(b) for a, b in pairs]).mean()
 
-    def holding(self, student: nn.Module, look_ahead: LookAhead | None) -> DetectorCheckpoint:
+    def checkpoint_with(
+        self, student: nn.Module, look_ahead: LookAhead | None
+    ) -> DetectorCheckpoint:
         assert isinstance(student, Pyramid)
         return replace(self.checkpoint, network=student.detector)
 
     def agreement(self, student: nn.Module, regions: Sequence[TrainingScene]) -> float:
-        """The share of either's confident objects that the other finds too."""
+        """Return the share of either's confident objects that the other finds too."""
         from ...export.detection.agreement import agreement  # Training alone needs no ONNX.
 
         tile, normalisation = self.checkpoint.tile, self.loader.normalisation
-        pair = (self.holding(student, None), self.checkpoint)
+        pair = (self.checkpoint_with(student, None), self.checkpoint)
         crops = grid_crops(regions, tile)
         windows = (c.region.crop(c.line, c.sample, tile, normalisation) for c in crops)
         found = [

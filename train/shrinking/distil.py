@@ -19,7 +19,7 @@ RELATIVE_RATE = 5e-3
 """Each tensor's learning rate is this share of its own size: refitted layers differ in scale."""
 
 
-class Teaching(Protocol):
+class DistillationTeacher(Protocol):
     @property
     def network(self) -> nn.Module:
         """The teacher."""
@@ -33,7 +33,7 @@ class Teaching(Protocol):
 
 def distil(
     forms: Sequence[nn.Module],
-    original: Teaching,
+    original: DistillationTeacher,
     frozen: Collection[str],
     crops: Sequence[Crop],
     steps: int,
@@ -46,24 +46,24 @@ def distil(
     random = np.random.default_rng(seed)
     student = forms[-1]
     turns = itertools.cycle(forms)
-    taught: dict[int, list[Tensor]] = {}
+    cache: dict[int, list[Tensor]] = {}
     device = next(student.parameters()).device
 
     @torch.no_grad()
-    def lesson(index: int) -> list[Tensor]:
+    def teacher_output(index: int) -> list[Tensor]:
         # The teacher costs more than the student's whole step, so it sees each crop only once.
-        if index not in taught:
+        if index not in cache:
             with torch.autocast(device.type, enabled=False):
                 outputs = tensors_in(original.network(original.pixels([crops[index]])))
-            taught[index] = [each.clamp(-6e4, 6e4).half().cpu() for each in outputs]
-        return taught[index]
+            cache[index] = [each.clamp(-6e4, 6e4).half().cpu() for each in outputs]
+        return cache[index]
 
     def next_loss() -> Tensor:
         chosen = random.integers(len(crops), size=BATCH).tolist()
         batch = [crops[index] for index in chosen]
         outputs = [each.float() for each in tensors_in(next(turns)(original.pixels(batch)))]
-        lessons = zip(*map(lesson, chosen), strict=True)
-        wanted = [torch.cat([part.to(outputs[0]) for part in parts]) for parts in lessons]
+        by_output = zip(*map(teacher_output, chosen), strict=True)
+        wanted = [torch.cat([part.to(outputs[0]) for part in parts]) for parts in by_output]
         return original.loss(outputs, wanted, batch)
 
     student.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -96,7 +96,7 @@ def _cpu_flags() -> str:
 
 @contextmanager
 def _in_full_precision(layers: Sequence[nn.Module], device: torch.device) -> Iterator[None]:
-    """Neighbouring bands are nearly equal, so the weights that read them nearly cancel."""
+    """Keep `layers` out of autocast: their weights for near-equal bands nearly cancel."""
     for layer in layers:
         vars(layer)["forward"] = torch.autocast(device.type, enabled=False)(layer.forward)
     try:

@@ -42,38 +42,37 @@ def refit(
     look_ahead: LookAhead | None = None,
     only_gates: bool = False,
 ) -> None:
-    """One pass fits all layers in order, each on the input that the fitted layers before it give,
-    so each also corrects their errors.
+    """Fit all layers in one pass, in order, so that each corrects the errors of those before it.
 
     `kept` has the outputs that a narrowed layer still has. With `look_ahead`, the gates are fitted
     to its window, or made steady if it has none.
     """
     layers = layers_of(student)
-    lessons = _lessons(teacher, kept, tiles, layers, only_gates)
+    recorded = _teacher_outputs(teacher, kept, tiles, layers, only_gates)
     steady_gates = look_ahead is not None and look_ahead.window is None
 
     def fit(name: str, layer: Layer, arguments: tuple[Tensor], output: Tensor) -> Tensor:
-        lesson = lessons[name]
-        if steady_gates and lesson.pooled:
+        wanted = recorded[name]
+        if steady_gates and wanted.pooled:
             layer.weight.zero_()
             if layer.bias is not None:
-                layer.bias.copy_(torch.cat(lesson.targets).mean(dim=0))
+                layer.bias.copy_(torch.cat(wanted.targets).mean(dim=0))
             return layer.forward(arguments[0])
-        places, target = lesson.places[len(lesson.seen)], lesson.targets[len(lesson.seen)]
-        if lesson.pooled:  # On a sliding window, every cell is to be gated as its tile was.
+        places, target = wanted.places[len(wanted.seen)], wanted.targets[len(wanted.seen)]
+        if wanted.pooled:  # On a sliding window, every cell is to be gated as its tile was.
             places = _drawn(len(output), _unknowns(layer), output.device)
             target = target[places * len(target) // len(output)]
         is_exact = (_at(output, places) - target).norm() <= _EXACT * target.norm()
-        if (is_exact and len(lesson.places) == 1) or _unknowns(layer) > _MAX_UNKNOWNS:
+        if (is_exact and len(wanted.places) == 1) or _unknowns(layer) > _MAX_UNKNOWNS:
             return output
-        lesson.seen.append((_windows(layer, arguments[0], output, places), target))
-        alone = lesson.norm and len(lesson.places) == 1
-        _fit(layer, lesson.seen, student.get_submodule(lesson.norm or "") if alone else None)
-        if len(lesson.seen) == len(lesson.places):
-            del lessons[name]
+        wanted.seen.append((_windows(layer, arguments[0], output, places), target))
+        alone = wanted.norm and len(wanted.places) == 1
+        _fit(layer, wanted.seen, student.get_submodule(wanted.norm or "") if alone else None)
+        if len(wanted.seen) == len(wanted.places):
+            del recorded[name]
         return layer.forward(arguments[0])
 
-    with hooked(layers[name].register_forward_hook(partial(fit, name)) for name in list(lessons)):
+    with hooked(layers[name].register_forward_hook(partial(fit, name)) for name in list(recorded)):
         in_continuous_mode(student, look_ahead)(tiles)
 
 
@@ -101,30 +100,30 @@ def _at(values: Tensor, places: Tensor) -> Tensor:
     return values.movedim(1, -1)[(image, *position)]
 
 
-def _lessons(
+def _teacher_outputs(
     teacher: nn.Module,
     kept: Mapping[str, Tensor],
     tiles: Tensor,
     layers: Mapping[str, Layer],
     only_gates: bool,
 ) -> dict[str, _TeacherOutput]:
-    lessons: dict[str, _TeacherOutput] = defaultdict(_TeacherOutput)
+    recorded: dict[str, _TeacherOutput] = defaultdict(_TeacherOutput)
     latest: dict[Tensor, _TeacherOutput] = {}
 
     def record(name: str, _: nn.Module, arguments: object, output: Tensor) -> None:
         pooled = output[0, 0].numel() == 1
         if not _is_plain(layers[name], output) or (only_gates and not pooled):
             return
-        lesson = lessons[name]
-        lesson.pooled = pooled
-        lesson.places.append(_drawn(output[:, 0].numel(), _unknowns(layers[name]), output.device))
-        lesson.targets.append(_at(output, lesson.places[-1])[:, kept.get(name, slice(None))])
+        wanted = recorded[name]
+        wanted.pooled = pooled
+        wanted.places.append(_drawn(output[:, 0].numel(), _unknowns(layers[name]), output.device))
+        wanted.targets.append(_at(output, wanted.places[-1])[:, kept.get(name, slice(None))])
         latest.clear()
-        latest[output] = lesson
+        latest[output] = wanted
 
     def note_norm(name: str, _: nn.Module, arguments: tuple[Tensor]) -> None:
-        if lesson := latest.get(arguments[0]):
-            lesson.norm = name
+        if wanted := latest.get(arguments[0]):
+            wanted.norm = name
 
     hooks = [x.register_forward_hook(partial(record, n)) for n, x in layers_of(teacher).items()]
     for name, module in teacher.named_modules():
@@ -132,11 +131,11 @@ def _lessons(
             hooks.append(module.register_forward_pre_hook(partial(note_norm, name)))
     with hooked(hooks):
         teacher(tiles)
-    return dict(lessons)
+    return dict(recorded)
 
 
 def _windows(layer: Layer, x: Tensor, output: Tensor, places: Tensor) -> Tensor:
-    """What the layer reads for each of its output's `places`, in the order of `_matrix`."""
+    """Gather what the layer reads for each of its output's `places`, in the order of `_matrix`."""
     if isinstance(layer, nn.Linear):
         return _at(x, places)
     image, *position = torch.unravel_index(places, (len(output), *output.shape[2:]))
@@ -158,13 +157,13 @@ def _windows(layer: Layer, x: Tensor, output: Tensor, places: Tensor) -> Tensor:
 
 
 def _matrix(layer: Layer) -> Tensor:
-    """A view of the weight as `[groups, a group's outputs, its inputs, ...]`."""
+    """Return a view of the weight as `[groups, a group's outputs, its inputs, ...]`."""
     grouped = layer.weight.view(getattr(layer, "groups", 1), -1, *layer.weight.shape[1:])
     return grouped.transpose(1, 2) if isinstance(layer, nn.ConvTranspose2d) else grouped
 
 
 def _fit(layer: Layer, seen: list[tuple[Tensor, Tensor]], norm: nn.Module | None) -> None:
-    """Ridge regression of the layer's error, so that what the data leave open stays as it was."""
+    """Fit the layer's error by ridge regression, so that what the data leave open is unchanged."""
     weight = _matrix(layer)
     inputs, errors = (
         torch.unflatten(torch.cat(each), 1, (len(weight), -1)).transpose(0, 1)

@@ -79,8 +79,8 @@ def shrink(
         SwathError: `output` exists, the inputs do not fit, no width is fast enough, or the
             convolutions alone look further ahead.
     """
-    waits_only = look_ahead is not None and line_rate is None and speedup is None
-    budget = None if waits_only else Budget(line_rate, speedup)
+    look_ahead_only = look_ahead is not None and line_rate is None and speedup is None
+    budget = None if look_ahead_only else Budget(line_rate, speedup)
     processor = choose_device(device)
     source = Path(checkpoint)
     paths = cube_files(calib, labels)
@@ -94,31 +94,40 @@ def shrink(
         earlier = original.look_ahead
     else:
         refuse_pixel_options(source, labels, look_ahead)
-    course = read_distillation_data(
-        source, original, paths, (scale, mean_std), labels, processor, seed
+    data = read_distillation_data(
+        source,
+        original,
+        paths,
+        scale=scale,
+        mean_std=mean_std,
+        labels=labels,
+        device=processor,
+        seed=seed,
     )
     lines = earlier.lines if earlier and look_ahead is None else look_ahead
     options = None if lines is None else options_within(source, original.tile, earlier, lines)
 
-    teacher = course.teacher
-    students = Students(course, steps, seed)
+    teacher = data.teacher
+    students = Students(data, steps, seed)
     geometry = students.best_of(options.fitting) if options else None
-    wait = LookAhead.of(geometry) if geometry else None
+    gates = LookAhead.of(geometry) if geometry else None
     new_gates = bool(options and geometry != options.present)
     with tempfile.TemporaryDirectory(prefix="swath-shrink-") as scratch:
-        scene = None if isinstance(original, Checkpoint) else course.seen[0].values
+        scene = None if isinstance(original, Checkpoint) else data.seen[0].values
         stopwatch = Stopwatch(Path(scratch), paths, width, backend, scene)
         exported = stopwatch.export(teacher.checkpoint)
-        rung = None
+        candidate = None
         if budget:
-            rung = _choose_rung(source, budget, course, students, wait, stopwatch, exported)
+            candidate = _choose_candidate(
+                source, budget, data, students, gates, stopwatch, exported
+            )
         student = teacher.network
-        if rung or new_gates:
-            student = students.taught(rung, wait)
+        if candidate or new_gates:
+            student = students.distilled(candidate, gates)
         else:
             enough = "fast enough" if budget else "within that look-ahead"
             log.info("%s is already %s; its weights are left as they are", source, enough)
-        shrunk = teacher.holding(student, wait)
+        shrunk = teacher.checkpoint_with(student, gates)
         save(shrunk, output)
         speed = stopwatch.compare(exported, stopwatch.export(shrunk), _FINAL_ROUNDS)
 
@@ -126,37 +135,37 @@ def shrink(
     after = trace_channels(student, students.image)
     continuous = None
     if options and geometry:
-        continuous = _continuous(course, student, options.present, geometry)
+        continuous = _continuous(data, student, options.present, geometry)
     return ShrinkReport(
         checkpoint=str(output),
-        met=not budget or budget.surplus(speed) >= 1,
+        met=not budget or budget.speed_ratio(speed) >= 1,
         samples=width,
         speed=speed,
         widths=(before.widths, after.widths),
         macs_per_pixel=(before.macs_per_pixel, after.macs_per_pixel),
-        agreement=teacher.agreement(student, course.held_out or course.seen),
-        agreement_held_out=bool(course.held_out),
-        accuracy=_accuracy(course, student),
+        agreement=teacher.agreement(student, data.scored),
+        agreement_held_out=bool(data.held_out),
+        accuracy=_accuracy(data, student),
         look_ahead=continuous,
     )
 
 
-def _choose_rung(
+def _choose_candidate(
     source: Path,
     budget: Budget,
-    course: DistillationData,
+    data: DistillationData,
     students: Students,
-    wait: LookAhead | None,
+    gates: LookAhead | None,
     stopwatch: Stopwatch,
     exported: Model,
 ) -> Candidate | None:
-    """Speed is settled before any time goes into distilling. None if nothing need be removed."""
+    """Choose widths by timing, before any distilling. Return None if nothing need be removed."""
     ladder = students.ladder()
 
     def timed(index: int) -> Speed:
-        if not index and not wait:
-            return replace(stopwatch.compare(exported, exported, 3), speedup=1)
-        rough = course.teacher.holding(students.to_time(ladder[index], wait), wait)
+        if not index and not gates:
+            return replace(stopwatch.compare(exported, exported, rounds=3), speedup=1)
+        rough = data.teacher.checkpoint_with(students.for_timing(ladder[index], gates), gates)
         try:
             trial = stopwatch.export(rough)
         except SwathError as error:
@@ -164,29 +173,35 @@ def _choose_rung(
             raise SwathError(source, cause, "Ask for less.") from error
         return stopwatch.compare(exported, trial, _SEARCH_ROUNDS)
 
-    index = budget.rung(source, [rung.macs_per_pixel for rung in ladder], timed)
+    index = budget.choose(source, [candidate.macs_per_pixel for candidate in ladder], timed)
     return ladder[index] if index else None
 
 
-def _accuracy(course: DistillationData, student: nn.Module) -> tuple[float, float] | None:
-    if not course.truth:
+def _accuracy(data: DistillationData, student: nn.Module) -> tuple[float, float] | None:
+    if not data.truth:
         return None
-    (labels, scene), loader = course.truth, course.teacher.loader
+    labels, scene = data.truth
+    loader = data.teacher.loader
     before, after = (
         score(predict(network, scene, loader.normalisation, loader.tile, labels), labels).oa
-        for network in (course.teacher.network, student)
+        for network in (data.teacher.network, student)
     )
     return before, after
 
 
 def _continuous(
-    course: DistillationData, student: nn.Module, before: Continuous, after: Continuous
+    data: DistillationData, student: nn.Module, before: Continuous, after: Continuous
 ) -> ShrunkContinuous:
-    teacher, window, truth = course.teacher, after.gate_window, course.truth
+    teacher = data.teacher
+    window = after.gate_window
     assert isinstance(teacher, ClassifierTeacher)
+    accuracy = None
+    if data.truth:
+        labels, scene = data.truth
+        accuracy = score(teacher.continuous_map(student, after, scene), labels).oa
     return ShrunkContinuous(
-        (before.delay, after.delay),
-        window.cell * (2 * window.reach + 1) if window else None,
-        teacher.continuous_agreement(student, after, course.held_out or course.seen),
-        score(teacher.continuous_map(student, after, truth[1]), truth[0]).oa if truth else None,
+        lines=(before.delay, after.delay),
+        window=window.cell * (2 * window.reach + 1) if window else None,
+        agreement=teacher.continuous_agreement(student, after, data.scored),
+        accuracy=accuracy,
     )

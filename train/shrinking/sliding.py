@@ -20,7 +20,7 @@ _MEANS, _PEAKS = ("adaptive_avg_pool2d", "mean"), ("adaptive_max_pool2d", "amax"
 
 
 def in_continuous_mode(network: nn.Module, look_ahead: LookAhead | None) -> nn.Module:
-    """It shares the weights of `network`."""
+    """Wrap `network` so that its gates pool over a sliding window. The weights are shared."""
     return _Sliding(network, look_ahead.window) if look_ahead and look_ahead.window else network
 
 
@@ -73,12 +73,16 @@ class _SlidingPools(TorchFunctionMode):
 
     def _pool(self, x: Tensor, peak: bool) -> Tensor:
         if (source := self._squared.get(x)) is not None:  # one window's variance, from moments
-            return (self._pool(source * source, False) - self._pool(source, False) ** 2).relu()
-        cell, around = x.shape[2] // self._cells[1], (2 * self._reach + 1, 1, self._reach)
+            mean_square = self._pool(source * source, peak=False)
+            return (mean_square - self._pool(source, peak=False) ** 2).relu()
+        cell = x.shape[2] // self._cells[1]
+        side = 2 * self._reach + 1
         if peak:
-            return functional.max_pool2d(functional.max_pool2d(x, cell), *around)
+            return functional.max_pool2d(
+                functional.max_pool2d(x, cell), side, 1, padding=self._reach
+            )
         cells = functional.avg_pool2d(x, cell)
-        return functional.avg_pool2d(cells, *around, count_include_pad=False)
+        return functional.avg_pool2d(cells, side, 1, padding=self._reach, count_include_pad=False)
 
     def _spread(self, pooled: Tensor, image: Tensor) -> Tensor:
         cells = pooled.reshape(*self._cells, -1).permute(0, 3, 1, 2)

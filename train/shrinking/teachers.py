@@ -21,6 +21,7 @@ from ...models.segmentation.architectures import KNOWN
 from ..data.labels import LabelMap, read_labels
 from ..data.scene import TrainingScene, read_scene
 from ..data.unlabelled import MAX_REGIONS, Loader, read_regions
+from ..ranges import check_range
 from .classifiers import ClassifierTeacher
 from .detectors import DetectorTeacher, crop_sides
 
@@ -36,9 +37,14 @@ class DistillationData:
     """Empty if there are too few regions."""
     truth: tuple[LabelMap, TrainingScene] | None
 
+    @property
+    def scored(self) -> list[TrainingScene]:
+        """The regions on which agreement is measured."""
+        return self.held_out or self.seen
+
 
 def cube_files(calib: PathLike | Sequence[PathLike], labels: PathLike | None) -> list[Path]:
-    """A folder stands for its cubes, or for an even sample of them if regions would run out."""
+    """List the cubes. A folder stands for its own, or an even sample if regions would run out."""
     paths: list[Path] = []
     for path in map(Path, [calib] if isinstance(calib, str | os.PathLike) else calib):
         found = cubes_in(path) if path.is_dir() else [path]
@@ -51,17 +57,17 @@ def cube_files(calib: PathLike | Sequence[PathLike], labels: PathLike | None) ->
 def read_original(
     path: Path, config: PathLike | None, fold_gates: bool | None, tile: int | None
 ) -> Checkpoint | DetectorCheckpoint:
-    """With its tile settled."""
+    """Load the network or detector to shrink, with its tile settled."""
     if is_detector(read_weights(path)):
         detector = load_detector(path, config, fold_gates)
-        if tile is not None and not 2 <= tile <= 8192:
-            raise SwathError("--tile", f"is {tile}", "Give 2 to 8192.")
+        check_range("tile", tile, minimum=2, maximum=8192)
         return replace(detector, tile=tile or detector.tile)
     if config or fold_gates:
         cause = "is not a detector, which --config and --fold-gates are for"
         raise SwathError(path, cause, "Leave them out.")
     original = load_checkpoint(path)
-    tile, multiple = tile or original.tile or DEFAULT_TILE, KNOWN[original.arch].multiple
+    tile = tile or original.tile or DEFAULT_TILE
+    multiple = KNOWN[original.arch].multiple
     if tile % multiple or tile <= multiple:
         fix = f"Give a multiple of {multiple}, at least {2 * multiple}."
         raise SwathError("--tile", f"is {tile}", fix)
@@ -72,13 +78,17 @@ def read_distillation_data(
     source: Path,
     original: Checkpoint | DetectorCheckpoint,
     paths: Sequence[Path],
-    scaling: tuple[float | None, PathLike | None],
+    *,
+    scale: float | None,
+    mean_std: PathLike | None,
     labels: PathLike | None,
     device: torch.device,
     seed: int,
 ) -> DistillationData:
-    """`scaling` is the scale and the file of means and deviations that were given."""
-    normalisation = choose_normalisation(source, original.normalisation, original.bands, *scaling)
+    """Read the regions to distil on and to score on, and make `original` their teacher."""
+    normalisation = choose_normalisation(
+        source, original.normalisation, original.bands, scale, mean_std
+    )
     side = crop_sides(original)[0] if isinstance(original, DetectorCheckpoint) else original.tile
     assert side
     with ExitStack() as stack:

@@ -9,15 +9,20 @@ from ...models.loading.look_ahead import LookAhead
 
 
 @dataclass(frozen=True)
-class Options:
+class LookAheadOptions:
     present: Continuous
     """The checkpoint's geometry as it is."""
     fitting: list[Continuous]
     """Those that keep to the look-ahead, the shortest first. No window means steady gates."""
 
 
-def options_within(path: Path, tile: int | None, own: LookAhead | None, lines: int) -> Options:
-    """`own` is what the checkpoint was fitted to before. Raises SwathError if nothing fits."""
+def options_within(
+    path: Path, tile: int | None, own: LookAhead | None, lines: int
+) -> LookAheadOptions:
+    """Find the geometries that look at most `lines` ahead, or raise SwathError if there is none.
+
+    `own` is what the checkpoint was fitted to before.
+    """
     # Not at the top: training alone needs no ONNX.
     from ...export.graph.simplify import simplify
     from ...export.segmentation.importing import import_network
@@ -37,7 +42,7 @@ def options_within(path: Path, tile: int | None, own: LookAhead | None, lines: i
         raise SwathError(path, cause, "Leave out --look-ahead.") from error
     present = Continuous(made.delay, made.multiple, made.history, window)
     if present.delay <= lines:
-        return Options(present, [present])
+        return LookAheadOptions(present, [present])
     made = look_ahead.streamed_without_gates(network, tile)
     if made.delay > lines:
         cause = f"cannot look only {lines} lines ahead: its convolutions alone need {made.delay}"
@@ -46,5 +51,5 @@ def options_within(path: Path, tile: int | None, own: LookAhead | None, lines: i
     for window in look_ahead.shorter_windows(network, tile):
         if (made := look_ahead.streamed_with(network, window, tile)).delay <= lines:
             sliding = Continuous(made.delay, made.multiple, made.history, window)
-            return Options(present, [steady, sliding])
-    return Options(present, [steady])
+            return LookAheadOptions(present, [steady, sliding])
+    return LookAheadOptions(present, [steady])

@@ -13,7 +13,7 @@ from swath.formats.errors import SwathError
 from swath.models import load_checkpoint
 from swath.train import Recipe, Split, pretrain
 from swath.train.data import presets
-from swath.train.data.splits import divide, settled
+from swath.train.data.splits import divide, resolve_kind
 from swath.train.optimisation import loop
 
 AERORIT = presets.PRESETS["aerorit"]
@@ -46,9 +46,9 @@ def test_a_class_in_one_block_is_trained_on_and_named_as_untested(caplog):
 
 
 def test_the_default_is_disjoint_unless_that_leaves_no_test(caplog):
-    assert settled(fields(96, 96)[1].astype(np.uint8), Split(), 0, 0).kind == "disjoint"
+    assert resolve_kind(fields(96, 96)[1].astype(np.uint8), Split(), 0, 0).kind == "disjoint"
     assert not caplog.text
-    assert settled(fields(12, 12)[1].astype(np.uint8), Split(), 0, 0).kind == "random"
+    assert resolve_kind(fields(12, 12)[1].astype(np.uint8), Split(), 0, 0).kind == "random"
     assert "flatter" in caplog.text
 
 

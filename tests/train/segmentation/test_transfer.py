@@ -12,8 +12,8 @@ from swath.train import Recipe, Split, train
 from swath.train.data import mosaics
 from swath.train.data.scene import TrainingScene
 from swath.train.data.whitening import noise_adjusted
-from swath.train.optimisation.recipe import completed, count_steps
-from swath.train.segmentation import lessons, teacher
+from swath.train.optimisation.recipe import count_steps, with_defaults
+from swath.train.segmentation import methods, teacher
 from swath.train.segmentation.smooth_kernels import smooth_kernels
 from swath.train.segmentation.start import Start
 
@@ -44,8 +44,8 @@ def test_no_held_out_pixel_is_in_the_loss(tmp_path, monkeypatch, method):
     taught = []
 
     def spy(name, place):
-        real = getattr(lessons, name)
-        monkeypatch.setattr(lessons, name, lambda *a: taught.append(a[place]) or real(*a))
+        real = getattr(methods, name)
+        monkeypatch.setattr(methods, name, lambda *a: taught.append(a[place]) or real(*a))
 
     spy("mosaic_batches", 1)
     spy("labelled_batches", 1)
@@ -68,12 +68,12 @@ def test_the_teacher_averages_within_fields_whatever_its_strips(monkeypatch):
     valid = np.ones(truth.shape, bool)
     valid[50:, :5], values[50:, :5] = False, 1e6
     labels = truth * (np.indices(truth.shape)[0] % 50 < 5) * valid
-    shares = teacher.taught(values, valid, labels, 3)
+    shares = teacher.soft_labels(values, valid, labels, 3)
     assert np.mean((shares.argmax(2) + 1 == truth)[valid]) > 0.97
     assert not shares[~valid].any() and not shares[..., 1].any()
     assert (shares[labels > 0].max(1) == 1).all()
     monkeypatch.setattr(teacher, "_STRIP", 16)
-    assert np.abs(teacher.taught(values, valid, labels, 3) - shares).mean() < 0.003
+    assert np.abs(teacher.soft_labels(values, valid, labels, 3) - shares).mean() < 0.003
 
 
 def test_a_mosaic_keeps_each_pixel_with_its_target_and_shows_no_invalid_one():
@@ -118,7 +118,7 @@ def test_smooth_kernels_have_no_direction_and_leave_plain_weights():
 )
 def test_segnet_is_given_longer_unless_the_epochs_are_set(arch, epochs, steps):
     recipe, length_factor = (
-        completed(Recipe(epochs=epochs)),
+        with_defaults(Recipe(epochs=epochs)),
         Start(architecture(arch)).length_factor,
     )
     assert count_steps(recipe, np.ones((64, 64)), length_factor=length_factor) == steps

@@ -99,17 +99,17 @@ def timed_by_cost(monkeypatch):
 
 
 @given(st.floats(1.01, 30), st.floats(0.3, 1))
-def test_search_finds_a_rung_that_is_just_fast_enough(target, efficiency):
+def test_search_finds_a_candidate_that_is_just_fast_enough(target, efficiency):
     costs, asked = list(range(400, 19, -5)), []
 
-    def surplus(rung):
-        asked.append(rung)
-        return (costs[0] / costs[rung]) ** efficiency / target
+    def speed_ratio(candidate):
+        asked.append(candidate)
+        return (costs[0] / costs[candidate]) ** efficiency / target
 
-    rung = widest_that_meets(costs, surplus, 1 / target)
-    assert rung in asked and len(asked) <= 10
-    assert surplus(rung) >= 1 or rung == len(costs) - 1
-    assert surplus(rung - 1) < CLOSE_ENOUGH
+    candidate = widest_that_meets(costs, speed_ratio, 1 / target)
+    assert candidate in asked and len(asked) <= 10
+    assert speed_ratio(candidate) >= 1 or candidate == len(costs) - 1
+    assert speed_ratio(candidate - 1) < CLOSE_ENOUGH
 
 
 @pytest.mark.parametrize(

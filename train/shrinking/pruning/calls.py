@@ -11,7 +11,7 @@ Layer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
 
 
 def layers_of(network: nn.Module) -> dict[str, Layer]:
-    """Those that mix channels."""
+    """Return the layers that mix channels, by name."""
     return {name: each for name, each in network.named_modules() if isinstance(each, Layer)}
 
 
@@ -24,7 +24,7 @@ def tensors_in(value: Any) -> list[Tensor]:
 
 
 def rows(values: Tensor) -> Tensor:
-    """`[N, C, ...]` as one row per pixel."""
+    """Reshape `[N, C, ...]` as one row per pixel."""
     return values.movedim(1, -1).flatten(0, -2)
 
 

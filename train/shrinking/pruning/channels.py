@@ -76,7 +76,7 @@ class Channels:
 
 @torch.no_grad()
 def trace_channels(network: nn.Module, image: Tensor) -> Channels:
-    """`network` must be in eval mode."""
+    """Run `network`, which must be in eval mode, on `image` and find how its channels are tied."""
     tracer = _Tracer(network, image)
     with tracer:
         outputs = [network(image)]
@@ -89,7 +89,7 @@ def trace_channels(network: nn.Module, image: Tensor) -> Channels:
 
 
 class _Sets:
-    """Union-find, in which the least number stands for its set."""
+    """Union-find, in which the smallest number stands for its set."""
 
     def __init__(self) -> None:
         self._parents = [FIXED]
@@ -164,7 +164,7 @@ class _Tracer(TorchFunctionMode):
                 self._sets.join(self._numbers[tensor], FIXED)
 
     def _bind(self, known: dict[str, Numbers], name: str, numbers: Numbers) -> Numbers:
-        """A layer that runs twice must find the same channels gone both times."""
+        """Record a layer's channels. One that runs twice must lose the same ones both times."""
         self._sets.join(known.setdefault(name, numbers), numbers)
         return numbers
 
@@ -193,7 +193,7 @@ class _Tracer(TorchFunctionMode):
     def _through(
         self, operator: str, given: list[Tensor], made: list[Tensor], axis: Any
     ) -> list[Numbers] | None:
-        """The channels of each result, or None where the operator's rule is not known."""
+        """Return the channels of each result, or None where the operator's rule is not known."""
         x, y = given[0], made[0] if made else given[0]
         if operator in _CHANNEL_BY_CHANNEL or (operator == "pad" and x.shape[1] == y.shape[1]):
             return self._matched([each for each in given if each.numel() > 1], y, len(made))
@@ -247,7 +247,7 @@ class _Tracer(TorchFunctionMode):
 
 
 def _blocks(places: Sequence[Numbers]) -> list[Numbers]:
-    """The free channels, sorted by which of the `places` they occur in."""
+    """Group the free channels by which of the `places` they occur in."""
     where, blocks = defaultdict(list), defaultdict(list)
     for index, numbers in enumerate(places):
         for number in numbers[numbers != FIXED].tolist():

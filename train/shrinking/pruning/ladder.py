@@ -32,15 +32,17 @@ def kept_channels(
 def width_ladder(
     channels: Channels, rankings: Sequence[Sequence[ChannelRanking]]
 ) -> list[Candidate]:
-    """The first rung is the network as it is. Each of the others narrows the one group that loses
-    least for each multiply-add saved."""
+    """List ever narrower candidates, starting with the network as it is.
+
+    Each of the others narrows the one group that loses least for each multiply-add saved.
+    """
     groups = channels.groups
     names = [name for name, work in channels.work.items() if work]
     full = np.array([group.steps for group in groups], int)
     group_of = {n: g for g, group in enumerate(groups) for block in group.blocks for n in block}
 
     def counts(numbers: dict[str, Numbers]) -> Numbers:
-        """`[layers, groups + 1]`: each layer's channels in each group, and then its fixed ones."""
+        """Count each layer's channels by group, with the fixed last: `[layers, groups + 1]`."""
         indices = ([group_of.get(n, len(groups)) for n in numbers[name]] for name in names)
         return np.array([np.bincount(each, minlength=len(groups) + 1) for each in indices])
 

@@ -14,7 +14,7 @@ from .channels import FIXED, Channels, Numbers
 def prune(
     network: nn.Module, channels: Channels, kept: Sequence[Numbers]
 ) -> tuple[nn.Module, dict[str, Tensor]]:
-    """The copy, whose remaining weights are unchanged, and the outputs that each layer keeps."""
+    """Return a copy with only the `kept` channels' weights, and the outputs each layer keeps."""
     result = copy.deepcopy(network)
     wanted = np.concatenate([[FIXED], *kept])
     device = next(network.parameters()).device

@@ -31,7 +31,7 @@ class ChannelRanking:
 
 
 def _rank(covariance: Tensor, sensitivity: Tensor) -> tuple[list[int], list[float]]:
-    """Greedy selection: a Cholesky factorisation that pivots on the largest fall in loss.
+    """Rank greedily, by a Cholesky factorisation that pivots on the largest fall in loss.
 
     Both are `[readers, channels, channels]`.
     """
@@ -63,8 +63,10 @@ def rank_channels(
     noise: Callable[[Tensor, torch.Generator], Tensor],
     seed: int,
 ) -> list[list[ChannelRanking]]:
-    """For each block of each group, from unlabelled tiles. `noise` stands in for the gradient
-    that labels would give at an output."""
+    """Rank the channels in each block of each group, from unlabelled tiles.
+
+    `noise` stands in for the gradient that labels would give at an output.
+    """
     moments = _moments(network, channels, tiles, noise, seed)
     readers = defaultdict(list)
     for name in moments:
@@ -93,7 +95,7 @@ def _moments(
     noise: Callable[[Tensor, torch.Generator], Tensor],
     seed: int,
 ) -> dict[str, Tensor]:
-    """For each layer, the covariance of its input and that of the gradient there, stacked."""
+    """Return for each layer the covariance of its input and that of the gradient there, stacked."""
     read: list[tuple[str, Tensor]] = []
 
     def keep(name: str, _: nn.Module, arguments: tuple[Tensor]) -> Tensor:

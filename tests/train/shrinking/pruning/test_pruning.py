@@ -150,14 +150,14 @@ def test_ladder_falls_in_blocks_and_counts_as_pytorch_does(name):
     channels = trace_channels(network, x)
     rankings = rank_channels(network, channels, x, lambda output, _: torch.randn_like(output), 0)
     ladder = width_ladder(channels, rankings)
-    costs = [rung.macs_per_pixel for rung in ladder]
+    costs = [candidate.macs_per_pixel for candidate in ladder]
     assert costs == sorted(set(costs), reverse=True) and round(costs[0]) == channels.macs_per_pixel
-    for rung in ladder[len(ladder) // 2], ladder[-1]:
-        pruned = prune(network, channels, kept_channels(channels, rankings, rung.steps))[0]
+    for candidate in ladder[len(ladder) // 2], ladder[-1]:
+        pruned = prune(network, channels, kept_channels(channels, rankings, candidate.steps))[0]
         with FlopCounterMode(display=False) as counter, torch.no_grad():
             pruned(x[:1])
         flops = counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
-        assert flops == pytest.approx(2 * 32 * 32 * rung.macs_per_pixel)
+        assert flops == pytest.approx(2 * 32 * 32 * candidate.macs_per_pixel)
         widths = set(trace_channels(pruned, x).widths)
         assert all(width % 16 == 0 or width < 16 for width in widths)
     assert max(widths) == 16
