@@ -1,7 +1,5 @@
 """A GenICam camera, through Aravis."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import threading
@@ -44,7 +42,7 @@ def _is_unwritten(place: NDArray[np.uint8]) -> bool:
 
 
 def stream_properties(link: LinkSettings) -> dict[str, int]:
-    """Of an ArvGvStream."""
+    """Return the properties of an ArvGvStream that apply these settings."""
     properties: dict[str, int] = {}
     if link.socket_buffer:
         properties |= {"socket-buffer": _FIXED, "socket-buffer-size": link.socket_buffer}
@@ -122,14 +120,14 @@ class AravisSource(CameraSource):
         self._library.arv_stream_push_buffer(self._stream, buffer)
 
     def _data(self, buffer: int) -> tuple[NDArray[np.uint8], int]:
-        """The whole buffer, and how many bytes Aravis says it received."""
+        """Return the whole buffer, and how many bytes Aravis says it received."""
         size = c_size_t()
         address = self._library.arv_buffer_get_data(buffer, byref(size))
         room = (ctypes.c_uint8 * self._payload).from_address(address)
         return np.frombuffer(memoryview(room), np.uint8), size.value
 
     def _around_end(self, data: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
-        """A frame's last bytes, and those that follow it if the buffer has room for more."""
+        """Return a frame's last bytes, and those that follow it if the buffer has room."""
         end = self._frame_bytes
         count = len(_UNWRITTEN)
         return data[:end][-count:], data[end:][:count]
@@ -154,20 +152,20 @@ class AravisSource(CameraSource):
         # The time spent in Aravis's queue is part of the latency.
         queued = max(time.time_ns() - library.arv_buffer_get_system_timestamp(buffer), 0) / 1e9
         return Frame(
-            library.arv_buffer_get_frame_id(buffer),
-            time.monotonic() - queued,
-            library.arv_buffer_get_timestamp(buffer) / 1e9,
-            FrameShape(
+            count=library.arv_buffer_get_frame_id(buffer),
+            arrival=time.monotonic() - queued,
+            stamp=library.arv_buffer_get_timestamp(buffer) / 1e9,
+            shape=FrameShape(
                 library.arv_buffer_get_image_width(buffer),
                 library.arv_buffer_get_image_height(buffer),
                 library.arv_buffer_get_image_pixel_format(buffer),
             ),
-            self._padding(buffer, data),
-            data[:size],
+            padding=self._padding(buffer, data),
+            data=data[:size],
         )
 
     def _padding(self, buffer: int, data: NDArray[np.uint8]) -> int:
-        """The bytes after each row. If Aravis cannot say, a frame that may have any is an error."""
+        """Return the bytes after each row. If Aravis cannot say, refuse frames that may pad."""
         across, down = c_int(), c_int()
         if self._reports_padding:
             self._library.arv_buffer_get_image_padding(buffer, byref(across), byref(down))

@@ -1,7 +1,5 @@
 """The few calls into libaravis that Swath needs. ctypes spares users a build of PyGObject."""
 
-from __future__ import annotations
-
 import ctypes
 from ctypes import c_char_p, c_int, c_size_t, c_uint, c_uint64, c_ulong, c_void_p
 from typing import Any
@@ -60,7 +58,7 @@ class _GError(ctypes.Structure):
 
 
 def load_aravis(subject: object = "aravis") -> ctypes.CDLL:
-    """Loading touches no device and no network."""
+    """Load libaravis, which touches no device and no network."""
     fix = "Install Aravis 0.8.20 or a later 0.8: sudo apt install libaravis-0.8-0"
     failures = []
     for name in _NAMES:
@@ -79,19 +77,19 @@ def load_aravis(subject: object = "aravis") -> ctypes.CDLL:
 
 
 def reports_padding(library: ctypes.CDLL) -> bool:
-    """Whether this Aravis can say how many bytes follow each row of a frame."""
+    """Tell whether this Aravis can say how many bytes follow each row of a frame."""
     return hasattr(library, _GET_PADDING)
 
 
 def use_only_fake(library: ctypes.CDLL) -> None:
-    """For the rest of the process, so that nothing is searched for or broadcast."""
+    """Disable real interfaces for the rest of the process, so nothing is sought or broadcast."""
     for index in range(library.arv_get_n_interfaces()):
         library.arv_disable_interface(library.arv_get_interface_id(index))
     library.arv_enable_interface(b"Fake")
 
 
 def set_property(library: ctypes.CDLL, instance: int, name: str, number: int) -> None:
-    """GObject converts the number to the property's own type, be it an enum or unsigned."""
+    """Set an integer property. GObject converts it to the property's type, enum or unsigned."""
     value = (c_uint64 * 3)()  # a GValue
     library.g_value_init(value, _G_TYPE_INT)
     library.g_value_set_int(value, number)

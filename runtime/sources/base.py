@@ -88,7 +88,7 @@ class Source(ABC):
             log.log(level, "%s: %s", self.name, message)
 
     def counters(self) -> Mapping[str, int]:
-        """Totals so far for the report and /metrics, named in snake case, as `resent_packets`.
+        """Return totals for the report and /metrics, named in snake case, as `resent_packets`.
 
         Another thread asks, about once a second and possibly after `close`, so this must not wait.
         """

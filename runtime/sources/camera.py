@@ -1,7 +1,5 @@
 """What every GenICam camera needs, whichever library drives it."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -37,7 +35,7 @@ class FrameShape:
 
 @dataclass(frozen=True)
 class Frame:
-    """Valid until the library gets its buffer back."""
+    """One frame from a camera, valid until the library gets its buffer back."""
 
     count: int
     arrival: float
@@ -50,7 +48,7 @@ class Frame:
 
 
 class CameraSource(Source):
-    """A frame's rows are bands and its columns are samples. A lost camera is opened again."""
+    """A camera whose frames have bands for rows and samples for columns. It reconnects if lost."""
 
     live = True
 
@@ -73,7 +71,7 @@ class CameraSource(Source):
 
     @abstractmethod
     def _connect(self) -> tuple[FrameShape, int]:
-        """Open the camera and apply its settings. Gives its frame, and the bytes of a buffer."""
+        """Open the camera and apply its settings. Return its frame's shape and a buffer's bytes."""
 
     @abstractmethod
     def _start(self, buffers: int) -> None: ...
@@ -84,11 +82,11 @@ class CameraSource(Source):
 
     @abstractmethod
     def _next_frame(self, wait: float) -> AbstractContextManager[Frame | str | None]:
-        """A frame, what was wrong with one, or None after `wait` seconds."""
+        """Yield a frame, what was wrong with one, or None after `wait` seconds."""
 
     @abstractmethod
     def _check_alive(self) -> None:
-        """Raises SwathError if the camera is gone."""
+        """Raise SwathError if the camera is gone."""
 
     @abstractmethod
     def _stream_counters(self) -> Mapping[str, int]: ...
@@ -146,7 +144,7 @@ class CameraSource(Source):
         self._heard = time.monotonic()
 
     def _receive(self, out: NDArray[Any], deadline: float) -> tuple[float, float] | None:
-        """The arrival and stamp of a line, if one came."""
+        """Receive a line into `out`, and return its arrival and stamp if one came."""
         # Not before the first read, or the frames taken while the model loads would be lost.
         if not self._streaming:
             self._begin()
@@ -156,7 +154,8 @@ class CameraSource(Source):
         now = time.monotonic()
         self._heard = now if frame else self._heard
         if now >= self._next_look:
-            self._next_look, self._of_stream = now + _LOOK_SECONDS, self._stream_counters()
+            self._next_look = now + _LOOK_SECONDS
+            self._of_stream = self._stream_counters()
             try:
                 if now - self._heard >= _LOOK_SECONDS:
                     self._check_alive()
@@ -181,7 +180,7 @@ class CameraSource(Source):
         self._numbering.line(frame.count, arrival, frame.stamp)
         self._misshapen = frame.shape != self._shape
         if self._misshapen:
-            self._refuse(f"frames of another size or format ({_words(frame.shape)})")
+            self._refuse(f"frames of another size or format ({_label(frame.shape)})")
         elif frame.data.size < self._frame_bytes:
             self._refuse(f"short frames ({frame.data.size} of {self._frame_bytes} bytes)")
         else:
@@ -221,11 +220,11 @@ class CameraSource(Source):
         self._disconnect()
         self._next_look = time.monotonic() + _LOOK_SECONDS
         if shape != self._shape:
-            cause = f"came back with frames of {_words(shape)}, not {_words(self._shape)}"
+            cause = f"came back with frames of {_label(shape)}, not {_label(self._shape)}"
             fix = "Give its settings in --features, which are applied again after a power cut."
             raise SwathError(self.name, cause, fix)
 
 
-def _words(shape: FrameShape) -> str:
+def _label(shape: FrameShape) -> str:
     known = PIXEL_FORMATS.get(shape.pixel_format)
     return f"{shape.width} x {shape.height} {known.name if known else hex(shape.pixel_format)}"

@@ -1,7 +1,6 @@
 """A cube on disk, as fast as it is asked for or at a camera's pace."""
 
-from __future__ import annotations
-
+import math
 import time
 from typing import Any
 
@@ -9,7 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.cubes.opening import Cube
+from ...formats.errors import SwathError
 from .base import Received, Source, Times
+
+
+def check_line_rate(line_rate: float, subject: object) -> None:
+    if not 0 < line_rate < math.inf:
+        cause = f"cannot be played at {line_rate} lines/s"
+        raise SwathError(subject, cause, "Give a rate above 0.")
+
+
+def copy_metadata(cube: Cube, source: Source) -> None:
+    source.samples, source.bands, source.dtype = cube.samples, cube.bands, cube.dtype
+    source.wavelengths_nm, source.ignore_value = cube.wavelengths_nm, cube.ignore_value
+    source.bad_bands, source.map_info = cube.bad_bands, cube.map_info
+    source.exposure = cube.exposure
 
 
 class FileSource(Source):
@@ -17,10 +30,10 @@ class FileSource(Source):
         self.name = str(cube.path)
         self.path = cube.path
         self.lines = cube.lines
-        self.samples, self.bands, self.dtype = cube.samples, cube.bands, cube.dtype
-        self.wavelengths_nm, self.ignore_value = cube.wavelengths_nm, cube.ignore_value
-        self.bad_bands, self.map_info, self.exposure = cube.bad_bands, cube.map_info, cube.exposure
-        self._cube, self._rate, self._next = cube, line_rate, 0
+        copy_metadata(cube, self)
+        self._cube = cube
+        self._rate = line_rate
+        self._next = 0
         self._origin: float | None = None  # when line 0 was, or would have been, due
 
     def read(self, out: NDArray[Any], times: Times, timeout: float) -> Received | None:
@@ -38,7 +51,7 @@ class FileSource(Source):
         return Received(first, count)
 
     def _wait(self, rate: float, arrivals: Times, timeout: float) -> int:
-        """A line arrives when it is due, however late it is read, so latency includes the lag."""
+        """Wait for lines and count them. Each arrives when due, so latency includes any lag."""
         now = time.monotonic()
         if self._origin is None:
             self._origin = now - self._next / rate

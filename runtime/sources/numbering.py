@@ -1,7 +1,5 @@
 """Turns a camera's own counter into line numbers that start at 0 and only rise."""
 
-from __future__ import annotations
-
 import statistics
 from collections import Counter, deque
 
@@ -9,17 +7,18 @@ from ...formats.limits import MAX_GAP_LINES
 from .base import Source
 
 _MODULI = 1 << 16, 1 << 32
-_FASTEST = 20_000  # lines a second, until the camera's own rate is known
+_MAX_RATE = 20_000  # lines a second, until the camera's own rate is known
 _BLOCK = 16  # lines over which the rate is measured
 _TOLERANCE, _SLACK_SECONDS, _SLACK_LINES = 2, 0.25, 16
 
 
 class Numbering:
-    """A step of the counter means lost lines only if the camera had the time to take them."""
+    """Numbers lines. A jump of the counter is a loss only if the camera had time to take them."""
 
     def __init__(self, source: Source, *, skips_zero: bool = False) -> None:
-        """With `skips_zero`, a 16-bit counter may be GigE Vision's: 1 to 65535 and round again."""
-        self._source, self._skips_zero = source, skips_zero
+        """Start at 0. With `skips_zero`, a 16-bit counter may be GigE Vision's, 1 to 65535."""
+        self._source = source
+        self._skips_zero = skips_zero
         self.last_count: int | None = None
         self.next_line = 0
         self.counters = Counter({"reconnections": 0, "counter_resets": 0, "counter_wraps": 0})
@@ -35,7 +34,7 @@ class Numbering:
         return self._break is not None
 
     def interrupt(self, cause: str) -> None:
-        """The link has broken. The next line ends the outage."""
+        """Note that the link has broken. The next line ends the outage."""
         if self._break is None:
             self._break = cause
             self._source.announce("fault", cause, self.next_line)
@@ -43,7 +42,7 @@ class Numbering:
     def gap(
         self, count: int, arrival: float, stamp: float = 0, *, trusted: bool = False
     ) -> int | None:
-        """How many lines were lost before `count`, or None if it cannot follow the last one.
+        """Return how many lines were lost before `count`, or None if it cannot follow the last.
 
         A `trusted` counter may skip ahead by any amount, unless the link has just broken.
         """
@@ -54,10 +53,10 @@ class Numbering:
             return gap if gap <= MAX_GAP_LINES else None
         if count < last and (modulus := next((each for each in _MODULI if last < each), 0)):
             gap += modulus - (self._skips_zero and modulus == _MODULI[0] and count > 0)
-        return gap if gap == 0 or 0 < gap <= self._most_lost(arrival, stamp) else None
+        return gap if gap == 0 or 0 < gap <= self._max_lost(arrival, stamp) else None
 
     def line(self, count: int, arrival: float, stamp: float = 0, *, trusted: bool = False) -> int:
-        """The number of the line with this `count`. Times are in seconds, and a stamp may be 0."""
+        """Return the number of the line with this `count`. Times are seconds; a stamp may be 0."""
         last = self.last_count
         stuck = count == last and not self.broken  # some cameras do not count at all
         gap = 0 if stuck else self.gap(count, arrival, stamp, trusted=trusted)
@@ -77,11 +76,11 @@ class Numbering:
         return line
 
     def take_outage(self) -> str | None:
-        """What came between the line last numbered and the one last delivered."""
+        """Return the outage, if any, between the line last numbered and the one last delivered."""
         outage, self._outage = self._outage, None
         return outage
 
-    def _most_lost(self, arrival: float, stamp: float) -> float:
+    def _max_lost(self, arrival: float, stamp: float) -> float:
         seconds = 0 if self._due is None else arrival - self._due
         if stamp and self._stamp:
             seconds = max(seconds, stamp - self._stamp)
@@ -89,7 +88,7 @@ class Numbering:
         return min(lines, MAX_GAP_LINES)
 
     def _period(self) -> float:
-        return max(statistics.median(self._periods or [0]), 1 / _FASTEST)
+        return max(statistics.median(self._periods or [0]), 1 / _MAX_RATE)
 
     def _time(self, line: int, arrival: float, steady: bool) -> None:
         if self._due is None or not steady or self._block is None:

@@ -59,7 +59,7 @@ def open_checked(spec: PathLike, options: SourceGroup) -> Source:
     wait = WAIT_SECONDS if options.wait is None else options.wait
     fields = read_header(Path(header)) if header else {}
     layout = layout_of(fields, header, growing=True) if header else None
-    blank = layout.ignore_value if layout and options.no_data is None else options.no_data
+    no_data = layout.ignore_value if layout and options.no_data is None else options.no_data
     source: Source
     if kind is InputKind.STDIN:
         sent = _frame_layout(options.frame) if options.frame else layout
@@ -78,27 +78,27 @@ def open_checked(spec: PathLike, options: SourceGroup) -> Source:
         fix = "Add --follow to take the files as one flight, or use swath batch for a run of each."
         raise SwathError(name, "is not a file, and looks like a pattern", fix)
     else:
-        source = _open_file(name, blank, options)
+        source = _open_file(name, no_data, options)
     if options.transposed or options.flipped:
         source = OrientedSource(source, options.transposed, options.flipped)
     source.saturation = options.saturation or source.saturation
     if layout:
-        _describe(source, layout, fields, header)
-    if blank is not None and kind is not InputKind.FILE:
-        source.ignore_value = blank
+        _annotate(source, layout, fields, header)
+    if no_data is not None and kind is not InputKind.FILE:
+        source.ignore_value = no_data
     return source
 
 
 def declared_samples(frame: str | None, header: PathLike | None) -> int | None:
-    """The width that `open_source`'s options state, without opening the source."""
+    """Return the width that `open_source`'s options state, without opening the source."""
     if frame:
         return _frame_layout(frame).samples
     return layout_of(read_header(Path(header)), header, growing=True).samples if header else None
 
 
-def _open_file(name: str, blank: float | None, options: SourceGroup) -> Source:
+def _open_file(name: str, no_data: float | None, options: SourceGroup) -> Source:
     with ExitStack() as stack:
-        cube = stack.enter_context(open_input(name, blank))
+        cube = stack.enter_context(open_input(name, no_data))
         region = region_in(name, (cube.lines, cube.samples), options.lines, options.samples)
         stack.pop_all()
     if region.shape == region.whole:
@@ -117,7 +117,7 @@ def _frame_layout(frame: str) -> DataLayout:
     return layout_of(fields | {"interleave": "bil"}, "--frame", growing=True)
 
 
-def _describe(source: Source, layout: DataLayout, fields: dict[str, str], header: object) -> None:
+def _annotate(source: Source, layout: DataLayout, fields: dict[str, str], header: object) -> None:
     if layout.bands != source.bands:
         source.close()
         cause = f"describes {layout.bands} bands, and {source.name} has {source.bands}"

@@ -9,6 +9,7 @@ from ...formats.paths import PathLike
 from ...formats.text.arguments import number_or_none, positive_float, span
 from ..options import InputKind, OptionGroup, only_for, option
 from .base import Source
+from .file import check_line_rate
 from .orientation import FLIPS
 
 WAIT_SECONDS = 5.0
@@ -92,7 +93,7 @@ class SourceGroup(OptionGroup):
     )
     transposed: bool = option(False, "a frame's rows are samples, not bands", scope=_FRAMES)
     flipped: str | None = option(
-        None, "what arrives in reverse order", choices=tuple(FLIPS), scope=_FRAMES
+        None, "the axis that arrives in reverse order", choices=tuple(FLIPS), scope=_FRAMES
     )
     packet_size: int | None = option(
         None, "bytes in a GigE packet, at most the link's MTU", "BYTES", parse=int, scope=_CAMERA
@@ -113,9 +114,8 @@ class SourceGroup(OptionGroup):
         if self.frame and self.header:
             cause = "--frame is only for standard input without --header"
             raise SwathError(source, cause, "Leave it out.")
-        if self.line_rate is not None and not 0 < self.line_rate < math.inf:
-            cause = f"cannot be played at {self.line_rate} lines/s"
-            raise SwathError(source, cause, "Give a rate above 0.")
+        if self.line_rate is not None:
+            check_line_rate(self.line_rate, source)
         if self.saturation is not None and not 0 < self.saturation < math.inf:
             cause = f"cannot saturate at {self.saturation}"
             raise SwathError(source, cause, "Give a raw value above 0.")
@@ -135,7 +135,6 @@ class SourceGroup(OptionGroup):
             if source.startswith(("aravis:", "pylon:")):
                 return InputKind.CAMERA
             if re.match(r"\w+://", source):
-                raise SwathError(
-                    source, "is not a kind of source that Swath reads", f"Name {KINDS}."
-                )
+                cause = "is not a kind of source that Swath reads"
+                raise SwathError(source, cause, f"Name {KINDS}.")
         return InputKind.FOLLOWED if self.follow else InputKind.FILE

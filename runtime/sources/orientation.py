@@ -1,7 +1,5 @@
 """Frames that arrive transposed or mirrored, turned into bands by samples."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +13,9 @@ FLIPS = {"samples": (1,), "bands": (0,), "both": (0, 1)}
 
 class OrientedSource(Source):
     def __init__(self, source: Source, transposed: bool, flipped: str | None) -> None:
-        """Takes `source` over, which gives one line a read. `flipped` is a key of FLIPS."""
-        self._source, source.listener = source, self.announce
+        """Take over `source`, which gives one line a read. `flipped` is a key of FLIPS."""
+        self._source = source
+        source.listener = self.announce
         self._frame = np.empty((1, source.bands, source.samples), source.dtype)
         axes = FLIPS[flipped] if flipped else ()
         self._upright = np.flip(self._frame[0].T if transposed else self._frame[0], axes)

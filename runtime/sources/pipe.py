@@ -1,7 +1,5 @@
 """Standard input: bare frames one after another, or lines in Swath's framing."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Mapping
@@ -22,7 +20,7 @@ _PAUSE_SECONDS = 0.5
 
 
 def open_pipe(layout: DataLayout | None, lossless: bool, wait: float) -> Source:
-    """Without a `layout`, waits up to `wait` seconds for the framing's greeting."""
+    """Open standard input. Without a `layout`, wait up to `wait` seconds for a greeting."""
     if os.isatty(0):
         raise SwathError(NAME, "is a terminal", "Pipe the camera's frames into swath.")
     inlet = Inlet(0)
@@ -64,7 +62,7 @@ class PipeSource(Source):
     def read(self, out: NDArray[Any], times: Times, timeout: float) -> Received | None:
         deadline = time.monotonic() + timeout
         if not (self._bare or self._framed):
-            self._decide(deadline)
+            self._detect_framing(deadline)
         if self._framed:
             received = self._framed.read(out, times, timeout)
             self.lines = self._framed.lines
@@ -75,15 +73,15 @@ class PipeSource(Source):
         return self._framed.counters() if self._framed else {}
 
     def close(self) -> None:
-        """Standard input stays the process's own."""
+        """Leave standard input open, as it is the process's own."""
 
-    def _decide(self, deadline: float) -> None:
+    def _detect_framing(self, deadline: float) -> None:
         framed = is_framed(self._inlet, deadline)
         if framed and (greeting := peek_greeting(self._inlet, self.name, deadline)):
-            self._framed = said = FramedPipe(self._inlet, greeting, self.live)
-            said.listener = self.announce
-            if (said.samples, said.bands, said.dtype) != (self.samples, self.bands, self.dtype):
-                cause = f"announces frames of {said.samples}x{said.bands}:{said.dtype}"
+            self._framed = pipe = FramedPipe(self._inlet, greeting, self.live)
+            pipe.listener = self.announce
+            if (pipe.samples, pipe.bands, pipe.dtype) != (self.samples, self.bands, self.dtype):
+                cause = f"announces frames of {pipe.samples}x{pipe.bands}:{pipe.dtype}"
                 raise SwathError(self.name, cause, "Make --frame or --header agree with it.")
         else:
             self._bare = framed is False or self._inlet.ended
@@ -92,7 +90,7 @@ class PipeSource(Source):
         frame = out[0] if self._stored is None else self._stored.ravel("K")
         try:
             if not self._records.fill(bytes_of(frame), deadline):
-                self._judge_pause()
+                self._check_pause()
                 return Received(self._next, 0)
         except EOFError:
             if cut := self._records.unfinished:
@@ -110,8 +108,8 @@ class PipeSource(Source):
         self._next += 1
         return Received(self._next - 1, 1)
 
-    def _judge_pause(self) -> None:
-        """A camera pauses between frames, so a pause within one is the only sign of a slip."""
+    def _check_pause(self) -> None:
+        """Report a pause within a frame: the only sign of a slip, as cameras pause between them."""
         if not self.live or time.monotonic() - self._heard < _PAUSE_SECONDS:
             return
         cut = self._records.unfinished

@@ -1,7 +1,5 @@
 """GenICam's monochrome pixel formats, unpacked to one integer a pixel."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +26,7 @@ class PixelFormat:
         return (pixels * self.bits + 7) // 8
 
     def unpack(self, frame: NDArray[np.uint8], out: NDArray[Any]) -> None:
-        """`out` is flat, and `frame` holds at least `frame_bytes(out.size)` bytes."""
+        """Unpack `frame`, of at least `frame_bytes(out.size)` bytes, into the flat `out`."""
         if self.bits != 12:
             out[:] = frame[: out.nbytes].view(self.dtype)
             return

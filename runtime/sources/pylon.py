@@ -1,7 +1,5 @@
 """A Basler camera, as in Resonon's imagers, through pypylon."""
 
-from __future__ import annotations
-
 import contextlib
 import ipaddress
 import os
@@ -31,7 +29,7 @@ _PYLON_FLAG = 0x80000000  # on the codes of formats that pylon counts as its own
 
 
 def device_query(device: str) -> tuple[str, dict[str, str]]:
-    """The one transport layer to ask, and for what. None of them searches a network."""
+    """Return the one transport layer to ask, and for what. None of them searches a network."""
     if device == EMULATOR:
         return "BaslerCamEmu", {}
     with contextlib.suppress(ValueError):
@@ -43,7 +41,7 @@ def device_query(device: str) -> tuple[str, dict[str, str]]:
 
 
 def grabber_settings(link: LinkSettings) -> dict[str, int]:
-    """In pylon's units: KiB and milliseconds."""
+    """Return the link's settings in pylon's units: KiB and milliseconds."""
     settings: dict[str, int] = {}
     if link.packet_size:
         settings["AutoPacketSize"] = False
@@ -67,7 +65,8 @@ class PylonSource(CameraSource):
             self._features = [word.partition("=") for word in shlex.split(features or "")]
         except ValueError as error:
             raise SwathError("--features", first_line(error), "Close every quote.") from error
-        self._link, self._failure = link, ""
+        self._link = link
+        self._failure = ""
         self._layer: Any = None
         self.camera: Any = None
         super().__init__(name)
@@ -78,7 +77,7 @@ class PylonSource(CameraSource):
         try:
             yield
         except self._pylon.GenericException as error:
-            raise SwathError(self.name, _gist(error), fix) from error
+            raise SwathError(self.name, _cause(error), fix) from error
 
     def _connect(self) -> tuple[FrameShape, int]:
         self._failure = ""
@@ -154,7 +153,7 @@ class PylonSource(CameraSource):
             else:
                 self._failure = "it stopped grabbing"
         except self._pylon.GenericException as error:
-            self._failure = _gist(error)
+            self._failure = _cause(error)
         if result is None:
             time.sleep(wait)
             yield None
@@ -169,12 +168,12 @@ class PylonSource(CameraSource):
             return str(result.GetErrorDescription()) or f"error {result.GetErrorCode():#x}"
         code = result.GetPixelType() & (_PYLON_FLAG - 1)
         return Frame(
-            result.GetBlockID(),
-            time.monotonic(),
-            result.GetTimeStamp() * self._tick,
-            FrameShape(result.GetWidth(), result.GetHeight(), code),
-            result.GetPaddingX(),
-            np.frombuffer(result.GetMemoryView(), np.uint8)[: result.GetPayloadSize()],
+            count=result.GetBlockID(),
+            arrival=time.monotonic(),
+            stamp=result.GetTimeStamp() * self._tick,
+            shape=FrameShape(result.GetWidth(), result.GetHeight(), code),
+            padding=result.GetPaddingX(),
+            data=np.frombuffer(result.GetMemoryView(), np.uint8)[: result.GetPayloadSize()],
         )
 
     def _check_alive(self) -> None:
@@ -198,10 +197,10 @@ class PylonSource(CameraSource):
 
 
 def _node(nodes: Any, name: str) -> Any:
-    """None if the camera lacks it."""
+    """Return a feature's node, or None if the camera lacks it."""
     node = nodes.GetNode(name)
     return node if node.IsValid() and (node.IsReadable() or node.IsWritable()) else None
 
 
-def _gist(error: Exception) -> str:
+def _cause(error: Exception) -> str:
     return first_line(error).partition(" : ")[0]

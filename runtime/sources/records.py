@@ -1,7 +1,5 @@
 """Whole records out of a byte stream that may pause anywhere."""
 
-from __future__ import annotations
-
 import contextlib
 import fcntl
 import os
@@ -27,7 +25,7 @@ class RecordReader:
         """How many bytes of the current record have arrived."""
 
     def fill(self, record: memoryview, deadline: float) -> bool:
-        """Bytes go straight into `record`. Only after a timeout are they copied, for next time."""
+        """Read straight into `record` and tell if it is whole. Only a timeout costs a copy."""
         record[: len(self._kept)] = self._kept
         while True:
             wait = max(deadline - time.monotonic(), 0)
@@ -71,7 +69,7 @@ class Inlet:
         return count
 
     def peek(self, count: int, deadline: float) -> bytes:
-        """The next `count` bytes, or as many as have come by `deadline`."""
+        """Return the next `count` bytes, or as many as have come by `deadline`."""
         while len(self._ahead) < count and not self.ended:
             if not self._poll.poll(max(deadline - time.monotonic(), 0) * 1000):
                 break

@@ -1,7 +1,5 @@
 """Finds a recorder's data files from a file's name, a pattern or a folder."""
 
-from __future__ import annotations
-
 import contextlib
 import fnmatch
 import glob
@@ -18,7 +16,7 @@ _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
-    """raw_96 comes before raw_1056."""
+    """Return a sort key by which raw_96 comes before raw_1056."""
     parts = re.split("([0-9]+)", str(path).lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
 
@@ -28,7 +26,7 @@ def is_pattern(name: str) -> bool:
 
 
 def _split(path: Path) -> tuple[Path, str]:
-    """The part that exists, whose name is never a pattern, and the rest."""
+    """Split a path into the part that exists, whose name is never a pattern, and the rest."""
     root = next(each for each in (path, *path.parents) if os.path.exists(each) or not each.name)
     return root, str(path.relative_to(root))
 
@@ -42,7 +40,7 @@ class PartFinder:
         self._suffixes = set(_DATA_SUFFIXES)
 
     def new_files(self) -> list[Path]:
-        """The data files that have begun since the last call, in natural order."""
+        """Return the data files that have begun since the last call, in natural order."""
         self.single &= not os.path.isdir(self._name)  # the recorder may make its folder late
         if self.single and self._stems:
             return []
@@ -57,7 +55,7 @@ class PartFinder:
         return sorted(found, key=natural_order)
 
     def orphan_between(self, before: Path, after: Path) -> Path | None:
-        """A header with no data file, where one would have come between these two."""
+        """Find a header with no data file, where one would have come between these two."""
         own = find_header(before), find_header(after)
         for path in map(Path, self._names() - self._placed):
             between = natural_order(before) < natural_order(path) < natural_order(after)
@@ -66,7 +64,7 @@ class PartFinder:
         return None
 
     def later_namesake(self, data: Path) -> tuple[Path, Path] | None:
-        """A file that looks like the next of a series, and the pattern that would take both."""
+        """Find a file that looks like the next of a series, and a pattern that takes both."""
         pattern = data.with_name(re.sub("[0-9]+(?=[^0-9]*$)", "*", data.name))
         others = data.parent.glob(pattern.name) if pattern != data else ()
         shape = re.sub("[0-9]+", "0", data.name)
@@ -111,7 +109,7 @@ class PartFinder:
         return data
 
     def _is_named(self, path: Path) -> bool:
-        """Whether the user spelt out its suffix, which then need not be a usual one."""
+        """Tell whether the user spelt out its suffix, which then need not be a usual one."""
         name = Path(self._name)
         return path == name or bool(path.suffix and path.suffix == name.suffix)
 
@@ -136,6 +134,6 @@ def _described_by(header: Path) -> Path | None:
 
 
 def _is_binary(path: Path) -> bool:
-    """With no suffix and no header, only its first bytes tell a recording from a log."""
+    """Tell a recording from a log by its first bytes, for a file with no suffix or header."""
     with path.open("rb") as file:
         return bool(re.search(rb"[\x00-\x08\xf8-\xfd]", file.read(4096)))

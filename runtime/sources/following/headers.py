@@ -1,7 +1,5 @@
 """The headers of a followed flight, which may be missing, late or half written."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from dataclasses import dataclass
@@ -32,7 +30,7 @@ class PartHeader:
 
     @property
     def lines(self) -> int:
-        """What it claims, which while the file is written may be anything."""
+        """The line count that it claims, which may be anything while the file is written."""
         with contextlib.suppress(ValueError):
             return int(self.fields.get("lines", ""))
         return 0
@@ -44,7 +42,7 @@ def read(path: Path) -> PartHeader:
 
 
 def read_settled(path: Path) -> PartHeader | None:
-    """Half a header can be valid and yet lack the byte order, so see the same one twice."""
+    """Return a header that reads the same twice, as half of one can lack only its byte order."""
     before = read(path)
     time.sleep(_SETTLE_SECONDS)
     after = read(path)
@@ -59,7 +57,7 @@ def check_followable(header: PartHeader) -> None:
 
 
 def own_header(data: Path, flight: PartHeader) -> PartHeader | None:
-    """The header of `data`, if it has one yet. It must agree with the flight's."""
+    """Return the header of `data`, if it has one yet. It must agree with the flight's."""
     deadline = time.monotonic() + _TIMEOUT_SECONDS
     while path := find_header(data):
         try:

@@ -1,7 +1,5 @@
 """followed.jsonl in a RUN: at which line each file began, so that a resumed run finds its place."""
 
-from __future__ import annotations
-
 import json
 import os
 from dataclasses import asdict, dataclass

@@ -1,7 +1,5 @@
 """One of a recorder's files: how many of its lines are written, and when they appeared."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import hashlib
@@ -26,7 +24,7 @@ _OWN_FILE = "Give each recording a file of its own."
 
 @dataclass(frozen=True)
 class Growth:
-    """Lines up to `stop` were there at `seen`, on the monotonic clock."""
+    """A sighting: lines up to `stop` were there at `seen`, on the monotonic clock."""
 
     stop: int
     seen: float
@@ -35,14 +33,15 @@ class Growth:
 
 
 class Pace:
-    """A recorder writes in bursts, so the lines of one are spread back at the recent line rate."""
+    """The recent line rate, at which the lines of a recorder's burst are spread back in time."""
 
     def __init__(self) -> None:
         self._last = time.monotonic()
         self._recent: deque[tuple[float, int]] = deque(maxlen=15)
 
     def period(self, now: float, lines: int) -> float:
-        seconds, self._last = now - self._last, now
+        seconds = now - self._last
+        self._last = now
         self._recent.append((seconds, lines))
         # The longest waits may be pauses, which say nothing of the rate.
         usual = sorted(self._recent, key=lambda step: step[0] / step[1])
@@ -52,7 +51,8 @@ class Pace:
 
 class Part:
     def __init__(self, path: Path, layout: DataLayout) -> None:
-        self.path, self._layout = path, layout
+        self.path = path
+        self._layout = layout
         self.lines = self.room = self.spare = 0
         """The lines known to be written; those that the size allows; the bytes left over."""
         self.changed = time.monotonic()
@@ -64,7 +64,7 @@ class Part:
         self._growth: deque[Growth] = deque()
 
     def look(self, pace: Pace | None) -> None:
-        """Without a `pace`, new lines are of unknown age."""
+        """Count the lines written so far. Without a `pace`, new lines are of unknown age."""
         status = self._status()
         if (state := (status.st_size, status.st_mtime_ns)) == self._state and self.is_full:
             return
@@ -78,13 +78,13 @@ class Part:
         if state != self._state or lines > self.lines:
             self._state, self.changed = state, now
         if lines > self.lines:
-            timing = (pace.period(now, lines - self.lines), 0) if pace else ()
-            self._growth.append(Growth(lines, now, *timing))
+            period = pace.period(now, lines - self.lines) if pace else 0
+            self._growth.append(Growth(lines, now, period, stamp=0 if pace else UNTIMED))
             self.lines = lines
             self.begun = min(self.begun, now)
 
     def has_grown(self) -> bool:
-        """Since the last look."""
+        """Tell whether the file has gained a line since the last look."""
         try:
             size = self.path.stat().st_size
         except FileNotFoundError:
@@ -96,7 +96,7 @@ class Part:
         return self.lines == self.room
 
     def seal(self, last: bool) -> None:
-        """The recorder has left it, so lines that were held back are real.
+        """Accept the lines that were held back, now that the recorder has left the file.
 
         Space at the end of the `last` file that was never written to is not part of the flight.
         """
@@ -106,7 +106,7 @@ class Part:
             self.lines = lines
 
     def fill_times(self, first: int, times: Times) -> None:
-        """Calls must ask for rising lines."""
+        """Fill in the times of the lines from `first`. Calls must ask for rising lines."""
         done = 0
         while done < len(times):
             while self._growth[0].stop <= first + done:
@@ -119,7 +119,7 @@ class Part:
             done = stop
 
     def digest(self) -> str:
-        """Of the first line, which tells this recording from another of the same name."""
+        """Hash the first line, which tells this recording from another of the same name."""
         with self._descriptor() as file:
             return hashlib.sha256(self._content(file, 0)).hexdigest()
 
@@ -138,14 +138,15 @@ class Part:
             yield file.fileno()
 
     def _content(self, file: int, line: int) -> bytes:
-        """Without the zeros that it ends in."""
+        """Read a line, without the zeros that it ends in."""
         size = self._layout.line_bytes
         return os.pread(file, size, self._layout.offset + line * size).rstrip(b"\0")
 
     def _written(self, appended: bool) -> int:
-        """A file whose size was set in advance ends in zeros, and its size says nothing.
+        """Count the whole lines. A file whose size was set in advance ends in zeros.
 
-        A recorder writes in order, so a line is whole once any later byte is not zero.
+        Its size then says nothing. A recorder writes in order, so a line is whole once any later
+        byte is not zero.
         """
         if self.is_full:
             return self.lines
@@ -162,8 +163,9 @@ class Part:
             return low
 
     def _touched(self) -> int:
-        """Lines up to the hole, if any, in which the file ends."""
-        layout, end = self._layout, 0
+        """Count the lines up to the hole, if any, in which the file ends."""
+        layout = self._layout
+        end = 0
         with self._descriptor() as file:
             try:
                 while True:

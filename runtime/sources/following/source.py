@@ -1,7 +1,5 @@
 """A recorder's files, one after another, as one flight."""
 
-from __future__ import annotations
-
 import logging
 import time
 from pathlib import Path
@@ -14,6 +12,7 @@ from ....formats.cubes.envi import EnviCube
 from ....formats.errors import SwathError
 from ....formats.run.folder import TIMES, TIMES_BYTES
 from ..base import Received, Source, Times
+from ..file import copy_metadata
 from .finding import PartFinder
 from .headers import own_header
 from .ledger import LEDGER, LedgerEntry, append_to_ledger, read_ledger, write_ledger
@@ -29,7 +28,7 @@ _UNFINISHED_SECONDS = 5.0  # for a file that ends within a line, or short of wha
 
 
 class FollowedSource(Source):
-    """The flight has ended once no file has appeared or grown for `wait` seconds.
+    """A flight on disk, which ends once no file has appeared or grown for `wait` seconds.
 
     A line arrives when it is seen on disk. Its stamp is 0, or UNTIMED if nobody saw it appear.
     """
@@ -41,10 +40,7 @@ class FollowedSource(Source):
         self.name = str(files[0]) if self._finder.single else name
         self.path = files[0]
         with self._open(files[0]) as cube:
-            self.samples, self.bands, self.dtype = cube.samples, cube.bands, cube.dtype
-            self.wavelengths_nm, self.ignore_value = cube.wavelengths_nm, cube.ignore_value
-            self.bad_bands, self.map_info = cube.bad_bands, cube.map_info
-            self.exposure = cube.exposure
+            copy_metadata(cube, self)
             if cube.scaling:
                 message = "%s: declares %s, but --follow uses its stored numbers"
                 log.warning(message, self._header.path, cube.scaling)
@@ -79,7 +75,8 @@ class FollowedSource(Source):
                     if (left := deadline - time.monotonic()) <= 0:
                         return Received(self._next, 0)
                     watcher.changed.wait(min(left, 0.05))
-            part, row = self._part, self._next - self._first
+            part = self._part
+            row = self._next - self._first
             count = min(len(out), part.lines - row)
             part.fill_times(row, times[:count])
         cube = self._cube or self._enter(part)
@@ -103,7 +100,10 @@ class FollowedSource(Source):
             if first + parts[index].room < line:
                 cause = f"has {first + parts[index].room} lines, and the run had reached {line}"
                 raise SwathError(self.name, cause, "Put its files back, or name a new folder.")
-            self._watcher.current, self._first, self._next, self.lines = index, first, line, None
+            self._watcher.current = index
+            self._first = first
+            self._next = line
+            self.lines = None
         if self._folder:
             write_ledger(self._folder, self._ledger)
             if (path := self._folder / TIMES).exists():
@@ -138,10 +138,11 @@ class FollowedSource(Source):
         if self._cube:
             self._part.held = None
             self._cube.close()
-        self._cube, self._claimed = None, 0
+        self._cube = None
+        self._claimed = 0
 
     def _move_on(self) -> bool:
-        """Every written line of the current file has been read. Whether anything has changed."""
+        """Leave a fully read file if the recorder has left it. Return whether anything changed."""
         if self._is_left() is None:
             return False
         self._watcher.refresh()
@@ -168,7 +169,7 @@ class FollowedSource(Source):
         return True
 
     def _is_left(self) -> bool | None:
-        """None while the current file may yet grow; otherwise whether it is the flight's last."""
+        """Return None while the current file may grow, or else whether it is the flight's last."""
         now = time.monotonic()
         part = self._part
         later = self._watcher.parts[self._watcher.current + 1 :]
@@ -195,7 +196,7 @@ class FollowedSource(Source):
             log.warning(message, *series)
 
     def _place_by_ledger(self, line: int) -> tuple[int, int]:
-        """Files before the one that holds `line` are not opened, and need no longer exist."""
+        """Return the index and first line of the file with `line`. Earlier ones need not exist."""
         start = max(i for i, entry in enumerate(self._ledger) if not i or entry.first_line <= line)
         parts = [(i, part) for i, part in enumerate(self._watcher.parts) if part.room]
         entries = self._ledger[start:]
@@ -211,7 +212,7 @@ class FollowedSource(Source):
         return parts[0][0], entries[0].first_line
 
     def _restore_times(self, times: Times) -> None:
-        """Lines that a resumed run reads again keep the times at which they were first seen."""
+        """Give lines that a resumed run reads again the times at which they were first seen."""
         if not len(self._earlier_times):
             return
         earlier, self._earlier_times = np.split(self._earlier_times, [len(times)])

@@ -1,7 +1,5 @@
 """Waits for a recorder to begin: for its first file, and for a header that describes it."""
 
-from __future__ import annotations
-
 import time
 from pathlib import Path
 
@@ -16,7 +14,7 @@ _POLL_SECONDS = 0.02
 def await_recorder(
     finder: PartFinder, name: str, stand_in: Path | None, wait: float
 ) -> tuple[list[Path], headers.PartHeader]:
-    """Gives up once nothing has appeared or grown for `wait` seconds."""
+    """Wait for the first files and a header, until nothing has changed for `wait` seconds."""
     files: list[Path] = []
     size = 0
     changed = time.monotonic()

@@ -1,7 +1,5 @@
 """Watches a recorder from a thread of its own, so that line times hold when the reader lags."""
 
-from __future__ import annotations
-
 import threading
 import time
 from pathlib import Path
@@ -17,7 +15,7 @@ _REST_FACTOR = 20  # however many files there are, looking at them takes a twent
 
 
 class Watcher:
-    """Hold `changed` to use `parts`."""
+    """The thread that keeps `parts` up to date. Hold `changed` to use them."""
 
     def __init__(self, finder: PartFinder, files: list[Path], layout: DataLayout) -> None:
         self._finder = finder
@@ -30,7 +28,7 @@ class Watcher:
         self._error: Exception | None = None
         self._stop = threading.Event()
         for part in self.parts:
-            part.look(None)
+            part.look(pace=None)
         self._thread = threading.Thread(target=self._watch, name="swath-follow", daemon=True)
         self._thread.start()
 

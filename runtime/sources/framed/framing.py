@@ -1,7 +1,5 @@
 """The bytes of the framing. docs/sources.md is its specification."""
 
-from __future__ import annotations
-
 import math
 import socket
 import struct
@@ -18,6 +16,7 @@ VERSION = 1
 DEFAULT_PORT = 7700
 MAGIC, LINE, DONE, START = b"SWTH", b"LINE", b"DONE", b"S"
 OPENING = MAGIC + VERSION.to_bytes(2, "little")
+SENDER_FIX = "Mend the sender; see docs/sources.md."
 WAITS = 1
 """A flag: the sender holds line 0 back until the receiver sends START."""
 
@@ -56,17 +55,16 @@ def wavelength_bytes(fixed: bytes, subject: str) -> int:
     if version != VERSION:
         cause = f"speaks version {version} of the framing; this Swath speaks {VERSION}"
         raise SwathError(subject, cause, "Upgrade Swath, or mend the sender.")
-    fix = "Mend the sender; see docs/sources.md."
     if code not in DATA_TYPES:
-        raise SwathError(subject, f"announces the unknown data type {code}", fix)
+        raise SwathError(subject, f"announces the unknown data type {code}", SENDER_FIX)
     check_geometry(subject, 1, samples, bands, np.dtype(DATA_TYPES[code]).itemsize)
     if count not in (0, bands):
-        raise SwathError(subject, f"announces {count} wavelengths for {bands} bands", fix)
+        raise SwathError(subject, f"announces {count} wavelengths for {bands} bands", SENDER_FIX)
     return 8 * int(count)
 
 
 def unpack_greeting(data: bytes, subject: str) -> tuple[Greeting, bool]:
-    """The greeting, and whether the sender waits for START."""
+    """Return the greeting, and whether the sender waits for START."""
     _, _, flags, samples, bands, code, _, ignore = GREETING.unpack_from(data)
     centres = tuple(np.frombuffer(data[GREETING.size :], "<f8").tolist())
     if not all(0 < centre < math.inf for centre in centres):

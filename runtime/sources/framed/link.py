@@ -1,7 +1,5 @@
 """One TCP connection to a sender. Every step, connecting included, can pause at a deadline."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import select
@@ -20,13 +18,14 @@ _CONNECT_SECONDS = 3.0
 
 
 class Link:
-    """Raises OSError or EOFError when the connection breaks."""
+    """A connection whose methods raise OSError or EOFError when it breaks."""
 
     def __init__(self, family: socket.AddressFamily, address: Any, subject: str) -> None:
         self._socket = socket.socket(family, socket.SOCK_STREAM)
         self._address, self._subject = address, subject
         self._began: float | None = None
-        self._connected, self._fixed = False, b""
+        self._connected = False
+        self._fixed = b""
         self._wait = 0
         self.records = RecordReader(self._receive)
         self.greeting: framing.Greeting | None = None

@@ -1,7 +1,5 @@
 """Framed lines on a pipe. There is no connection to break, so damage is searched past."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -19,11 +17,10 @@ from . import framing
 _NEXT_SECONDS = 0.05
 _SEARCH_BYTES = 1 << 16
 _MAX_GARBLED_FRAMES, _MAX_GARBLED_BYTES = 16, 1 << 20
-_FIX = "Mend the sender; see docs/sources.md."
 
 
 def is_framed(inlet: Inlet, deadline: float) -> bool | None:
-    """None until enough has come to tell."""
+    """Tell whether the pipe begins with a greeting, or return None until enough has come."""
     for count in range(1, len(framing.OPENING) + 1):
         lead = inlet.peek(count, deadline)
         if len(lead) < count:
@@ -45,15 +42,15 @@ class FramedPipe(Source):
     name = "standard input"
 
     def __init__(self, inlet: Inlet, greeting: bytes, live: bool) -> None:
-        """`greeting` is what `inlet` begins with."""
+        """Take over `inlet`, which begins with `greeting`."""
         inlet.skip(len(greeting))
         self._inlet = inlet
         self._payloads = RecordReader(inlet.receive)
         self.live = live
-        self._greeting = said = framing.unpack_greeting(greeting, self.name)[0]
-        self.samples, self.bands, self.dtype = said.samples, said.bands, said.dtype
-        self.wavelengths_nm, self.ignore_value = said.wavelengths_nm, said.ignore_value
-        self._size = said.samples * said.bands * said.dtype.itemsize
+        self._greeting = sent = framing.unpack_greeting(greeting, self.name)[0]
+        self.samples, self.bands, self.dtype = sent.samples, sent.bands, sent.dtype
+        self.wavelengths_nm, self.ignore_value = sent.wavelengths_nm, sent.ignore_value
+        self._size = sent.samples * sent.bands * sent.dtype.itemsize
         self._line = framing.RECORD.pack(framing.LINE, self._size, 0, 0)[:8]
         self._done = framing.RECORD.pack(framing.DONE, 0, 0, 0)[:8]
         self._numbering = Numbering(self)
@@ -76,7 +73,7 @@ class FramedPipe(Source):
         return dict(self._numbering.counters)
 
     def close(self) -> None:
-        """Standard input stays the process's own."""
+        """Leave standard input open, as it is the process's own."""
 
     def _next_record(self, deadline: float) -> None:
         inlet, numbering = self._inlet, self._numbering
@@ -84,7 +81,7 @@ class FramedPipe(Source):
         if len(record) < framing.RECORD.size:
             if inlet.ended and (record or self._garbled):
                 cause = f"ended within line {numbering.next_line}, or in bytes that are no record"
-                raise SwathError(self.name, cause, _FIX)
+                raise SwathError(self.name, cause, framing.SENDER_FIX)
             self.lines = numbering.next_line if inlet.ended else None
         elif record.startswith(self._line):
             self._record = record
@@ -106,9 +103,8 @@ class FramedPipe(Source):
             if cut := self._find_start(greeting):
                 self._discard(cut)
                 return
-            framing.check_unchanged(
-                framing.unpack_greeting(greeting, self.name)[0], self._greeting, self.name
-            )
+            sent = framing.unpack_greeting(greeting, self.name)[0]
+            framing.check_unchanged(sent, self._greeting, self.name)
             self._inlet.skip(len(greeting))
             self._numbering.interrupt("the sender started again")
         elif self._inlet.ended:
@@ -138,8 +134,9 @@ class FramedPipe(Source):
                 self._discard(min(start, len(taken)))
                 return None
         if count == self._numbering.last_count and not self._numbering.broken:
-            raise SwathError(self.name, f"gave two lines the number {count}", _FIX)
-        times[0], self._garbled = (arrival, stamp / 1e9), 0
+            raise SwathError(self.name, f"gave two lines the number {count}", framing.SENDER_FIX)
+        times[0] = (arrival, stamp / 1e9)
+        self._garbled = 0
         line = self._numbering.line(count, arrival, stamp / 1e9, trusted=True)
         return Received(line, 1, self._numbering.take_outage())
 
@@ -148,7 +145,7 @@ class FramedPipe(Source):
         return self._line, self._done, framing.OPENING
 
     def _find_start(self, data: bytes) -> int:
-        """Where the first record or greeting after the first byte begins, or 0."""
+        """Return where the first record or greeting after the first byte begins, or 0."""
         return min((at for mark in self._marks if (at := data.find(mark, 1)) > 0), default=0)
 
     def _discard(self, count: int) -> None:
@@ -157,7 +154,7 @@ class FramedPipe(Source):
         self._numbering.interrupt("a line was cut short, or the framing was broken")
         if self._garbled > _MAX_GARBLED_FRAMES * self._size + _MAX_GARBLED_BYTES:
             cause = f"has sent {self._garbled} bytes with no whole LINE of {self._size} bytes"
-            raise SwathError(self.name, cause, _FIX)
+            raise SwathError(self.name, cause, framing.SENDER_FIX)
 
 
 def _bytes(count: int) -> bytes:

@@ -21,6 +21,7 @@ from ....formats.cubes.raw import RawCube
 from ....formats.errors import SwathError
 from ....formats.paths import PathLike
 from ....formats.progress import progress_bar
+from ..file import check_line_rate
 from ..records import bytes_of
 from . import framing
 
@@ -58,11 +59,8 @@ class Replay:
         lines: int | None = None,
         buffer: float = BUFFER_SECONDS,
     ) -> None:
-        """The cube loops to make up `lines`. A line still unsent after `buffer` s is dropped."""
-        if not 0 < line_rate < math.inf:
-            raise SwathError(
-                cube, f"cannot be played at {line_rate} lines/s", "Give a rate above 0."
-            )
+        """Open the cube, which loops to make up `lines`. Lines unsent after `buffer` s are lost."""
+        check_line_rate(line_rate, cube)
         with contextlib.ExitStack() as stack:
             self._cube = source = stack.enter_context(open_input(cube))
             self._listener = stack.enter_context(_listen(host, port))
@@ -77,7 +75,9 @@ class Replay:
         )
         self._frame = np.empty((1, source.bands, source.samples), dtype)
         self._reader: socket.socket | None = None
-        self._connections, self._flying, self._give_up = 0, False, math.inf
+        self._connections = 0
+        self._flying = False
+        self._give_up = math.inf
         self._stopped = False
 
     def play(self) -> ReplayReport:
@@ -142,7 +142,8 @@ class Replay:
             except (BlockingIOError, ConnectionError):
                 return
             self._hang_up()
-            self._reader, self._connections = reader, self._connections + 1
+            self._reader = reader
+            self._connections = self._connections + 1
             reader.setblocking(False)
             reader.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._send_bytes(self._greeting.pack(waits=not self._flying))
@@ -167,7 +168,7 @@ class Replay:
         return self._send(len(data), lambda reader, done: reader.send(data[done:], flags))
 
     def _send(self, size: int, write: Callable[[socket.socket, int], int]) -> bool:
-        """A record that has been begun is finished or the link is cut. The clock runs on."""
+        """Finish a record that has been begun, or cut the link. The clock runs on meanwhile."""
         done = 0
         while self._reader and done < size:
             try:
@@ -187,7 +188,7 @@ class Replay:
 
 
 def _from_file(cube: RawCube, line: int, size: int, reader: socket.socket, done: int) -> int:
-    """From the page cache to the socket, without passing through this process."""
+    """Send from the page cache to the socket, without passing through this process."""
     position = cube.offset + line * size + done
     if count := os.sendfile(reader.fileno(), cube.file.fileno(), position, size - done):
         return count
@@ -195,7 +196,8 @@ def _from_file(cube: RawCube, line: int, size: int, reader: socket.socket, done:
 
 
 def _listen(host: str, port: int) -> socket.socket:
-    subject, fix = f"{host}:{port}", "Choose another --host or --port; port 0 takes a free one."
+    subject = f"{host}:{port}"
+    fix = "Choose another --host or --port; port 0 takes a free one."
     if not 0 <= port <= 65535:
         raise SwathError(subject, "has no valid port", fix)
     family, address = framing.resolve(host, port, subject)[0]

@@ -1,7 +1,5 @@
 """Scan lines from a TCP sender. A break costs the lines sent meanwhile, and nothing else."""
 
-from __future__ import annotations
-
 import itertools
 import time
 from collections.abc import Mapping
@@ -34,7 +32,9 @@ class TcpSource(Source):
         self._link: Link | None = None
         self._record: tuple[int, int] | None = None  # read, with its payload still to come
         self._numbering = Numbering(self)
-        self._fresh, self._garbled, self._retry_at = True, 0, 0.0
+        self._fresh = True
+        self._garbled = 0
+        self._retry_at = 0.0
         self._greeting = greeting = self._first_greeting(wait)
         self.samples, self.bands, self.dtype = greeting.samples, greeting.bands, greeting.dtype
         self.wavelengths_nm, self.ignore_value = greeting.wavelengths_nm, greeting.ignore_value
@@ -43,9 +43,8 @@ class TcpSource(Source):
         deadline = time.monotonic() + timeout
         while self.lines is None:
             try:
-                if (link := self._ready_link(deadline)) and (
-                    received := self._receive(link, out, times, deadline)
-                ):
+                link = self._ready_link(deadline)
+                if link and (received := self._receive(link, out, times, deadline)):
                     return received
             except (OSError, EOFError, _GarbledError) as error:
                 self._break(error)
@@ -131,8 +130,7 @@ class TcpSource(Source):
         self.close()
         self._garbled += isinstance(error, _GarbledError)
         if self._garbled >= _MAX_GARBLED:
-            fix = "Mend the sender; see docs/sources.md."
-            raise SwathError(self.name, f"keeps breaking the framing: {error}", fix)
+            raise SwathError(self.name, f"keeps breaking the framing: {error}", framing.SENDER_FIX)
         self._numbering.interrupt(f"the link broke ({_describe(error)})")
 
 
