@@ -31,7 +31,10 @@ def start_beside_run(module: str, *words: str, **popen: Any) -> subprocess.Popen
 
 
 class Companion:
-    """Returns once the process is at work. Its settings go through a pipe, as one may be a key."""
+    """A process beside a run, which is at work by the time that this is made.
+
+    Its settings go through a pipe, as one may be a key.
+    """
 
     def __init__(self, name: str, module: str, settings: Mapping[str, Any]) -> None:
         self._name = name
@@ -64,11 +67,11 @@ class Work(Protocol):
         """Do what is due, and return the seconds until the next step."""
 
     def finish(self) -> None:
-        """The run has ended."""
+        """Do what is left once the run has ended."""
 
 
 def serve(start: Callable[..., Work]) -> None:
-    """The process's side. A step that fails is reported once and tried again."""
+    """Run the work in the companion process. A step that fails is reported once and retried."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a service manager sends it to the run too
     logging.basicConfig(format="%(message)s", level=logging.INFO)
     try:

@@ -3,7 +3,7 @@
 import importlib.metadata
 import importlib.util
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -63,7 +63,7 @@ def diagnose() -> list[Finding]:
         *_backends(started),
         *_native(),
         *_gpu(started),
-        _tried("cameras", "aravis", lambda: "loads" if load_aravis() else ""),
+        _aravis(),
         *_packages(),
     ]
 
@@ -75,11 +75,12 @@ def _version(distribution: str) -> str | None:
         return None
 
 
-def _tried(group: str, name: str, describe: Callable[[], str]) -> Finding:
+def _aravis() -> Finding:
     try:
-        return Finding(group, name, "ok", describe())
+        load_aravis()
     except SwathError as error:
-        return Finding(group, name, "missing", error.cause, error.fix)
+        return Finding("cameras", "aravis", "missing", error.cause, error.fix)
+    return Finding("cameras", "aravis", "ok", "loads")
 
 
 def _found(group: str, name: str, found: object, absent: str, fix: str) -> Finding:

@@ -25,20 +25,20 @@ class ChildError(Exception):
     """The call raised something other than a SwathError, killed the child, or never returned."""
 
     def __init__(self, what: str, repeatable: bool = True) -> None:
-        """A call that timed out, or was killed from outside, may well succeed another time."""
+        """Clear `repeatable` for a timeout or a kill from outside, which may not happen again."""
         super().__init__(what)
         self.repeatable = repeatable
 
 
 class Child:
-    """Starts at the first call, and again at the first after a crash."""
+    """A child process, which starts at the first call, and again at the first after a crash."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._cleanup = contextlib.ExitStack()
 
     def call(self, function: Callable[..., T], *arguments: Any, timeout: float = TIMEOUT) -> T:
-        """`function` is a module's own; it, its arguments and its result travel as pickles."""
+        """Call a top-level `function` in the child. It, its arguments and result are pickled."""
         process = self._process or self._start()
         assert process.stdin and process.stdout
         try:
@@ -50,7 +50,7 @@ class Child:
             result: T
             result, error, warnings = pickle.load(process.stdout)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            raise self._death(process.wait()) from None
+            raise self._crash_error(process.wait()) from None
         for message in warnings:
             logging.getLogger(__name__).warning("%s", message)
         if error:
@@ -68,12 +68,12 @@ class Child:
         )
         return self._process
 
-    def _death(self, status: int) -> ChildError:
+    def _crash_error(self, status: int) -> ChildError:
         self._output.seek(0)
         said = self._output.read().decode(errors="replace").strip().splitlines()[-1:]
         self.close()
         what = f"crashed ({'; '.join([describe_exit(status), *said])[:300]})"
-        return ChildError(what, -status not in (signal.SIGKILL, signal.SIGTERM))
+        return ChildError(what, repeatable=-status not in (signal.SIGKILL, signal.SIGTERM))
 
     def close(self) -> None:
         process, self._process = self._process, None
@@ -93,7 +93,7 @@ class Child:
 
 
 def attempt(function: Callable[..., T], *arguments: Any) -> T:
-    """What the child does with a call."""
+    """Make a call as the child does, turning any error but SwathError into ChildError."""
     try:
         return function(*arguments)
     except SwathError:

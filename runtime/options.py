@@ -62,7 +62,7 @@ class Declaration:
 
 
 def option(default: Any, help: str, metavar: str | None = None, **details: Any) -> Any:
-    """Declare a field of a `OptionGroup`. The other arguments are the fields of `Declaration`."""
+    """Declare a field of an `OptionGroup`. The other arguments are the fields of `Declaration`."""
     return field(default=default, metadata={Declaration: Declaration(help, metavar, **details)})
 
 

@@ -9,7 +9,7 @@ from types import FrameType
 
 @contextlib.contextmanager
 def catching_signals() -> Iterator[list[int]]:
-    """Yields the list of signals caught so far. A program's own handlers are left in place."""
+    """Yield the list of signals caught so far. A program's own handlers are left in place."""
     caught: list[int] = []
 
     def note(number: int, _: FrameType | None) -> None:

@@ -12,7 +12,7 @@ Clock = Callable[[], float]
 
 
 def rate_of(step: Callable[[], float], seconds: float, clock: Clock = time.perf_counter) -> float:
-    """Lines a second over at least `seconds`. `step` does some work and returns its lines."""
+    """Measure lines a second over at least `seconds`. `step` does work and returns its lines."""
     lines = 0.0
     start = clock()
     while not lines or clock() - start < seconds:
@@ -34,9 +34,8 @@ def interleave(measures: Mapping[str, Callable[[], T]], rounds: int) -> dict[str
 def interleaved_rates(
     steps: Mapping[str, Callable[[], float]], rounds: int, seconds: float
 ) -> dict[str, list[float]]:
-    """Lines a second for each step in each round, after one call to warm it up."""
+    """Measure lines a second for each step in each round, after one call to warm it up."""
     for step in steps.values():
         step()
-    return interleave(
-        {name: partial(rate_of, step, seconds) for name, step in steps.items()}, rounds
-    )
+    measures = {name: partial(rate_of, step, seconds) for name, step in steps.items()}
+    return interleave(measures, rounds)

@@ -6,7 +6,7 @@ import socket
 
 
 class Watchdog:
-    """Says that the service is ready when it is made."""
+    """The link to systemd's watchdog. Making one reports that the service is ready."""
 
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
@@ -17,13 +17,13 @@ class Watchdog:
         self._send(b"READY=1")
 
     def feed(self, progress: int) -> None:
-        """Only if `progress` has moved, so that a thread that merely ticks proves nothing."""
+        """Report life if `progress` has moved, as a thread that merely ticks proves nothing."""
         if progress != self._progress:
             self._progress = progress
             self._send(b"WATCHDOG=1")
 
     def stop(self) -> None:
-        """The last flush may take long, and has the unit's time for stopping."""
+        """Report stopping, so that a long last flush gets the unit's time for stopping."""
         self._send(b"STOPPING=1")
 
     def _send(self, message: bytes) -> None:

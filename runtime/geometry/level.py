@@ -1,7 +1,5 @@
 """Single pixels on level ground, as latitude and longitude."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +12,7 @@ EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669437999014  # of WGS 
 
 
 def metres_a_degree(lat: Any, height: Any = 0.0) -> tuple[Values, Values]:
-    """Northwards and eastwards, at a latitude and a height above the ellipsoid."""
+    """Return the metres in a degree north and east, at a latitude and an ellipsoidal height."""
     flattened = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(lat)) ** 2
     across = EQUATOR_RADIUS / np.sqrt(flattened)
     along = across * (1 - _ECCENTRICITY_SQUARED) / flattened
@@ -24,7 +22,7 @@ def metres_a_degree(lat: Any, height: Any = 0.0) -> tuple[Values, Values]:
 def locate(
     camera: Optics, poses: Mapping[str, Any], samples: Any, ground_height: float
 ) -> tuple[Values, Values]:
-    """The latitude and longitude in degrees that each of `samples` sees; NaN if not the ground.
+    """Return the latitude and longitude, in degrees, that each sample sees; NaN off the ground.
 
     `poses` holds lat, lon, alt, roll, pitch and yaw: one of each, or one for each sample.
     `ground_height` is in metres, on the datum of alt.

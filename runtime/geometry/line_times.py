@@ -1,7 +1,5 @@
 """When each line began and ended. Between the two sides of a gap, no line claims the time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +9,6 @@ from numpy.typing import NDArray
 from ...formats.text.values import Values
 
 GAP = 1.5  # line periods, beyond the clock's jitter
-
-
 BURST = 32  # lines that a link may deliver at once
 
 
@@ -54,9 +50,10 @@ def estimate_line_times(times: Values, arrivals: bool) -> LineTimes:
 
 
 def _period(lines: NDArray[np.intp], times: Values) -> float:
-    """The shortest common step, if the others are multiples of it and so are lines lost.
+    """Estimate the line period: the shortest common step, if the others are multiples of it.
 
-    Otherwise the times jitter or come in bursts, and the pace over many lines is taken.
+    Those multiples are lost lines. Otherwise the times jitter or come in bursts, and the pace over
+    many lines is taken.
     """
     steps = np.diff(times) / np.diff(lines)
     if (beat := np.sort(steps)[len(steps) // 4]) > 0:
@@ -72,8 +69,8 @@ def _period(lines: NDArray[np.intp], times: Values) -> float:
     return _pace(lines[on_time], times[on_time], 8 * BURST * len(on_time) // len(lines) + 1)
 
 
-def _pace(lines: NDArray[np.intp], times: Values, most: int) -> float:
-    """Return the usual seconds a line, between entries that are up to `most` places apart."""
-    apart = min(most, len(lines) // 4 + 1)
+def _pace(lines: NDArray[np.intp], times: Values, max_apart: int) -> float:
+    """Return the usual seconds a line, between entries up to `max_apart` places apart."""
+    apart = min(max_apart, len(lines) // 4 + 1)
     slopes = (times[apart:] - times[:-apart]) / (lines[apart:] - lines[:-apart])
     return float(np.median(slopes) or slopes.mean())

@@ -1,4 +1,4 @@
-"""What a user says of a flight."""
+"""The settings that place a flight's scan lines on the ground."""
 
 from __future__ import annotations
 
@@ -85,7 +85,8 @@ class Navigation:
         sizes = (self.pixel_size, self.line_rate)
         paired = (self.start_time is None) == (self.line_rate is None)
         viewed = self.fov is None or 0 < self.fov < 150
-        roles, units = f"Choose from {', '.join(LIMITS)}.", f"Choose from {', '.join(UNITS)}."
+        roles = f"Choose from {', '.join(LIMITS)}."
+        units = f"Choose from {', '.join(UNITS)}."
         for right, subject, cause, fix in (
             (viewed, "--fov", f"is {self.fov or 0:g}", "Give degrees, from 0 to 150."),
             (not (self.fov and self.view_angles), "--fov", "excludes --view-angles", "Give one."),

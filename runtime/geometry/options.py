@@ -21,7 +21,7 @@ class MountGroup(OptionGroup):
     flip: bool = option(False, "sample 0 looks to starboard, not to port", needs="navigation")
     boresight: Triple | None = option(
         None,
-        "the camera's turn from the IMU in degrees, as --boresight=-0.2,0.1,0",
+        "the camera's rotation from the IMU in degrees, as --boresight=-0.2,0.1,0",
         "ROLL,PITCH,YAW",
         parse=three_numbers,
         needs="navigation",

@@ -1,7 +1,5 @@
 """Where the aircraft was and how it lay, between the rows of a log."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,8 +8,6 @@ from ...formats.navigation.trajectory import ANGLES, Series
 from ...formats.text.values import Values
 
 MAX_GAP_SECONDS, MAX_GAP_ROWS = 2.0, 5  # a hole in the log must exceed both
-
-
 _CIRCULAR = ("lon", *ANGLES)
 
 
@@ -35,8 +31,7 @@ def _interpolate(series: Series, moments: Values, circular: bool, slack: float) 
     values = np.unwrap(values, period=360) if circular else values
     after = np.searchsorted(times, moments).clip(1, len(times) - 1)
     gaps = times[after] - times[after - 1]
-    result: Values = values[after] + (values[after] - values[after - 1]) * (
-        (moments - times[after]) / gaps
-    )
+    share = (moments - times[after]) / gaps
+    result: Values = values[after] + (values[after] - values[after - 1]) * share
     result[(gaps > longest) | (moments < times[0] - slack) | (moments > times[-1] + slack)] = np.nan
     return result

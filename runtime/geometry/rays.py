@@ -1,7 +1,5 @@
 """A push-broom camera's rays. Aircraft and camera axes point forward, right and down."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +14,7 @@ Triple = tuple[float, float, float]
 
 
 def rotations(roll: Any, pitch: Any, yaw: Any) -> Values:
-    """`[..., 3, 3]` from body axes to north, east and down: yaw first, then pitch, then roll."""
+    """Return `[..., 3, 3]` from body axes to north, east and down: yaw, then pitch, then roll."""
     turns = []
     for degrees, (i, j) in ((yaw, (0, 1)), (pitch, (2, 0)), (roll, (1, 2))):
         angle = np.radians(degrees)
@@ -42,7 +40,7 @@ class Optics:
         return int(self.tangents.shape[1])
 
     def rays(self, samples: Values) -> Values:
-        """`[3, n]` in the aircraft's axes. Centres of samples are whole numbers, from 0."""
+        """Return rays `[3, n]` in the aircraft's axes. Sample centres are whole numbers, from 0."""
         left = np.floor(samples).astype(int).clip(0, self.samples - 2)
         before, after = self.tangents[:, left], self.tangents[:, left + 1]
         own = np.vstack([before + (after - before) * (samples - left), np.ones(len(left))])
@@ -66,5 +64,5 @@ def optics_for(mount: Mount, samples: int, view_angles: Values | None = None) ->
 
 
 def points_down(rays: Values) -> Any:
-    """Whether rays `[..., 3, n]` in north, east and down are steep enough to place."""
+    """Tell whether rays `[..., 3, n]` in north, east and down are steep enough to place."""
     return rays[..., 2, :] > np.linalg.norm(rays, axis=-2) * math.cos(math.radians(MAX_OFF_NADIR))
