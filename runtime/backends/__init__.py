@@ -42,12 +42,12 @@ class Choice:
         return BY_NAME[self.backend]
 
     def load(self, job: Job) -> list[Runner]:
-        """One runner for each of the job's streams."""
+        """Return one runner for each of the job's streams."""
         return (self.loader or self.traits.load)(job)
 
 
 def unusable(name: str) -> str | None:
-    """Why a backend cannot be used on this machine, with the fix; None if it can."""
+    """Return why a backend cannot be used on this machine, with the fix, or None if it can."""
     return BY_NAME[name].unusable()
 
 
@@ -58,13 +58,13 @@ def require_usable(name: str) -> None:
 
 
 def meant_by(backend: str) -> tuple[Backend, ...]:
-    """The backends that a value of `--backend` stands for."""
+    """Return the backends that a value of `--backend` stands for."""
     check_value("backend", backend, NAMES)
     return AUTOMATIC if backend == AUTO else (BY_NAME[backend],)
 
 
 def candidates(model: Model, names: Sequence[str], mode: str, precision: str) -> list[Choice]:
-    """Those of the backends for which the MODEL holds such a graph. Imports no library."""
+    """List the named backends for which the MODEL holds such a graph, importing no library."""
     graphs = [
         g for g in model.graphs if (g.mode, g.precision) == (mode, precision) and g.takes_lines
     ]
@@ -83,12 +83,12 @@ def check_value(what: str, value: str, allowed: Sequence[str]) -> None:
 
 
 def cpu_library(model: Model) -> Backend:
-    """The library that runs what the native engine has no plan for."""
+    """Return the library that runs what the native engine has no plan for."""
     return ONNXRUNTIME if OPENVINO.name in model.unfit_backends or OPENVINO.unusable() else OPENVINO
 
 
 def for_stage(model: Model, choice: Choice, graph: Graph) -> Choice:
-    """What runs one of a detector's stages, whose ONNX form is `graph`, beside `choice`'s trunk."""
+    """Choose what runs a detector's stage, whose ONNX form is `graph`, beside `choice`'s trunk."""
     if graph.family in choice.traits.families or not choice.traits.is_own:
         return replace(choice, graph=graph)
     plan = _best_graph(choice.traits, [g for g in model.graphs if g.stage == graph.stage])
@@ -96,7 +96,7 @@ def for_stage(model: Model, choice: Choice, graph: Graph) -> Choice:
 
 
 def needs_onnxruntime(model: Model, backend: str) -> SwathError | None:
-    """The error for a backend that export ruled out, or for `auto` when no other is left."""
+    """Return the error for a backend that export ruled out, or for `auto` if none other is left."""
     name = OPENVINO.name if backend == AUTO and ONNXRUNTIME.unusable() else backend
     if name not in model.unfit_backends:
         return None

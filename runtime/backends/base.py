@@ -13,7 +13,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, Final, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,9 @@ from ...formats.model.folder import Graph, Model
 from .graph_file import FilePort, read_ports
 
 Output = Literal["classes", "logits", "rated", "all"]
-"""The one output that is wanted of a segmentation graph, or `all` for a detector's stage. `rated`
-is each pixel's class with its confidence, as `rating.py` packs them."""
+"""The one output that is wanted of a segmentation graph, or `all` for a detector's stage."""
+WITH_CONFIDENCE: Final = "rated"  # stored TensorRT plans are named by this string
+"""The output of each pixel's class with its confidence, as `confidence.py` packs them."""
 Arrays = Mapping[str, Any]
 """NumPy arrays by name. Those that a job `keeps` are of whatever type the backend holds them in."""
 Shape = tuple[int, ...]
@@ -68,20 +69,20 @@ class Job:
         return self.batch, self.lines, self.samples, self.model.bands
 
     def new_output(self) -> NDArray[Any]:
-        """An array for the one output of a segmentation graph."""
-        if self.output in ("classes", "rated"):
-            dtype = np.uint16 if self.output == "rated" else np.uint8
+        """Allocate an array for the one output of a segmentation graph."""
+        if self.output in ("classes", WITH_CONFIDENCE):
+            dtype = np.uint16 if self.output == WITH_CONFIDENCE else np.uint8
             return np.zeros((self.batch, self.lines, self.samples), dtype)
         return np.zeros((self.batch, len(self.model.classes), self.lines, self.samples), np.float32)
 
     def results(self, outputs: Sequence[FilePort]) -> list[str]:
-        """The names of the outputs that a runner gives, among those of the graph."""
+        """Name the graph's outputs that a runner returns."""
         if self.output != "all":
             return [self.output]
         return [port.name for port in outputs if not port.name.startswith(NEXT)]
 
     def shape_of(self, port: FilePort) -> Shape:
-        """The shape at which an input is given, with -1 for a size that may change between runs."""
+        """Return the shape of an input, with -1 for a size that may change between runs."""
         if port.name == "lines":
             return port.shape if self.any_size else self.input_shape
         if port.name == "valid":
@@ -114,7 +115,7 @@ class Runner(Protocol):
 
 
 def strip_inputs(lines: NDArray[Any], valid: int) -> Arrays:
-    """A continuous graph's inputs for a strip `[1, lines, samples, bands]`.
+    """Return a continuous graph's inputs for a strip `[1, lines, samples, bands]`.
 
     The first `valid` lines belong to the flight line. The rest lie past its end, and their content
     does not matter.
@@ -125,13 +126,13 @@ def strip_inputs(lines: NDArray[Any], valid: int) -> Arrays:
 
 
 def blank_inputs(job: Job) -> Arrays:
-    """Zeros for every input but the states, on which to run a graph for the first time."""
+    """Return zeros for every input but the states, for a graph's first run."""
     given = (port for port in read_ports(job.path)[0] if not port.name.startswith(STATE))
     return {port.name: np.zeros(job.shape_of(port), port.dtype) for port in given}
 
 
 def joined_rows(parts: Sequence[Any], side: int) -> Any:
-    """Slices of kept NCHW arrays, one below another in the top left corner of a square.
+    """Stack slices of kept NCHW arrays, one below another, in the top left corner of a square.
 
     Their last row and column are repeated once, so that bilinear sampling at their edge gives what
     it would at an array's own. The rest of the square is zero. It stays where the parts are.

@@ -40,7 +40,7 @@ class Backend:
         return tuple(self._module().FAMILIES)
 
     def unusable(self) -> str | None:
-        """Why it cannot be used on this machine, with the fix; None if it can."""
+        """Return why it cannot be used on this machine, with the fix, or None if it can."""
         reason: str | None = self._module().unusable(**self.options)
         return reason
 
@@ -48,8 +48,8 @@ class Backend:
         runners: list[Runner] = self._module().load(job, **self.options)
         return runners
 
-    def is_outrun(self) -> bool:
-        """Whether a library is known to be faster on this CPU."""
+    def is_known_slower(self) -> bool:
+        """Tell whether a library is known to be faster on this CPU."""
         return self.is_own and not self._module().is_fastest()
 
 
@@ -57,10 +57,10 @@ NATIVE = Backend("native", "native", ("swath.cpp_ext._engine",), streams_in_plac
 OPENVINO = Backend("openvino", "openvino", ("openvino",))
 ONNXRUNTIME = Backend("onnxruntime", "onnxruntime", ("onnxruntime",), defines_graphs=True)
 _CUDA_PROVIDER = Backend(
-    "onnxruntime-cuda",
-    "onnxruntime_gpu",
-    ("onnxruntime",),
-    {"provider": "CUDAExecutionProvider"},
+    name="onnxruntime-cuda",
+    module="onnxruntime_gpu",
+    packages=("onnxruntime",),
+    options={"provider": "CUDAExecutionProvider"},
     on_gpu=True,
     detector_modes=("tiles",),
 )
@@ -71,9 +71,9 @@ _TENSORRT_PROVIDER = replace(
     options={"provider": "TensorrtExecutionProvider"},
 )
 TENSORRT = Backend(
-    "tensorrt",
-    "tensorrt.backend",
-    ("tensorrt", "tensorrt_rtx", "pycuda"),
+    name="tensorrt",
+    module="tensorrt.backend",
+    packages=("tensorrt", "tensorrt_rtx", "pycuda"),
     on_gpu=True,
     keeps_plans=True,
 )
@@ -96,5 +96,5 @@ BY_NAME = {each.name: each for each in (*OFFERED, PORTABLE, AS_WRITTEN, AS_WRITT
 
 
 def kernels_of(name: str) -> str | None:
-    """The instruction set that a backend uses on this CPU, if Swath has a say in that."""
+    """Return the instruction set that a backend uses on this CPU, if Swath chooses it."""
     return NATIVE._module().kernels() if name == NATIVE.name else None

@@ -41,7 +41,7 @@ class _FileNode(NamedTuple):
 
 
 def read_ports(path: Path) -> tuple[list[FilePort], list[FilePort]]:
-    """A graph's inputs and outputs, in order. The weights are not read."""
+    """Read a graph's inputs and outputs, in order, without reading its weights."""
     with path.open("rb") as file:
         content = memoryview(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
     (graph,) = values(content, _GRAPH)
@@ -66,7 +66,7 @@ class GraphFile:
         self._inside = _without(graph, _NODE, _CONSTANT, _INPUT, _OUTPUT, _VALUE_INFO)
 
     def holds(self, dtype: str) -> bool:
-        """Whether any constant is of this type."""
+        """Tell whether any constant is of this type."""
         kinds = (kind for each in self._constants.values() for kind in values(each, _DATA_TYPE))
         return TYPES[dtype] in map(as_integer, kinds)
 
@@ -80,7 +80,7 @@ class GraphFile:
     def add(
         self, operator: str, *reads: str, writes: Sequence[str] = (), **attributes: int | list[int]
     ) -> str:
-        """Append a node. Returns the name of its first result, made up if `writes` gives none."""
+        """Append a node and return its first result's name, which is made up without `writes`."""
         settings = encode(_OPERATOR, operator)
         settings += b"".join(encode(_ATTRIBUTE, _attribute(*each)) for each in attributes.items())
         self._nodes.append(_FileNode([*reads], [*writes] or [next(self._new_names)], settings))
@@ -99,7 +99,7 @@ class GraphFile:
                 self.add(operators[-1], value, writes=[name])
 
     def to_bytes(self) -> bytes:
-        """The model, without the nodes and constants that no output needs."""
+        """Serialise the model, without the nodes and constants that no output needs."""
         needed, nodes = {port.name for port in self.outputs}, []
         for node in reversed(self._nodes):
             if needed.intersection(node.writes):
@@ -145,7 +145,7 @@ def _encoded_node(node: _FileNode) -> bytes:
 
 
 def _all_reads(node: _FileNode) -> list[str]:
-    """The body of a loop or a branch may read tensors of the graph around it."""
+    """List the tensors that a node reads, including those read in a loop's or branch's body."""
     inner = values(memoryview(node.settings), _ATTRIBUTE, _SUBGRAPH, _NODE)
     return [name for name in node.reads if name] + [n for e in inner for n in _all_reads(_node(e))]
 

@@ -14,7 +14,7 @@ def import_onnxruntime() -> Any:
 
 
 def import_quantiser() -> Any:
-    """ONNX Runtime's own, which the benchmarks' peers use."""
+    """Import ONNX Runtime's quantiser, which the benchmarks' peers use."""
     import_onnxruntime()
     return importlib.import_module("onnxruntime.quantization")
 
@@ -33,7 +33,7 @@ def import_openvino() -> Any:
 
 @cache
 def openvino_core() -> Any:
-    """The only one, and never released.
+    """Return the process's one OpenVINO core, which is never released.
 
     Its CPU plugin gives the loading thread a signal stack. Released from another thread, it frees
     that stack while it is still in use, and the next Ctrl-C is a segmentation fault.

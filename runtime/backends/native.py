@@ -9,7 +9,7 @@ import numpy as np
 from ...cpp_ext.engine import Engine, instruction_sets
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
 from ...formats.model.native_plan import NativePlan, load_plan
-from .base import Arrays, Job, Runner
+from .base import WITH_CONFIDENCE, Arrays, Job, Runner
 from .profiling import LayerTimes, active_recorder
 
 FAMILIES = tuple(PLAN_FAMILIES.values())
@@ -22,7 +22,10 @@ def unusable(plain: bool = False) -> str | None:
 
 
 def is_fastest() -> bool:
-    """The portable kernels are a reference, and AMX outruns the vector units that the rest use."""
+    """Tell whether the engine should beat the libraries on this CPU.
+
+    The portable kernels are a reference, and AMX outruns the vector units that the rest use.
+    """
     cpu = Path("/proc/cpuinfo")
     has_amx = cpu.is_file() and "amx_int8" in cpu.read_text(errors="replace")
     # Under emulation that file describes the host.
@@ -30,12 +33,12 @@ def is_fastest() -> bool:
 
 
 def kernels() -> str:
-    """The instruction set that the engine uses on this CPU, such as `neon-dotprod`."""
+    """Return the instruction set that the engine uses on this CPU, such as `neon-dotprod`."""
     return instruction_sets()[0]
 
 
 def load(job: Job, plain: bool = False) -> list[Runner]:
-    """`plain` takes the portable kernels, which are the oracle of the tuned ones."""
+    """Open a runner for each stream. `plain` takes the portable kernels, the reference."""
     plan = load_plan(job.path)
     instruction_set = instruction_sets().index("portable") * plain
     return [open_plan(job, plan, instruction_set) for _ in range(job.streams)]
@@ -44,26 +47,24 @@ def load(job: Job, plain: bool = False) -> list[Runner]:
 def open_plan(job: Job, plan: NativePlan, instruction_set: int = 0) -> Runner:
     if job.graph.takes_lines:
         return (_TrunkRunner if plan.maps else _SegmentationRunner)(job, plan, instruction_set)
-    return (_MaskHeadRunner if job.graph.stage == "mask" else _BoxHeadRunner)(
-        job, plan, instruction_set
-    )
+    head = _MaskHeadRunner if job.graph.stage == "mask" else _BoxHeadRunner
+    return head(job, plan, instruction_set)
 
 
-def _open_engine(job: Job, plan: NativePlan, *sizes: int, **settings: Any) -> Engine:
+def _open_engine(job: Job, plan: NativePlan, **settings: Any) -> Engine:
     """Make an `Engine` that reports to the recorder of layer times, if one is active."""
     recorder = active_recorder()
-    engine = Engine(plan, *sizes, timed=recorder is not None, **settings)
+    engine = Engine(plan, timed=recorder is not None, **settings)
     if recorder:
         recorder.at_end(partial(_report_layers, recorder, engine, plan, job.graph.stage))
     return engine
 
 
 def _report_layers(recorder: LayerTimes, engine: Engine, plan: NativePlan, stage: str) -> None:
-    """A plan's layers have no names, so each is given its number and its shape."""
+    """Record each layer's time under its number and shape, as a plan's layers have no names."""
     tensors = plan.tensors
-    for number, (layer, seconds) in enumerate(
-        zip(plan.layers, engine.layer_seconds(), strict=True), 1
-    ):
+    timed = zip(plan.layers, engine.layer_seconds(), strict=True)
+    for number, (layer, seconds) in enumerate(timed, 1):
         inputs = "+".join(str(tensors[index].channels) for index in layer.inputs)
         name = f"layer {number}: {inputs} to {layer.output.channels} channels"
         if layer.output.stride > 1:
@@ -88,11 +89,11 @@ def _engine_for_lines(job: Job, plan: NativePlan, instruction_set: int) -> Engin
     return _open_engine(
         job,
         plan,
-        job.lines,
-        job.samples,
-        job.workers,
+        lines=job.lines,
+        samples=job.samples,
+        workers=job.workers,
         logits=job.output == "logits",
-        with_confidence=job.output == "rated",
+        with_confidence=job.output == WITH_CONFIDENCE,
         delay=stream.delay if stream else None,
         window=stream.gate_window if stream else None,
         instruction_set=instruction_set,
@@ -134,11 +135,17 @@ class _TrunkRunner(_OnEngine):
 
 
 class _BoxHeadRunner(_OnEngine):
-    """Each box is one pixel, with its pooled values for bands. It runs in its caller's thread."""
+    """A box head, run in its caller's thread. Each box is a pixel, with pooled values for bands."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
         self._engine = _open_engine(
-            job, plan, 1, job.batch, 1, logits=True, instruction_set=instruction_set
+            job,
+            plan,
+            lines=1,
+            samples=job.batch,
+            workers=1,
+            logits=True,
+            instruction_set=instruction_set,
         )
         self._predictions = np.zeros((plan.tensors[-1].channels, job.batch), np.float32)
 
@@ -149,17 +156,18 @@ class _BoxHeadRunner(_OnEngine):
 
 
 class _MaskHeadRunner(_OnEngine):
-    """Each bin holds the logits of the four cells that it becomes."""
+    """A mask head. Each bin holds the logits of the four cells that it becomes."""
 
     def __init__(self, job: Job, plan: NativePlan, instruction_set: int) -> None:
         assert job.model.detector
-        count, bins = job.batch, job.model.detector.rules.mask_bins
+        count = job.batch
+        bins = job.model.detector.rules.mask_bins
         self._engine = _open_engine(
             job,
             plan,
-            bins,
-            bins,
-            1,
+            lines=bins,
+            samples=bins,
+            workers=1,
             logits=True,
             instruction_set=instruction_set,
             batch=count,

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
+from .base import NEXT, STATE, WITH_CONFIDENCE, Arrays, Job, Runner, import_failure
+from .confidence import as_packed, load_with_host_confidence
 from .graph_file import read_ports
 from .libraries import import_onnxruntime
 from .profiling import LayerTimes, active_recorder
-from .rating import as_rated, rating_on_host
 
 FAMILIES = ("cpu", "any")
 _ON_CPU = ["CPUExecutionProvider"]
@@ -23,7 +23,7 @@ def unusable() -> str | None:
 
 
 def load(job: Job) -> list[Runner]:
-    return rating_on_host(_load, job)
+    return load_with_host_confidence(_load, job)
 
 
 def _load(job: Job) -> list[Runner]:
@@ -46,7 +46,8 @@ def _open_session(job: Job, threads: int) -> Any:
     if not (recorder := active_recorder()):
         return ort.InferenceSession(job.path, options, _ON_CPU, enable_fallback=False)
     scratch = tempfile.TemporaryDirectory()
-    options.enable_profiling, options.profile_file_prefix = True, f"{scratch.name}/profile"
+    options.enable_profiling = True
+    options.profile_file_prefix = f"{scratch.name}/profile"
     session = ort.InferenceSession(job.path, options, _ON_CPU, enable_fallback=False)
     recorder.at_end(lambda: _record_layers(session, scratch, job.graph.stage, recorder))
     return session
@@ -62,13 +63,13 @@ def _record_layers(
 
 
 def profiled_nodes(session: Any) -> list[dict[str, Any]]:
-    """Ends a session's profiling. Returns an event for each time that a node was run."""
+    """End a session's profiling, and return an event for each time that a node was run."""
     events = json.loads(Path(session.end_profiling()).read_bytes())
     return [each for each in events if each["cat"] == "Node" and "provider" in each["args"]]
 
 
 def unoptimised_session(model: bytes) -> Any:
-    """A session that runs each node as it stands, with which export looks at a graph's tensors."""
+    """Open a session that runs each node as it stands, so that export can inspect its tensors."""
     ort = import_onnxruntime()
     options = ort.SessionOptions()
     options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
@@ -89,21 +90,21 @@ class _ThreadedTiles:
     def run(self, inputs: Arrays) -> Arrays:
         lines = inputs["lines"]
 
-        def one(index: int) -> None:
+        def run_tile(index: int) -> None:
             self._output[index] = self._session.run([self._name], {"lines": lines[index, None]})[0]
 
-        list(self._pool.map(one, range(len(lines))))
+        list(self._pool.map(run_tile, range(len(lines))))
         return {self._name: self._output}
 
     def reset(self) -> None:
-        """Tiles have no state."""
+        """Do nothing, as tiles have no state."""
 
     def close(self) -> None:
         self._pool.shutdown()
 
 
 class SessionRunner:
-    """One call of a session. The states, and what the job keeps, stay on `device`.
+    """A runner that calls a session once. The states, and what the job keeps, stay on `device`.
 
     Two sets of state tensors change places after each strip.
     """
@@ -128,7 +129,9 @@ class SessionRunner:
         else:
             values = self._session.run(self._results, dict(inputs))
         results = dict(zip(self._results, values, strict=True))
-        return {"rated": as_rated(results["rated"])} if "rated" in results else results
+        if WITH_CONFIDENCE in results:
+            return {WITH_CONFIDENCE: as_packed(results[WITH_CONFIDENCE])}
+        return results
 
     def _run_bound(self, inputs: Arrays) -> list[Any]:
         binding = self._session.io_binding()

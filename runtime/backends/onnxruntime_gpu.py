@@ -55,7 +55,7 @@ def load(job: Job, provider: str) -> list[Runner]:
 
 
 def _check_placement(session: Any, provider: str) -> None:
-    """A provider that starts may still hand the work on. One profiled run shows who did it."""
+    """Raise SwathError if the profiled run shows that the provider handed its work to another."""
     nodes = [event["args"] for event in cpu.profiled_nodes(session)]
     placed = {(node["op_name"], node["provider"]) for node in nodes}
     others = sorted({who for op, who in placed if "Conv" in op and who != provider})
@@ -91,7 +91,7 @@ def _open_session(job: Job, provider: str, profile: Path) -> Any:
 
 
 def _with_engines(start: Callable[[], Any], cache: Path) -> Any:
-    """As for Swath's own plans, one process builds, and a refused engine is built again."""
+    """Start a session. As with Swath's own plans, one process builds, and rebuilds if refused."""
     if engines := list(cache.glob("*.engine")):
         try:
             return start()

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .base import NEXT, STATE, Arrays, Job, Runner, import_failure
+from .confidence import load_with_host_confidence
 from .graph_file import FilePort, read_ports
 from .libraries import import_openvino, openvino_core
 from .profiling import active_recorder
-from .rating import rating_on_host
 
 FAMILIES = ("cpu", "any")
 
@@ -21,8 +21,11 @@ def unusable(as_written: bool = False) -> str | None:
 
 
 def load(job: Job, as_written: bool = False) -> list[Runner]:
-    """`as_written` leaves quantised layers in float, so that they round as their graph says."""
-    return rating_on_host(partial(_load, as_written=as_written), job)
+    """Open a runner for each stream.
+
+    `as_written` leaves quantised layers in float, so that they round as their graph says.
+    """
+    return load_with_host_confidence(partial(_load, as_written=as_written), job)
 
 
 def _load(job: Job, as_written: bool) -> list[Runner]:
@@ -38,7 +41,8 @@ def _load(job: Job, as_written: bool) -> list[Runner]:
         return [_StreamedTiles(job, compiled(streams, job.workers), streams)]
     # A graph with one thread runs in its caller's. The heads' short runs then wake no other.
     if not job.graph.takes_lines and job.streams == job.workers:
-        return [_InferRequest(job, compiled(1, 1), *ports) for _ in range(job.streams)]
+        own = (compiled(streams=1, threads=1) for _ in range(job.streams))
+        return [_InferRequest(job, each, *ports) for each in own]
     shared = compiled(job.streams, job.workers)
     return [_InferRequest(job, shared, *ports) for _ in range(job.streams)]
 
@@ -56,16 +60,16 @@ def _keep_integers(node: Any) -> None:
     for moved in _readers(node, "Transpose") + _readers(node, "Reshape"):
         _keep_integers(moved)
     operators = import_openvino().opset13
-    for real in _readers(node, "Convert"):
-        for shifted in real, *_readers(real, "Subtract"):
-            zero_point = 0 if shifted is real else _scalar(shifted.input_value(1))
+    for as_float in _readers(node, "Convert"):
+        for shifted in as_float, *_readers(as_float, "Subtract"):
+            zero_point = 0 if shifted is as_float else _scalar(shifted.input_value(1))
             for scaled in _readers(shifted, "Multiply"):
-                step = _scalar(scaled.input_value(1))
-                if zero_point is not None and step is not None:
+                scale = _scalar(scaled.input_value(1))
+                if zero_point is not None and scale is not None:
                     ends = np.array(
-                        [0, 255, -zero_point * step, (255 - zero_point) * step], np.float32
+                        [0, 255, -zero_point * scale, (255 - zero_point) * scale], np.float32
                     )
-                    same = operators.fake_quantize(real, *map(operators.constant, ends), 256)
+                    same = operators.fake_quantize(as_float, *map(operators.constant, ends), 256)
                     scaled.output(0).replace(same.output(0))
 
 
@@ -101,7 +105,7 @@ def compile_for_cpu(model: Any, streams: int, threads: int, **others: object) ->
 
 
 def _model_for(job: Job, inputs: list[FilePort], outputs: list[FilePort]) -> Any:
-    """At the job's shapes. Its outputs are the job's results, and then the next states.
+    """Read the graph at the job's shapes, with the job's results and then the next states out.
 
     Ports go by their places, since OpenVINO merges the names of tensors that are the same.
     """
@@ -119,7 +123,7 @@ def _model_for(job: Job, inputs: list[FilePort], outputs: list[FilePort]) -> Any
 
 
 def _states_channels_last(model: Any, count: int) -> Any:
-    """As its convolutions hold their rows. Otherwise each layer's are reordered there and back."""
+    """Store states channels last, as convolutions do, to spare each layer a reorder both ways."""
     ov = import_openvino()
     ports = ov.preprocess.PrePostProcessor(model)
     for back in range(1, count + 1):
@@ -134,7 +138,7 @@ def _shared(array: NDArray[Any]) -> Any:
 
 
 class _LayerTimer:
-    """OpenVINO keeps each layer's mean time, which is added up here once for each run."""
+    """Adds up each layer's mean time, which is all that OpenVINO keeps, once for each run."""
 
     def __init__(self, job: Job) -> None:
         self._stage = job.graph.stage
@@ -169,14 +173,14 @@ class _StreamedTiles:
         return {self._name: self._output}
 
     def reset(self) -> None:
-        """Tiles have no state."""
+        """Do nothing, as tiles have no state."""
 
     def close(self) -> None:
         self._queue = None
 
 
 class _InferRequest:
-    """Two sets of state tensors change places after each call, so the state is never copied."""
+    """A runner whose two sets of state tensors swap after each call, so no state is copied."""
 
     def __init__(
         self, job: Job, compiled: Any, inputs: list[FilePort], outputs: list[FilePort]

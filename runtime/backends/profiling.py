@@ -16,7 +16,7 @@ class LayerTime(NamedTuple):
 
 
 class LayerTimes:
-    """Runners add their layers' times to it, from any thread."""
+    """The total time of each layer, to which runners may add from any thread."""
 
     def __init__(self) -> None:
         self._seconds: Counter[tuple[str, str]] = Counter()
@@ -24,7 +24,7 @@ class LayerTimes:
         self._collectors: list[Callable[[], None]] = []
 
     def add(self, stage: str, name: str, kind: str, seconds: float) -> None:
-        """A detector's `stage` goes before the name, as two stages may use the same names."""
+        """Add to a layer's time. `stage` prefixes the name, as two stages may share names."""
         name = f"{stage} {name}" if stage else name
         with self._lock:
             self._seconds[name, kind] += seconds  # type: ignore[assignment]
@@ -43,7 +43,7 @@ _active: list[LayerTimes] = []
 
 
 def active_recorder() -> LayerTimes | None:
-    """The recorder that a runner loaded now should report to."""
+    """Return the recorder that a runner loaded now should report to."""
     return _active[-1] if _active else None
 
 

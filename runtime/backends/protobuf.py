@@ -28,7 +28,7 @@ def fields(message: memoryview) -> Iterator[Field]:
 
 
 def values(message: memoryview, *path: int) -> list[memoryview]:
-    """The values of the fields at a path of field numbers."""
+    """Return the values of the fields at a path of field numbers."""
     found = [message]
     for number in path:
         found = [field.value for each in found for field in fields(each) if field.number == number]
@@ -44,7 +44,7 @@ def as_text(value: memoryview) -> str:
 
 
 def encode(number: int, value: int | str | bytes) -> bytes:
-    """One field: an integer that is not negative, a string, or a message."""
+    """Encode one field: an integer that is not negative, a string, or a message."""
     if isinstance(value, int):
         return _varint(number << 3 | _VARINT) + _varint(value)
     body = value.encode() if isinstance(value, str) else value
@@ -60,7 +60,7 @@ def _varint(value: int) -> bytes:
 
 
 def _read_varint(data: memoryview, at: int) -> tuple[int, int]:
-    """The number at an offset, and the offset after it."""
+    """Return the number at an offset, and the offset after it."""
     value = shift = 0
     while data[at] & 0x80:
         value, shift, at = value | (data[at] & 0x7F) << shift, shift + 7, at + 1

@@ -15,9 +15,10 @@ Size = tuple[int, int]
 
 
 def apply_deltas(start: Floats, deltas: Floats, stds: Four, rules: Rules) -> Floats:
-    deltas, sides = deltas * np.array(stds, np.float32), start[..., 2:] - start[..., :2]
-    least = -np.inf if rules.style == "torchvision" else -LARGEST_GROWTH
-    half = np.exp(np.minimum(np.maximum(deltas[..., 2:], least), LARGEST_GROWTH)) * sides * 0.5
+    deltas = deltas * np.array(stds, np.float32)
+    sides = start[..., 2:] - start[..., :2]
+    minimum = -np.inf if rules.style == "torchvision" else -LARGEST_GROWTH
+    half = np.exp(np.minimum(np.maximum(deltas[..., 2:], minimum), LARGEST_GROWTH)) * sides * 0.5
     middle = (start[..., :2] + start[..., 2:]) * 0.5 + deltas[..., :2] * sides
     return np.concatenate([middle - half, middle + half], -1)
 
@@ -28,12 +29,12 @@ def decode(start: Floats, deltas: Floats, stds: Four, rules: Rules, seen: Size) 
     return clipped
 
 
-def is_large(boxes: Floats, least: float) -> Any:
-    return (boxes[..., 2] - boxes[..., 0] > least) & (boxes[..., 3] - boxes[..., 1] > least)
+def is_large(boxes: Floats, min_side: float) -> Any:
+    return (boxes[..., 2] - boxes[..., 0] > min_side) & (boxes[..., 3] - boxes[..., 1] > min_side)
 
 
-def near(boxes: Floats, core: Floats | None, middle: float) -> Any:
-    """Which boxes reach `core` with this `middle` share of each side."""
+def reaches_core(boxes: Floats, core: Floats | None, middle: float) -> Any:
+    """Tell which boxes reach `core` with the `middle` share of each side."""
     if core is None:
         return np.full(len(boxes), True)
     margin = (boxes[:, 2:] - boxes[:, :2]) * (1 - middle) / 2
@@ -46,21 +47,25 @@ def level_of(boxes: Floats, rules: Rules) -> NDArray[np.intp]:
 
 
 def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> Floats:
-    """`dense` has, for each level with anchors, `[1, H, W, 5 anchors]`: logits, then deltas."""
-    parts, count = [], rules.anchors
+    """Return the RPN's proposals.
+
+    `dense` has, for each level with anchors, `[1, H, W, 5 anchors]`: logits, then deltas.
+    """
+    parts = []
+    count = rules.anchors
     for level, values in zip(rules.proposal_levels, dense, strict=True):
         height, width = values.shape[1:3]
         cells = values.reshape(-1, 5 * count)
         logits = cells[:, :count].ravel()
-        most = min(rules.proposals_per_level, len(cells) * count)
-        index = np.sort(np.argpartition(-logits, most - 1)[:most])
+        quota = min(rules.proposals_per_level, len(cells) * count)
+        index = np.sort(np.argpartition(-logits, quota - 1)[:quota])
         cell, anchor = np.divmod(index, count)
         y, x = np.divmod(cell, width)
         y *= rules.anchor_step(level, padded[0], height)
         x *= rules.anchor_step(level, padded[1], width)
         anchors = rules.cell_anchors(level)[anchor] + np.array([x, y, x, y], np.float32).T
         steps = cells[:, count:].reshape(-1, count, 4)[cell, anchor]
-        parts.append((anchors, steps, logits[index], np.full(most, level)))
+        parts.append((anchors, steps, logits[index], np.full(quota, level)))
     anchors, steps, logits, groups = map(np.concatenate, zip(*parts, strict=True))
     boxes = decode(anchors, steps, rules.proposal_stds, rules, seen)
     kept = is_large(boxes, rules.proposal_min_side)
@@ -76,7 +81,7 @@ def propose(dense: Sequence[Floats], rules: Rules, padded: Size, seen: Size) -> 
 def select(
     proposals: Floats, deltas: Floats, logits: Floats, rules: Rules, seen: Size
 ) -> tuple[Floats, Floats, NDArray[np.int64]]:
-    """Boxes, scores and labels from the last box head. Only boxes that score enough are decoded."""
+    """Return the last box head's boxes, scores and labels, decoding only high enough scores."""
     odds = np.exp(logits - logits.max(1, keepdims=True))
     scores = odds[:, 1:] / odds.sum(1, keepdims=True)
     rows, labels = np.nonzero(scores > rules.min_score)

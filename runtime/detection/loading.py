@@ -17,12 +17,13 @@ class LoadedStages:
     def __init__(
         self, staged: StagedModel, runners: dict[str, Runner], trunk: TrunkCall | None = None
     ) -> None:
-        self._staged, self._runners = staged, runners
+        self._staged = staged
+        self._runners = runners
         self._trunk = trunk or (lambda image: runners["trunk"].run({"lines": image}))
         self._levels: Arrays = {}
 
     def with_trunk(self, trunk: TrunkCall) -> "LoadedStages":
-        """The same heads, after a trunk whose outputs come from elsewhere."""
+        """Return the same heads, after a trunk whose outputs come from elsewhere."""
         return LoadedStages(self._staged, self._runners, trunk)
 
     def trunk(self, image: Array) -> Sequence[Array]:
@@ -54,7 +55,7 @@ def load_stages(
     threads: int | None = None,
     any_size: bool = False,
 ) -> list[LoadedStages]:
-    """One set for each of `streams` windows at a time. A streamed trunk is not among them."""
+    """Load a set of stages for each of `streams` windows at a time, but no streamed trunk."""
     runners: dict[str, list[Runner]] = {}
     with ExitStack() as opened:
         for stage in staged.stages if choice.graph.mode == "tiles" else staged.heads:

@@ -19,7 +19,7 @@ def adjusted(
     dataset: Dataset | None,
     needed: bool = False,
 ) -> Model:
-    """With another threshold, and with the category ids that the annotations use.
+    """Return the model with another threshold, and with the annotations' category ids.
 
     Only a detector will do if either is given, or if one is `needed`.
     """
@@ -44,7 +44,7 @@ def adjusted(
 
 
 def image_id(dataset: Dataset | None, source: Path | None) -> ImageId:
-    """Of a flight line. A header and its data file stand for each other."""
+    """Return a flight line's id in `dataset`. A header and its data file stand for each other."""
     if dataset is None:
         return 1
     for part in ("name", "stem") if source else ():

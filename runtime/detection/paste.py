@@ -14,7 +14,7 @@ from ...formats.normalisation import Floats
 
 
 class BoxesAndMasks(NamedTuple):
-    """In the pixels of the network's input."""
+    """What a detector found, in the pixels of the network's input."""
 
     boxes: Floats
     scores: Floats
@@ -49,23 +49,23 @@ def paste_boxes(
     masks = stretch(found.masks, sizes, downs, acrosses, rules.mask_threshold)
     rows = (each.tolist() for each in (boxes, found.scores, found.labels, tops, lefts))
     return [
-        Instance(named[label][0], score, tuple(box), patch, top, left, 0, named[label][1])
+        Instance(named[label][0], score, tuple(box), patch, top, left, name=named[label][1])
         for patch, box, score, label, top, left in zip(masks, *rows, strict=True)
     ]
 
 
 def _filled(box: Any, score: float, category: tuple[int, str], size: tuple[int, int]) -> Instance:
-    """The pixels whose centres lie in the box, and at least one."""
+    """Make an object of the pixels whose centres lie in the box, and of at least one."""
     left, top, right, bottom = (math.ceil(edge - 0.5) for edge in box)
     top, left = min(top, size[0] - 1), min(left, size[1] - 1)
     mask = np.ones((max(bottom - top, 1), max(right - left, 1)), bool)
-    return Instance(category[0], score, tuple(box), mask, top, left, 0, category[1])
+    return Instance(category[0], score, tuple(box), mask, top, left, name=category[1])
 
 
 def _spread(
     low: Floats, high: Floats, side: int, size: int, rules: Rules
 ) -> tuple[Any, Any, Floats]:
-    """Along one axis: each box's first pixel, its count of them, and their places in its mask."""
+    """Return, on one axis, each box's first pixel, pixel count and their places in its mask."""
     start, stop, frame = low, high, 0
     if rules.style == "torchvision":
         # It frames the mask with a blank cell, and stretches that over whole pixels.

@@ -24,7 +24,7 @@ def _stretched(planes: Array) -> Array:
 
 
 def draw(planes: Array, objects: Sequence[Instance], categories: Mapping[int, str]) -> bytes:
-    """A PNG of red, green and blue `[lines, samples, 3]`. Anything but bytes is stretched."""
+    """Draw objects on RGB `[lines, samples, 3]` as a PNG. Anything but bytes is stretched."""
     cv2 = require("cv2", "detect", "pictures")
     pixels = np.array(planes if planes.dtype == np.uint8 else _stretched(planes), "u1", order="C")
     colours = dict(zip(categories, class_colours(len(categories) + 1)[2:].tolist(), strict=True))

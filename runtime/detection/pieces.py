@@ -33,7 +33,7 @@ def extent(found: Instance) -> Rect:
 
 
 def part_of(found: Instance, rect: Rect) -> Mask:
-    """`rect` lies within the object's extent."""
+    """Return the part of an object's mask in `rect`, which must lie within its extent."""
     rows = slice(rect.top - found.top, rect.bottom - found.top)
     return found.mask[rows, rect.left - found.left : rect.right - found.left]
 
@@ -52,7 +52,7 @@ def may_match(
     theirs: Sequence[Instance],
     areas: tuple[Sequence[int], Sequence[int]] | None = None,
 ) -> Mask:
-    """For each pair, whether their extents share enough for one to be, or be a part of, the other.
+    """Tell for each pair if their extents share enough for one to be all or part of the other.
 
     This rules out most pairs at once. `areas` stand for the masks' own.
     """
@@ -61,8 +61,8 @@ def may_match(
         np.minimum.outer(a[:, k + 2], b[:, k + 2]) - np.maximum.outer(a[:, k], b[:, k])
         for k in (0, 1)
     )
-    least = np.minimum.outer(*areas or ([x.area for x in side] for side in (ours, theirs)))
-    possible: Mask = (width > 0) & (height > 0) & (width * height >= PART_SHARE * least)
+    smaller = np.minimum.outer(*areas or ([x.area for x in side] for side in (ours, theirs)))
+    possible: Mask = (width > 0) & (height > 0) & (width * height >= PART_SHARE * smaller)
     return possible
 
 
@@ -83,8 +83,9 @@ class ObjectPiece:
     window: DetectionWindow
 
     def cut_at(self, side: int) -> bool:
-        """Whether the object may go on past a side, in `Rect`'s order, that has a neighbour."""
-        edge, half_overlap = self.window.rect[side], self.window.rect[side] - self.window.core[side]
+        """Tell if the object may go on past a side, in `Rect`'s order, that has a neighbour."""
+        edge = self.window.rect[side]
+        half_overlap = self.window.rect[side] - self.window.core[side]
         return abs(edge - self.found.box[side]) < abs(half_overlap) / 4
 
     @property
@@ -93,14 +94,14 @@ class ObjectPiece:
 
     @property
     def is_central(self) -> bool:
-        """If it is not, another window sees all of it with more around it."""
+        """Whether it is centred in the core. If not, another window sees more around it."""
         return self.window.owns(self.found)
 
 
 def links(
     ours: Sequence[ObjectPiece], theirs: Sequence[ObjectPiece]
 ) -> Iterator[tuple[ObjectPiece, ObjectPiece]]:
-    """Pairs from two windows that are one object, judged only where both windows see."""
+    """Yield pairs from two windows that are one object, judged only where both windows see."""
     common = ours[0].window.rect.within(theirs[0].window.rect) if ours and theirs else None
     if common is None:
         return
@@ -138,7 +139,7 @@ def links(
 
 
 def merge(pieces: Sequence[ObjectPiece]) -> Instance:
-    """The best view of the whole object if a window had one, or else the pieces joined."""
+    """Return the best view of the whole object if a window had one, or else the pieces joined."""
     # Networks see things along a window's edge that are not there, and are often sure of them.
     pieces = [piece for piece in pieces if piece.is_central] or pieces
     if len(pieces) == 1:
@@ -166,7 +167,7 @@ def merge(pieces: Sequence[ObjectPiece]) -> Instance:
 
 
 def repeats(found: Instance, other: Instance) -> bool:
-    """Whether reporting both would report something twice."""
+    """Tell whether reporting both would report something twice."""
     if not (shared := shared_pixels(found, other)):
         return False
     areas = found.area, other.area

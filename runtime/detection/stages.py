@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -33,7 +33,7 @@ def detector_of(model: Model) -> Detector:
 
 
 def window_side(model: Model) -> int:
-    """Of a window as the network sees it, before padding."""
+    """Return the side of a window as the network sees it, before padding."""
     return detector_of(model).rules.resized(model.tile, model.tile)[0]
 
 
@@ -76,7 +76,7 @@ class StagedModel(ABC):
 
     @property
     def levels(self) -> tuple[str, ...]:
-        """Name the outputs that the trunk keeps for the heads."""
+        """The names of the outputs that the trunk keeps for the heads."""
         return LEVELS
 
     @property
@@ -95,19 +95,19 @@ class StagedModel(ABC):
         return self.model.folder / self.graph(stage).file
 
     def job(self, stage: str) -> Job:
-        """A GPU's graphs have their batch built in, and keep the pyramid on the device."""
-        graph = self.graph(stage)
+        """Make a stage's job. A GPU's graphs have a fixed batch, and keep the pyramid there."""
         side = self.pyramid_side or self.side
+        batch = self.batch(stage) if self.on_cpu and stage != "trunk" else 1
+        job = Job(self.model, self.graph(stage), batch, lines=side, samples=side, output="all")
         if self.on_cpu:
-            batch = 1 if stage == "trunk" else self.batch(stage)
-            return Job(self.model, graph, batch, side, side, "all")
+            return job
         sides = (round(side * scale) for scale in POOLED_SCALES if self.pyramid_side)
         shapes = ((1, self.detector.channels, each, each) for each in sides)
         resized = tuple(zip(LEVELS, shapes, strict=False))
-        return Job(self.model, graph, 1, side, side, "all", keeps=self.levels, resized=resized)
+        return replace(job, keeps=self.levels, resized=resized)
 
     def encode(self, normalised: Array) -> Array:
-        """The trunk's input for values that are normalised already, bands last."""
+        """Return the trunk's input for values that are normalised already, bands last."""
         gain = np.reciprocal(np.array(self.trunk.input_scale or 1, np.float32))
         offset = np.array(self.trunk.input_zero_point, np.float32)
         dtype = self.trunk.input_dtype
@@ -141,13 +141,13 @@ class StagedModel(ABC):
         count = self.rules.pooled_levels
         level = np.tile(np.arange(count), len(boxes)) if count > 1 else level_of(boxes, rules)
         regions = Regions(
-            boxes.repeat(count, 0),
-            np.zeros(len(level), np.int32),
-            level,
-            POOLED_SCALES,
-            (bins, bins),
-            rules.sampling_ratio,
-            rules.aligned,
+            boxes=boxes.repeat(count, 0),
+            image=np.zeros(len(level), np.int32),
+            level=level,
+            scales=POOLED_SCALES,
+            bins=(bins, bins),
+            sampling_ratio=rules.sampling_ratio,
+            aligned=rules.aligned,
         )
         maps = list(levels.values())
         zero_point = self.detector.zero_point if maps[0].dtype == np.uint8 else 0
@@ -204,18 +204,18 @@ class StagedModel(ABC):
 
 
 class Stages(Protocol):
-    """Works on one window at a time. A result holds until that stage's next call."""
+    """Loaded stages for one window at a time. A result holds until that stage's next call."""
 
     def trunk(self, image: Array) -> Sequence[Array]:
-        """The RPN's outputs for an encoded image `[1, H, W, bands]`. Keeps the pyramid."""
+        """Return the RPN's outputs for an encoded `[1, H, W, bands]`, and keep the pyramid."""
 
     def head(self, name: str, boxes: Array, labels: Array) -> Sequence[Array]:
-        """Outputs for up to `StagedModel.batch` boxes; rows past theirs mean nothing."""
+        """Return outputs for up to `StagedModel.batch` boxes; rows past theirs mean nothing."""
 
     def close(self) -> None: ...
 
 
-def warm(staged: StagedModel, stages: Stages) -> None:
+def warm_up(staged: StagedModel, stages: Stages) -> None:
     """Run every graph once. Its first run takes far longer, and must not hold up a flight."""
     stages.trunk(np.zeros(staged.job("trunk").input_shape, staged.trunk.input_dtype))
     for head in staged.heads:

@@ -27,7 +27,7 @@ Row = Sequence[tuple[DetectionWindow, Sequence[Instance]]]
 
 
 def spans(size: int, tile: int, overlap: int) -> list[Span]:
-    """The fewest windows that cover `size` and overlap by at least `overlap`, evenly spread."""
+    """Spread evenly the fewest windows that cover `size` and overlap by at least `overlap`."""
     unit = grain(tile)
     last = max(0, -(-(size - tile) // unit))  # so the last window may be a little short
     steps = -(-last // ((tile - overlap) // unit))
@@ -41,19 +41,19 @@ def window_at(down: Span, across: Span) -> DetectionWindow:
     return DetectionWindow(*(Rect(across[k], down[k], across[k + 1], down[k + 1]) for k in (0, 2)))
 
 
-def placed(objects: Iterable[Instance], window: DetectionWindow) -> list[Instance]:
-    """From a window's own pixels to the image's. An object with an empty mask is dropped.
+def to_image_pixels(objects: Iterable[Instance], window: DetectionWindow) -> list[Instance]:
+    """Move objects from a window's own pixels to the image's, dropping those with empty masks.
 
     A box ends at the window's edge, as its mask does: that is how a cut object is known.
     """
     x, y, right, bottom = map(float, window.rect)
 
-    def moved(each: Instance) -> Instance:
+    def shifted(each: Instance) -> Instance:
         a, b, c, d = each.box
         box = max(a + x, x), max(b + y, y), min(c + x, right), min(d + y, bottom)
         return replace(each, box=box, top=each.top + int(y), left=each.left + int(x))
 
-    return [moved(each) for each in objects if each.area]
+    return [shifted(each) for each in objects if each.area]
 
 
 class Stitcher:
@@ -67,14 +67,12 @@ class Stitcher:
         """What is known so far of the objects that wait for the next row."""
 
     def add_row(self, row: Row, cut_before: int | None = None) -> list[Instance]:
-        """The objects now complete. One that began above line `cut_before` is ended here."""
+        """Return the objects now complete. One that began above line `cut_before` ends here."""
         fresh = [[ObjectPiece(each, window) for each in found] for window, found in row]
         groups = {piece: group for group in self._open for piece in group}
         groups |= {piece: [piece] for pieces in fresh for piece in pieces}
-        for ours, theirs in (
-            *itertools.product(self._above, fresh),
-            *itertools.combinations(fresh, 2),
-        ):
+        neighbours = *itertools.product(self._above, fresh), *itertools.combinations(fresh, 2)
+        for ours, theirs in neighbours:
             for a, b in links(ours, theirs):
                 if groups[a] is not groups[b]:
                     joined = groups[a] + groups[b]
@@ -97,17 +95,15 @@ class Stitcher:
         return objects
 
     def finish(self) -> list[Instance]:
-        """The objects that were waiting. No row follows, so the last core runs to its edge."""
+        """Return the waiting objects. No row follows, so the last core runs to its edge."""
         if not self._open:
             return []
         top = max(piece.window.rect.top for group in self._open for piece in group)
 
         def extended(piece: ObjectPiece) -> ObjectPiece:
             rect, core = piece.window.rect, piece.window.core
-            last = ObjectPiece(
-                piece.found, DetectionWindow(rect, core._replace(bottom=rect.bottom))
-            )
-            return last if rect.top == top else piece
+            window = DetectionWindow(rect, core._replace(bottom=rect.bottom))
+            return ObjectPiece(piece.found, window) if rect.top == top else piece
 
         return self._settle([[*map(extended, group)] for group in self._open], lambda *_: False)
 
@@ -139,7 +135,7 @@ class Stitcher:
 
 
 def _is_old(found: Instance, reported: Iterable[Instance]) -> bool:
-    """A doubtful fragment that went out earlier must not hide the object it belongs to."""
+    """Tell if an object went out earlier. A doubtful fragment of it must not hide it."""
     return any(
         repeats(found, old)
         and (old.score >= found.score or shared_pixels(found, old) >= PART_SHARE / 2 * found.area)
@@ -153,12 +149,13 @@ def stitch_image(
     overlap: int,
     detect: Callable[[list[DetectionWindow]], Iterable[Sequence[Instance]]],
 ) -> list[Instance]:
-    """The objects of a whole image. `detect` gives each window's, in the window's own pixels."""
+    """Return a whole image's objects. `detect` gives each window's, in the window's own pixels."""
     downs, acrosses = (spans(side, tile, overlap) for side in size)
     found = iter(detect([window_at(down, across) for down in downs for across in acrosses]))
     stitcher = Stitcher()
     objects = []
     for down in downs:
         windows = [window_at(down, across) for across in acrosses]
-        objects += stitcher.add_row([(each, placed(next(found), each)) for each in windows])
+        row = [(each, to_image_pixels(next(found), each)) for each in windows]
+        objects += stitcher.add_row(row)
     return objects + stitcher.finish()

@@ -13,11 +13,12 @@ from ...formats.errors import SwathError
 from ...formats.model.detector import window_overlap
 from ...formats.model.folder import Model
 from ..backends import Choice
+from ..inference.continuous import round_up
 from ..inference.segmenter import Classes
 from ..inference.tiles import tiles_stepping
 from .pieces import Rect, extent, part_of
 from .stages import Array
-from .stitch import Span, Stitcher, placed, spans, window_at
+from .stitch import Span, Stitcher, spans, to_image_pixels, window_at
 from .workers import WindowWorkers, open_workers
 
 LONGEST = 2048
@@ -25,7 +26,7 @@ LONGEST = 2048
 
 
 def checked_overlap(tile: int, overlap: int) -> int:
-    """0 stands for the default."""
+    """Return the windows' overlap, or the default for 0. Raise SwathError if it does not fit."""
     if not 0 <= overlap <= tile // 2:
         cause = f"{overlap} does not fit the model's window of {tile}"
         raise SwathError("--overlap", cause, f"Give 1 to {tile // 2}.")
@@ -33,18 +34,18 @@ def checked_overlap(tile: int, overlap: int) -> int:
 
 
 def on_data(objects: Iterable[Instance], valid: Array) -> list[Instance]:
-    """Pixels with no data are filled with mirrored scene, and what is found in that is not real."""
+    """Cut objects to the pixels with data, and drop those mostly in the mirrored filling."""
     kept = []
     for each in objects:
         left, top, right, bottom = extent(each)
-        real = replace(each, mask=each.mask & valid[top:bottom, left:right])
-        if 2 * real.area >= each.area:
-            kept.append(real)
+        cut = replace(each, mask=each.mask & valid[top:bottom, left:right])
+        if 2 * cut.area >= each.area:
+            kept.append(cut)
     return kept
 
 
 class WindowRows(ABC):
-    """Each strip completes a row of windows, which also holds the last lines of the strip before.
+    """A detector fed with strips. Each completes a row of windows, begun in the strip before.
 
     The rows that it gives are 0 for the background and k + 1 for class k. To keep every core busy,
     `push` leaves the latest row of windows running and returns the rows of the one before.
@@ -52,11 +53,14 @@ class WindowRows(ABC):
 
     def __init__(self, workers: WindowWorkers, backend: str, samples: int, overlap: int) -> None:
         model = workers.staged.model
-        self._workers, self._tile, self._overlap = workers, model.tile, overlap
-        self.backend, self.precision = backend, workers.staged.trunk.precision
+        self._workers = workers
+        self._tile = model.tile
+        self._overlap = overlap
+        self.backend = backend
+        self.precision = workers.staged.trunk.precision
         self.encoding = workers.encoding
         self.strip, self.lookahead = tiles_stepping(model.tile, overlap)
-        self._cut_every = -(-LONGEST // self.strip) * self.strip
+        self._cut_every = round_up(LONGEST, self.strip)
         self.context = 2 * self._cut_every + 2 * self.strip
         self._spans = spans(samples, model.tile, overlap)
         self._valid = np.full((0, samples), False)  # of the lines that the next row shares
@@ -68,7 +72,7 @@ class WindowRows(ABC):
         self._complete: list[Instance] = []
 
     def take_objects(self) -> list[Instance]:
-        """Those completed since the last call."""
+        """Return the objects completed since the last call."""
         objects, self._complete = self._complete, []
         return objects
 
@@ -85,7 +89,7 @@ class WindowRows(ABC):
         """Add at most one row of windows to `_begun`."""
 
     def _next_row(self, first: int, valid: Array) -> tuple[Span, int, Array]:
-        """The row that a strip completes, how many lines the next shares, and which have data."""
+        """Return the row a strip completes, the lines that the next shares, and the data mask."""
         held = len(self._valid)
         count = len(valid)
         valid = np.concatenate([self._valid, valid])
@@ -97,10 +101,11 @@ class WindowRows(ABC):
         return (top, top + height, top + held // 2, top + height - kept + kept // 2), kept, valid
 
     def _collect(self) -> Classes:
-        """The rows of the oldest strip that was begun."""
+        """Return the rows of the oldest strip that was begun."""
         down, kept, found = self._begun.popleft()
         windows = [window_at(down, across) for across in self._spans]
-        row = [(at, placed(each.result(), at)) for at, each in zip(windows, found, strict=True)]
+        results = zip(windows, found, strict=True)
+        row = [(window, to_image_pixels(each.result(), window)) for window, each in results]
         # Cuts fall on fixed lines, so that a resumed run makes the same ones.
         due = down[1] % self._cut_every < (self.strip if kept else 1)  # an outage moves the grid
         cut = down[1] - self._cut_every if due else None
@@ -116,7 +121,7 @@ class WindowRows(ABC):
         return np.concatenate(rows)
 
     def _release(self, complete: list[Instance], count: int) -> Classes:
-        """An object that is not complete yet is painted only on the rows that go out now."""
+        """Paint objects and return `count` rows. An unfinished one is painted only on those."""
         self._complete += complete
         drawn = [(each, self._held) for each in complete]
         drawn += [(each, count) for each in self._stitcher.unfinished]
@@ -127,7 +132,7 @@ class WindowRows(ABC):
                 part = painted[rect.top - top : rect.bottom - top, rect.left : rect.right]
                 part[part_of(each, rect)] = self._values[each.category_id]
         rows = painted[:count].copy()
-        self._held = self._held - count
+        self._held -= count
         self._top = top + count
         painted[: self._held] = painted[count : count + self._held]
         painted[self._held :] = 0
@@ -138,7 +143,7 @@ class WindowRows(ABC):
 
 
 class Windows(WindowRows):
-    """Each window goes through the whole network."""
+    """A detector in tile mode, where each window goes through the whole network."""
 
     mode = "tiles"
 

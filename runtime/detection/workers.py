@@ -19,7 +19,7 @@ from ..backends.base import usable_cores
 from .decode import Size
 from .families import staged_model
 from .loading import LoadedStages, load_stages
-from .stages import Array, StagedModel, warm, window_side
+from .stages import Array, StagedModel, warm_up, window_side
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +32,10 @@ class WindowWorkers:
     def __init__(
         self, staged: StagedModel, stages: Sequence[LoadedStages], any_size: bool = False
     ) -> None:
-        """With `any_size`, an image is padded only as far as the network needs."""
-        self.staged, self.any_size, self.stages = staged, any_size, stages
+        """Start the threads. With `any_size`, images are padded only as the network needs."""
+        self.staged = staged
+        self.any_size = any_size
+        self.stages = stages
         self.encoding = staged.model.encoding(staged.trunk)
         self._pool = ThreadPoolExecutor(len(stages), "swath-window")
         self.submit = self._pool.submit
@@ -42,17 +44,17 @@ class WindowWorkers:
             self._idle.put(each)
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Side by side, as many at a time as `detect` can serve."""
+        """Apply `work` to the items side by side, as many at a time as `detect` can serve."""
         return list(self._pool.map(work, items))
 
     def detect_window(self, window: Array, tile: int | None = None) -> list[Instance]:
-        """For up to `tile` x `tile` encoded pixels, scaled as a whole window would be."""
+        """Find objects in up to `tile` x `tile` encoded pixels, scaled as a whole window is."""
         scale = window_side(self.staged.model) / (tile or self.staged.model.tile)
         lines, samples = (max(1, round(side * scale)) for side in window.shape[:2])
         return self.detect(window, (lines, samples))
 
     def detect(self, image: Array, seen: Size) -> list[Instance]:
-        """The objects in encoded `[lines, samples, bands]`, resized to `seen` for the network."""
+        """Find objects in encoded `[lines, samples, bands]`, resized to `seen` for the network."""
         stages = self._idle.get()
         staged = self.staged
         try:
@@ -90,7 +92,7 @@ def checked_threads(threads: int | None) -> int:
 
 
 def streams_for(choice: Choice, windows: int, threads: int) -> int:
-    """How many windows to work on at once, where there are so many `windows` side by side."""
+    """Return how many windows to work on at once, of `windows` that lie side by side."""
     return min(windows, threads, _GPU_STREAMS if choice.traits.on_gpu else threads)
 
 
@@ -101,11 +103,11 @@ def open_workers(
     threads: int | None = None,
     any_size: bool = False,
 ) -> WindowWorkers:
-    """`windows` is how many there are to run at once. Only the CPU grants `any_size`."""
+    """Load workers for up to `windows` windows at once. Only the CPU grants `any_size`."""
     staged = staged_model(model, choice.graph)
     threads = checked_threads(threads)
     any_size = any_size and staged.on_cpu
     stages = load_stages(staged, choice, streams_for(choice, windows, threads), threads, any_size)
     workers = WindowWorkers(staged, stages, any_size)
-    workers.map(partial(warm, staged), stages if staged.on_cpu and not any_size else ())
+    workers.map(partial(warm_up, staged), stages if staged.on_cpu and not any_size else ())
     return workers

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...formats.model.folder import Continuous, GateWindow, Graph, Model
 from ..backends import Choice
 from ..backends.base import Job, Output, strip_inputs
-from .segmenter import Classes, Running, Stepping
+from .segmenter import Classes, GraphSegmenter, Stepping
 from .tiles import mirrored
 
 _FILE_STRIP, _LIVE_STRIP = 16, 8  # at least, so that a step is worth its fixed costs
@@ -19,25 +19,25 @@ def round_up(value: int, multiple: int) -> int:
 
 
 def usual_strip(geometry: Continuous, live: bool) -> int:
-    """Lines a step. `live` favours latency.
+    """Return the default number of lines in a step. `live` favours latency.
 
-    Each step reads every weight and, on a library, copies every state, so the deepest layers need
-    a few rows to repay that: four, or two if `live`. But past the least height, a strip adds at
+    Each step reads every weight and, on a library, copies every state, so the deepest layers need a
+    few rows to repay that: four, or two if `live`. But past the minimum height, a strip adds at
     most half to the look-ahead's wait, or a quarter.
     """
-    least, rows, parts = (_LIVE_STRIP, 2, 4) if live else (_FILE_STRIP, 4, 2)
+    minimum, rows, parts = (_LIVE_STRIP, 2, 4) if live else (_FILE_STRIP, 4, 2)
     if geometry.gate_window and geometry.delay >= 4 * _FILE_STRIP:
-        least *= 2  # gates that look so far ahead that it adds little
+        minimum *= 2  # gates that look so far ahead that it adds little
     elif not (live or geometry.gate_window):
-        least *= 2  # nobody waits for a file's lines. Short gates, though, are chosen for latency
+        minimum *= 2  # nobody waits for a file's lines. Short gates, though, are chosen for latency
     wanted = min(rows * geometry.multiple, geometry.delay // parts)
-    return round_up(max(least, wanted), geometry.multiple)
+    return round_up(max(minimum, wanted), geometry.multiple)
 
 
 def strip_within(geometry: Continuous, latency: int) -> int:
-    """The tallest strip worth having with which no line waits for more than `latency` others.
+    """Return the tallest useful strip with which no line waits for more than `latency` others.
 
-    Where there is none, the least.
+    If there is none, return the shortest.
     """
     room = (latency - geometry.delay + 1) // geometry.multiple * geometry.multiple
     return max(min(room, usual_strip(geometry, live=False)), geometry.multiple)
@@ -51,16 +51,18 @@ def strips_stepping(geometry: Continuous, strip: int) -> Stepping:
 def strips_job(
     model: Model, graph: Graph, samples: int, strip: int, output: Output, threads: int | None
 ) -> Job:
-    """With the strip and the width rounded up to what the network's strides allow."""
+    """Make the job for a strip, with both sizes rounded up to what the network's strides allow."""
     assert model.continuous
     lines, width = (round_up(size, model.continuous.multiple) for size in (strip, samples))
-    return Job(model, graph, 1, lines, width, output, threads)
+    return Job(model, graph, batch=1, lines=lines, samples=width, output=output, threads=threads)
 
 
-class Strips(Running):
-    """Gives the result of whole-image inference, with the last line and the last sample repeated
-    as far as the network's strides need. Where statistics are pooled tile by tile, a partial tile
-    is mirrored instead, as in tile mode."""
+class Strips(GraphSegmenter):
+    """A segmenter in continuous mode, which gives the result of whole-image inference.
+
+    The last line and the last sample are repeated as far as the network's strides need. Where
+    statistics are pooled tile by tile, a partial tile is mirrored instead, as in tile mode.
+    """
 
     def __init__(
         self,
@@ -75,14 +77,15 @@ class Strips(Running):
         job = strips_job(model, choice.graph, samples, strip, output, threads)
         self.strip, self.lookahead = strips_stepping(geometry, strip)
         self.context = round_up(geometry.history, self.strip)
-        self._geometry, self._samples = geometry, samples
+        self._geometry = geometry
+        self._samples = samples
         super().__init__(choice, job)
         self._received = self._position = 0
         self._by_tile = geometry.gate_window == GateWindow(model.tile, reach=0)
         self._beyond = self._filling(samples, job.samples)
 
     def _filling(self, count: int, size: int) -> NDArray[np.intp]:
-        """Which of `count` lines or samples stand in the places after them, up to `size`."""
+        """Return which of `count` lines or samples fill the places after them, up to `size`."""
         part = count % self._geometry.multiple
         if not self._by_tile or not part:
             return np.full(size - count, count - 1)

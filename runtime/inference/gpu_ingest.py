@@ -10,28 +10,24 @@ from ...cpp_ext.ingest.plan import Ingest
 from ...formats.errors import SwathError
 from ..backends.tensorrt.ingest import GpuIngest
 from ..backends.tensorrt.runner import EngineRunner
-from .segmenter import Running, Segmenter
+from .segmenter import GraphSegmenter, Segmenter
 
 SETTING = "SWATH_INGEST"
 
 
 def prefer_gpu(cpu: Ingest, segmenter: Segmenter) -> Ingest:
-    """The CUDA kernel if SWATH_INGEST is `cuda`, or a SwathError; otherwise `cpu`."""
+    """Return `cpu`, unless SWATH_INGEST is `cuda`: then open the kernel or raise SwathError."""
     asked = os.environ.get(SETTING) or "auto"
     if asked not in ("auto", "cpu", "cuda"):
         raise SwathError(SETTING, f"is {asked!r}", "Set it to auto, cpu or cuda.")
     return open_gpu_ingest(cpu, segmenter) if asked == "cuda" else cpu
 
 
-def _engine_of(segmenter: Segmenter) -> EngineRunner | None:
-    runner = segmenter.runner if isinstance(segmenter, Running) else None
-    return runner if isinstance(runner, EngineRunner) else None
-
-
 def open_gpu_ingest(cpu: Ingest, segmenter: Segmenter) -> GpuIngest:
-    """The CUDA kernel for `cpu`'s plan, checked against it. Closing `segmenter` releases it."""
-    subject, unset = "CUDA ingest", f"Leave {SETTING} unset."
-    if not (isinstance(segmenter, Running) and (engine := _engine_of(segmenter))):
+    """Open the CUDA kernel for `cpu`'s plan, checked against it. Closing `segmenter` frees it."""
+    subject = "CUDA ingest"
+    unset = f"Leave {SETTING} unset."
+    if not (isinstance(segmenter, GraphSegmenter) and isinstance(segmenter.runner, EngineRunner)):
         raise SwathError(subject, "serves only a segmentation model on backend tensorrt", unset)
     if not reads(cpu.plan.dtype):
         raise SwathError(subject, f"does not read {cpu.plan.dtype} values", unset)
@@ -45,12 +41,12 @@ def open_gpu_ingest(cpu: Ingest, segmenter: Segmenter) -> GpuIngest:
     except BaseException:
         ingest.close()
         raise
-    engine.adopt(ingest)
+    segmenter.runner.adopt(ingest)
     return ingest
 
 
 def _agree(ours: GpuIngest, cpu: Ingest) -> bool:
-    """On one line of values of every size. This also loads the kernel before the flight."""
+    """Compare both on a line of values of every size, which also loads the kernel before flight."""
     plan = cpu.plan
     raw = ours.zeros((1, plan.raw_bands, plan.samples), plan.dtype)
     top = 2.0**16 if plan.dtype.kind == "f" else np.iinfo(plan.dtype).max
@@ -62,4 +58,4 @@ def _agree(ours: GpuIngest, cpu: Ingest) -> bool:
     # The NumPy kernel sums in another order, which can tip a rounding.
     tolerance = 1e-2 if encoded.dtype.kind == "f" else 1
     found, wanted = encoded[:, valid[1]].astype(float)
-    return np.array_equal(valid[0], valid[1]) and np.allclose(found, wanted, 1e-3, tolerance)
+    return np.array_equal(*valid) and np.allclose(found, wanted, rtol=1e-3, atol=tolerance)

@@ -1,7 +1,5 @@
 """A segmenter in a child process, so that a backend's crash cannot take the recording with it."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import mmap
@@ -26,7 +24,7 @@ _opened: dict[int, tuple[Segmenter, NDArray[Any]]] = {}  # in the child
 
 
 def can_isolate() -> bool:
-    """Lines travel in Linux's anonymous shared memory. CUDA ingest needs the engine at hand."""
+    """Tell whether Linux's shared memory is there, and no CUDA ingest needs the engine at hand."""
     return hasattr(os, "memfd_create") and os.environ.get("SWATH_INGEST") != "cuda"
 
 
@@ -34,7 +32,7 @@ class IsolatedSegmenter:
     """Gives the bytes of the segmenter that `opener` makes, for one copy of each strip."""
 
     def __init__(self, opener: Callable[[], Segmenter], samples: int, bands: int) -> None:
-        """`opener` travels as a pickle."""
+        """Open the segmenter in a child process, to which `opener` travels as a pickle."""
         self._child = Child()
         self._key = next(_KEYS)
         self._closed = False
@@ -64,7 +62,7 @@ class IsolatedSegmenter:
         return rows
 
     def catch_up(self) -> Classes | None:
-        """Only a detector leaves work running."""
+        """Return the rows of work that was left running, which only a detector does."""
         return None if self._objects is None else self._call("catch_up")
 
     def finish(self) -> Classes:

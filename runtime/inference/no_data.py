@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def mirrored(valid: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The invalid positions, and for each the valid one that mirrors it in the nearest edge."""
+def _mirror_sources(valid: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the invalid positions, and the valid one that mirrors each in the nearest edge."""
     good, holes = np.flatnonzero(valid), np.flatnonzero(~valid)
     after = np.searchsorted(good, holes)
     behind = np.where(after > 0, holes - good[after - 1], len(valid))
@@ -28,7 +28,7 @@ def fill_no_data(lines: NDArray[Any], valid: NDArray[np.bool_], otherwise: NDArr
         lines[:] = otherwise
         return
     for index in np.flatnonzero(some & ~valid.all(axis=1)):
-        holes, sources = mirrored(valid[index])
+        holes, sources = _mirror_sources(valid[index])
         lines[index, holes] = lines[index].take(sources, axis=0)
-    for hole, source in zip(*mirrored(some), strict=True):
+    for hole, source in zip(*_mirror_sources(some), strict=True):
         lines[hole] = lines[source]

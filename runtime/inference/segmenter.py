@@ -46,16 +46,16 @@ class Segmenter(Protocol):
         """Take `[n, samples, bands]` encoded lines; return the next `[m, samples]` result rows.
 
         `n` is `strip`, but may be smaller in the last call before `finish`. `m` may be 0. Values
-        are network outputs k, or rated pixels if those were asked for. `lines` may be reused once
+        are network outputs k, with their confidence if asked for. `lines` may be reused once
         this returns; the result is a view that holds until the next call. `first` is the first
         line's number and `valid` says which pixels have data, which a detector needs.
         """
 
     def catch_up(self) -> Classes | None:
-        """The rows that are still being computed but need no further line, if there are any."""
+        """Return the rows that are still being computed but need no further line, if any."""
 
     def take_objects(self) -> list[Instance] | None:
-        """The objects completed since the last call; None from a network that finds none."""
+        """Return the objects completed since the last call; None if the network finds none."""
 
     def finish(self) -> Classes:
         """End the stretch and return the rows still owed. The next `push` starts a new one."""
@@ -64,15 +64,12 @@ class Segmenter(Protocol):
         """Release threads and device memory."""
 
 
-class Running:
-    """What the segmenters share: a loaded graph and a buffer for its input."""
+class GraphSegmenter:
+    """The base of the segmentation networks' segmenters: a loaded graph and its input buffer."""
 
     def __init__(self, choice: Choice, job: Job) -> None:
-        self.backend, self.precision, self.mode = (
-            choice.backend,
-            job.graph.precision,
-            job.graph.mode,
-        )
+        self.backend = choice.backend
+        self.precision, self.mode = job.graph.precision, job.graph.mode
         self.encoding = job.model.encoding(job.graph)
         self._input = np.zeros(job.input_shape, self.encoding.dtype)
         self._output = job.output
@@ -83,10 +80,10 @@ class Running:
         return result
 
     def catch_up(self) -> None:
-        """`push` leaves nothing running."""
+        """Do nothing, as `push` leaves nothing running."""
 
     def take_objects(self) -> None:
-        """Pixels are classified; there are no objects."""
+        """Return None, as only pixels are classified."""
 
     def keep_input_in(self, zeros: Zeros) -> None:
         self._input = zeros(self._input.shape, self._input.dtype)

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from ...formats.model.folder import Graph, Model
 from ..backends import Choice
-from ..backends.base import Job, Output
-from ..backends.rating import rate
-from .segmenter import Classes, Running, Stepping
+from ..backends.base import WITH_CONFIDENCE, Job, Output
+from ..backends.confidence import classes_with_confidence
+from .segmenter import Classes, GraphSegmenter, Stepping
 
 
 def mirrored(count: int, size: int) -> NDArray[np.intp]:
-    """Indices that stretch `count` items to `size` by reflection.
+    """Return indices that stretch `count` items to `size` by reflection.
 
     Filling a partial tile with its own content keeps the statistics that attention gates pool.
     """
@@ -27,13 +27,13 @@ def tiles_stepping(tile: int, overlap: int) -> Stepping:
 def tiles_job(
     model: Model, graph: Graph, samples: int, overlap: int, output: Output, threads: int | None
 ) -> Job:
-    """For one row of tiles. Those that overlap are blended, which takes their logits."""
+    """Make the job for one row of tiles. Overlapping tiles are blended, which takes logits."""
     count = len(range(0, max(samples - overlap, 1), model.tile - overlap))
     wanted: Output = "logits" if overlap else output
-    return Job(model, graph, count, model.tile, model.tile, wanted, threads)
+    return Job(model, graph, count, model.tile, model.tile, output=wanted, threads=threads)
 
 
-class Tiles(Running):
+class Tiles(GraphSegmenter):
     """Tiles side by side, with no overlap."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Tiles(Running):
         job = tiles_job(model, choice.graph, samples, overlap, output, threads)
         self._lefts = range(0, job.batch * self.strip, self.strip)
         super().__init__(choice, job)
-        dtype = np.uint16 if output == "rated" else np.uint8
+        dtype = np.uint16 if output == WITH_CONFIDENCE else np.uint8
         self._rows: NDArray[Any] = np.zeros((tile, len(self._lefts), tile), dtype)
 
     def _run(self, lines: NDArray[Any]) -> NDArray[Any]:
@@ -86,7 +86,8 @@ class BlendedTiles(Tiles):
         output: Output = "classes",
     ) -> None:
         super().__init__(model, choice, samples, threads, overlap)
-        tile, self._rated = model.tile, output == "rated"
+        tile = model.tile
+        self._with_confidence = output == WITH_CONFIDENCE
         self.context = -(-overlap // self.strip) * self.strip
         edge = np.minimum(np.arange(tile), np.arange(tile)[::-1])
         ramp = np.minimum(edge + 1, overlap + 1).astype(np.float32)
@@ -108,7 +109,9 @@ class BlendedTiles(Tiles):
         if self._held > self._covered:
             self._add_row()
         rows = self._take(self._held)
-        self._sums[:], self._weights[:], self._covered = 0, 0, 0
+        self._sums[:] = 0
+        self._weights[:] = 0
+        self._covered = 0
         return rows
 
     def _add_row(self) -> None:
@@ -120,14 +123,13 @@ class BlendedTiles(Tiles):
     def _take(self, count: int) -> Classes:
         sums = self._sums[:, :count, : self._samples]
         rows: NDArray[Any] = sums.argmax(0).astype(np.uint8)
-        if self._rated:
+        if self._with_confidence:
             # The margin is that of the mean logits, so that it does not rise where tiles overlap.
-            rows = rate(sums / self._weights[:count, : self._samples], axis=0) & 0xFF00 | rows
-        self._held, self._covered, kept = (
-            self._held - count,
-            self._covered - count,
-            self._tile - count,
-        )
+            means = sums / self._weights[:count, : self._samples]
+            rows = classes_with_confidence(means, axis=0) & 0xFF00 | rows
+        self._held -= count
+        self._covered -= count
+        kept = self._tile - count
         self._lines[: self._held] = self._lines[count : count + self._held]
         for total in self._sums, self._weights[None]:
             total[:, :kept] = total[:, count:].copy()

@@ -1,7 +1,5 @@
 """What a plan knows of the camera, and whether it fits the sensor profile and the model."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -66,7 +64,7 @@ def camera_of(source: Source, line_rate: float | None = None) -> Camera:
 
 
 def profile_for(camera: Camera, profile: SensorProfile | None) -> SensorProfile | None:
-    """A profile of the whole slit, cut to the samples that are read."""
+    """Cut a profile of the whole slit to the samples that are read."""
     region = camera.region
     if not (profile and region and profile.samples == region.whole[1]):
         return profile

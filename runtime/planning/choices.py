@@ -92,4 +92,4 @@ def is_worth_taking(backend: Backend) -> bool:
     reason = backend.unusable()
     if reason and backend.is_own:
         log.info("Not using the native backend: %s", reason)
-    return reason is None and not backend.is_outrun()
+    return reason is None and not backend.is_known_slower()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...formats.errors import SwathError
 from ...formats.model.folder import Graph, Model
 from ..backends import Choice
-from ..backends.base import Job, Output
+from ..backends.base import WITH_CONFIDENCE, Job, Output
 from ..detection.families import staged_model
 from ..detection.stages import window_side
 from ..detection.streamed.detector import streamed_stepping
@@ -36,10 +36,10 @@ class FlightShape:
 
     @property
     def output(self) -> Output:
-        return "rated" if self.with_confidence else "classes"
+        return WITH_CONFIDENCE if self.with_confidence else "classes"
 
     def strip_for(self, model: Model) -> int:
-        """Lines a step, for a segmentation network in continuous mode."""
+        """Return the lines in a step, for a segmentation network in continuous mode."""
         assert model.continuous
         if self.strip:
             return self.strip
@@ -48,12 +48,12 @@ class FlightShape:
         return usual_strip(model.continuous, self.paced)
 
     def network_samples(self, model: Model) -> int:
-        """The line's width as a detector's trunk sees it."""
+        """Return the line's width as a detector's trunk sees it."""
         return scaled(self.samples, window_side(model) / model.tile)
 
 
 def check_shape(model: Model, graph: Graph, shape: FlightShape) -> None:
-    """Raises SwathError for options that do not fit the graph's mode."""
+    """Raise SwathError for options that do not fit the graph's mode."""
     strip, overlap = shape.strip, shape.overlap
     if any(value is not None and value < 1 for value in (shape.samples, strip, shape.threads)):
         raise SwathError(model.folder, "samples, strip and threads must be at least 1", "Raise it.")
@@ -83,13 +83,13 @@ def stepping_for(model: Model, choice: Choice, shape: FlightShape) -> Stepping:
     if choice.graph.mode == "tiles":
         return tiles_stepping(model.tile, overlap)
     if model.detector:
-        return streamed_stepping(model, trunk_job(model, choice, 1).lines, overlap)
+        return streamed_stepping(model, trunk_job(model, choice, samples=1).lines, overlap)
     assert model.continuous
     return strips_stepping(model.continuous, shape.strip_for(model))
 
 
 def jobs_for(model: Model, choice: Choice, shape: FlightShape) -> list[Job]:
-    """What such a flight loads: one job, or for a detector its trunk's and then its heads'."""
+    """List what such a flight loads: one job, or a detector's trunk's and then its heads'."""
     graph, threads = choice.graph, shape.threads
     check_shape(model, graph, shape)
     if model.detector and graph.mode == "continuous":

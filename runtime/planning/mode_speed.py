@@ -10,13 +10,13 @@ from ..inference.segmenter import Segmenter
 from .plan import plan_for_width
 from .speed import time_plans
 
-SLOW = 0.8  # of the other mode's speed; anything nearer is within a busy machine's noise
+MIN_SPEED_RATIO = 0.8  # of the other mode's speed; anything nearer is within a busy machine's noise
 MIN_MACS = 10_000  # a pixel. A lighter network's time goes to reading and writing, in either mode
 _SAMPLES, _ROUNDS, _ROUND_SECONDS = 1024, 3, 0.1
 
 
 def time_modes(model: Model) -> SlowDefault | None:
-    """The default mode's speed over the other's, on the likeliest CPU backend, if it is slow."""
+    """Time both modes on the likeliest CPU backend. Return the speed ratio of a slow default."""
     if not model.continuous or model.macs_per_pixel < MIN_MACS:
         return None
     names = [name for name in backends.CPU_NAMES if not backends.unusable(name)]
@@ -35,11 +35,11 @@ def time_modes(model: Model) -> SlowDefault | None:
     default = rates.pop(model.default_mode)
     other = rates.popitem()[1]
     share = round(max(default) / max(other), 2)
-    return SlowDefault(found[0][0].backend, share) if share < SLOW else None
+    return SlowDefault(found[0][0].backend, share) if share < MIN_SPEED_RATIO else None
 
 
 def slow_default(model: Model) -> str | None:
-    """What export found."""
+    """Return a warning if export found the default mode to be the slow one."""
     if not (found := model.report.slow_default):
         return None
     other = next(mode for mode in MODES if mode != model.default_mode)
@@ -50,12 +50,12 @@ def slow_default(model: Model) -> str | None:
 
 
 def slow_for_its_length(model: Model, segmenter: Segmenter, lines: int | None) -> str | None:
-    """A library runs every layer until the look-ahead has drained, and the native engine not."""
+    """Return a warning for a line so short that a library's work on the look-ahead is costly."""
     if not (segmenter.mode == "continuous" and lines and model.continuous):
         return None
     if model.macs_per_pixel < MIN_MACS or BY_NAME[segmenter.backend].streams_in_place:
         return None
-    if lines / (lines + (delay := model.continuous.delay)) >= SLOW:
+    if lines / (lines + (delay := model.continuous.delay)) >= MIN_SPEED_RATIO:
         return None
     return (
         f"continuous mode on {segmenter.backend} computes {delay} lines of look-ahead beyond "

@@ -22,31 +22,31 @@ class InferenceGroup(OptionGroup):
     )
     mode: str | None = option(
         None,
-        "how the network sees the lines (default: the MODEL's own)",
+        "whether to run the network in tiles or continuously (default: the MODEL's own)",
         choices=MODES,
         scope=ANY_INPUT,
     )
     backend: str = option(
         AUTO,
-        "what runs the network; auto is the fastest that passes its check",
+        "backend that runs the network; auto is the fastest that passes its check",
         choices=NAMES,
         scope=ANY_INPUT,
     )
     precision: str | None = option(
         None,
-        "of the arithmetic (default: the fastest that the MODEL holds)",
+        "precision of the arithmetic (default: the fastest that the MODEL holds)",
         choices=PRECISIONS,
         scope=ANY_INPUT,
     )
     strip: int | None = option(
         None,
-        "lines a step in continuous mode, rounded up to what the strides allow",
+        "lines per step in continuous mode, rounded up to what the strides allow",
         "LINES",
         parse=positive_int,
     )
     latency: int | None = option(
         None,
-        "the most lines that may arrive after a line before its result; sets the strip to fit",
+        "maximum lines that may arrive after a line before its result; sets the strip to fit",
         "LINES",
         parse=positive_int,
     )
@@ -68,7 +68,7 @@ class InferenceGroup(OptionGroup):
     confidence: bool = option(False, "also write confidence.img: 1 to 255, higher is surer")
     min_confidence: float | None = option(
         None,
-        "leave less sure pixels unclassified; below 1, it is a share of 255",
+        "minimum confidence for a pixel to be classified; below 1, it is a share of 255",
         "1..255",
         parse=float,
     )
@@ -82,7 +82,7 @@ class InferenceGroup(OptionGroup):
 
     @property
     def min_confidence_byte(self) -> int:
-        """Return `min_confidence` as confidence.img holds it, or 0 if there is none."""
+        """`min_confidence` as confidence.img holds it, or 0 if there is none."""
         value = self.min_confidence or 0
         if not 0 <= value <= 255:
             fix = "Give 1 to 255, as in confidence.img, or a share of that below 1."
@@ -91,7 +91,7 @@ class InferenceGroup(OptionGroup):
 
     @cached_property
     def sensor_profile(self) -> SensorProfile | None:
-        """Return the `profile`, reading its file on first use."""
+        """The `profile`, whose file is read on first use."""
         if self.profile is None or isinstance(self.profile, SensorProfile):
             return self.profile
         return open_profile(self.profile)

@@ -50,7 +50,7 @@ class Plan:
 
     @property
     def opener(self) -> Callable[[], Segmenter]:
-        """Return a function that opens the segmenter, and can be sent to another process."""
+        """A function that opens the segmenter, and can be sent to another process."""
         return partial(segmenter_for, self.model, self.choice, self.shape)
 
     def open(self) -> Segmenter:
@@ -122,7 +122,8 @@ def _too_late(model: Model, choice: Choice, shape: FlightShape, latency: int) ->
         f"in mode {choice.graph.mode}, with a strip of {stepping.strip}, a line waits for up to "
         f"{stepping.lookahead} more, and --latency allows {latency}"
     )
-    fixes, geometry = ["Allow more"], model.continuous
+    fixes = ["Allow more"]
+    geometry = model.continuous
     if geometry and not model.detector:
         if geometry.delay + geometry.multiple - 1 <= latency:
             fixes.append("use --mode continuous without --strip")

@@ -30,7 +30,7 @@ def segmenter_for(model: Model, choice: Choice, shape: FlightShape) -> Segmenter
 
 
 def segment_image(segmenter: Segmenter, image: NDArray[Any]) -> Classes:
-    """Network outputs k for a whole `[lines, samples, bands]` image of stored values."""
+    """Return network outputs k for a whole `[lines, samples, bands]` image of stored values."""
     strips = (image[top : top + segmenter.strip] for top in range(0, len(image), segmenter.strip))
     rows = [segmenter.push(segmenter.encoding.apply(strip)).copy() for strip in strips]
     return np.concatenate([*rows, segmenter.finish()])

@@ -48,7 +48,7 @@ def target_name(trt: Any, device: gpu.Gpu) -> str:
 
 
 def load(job: Job) -> list[Runner]:
-    """A plan that is missing, stale or refused by TensorRT is built, by one process for all."""
+    """Open the job's plan. If it is missing, stale or refused, one process builds it for all."""
     trt = import_tensorrt()
     device = this_gpu()
     piece = plans.engine_job(job)
@@ -85,7 +85,7 @@ def load(job: Job) -> list[Runner]:
 
 
 def open_plan(job: Job, piece: Job, trt: Any, plan: Path) -> list[Runner]:
-    """`plan` is a fresh one for `piece`, which is what one execution does of `job`."""
+    """Open runners on a fresh `plan` for `piece`, the part of `job` that one execution does."""
     if piece.graph.family == plans.PLUGIN_FAMILY:
         load_plugins(trt, find_plugins())
     with ExitStack() as opened:
@@ -106,13 +106,13 @@ def build_at(job: Job, path: Path, workspace: int | None = None) -> PlanFile:
 
 
 def load_from(stages: Mapping[str, PlanFile], job: Job) -> list[Runner]:
-    """As `load`, from such a plan for the job's stage."""
+    """Open runners as `load` does, but on the plan in `stages` for the job's stage."""
     graph, path = stages[job.graph.stage]
     return open_plan(job, replace(plans.engine_job(job), graph=graph), import_tensorrt(), path)
 
 
 def _with_plugins(job: Job, plan: Path) -> Job:
-    """The job with the graph that the plan's record names."""
+    """Return the job with the graph that the plan's record names."""
     wanted = plans.PLUGIN_FAMILY, (plans.read_record(plan) or {}).get("graph"), job.graph.stage
     graph = next((g for g in job.model.graphs if (g.family, g.file, g.stage) == wanted), None)
     if graph and find_plugins():

@@ -14,18 +14,18 @@ from ....formats.errors import SwathError
 from ....formats.model.folder import open_model
 from ..base import Job
 from ..specialised import specialised_graph
-from .library import RTX, import_tensorrt, last_errors, load_plugins, logger, made
+from .library import RTX, create, import_tensorrt, last_errors, load_plugins, logger
 from .plans import REFUSED
 
 _kept_caches: list[Any] = []  # a builder config does not own its timing cache
 
 
 class BuildError(Exception):
-    """Holds TensorRT's reason."""
+    """A failed build, with TensorRT's reason as its message."""
 
 
 def parse(trt: Any, builder: Any, graph: bytes) -> tuple[Any, Any]:
-    """The network, and its parser, which holds the weights and must live until it is built."""
+    """Return the network and its parser, which holds the weights and must outlive the build."""
     network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = trt.OnnxParser(network, logger(trt))
     if not parser.parse(graph):
@@ -51,7 +51,7 @@ def _vectorise(trt: Any, network: Any, names: tuple[str, ...]) -> None:
 def _build(
     trt: Any, job: Job, capability: int | None, workspace: int | None, timing_cache: Path
 ) -> bytes:
-    builder = made(trt, trt.Builder)
+    builder = create(trt, trt.Builder)
     network, _parser = parse(trt, builder, specialised_graph(job).to_bytes())
     _vectorise(trt, network, job.keeps)
     config = builder.create_builder_config()
@@ -74,7 +74,7 @@ def _build(
 
 
 def _load_cache(config: Any, path: Path) -> None:
-    """A cache that is damaged or was made for another GPU costs only a slower build."""
+    """Load the timing cache. One that is damaged or from another GPU costs only a slower build."""
     for saved in path.read_bytes() if path.is_file() else b"", b"":
         cache = config.create_timing_cache(saved)
         if cache and config.set_timing_cache(cache, False):
@@ -104,9 +104,8 @@ def main(request: dict[str, Any]) -> int:
         job = Job(model, graph, batch, lines, samples, output, keeps=keeps, resized=resized)
         if request["plugins"]:
             load_plugins(trt, Path(request["plugins"]))
-        plan = _build(
-            trt, job, request["capability"], request["workspace"], Path(request["timing_cache"])
-        )
+        timing_cache = Path(request["timing_cache"])
+        plan = _build(trt, job, request["capability"], request["workspace"], timing_cache)
         Path(request["plan"]).write_bytes(plan)
     except (BuildError, SwathError, OSError) as error:
         print(" ".join(str(error).split()), file=sys.stderr)

@@ -23,7 +23,7 @@ _FIX = "Run swath selftest, or set SWATH_INGEST=cpu."
 
 
 class GpuIngest:
-    """Works on arrays from `zeros` only. It has its own stream, and never waits for the engine."""
+    """CUDA ingest of arrays from `zeros` only. Its own stream never waits for the engine."""
 
     name = "cuda"
 
@@ -46,8 +46,11 @@ class GpuIngest:
             raise
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-        """Host memory that the GPU can address. After `close` it is ordinary memory, so a source
-        that is stuck in a read cannot write to freed pages."""
+        """Allocate host memory that the GPU can address.
+
+        After `close` it is ordinary memory, so a source stuck in a read cannot write to freed
+        pages.
+        """
         with self._on_gpu():
             return self._map(shape, dtype)
 
@@ -104,7 +107,7 @@ class GpuIngest:
         return memory.view(dtype).reshape(shape)
 
     def _upload(self, table: NDArray[Any]) -> int:
-        """Tables go to device memory, which the GPU caches and host memory it does not."""
+        """Copy a table to device memory, which the GPU caches, unlike host memory."""
         if table.size == 0:
             return 0
         self._tables.append(self._cuda.mem_alloc(table.nbytes))

@@ -28,17 +28,13 @@ _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, which PyCUDA does not name
 
 
 def import_tensorrt(*choices: str) -> Any:
-    """The first of these packages that works; by default TensorRT, then TensorRT-RTX."""
+    """Import the first of these packages that works; by default TensorRT, then TensorRT-RTX."""
     causes = []
     for name in choices or (MAINLINE, RTX):
         try:
             module = importlib.import_module(name)
             version = tuple(map(int, module.__version__.split(".")[:2]))
-        except (
-            ImportError,
-            OSError,
-            AttributeError,
-        ) as error:  # the last: only its stubs are there
+        except (ImportError, OSError, AttributeError) as error:  # the last if it is only stubs
             causes.append((name, f"does not import ({first_line(error)})"))
             continue
         if name == RTX or version >= _OLDEST:
@@ -48,7 +44,7 @@ def import_tensorrt(*choices: str) -> Any:
 
 
 def _fix(name: str) -> str:
-    """On a Jetson TensorRT is the system's, and pip has none to offer."""
+    """Say how to install a package. On a Jetson, TensorRT is the system's, and pip has none."""
     if name == RTX or not (_SYSTEM / "etc/nv_tegra_release").exists():
         return FIXES[name]
     found = next(_SYSTEM.glob("usr/lib/python3*/dist-packages/tensorrt"), None)
@@ -74,7 +70,7 @@ def import_cuda() -> Any:
 
 @functools.cache
 def logger(trt: Any) -> Any:
-    """TensorRT keeps the first logger it is given for the life of the process."""
+    """Return the one logger, as TensorRT keeps its first for the life of the process."""
 
     class Logger(trt.ILogger):  # type: ignore[misc]
         def __init__(self) -> None:
@@ -91,7 +87,7 @@ def logger(trt: Any) -> Any:
 
 
 def layer_timer(trt: Any, stage: str, recorder: LayerTimes) -> Any:
-    """An execution context's `profiler`, which must be kept alive for as long as the context."""
+    """Make an execution context's `profiler`, which must live as long as the context."""
 
     class Timer(trt.IProfiler):  # type: ignore[misc]
         def report_layer_time(self, layer_name: str, ms: float) -> None:
@@ -101,20 +97,19 @@ def layer_timer(trt: Any, stage: str, recorder: LayerTimes) -> Any:
 
 
 def last_errors(trt: Any) -> str:
-    """What TensorRT has complained of since this was last asked."""
+    """Return the errors that TensorRT has logged since the last call."""
     errors = logger(trt).errors
     said = "; ".join(" ".join(errors.popleft().split()) for _ in range(len(errors)))
     return said or "it gave no reason"
 
 
-def made(trt: Any, kind: Any) -> Any:
-    """A builder or a runtime. Where TensorRT cannot start, its bindings raise a TypeError."""
+def create(trt: Any, kind: Any) -> Any:
+    """Create a builder or a runtime. If TensorRT cannot start, its bindings raise a TypeError."""
     try:
         return kind(logger(trt))
     except TypeError as error:
-        raise SwathError(
-            "TensorRT", f"cannot start: {last_errors(trt)}", "Run swath doctor."
-        ) from error
+        cause = f"cannot start: {last_errors(trt)}"
+        raise SwathError("TensorRT", cause, "Run swath doctor.") from error
 
 
 @functools.cache
@@ -133,7 +128,7 @@ def _primary_context(cuda: Any) -> Any:
 
 @contextmanager
 def current_context(cuda: Any) -> Iterator[None]:
-    """Works on any thread and leaves nothing pushed, which would make PyCUDA abort at exit."""
+    """Push the CUDA context on any thread, then pop it, or PyCUDA would abort at exit."""
     context = _primary_context(cuda)
     context.push()
     try:
@@ -147,5 +142,5 @@ def new_stream(cuda: Any) -> Any:
 
 
 def new_event(cuda: Any) -> Any:
-    """Waiting for it sleeps instead of spinning: a Jetson has few cores."""
+    """Create an event whose waiters sleep instead of spinning, as a Jetson has few cores."""
     return cuda.Event(cuda.event_flags.DISABLE_TIMING | cuda.event_flags.BLOCKING_SYNC)

@@ -35,12 +35,12 @@ class TensorType:
 
     @property
     def planes(self) -> int:
-        """A feature map is stored as so many images, each with some of the channels."""
+        """The number of images, each with some of the channels, that store a feature map."""
         return 1 if self.layout == "hwc8" else stored_shape(self.shape, self.layout)[1]
 
     @property
     def pixel_bytes(self) -> int:
-        """What one pixel takes in one plane."""
+        """The size of one pixel in one plane."""
         images, _, rows, columns = self.shape
         return self.nbytes // (images * self.planes * rows * columns)
 
@@ -58,7 +58,7 @@ class DeviceArray:
         return self.type.shape
 
     def __getitem__(self, index: tuple[Any, slice, slice]) -> DeviceSlice:
-        """`array[..., rows, columns]` of an NCHW array, for `joined_rows`."""
+        """Slice an NCHW array as `array[..., rows, columns]`, for `joined_rows`."""
         return DeviceSlice(self, range(self.shape[2])[index[1]], range(self.shape[3])[index[2]])
 
 
@@ -89,7 +89,7 @@ class DeviceMemory:
         self._event: Any = None
 
     def new(self, tensor: TensorType) -> DeviceArray:
-        """An array that holds whatever was in its block before."""
+        """Lend an array, which holds whatever was in its block before."""
         with self._lock:
             if not (spare := self._spare[tensor.nbytes]):
                 self._blocks.append(self._cuda.mem_alloc(tensor.nbytes))
@@ -99,7 +99,7 @@ class DeviceMemory:
         return array
 
     def joined_rows(self, parts: Sequence[DeviceSlice], side: int) -> DeviceArray:
-        """As `base.joined_rows`, with copies inside the GPU."""
+        """Do what `base.joined_rows` does, with copies inside the GPU."""
         try:
             with self._lock, current_context(self._cuda):
                 if self._stream is None:
@@ -120,12 +120,13 @@ class DeviceMemory:
         self._cuda.memset_d8_async(square.block, 0, square.type.nbytes, self._stream)
         for part in parts:
             if rows := part.rows[: side - height]:
-                self._copy(DeviceSlice(part.array, rows, part.columns[:width]), square, height, 0)
+                cut = DeviceSlice(part.array, rows, part.columns[:width])
+                self._copy(cut, square, top=height, left=0)
                 height += len(rows)
         if width < side:
-            self._copy(square[..., :height, width - 1 : width], square, 0, width)
+            self._copy(square[..., :height, width - 1 : width], square, top=0, left=width)
         if height < side:
-            self._copy(square[..., height - 1 : height, : width + 1], square, height, 0)
+            self._copy(square[..., height - 1 : height, : width + 1], square, top=height, left=0)
         return square
 
     def _copy(self, part: DeviceSlice, target: DeviceArray, top: int, left: int) -> None:

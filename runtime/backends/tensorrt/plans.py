@@ -53,7 +53,7 @@ class PlanRecipe:
     """The inputs and outputs that are not in plain NCHW."""
 
 
-_WORDS = {
+_FIELD_LABELS = {
     "graph_sha256": "graph",
     "library": "package",
     "version": "TensorRT version",
@@ -63,14 +63,15 @@ _WORDS = {
 
 
 def engine_job(job: Job) -> Job:
-    """A row of tiles runs in two halves, so that one is copied while the other is computed."""
+    """Return one execution's job. A row of tiles is halved, so that copying overlaps computing."""
     halved = job.batch % 2 == 0 or job.batch > 8  # a short odd row would waste too much on padding
     return replace(job, batch=-(-job.batch // 2)) if halved else job
 
 
 def plugin_graph(job: Job) -> Graph | None:
-    """The job's graph with Swath's plugins in it, if they replace anything."""
-    own, checksums = job.graph, job.model.checksums
+    """Return the job's graph with Swath's plugins in it, if they replace anything."""
+    own = job.graph
+    checksums = job.model.checksums
     wanted = PLUGIN_FAMILY, own.stage, own.mode, own.precision
     graphs = (g for g in job.model.graphs if (g.family, g.stage, g.mode, g.precision) == wanted)
     return next((graph for graph in graphs if checksums[graph.file] != checksums[own.file]), None)
@@ -85,27 +86,27 @@ def recipe_for(job: Job, trt: Any, gpu: Gpu) -> PlanRecipe:
             raise SwathError("--plugins", "the plugins are not compiled", plugins_fix())
         plugins = library.name
     return PlanRecipe(
-        job.graph.file,
-        job.model.checksums[job.graph.file],
-        [job.batch, job.lines, job.samples],
-        job.output,
-        trt.__name__,
-        trt.__version__,
-        f"sm_{gpu.capability}" if trt.__name__ == RTX else str(gpu),
-        plugins,
-        _vectorised(job) or None,
+        graph=job.graph.file,
+        graph_sha256=job.model.checksums[job.graph.file],
+        shape=[job.batch, job.lines, job.samples],
+        output=job.output,
+        library=trt.__name__,
+        version=trt.__version__,
+        gpu=f"sm_{gpu.capability}" if trt.__name__ == RTX else str(gpu),
+        plugins=plugins,
+        vectorised=_vectorised(job) or None,
     )
 
 
 def _vectorised(job: Job) -> list[str]:
-    """Those of the tensors which stay on the device whose type has a vectorised layout."""
+    """Name the tensors that stay on the device and whose type has a vectorised layout."""
     inputs, outputs = read_ports(job.path) if job.keeps else ([], [])
     kept = (port for port in (*inputs, *outputs) if port.name in job.keeps)
     return [port.name for port in kept if port.dtype in VECTORISED and len(port.shape) == 4]
 
 
 def plan_places(job: Job, target: str) -> list[Path]:
-    """In the MODEL folder; then in the cache, for a folder that cannot be written."""
+    """List a plan's paths: in the MODEL folder, then in the cache in case that is read-only."""
     graph, model = job.graph, job.model
     shape = f"{job.batch}x{job.lines}x{job.samples}"
     name = f"{graph.stage or graph.mode}.{graph.precision}.{shape}.{job.output}.{target}.plan"
@@ -114,7 +115,7 @@ def plan_places(job: Job, target: str) -> list[Path]:
 
 
 def plan_checksums(job: Job) -> list[str]:
-    """Of every plan that a run might take for this job, whatever its target."""
+    """Return the checksum of every plan that a run might take for this job, on any target."""
     places = plan_places(engine_job(job), "*")
     plans = (plan for place in places for plan in sorted(place.parent.glob(place.name)))
     return [sha256(plan) for plan in plans if os.access(plan, os.R_OK) and plan.is_file()]
@@ -122,15 +123,12 @@ def plan_checksums(job: Job) -> list[str]:
 
 def writable_place(job: Job, target: str) -> Path:
     own, cached = plan_places(job, target)
-    return (
-        own
-        if os.access(own.parent if own.parent.exists() else job.model.folder, os.W_OK)
-        else cached
-    )
+    folder = own.parent if own.parent.exists() else job.model.folder
+    return own if os.access(folder, os.W_OK) else cached
 
 
 def read_record(plan: Path) -> dict[str, Any] | None:
-    """None if it is missing or damaged."""
+    """Read a plan's record, or return None if it is missing or damaged."""
     path = _record_path(plan)
     try:
         record = dict(json.loads(path.read_bytes()))
@@ -144,13 +142,13 @@ def read_record(plan: Path) -> dict[str, Any] | None:
 
 
 def staleness(plan: Path, wanted: PlanRecipe) -> str | None:
-    """Why the plan cannot be used, or None if it can."""
+    """Return why the plan cannot be used, or None if it can."""
     record = read_record(plan)
     if record is None:
         return f"its record {_record_path(plan).name} is missing or damaged"
     for key, value in asdict(wanted).items():
         if record.get(key) != value:
-            return f"it was built for {_WORDS.get(key, key)} {record.get(key)}, not {value}"
+            return f"it was built for {_FIELD_LABELS.get(key, key)} {record.get(key)}, not {value}"
     if not plan.is_file() or sha256(plan) != record.get("plan_sha256"):
         return "it is damaged: its checksum is not the recorded one"
     return None
@@ -158,7 +156,7 @@ def staleness(plan: Path, wanted: PlanRecipe) -> str | None:
 
 @contextmanager
 def building_alone(folder: Path | None) -> Iterator[None]:
-    """Waits for other builds on this machine, and for other machines' builds in `folder`.
+    """Wait for other builds on this machine, and for other machines' builds in `folder`.
 
     Two at once would spoil each other's timings and share out the memory. Look at the plan again
     once inside, for the one waited for may have built it.
@@ -214,7 +212,7 @@ def add_to_record(plan: Path, **facts: object) -> None:
 
 
 def move_plan(plan: Path, place: Path) -> None:
-    """With its record, within one file system."""
+    """Move a plan and its record within one file system."""
     _record_path(plan).replace(_record_path(place))
     plan.replace(place)
 

@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....formats.errors import SwathError, first_line
-from ..base import NEXT, STATE, Arrays, Job
+from ..base import NEXT, STATE, WITH_CONFIDENCE, Arrays, Job
+from ..confidence import as_packed
 from ..profiling import active_recorder
-from ..rating import as_rated
 from .ingest import GpuIngest
 from .library import (
+    create,
     current_context,
     import_cuda,
     last_errors,
     layer_timer,
-    made,
     new_event,
     new_stream,
 )
@@ -36,10 +36,10 @@ class RefusedPlanError(SwathError):
 
 
 class EngineRunner:
-    """May be made, run and closed on different threads. It closes itself at exit."""
+    """A loaded engine, which any thread may make, run or close. It closes itself at exit."""
 
     def __init__(self, job: Job, trt: Any, plan: Path, piece: int) -> None:
-        """The engine takes `piece` of the job's batch at a time."""
+        """Load an engine that takes `piece` of the job's batch at a time."""
         self._job = job
         self._trt = trt
         self._cuda = import_cuda()
@@ -87,9 +87,7 @@ class EngineRunner:
             kept = {name: self._memory.new(self._type_of(name)) for name in self._kept_outputs}
             for name, array in (kept | {n: inputs[n] for n in self._kept_inputs}).items():
                 if array.type != self._type_of(name):
-                    raise ValueError(
-                        f"{name} is not of the shape, type and layout that it should be"
-                    )
+                    raise ValueError(f"{name} has the wrong shape, type or layout")
                 self._bind(name, array.block)
             for index in range(len(self._pieces)):
                 self._enqueue(index, inputs)
@@ -99,8 +97,8 @@ class EngineRunner:
                 for name, result in self._results.items():
                     part = self._part(result, index)
                     part[:] = mirrors[name][0][: len(part)]
-        if "rated" in self._results:
-            return {"rated": as_rated(self._results["rated"])}
+        if WITH_CONFIDENCE in self._results:
+            return {WITH_CONFIDENCE: as_packed(self._results[WITH_CONFIDENCE])}
         return self._results | kept
 
     def reset(self) -> None:
@@ -142,9 +140,8 @@ class EngineRunner:
                 with current_context(self._cuda):
                     yield
             except self._cuda.Error as error:
-                raise SwathError(
-                    self._plan, f"the GPU failed: {first_line(error)}", FAULT_FIX
-                ) from error
+                cause = f"the GPU failed: {first_line(error)}"
+                raise SwathError(self._plan, cause, FAULT_FIX) from error
 
     def _check(self, result: Any, step: str) -> Any:
         if not result:
@@ -153,7 +150,7 @@ class EngineRunner:
         return result
 
     def _load(self) -> None:
-        self._runtime = made(self._trt, self._trt.Runtime)
+        self._runtime = create(self._trt, self._trt.Runtime)
         try:
             self._load_engine()
         except SwathError as error:
@@ -180,7 +177,8 @@ class EngineRunner:
         self._outputs = [name for name in names if name not in given and not name.startswith(NEXT)]
 
     def _allocate(self) -> None:
-        keeps, count = self._job.keeps, -(-self._job.batch // self._piece)
+        keeps = self._job.keeps
+        count = -(-self._job.batch // self._piece)
         self._streams += [new_stream(self._cuda) for _ in (UPLOAD, COMPUTE)]
         self._events += [new_event(self._cuda) for _ in range(count + 1)]  # the last marks the end
         self._kept_inputs = [name for name in self._inputs if name in keeps]
@@ -197,7 +195,7 @@ class EngineRunner:
             self._states[name] = size, [self._device(size), self._device(size)]
 
     def _whole(self, name: str) -> NDArray[Any]:
-        """Zeros for a tensor as the caller sees it, with all the pieces of the batch together."""
+        """Return zeros for a tensor as the caller sees it, with the batch's pieces together."""
         tensor = self._type_of(name)
         shape = (self._job.batch, *tensor.shape[1:]) if len(self._pieces) > 1 else tensor.shape
         return np.zeros(shape, tensor.dtype)
@@ -222,7 +220,7 @@ class EngineRunner:
         return self._held[-1]
 
     def _mirrored(self, name: str) -> tuple[NDArray[Any], Any]:
-        """Pinned host memory for a tensor, and as much on the device."""
+        """Allocate pinned host memory for a tensor, and as much on the device."""
         tensor = self._type_of(name)
         pinned = self._cuda.pagelocked_empty(tensor.shape, tensor.dtype)
         self._held.append(pinned.base)
@@ -233,7 +231,7 @@ class EngineRunner:
         self._check(self._context.set_tensor_address(name, int(memory)), f"bind {name}")
 
     def _enqueue(self, index: int, inputs: Arrays) -> None:
-        """Returns at once, so the next piece is staged and uploaded while this one runs."""
+        """Queue a piece and return at once, so that the next is uploaded while this one runs."""
         mirrors = self._pieces[index]
         for name, (staged, memory) in mirrors.items():
             self._bind(name, memory)

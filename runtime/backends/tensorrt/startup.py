@@ -13,7 +13,15 @@ from ...isolation import Child, ChildError
 from ..catalogue import TENSORRT, Backend
 from ..libraries import import_onnxruntime, import_openvino
 from .builder import BuildError, parse
-from .library import MAINLINE, RTX, current_context, import_cuda, import_tensorrt, last_errors, made
+from .library import (
+    MAINLINE,
+    RTX,
+    create,
+    current_context,
+    import_cuda,
+    import_tensorrt,
+    last_errors,
+)
 
 TIMEOUT = 120  # seconds; a Jetson takes a while to load the builder
 # An ONNX model, y = Relu(x) on one float, spelt out because a flight install has no onnx.
@@ -34,8 +42,10 @@ class StartupResult(NamedTuple):
 
 
 def try_start(name: str, on_gpu: bool = False) -> StartupResult:
-    """`name` is a module, or an ONNX Runtime provider. With `on_gpu`, TensorRT must also build an
-    engine and load it."""
+    """Start a module or an ONNX Runtime provider in a child process, and say how it went.
+
+    With `on_gpu`, TensorRT must also build an engine and load it.
+    """
     try:
         with Child() as child:
             return StartupResult("ok", child.call(_start, name, on_gpu, timeout=TIMEOUT))
@@ -47,7 +57,7 @@ def try_start(name: str, on_gpu: bool = False) -> StartupResult:
 
 
 def backend_verdict(backend: Backend, started: Mapping[str, StartupResult]) -> StartupResult:
-    """`started` holds what `try_start` found for each library."""
+    """Say whether a backend works, given what `try_start` found for each library in `started`."""
     needs = [backend.packages[0]]
     if backend is TENSORRT:  # TensorRT-RTX is used only where TensorRT is missing
         needs = [RTX if started[MAINLINE].status == "missing" else MAINLINE, "pycuda"]
@@ -62,8 +72,8 @@ def backend_verdict(backend: Backend, started: Mapping[str, StartupResult]) -> S
     return StartupResult("ok", started[needs[0]].detail if needs[0] in started else "usable")
 
 
-def _tensorrt(trt: Any, on_gpu: bool) -> str:
-    builder = made(trt, trt.Builder)
+def _start_tensorrt(trt: Any, on_gpu: bool) -> str:
+    builder = create(trt, trt.Builder)
     if not on_gpu:
         return f"{trt.__version__}; it only builds, as there is no GPU"
     network, _parser = parse(trt, builder, SMALLEST_MODEL)
@@ -73,20 +83,20 @@ def _tensorrt(trt: Any, on_gpu: bool) -> str:
     with ExitStack() as stack:
         with suppress(SwathError):  # PyCUDA has a finding of its own
             stack.enter_context(current_context(import_cuda()))
-        runtime = made(trt, trt.Runtime)
+        runtime = create(trt, trt.Runtime)
         if not runtime.deserialize_cuda_engine(bytes(plan)):
             raise BuildError(f"it loads no engine: {last_errors(trt)}")
     return str(trt.__version__)
 
 
-def _pycuda(cuda: Any, on_gpu: bool) -> str:
+def _start_pycuda(cuda: Any, on_gpu: bool) -> str:
     if on_gpu:
         with current_context(cuda):
             cuda.mem_alloc(1).free()
     return f"for CUDA {'.'.join(map(str, cuda.get_version()))}"
 
 
-def _provider(name: str) -> str:
+def _start_provider(name: str) -> str:
     ort = import_onnxruntime()
     # Someone who wants one provider need not have the other's libraries, so it is only missing.
     fix = "Install the CUDA, cuDNN and TensorRT that this onnxruntime-gpu was built for."
@@ -100,21 +110,21 @@ def _provider(name: str) -> str:
 
 
 def _start(name: str, on_gpu: bool) -> str:
-    """A SwathError means that it is missing; any other error, that it is broken."""
+    """Start a library and return its version. SwathError means missing; other errors, broken."""
     if name in (MAINLINE, RTX):
         trt = import_tensorrt(name)
         if name == MAINLINE and not on_gpu:
             fix = "Use a CPU backend, or install the driver."
             raise SwathError(name, f"{trt.__version__} cannot start without a GPU", fix)
         try:
-            return _tensorrt(trt, on_gpu)
+            return _start_tensorrt(trt, on_gpu)
         except SwathError as error:
             raise BuildError(error.cause.removeprefix("cannot start: ")) from error
     if name == "pycuda":
-        return _pycuda(import_cuda(), on_gpu)
+        return _start_pycuda(import_cuda(), on_gpu)
     if importer := {"onnxruntime": import_onnxruntime, "openvino": import_openvino}.get(name):
         try:
             return str(importer().__version__)
         except ImportError as error:
             raise SwathError(name, first_line(error), f"Run: pip install {name}") from error
-    return _provider(name)
+    return _start_provider(name)

@@ -9,7 +9,7 @@ from ..stages import Array, StagedModel, Stages
 
 
 class QueryInstStages(StagedModel):
-    """Each of a head's `labels` is a row: the label, and then the query."""
+    """QueryInst's stages. Each of a head's `labels` is a row: the label, and then the query."""
 
     def outputs(self, stage: str) -> list[str]:
         if stage == "trunk":
@@ -17,7 +17,7 @@ class QueryInstStages(StagedModel):
         return ["masks"] if stage == "mask" else ["predictions", "refined", "attended"]
 
     def batch(self, head: str) -> int:
-        """The queries attend to one another, so a box stage takes them all at once."""
+        """Return the boxes in one call. A box stage takes all, as queries attend to one another."""
         return super().batch(head) if head == "mask" else self.rules.proposals
 
     def blank_labels(self, count: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...backends.base import Arrays
-from ..decode import Size, decode, near, propose, select
+from ..decode import Size, decode, propose, reaches_core, select
 from ..paste import BoxesAndMasks, without_masks
 from ..stages import Array, StagedModel, Stages
 
@@ -27,7 +27,7 @@ class RcnnStages(StagedModel):
     ) -> BoxesAndMasks:
         proposals = propose(stages.trunk(image), self.rules, (image.shape[1], image.shape[2]), seen)
         boxes, scores, labels = self._best_boxes(stages, proposals, seen, core)
-        kept = near(boxes, core, _OBJECT_MIDDLE)
+        kept = reaches_core(boxes, core, _OBJECT_MIDDLE)
         boxes, scores, labels = boxes[kept], scores[kept], labels[kept]
         if len(boxes) == 0 or not self.rules.mask_bins:
             return without_masks(boxes, scores, labels)
@@ -35,11 +35,7 @@ class RcnnStages(StagedModel):
         return BoxesAndMasks(boxes, scores * quality[0] if quality else scores, labels, masks)
 
     def _best_boxes(
-        self,
-        stages: Stages,
-        proposals: Array,
-        seen: Size,
-        core: Array | None,
+        self, stages: Stages, proposals: Array, seen: Size, core: Array | None
     ) -> tuple[Array, Array, Array]:
         """Return boxes, scores and labels.
 
@@ -49,27 +45,28 @@ class RcnnStages(StagedModel):
         rules = self.rules
         classes = len(self.model.classes)
 
-        def judged(boxes: Array) -> tuple[Array, Array, Array]:
-            votes = []
+        def run_box_heads(boxes: Array) -> tuple[Array, Array, Array]:
+            stage_logits = []
             deltas: Array = np.zeros(0)
             for stage, head in enumerate(self.box_heads):
                 if stage:
                     boxes = decode(boxes, deltas[:, 0], rules.box_stds[stage - 1], rules, seen)
                 (predictions,) = self.run_head(stages, head, boxes, np.zeros(len(boxes), np.int64))
-                votes.append(predictions[:, : classes + 1])
+                stage_logits.append(predictions[:, : classes + 1])
                 deltas = predictions[:, classes + 1 :].reshape(len(boxes), -1, 4)
-            return boxes, deltas, np.mean(votes, 0)
+            return boxes, deltas, np.mean(stage_logits, 0)
 
-        wanted = near(proposals, core, _PROPOSAL_MIDDLE)
+        wanted = reaches_core(proposals, core, _PROPOSAL_MIDDLE)
         batch = self.batch("box1")
         if not wanted.any():
             return proposals[:0], np.zeros(0, np.float32), np.zeros(0, np.int64)
         proposals = proposals[np.argsort(~wanted, kind="stable")]
         first, rest = np.split(proposals, [-(-wanted.sum() // batch) * batch])
-        best = select(*(ours := judged(first)), rules, seen)
+        ours = run_box_heads(first)
+        best = select(*ours, rules, seen)
         if len(best[0]) < rules.detections or not len(rest):
             return best
-        boxes, deltas, logits = map(np.concatenate, zip(ours, judged(rest), strict=True))
+        boxes, deltas, logits = map(np.concatenate, zip(ours, run_box_heads(rest), strict=True))
         return select(boxes, deltas, logits, rules, seen)
 
 

@@ -9,7 +9,7 @@ from ..stages import Array, StagedModel, Stages
 
 
 class SingleStageStages(StagedModel):
-    """Each row of the trunk's output is a box's corners, and then each class's score."""
+    """A trunk alone. Each row of its output is a box's corners, and then each class's score."""
 
     box_heads = levels = ()
 

@@ -20,7 +20,7 @@ Numbers = NDArray[np.int64]
 
 
 class SoloStages(StagedModel):
-    """There are no boxes. A cell's number goes where a box's label would."""
+    """SOLO's stages, which have no boxes. A cell's number goes where a box's label would."""
 
     box_heads = ()
 
@@ -54,18 +54,18 @@ class SoloStages(StagedModel):
     def find(
         self, stages: Stages, image: Array, seen: Size, core: Array | None = None
     ) -> BoxesAndMasks:
-        """The masks cover the whole of `image`, at `MASK_STRIDE`."""
+        """Find the objects, with masks that cover the whole of `image` at `MASK_STRIDE`."""
         rules, grids = self.rules, self.grids
         # Scores only fall from here on, so a cell that is under the last threshold needs no mask.
-        least = max(grids.min_class_score, rules.min_score)
-        cells, labels, scores = _peaks(stages.trunk(image)[0][0], least, grids)
+        min_score = max(grids.min_class_score, rules.min_score)
+        cells, labels, scores = _peaks(stages.trunk(image)[0][0], min_score, grids)
         drawn, own = np.unique(cells, return_inverse=True)
         size = (side // MASK_STRIDE for side in image.shape[1:3])
         masks = self.draw_masks(stages, drawn) if len(drawn) else np.zeros((0, *size), np.float32)
         inside = masks > rules.mask_threshold
         areas = np.count_nonzero(inside, (1, 2))
-        sureness = masks.sum((1, 2), where=inside) / np.maximum(areas, 1).astype(np.float32)
-        scores = scores * sureness[own]
+        maskness = masks.sum((1, 2), where=inside) / np.maximum(areas, 1).astype(np.float32)
+        scores = scores * maskness[own]
         large = np.flatnonzero(areas[own] > np.array(grids.least_areas)[grids.levels[cells]])
         best = large[np.argsort(-scores[large], kind="stable")[: grids.candidates]]
         scores = matrix_nms(inside[own[best]], labels[best], scores[best], grids)
@@ -83,9 +83,8 @@ class SoloStages(StagedModel):
     ) -> list[Instance]:
         objects = []
         named = list(categories.items())
-        for mask, score, label in zip(
-            found.masks, found.scores.tolist(), found.labels, strict=True
-        ):
+        scores = found.scores.tolist()
+        for mask, score, label in zip(found.masks, scores, found.labels, strict=True):
             patch, top, left = at_full_size(mask, seen, size, rules)
             if patch.size:
                 box = left, top, left + patch.shape[1], top + patch.shape[0]
@@ -97,15 +96,15 @@ class SoloStages(StagedModel):
 FAMILY = SoloStages
 
 
-def _peaks(logits: Floats, least: float, grids: Grids) -> tuple[Numbers, Numbers, Floats]:
+def _peaks(logits: Floats, min_score: float, grids: Grids) -> tuple[Numbers, Numbers, Floats]:
     scores = 1 / (1 + np.exp(-np.maximum(logits, -80)))
-    cells, labels = np.nonzero(scores > least)
+    cells, labels = np.nonzero(scores > min_score)
     peak = scores[cells, labels] >= scores[grids.rivals[cells], labels[:, None]].max(1)
     return cells[peak], labels[peak], scores[cells, labels][peak]
 
 
 def matrix_nms(masks: Mask, labels: Numbers, scores: Floats, grids: Grids) -> Floats:
-    """Descending `scores`, lowered for each mask's overlap with better ones of its class."""
+    """Lower descending `scores` for each mask's overlap with better ones of its class."""
     lowered = scores.copy()
     for label in np.unique(labels):
         own = np.flatnonzero(labels == label)
@@ -124,13 +123,13 @@ def matrix_nms(masks: Mask, labels: Numbers, scores: Floats, grids: Grids) -> Fl
 
 
 def _span(flags: Any) -> slice:
-    """From the first that is set to the last; empty if none is."""
+    """Return the slice from the first set flag to the last, which is empty if none is set."""
     places = np.flatnonzero(flags)
     return slice(int(places[0]), int(places[-1]) + 1) if len(places) else slice(0, 0)
 
 
 def _stretched(rows: Any, count: int) -> Any:
-    """Bilinear, along the first axis."""
+    """Resize bilinearly along the first axis."""
     places = np.clip((np.arange(count) + 0.5) * len(rows) / count - 0.5, 0, len(rows) - 1)
     low = places.astype(int)
     share = (places % 1)[:, None]
@@ -139,16 +138,19 @@ def _stretched(rows: Any, count: int) -> Any:
 
 @lru_cache(8)
 def _shares(values: int, seen: int, size: int) -> Floats:
-    """`[size, values]`: along an axis, what each pixel of the image takes from a mask. That is
-    enlarged to the network's input, cut where the padding begins, and resized."""
+    """Return the weights `[size, values]` of a mask's values in each pixel, along one axis.
+
+    The mask is enlarged to the network's input, cut where the padding begins, and resized.
+    """
     enlarged = _stretched(np.eye(values), values * MASK_STRIDE)
     shares: Floats = _stretched(enlarged[:seen], size).astype(np.float32)
     return shares
 
 
 def at_full_size(mask: Floats, seen: Size, size: Size, rules: Rules) -> tuple[Mask, int, int]:
-    """The tightest patch of an image of `size`, with its top and left. It may be empty."""
-    over, parts = mask > rules.mask_threshold, []
+    """Return a mask's tightest patch in an image of `size`, perhaps empty, and its top and left."""
+    over = mask > rules.mask_threshold
+    parts = []
     for axis in 0, 1:
         shares = _shares(mask.shape[axis], seen[axis], size[axis])
         pixels = _span(shares[:, _span(over.any(1 - axis))].any(1))

@@ -1,1 +1,1 @@
-"""A detector in continuous mode: its trunk streams, and its heads work on a band of features."""
+"""A detector in continuous mode: its trunk streams, and its heads read a feature buffer."""

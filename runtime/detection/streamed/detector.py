@@ -41,11 +41,12 @@ class StreamedDetector(WindowRows):
 
     def __init__(self, workers: BandWorkers, backend: str, samples: int, overlap: int) -> None:
         super().__init__(workers, backend, samples, overlap)
-        self._heads, self._features, self._samples = workers, workers.features, samples
-        self._scale = window_side(workers.staged.model) / self._tile
-        self.lookahead = streamed_stepping(
-            workers.staged.model, self._features.step, overlap
-        ).lookahead
+        self._heads = workers
+        self._features = workers.features
+        self._samples = samples
+        model = workers.staged.model
+        self._scale = window_side(model) / self._tile
+        self.lookahead = streamed_stepping(model, self._features.step, overlap).lookahead
         self.context += round_up(self._features.history(self._scale), self.strip)
         self._waiting: deque[tuple[Span, int, Array]] = deque()
         self._wait = 0  # rows of windows; 0 between stretches
@@ -63,7 +64,7 @@ class StreamedDetector(WindowRows):
             self._begin()
 
     def _begin(self, last: bool = False) -> None:
-        (down, kept, valid) = self._waiting.popleft()
+        down, kept, valid = self._waiting.popleft()
         found = []
         for across in self._spans:
             window = window_at((*down[:3], down[1]) if last else down, across)
@@ -94,13 +95,13 @@ def open_streamed(
     across = len(spans(samples, model.tile, overlap))
     with ExitStack() as opened:
         workers = opened.enter_context(closing(BandWorkers(model, choice, across, threads)))
-        band = StreamedDetector(workers, choice.backend, samples, overlap)
+        detector = StreamedDetector(workers, choice.backend, samples, overlap)
         opened.pop_all()
-    return band
+    return detector
 
 
 def stream_image(workers: BandWorkers, image: Array, tile: int, overlap: int) -> list[Instance]:
-    """The objects in a whole encoded image, of which `tile` pixels fill the network's window."""
+    """Find the objects in a whole encoded image, of which `tile` pixels fill a window."""
     features = workers.features
     scale = window_side(workers.staged.model) / tile
 

@@ -1,4 +1,4 @@
-"""The rolling band of features: lines go through a trunk once, and windows are cut from its maps.
+"""The rolling feature buffer: lines go through a trunk once, and windows are cut from its maps.
 
 Sizes here are in the network's pixels, which are an image's times its scale. Steps begin on fixed
 lines of the flight, so that a resumed run lays the network's strides as the unbroken one did.
@@ -22,7 +22,7 @@ from .zoom import Zoom, scaled
 
 @dataclass(frozen=True, eq=False)
 class FeatureWindow:
-    """Part of the band. It stays good when the band moves on, and any thread may read it."""
+    """Part of the feature buffer. It stays valid as that moves on, and any thread may read it."""
 
     rect: Rect
     """The network's strides divide its sides."""
@@ -36,7 +36,7 @@ class FeatureWindow:
     """The side to which a GPU's pyramid is padded, as its heads take one size only."""
 
     def maps(self) -> list[Any]:
-        """As a trunk gives them for one window."""
+        """Return the feature maps as a trunk gives them for one window."""
         return [self.map(index) for index in range(len(self.steps[0][1]))]
 
     def map(self, index: int) -> Any:
@@ -47,9 +47,8 @@ class FeatureWindow:
         parts = []
         for first, maps in self.steps:
             rows = slice(max(top - first, 0) // stride, (bottom - first) // stride)
-            parts.append(
-                maps[index][..., rows, columns] if square else maps[index][:, rows, columns]
-            )
+            values = maps[index]
+            parts.append(values[..., rows, columns] if square else values[:, rows, columns])
         return joined_rows(parts, square // stride) if square else np.concatenate(parts, 1)
 
 
@@ -77,7 +76,7 @@ class FeatureBuffer:
         self._steps: deque[tuple[int, list[Any]]] = deque()
 
     def start(self, samples: int, scale: float, first: int = 0) -> None:
-        """`first` is the number of the image's first line."""
+        """Begin an image whose first line has the number `first`."""
         self._zoom = Zoom(scale, samples, first)
         self._scale = scale
         self._columns = scaled(samples, scale)
@@ -96,7 +95,7 @@ class FeatureBuffer:
         return view_lag(self._geometry, self._trunk.step, scale, grid)
 
     def history(self, scale: float) -> int:
-        """How many lines before a window can bear on its view."""
+        """Return how many lines before a window can bear on its view."""
         return math.ceil((self._geometry.history + self._geometry.multiple + 1) / scale) + 1
 
     def add(self, lines: Array) -> None:
@@ -109,19 +108,13 @@ class FeatureBuffer:
         self._input[self._filled :] = self._blank
 
     def view(self, window: Rect) -> FeatureWindow:
-        """Of a window in the image's own pixels. None may follow that begins above it."""
+        """Cut out a window, given in the image's pixels. No later one may begin above it."""
         unit, scale, step = self._geometry.multiple, self._scale, self._trunk.step
         rows = self._zoom.row if self._bottom is None else self._bottom
-        right, bottom = (
-            max(min(math.ceil(edge * scale), most), least + 1)
-            for edge, least, most in zip(
-                window[2:], (0, self._top), (self._columns, rows), strict=True
-            )
-        )
-        left, top = (
-            min(math.floor(edge * scale), end - 1) // unit * unit
-            for edge, end in zip(window[:2], (right, bottom), strict=True)
-        )
+        right = max(min(math.ceil(window.right * scale), self._columns), 1)
+        bottom = max(min(math.ceil(window.bottom * scale), rows), self._top + 1)
+        left = min(math.floor(window.left * scale), right - 1) // unit * unit
+        top = min(math.floor(window.top * scale), bottom - 1) // unit * unit
         rect = Rect(left, top, round_up(right, unit), round_up(bottom, unit))
         while self._steps and self._steps[0][0] + step <= top:
             self._steps.popleft()
@@ -130,9 +123,8 @@ class FeatureBuffer:
                 raise ValueError("the lines that a window's features need have not come yet")
             self._advance(self._input, round_up(self._filled, unit))
         steps = [each for each in self._steps if each[0] < rect.bottom]
-        return FeatureWindow(
-            rect, (bottom - top, right - left), scale, step, steps, self._trunk.square
-        )
+        seen = bottom - top, right - left
+        return FeatureWindow(rect, seen, scale, step, steps, square=self._trunk.square)
 
     def _feed(self, rows: Array) -> None:
         step = self._trunk.step
@@ -149,7 +141,7 @@ class FeatureBuffer:
     def _advance(self, lines: Array, valid: int) -> None:
         first = self._next - self._geometry.delay
         maps = self._trunk.advance(lines, valid)
-        self._next = self._next + len(lines)
+        self._next += len(lines)
         self._filled = 0
         if first + len(lines) > self._top:
             self._steps.append((first, maps))

@@ -17,7 +17,7 @@ from .trunk import Trunk, geometry_of, view_side
 
 
 def heads_for(model: Model, streamed: Graph) -> StagedModel:
-    """A streamed trunk is followed by the heads of tile mode."""
+    """Return the stages of tile mode, whose heads follow a streamed trunk."""
     wanted = "trunk", streamed.precision, "tensorrt" if streamed.for_gpu else "cpu"
     trunk = next(g for g in model.graphs if (g.stage, g.precision, g.family) == wanted)
     side = view_side(model, geometry_of(model).multiple) if streamed.for_gpu else None
@@ -30,7 +30,7 @@ class BandWorkers(WindowWorkers):
     def __init__(
         self, model: Model, choice: Choice, windows: int = 1, threads: int | None = None
     ) -> None:
-        """`windows` is how many there are to run at once."""
+        """Load the trunk, and the heads for up to `windows` windows at once."""
         staged = heads_for(model, choice.graph)
         threads = checked_threads(threads)
         streams = streams_for(choice, windows, threads)
@@ -38,12 +38,12 @@ class BandWorkers(WindowWorkers):
         self.features = FeatureBuffer(model, choice.graph, Trunk(model, choice, threads))
 
     def _outputs(self, view: FeatureWindow) -> Arrays:
-        """As the trunk of tile mode names them."""
+        """Return a view's maps under the names that the trunk of tile mode gives them."""
         names = *self.staged.levels, *self.staged.outputs("trunk")
         return dict(zip(names, view.maps(), strict=True))
 
     def streaming(self, samples: int | None = None) -> LoadedStages:
-        """Stages whose trunk streams each image that it is given.
+        """Return stages whose trunk streams each image that it is given.
 
         With `samples`, the image is repeated across a line of so many, and the last copy is viewed.
         """
@@ -52,7 +52,7 @@ class BandWorkers(WindowWorkers):
             lines, width = images.shape[1:3]
             unit = geometry_of(self.staged.model).multiple
             left = max((samples or width) - width, 0) // unit * unit
-            self.features.start(samples or width, 1)
+            self.features.start(samples or width, scale=1)
             self.features.add(images[0][:, (np.arange(samples or width) - left) % width])
             self.features.end()
             return self._outputs(self.features.view(Rect(left, 0, left + width, lines)))
@@ -60,7 +60,7 @@ class BandWorkers(WindowWorkers):
         return self.stages[0].with_trunk(trunk)
 
     def detect_view(self, view: FeatureWindow, window: DetectionWindow) -> list[Instance]:
-        """The objects in and near the window's core, in the window's own pixels."""
+        """Find the objects in and near the window's core, in the window's own pixels."""
         outputs = self._outputs(view)
         staged = self.staged
         corner = np.array(view.rect[:2] * 2)

@@ -18,33 +18,40 @@ def geometry_of(model: Model) -> Continuous:
 
 
 def view_side(model: Model, multiple: int) -> int:
-    """The most that a window can measure once its edges are rounded out to `multiple`."""
+    """Return the maximum side of a window once its edges are rounded out to `multiple`."""
     side = window_side(model)
     rounding = 0 if side == model.tile else 2  # a scaled window's edges fall between pixels
     return round_up(side + rounding + multiple - 1, multiple)
 
 
 def map_names(model: Model) -> tuple[str, ...]:
-    """A streamed trunk's outputs: the pyramid's levels, and then the RPN's."""
+    """Name a streamed trunk's outputs: the pyramid's levels, and then the RPN's."""
     count = len(LEVELS) + len(detector_of(model).rules.proposal_levels)
     return tuple(f"map{index}" for index in range(count))
 
 
 def trunk_job(model: Model, choice: Choice, samples: int, threads: int | None = None) -> Job:
-    """`samples` are the network's. Of a GPU's maps only the RPN's come to the host."""
+    """Make the job for the network's `samples`. Of a GPU's maps only the RPN's reach the host."""
     multiple = geometry_of(model).multiple
     names = map_names(model)
     step = round_up(_IN_PLACE_STEP if choice.traits.streams_in_place else _LIBRARY_STEP, multiple)
     keeps = names[: len(LEVELS)] if choice.graph.for_gpu else names
     return Job(
-        model, choice.graph, 1, step, round_up(samples, multiple), "all", threads, keeps=keeps
+        model,
+        choice.graph,
+        batch=1,
+        lines=step,
+        samples=round_up(samples, multiple),
+        output="all",
+        threads=threads,
+        keeps=keeps,
     )
 
 
 class Trunk:
     def __init__(self, model: Model, choice: Choice, threads: int | None) -> None:
         self._choice = choice
-        self._job = trunk_job(model, choice, 1, threads)
+        self._job = trunk_job(model, choice, samples=1, threads=threads)
         self._runner: Runner | None = None
         self.step = self._job.lines
         """Lines that `advance` takes."""
@@ -63,7 +70,7 @@ class Trunk:
         (self._runner,) = self._choice.load(self._job)
 
     def advance(self, lines: Array, valid: int) -> list[Any]:
-        """New arrays, which trail the lines by the MODEL's delay.
+        """Run one step and return new maps, which trail the lines by the MODEL's delay.
 
         They are `[1, rows, columns, channels]`, but for a GPU's pyramid, which is channels first
         and stays where it is. The image ends after the first `valid` of the lines, and rows

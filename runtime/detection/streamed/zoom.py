@@ -15,19 +15,20 @@ def scaled(size: int, scale: float) -> int:
 
 
 class Zoom:
-    """Row r shows line `(r + 0.5) / scale - 0.5`, wherever the image was begun."""
+    """A resizer whose row r shows line `(r + 0.5) / scale - 0.5`, wherever the image began."""
 
     def __init__(self, scale: float, samples: int, first: int) -> None:
         self._scale = scale
         self._columns = scaled(samples, scale)
         self.row = math.floor(first * scale)
         """The next to come out."""
-        self._first_row, self._line = self.row, first
+        self._first_row = self.row
+        self._line = first
         self._held: Array | None = None  # the lines from `_line` on
         self._signed = False
 
     def add(self, lines: Array) -> Array:
-        """The rows that no later line bears on."""
+        """Take more lines, and return the rows that no later line bears on."""
         if self._scale == 1:
             self.row += len(lines)
             return lines
@@ -57,10 +58,19 @@ class Zoom:
             block = rows[:, left : left + _BLOCK]
             first = np.zeros(1, int)
             box = np.array([[left / scale, top, (left + block.shape[1]) / scale, bottom]]) + edge
-            region = Regions(box, first, first, (1,), (count, block.shape[1]), 1, True)
+            bins = count, block.shape[1]
+            region = Regions(
+                box,
+                image=first,
+                level=first,
+                scales=(1,),
+                bins=bins,
+                sampling_ratio=1,
+                aligned=True,
+            )
             block[:] = roi_align([image[None]], region)[0]
         self.row += count
         used = min(max(math.floor(bottom) - 1, 0), len(held) - 1)
         self._held = held[used:].copy()
-        self._line = self._line + used
+        self._line += used
         return (rows ^ 128).view(np.int8) if self._signed else rows

@@ -32,7 +32,7 @@ _BLOCK = 8  # columns that are judged together, since a fault may keep to a few 
 
 
 def patches(lines: int, samples: int, low: Floats, high: Floats, side: int = 8) -> Floats:
-    """Squares of smooth random spectra between `low` and `high`, where real data is lacking."""
+    """Make squares of smooth random spectra between `low` and `high`, in place of real data."""
     random = np.random.default_rng(0)
     bands = len(low)
     knots = random.random((lines // side + 1, samples // side + 1, min(bands, 6)))
@@ -45,13 +45,13 @@ def patches(lines: int, samples: int, low: Floats, high: Floats, side: int = 8) 
 
 
 def value_range(model: Model) -> tuple[Floats, Floats]:
-    """The stored values, per band, that the MODEL expects."""
+    """Return the stored values, per band, that the MODEL expects."""
     if model.calibrated_range:
         low, high = np.array(model.calibrated_range, np.float32)
         return low, high
     gain, offset = model.normalisation.affine(model.bands)
-    least = 0 if model.normalisation.scale else -1
-    return (least - offset) / gain, (1 - offset) / gain
+    minimum = 0 if model.normalisation.scale else -1
+    return (minimum - offset) / gain, (1 - offset) / gain
 
 
 def made_up_crops(model: Model, count: int = 2) -> Floats:
@@ -74,7 +74,7 @@ def answer_of(model: Model, choice: Choice, crops: Floats) -> Answer:
 
 
 def expected_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
-    """The same from a backend that is the reference, with its near ties marked `UNSURE`."""
+    """Run the sample on a reference backend, and mark its near ties `UNSURE`."""
     if model.detector:
         return _detector_answer(model, choice, crops)
     logits = logits_of(model, choice, model.encoding(choice.graph).apply(tiles_of(model, crops)))
@@ -82,7 +82,7 @@ def expected_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
 
 
 def sure_classes(logits: Floats) -> NDArray[np.uint8]:
-    """The classes for logits `[classes, lines, samples]`, with `UNSURE` for the near ties."""
+    """Return the classes for logits `[classes, lines, samples]`, with `UNSURE` for near ties."""
     classes = logits.argmax(0).astype(np.uint8)
     ranked = np.sort(logits, 0)[-2:]
     margin = ranked[-1] - ranked[0]
@@ -93,7 +93,7 @@ def sure_classes(logits: Floats) -> NDArray[np.uint8]:
 
 
 def logits_of(model: Model, choice: Choice, lines: NDArray[Any]) -> Floats:
-    """`[classes, tile, n * tile]` for encoded tiles `[n, tile, tile, bands]`, side by side."""
+    """Run encoded tiles `[n, tile, tile, bands]` side by side, for `[classes, tile, n * tile]`."""
     side = model.tile
     count = len(lines)
     if model.continuous and choice.graph.mode == "continuous":
@@ -101,14 +101,19 @@ def logits_of(model: Model, choice: Choice, lines: NDArray[Any]) -> Floats:
         multiple = model.continuous.multiple
         margins = [(0, round_up(size, multiple) - size) for size in image.shape[:2]]
         lines = np.pad(image, [*margins, (0, 0)], "edge")[None]
-    job = Job(model, choice.graph, len(lines), lines.shape[1], lines.shape[2], "logits")
+    batch, height, width = lines.shape[:3]
+    job = Job(model, choice.graph, batch, height, width, output="logits")
     return output_of(choice, job, lines)[:, :side, : count * side]
 
 
 def output_of(choice: Choice, job: Job, lines: NDArray[Any]) -> NDArray[Any]:
-    """A segmentation job's output for its row of tiles, laid side by side, or for an image
-    `[1, lines, samples, bands]` of whole strips."""
-    height, geometry = lines.shape[1], job.model.continuous
+    """Run a segmentation job and return its output.
+
+    `lines` is its row of tiles, which come out side by side, or an image `[1, lines, samples,
+    bands]` of whole strips.
+    """
+    height = lines.shape[1]
+    geometry = job.model.continuous
     delay = geometry.delay if geometry and job.graph.mode == "continuous" else None
     (runner,) = choice.load(job)
     steps = []
@@ -124,14 +129,14 @@ def output_of(choice: Choice, job: Job, lines: NDArray[Any]) -> NDArray[Any]:
 
 def _detector_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
     if choice.graph.mode == "continuous":
-        with closing(BandWorkers(model, choice)) as band:
-            return stage_outputs(band.staged, band.streaming(), crops)
+        with closing(BandWorkers(model, choice)) as streamed:
+            return stage_outputs(streamed.staged, streamed.streaming(), crops)
     with closing(open_workers(model, choice)) as workers:
         return stage_outputs(workers.staged, workers.stages[0], crops)
 
 
 def stage_outputs(staged: StagedModel, stages: Stages, crops: Floats) -> Answer:
-    """Some of every stage's numbers, for fixed boxes: a sample need not hold an object."""
+    """Return some of every stage's numbers for fixed boxes, as a sample may hold no object."""
     image = np.concatenate(crops, 1)
     rows, columns = (mirrored(min(side, staged.side), staged.side) for side in image.shape[:2])
     image = staged.model.encoding(staged.trunk).apply(image)[rows][:, columns]
@@ -147,13 +152,13 @@ def stage_outputs(staged: StagedModel, stages: Stages, crops: Floats) -> Answer:
 
 
 def fault_in(answer: Answer, expected: Answer, precision: str, slack: float = 1) -> str | None:
-    """How `answer` departs from `expected` by more than `slack` tolerances; None if it does not."""
+    """Say how `answer` departs from `expected` by over `slack` tolerances; None if it does not."""
     for name, wanted in expected.items():
         got = answer[name]
         if got.shape != wanted.shape:
             return f"gives {name} of shape {got.shape} where {wanted.shape} is right"
-        judge = _fault_in_classes if name == "classes" else _fault_in_values
-        if fault := judge(name, got, wanted, precision, slack):
+        compare = _fault_in_classes if name == "classes" else _fault_in_values
+        if fault := compare(name, got, wanted, precision, slack):
             return fault
     return None
 
@@ -162,7 +167,8 @@ def _fault_in_classes(
     name: str, got: NDArray[Any], wanted: NDArray[Any], precision: str, slack: float
 ) -> str | None:
     sure = wanted != UNSURE
-    wrong, labels = (got != wanted) & sure, wanted[sure]
+    wrong = (got != wanted) & sure
+    labels = wanted[sure]
     if (share := wrong[sure].mean()) > slack * PIXEL_TOLERANCE[precision]:
         return f"gives the right class to only {1 - share:.1%} of the pixels"
     if slack > 1:
@@ -170,8 +176,9 @@ def _fault_in_classes(
     for k in np.flatnonzero(np.bincount(labels) >= _MIN_CLASS):
         if wrong[wanted == k].mean() > 0.5:
             return f"loses most of the pixels of output {k}"
-    judged = _block_sums(sure)
-    for block in np.flatnonzero((judged >= _MIN_CLASS) & (2 * _block_sums(wrong) > judged)):
+    sure_counts = _block_sums(sure)
+    mostly_wrong = (sure_counts >= _MIN_CLASS) & (2 * _block_sums(wrong) > sure_counts)
+    for block in np.flatnonzero(mostly_wrong):
         return f"gives most pixels the wrong class from column {block * _BLOCK}"
     return None
 
@@ -195,6 +202,6 @@ def _fault_in_values(
 
 
 def _block_sums(values: NDArray[Any]) -> NDArray[Any]:
-    """For each block of columns, which are the last axis."""
+    """Sum each block of columns, which are the last axis."""
     columns = values.reshape(-1, values.shape[-1]).sum(0)
     return np.add.reduceat(columns, range(0, len(columns), _BLOCK))

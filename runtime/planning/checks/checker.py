@@ -35,14 +35,17 @@ def timeout_for(choice: Choice) -> float:
 
 
 class Checker:
-    """A MODEL without a sample is given made-up spectra, and each backend needs a witness: an
-    independent implementation that gives the same answer."""
+    """Checks backends on one MODEL.
+
+    A MODEL without a sample is given made-up spectra, and each backend then needs a reference: an
+    independent implementation that gives the same answer.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._sample = read_sample(model)
         self.crops: Floats = self._sample.crops if self._sample else made_up_crops(model)
-        self._witnessed: dict[tuple[str, str], Answer | None] = {}
+        self._reference_answers: dict[tuple[str, str], Answer | None] = {}
 
     def check(
         self,
@@ -51,7 +54,7 @@ class Checker:
         timeout: float = math.inf,
         shape: FlightShape | None = None,
     ) -> bool:
-        """A GPU is checked at the flight's `shape`. Returns False if nothing could judge it there.
+        """Check a backend, and a GPU at the flight's `shape`. Return False if no reference ran.
 
         Raises SwathError with the fault, or ChildError if the backend gave no answer.
         """
@@ -69,7 +72,7 @@ class Checker:
             fix = _FIX
             fault = fault and f"{fault} on the MODEL's sample"
         else:
-            fault = self._dispute(choice, answer)
+            fault = self._fault_by_references(choice, answer)
             fix = f"{_FIX} Or export the MODEL again, so that it holds the right answer."
         if fault:
             raise SwathError(f"backend {choice.backend}", f"{choice.graph.precision} {fault}", fix)
@@ -93,7 +96,7 @@ class Checker:
         return True
 
     def _expected_in_flight(self, choice: Choice, shape: FlightShape) -> Answer | None:
-        """From the same graph on the CPU, in the first library that gives its stored answer."""
+        """Run the same graph on the CPU, in the first library that gives its stored answer."""
         stored = self._stored(choice)
         for backend in AS_WRITTEN, AS_WRITTEN_ON_OPENVINO:
             arguments = self._model, Choice(backend.name, choice.graph), self.crops
@@ -104,49 +107,46 @@ class Checker:
                     return child.call(expected_flight_answer, *arguments, shape)
         return None
 
-    def _dispute(self, choice: Choice, answer: Answer) -> str | None:
+    def _fault_by_references(self, choice: Choice, answer: Answer) -> str | None:
         fault = None
-        for witness in self._witnesses(choice):
-            own = witness.backend == choice.backend
-            if (own and fault) or (expected := self._testimony(witness)) is None:
+        for reference in self._references(choice):
+            own = reference.backend == choice.backend
+            if (own and fault) or (expected := self._reference_answer(reference)) is None:
                 continue
-            same = answer_key(witness.graph) == answer_key(choice.graph)
-            tolerance = (choice.graph.precision, 1) if same else ("int8", _OTHER_PRECISION_SLACK)
-            found = fault_in(answer, expected, *tolerance)
+            same = answer_key(reference.graph) == answer_key(choice.graph)
+            precision = choice.graph.precision if same else "int8"
+            found = fault_in(answer, expected, precision, 1 if same else _OTHER_PRECISION_SLACK)
             if found is None:
                 return None
-            fault = fault or f"{found}, going by {witness.backend} in {witness.graph.precision}"
-            if same and witness.traits.is_own:  # the plain kernels have the last word
+            fault = fault or f"{found}, going by {reference.backend} in {reference.graph.precision}"
+            if same and reference.traits.is_own:  # the plain kernels are the final reference
                 break
         return fault
 
-    def _witnesses(self, choice: Choice) -> list[Choice]:
-        """Best first. A library speaks for itself only in another precision, if no other can."""
+    def _references(self, choice: Choice) -> list[Choice]:
+        """List references, best first. A library's own other precisions are the last resort."""
+        mode = choice.graph.mode
         found = [
             each
             for backend in (PORTABLE, ONNXRUNTIME, OPENVINO)
             for precision in PRECISIONS
-            for each in backends.candidates(
-                self._model, [backend.name], choice.graph.mode, precision
-            )
+            for each in backends.candidates(self._model, [backend.name], mode, precision)
             if each != choice
         ]
+        key = answer_key(choice.graph)
         return sorted(
-            found,
-            key=lambda each: (
-                each.backend == choice.backend,
-                answer_key(each.graph) != answer_key(choice.graph),
-            ),
+            found, key=lambda c: (c.backend == choice.backend, answer_key(c.graph) != key)
         )
 
-    def _testimony(self, witness: Choice) -> Answer | None:
-        key = witness.backend, answer_key(witness.graph)
-        if key not in self._witnessed:
-            self._witnessed[key] = None
+    def _reference_answer(self, reference: Choice) -> Answer | None:
+        key = reference.backend, answer_key(reference.graph)
+        if key not in self._reference_answers:
+            answer = None
             with Child() as child, contextlib.suppress(SwathError, ChildError):
-                child.call(backends.require_usable, witness.backend)
-                self._witnessed[key] = child.call(expected_answer, self._model, witness, self.crops)
-        return self._witnessed[key]
+                child.call(backends.require_usable, reference.backend)
+                answer = child.call(expected_answer, self._model, reference, self.crops)
+            self._reference_answers[key] = answer
+        return self._reference_answers[key]
 
 
 def as_error(choice: Choice, error: ChildError) -> SwathError:

@@ -45,14 +45,14 @@ class Forms:
     """Lines a second, or boxes for a detector's head, without the plugins and with them."""
 
     def speed(self, stage: str) -> float | None:
-        """The fused form's speed over the plain form's, if both were timed."""
+        """Return the fused form's speed over the plain form's, if both were timed."""
         if stage not in self.rates:
             return None
         without, with_plugins = self.rates[stage]
         return with_plugins / without
 
     def faster(self, stage: str) -> tensorrt.PlanFile:
-        """Of the forms that are fit to fly."""
+        """Return the faster of a stage's forms that are fit to fly."""
         fused_wins = self.plain_fault or (self.speed(stage) or 0) > 1
         return (self.fused if fused_wins else self.plain)[stage]
 
@@ -60,7 +60,7 @@ class Forms:
 def try_both_forms(
     model: Model, choice: Choice, shape: FlightShape, folder: Path, workspace: int | None = None
 ) -> Forms:
-    """The plans are built in `folder`. Raises SwathError if neither form is fit to fly."""
+    """Build both forms in `folder`, check and time them. Raise SwathError if neither is fit."""
     jobs = jobs_for(model, choice, shape)
     checker = Checker(model)
     fused_jobs = [replace(job, graph=graph) for job in jobs if (graph := plans.plugin_graph(job))]
@@ -88,8 +88,8 @@ def try_both_forms(
         return Forms(plain, fused, plain_fault, fused_fault)
     try:
         with Child() as child:
-            arguments = model, flying(choice, plain), flying(choice, fused), shape, stages
-            rates = child.call(_time, *arguments, timeout=BUILD_TIMEOUT)
+            arguments = model, with_plans(choice, plain), with_plans(choice, fused), shape, stages
+            rates = child.call(_time_forms, *arguments, timeout=BUILD_TIMEOUT)
     except ChildError as error:
         raise as_error(choice, error) from error
     return Forms(plain, fused, rates=rates)
@@ -101,17 +101,17 @@ def check_plans(
     """Check these very plans in a child process, as `Checker.check` does. Raises SwathError."""
     try:
         with Child() as child:
-            return checker.check(flying(choice, stages), child, shape=shape)
+            return checker.check(with_plans(choice, stages), child, shape=shape)
     except ChildError as error:
         raise as_error(choice, error) from error
 
 
-def flying(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:
-    """The choice with these plans, in place of those in the MODEL folder."""
+def with_plans(choice: Choice, stages: dict[str, tensorrt.PlanFile]) -> Choice:
+    """Return the choice with these plans, in place of those in the MODEL folder."""
     return replace(choice, loader=partial(tensorrt.load_from, stages))
 
 
-def _time(
+def _time_forms(
     model: Model, plain: Choice, fused: Choice, shape: FlightShape, stages: list[str]
 ) -> dict[str, tuple[float, float]]:
     with ExitStack() as stack:
@@ -125,7 +125,7 @@ def _time(
 
 
 def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -> dict[str, Step]:
-    """For each stage, a function that runs its engine once."""
+    """Return, for each stage, a function that runs its engine once."""
 
     def step(count: int, work: Callable[..., object], *arguments: object) -> Step:
         def once() -> float:
@@ -141,9 +141,9 @@ def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -
     if not model.detector:
         return steps
     if choice.graph.mode == "continuous":
-        band = stack.enter_context(closing(BandWorkers(model, choice)))
-        staged = band.staged
-        stages = band.streaming(shape.network_samples(model))
+        streamed = stack.enter_context(closing(BandWorkers(model, choice)))
+        staged = streamed.staged
+        stages = streamed.streaming(shape.network_samples(model))
     else:
         workers = stack.enter_context(closing(open_workers(model, choice)))
         staged, stages = workers.staged, workers.stages[0]
@@ -155,7 +155,7 @@ def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -
 
 
 def _boxes_of_every_size(count: int, side: int) -> Floats:
-    """RoIAlign's work can grow with a box, so these are from a 32nd of the window to all of it."""
+    """Make boxes from a 32nd of the window to all of it, as RoIAlign's work can grow with a box."""
     random = np.random.default_rng(0)
     sizes = side * 2 ** random.uniform(-5, 0, (count, 1)) * random.uniform(0.5, 1, (count, 2))
     corners = (side - sizes) * random.random((count, 2))

@@ -15,12 +15,12 @@ from ..segmenters import segment_image, segmenter_for
 
 
 def as_written(graph: Graph) -> Choice:
-    """The graph on the CPU with no rewriting: what any backend's results should be."""
+    """Choose the graph on the CPU with no rewriting, which gives any backend's right results."""
     return Choice(AS_WRITTEN.name, graph)
 
 
 def classes_from(model: Model, choice: Choice, images: NDArray[Any]) -> Classes:
-    """`images` is `[n, lines, samples, bands]` of stored values."""
+    """Segment `images`, which are `[n, lines, samples, bands]` of stored values."""
     with closing(segmenter_for(model, choice, FlightShape(images.shape[2]))) as segmenter:
         return np.stack([segment_image(segmenter, image) for image in images])
 

@@ -39,14 +39,14 @@ def _release(choice: Choice) -> None:
     _timers.pop(choice).segmenter.close()
 
 
-def race(
+def time_choices(
     model: Model,
     crops: Floats,
     shape: FlightShape | None,
     children: Mapping[Choice, Child],
     on_fault: Callable[[Choice, SwathError | ChildError], None],
 ) -> dict[Choice, float]:
-    """Each backend's best lines a second. They take turns, so that a slow spell falls on all.
+    """Measure each backend's best lines a second, in turns so that a slow spell falls on all.
 
     Without a flight's `shape` they are timed at a width of its own.
     """

@@ -21,15 +21,15 @@ from ..options import InferenceGroup
 from ..plan import Plan
 from .checker import Checker, as_error
 from .flight_answers import sample_shape
-from .trial import race
+from .trial import time_choices
 from .unused_gpu import why_gpu_is_unusable
 from .verdicts import identity, package_stamp, verdicts_of
 
 log = logging.getLogger(__name__)
 
-LEAD = 1.1  # by which a backend must beat one that comes before it, or noise would decide
+MIN_SPEED_RATIO = 1.1  # by which a backend must beat an earlier one, or noise would decide
 # Once one has passed, a CPU backend that takes so much longer over its check cannot be the fastest.
-MIN_TIMEOUT, SLOWER = 20.0, 4
+MIN_TIMEOUT, TIMEOUT_FACTOR = 20.0, 4
 
 
 def checked_plan(plan: Plan, afresh: bool = False) -> Plan:
@@ -44,7 +44,7 @@ def checked_plan(plan: Plan, afresh: bool = False) -> Plan:
             verdicts.clear()
         validator = _Validator(model, plan.shape, verdicts, stack)
         rates = validator.passing(backend, list(plan.choices))
-    best = functools.reduce(lambda a, b: b if rates[b] > LEAD * rates[a] else a, rates)
+    best = functools.reduce(lambda a, b: b if rates[b] > MIN_SPEED_RATIO * rates[a] else a, rates)
     unused = why_gpu_is_unusable(model, rates, validator.faults) if backend == AUTO else None
     if unused:
         log.warning("%s", unused)
@@ -58,7 +58,7 @@ def checked_plan(plan: Plan, afresh: bool = False) -> Plan:
     ]
     if others:
         log.info("After a timed trial, passed over %s", ", ".join(others))
-    return plan.taking(replace(best, checked=best not in validator.unjudged, gpu_unusable=unused))
+    return plan.taking(replace(best, checked=best not in validator.unchecked, gpu_unusable=unused))
 
 
 def check_ahead(model: Model, options: InferenceGroup) -> None:
@@ -81,8 +81,10 @@ def check_ahead(model: Model, options: InferenceGroup) -> None:
 
 
 def first_picks(choices: list[Choice]) -> list[Choice]:
-    """Those that `auto` tries first. A CPU is fastest in its narrowest precision, but on a GPU
-    FP16 may move fewer bytes."""
+    """Return the choices that `auto` tries first.
+
+    A CPU is fastest in its narrowest precision, but on a GPU FP16 may move fewer bytes.
+    """
 
     def is_first(choice: Choice) -> bool:
         own = [each.graph.precision for each in choices if each.backend == choice.backend]
@@ -94,7 +96,7 @@ def first_picks(choices: list[Choice]) -> list[Choice]:
 
 
 def _is_present(backend: Backend) -> bool:
-    """What is absent is not tried."""
+    """Tell whether a backend's GPU or package is there, and so worth trying."""
     if backend.on_gpu:
         return not isinstance(device.find_gpu(), str)
     return backend.is_own or any(map(package_stamp, backend.packages))
@@ -106,20 +108,21 @@ class _Validator:
     def __init__(
         self, model: Model, shape: FlightShape, verdicts: dict[str, Any], stack: ExitStack
     ) -> None:
-        self._model, self._verdicts = model, verdicts
+        self._model = model
+        self._verdicts = verdicts
         self._shape = shape
         self._child = functools.cache(lambda _: stack.enter_context(Child()))
         self._checked: set[Choice] = set()
         self._quickest = math.inf  # seconds, of the checks that have passed
         self.faults: dict[Choice, SwathError] = {}
-        self.unjudged: set[Choice] = set()
+        self.unchecked: set[Choice] = set()
 
     @functools.cached_property
     def _checker(self) -> Checker:
         return Checker(self._model)
 
     def _identity(self, choice: Choice) -> str:
-        """A check may build a plan, and so change this."""
+        """Return the key of a choice's verdict. A check may build a plan, and so change it."""
         on_gpu = choice.traits.on_gpu
         return identity(choice, jobs_for(self._model, choice, self._shape) if on_gpu else ())
 
@@ -130,13 +133,13 @@ class _Validator:
             raise as_error(choice, error) from error
 
     def passing(self, backend: str, held: list[Choice]) -> dict[Choice, float]:
-        """The choices to fly one of, each with its speed. Raises SwathError if there is none."""
+        """Return the choices that pass, each with its speed. Raise SwathError if there is none."""
         if backend != AUTO:
             if fault := self.fault_of(held[0], again=True):
                 raise fault
             return {held[0]: 1.0}
         present = [each for each in held if _is_present(each.traits)]
-        # A fault may have been mended since, so what failed before has another turn as a last hope.
+        # A fault may have been mended since, so earlier failures are rechecked as a last resort.
         for choices, again in (first_picks(present), False), (present, False), (present, True):
             if rates := self._rates([each for each in choices if not self.fault_of(each, again)]):
                 return rates
@@ -154,7 +157,7 @@ class _Validator:
         raise SwathError(self._model.folder, cause, fix)
 
     def fault_of(self, choice: Choice, again: bool) -> SwathError | None:
-        """`again` does not take an earlier run's word for a fault."""
+        """Return a choice's fault, if any. `again` rechecks one that an earlier run stored."""
         stored = self._verdicts.get(self._identity(choice))
         if choice in self._checked or stored == "passed":
             return self.faults.get(choice)
@@ -165,25 +168,24 @@ class _Validator:
         what = f"{choice.backend} in {choice.graph.precision}"
         log.info("Checking %s on %s, once for this machine", what, self._model.folder)
         began = time.monotonic()
-        rival = not choice.traits.on_gpu
-        timeout = max(MIN_TIMEOUT, SLOWER * self._quickest) if rival else math.inf
+        on_gpu = choice.traits.on_gpu
+        timeout = math.inf if on_gpu else max(MIN_TIMEOUT, TIMEOUT_FACTOR * self._quickest)
         try:
             if self._checker.check(choice, self._child(choice), timeout, self._shape):
                 self._verdicts[self._identity(choice)] = "passed"
             else:
-                self.unjudged.add(choice)
+                self.unchecked.add(choice)
             self._quickest = min(self._quickest, time.monotonic() - began)
         except (SwathError, ChildError) as error:
-            outrun = isinstance(error, ChildError) and time.monotonic() - began > timeout
-            self._fail(choice, ChildError(f"is far too slow: it {error}") if outrun else error)
+            timed_out = isinstance(error, ChildError) and time.monotonic() - began > timeout
+            self._fail(choice, ChildError(f"is far too slow: it {error}") if timed_out else error)
         return self.faults.get(choice)
 
     def _fail(self, choice: Choice, error: SwathError | ChildError) -> None:
         self._child(choice).close()
         self._checked.add(choice)
-        fault = self.faults[choice] = (
-            as_error(choice, error) if isinstance(error, ChildError) else error
-        )
+        fault = as_error(choice, error) if isinstance(error, ChildError) else error
+        self.faults[choice] = fault
         self._verdicts.pop(self._identity(choice), None)
         if isinstance(error, SwathError) or error.repeatable:
             self._verdicts[self._identity(choice)] = [fault.subject, fault.cause, fault.fix]
@@ -191,15 +193,15 @@ class _Validator:
     def _rates(self, passed: list[Choice]) -> dict[Choice, float]:
         if len(passed) < 2:
             return dict.fromkeys(passed, 1.0)
-        stored = self._verdicts.get(self._race_key(passed))
+        stored = self._verdicts.get(self._trial_key(passed))
         if isinstance(stored, list) and len(stored) == len(passed):
             return dict(zip(passed, stored, strict=True))
         children = {choice: self._child(choice) for choice in passed}
         # Any other shape would cost a GPU another engine.
         shape = self._shape if any(each.traits.on_gpu for each in passed) else None
-        rates = race(self._model, self._checker.crops, shape, children, self._fail)
-        self._verdicts[self._race_key(list(rates))] = [round(rate, 3) for rate in rates.values()]
+        rates = time_choices(self._model, self._checker.crops, shape, children, self._fail)
+        self._verdicts[self._trial_key(list(rates))] = [round(rate, 3) for rate in rates.values()]
         return rates
 
-    def _race_key(self, choices: list[Choice]) -> str:
+    def _trial_key(self, choices: list[Choice]) -> str:
         return f"lines/s of {', '.join(map(self._identity, choices))}"

@@ -11,7 +11,7 @@ from ...backends import Choice
 def why_gpu_is_unusable(
     model: Model, passed: Iterable[Choice], faults: Mapping[Choice, SwathError]
 ) -> str | None:
-    """The cause and the fix. None if there is no GPU, or if it works and is only slower.
+    """Return the cause and the fix, or None if there is no GPU or it works and is only slower.
 
     `passed` are the choices that passed their check, and `faults` those that failed it.
     """

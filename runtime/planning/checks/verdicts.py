@@ -15,6 +15,7 @@ from typing import Any
 
 from ....cpp_ext.gpu import device
 from ....cpp_ext.gpu.plugins import cache_folder
+from ....formats.cubes.growing_image import replace_file
 from ....formats.model.folder import Model
 from ...backends import Choice
 from ...backends.base import Job, usable_cores
@@ -44,7 +45,7 @@ def _processor() -> list[str]:
 
 
 def package_stamp(package: str) -> tuple[str, int, int] | None:
-    """Changes when a package is installed anew. Imports nothing, as that may be what crashes."""
+    """Return a stamp that a reinstall changes, without importing what may crash."""
     with contextlib.suppress(ImportError, ValueError, OSError):
         spec = importlib.util.find_spec(package)
         if spec and spec.origin:
@@ -54,7 +55,7 @@ def package_stamp(package: str) -> tuple[str, int, int] | None:
 
 
 def identity(choice: Choice, jobs: Sequence[Job]) -> str:
-    """Of all that a verdict holds for, but the MODEL: the graph, the code and the machine.
+    """Make a key of all that a verdict holds for but the MODEL: the graph, code and machine.
 
     A GPU's holds only for the shapes of these `jobs`, and for the very plans that serve them.
     """
@@ -76,7 +77,7 @@ def _path(model: Model) -> Path:
 
 @contextlib.contextmanager
 def verdicts_of(model: Model) -> Iterator[dict[str, Any]]:
-    """Read, then written back if changed. Other processes wait, and so find the work done."""
+    """Yield the verdicts, and save them if changed. Other processes wait, and then reuse them."""
     path = _path(model)
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
@@ -104,8 +105,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _write(path: Path, verdicts: dict[str, Any]) -> None:
-    path.with_suffix(".partial").write_text(json.dumps(verdicts, indent=1))
-    path.with_suffix(".partial").replace(path)
+    replace_file(path, json.dumps(verdicts, indent=1).encode())
 
 
 def _save(path: Path, verdicts: dict[str, Any]) -> None:

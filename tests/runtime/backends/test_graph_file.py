@@ -7,8 +7,8 @@ from onnx import TensorProto, helper
 
 from swath.formats.model.folder import open_model
 from swath.runtime.backends.base import Job
+from swath.runtime.backends.confidence import add_confidence, as_packed, classes_with_confidence
 from swath.runtime.backends.graph_file import FilePort, GraphFile, read_ports
-from swath.runtime.backends.rating import add_rating, as_rated, rate
 from swath.runtime.backends.specialised import specialised_graph
 from swath.runtime.backends.tensorrt.reference import open_reference
 
@@ -57,10 +57,10 @@ def test_a_graph_rates_as_numpy_does(classes):
     logits[0, -1, 1] = 1e4  # past the most steps
     nodes = [helper.make_node("Identity", ["x"], ["logits"])]
     graph = GraphFile(_model(nodes, [("x", shape)], [("logits", shape)]))
-    graph.outputs = [add_rating(graph, classes)]
+    graph.outputs = [add_confidence(graph, classes)]
     (pairs,) = open_reference(graph.to_bytes()).run(None, {"x": logits})
     assert pairs.nbytes == 2 * logits[:, 0].size
-    np.testing.assert_array_equal(as_rated(pairs), rate(logits, 1))
+    np.testing.assert_array_equal(as_packed(pairs), classes_with_confidence(logits, 1))
 
 
 def test_a_graph_that_has_been_edited_can_be_edited_again(tiny_model):

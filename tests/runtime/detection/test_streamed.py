@@ -1,4 +1,4 @@
-"""The band of features, with a perfect detector for a network: its one map is the image."""
+"""The feature buffer, with a perfect detector for a network: its one map is the image."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +16,7 @@ from swath.formats.model.detector import Detector, Rules
 from swath.formats.model.folder import Continuous, Graph, Model
 from swath.formats.normalisation import Normalisation
 from swath.runtime import Stream
-from swath.runtime.detection.decode import near
+from swath.runtime.detection.decode import reaches_core
 from swath.runtime.detection.pieces import Rect
 from swath.runtime.detection.stages import window_side
 from swath.runtime.detection.streamed import detector as flight
@@ -74,18 +74,19 @@ def workers(model):
 @settings(max_examples=40)
 @given(st.integers(1, 260), st.integers(1, 100), st.integers(0, 70), st.integers(0, 999))
 def test_every_object_comes_out_once_and_no_later_than_promised(workers, lines, samples, at, seed):
-    image, band = (
+    image, streamed = (
         field(lines, samples, seed),
         flight.StreamedDetector(workers, "", samples, OVERLAP),
     )
     encoded, rows = image[..., None].astype(np.float32), []
     for top in range(0, lines, STRIP):
-        rows += [band.push(encoded[top : top + STRIP], at + top), band.catch_up()]
+        rows += [streamed.push(encoded[top : top + STRIP], at + top), streamed.catch_up()]
         done = sum(len(each) for each in rows if each is not None)
-        assert top + STRIP > lines or top + STRIP - done <= band.lookahead
-    rows = [each for each in (*rows, band.finish()) if each is not None]
+        assert top + STRIP > lines or top + STRIP - done <= streamed.lookahead
+    rows = [each for each in (*rows, streamed.finish()) if each is not None]
     assert np.array_equal(np.concatenate(rows), image)
-    assert facts(replace(o, top=o.top - at) for o in band.take_objects()) == facts(regions(image))
+    found = (replace(o, top=o.top - at) for o in streamed.take_objects())
+    assert facts(found) == facts(regions(image))
     whole = flight.stream_image(workers, encoded, TILE, OVERLAP)
     assert facts(whole) == facts(regions(image))
 
@@ -101,18 +102,18 @@ def test_a_view_says_how_much_of_it_lies_in_the_image(workers):
 @pytest.mark.parametrize(("samples", "left"), [(None, 0), (32, 0), (100, 64)])
 def test_a_check_at_the_flights_width_views_the_last_copy_of_its_image(workers, samples, left):
     stages = SimpleNamespace(with_trunk=lambda trunk: trunk)
-    band = SimpleNamespace(**vars(workers), stages=[stages], _outputs=lambda view: view)
+    streamed = SimpleNamespace(**vars(workers), stages=[stages], _outputs=lambda view: view)
     image = np.random.default_rng(0).random((1, 32, 32, 1), np.float32)
-    view = flight.BandWorkers.streaming(band, samples)(image)
+    view = flight.BandWorkers.streaming(streamed, samples)(image)
     assert view.rect == Rect(left, 0, left + 32, 32)
     assert np.array_equal(view.maps()[0], image)
 
 
 def test_the_band_does_not_grow_along_the_track(workers):
-    band, held = flight.StreamedDetector(workers, "", 20, OVERLAP), []
+    streamed, held = flight.StreamedDetector(workers, "", 20, OVERLAP), []
     for _ in range(60):
-        band.push(np.zeros((STRIP, 20, 1), np.float32))
-        held.append(len(workers.features._steps) + len(band._waiting))
+        streamed.push(np.zeros((STRIP, 20, 1), np.float32))
+        held.append(len(workers.features._steps) + len(streamed._waiting))
     assert max(held[30:]) <= max(held[:15])
 
 
@@ -171,4 +172,4 @@ def test_a_restart_lays_the_same_grid_at_any_zoom(model, scale):
 
 def test_a_box_is_left_to_the_neighbour_unless_its_middle_reaches_the_core():
     boxes = np.array([[10, 10, 20, 20], [24, 10, 44, 20], [28, 10, 48, 20], [0, 29, 9, 39]], "f4")
-    assert near(boxes, np.array([0, 0, 30, 30]), 0.5).tolist() == [True, True, False, False]
+    assert reaches_core(boxes, np.array([0, 0, 30, 30]), 0.5).tolist() == [True, True, False, False]

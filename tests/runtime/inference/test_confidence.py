@@ -17,7 +17,7 @@ from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
 from swath.runtime import run
 from swath.runtime.backends.base import Job
-from swath.runtime.backends.rating import rate
+from swath.runtime.backends.confidence import classes_with_confidence
 from swath.runtime.geo import Navigation, georeference
 from swath.runtime.monitor import write_summary
 from swath.runtime.planning.options import InferenceGroup
@@ -39,10 +39,10 @@ def rows_of(model, image=SCENE, **options):
 
 def test_it_is_the_margin_in_32nds_of_a_logit():
     logits = (4 * np.random.default_rng(0).normal(size=(7, 50, 50))).round(1).astype(np.float32)
-    rated = rate(logits, 0)
-    assert np.array_equal(rated & 255, logits.argmax(0))
-    assert np.array_equal(rated >> 8, by_sorting(logits)) and {1, 255} < {*(rated >> 8).flat}
-    assert (rate(logits[:1], 0) == 255 << 8).all()
+    packed = classes_with_confidence(logits, 0)
+    assert np.array_equal(packed & 255, logits.argmax(0))
+    assert np.array_equal(packed >> 8, by_sorting(logits)) and {1, 255} < {*(packed >> 8).flat}
+    assert (classes_with_confidence(logits[:1], 0) == 255 << 8).all()
 
 
 @pytest.mark.parametrize("mode", ["tiles", "continuous"])
@@ -55,12 +55,12 @@ def test_every_backend_gives_the_networks_margin_and_the_same_classes(
         bands = torch.from_numpy(image / np.float32(tiny.SCALE)).permute(2, 0, 1)
         expected = by_sorting(tiny.network(None)(bands[None])[0].numpy())
     with fake_gpu(monkeypatch, tmp_path / "cache"):
-        plain, rated = (
-            rows_of(model, image, backend=backend, mode=mode, precision="int8", confidence=rated)
-            for rated in (False, True)
+        plain, packed = (
+            rows_of(model, image, backend=backend, mode=mode, precision="int8", confidence=wanted)
+            for wanted in (False, True)
         )
-    assert np.array_equal(rated & 255, plain)
-    assert np.abs((rated >> 8) - expected).mean() < 0.25 * expected.std()
+    assert np.array_equal(packed & 255, plain)
+    assert np.abs((packed >> 8) - expected).mean() < 0.25 * expected.std()
 
 
 def test_the_native_engine_rates_as_numpy_does(tiny_plain_model):
@@ -72,7 +72,8 @@ def test_the_native_engine_rates_as_numpy_does(tiny_plain_model):
         job = Job(model, choice.graph, 1, tiny.TILE, tiny.TILE, output)
         with closing(*choice.load(job)) as runner:
             results.append(runner.run({"lines": np.ascontiguousarray(lines)})[output])
-    assert np.array_equal(results[0], rate(results[1], 1)) and len(np.unique(results[0])) > 9
+    assert np.array_equal(results[0], classes_with_confidence(results[1], 1))
+    assert len(np.unique(results[0])) > 9
 
 
 def test_blended_tiles_are_no_surer_where_they_overlap(tiny_plain_model):

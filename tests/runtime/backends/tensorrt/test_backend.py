@@ -119,9 +119,9 @@ def test_state_stays_on_the_device(cuda, model):
 def test_confidence_costs_two_bytes_a_pixel(cuda, model):
     with _open(model, confidence=True) as segmenter:
         cuda._queued.clear()
-        rated = segmenter.push(segmenter.encoding.apply(SCENE[:16]))
+        packed = segmenter.push(segmenter.encoding.apply(SCENE[:16]))
         assert [size for step, _, size in cuda._queued if step == "download"] == [2 * 5 * 256] * 2
-    assert np.array_equal(rated & 255, _expected(model)[:16]) and np.ptp(rated >> 8) > 9
+    assert np.array_equal(packed & 255, _expected(model)[:16]) and np.ptp(packed >> 8) > 9
 
 
 def test_the_layers_are_timed_on_request(cuda, model):
