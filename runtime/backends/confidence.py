@@ -2,9 +2,6 @@
 
 Such a pixel is a uint16 with the network's output k in its low byte and the confidence in its high
 one, so its rows have the shape of class rows and are cut and stitched like them.
-
-A rated pixel is a uint16 with the network's output k in its low byte and the confidence in its high
-one, so rated rows have the shape of class rows and are cut and stitched like them.
 """
 
 from collections.abc import Callable
