@@ -33,7 +33,7 @@ class Cost:
 
 @torch.no_grad()
 def _macs_per_pixel(network: nn.Module, bands: int, side: int) -> int:
-    """Multiply-adds of the convolutions over the image, computed directly. Spoils the weights."""
+    """Count the multiply-adds of the convolutions over the image. This spoils the weights."""
     counts = []
 
     def count(layer: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -48,7 +48,7 @@ def _macs_per_pixel(network: nn.Module, bands: int, side: int) -> int:
 
 
 def cost_of(name: str, bands: int, classes: int, base_width: int | None = None) -> Cost:
-    """`base_width` is for segmentation networks only."""
+    """Measure one architecture. `base_width` is for segmentation networks only."""
     with torch.device("meta"):  # Drawing the weights would take longer than all the rest.
         if design := PRESETS.get(name):
             network: nn.Module = DetectorNetwork(bands, classes, design)
@@ -61,17 +61,21 @@ def cost_of(name: str, bands: int, classes: int, base_width: int | None = None) 
             summary, multiple = known.summary, known.multiple
             base_width = base_width or known.base_width
     sizes = {key: tensor.numel() for key, tensor in network.named_parameters()}
-    counted = (
-        sum(n for key, n in sizes.items() if not key.startswith(_UNCOUNTED)) if design else None
-    )
-    macs = _macs_per_pixel(dense, bands, 2 * multiple)
+    counted = sum(n for key, n in sizes.items() if not key.startswith(_UNCOUNTED))
     return Cost(
-        name, summary, bool(design), base_width, multiple, sum(sizes.values()), macs, counted
+        name=name,
+        summary=summary,
+        detector=bool(design),
+        base_width=base_width,
+        multiple=multiple,
+        parameters=sum(sizes.values()),
+        macs_per_pixel=_macs_per_pixel(dense, bands, 2 * multiple),
+        paper_parameters=counted if design else None,
     )
 
 
 def list_models(bands: int = 51, classes: int = 6, base_width: int | None = None) -> list[Cost]:
-    """Every architecture's `name`, `parameters` and `macs_per_pixel` (multiply-adds).
+    """List every architecture's `name`, `parameters` and `macs_per_pixel` (multiply-adds).
 
     A detector's `paper_parameters` leave out its stem, its first stage and CBAM.
 

@@ -14,7 +14,7 @@ def area(boxes: Tensor) -> Tensor:
 
 
 def intersection(a: Tensor, b: Tensor) -> Tensor:
-    """These functions of two sets broadcast: give `a[:, None]` for every pair."""
+    """Return the shared area. Like `iou`, it broadcasts: give `a[:, None]` for every pair."""
     sides = torch.minimum(a[..., 2:], b[..., 2:]) - torch.maximum(a[..., :2], b[..., :2])
     sides = sides.clamp(min=0)
     return sides[..., 0] * sides[..., 1]
@@ -35,25 +35,25 @@ def encode(start: Tensor, goal: Tensor, stds: Four) -> Tensor:
     return torch.cat([(centres(goal) - centres(start)) / sides, growth], -1) / goal.new_tensor(stds)
 
 
-def moved(start: Tensor, deltas: Tensor, stds: Four, rules: Rules) -> Tensor:
+def apply_deltas(start: Tensor, deltas: Tensor, stds: Four, rules: Rules) -> Tensor:
     deltas, sides = deltas * deltas.new_tensor(stds), start[..., 2:] - start[..., :2]
-    least = None if rules.style == "torchvision" else -LARGEST_GROWTH
-    half = deltas[..., 2:].clamp(least, LARGEST_GROWTH).exp() * sides * 0.5
+    minimum = None if rules.style == "torchvision" else -LARGEST_GROWTH
+    half = deltas[..., 2:].clamp(minimum, LARGEST_GROWTH).exp() * sides * 0.5
     middle = centres(start) + deltas[..., :2] * sides
     return torch.cat([middle - half, middle + half], -1)
 
 
 def decode(start: Tensor, deltas: Tensor, stds: Four, rules: Rules, corner: Tensor) -> Tensor:
     """Apply `deltas`, and clip to the image whose right and bottom edges are `corner`."""
-    return torch.minimum(moved(start, deltas, stds, rules).clamp(min=0), corner.repeat(2))
+    return torch.minimum(apply_deltas(start, deltas, stds, rules).clamp(min=0), corner.repeat(2))
 
 
-def is_large(boxes: Tensor, least: float) -> Tensor:
-    return (boxes[..., 2] - boxes[..., 0] > least) & (boxes[..., 3] - boxes[..., 1] > least)
+def is_large(boxes: Tensor, minimum: float) -> Tensor:
+    return (boxes[..., 2] - boxes[..., 0] > minimum) & (boxes[..., 3] - boxes[..., 1] > minimum)
 
 
 def anchors_at(index: Tensor, logits: Tensor, level: int, rules: Rules, padded: Any) -> Tensor:
-    """The anchors at flat positions in a level's `logits`, `[H, W, anchors]`."""
+    """Return the anchors at flat positions in a level's `logits`, `[H, W, anchors]`."""
     height, width = logits.shape[:2]
     cell = index // rules.anchors
     row = cell // width
@@ -64,6 +64,6 @@ def anchors_at(index: Tensor, logits: Tensor, level: int, rules: Rules, padded: 
 
 
 def nms(boxes: Tensor, scores: Tensor, groups: Tensor, threshold: float, limit: int) -> Tensor:
-    """Indices of the best `limit` boxes that no better one of their group overlaps by more."""
+    """Return the indices of the best `limit` boxes that no better one of their group overlaps."""
     a, b, c = (each.detach().cpu().numpy() for each in (boxes, scores, groups))
     return torch.from_numpy(native.nms(a, b, c, float(threshold), limit)).to(boxes.device)

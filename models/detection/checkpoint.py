@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...formats.errors import SwathError, first_line
+from ...formats.errors import SwathError
 from ...formats.model.detector import Rules
 from ...formats.model.versions import stored
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
-from ..loading.checkpoint import write_weights
+from ..loading.checkpoint import check_description, damaged_description, write_weights
 from ..loading.narrowing import Removed, narrow, read_removed
 from ..loading.recognise import check_values, differences
 from .design import Design, name_of
@@ -35,11 +35,7 @@ class DetectorCheckpoint:
     def __post_init__(self) -> None:
         if len(self.categories) != self.network.classes:
             raise ValueError(f"{len(self.categories)} names for {self.network.classes} classes")
-        for values in self.wavelengths_nm, self.normalisation.mean if self.normalisation else None:
-            if values is not None and len(values) != self.network.bands:
-                raise ValueError(f"a list of {len(values)} values for {self.network.bands} bands")
-        if self.tile < 1:
-            raise ValueError(f"the tile size is {self.tile}")
+        check_description(self.bands, self.wavelengths_nm, self.normalisation, self.tile)
 
     @property
     def arch(self) -> str:
@@ -65,7 +61,7 @@ class DetectorCheckpoint:
 def load_network(
     path: Path, state: State, design: Design, removed: Removed | None = None
 ) -> DetectorNetwork:
-    """`state` has Swath's own names. Every weight must be there and have its shape."""
+    """Build a detector from `state`, which must hold every weight, under Swath's own names."""
     state = {key: t for key, t in state.items() if not key.endswith("num_batches_tracked")}
     bands, head = state["backbone.conv1.weight"].shape[1], HEADS[design.head]
     classes = len(state[head.logits_key]) - head.has_background
@@ -86,19 +82,16 @@ def load_network(
 def from_own_file(path: Path, state: State, about: dict[str, Any]) -> DetectorCheckpoint:
     try:
         wavelengths, normalisation = about["wavelengths_nm"], about["normalisation"]
+        design = Design.from_json(about["detector"])
         return DetectorCheckpoint(
-            load_network(
-                path, state, Design.from_json(about["detector"]), read_removed(about, path)
-            ),
-            {int(key): str(name) for key, name in about["categories"]},
-            normalisation and Normalisation.from_json(normalisation),
-            int(about["tile"]),
-            wavelengths and tuple(map(float, wavelengths)),
+            network=load_network(path, state, design, read_removed(about, path)),
+            categories={int(key): str(name) for key, name in about["categories"]},
+            normalisation=normalisation and Normalisation.from_json(normalisation),
+            tile=int(about["tile"]),
+            wavelengths_nm=wavelengths and tuple(map(float, wavelengths)),
         )
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
-        cause = f"has a damaged description: {gist}"
-        raise SwathError(path, cause, "Copy it again, or train it anew.") from error
+        raise damaged_description(path, error) from error
 
 
 def save_detector(checkpoint: DetectorCheckpoint, path: PathLike) -> None:

@@ -188,7 +188,7 @@ _EARLIER = {"panet": Design("resnet101", "pan"), "csaf-panet": Design("resnet101
 
 
 def preset(name: str, **parts: str | None) -> Design:
-    """A named design, with any of its `PARTS` swapped."""
+    """Return a named design, with any of its `PARTS` swapped."""
     if name not in PRESETS:
         raise SwathError(name, "is not a detector", f"Choose one of {', '.join(PRESETS)}.")
     design = PRESETS[name]
@@ -203,7 +203,7 @@ def preset(name: str, **parts: str | None) -> Design:
 
 
 def name_of(design: Design) -> str:
-    """The preset that these parts make, or else the parts themselves."""
+    """Return the preset that these parts make, or else the parts themselves."""
     parts = [part for part in PARTS if part != "assigner"]
     if not design.rules.mask_bins:
         return f"faster-rcnn ({design.backbone})"

@@ -6,7 +6,7 @@ from ...formats.model.detector import Rules
 
 
 class Head(nn.Module):
-    """Is made from the class count and the design.
+    """The base of the heads, each of which is made from the class count and the design.
 
     Its call takes the five levels, the padded size and the image's far corner, and returns
     `Detections`. The attributes here are those of an R-CNN.

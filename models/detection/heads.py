@@ -18,7 +18,7 @@ CAU_KERNEL, CAU_CHANNELS = 5, 64
 
 
 def _initialised(layer: nn.Conv2d | nn.ConvTranspose2d | nn.Linear, std: float = 0) -> nn.Module:
-    """For a ReLU to follow; or, given `std`, as a prediction that starts near zero."""
+    """Initialise a layer for a ReLU to follow; or, given `std`, as a prediction near zero."""
     if std:
         nn.init.normal_(layer.weight, std=std)
     else:
@@ -49,7 +49,7 @@ class AdaptiveFusion(nn.ModuleList):
 
 def _convs(design: Design, count: int) -> nn.Sequential:
     def conv() -> nn.Module:
-        return conv_layer(design, design.channels, 3).append(nn.ReLU(True))
+        return conv_layer(design, design.channels, 3).append(nn.ReLU(inplace=True))
 
     layers = [conv() for _ in range(count)]
     if layers and design.rules.adaptive_pooling:
@@ -76,7 +76,7 @@ class ProposalHead(nn.Module):
         return level
 
     def forward(self, level: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits `[batch, H, W, anchors]` and deltas `[batch, H, W, 4 anchors]`."""
+        """Return logits `[batch, H, W, anchors]` and deltas `[batch, H, W, 4 anchors]`."""
         x = self.hidden(level)
         return self.objectness(x).permute(0, 2, 3, 1), self.deltas(x).permute(0, 2, 3, 1)
 
@@ -95,7 +95,7 @@ class BoxHead(nn.Module):
         self.deltas = _initialised(nn.Linear(hidden, 4 * boxes), 0.001)
 
     def forward(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits `[n, 1 + classes]` with the background first, and deltas `[n, boxes, 4]`."""
+        """Return logits `[n, 1 + classes]`, the background first, and deltas `[n, boxes, 4]`."""
         x = self.convs(pooled)
         for layer in self.layers:
             x = layer(x if isinstance(layer, AdaptiveFusion) else x.flatten(1)).relu()
@@ -129,7 +129,7 @@ class ContextUpsampling(nn.Module):
         )
 
     def _by_rows(self, x: Tensor, kernels: Tensor) -> Tensor:
-        """The same sums as one banded matrix for each row, which PyTorch trains far faster."""
+        """Compute the same sums as one banded matrix a row, which PyTorch trains far faster."""
         bins, size, (count, channels) = self.bins, CAU_KERNEL, x.shape[:2]
         framed = functional.pad(x.permute(0, 2, 3, 1), [0, 0, *[size // 2] * 4])
         rows = torch.cat([framed[:, i : i + bins] for i in range(size)], 2)
@@ -143,14 +143,14 @@ class ContextUpsampling(nn.Module):
 
 
 class FullyConnectedMask(nn.Module):
-    """PANet's second opinion: one mask for all classes, each pixel from the whole region."""
+    """PANet's second mask branch: one mask for all classes, each pixel from the whole region."""
 
     def __init__(self, design: Design) -> None:
         super().__init__()
         width, half, self.side = design.channels, design.channels // 2, 2 * design.rules.mask_bins
         self.convs = nn.Sequential(
-            conv_layer(design, width, 3).append(nn.ReLU(True)),
-            conv_layer(replace(design, channels=half), width, 3).append(nn.ReLU(True)),
+            conv_layer(design, width, 3).append(nn.ReLU(inplace=True)),
+            conv_layer(replace(design, channels=half), width, 3).append(nn.ReLU(inplace=True)),
         )
         self.dense = _initialised(nn.Linear(half * design.rules.mask_bins**2, self.side**2), 0.01)
 
@@ -173,7 +173,7 @@ class MaskHead(nn.Module):
         self.whole = FullyConnectedMask(design) if design.mask_branch == "fc" else None
 
     def forward(self, pooled: Tensor) -> Tensor:
-        """Logits `[n, classes, 2 bins, 2 bins]`."""
+        """Return logits `[n, classes, 2 bins, 2 bins]`."""
         *shared, last = self.convs
         x = reduce(lambda x, layer: layer(x), shared, pooled)
         logits: Tensor = self.logits(self.upsample(last(x)).relu_())
@@ -193,7 +193,7 @@ class QualityHead(nn.Module):
         self.iou = _initialised(nn.Linear(design.hidden, classes), 0.01)
 
     def forward(self, pooled: Tensor, masks: Tensor) -> Tensor:
-        """`masks` holds probabilities `[n, 2 bins, 2 bins]`. The result is `[n, classes]`."""
+        """Estimate the IoUs `[n, classes]` of `masks`, probabilities `[n, 2 bins, 2 bins]`."""
         pooled = largest(_by_level(pooled))
         x = torch.cat([pooled, functional.max_pool2d(masks.unsqueeze(1), 2)], 1)
         for conv in self.convs:

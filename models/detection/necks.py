@@ -10,7 +10,7 @@ from .design import Design
 
 
 def conv_layer(design: Design, inputs: int, size: int, stride: int = 1) -> nn.Sequential:
-    """A convolution to the pyramid's width, with a batch norm if the design has them."""
+    """Return a convolution to the pyramid's width, with a batch norm if the design has them."""
     conv = nn.Conv2d(inputs, design.channels, size, stride, size // 2, bias=not design.normalised)
     nn.init.xavier_uniform_(conv.weight)
     if conv.bias is None:

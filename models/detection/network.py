@@ -32,19 +32,19 @@ class DetectorNetwork(nn.Module):
         self.head = HEADS[design.head](classes, design)
 
     def pyramid(self, images: Tensor) -> list[Tensor]:
-        """Five levels for normalised `[batch, bands, H, W]`, with H and W multiples of 32."""
+        """Return five levels for normalised `[batch, bands, H, W]`; 32 must divide H and W."""
         levels: list[Tensor] = self.neck(self.backbone(images))
         return levels
 
-    def forward(self, image: Tensor, least: int = 0) -> Detections:
-        """The objects in one normalised image `[1, bands, H, W]` of any size.
+    def forward(self, image: Tensor, min_side: int = 0) -> Detections:
+        """Find the objects in one normalised image `[1, bands, H, W]` of any size.
 
-        Its sides are padded to at least `least`, as a flight pads a window that is not full.
+        Its sides are padded to at least `min_side`, as a flight pads a window that is not full.
         """
         height, width = image.shape[2:]
         corner = image.new_tensor([width, height])
         padded = [
-            (max(side, least) + MULTIPLE - 1) // MULTIPLE * MULTIPLE for side in (height, width)
+            (max(side, min_side) + MULTIPLE - 1) // MULTIPLE * MULTIPLE for side in (height, width)
         ]
         if padded != [height, width]:
             image = functional.pad(image, [0, padded[1] - width, 0, padded[0] - height])

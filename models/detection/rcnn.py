@@ -28,7 +28,7 @@ class Detections(NamedTuple):
 
 
 def own_class(values: Tensor, labels: Tensor) -> Tensor:
-    """`values[k, labels[k]]` for each k."""
+    """Return `values[k, labels[k]]` for each k."""
     rows = torch.arange(labels.shape[0], device=labels.device)
     return values.flatten(0, 1)[rows * values.shape[1] + labels]
 
@@ -69,7 +69,7 @@ class RCNN(Head):
     def forward(
         self, levels: Sequence[Tensor], padded: Sequence[int], corner: Tensor
     ) -> Detections:
-        """For one image, whose right and bottom edges before padding are `corner`."""
+        """Find the objects in one image, whose far corner before padding is `corner`."""
         rules, votes = self.rules, []
         boxes = self.propose(self.dense(levels), 0, padded, corner)[:, None]
         for head, stds in zip(self.box, rules.box_stds, strict=True):
@@ -92,7 +92,7 @@ class RCNN(Head):
     def finish_masks(
         self, pooled: Tensor, labels: Tensor, logits: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """From all mask heads' logits: each object's probabilities, and a factor for its score."""
+        """Return each object's mask, and a factor for its score, from all mask heads' logits."""
         masks = torch.stack([own_class(each, labels).sigmoid() for each in logits]).mean(0)
         if self.quality is None:
             return masks, torch.ones_like(masks[:, 0, 0])

@@ -21,7 +21,7 @@ def level_of(boxes: Tensor, rules: Rules) -> Tensor:
 def roi_align(
     levels: Sequence[Tensor], boxes: Tensor, image: Tensor, bins: int, rules: Rules
 ) -> Tensor:
-    """`[n, C, bins, bins]` for boxes `[n, 4]` in input pixels, each from the level for its size.
+    """Pool boxes `[n, 4]` in input pixels to `[n, C, bins, bins]`, each from its size's level.
 
     With adaptive pooling it is `[n, C, 4 bins, bins]`, from all four levels.
     """
@@ -41,9 +41,15 @@ def _pooled(
 ) -> Tensor:
     if boxes.is_cuda or not native.is_native():
         return gathered(levels, boxes, image, level, bins, rules)
-    arrays = boxes.detach().numpy(), image.numpy(), level.numpy()
-    settings = (bins, bins), rules.sampling_ratio, rules.aligned
-    regions = native.Regions(*arrays, POOLED_SCALES, *settings)
+    regions = native.Regions(
+        boxes.detach().numpy(),
+        image.numpy(),
+        level.numpy(),
+        POOLED_SCALES,
+        (bins, bins),
+        rules.sampling_ratio,
+        rules.aligned,
+    )
     pooled: Tensor = _Native.apply(regions, *(x.permute(0, 2, 3, 1) for x in levels))  # type: ignore[no-untyped-call]
     return pooled.permute(0, 3, 1, 2)
 
@@ -64,7 +70,7 @@ class _Native(torch.autograd.Function):
 def gathered(
     levels: Sequence[Tensor], boxes: Tensor, image: Tensor, level: Tensor, bins: int, rules: Rules
 ) -> Tensor:
-    """Each bin as a weighted sum of rows in one table of all the pyramid's cells."""
+    """Compute each bin as a weighted sum of rows in one table of all the pyramid's cells."""
     channels = levels[0].shape[1]
     table = torch.cat([x.permute(0, 2, 3, 1).reshape(-1, channels) for x in levels])
     counts = image.new_tensor([x[:, 0].numel() for x in levels])
@@ -91,7 +97,7 @@ def gathered(
 
 
 def _taps(low: Tensor, step: Tensor, size: Tensor, bins: int, count: int) -> tuple[Tensor, Tensor]:
-    """Along one axis, the cells `[n, bins, 2 count]` that each bin reads, and their weights."""
+    """Return the cells `[n, bins, 2 count]` that each bin reads on one axis, and their weights."""
     grid = (torch.arange(bins * count, device=low.device).view(bins, count) + 0.5) / count
     places, last = low[:, None, None] + step[:, None, None] * grid, size[:, None, None] - 1
     weight = ((places >= -1) & (places <= last + 1)) / count

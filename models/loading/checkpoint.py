@@ -52,12 +52,31 @@ class Checkpoint:
     def __post_init__(self) -> None:
         if self.class_names is not None and len(self.class_names) != self.classes:
             raise ValueError(f"{len(self.class_names)} class names for {self.classes} classes")
-        means = self.normalisation.mean if self.normalisation else None
-        for values in (self.wavelengths_nm, means):
-            if values is not None and len(values) != self.bands:
-                raise ValueError(f"a list of {len(values)} values for {self.bands} bands")
-        if self.tile is not None and self.tile < 1:
-            raise ValueError(f"the tile size is {self.tile}")
+        check_description(self.bands, self.wavelengths_nm, self.normalisation, self.tile)
+
+
+def check_description(
+    bands: int,
+    wavelengths_nm: tuple[float, ...] | None,
+    normalisation: Normalisation | None,
+    tile: int | None,
+) -> None:
+    """Raise ValueError unless each list has a value for each band, and the tile is positive."""
+    for values in wavelengths_nm, normalisation.mean if normalisation else None:
+        if values is not None and len(values) != bands:
+            raise ValueError(f"a list of {len(values)} values for {bands} bands")
+    if tile is not None and tile < 1:
+        raise ValueError(f"the tile size is {tile}")
+
+
+def problem_in(error: Exception) -> str:
+    """Say in a few words what went wrong in reading a file's description."""
+    return f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+
+
+def damaged_description(path: Path, error: Exception) -> SwathError:
+    cause = f"has a damaged description: {problem_in(error)}"
+    return SwathError(path, cause, "Copy it again, or train it anew.")
 
 
 def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
@@ -65,21 +84,18 @@ def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
         return None if data[key] is None else convert(data[key])
 
     try:
+        data = {"pretext": None, "look_ahead": None} | data  # Earlier files lack these two.
         return replace(
             checkpoint,
             class_names=optional("class_names", lambda names: tuple(map(str, names))),
             wavelengths_nm=optional("wavelengths_nm", lambda values: tuple(map(float, values))),
             normalisation=optional("normalisation", Normalisation.from_json),
             tile=optional("tile", int),
-            pretext=optional("pretext", str) if "pretext" in data else None,
-            look_ahead=optional("look_ahead", LookAhead.from_json)
-            if "look_ahead" in data
-            else None,
+            pretext=optional("pretext", str),
+            look_ahead=optional("look_ahead", LookAhead.from_json),
         )
     except (KeyError, TypeError, ValueError) as error:
-        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
-        cause = f"has a damaged description: {gist}"
-        raise SwathError(path, cause, "Copy it again, or train it anew.") from error
+        raise damaged_description(path, error) from error
 
 
 def refuse_newer(metadata: Any, path: Path) -> None:
@@ -124,9 +140,8 @@ def load_checkpoint(
     name, network = recognise(path, tensors, arch, read_removed(weights.metadata, path))
     state = network.state_dict()
     known = KNOWN[name]
-    found = Checkpoint(
-        network, name, state[known.input_keys[0]].shape[1], len(state[known.last_key])
-    )
+    bands, classes = state[known.input_keys[0]].shape[1], len(state[known.last_key])
+    found = Checkpoint(network, name, bands, classes)
     if authors:
         found = replace(found, pretext="contrastive")
     elif weights.metadata is not None:
@@ -141,12 +156,11 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
 
     Raises SwathError if `path` exists or cannot be written.
     """
-    names, wavelengths = checkpoint.class_names, checkpoint.wavelengths_nm
     about = {
         "format_version": 1,
         "arch": checkpoint.arch,
-        "class_names": names,
-        "wavelengths_nm": wavelengths,
+        "class_names": checkpoint.class_names,
+        "wavelengths_nm": checkpoint.wavelengths_nm,
         "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
         "tile": checkpoint.tile,
         "pretext": checkpoint.pretext,

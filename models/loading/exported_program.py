@@ -39,7 +39,8 @@ def read_exported_program(path: Path) -> Forward:
                     raise UnreadableError(f"it stores {name} as a pickle")
                 data = archive.read(members[f"data/{kind}/{entry['path_name']}"])
                 stored[name] = _tensor(data, entry["tensor_meta"])
-    graph, signature, known, sources = module["graph"], module["signature"], {}, []
+    graph, signature = module["graph"], module["signature"]
+    known, sources = {}, []
     for ((kind, spec),) in map(dict.items, signature["input_specs"]):
         if kind == "user_input":
             sources.append(spec["arg"]["as_tensor"]["name"])

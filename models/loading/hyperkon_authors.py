@@ -76,7 +76,7 @@ def _renamed(state: State, layers: dict[str, str]) -> State:
 
 
 def _with_whole_stem(state: State) -> State:
-    """A separable first layer as the one convolution that it equals.
+    """Replace a separable first layer by the one convolution that it equals.
 
     Training folds its principal components into that layer, which must therefore read all bands.
     """
@@ -99,7 +99,7 @@ def _variant(state: State) -> str:
 
 
 def from_authors(path: Path, tensors: State) -> State:
-    """The state dict of the same network in Swath, with a blank classifier."""
+    """Return the state dict of the same network in Swath, with a blank classifier."""
     state = unwrap(path, tensors, (_HEAD, _SINGLE_LAYER[0]))
     if _HEAD not in state or not any("bn1." in key for key in state):
         kind = "other norms than batch norms" if _HEAD in state else "a single layer"
@@ -129,7 +129,7 @@ def from_authors(path: Path, tensors: State) -> State:
 
 
 def _is_ours(key: str, wanted: State) -> bool:
-    """The classifier, and a bias that some of their convolutions and gates do without."""
+    """Tell whether their files may lack `key`: the classifier, or a bias that some layers omit."""
     layer, _, kind = key.rpartition(".")
     if key.startswith("classifier."):
         return kind != "num_batches_tracked"

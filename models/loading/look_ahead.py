@@ -20,7 +20,7 @@ class LookAhead:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "LookAhead":
-        """Raises KeyError, TypeError or ValueError."""
+        """Read a stored look-ahead. Raises KeyError, TypeError or ValueError."""
         window = None if data["window"] is None else GateWindow(**data["window"])
         counts = [data["lines"], *((window.cell - 1, window.reach) if window else ())]
         if not all(isinstance(count, int) and 0 <= count <= _WIDEST for count in counts):

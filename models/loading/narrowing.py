@@ -21,7 +21,7 @@ _MAX_REMOVED = 16384
 
 
 def is_depthwise(layer: nn.Module) -> bool:
-    """Such a layer loses whole groups. Any other keeps its groups, even at one channel each."""
+    """Tell whether a layer is depthwise, and so loses whole groups. Any other keeps its groups."""
     if not isinstance(layer, nn.Conv2d) or layer.groups == 1 or layer.weight.shape[1] > 1:
         return False
     return not removed_from(layer).get("weight", [0, 0])[1]
@@ -77,7 +77,7 @@ def narrow(network: nn.Module, removed: Removed) -> None:
 
 
 def widened(state: Mapping[str, Tensor], removed: Removed) -> dict[str, Tensor]:
-    """`state` with the shapes that it first had. The tensors that differ hold no values."""
+    """Return `state` with the shapes that it first had. The tensors that differ hold no values."""
     result = dict(state)
     for name in removed.keys() & state.keys():
         shape = [a + b for a, b in zip(state[name].shape, removed[name], strict=False)]
@@ -90,7 +90,7 @@ def rebuilt(
     state: Mapping[str, Tensor],
     removed: Removed,
 ) -> nn.Module:
-    """A fresh network with the shapes of `state`."""
+    """Build a fresh network with the shapes of `state`."""
     network = sized_for(widened(state, removed))
     narrow(network, removed)
     return network

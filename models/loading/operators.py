@@ -52,7 +52,7 @@ class Forward:
 
 
 def aten(name: str) -> Any:
-    """All overloads of an operator, in place or not."""
+    """Return all overloads of an allowed operator, in place or not."""
     if name.removesuffix("_") not in ALLOWED:
         raise UnreadableError(f"it uses the operator {name}")
     return _RESPELT.get(name) or getattr(torch.ops.aten, name)

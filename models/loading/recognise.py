@@ -34,7 +34,7 @@ def _few(names: list[str]) -> str:
 
 
 def unwrap(path: Path, tensors: State, marks: Collection[str]) -> State:
-    """The network that has one of `marks` among its keys, without the prefix that wraps it."""
+    """Return the network that has one of `marks` among its keys, without its wrapping prefix."""
     found = sorted(
         name.removesuffix(mark)
         for name in tensors
@@ -65,7 +65,7 @@ def unwrap(path: Path, tensors: State, marks: Collection[str]) -> State:
 
 
 def _misfits(name: str, state: State) -> tuple[int, str]:
-    """How many weights keep `state` from being this architecture, and the gist in words."""
+    """Count the weights that keep `state` from being this architecture, and summarise them."""
     try:
         with torch.device("meta"):
             wanted = KNOWN[name].sized_for(state).state_dict()
@@ -103,7 +103,7 @@ def check_values(path: Path, state: State) -> None:
 def recognise(
     path: Path, tensors: State, arch: str | None, removed: Removed
 ) -> tuple[str, nn.Module]:
-    """The architecture's name and the loaded network, in float32 and eval mode."""
+    """Return the architecture's name and the loaded network, in float32 and eval mode."""
     if arch is not None:
         architecture(arch)
     state = unwrap(path, tensors, {known.mark for known in KNOWN.values()})

@@ -104,7 +104,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def read_member(archive: zipfile.ZipFile, name: str) -> Any:
-    """The object in `name`.pkl, whose tensors lie in the folder `name`."""
+    """Read the object in `name`.pkl, whose tensors lie in the folder `name`."""
     storages: dict[str, _Storage] = {}
     members = {info.filename.partition("/")[2]: info for info in archive.infolist()}
     if f"{name}.pkl" not in members:
@@ -134,7 +134,7 @@ def _read_legacy(file: IO[bytes]) -> Any:
 
 
 def read_torch_file(file: IO[bytes]) -> Any:
-    """The saved object, made of built-in containers, `StoredTensor` and `Opaque`."""
+    """Read the saved object, made of built-in containers, `StoredTensor` and `Opaque`."""
     is_zip = file.read(2) == b"PK"
     file.seek(0)
     try:

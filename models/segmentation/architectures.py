@@ -34,7 +34,7 @@ class Architecture:
     def new(
         self, bands: int, classes: int, base_width: int | None = None, groups: int | None = None
     ) -> nn.Module:
-        """Sizes left as None are the architecture's own."""
+        """Build a fresh network. Sizes left as None are the architecture's own."""
         if groups and not self.groups:
             cause = "is for the grouped networks of RESSU and HyperKon only"
             raise SwathError("--groups", cause, "Leave it out.")

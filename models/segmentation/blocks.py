@@ -13,14 +13,14 @@ Gate = Literal["relu", "prelu"]
 
 
 def width_of(state: Mapping[str, Tensor], layer: str, axis: int = 0) -> int:
-    """One size of a layer's weight. Raises KeyError if there is no such layer."""
+    """Return one size of a layer's weight. Raises KeyError if there is no such layer."""
     shape = state[f"{layer}.weight"].shape
     # A malformed weight gets any size here, and is reported when the shapes are compared.
     return max(1, shape[axis]) if axis < len(shape) else 1
 
 
 def count_of(state: Mapping[str, Tensor], layer: str) -> int:
-    """How many layers are named `layer` with 0, 1, ... in place of its `{}`; at least 1."""
+    """Count the layers named `layer` with 0, 1, ... in place of its `{}`; at least 1."""
     return next(n for n in itertools.count(1) if f"{layer.format(n)}.weight" not in state)
 
 
@@ -34,13 +34,13 @@ def conv_norm(
     bias: bool = False,
     relu: bool = True,
 ) -> nn.Sequential:
-    """A zero-padded convolution, a batch norm and, unless turned off, a ReLU."""
+    """Return a zero-padded convolution, a batch norm and, unless turned off, a ReLU."""
     conv = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=bias)
     return nn.Sequential(conv, nn.BatchNorm2d(outputs), *([nn.ReLU(inplace=True)] if relu else []))
 
 
 def enlarged(x: Tensor, factor: int) -> Tensor:
-    """Bilinear, by a fixed factor on the half-pixel grid, which is the kind that streams."""
+    """Enlarge bilinearly, by a fixed factor on the half-pixel grid: the kind that streams."""
     if factor == 1:
         return x
     result: Tensor = functional.interpolate(x, scale_factor=float(factor), mode="bilinear")

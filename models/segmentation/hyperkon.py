@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -47,7 +48,7 @@ UNGATED = replace(PAPER, gated=False)
 
 
 def narrowed(channels: int) -> int:
-    """The width inside a gate."""
+    """Return the width inside a gate."""
     return max(2, channels // _REDUCTION)
 
 
@@ -89,9 +90,15 @@ class Backbone(Levels):
         first = layout.inner or base
         for level, depth in enumerate(layout.depths):
             outputs = _EXPANSION * base * 2**level
-            sizes = first * 2**level, outputs, math.gcd(groups, first)
-            blocks = [_Bottleneck(self.widths[-1], *sizes, 2 if level else 1, layout.gated)]
-            blocks += [_Bottleneck(outputs, *sizes, 1, layout.gated) for _ in range(1, depth)]
+            block = partial(
+                _Bottleneck,
+                width=first * 2**level,
+                outputs=outputs,
+                groups=math.gcd(groups, first),
+                gated=layout.gated,
+            )
+            blocks = [block(self.widths[-1], stride=2 if level else 1)]
+            blocks += [block(outputs, stride=1) for _ in range(1, depth)]
             self.widths.append(outputs)
             self.stages.append(nn.Sequential(*blocks))
 
@@ -123,11 +130,11 @@ class _Classifier(nn.Module):
 
 
 def _cell_means(x: Tensor, grid: int) -> Tensor:
-    """`adaptive_avg_pool2d`, in a form that exports whether or not the grid divides the map."""
+    """Compute `adaptive_avg_pool2d` in a form that exports even if the grid leaves a remainder."""
     for axis in (2, 3):
         side = x.shape[axis]
         spans = ((k * side // grid, -(-(k + 1) * side // grid)) for k in range(grid))
-        x = torch.cat([x.narrow(axis, a, b - a).mean(axis, True) for a, b in spans], axis)
+        x = torch.cat([x.narrow(axis, a, b - a).mean(axis, keepdim=True) for a, b in spans], axis)
     return x
 
 
@@ -152,7 +159,7 @@ class Contrastive(nn.Module):
         return logits
 
     def embed(self, x: Tensor) -> Tensor:
-        """A unit vector for each image, of any size."""
+        """Return a unit vector for each image, of any size."""
         last = self.backbone(x)[-1]
         pooled = last.mean((2, 3)) if self.grid == 1 else _cell_means(last, self.grid).flatten(1)
         return functional.normalize(self.projector(pooled), dim=1)

@@ -123,7 +123,7 @@ class ResidualHyperKon(Contrastive):
 
 
 def sized_for(state: Mapping[str, Tensor], layout: ResidualLayout) -> ResidualHyperKon:
-    """`layout` only says whether there is CBAM, and whether the last layer is separable."""
+    """Build the network of `state`. `layout` says only if it has CBAM or a separable last layer."""
     stem, last, first = "backbone.stem.0", "backbone.last.conv", "backbone.blocks.0"
     block = "backbone.blocks.{}.layers.0.conv"
     layers = [stem, *map(block.format, range(count_of(state, block))), last]

@@ -45,7 +45,7 @@ class ResUNet(nn.Module):
         return logits
 
     def ease_start(self) -> None:
-        """For training from random weights: each residual block begins as the identity."""
+        """Make each residual block begin as the identity, for training from random weights."""
         for block in self.model:
             if isinstance(block, _ResidualUnit):
                 nn.init.zeros_(block.conv_block.get_parameter("4.weight"))

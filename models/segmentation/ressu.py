@@ -128,7 +128,7 @@ class Ressu(nn.Module):
         self.decoder = nn.ModuleList()
         for level in range(LEVELS - 1):
             sources = [width if level < k < LEVELS - 1 else widths[k] for k in range(LEVELS)]
-            self.decoder.append(Regcs(level, sources, width, groups, attention, light))
+            self.decoder.append(Regcs(level, sources, width, groups, attention, light=light))
         self.heads = nn.ModuleList(nn.Conv2d(width, classes, 3, padding=1) for _ in self.decoder)
 
     def _decoded(self, x: Tensor) -> list[Tensor]:
@@ -144,7 +144,7 @@ class Ressu(nn.Module):
         return logits
 
     def every_output(self, x: Tensor) -> list[Tensor]:
-        """For deep supervision: each decoder node's logits at full size, the finest first."""
+        """Return each decoder node's logits at full size, finest first, for deep supervision."""
         levels = self._decoded(x)
         return [enlarged(head(levels[k]), 2**k) for k, head in enumerate(self.heads)]
 
@@ -155,4 +155,5 @@ def sized_for(state: Mapping[str, Tensor], attention: str) -> Ressu:
     bands, base = width_of(state, first, 1), width_of(state, first)
     deepest = width_of(state, f"encoder.{LEVELS - 1}.first.0")
     light = not any(".after_" in key for key in state)
-    return Ressu(bands, width_of(state, "heads.0"), base, groups, attention, deepest, light)
+    classes = width_of(state, "heads.0")
+    return Ressu(bands, classes, base, groups, attention, deepest=deepest, light=light)

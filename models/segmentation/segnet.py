@@ -14,7 +14,7 @@ DEPTHS, MINI_DEPTHS = (2, 2, 3, 3), (2, 2)
 
 
 def _exported_unpool(values: Tensor, before: Tensor) -> Tensor:
-    """Unpooling as a product with a mask, since TensorRT has neither MaxUnpool nor indices."""
+    """Unpool by a product with a mask, since TensorRT has neither MaxUnpool nor indices."""
     batch, channels, *size = values.shape
     shuffle = partial(torch.onnx.ops.symbolic, attrs={"blocksize": 2}, dtype=values.dtype)
     a, b, c, d = shuffle("SpaceToDepth", [before], shape=[batch, 4 * channels, *size]).chunk(4, 1)
@@ -70,7 +70,7 @@ class SegNet(nn.Module):
 
     @torch.no_grad()
     def ease_start(self) -> None:
-        """For training from random weights, which would turn the maxima's places into noise."""
+        """Ease training from random weights, which would turn the maxima's places into noise."""
         for name, weight in self.named_parameters():
             if weight.ndim == 4 and name.startswith("up") and ".conv1." in name:
                 weight[:] = weight[:, :, 1:2, 1:2].clone()  # smooths what was unpooled
@@ -79,7 +79,7 @@ class SegNet(nn.Module):
 
     @torch.no_grad()
     def lift_logits(self) -> None:
-        """A batch norm would keep them too small to be sure, and the ReLU would silence half."""
+        """Raise the logits: the batch norm would keep them small, and the ReLU silence half."""
         self.get_parameter("up1.conv2.cbr_unit.1.weight").fill_(2)
         self.get_parameter("up1.conv2.cbr_unit.1.bias").fill_(3)
 

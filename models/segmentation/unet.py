@@ -29,7 +29,7 @@ class Widths:
 
     @staticmethod
     def of_base(base: int = PAPER_WIDTH) -> Widths:
-        """The paper's proportions: `base` channels at first, doubling at each pooling."""
+        """Return the paper's proportions: `base` channels at first, doubling at each pooling."""
         return Widths(
             tuple(base * n for n in (1, 1, 2, 2, 4, 4)), tuple(base * n for n in (2, 2, 2, 1, 1, 1))
         )
@@ -64,7 +64,7 @@ class UNetM(nn.Module):
         self.final = nn.Conv2d(up[5], classes, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The logits of normalised `x`."""
+        """Return the logits of normalised `x`."""
         full = self.conv1(x)
         half = self.conv2(functional.max_pool2d(full, 2))
         quarter = self.center(functional.max_pool2d(half, 2))
@@ -73,7 +73,7 @@ class UNetM(nn.Module):
 
 
 def sized_for(state: Mapping[str, Tensor], gate: Gate | None) -> UNetM:
-    """A network as wide as the weights in `state`. Raises KeyError for a weight it lacks."""
+    """Build a network as wide as the weights in `state`. Raises KeyError for one it lacks."""
     size = partial(width_of, state)
     encoder = [size(f"{block}.conv{i}.0") for block in _ENCODER for i in (1, 2)]
     decoder: list[int] = []

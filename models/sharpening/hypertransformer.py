@@ -40,7 +40,7 @@ class SharpenerDesign:
 
     @property
     def widths(self) -> list[int]:
-        """From fine to coarse."""
+        """The channels at each scale, from fine to coarse."""
         return [self.width * 2**level for level in range(len(self.factors) + 1)]
 
 
@@ -152,10 +152,10 @@ class HyperTransformer(nn.Module):
         )
 
     def forward(self, cube: Tensor, pan: Tensor, blurred: Tensor, start: Tensor) -> Tensor:
-        """`cube` is `[batch, channels, tile, tile]`. The others are `ratio` times as fine.
+        """Return the correction for `cube`, `[batch, channels, tile, tile]`.
 
-        They are the panchromatic image, what the cube's resolution leaves of it, and the
-        classical result.
+        The others are `ratio` times as fine: the panchromatic image, what the cube's resolution
+        leaves of it, and the classical result.
         """
         enlarged = _bicubic(cube, self.design.ratio)
         queries = self.cube_features(enlarged)

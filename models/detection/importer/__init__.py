@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ....formats.errors import SwathError, first_line
+from ....formats.errors import SwathError
 from ....formats.paths import PathLike
-from ...loading.checkpoint import refuse_newer
+from ...loading.checkpoint import problem_in, refuse_newer
 from ...loading.recognise import unwrap
 from ...loading.weights import DETECTOR_MARKS, Weights, is_detector, read_weights
 from ..checkpoint import DetectorCheckpoint, State, from_own_file
@@ -53,8 +53,7 @@ def _converted(
             return from_torchvision(path, state, settings)
         return from_mmdetection(path, state, weights.meta, settings)
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
-        gist = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
         fix = (
             "docs/detector-import.md lists the variants that Swath imports, and what --config sets."
         )
-        raise SwathError(path, f"cannot be imported: {gist}", fix) from error
+        raise SwathError(path, f"cannot be imported: {problem_in(error)}", fix) from error

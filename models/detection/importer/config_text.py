@@ -63,7 +63,7 @@ def _merged(base: Any, over: Any) -> Any:
 
 
 def parse_config(text: str, subject: object) -> Config:
-    """The top-level assignments. Anything else, and any call but `dict`, is passed over."""
+    """Return the top-level assignments. Anything else, and any call but `dict`, is skipped."""
     try:
         if len(text) > _MAX_BYTES:
             raise ValueError("it is far too long")
@@ -76,14 +76,13 @@ def parse_config(text: str, subject: object) -> Config:
                 case ast.Assign([ast.Name(name)], value):
                     names[name] = _merged(names.get(name), _value(value, names))
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise SwathError(
-            subject, f"its config cannot be read: {first_line(error)}", _FIX
-        ) from error
+        cause = f"its config cannot be read: {first_line(error)}"
+        raise SwathError(subject, cause, _FIX) from error
     return names
 
 
 def read_config(path: Path, depth: int = 0) -> Config:
-    """A file, merged over those that its `_base_` names."""
+    """Read a config file, merged over those that its `_base_` names."""
     if not path.is_file() or depth > _MAX_BASES:
         cause = "inherits from itself" if path.is_file() else "is not a config file"
         raise SwathError(path, cause, _FIX)

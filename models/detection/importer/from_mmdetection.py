@@ -17,7 +17,14 @@ from ..design import Design
 from .config_text import Config, parse_config
 from .layout import renamed, sized, sized_trunk
 from .mmdetection_refining import pointrend, queryinst
-from .mmdetection_settings import insist, normalisation_of, pooling, resizing, setting
+from .mmdetection_settings import (
+    normalisation_of,
+    pooling,
+    require_box_coder,
+    require_setting,
+    resizing,
+    setting,
+)
 from .mmdetection_solo import with_solo_head
 
 log = logging.getLogger(__name__)
@@ -48,24 +55,19 @@ _ONE_HEAD = ((r"roi_head\.(bbox|mask)_head\.(?=[a-z])", r"roi_head.\1_head.0."),
 
 
 def _stds(head: Any, default: list[float]) -> Any:
-    insist(head, "bbox_coder.type", "DeltaXYWHBBoxCoder")
-    insist(head, "bbox_coder.target_means", [0] * 4)
-    insist(head, "bbox_coder.clip_border", True)
-    insist(head, "bbox_coder.add_ctr_clamp", False)
+    require_box_coder(head)
+    require_setting(head, "bbox_coder.clip_border", True)
     return tuples(setting(head, "bbox_coder.target_stds", default))
 
 
 def _anchors(model: Config) -> dict[str, Any]:
     made = setting(model, "rpn_head.anchor_generator")
-    insist(made, "type", "AnchorGenerator")
-    insist(made, "strides", list(STRIDES))
-    for key, usual in (
-        ("center_offset", 0),
-        ("scale_major", True),
-        ("centers", None),
-        ("octave_base_scale", None),
-    ):
-        insist(made, key, usual)
+    require_setting(made, "type", "AnchorGenerator")
+    require_setting(made, "strides", list(STRIDES))
+    require_setting(made, "center_offset", 0)
+    require_setting(made, "scale_major", True)
+    require_setting(made, "centers", None)
+    require_setting(made, "octave_base_scale", None)
     scales, bases = setting(made, "scales", [8]), setting(made, "base_sizes", STRIDES)
     return {
         "anchor_sizes": tuples([[base * scale for scale in scales] for base in bases]),
@@ -78,14 +80,14 @@ def _rules(config: Config) -> Rules:
     tests = setting(model, "test_cfg") or setting(config, "test_cfg")
     heads = setting(model, "roi_head.bbox_head", {})
     heads = heads if isinstance(heads, list) else [heads]
-    insist(model, "type", "MaskRCNN", "MaskScoringRCNN", "CascadeRCNN")
-    insist(model, "rpn_head.type", "RPNHead")
-    insist(tests, "rcnn.nms.type", "nms")
-    insist(tests, "rcnn.nms.class_agnostic", False)
+    require_setting(model, "type", "MaskRCNN", "MaskScoringRCNN", "CascadeRCNN")
+    require_setting(model, "rpn_head.type", "RPNHead")
+    require_setting(tests, "rcnn.nms.type", "nms")
+    require_setting(tests, "rcnn.nms.class_agnostic", False)
     for head in heads:
-        insist(head, "loss_cls.type", "CrossEntropyLoss")
-        insist(head, "loss_cls.use_sigmoid", False)
-        insist(head, "cls_predictor_cfg.type", "Linear")
+        require_setting(head, "loss_cls.type", "CrossEntropyLoss")
+        require_setting(head, "loss_cls.use_sigmoid", False)
+        require_setting(head, "cls_predictor_cfg.type", "Linear")
     return Rules(
         **_anchors(model),
         **resizing(config),
@@ -125,12 +127,12 @@ _HEADS: dict[str, Callable[[Config, State, Design], tuple[Design, State]]] = {
 
 def _trunk(config: Config, state: State) -> Design:
     model = setting(config, "model", {})
-    insist(model, "backbone.type", "ResNet")
-    insist(model, "backbone.strides", [1, 2, 2, 2])
-    insist(model, "backbone.dilations", [1, 1, 1, 1])
-    insist(model, "neck.type", "FPN", "PAFPN")
-    insist(model, "neck.act_cfg", None)
-    insist(model, "neck.upsample_cfg.mode", "nearest")
+    require_setting(model, "backbone.type", "ResNet")
+    require_setting(model, "backbone.strides", [1, 2, 2, 2])
+    require_setting(model, "backbone.dilations", [1, 1, 1, 1])
+    require_setting(model, "neck.type", "FPN", "PAFPN")
+    require_setting(model, "neck.act_cfg", None)
+    require_setting(model, "neck.upsample_cfg.mode", "nearest")
     design = Design(
         early_stride=setting(model, "backbone.style") == "caffe",
         norm_epsilon=setting(model, "backbone.norm_cfg.eps", 1e-5),

@@ -19,7 +19,7 @@ UNTRAINED_GATE = 0.25
 
 @torch.no_grad()
 def _fold(network: DetectorNetwork) -> None:
-    """Scales the weights that read each stage's output, which equals scaling that output."""
+    """Scale the weights that read each stage's output, which equals scaling that output."""
     readers = [f"neck.lateral.{stage}.0" for stage in range(4)]
     readers += [
         f"backbone.layer{k}.0.{conv}" for k in (2, 3, 4) for conv in ("conv1", "downsample.0")
@@ -31,7 +31,7 @@ def _fold(network: DetectorNetwork) -> None:
 
 
 def settle_gates(path: Path, network: DetectorNetwork, origin: str, fold: bool | None) -> None:
-    """With `fold` None the user has not said, and is warned if the file may be of that code."""
+    """Fold the gates if `fold`. If it is None, warn where the file may be from that code."""
     if fold and network.design.neck == "ssfpn":
         raise SwathError(path, "holds trained gates of its own", "Leave out --fold-gates.")
     if fold:

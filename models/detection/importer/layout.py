@@ -11,7 +11,7 @@ Renames = Sequence[tuple[str, str]]
 
 
 def renamed(state: State, renames: Renames) -> State:
-    """Each key by the first pattern that matches its start. One that none matches stays."""
+    """Rename each key by the first pattern that matches its start. Any other key stays."""
 
     def new(key: str) -> str:
         changes = (re.subn(f"^{pattern}", name, key) for pattern, name in renames)
@@ -21,13 +21,13 @@ def renamed(state: State, renames: Renames) -> State:
 
 
 def count(state: State, prefix: str) -> int:
-    """How many numbered layers lie under `prefix`."""
+    """Count the numbered layers under `prefix`."""
     found = (re.match(rf"{re.escape(prefix)}\.(\d+)\.", key) for key in state)
     return len({match[1] for match in found if match})
 
 
 def sized_trunk(design: Design, state: State) -> Design:
-    """`design` with the backbone and neck that the weights, under Swath's names, show."""
+    """Return `design` with the backbone and neck that the weights, under Swath's names, show."""
     shape = [count(state, f"backbone.layer{k}") for k in (1, 2, 3, 4)]
     shape.append("backbone.layer1.0.conv3.weight" in state)
     fits = [name for name, known in BACKBONES.items() if [*known.blocks, known.bottleneck] == shape]
@@ -43,7 +43,7 @@ def sized_trunk(design: Design, state: State) -> Design:
 
 
 def sized(design: Design, state: State) -> Design:
-    """The same with an R-CNN's heads too."""
+    """Return `design` with the trunk and the R-CNN heads that the weights show."""
     head = "scoring" if "head.quality.iou.weight" in state else "plain"
     return replace(
         sized_trunk(design, state),

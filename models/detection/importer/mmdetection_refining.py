@@ -10,7 +10,7 @@ from ..design import QUERY_STDS, Design
 from ..refining.queryinst import ATTENTION_HEADS
 from .config_text import Config
 from .layout import count, renamed
-from .mmdetection_settings import insist, pooling, resizing, setting
+from .mmdetection_settings import pooling, require_box_coder, require_setting, resizing, setting
 
 _POINTREND = (
     (r"roi_head\.mask_head\.downsample_conv\.conv", "head.coarse.shrink"),
@@ -63,17 +63,17 @@ def pointrend(
     state: State,
     trunk: Design,
 ) -> tuple[Design, State]:
-    """`rcnn` converts what it shares with Faster R-CNN."""
+    """Convert a PointRend's design and weights. `rcnn` converts what Faster R-CNN has too."""
     model = setting(config, "model", {})
     heads = setting(model, "roi_head", {})
     tests = _tests(config)
     extractor = setting(heads, "mask_roi_extractor")
-    insist(model, "type", "PointRend")
-    insist(extractor, "featmap_strides", [STRIDES[0]])
-    insist(extractor, "roi_layer.type", "SimpleRoIAlign")
-    insist(extractor, "roi_layer.aligned", True)
-    insist(heads, "point_head.act_cfg.type", "ReLU")
-    insist(tests, "scale_factor", 2)
+    require_setting(model, "type", "PointRend")
+    require_setting(extractor, "featmap_strides", [STRIDES[0]])
+    require_setting(extractor, "roi_layer.type", "SimpleRoIAlign")
+    require_setting(extractor, "roi_layer.aligned", True)
+    require_setting(heads, "point_head.act_cfg.type", "ReLU")
+    require_setting(tests, "scale_factor", 2)
     boxes = setting(heads, "bbox_roi_extractor", {})
     unmasked = boxes | {"roi_layer": setting(boxes, "roi_layer", {}) | {"output_size": 0}}
     plain = heads | {"mask_roi_extractor": unmasked}
@@ -97,15 +97,15 @@ def _tests(config: Config) -> Any:
 
 
 def _each(model: Config, kind: str, stages: int) -> list[Any]:
-    """The settings of each stage's head. One that stands alone is for all."""
+    """Return the settings of each stage's head. One that stands alone is for all."""
     heads = setting(model, f"roi_head.{kind}_head", {})
     heads = heads if isinstance(heads, list) else [heads] * stages
     if len(heads) != stages:
         raise ValueError(f"its config has {len(heads)} {kind} heads, and its weights {stages}")
     for head in heads:
-        insist(head, "dynamic_conv_cfg.act_cfg.type", "ReLU")
-        insist(head, "dynamic_conv_cfg.norm_cfg.type", "LN")
-        insist(head, "dynamic_conv_cfg.norm_cfg.eps", 1e-5)
+        require_setting(head, "dynamic_conv_cfg.act_cfg.type", "ReLU")
+        require_setting(head, "dynamic_conv_cfg.norm_cfg.type", "LN")
+        require_setting(head, "dynamic_conv_cfg.norm_cfg.eps", 1e-5)
     return heads
 
 
@@ -116,21 +116,19 @@ def queryinst(config: Config, state: State, trunk: Design) -> tuple[Design, Stat
     stages = count(state, "head.box")
     queries = len(state["head.queries"])
     stds = []
-    insist(model, "type", "QueryInst")
+    require_setting(model, "type", "QueryInst")
     for head in _each(model, "bbox", stages):
-        insist(head, "num_heads", ATTENTION_HEADS)
-        insist(head, "ffn_act_cfg.type", "ReLU")
-        insist(head, "loss_cls.use_sigmoid", True)
-        insist(head, "bbox_coder.type", "DeltaXYWHBBoxCoder")
-        insist(head, "bbox_coder.target_means", [0] * 4)
-        insist(head, "bbox_coder.add_ctr_clamp", False)
+        require_setting(head, "num_heads", ATTENTION_HEADS)
+        require_setting(head, "ffn_act_cfg.type", "ReLU")
+        require_setting(head, "loss_cls.use_sigmoid", True)
+        require_box_coder(head)
         if setting(head, "bbox_coder.clip_border", bool(setting(head, "bbox_coder"))):
             raise ValueError("its config needs bbox_coder.clip_border=False, as QueryInst has it")
         stds.append(tuples(setting(head, "bbox_coder.target_stds", QUERY_STDS)))
     for head in _each(model, "mask", stages):
-        insist(head, "upsample_cfg.type", "deconv")
-        insist(head, "norm_cfg.eps", 1e-5)
-        insist(head, "predictor_cfg.type", "Conv")
+        require_setting(head, "upsample_cfg.type", "deconv")
+        require_setting(head, "norm_cfg.eps", 1e-5)
+        require_setting(head, "predictor_cfg.type", "Conv")
     rules = Rules(
         **resizing(config),
         **pooling(model, 0 if setting(model, "roi_head.bbox_roi_extractor") else 2),

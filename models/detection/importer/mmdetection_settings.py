@@ -10,7 +10,7 @@ from .config_text import UNKNOWN, Config
 
 
 def setting(config: Any, path: str, default: Any = None) -> Any:
-    """`path` is dotted, and `a|b` takes whichever is there."""
+    """Look up a dotted `path`, in which `a|b` takes whichever is there."""
     for step in path.split("."):
         key = next(
             (key for key in step.split("|") if isinstance(config, dict) and key in config), None
@@ -23,21 +23,28 @@ def setting(config: Any, path: str, default: Any = None) -> Any:
     return default if config is None else config
 
 
-def insist(config: Any, path: str, *allowed: Any) -> None:
-    """The first is MMDetection's default."""
+def require_setting(config: Any, path: str, *allowed: Any) -> None:
+    """Raise ValueError unless the setting is one of `allowed`, whose first is the default."""
     if (value := setting(config, path, allowed[0])) not in allowed:
         raise ValueError(f"its config sets {path} to {value!r}, and Swath has only {allowed[0]!r}")
 
 
+def require_box_coder(head: Any) -> None:
+    """Raise ValueError unless a head codes its boxes as plain deltas of centre and size."""
+    require_setting(head, "bbox_coder.type", "DeltaXYWHBBoxCoder")
+    require_setting(head, "bbox_coder.target_means", [0] * 4)
+    require_setting(head, "bbox_coder.add_ctr_clamp", False)
+
+
 def pooling(model: Config, ratio: int = 0) -> dict[str, Any]:
-    """The fields of `Rules` that its RoI extractors set. `ratio` is the default sampling ratio."""
+    """Read the RoI extractors' fields of `Rules`. `ratio` is the default sampling ratio."""
     bins, ways = {}, []
     for kind, field, usual in ("bbox", "box_bins", 7), ("mask", "mask_bins", 14):
         extractor = setting(model, f"roi_head.{kind}_roi_extractor")
-        insist(extractor, "type", "SingleRoIExtractor")
-        insist(extractor, "featmap_strides", list(STRIDES[:4]))
-        insist(extractor, "roi_layer.type", "RoIAlign")
-        insist(extractor, "roi_layer.pool_mode", "avg")
+        require_setting(extractor, "type", "SingleRoIExtractor")
+        require_setting(extractor, "featmap_strides", list(STRIDES[:4]))
+        require_setting(extractor, "roi_layer.type", "RoIAlign")
+        require_setting(extractor, "roi_layer.pool_mode", "avg")
         bins[field] = setting(extractor, "roi_layer.output_size|out_size", usual)
         ways.append(
             {
@@ -65,7 +72,7 @@ def _test_steps(config: Config) -> dict[str, Config]:
 
 
 def resizing(config: Config) -> dict[str, Any]:
-    """The fields of `Rules` that its test pipeline sets."""
+    """Return the fields of `Rules` that its test pipeline sets."""
     steps = _test_steps(config)
     if "Resize" not in steps:
         return {}
@@ -79,7 +86,7 @@ def resizing(config: Config) -> dict[str, Any]:
 
 
 def normalisation_of(config: Config, state: State) -> Normalisation | None:
-    """It reads pictures as BGR. A network that was left with that has its first layer turned."""
+    """Return the normalisation. A network left with MMDetection's BGR gets its stem reversed."""
     settings = setting(config, "model.data_preprocessor") or _test_steps(config).get("Normalize")
     mean = setting(settings, "mean")
     std = setting(settings, "std")
@@ -88,9 +95,8 @@ def normalisation_of(config: Config, state: State) -> Normalisation | None:
         return None
     bands = state[stem].shape[1]
     mean, std = (tuple(map(float, v)) * (bands if len(v) == 1 else 1) for v in (mean, std))
-    if bands == 3 and not setting(
-        settings, "bgr_to_rgb|to_rgb", setting(settings, "type") == "Normalize"
-    ):
+    to_rgb = setting(settings, "type") == "Normalize"
+    if bands == 3 and not setting(settings, "bgr_to_rgb|to_rgb", to_rgb):
         state[stem] = state[stem].flip(1)
         mean = mean[::-1]
         std = std[::-1]

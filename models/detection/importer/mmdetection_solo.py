@@ -10,7 +10,7 @@ from ..design import Design
 from ..solo.towers import Towers
 from .config_text import Config
 from .layout import count, renamed
-from .mmdetection_settings import insist, resizing, setting
+from .mmdetection_settings import require_setting, resizing, setting
 
 _FEATURES = r"mask_head\.mask_feature_head"
 _RENAMES = (
@@ -24,8 +24,8 @@ _RENAMES = (
 
 
 def _groups(config: Config, part: str) -> int:
-    insist(config, f"{part}.norm_cfg.type", "GN")
-    insist(config, f"{part}.norm_cfg.eps", 1e-5)
+    require_setting(config, f"{part}.norm_cfg.type", "GN")
+    require_setting(config, f"{part}.norm_cfg.eps", 1e-5)
     return int(setting(config, f"{part}.norm_cfg.num_groups", 32))
 
 
@@ -37,7 +37,7 @@ def _towers(model: Config, state: State, predicted: bool) -> Towers:
         return replace(towers, object_sizes=sizes)
     part = "mask_head.mask_feature_head"
     for key, usual in ("start_level", 0), ("end_level", 3), ("mask_stride", MASK_STRIDE):
-        insist(model, f"{part}.{key}", usual)
+        require_setting(model, f"{part}.{key}", usual)
     length, width = state["head.masks.features.conv.weight"].shape[:2]
     features = {"feature_width": width, "feature_groups": _groups(model, part)}
     return replace(towers, **features, kernel_length=length, object_sizes=sizes)
@@ -51,7 +51,7 @@ def _rules(config: Config, state: State, predicted: bool) -> Rules:
     sides = [math.isqrt(len(state[f"head.masks.kernels.{k}.bias"])) for k in learnt]
 
     def limit(name: str, default: int) -> int:
-        """To MMDetection, 0 or less means none."""
+        """Read a limit. To MMDetection, 0 or less means none."""
         given: int = setting(tests, name, default)
         return given if given > 0 else 1 << 12
 
@@ -80,11 +80,11 @@ def with_solo_head(config: Config, state: State, trunk: Design) -> tuple[Design,
     model = setting(config, "model", {})
     state = renamed(state, _RENAMES)
     predicted = "head.masks.kernels.weight" in state
-    insist(model, "mask_head.type", "SOLOV2Head" if predicted else "SOLOHead")
-    insist(model, "mask_head.dcn_cfg", None)
-    insist(model, "mask_head.dynamic_conv_size", 1)
+    require_setting(model, "mask_head.type", "SOLOV2Head" if predicted else "SOLOHead")
+    require_setting(model, "mask_head.dcn_cfg", None)
+    require_setting(model, "mask_head.dynamic_conv_size", 1)
     if not predicted:  # SOLOv2 takes this setting and does not use it
-        insist(model, "mask_head.cls_down_index", 0)
+        require_setting(model, "mask_head.cls_down_index", 0)
     towers = _towers(model, state, predicted)
     rules = _rules(config, state, predicted)
     return replace(trunk, head="solov2" if predicted else "solo", towers=towers, rules=rules), state

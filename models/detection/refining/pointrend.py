@@ -13,22 +13,22 @@ from ..rcnn import RCNN, Detections, own_class
 
 
 def cell_centres(index: Tensor, side: int) -> Tensor:
-    """Points `[..., 2]`, x then y from 0 to 1, for flat positions in a square grid."""
+    """Return points `[..., 2]`, x then y from 0 to 1, for flat positions in a square grid."""
     return (torch.stack([index % side, index // side], -1) + 0.5) / side
 
 
 def at_points(maps: Tensor, points: Tensor) -> Tensor:
-    """`[n, C, P]` from `[n, C, H, W]` at points `[n, P, 2]`. It is bilinear, with 0 outside."""
+    """Sample `[n, C, H, W]` at points `[n, P, 2]` into `[n, C, P]`: bilinear, with 0 outside."""
     return functional.grid_sample(maps, 2 * points[:, None] - 1, align_corners=False)[:, :, 0]
 
 
 def in_boxes(points: Tensor, boxes: Tensor) -> Tensor:
-    """From points `[n, P, 2]` in shares of each box to the image's pixels."""
+    """Convert points `[n, P, 2]` from shares of each box to the image's pixels."""
     return boxes[:, None, :2] + points * (boxes[:, None, 2:] - boxes[:, None, :2])
 
 
 def fine_features(finest: Tensor, boxes: Tensor, image: Tensor, points: Tensor) -> Tensor:
-    """`[n, C, P]` from the finest level of each box's `image`, at `points` in that box."""
+    """Sample `[n, C, P]` from the finest level of each box's `image`, at `points` in that box."""
     places = in_boxes(points, boxes) / (STRIDES[0] * boxes.new_tensor(finest.shape[:1:-1]))
     result = finest.new_zeros(len(boxes), finest.shape[1], points.shape[1])
     for k, level in enumerate(finest.tensor_split(len(finest))):
@@ -48,7 +48,7 @@ class CoarseHead(nn.Module):
         self.logits = nn.Linear(hidden, classes * self.side**2)
 
     def forward(self, pooled: Tensor) -> Tensor:
-        """Logits `[n, classes, bins / 2, bins / 2]`."""
+        """Return logits `[n, classes, bins / 2, bins / 2]`."""
         x = self.shrink(pooled).relu_().flatten(1)
         for layer in self.layers:
             x = layer(x).relu_()
@@ -70,7 +70,7 @@ class PointHead(nn.Module):
         nn.init.normal_(self.logits.weight, std=0.01)
 
     def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
-        """`[n, classes, P]` from `[n, C, P]` and `[n, classes, P]`."""
+        """Return logits `[n, classes, P]` from `[n, C, P]` and `[n, classes, P]`."""
         for layer in self.layers:
             fine = layer(torch.cat([fine, coarse], 1)).relu_()
         logits: Tensor = self.logits(torch.cat([fine, coarse], 1))
@@ -86,7 +86,7 @@ class PointRend(RCNN):
         self.points = PointHead(classes, design)
 
     def coarse_masks(self, finest: Tensor, boxes: Tensor, image: Tensor) -> Tensor:
-        """Every box is read from the finest level, at one point in each bin."""
+        """Return coarse logits. Each box is read from the finest level, at one point a bin."""
         bins = self.rules.mask_bins
         points = cell_centres(torch.arange(bins**2, device=boxes.device), bins)
         pooled = fine_features(finest, boxes, image, points.expand(len(boxes), -1, -1))

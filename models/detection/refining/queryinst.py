@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..boxes import moved
+from ..boxes import apply_deltas
 from ..design import Design
 from ..head import Head
 from ..rcnn import Detections, own_class
@@ -44,7 +44,7 @@ class DynamicConv(nn.Module):
         nn.init.normal_(self.kernels.bias)
 
     def forward(self, queries: Tensor, pooled: Tensor) -> Tensor:
-        """`[n, bins * bins, C]` from `[n, C]` and `[n, C, bins, bins]`."""
+        """Filter regions `[n, C, bins, bins]` by queries `[n, C]` into `[n, bins * bins, C]`."""
         first, second = self.kernels(queries).chunk(2, 1)
         x = pooled.flatten(2).transpose(1, 2) @ first.unflatten(1, (self.width, self.narrow))
         x = self.norm_in(x).relu() @ second.unflatten(1, (self.narrow, self.width))
@@ -68,7 +68,7 @@ class QueryStage(nn.Module):
             nn.init.normal_(values, std=0.001)
 
     def forward(self, queries: Tensor, pooled: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Logits, deltas, the next queries, and the queries as they were after attention.
+        """Return logits, deltas, the next queries, and the queries as they were after attention.
 
         All are `[images, queries, ...]`, and `pooled` has their regions in that order.
         """
@@ -89,19 +89,19 @@ class DynamicMaskHead(nn.Module):
         self.convs = nn.Sequential()
         for _ in range(design.mask_convs):
             conv = nn.Conv2d(width, width, 3, 1, 1, bias=False)
-            self.convs.append(nn.Sequential(conv, nn.BatchNorm2d(width), nn.ReLU(True)))
+            self.convs.append(nn.Sequential(conv, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
         self.upsample = nn.ConvTranspose2d(width, width, 2, 2)
         self.logits = nn.Conv2d(width, classes, 1)
 
     def forward(self, attended: Tensor, pooled: Tensor) -> Tensor:
-        """Logits `[n, classes, 2 bins, 2 bins]`."""
+        """Return logits `[n, classes, 2 bins, 2 bins]`."""
         x = self.dynamic(attended, pooled).transpose(1, 2).reshape(pooled.shape)
         logits: Tensor = self.logits(self.upsample(self.convs(x)).relu_())
         return logits
 
 
 class Guesses(NamedTuple):
-    """One stage's, each `[images, queries, ...]`. A box may reach past the image."""
+    """One stage's predictions, each `[images, queries, ...]`. A box may reach past the image."""
 
     logits: Tensor
     boxes: Tensor
@@ -109,7 +109,7 @@ class Guesses(NamedTuple):
 
 
 class QueryInst(Head):
-    """Each stage has a mask head to learn from, and only the last one's is used afterwards."""
+    """QueryInst's head. Each stage trains a mask head, and only the last is used afterwards."""
 
     has_background = False
     divides_window = True
@@ -129,7 +129,7 @@ class QueryInst(Head):
         self.mask = nn.ModuleList(DynamicMaskHead(classes, design) for _ in self.box)
 
     def first_boxes(self) -> Tensor:
-        """Their corners, in shares of the image."""
+        """Return the corners of the learnt boxes, in shares of the image."""
         middles, half = self.places[:, :2], self.places[:, 2:] / 2
         return torch.cat([middles - half, middles + half], 1)
 
@@ -142,16 +142,16 @@ class QueryInst(Head):
         for stage, stds in zip(self.box, rules.box_stds, strict=True):
             pooled = roi_align(levels, boxes.detach().flatten(0, 1), image, rules.box_bins, rules)
             logits, deltas, queries, attended = stage(queries, pooled)
-            boxes = moved(boxes, deltas.float(), stds, rules)
+            boxes = apply_deltas(boxes, deltas.float(), stds, rules)
             yield Guesses(logits.float(), boxes, attended)
             boxes = boxes.detach()
 
     def forward(
         self, levels: Sequence[Tensor], padded: Sequence[int], corner: Tensor
     ) -> Detections:
-        """For one image, whose right and bottom edges before padding are `corner`."""
+        """Find the objects in one image, whose far corner before padding is `corner`."""
         rules = self.rules
-        (*_, last) = self.guesses(levels, corner)
+        *_, last = self.guesses(levels, corner)
         logits = last.logits.flatten()
         index = logits.argsort(descending=True, stable=True)[: rules.detections]
         index = index[logits[index].sigmoid() > rules.min_score]

@@ -50,7 +50,7 @@ def _enlarged(x: Tensor, factor: int) -> Tensor:
 
 
 def _with_places(x: Tensor) -> Tensor:
-    """Two more channels: each pixel's x and y, from -1 to 1."""
+    """Append two more channels: each pixel's x and y, from -1 to 1."""
     batch, _, height, width = x.shape
     down, across = (torch.linspace(-1, 1, side).to(x) for side in (height, width))
     places = torch.stack([across.expand(height, -1), down[:, None].expand(-1, width)])
@@ -130,8 +130,8 @@ class Solo(Head):
 
     @torch.no_grad()
     def _start_by_place(self, channels: int) -> None:
-        """From the published start, a mask covers every object in sight for many hundred steps.
-        From this one, the features vary with the place, and near cells' kernels are alike."""
+        """Initialise so that features vary with the place, and near cells' kernels are alike.
+        From the published start, a mask covers every object in sight for many hundred steps."""
         for layer in self.modules():
             if isinstance(layer, SoloLayer):
                 nn.init.kaiming_normal_(layer.conv.weight, nonlinearity="relu")
@@ -151,7 +151,7 @@ class Solo(Head):
             first.get_parameter("conv.weight")[:, channels:].normal_(std=4)
 
     def dense(self, pyramid: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """Logits `[batch, cells, classes]`, and the batches that `Grids.tensors` names."""
+        """Return logits `[batch, cells, classes]`, and the batches that `Grids.tensors` names."""
         levels = [functional.avg_pool2d(pyramid[0], 2), *pyramid[1:4]]
         levels.append(_resized(pyramid[4], pyramid[3].shape[2:]))
         grids = (_resized(x, [n, n]) for x, n in zip(levels, self.grids.sides, strict=True))
@@ -159,8 +159,8 @@ class Solo(Head):
         return logits, self.masks(pyramid, levels)
 
     def mask_logits(self, kept: Sequence[Tensor], image: int, cells: Tensor) -> list[Tensor]:
-        """For ascending `cells`, a batch for each level that has any. SOLO's coarser levels draw
-        at a coarser stride."""
+        """Return a batch for each level that has any of the ascending `cells`. SOLO's coarser
+        levels draw at a coarser stride."""
         own, starts = [each[image] for each in kept], self.grids.starts
         return [
             self.masks.logits(own, level, some, starts[level])
@@ -171,7 +171,7 @@ class Solo(Head):
     def forward(
         self, levels: Sequence[Tensor], padded: Sequence[int], corner: Tensor
     ) -> Detections:
-        """For one image, whose right and bottom edges before padding are `corner`."""
+        """Find the objects in one image, whose far corner before padding is `corner`."""
         rules, size = self.rules, [side // MASK_STRIDE for side in padded]
         grids = rules.grids or self.grids
         logits, kept = self.dense(levels)
@@ -180,8 +180,8 @@ class Solo(Head):
         masks = torch.cat([logits.new_zeros(0, *size), *drawn])
         inside = masks > rules.mask_threshold
         areas = inside.sum((1, 2))
-        least = areas.new_tensor(grids.least_areas, dtype=scores.dtype)
-        large = (areas > least[cells.new_tensor(grids.levels)[cells]]).nonzero()[:, 0]
+        min_areas = areas.new_tensor(grids.least_areas, dtype=scores.dtype)
+        large = (areas > min_areas[cells.new_tensor(grids.levels)[cells]]).nonzero()[:, 0]
         scores = scores * (masks * inside).sum((1, 2)) / areas.clamp(min=1)
         best = large[scores[large].argsort(descending=True, stable=True)[: grids.candidates]]
         scores = matrix_nms(inside[best], labels[best], scores[best], grids)

@@ -7,15 +7,15 @@ from ....formats.model.grids import MASK_STRIDE, Grids
 
 
 def candidates(scores: Tensor, grids: Grids) -> tuple[Tensor, Tensor, Tensor]:
-    """The cells, labels and scores of the peaks in `[cells, classes]`, by ascending cell."""
+    """Return the cells, labels and scores of the peaks in `[cells, classes]`, by rising cell."""
     rivals = scores[torch.tensor(grids.rivals, device=scores.device)].amax(1)
     cells, labels = ((scores > grids.min_class_score) & (scores >= rivals)).nonzero().unbind(1)
     return cells, labels, scores[cells, labels]
 
 
 def matrix_nms(masks: Tensor, labels: Tensor, scores: Tensor, grids: Grids) -> Tensor:
-    """Descending `scores`, each lowered for its mask's IoU with a better one of its class, but
-    less so where that one is itself overlapped by a better."""
+    """Lower each of the descending `scores` for its mask's IoU with a better one of its class,
+    but less so where that one is itself overlapped by a better."""
     if not len(scores):
         return scores
     flat = masks.flatten(1).float()
@@ -29,7 +29,7 @@ def matrix_nms(masks: Tensor, labels: Tensor, scores: Tensor, grids: Grids) -> T
 
 
 def boxes_around(masks: Tensor, corner: Tensor) -> Tensor:
-    """In pixels, within the image whose right and bottom edges are `corner`."""
+    """Return the masks' boxes in pixels, within the image whose far corner is `corner`."""
     spans = [masks.any(axis).int() for axis in (1, 2)]
     edges = [span.argmax(1) for span in spans]
     edges += [span.shape[1] - span.flip(1).argmax(1) for span in spans]

@@ -36,11 +36,19 @@ class Towers:
 
 
 _PUBLISHED = {"solo": Towers(7, 256), "solov2": Towers(4, 512)}
-_SLIM = Towers(3, 48, 6, 32, 4, 32, ((1, 48), (24, 96), (48, 192), (96, 384), (192, 2048)))
+_SLIM = Towers(
+    depth=3,
+    width=48,
+    groups=6,
+    feature_width=32,
+    feature_groups=4,
+    kernel_length=32,
+    object_sizes=((1, 48), (24, 96), (48, 192), (96, 384), (192, 2048)),
+)
 _SLIM_SIDES = (20, 16, 12, 8, 6)
 
 
 def solo_sizes(head: str, slim: bool) -> tuple[Towers, Grids]:
-    """As published; or for the slim backbone."""
+    """Return the sizes as published, or those for the slim backbone."""
     grids = Grids(predicted_kernels=head == "solov2")
     return (_SLIM, replace(grids, sides=_SLIM_SIDES)) if slim else (_PUBLISHED[head], grids)
