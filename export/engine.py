@@ -101,9 +101,9 @@ def build_engine(
         live: Choose the strip for a live source.
         plugins: Whether to use Swath's TensorRT plugins; by default, wherever they are faster.
         force: Build even if the plan is up to date.
-        workspace: The most scratch memory for the engine, in MiB.
+        workspace: The maximum scratch memory for the engine, in MiB.
         backend: The run's: "auto", which tries INT8 and FP16, or "tensorrt", which takes the first.
-        latency: The most lines that may arrive after a line before its result.
+        latency: The maximum number of lines that may arrive after a line before its result.
         confidence: Whether the run has `confidence` or `min_confidence`.
 
     Raises:
@@ -119,7 +119,7 @@ def build_engine(
         overlap=overlap,
         confidence=confidence,
     )
-    settings = BuildSettings(target, output, plugins, force, workspace)
+    settings = BuildSettings(target, output, plugins=plugins, force=force, workspace=workspace)
     return build_for_run(open_model(model), options, settings, samples=width, paced=live)
 
 
@@ -159,8 +159,8 @@ def build_for_run(
     if builder.unusable:
         log.warning("The engines are not checked, and no run can use them: %s", builder.unusable)
     if builder.can_run and not settings.output:  # The run then finds its timed trial done too.
-        flown = checked_plan(plan_for_width(model, **keywords)).choice
-        log.info("Such a run will take backend %s, in %s", flown.backend, flown.graph.precision)
+        chosen = checked_plan(plan_for_width(model, **keywords)).choice
+        log.info("Such a run will take backend %s, in %s", chosen.backend, chosen.graph.precision)
     return replace(engines[0], others=tuple(engines[1:]))
 
 
@@ -201,14 +201,13 @@ class _Builder:
         return plan
 
     def _as_found(self, job: Job, with_plugins: bool) -> BuiltEngine:
-        """`built` says whether this form of it has to be."""
+        """Describe the plan as it is on disk. `built` says whether this form must be built."""
         plan = self._place(job)
         graph = (with_plugins and plans.plugin_graph(job)) or job.graph
         recipe = plans.recipe_for(replace(plans.engine_job(job), graph=graph), self._trt, self._gpu)
         stale = plans.staleness(plan, recipe) if plan.exists() else None
-        return BuiltEngine(
-            plan, graph, recipe, bool(stale or self._force or not plan.exists()), stale
-        )
+        must_build = bool(stale or self._force or not plan.exists())
+        return BuiltEngine(plan, graph, recipe, built=must_build, replaced=stale)
 
     def _one_form(self, job: Job) -> BuiltEngine:
         engine = self._as_found(job, bool(self._plugins))
@@ -219,12 +218,12 @@ class _Builder:
                     piece, engine.recipe, engine.plan, self._capability, self._workspace
                 )
             except SwathError:
-                _blame_nodes(piece, self._trt.__name__ == RTX)
+                _name_refused_nodes(piece, self._trt.__name__ == RTX)
                 raise
         return engine
 
     def _timed_before(self, jobs: list[Job]) -> list[BuiltEngine]:
-        """The plans that an earlier trial kept, or none if any of them is missing or stale."""
+        """Return the plans that an earlier trial kept, or none if any is missing or stale."""
         engines = []
         for job in jobs:
             record = plans.read_record(self._place(job)) or {}
@@ -261,7 +260,7 @@ class _Builder:
 
 
 def _plugins_name() -> str | None:
-    """It changes with the plugins' source."""
+    """Return the plugin library's file name, which changes with its source."""
     return library.name if (library := find_plugins()) else None
 
 
@@ -285,9 +284,9 @@ def _library_for(target: str) -> tuple[Any, Gpu]:
     raise SwathError(target, "is not a GPU that TensorRT-RTX builds for", fix)
 
 
-def _blame_nodes(job: Job, rtx: bool) -> None:
-    """TensorRT's own message seldom names the node. A flight install has no onnx to ask."""
-    if not importlib.util.find_spec("onnx"):
+def _name_refused_nodes(job: Job, rtx: bool) -> None:
+    """Raise SwathError naming the nodes that TensorRT refuses, as its own message seldom does."""
+    if not importlib.util.find_spec("onnx"):  # A flight install has none.
         return
     import onnx
 

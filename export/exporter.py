@@ -23,6 +23,7 @@ from .steps.task import Effort, ExportRequest, Task
 if TYPE_CHECKING:
     from ..models.detection.checkpoint import DetectorCheckpoint
 
+    Source = Imported | DetectorCheckpoint | SingleStage
 
 MAX_CLASSES = 255  # a class map holds k + 1 in a byte
 
@@ -98,24 +99,37 @@ def export(
         raise SwathError(source, "INT8 needs real data to calibrate on", "Add --calib CUBE.")
     if min_agreement is not None and not 0 <= min_agreement <= 1:
         raise SwathError("--min-agreement", f"is {min_agreement}", "Give a fraction, like 0.98.")
-    told = Conventions(input_layout, output_layout, output_name, patch, scores, threshold, enlarge)
+    conventions = Conventions(
+        input_layout=input_layout,
+        output_layout=output_layout,
+        output_name=output_name,
+        patch=patch,
+        scores=scores,
+        threshold=threshold,
+        enlarge=enlarge,
+    )
     effort = Effort.QUICK if quick else Effort.UNCHECKED if unchecked else Effort.FULL
 
-    def request_for(network: "Imported | DetectorCheckpoint | SingleStage") -> ExportRequest:
-        given = scale, mean_std, no_normalisation
-        normalisation = choose_normalisation(source, network.normalisation, network.bands, *given)
-        names = _class_names(source, network, class_names)
+    def request_for(network: "Source") -> ExportRequest:
         return ExportRequest(
-            source, folder, normalisation, names, precision, cubes, min_agreement, effort
+            source=source,
+            folder=folder,
+            normalisation=choose_normalisation(
+                source, network.normalisation, network.bands, scale, mean_std, no_normalisation
+            ),
+            names=_class_names(source, network, class_names),
+            precision=precision,
+            calib=cubes,
+            budget=min_agreement,
+            effort=effort,
         )
 
     with _new_folder(Path(output)) as folder:
-        detector: DetectorCheckpoint | SingleStage | None = read_detector(
-            source, config, fold_gates
-        )
+        detector: DetectorCheckpoint | SingleStage | None
+        detector = read_detector(source, config, fold_gates)
         if fold_gates and not detector:
             raise SwathError(source, "is not a detector's checkpoint", "Leave out --fold-gates.")
-        if told == Conventions():
+        if conventions == Conventions():
             detector = detector or _single_stage(source, tile, class_names)
         elif detector:
             cause = "is a detector, so the options for ONNX ports do not apply"
@@ -131,11 +145,10 @@ def export(
             cause = "is not a detector, which --config, --coco and --max-detections are for"
             raise SwathError(source, cause, "Leave them out.")
         else:
-            imported = import_network(source, arch, tile, told, rounding=precision != "int8")
+            imported = import_network(source, arch, tile, conventions, rounding=precision != "int8")
             request = request_for(imported)
-            task = SegmentationTask(
-                request, imported.taking(request.normalisation), tile is not None
-            )
+            imported = imported.taking(request.normalisation)
+            task = SegmentationTask(request, imported, tile_given=tile is not None)
         write_manifest(add_graphs(task))
     return open_model(output)
 
@@ -148,11 +161,7 @@ def _single_stage(
     return None
 
 
-def _class_names(
-    source: Path,
-    imported: "Imported | DetectorCheckpoint | SingleStage",
-    given: Sequence[str] | None,
-) -> tuple[str, ...]:
+def _class_names(source: Path, imported: "Source", given: Sequence[str] | None) -> tuple[str, ...]:
     if imported.classes > MAX_CLASSES:
         cause = f"has {imported.classes} classes, and a class map holds {MAX_CLASSES}"
         raise SwathError(source, cause, "Merge classes before exporting.")
@@ -168,7 +177,7 @@ def _class_names(
 
 @contextmanager
 def _new_folder(path: Path) -> Iterator[Path]:
-    """A folder to fill, which gets its name only once it is whole."""
+    """Yield a folder to fill, which is renamed to `path` only once it is whole."""
 
     def refuse_taken() -> None:
         if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):

@@ -6,7 +6,7 @@ from .targets import cpu, tensorrt
 
 
 def add_graphs(task: Task) -> Model:
-    """Write every file of the MODEL but its manifest. The native plans come with the CPU's INT8."""
+    """Write all of the MODEL but its manifest. The native plans come with the CPU's INT8."""
     task.add_fp32()
     if task.precision == "int8":
         task.calibrate()

@@ -6,15 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...runtime.detection.stages import LEVELS, StagedModel
-from ..graph.network import Network, Port
+from ..graph.network import TO_NCHW, TO_NHWC, Network, Port
 
 Grid = tuple[np.float32, int]
 """The scale and zero point of a uint8 pyramid."""
-_TO_NCHW, _TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
-
-
-def _new(*inputs: Port) -> Network:
-    return Network([], {}, list(inputs), []).blank()
 
 
 def inline(graph: Network, part: Network, inputs: Mapping[str, str], prefix: str) -> dict[str, str]:
@@ -37,8 +32,8 @@ def begin_trunk(staged: StagedModel, part: Network) -> tuple[Network, list[str]]
     """
     source = part.inputs[0]
     size = ("height", "width") if staged.on_cpu else (staged.side, staged.side)
-    graph = _new(Port("lines", source.dtype, (1, *size, staged.model.bands)))
-    image = graph.add("Transpose", "lines", perm=_TO_NCHW)
+    graph = Network.empty(Port("lines", source.dtype, (1, *size, staged.model.bands)))
+    image = graph.add("Transpose", "lines", perm=TO_NCHW)
     return graph, list(inline(graph, part, {source.name: image}, "trunk").values())
 
 
@@ -65,7 +60,7 @@ def trunk_graph(staged: StagedModel, part: Network, grid: Grid | None = None) ->
         depth = detector.channels if name in LEVELS else 5 * detector.rules.anchors
         cells = [f"{side}{level}" if on_cpu else -(-staged.side // (4 << level)) for side in size]
         if on_cpu or name not in LEVELS:
-            graph.add("Transpose", value, output=name, perm=_TO_NHWC)
+            graph.add("Transpose", value, output=name, perm=TO_NHWC)
             graph.outputs.append(Port(name, dtype, (1, *cells, depth)))
         else:
             graph.add("Identity", value, output=name)
@@ -79,26 +74,26 @@ def cpu_head(
     bins = staged.bins(head)
     dtype = "uint8" if grid else "float32"
     rows = bins * staged.rules.pooled_levels
-    graph = _new(Port("pooled", dtype, ("boxes", rows, bins, staged.detector.channels)))
-    real = graph.add("DequantizeLinear", "pooled", *_grid(graph, grid)) if grid else "pooled"
+    graph = Network.empty(Port("pooled", dtype, ("boxes", rows, bins, staged.detector.channels)))
+    in_float = graph.add("DequantizeLinear", "pooled", *_grid(graph, grid)) if grid else "pooled"
     if head == "mask":
         graph.inputs.append(Port("labels", "float32", ("boxes",)))
-    given = "pooled" if part.inputs[0].dtype == "uint8" else real
-    return _finished(graph, staged, head, part, ending, (given, real, "labels"), "boxes")
+    given = "pooled" if part.inputs[0].dtype == "uint8" else in_float
+    tensors = given, in_float, "labels"
+    return _finished(graph, staged, head, part, ending, tensors=tensors, count="boxes")
 
 
 def gpu_head(
     staged: StagedModel, head: str, part: Network, ending: Network | None, pooling: Network
 ) -> Network:
-    graph = _new(*pooling.inputs)
-    pooled = graph.add("Transpose", inline(graph, pooling, {}, "pooling")["pooled"], perm=_TO_NHWC)
+    graph = Network.empty(*pooling.inputs)
+    pooled = graph.add("Transpose", inline(graph, pooling, {}, "pooling")["pooled"], perm=TO_NHWC)
     if staged.rules.adaptive_pooling:
         shape = staged.batch(head), -1, staged.bins(head), staged.detector.channels
         pooled = graph.add("Reshape", pooled, graph.constant(shape, np.int64))
     labels = graph.add("Gather", "regions", graph.constant(5, np.int64), axis=1)
-    return _finished(
-        graph, staged, head, part, ending, (pooled, pooled, labels), staged.batch(head)
-    )
+    tensors = pooled, pooled, labels
+    return _finished(graph, staged, head, part, ending, tensors=tensors, count=staged.batch(head))
 
 
 def _finished(
@@ -110,19 +105,20 @@ def _finished(
     tensors: tuple[str, str, str],
     count: int | str,
 ) -> Network:
-    """`tensors` are the pooled regions as `part` takes them, the same in float, and the labels."""
-    (given, real, labels), source = tensors, part.inputs[0]
+    """Append the head. `tensors` are its pooled input, the same in float, and the labels."""
+    given, in_float, labels = tensors
+    source = part.inputs[0]
     if source.shape[1] != staged.detector.channels:
         given = graph.add("Reshape", given, graph.constant([1, 1, -1, source.shape[1]], np.int64))
-    given = graph.add("Transpose", given, perm=_TO_NCHW)
+    given = graph.add("Transpose", given, perm=TO_NCHW)
     results = list(inline(graph, part, {source.name: given}, head).values())
     if head != "mask" or ending is None:
-        rows = graph.add("Transpose", results[0], perm=_TO_NHWC)
+        rows = graph.add("Transpose", results[0], perm=TO_NHWC)
         graph.add("Flatten", rows, output="predictions", axis=3)
         graph.outputs = [Port("predictions", "float32", (count, _width(part)))]
         return graph.pruned()
     inputs = {f"logits{k}": name for k, name in enumerate(results)}
-    inputs |= {"labels": labels, "pooled": graph.add("Transpose", real, perm=_TO_NCHW)}
+    inputs |= {"labels": labels, "pooled": graph.add("Transpose", in_float, perm=TO_NCHW)}
     ends = inline(graph, ending, inputs, "ending")
     side = 2 * staged.bins(head)
     for port, shape in zip(ending.outputs, ((count, side, side), (count,)), strict=True):
@@ -132,7 +128,7 @@ def _finished(
 
 
 def _width(part: Network) -> int:
-    """The channels of the last convolution, whose weight may be behind a Q/DQ pair."""
+    """Count the channels of the last convolution, whose weight may be behind a Q/DQ pair."""
     name = next(n for n in reversed(part.nodes) if n.op == "Conv").inputs[1]
     producers = part.producers()
     while name not in part.constants:

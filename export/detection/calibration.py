@@ -27,10 +27,11 @@ from .agreement import sure_score
 
 _SEARCH_MACS = 3e11  # spent on looking for objects
 _MIN_WINDOWS, _MAX_WINDOWS, _KEPT_WINDOWS = 8, 192, 40
-_MAX_BOXES, _MAX_MASKS = 6144, 160
+_MAX_BOXES = 6144
+MAX_MASKS = 160
 
 
-class Seen(NamedTuple):
+class ScoredWindow(NamedTuple):
     """A window of stored values, bands last, and what FP32 finds in it."""
 
     weight: float
@@ -44,13 +45,13 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampleWindows:
-    """`fit` and `held_out` share no pixel."""
+    """The windows drawn for calibration. `fit` and `held_out` share no pixel."""
 
     fit: list[Floats]
     held_out: list[Floats]
     expected: list[list[Instance]]
     """What FP32 finds in each held-out window."""
-    rare: list[Seen]
+    rare: list[ScoredWindow]
     """Those of `fit` that hold a class which the held-out windows lack."""
 
 
@@ -68,13 +69,13 @@ def calibration_files(given: Sequence[PathLike], coco: PathLike | None) -> list[
 
 
 def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> SampleWindows:
-    """Most of an aerial scene is empty, and the heads are only calibrated where it is not."""
+    """Find the windows with most objects: the heads are only calibrated where there are some."""
     model = workers.staged.model
     affordable = _SEARCH_MACS / max(model.macs_per_pixel * model.tile**2, 1)
     wanted = int(np.clip(affordable, _MIN_WINDOWS, _MAX_WINDOWS))
     chosen = files[:: -(-2 * len(files) // wanted)]
-    best: list[Seen] = []
-    richest: dict[int, list[Seen]] = {category: [] for category in model.categories}
+    best: list[ScoredWindow] = []
+    richest: dict[int, list[ScoredWindow]] = {category: [] for category in model.categories}
     numbers = itertools.count()
     with progress_bar("looking for objects", len(chosen), "file") as bar:
         for path in chosen:
@@ -82,7 +83,9 @@ def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> SampleWindows
                 tiles = usable_tiles(cube, model.bands, model.tile)
                 for window in itertools.islice(tiles, max(2, wanted // len(chosen))):
                     found = workers.detect_window(workers.encoding.apply(window))
-                    seen = Seen(sum(each.score**2 for each in found), next(numbers), window, found)
+                    seen = ScoredWindow(
+                        sum(each.score**2 for each in found), next(numbers), window, found
+                    )
                     best = heapq.nlargest(_KEPT_WINDOWS, [*best, seen])
                     for category in {each.category_id for each in found}:
                         rivals = [*richest[category], seen]
@@ -95,15 +98,15 @@ def draw_windows(files: Sequence[Path], workers: WindowWorkers) -> SampleWindows
     return _divided(best, richest)
 
 
-def _divided(best: list[Seen], richest: dict[int, list[Seen]]) -> SampleWindows:
+def _divided(best: list[ScoredWindow], richest: dict[int, list[ScoredWindow]]) -> SampleWindows:
     """Share the `best` windows out in turn. A class that one side lacks is added to it."""
     fit, held_out = best[::2], best[1::2]
     sure = sure_score([each.objects for each in best])
 
-    def classes_in(windows: list[Seen]) -> set[int]:
+    def classes_in(windows: list[ScoredWindow]) -> set[int]:
         return {one.category_id for each in windows for one in each.objects if one.score >= sure}
 
-    rare: list[Seen] = []
+    rare: list[ScoredWindow] = []
     for category, windows in richest.items():
         if category in classes_in(windows) - classes_in(held_out + rare):
             rare += windows
@@ -121,29 +124,28 @@ def calibrate_pooled_heads(
     workers: WindowWorkers,
     images: Sequence[Array],
     pyramid_range: tuple[float, float],
-    fast: bool,
+    quick: bool,
 ) -> dict[str, Calibration]:
-    """Watch heads of convolutions on what FP32 pools for them from prepared `images`."""
+    """Calibrate heads of convolutions on what FP32 pools for them from prepared `images`."""
     staged = workers.staged
     seen = (window_side(workers.staged.model),) * 2
     (stages,) = workers.stages
     pooled: dict[str, list[Floats]] = {"box": [], "mask": []}
     for image in images if heads else ():
-        boxes = staged.find(stages, image, seen).boxes[: -(-2 * _MAX_MASKS // len(images))]
+        boxes = staged.find(stages, image, seen).boxes[: -(-2 * MAX_MASKS // len(images))]
         proposals = propose(stages.trunk(image), staged.rules, (staged.side,) * 2, seen)
-        most = _MAX_BOXES // (len(images) * staged.rules.pooled_levels)
-        pooled["box"].append(stages.pool("box1", proposals[:most]))
+        limit = _MAX_BOXES // (len(images) * staged.rules.pooled_levels)
+        pooled["box"].append(stages.pool("box1", proposals[:limit]))
         pooled["mask"] += [stages.pool("mask", boxes)] if "mask" in heads else []
     calibrations = {}
     for head, part in heads.items():
         regions = np.concatenate(pooled[head.rstrip("123456789")])
         flat = part.inputs[0].shape[1] != regions.shape[3]
-        every = -(-len(regions) // _MAX_MASKS)
+        every = -(-len(regions) // MAX_MASKS)
         regions = regions.reshape(1, 1, len(regions), -1) if flat else regions[::every]
         # Rounding with feedback needs more samples than a layer has inputs.
-        quick = head != "mask" and (not flat or regions.shape[2] < 2 * regions.shape[3])
-        calibrations[head] = calibrate(
-            part, regions.transpose(0, 3, 1, 2), quick or fast, plain=True
-        )
+        nearest = head != "mask" and (not flat or regions.shape[2] < 2 * regions.shape[3])
+        batch = regions.transpose(0, 3, 1, 2)
+        calibrations[head] = calibrate(part, batch, quick=nearest or quick, plain=True)
         calibrations[head].ranges[part.inputs[0].name] = pyramid_range
     return calibrations

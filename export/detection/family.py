@@ -18,22 +18,26 @@ from ..int8.calibration import Calibration, calibrate, quantisable_layers
 from ..targets.tensorrt import Finish, has_plugins
 from .assemble import Grid, cpu_head, gpu_head, trunk_graph
 from .calibration import calibrate_pooled_heads
-from .gpu_pooling import grid_pooling, plugin_pooling, with_stored_pyramid
+from .gpu_pooling import grid_pooling, plugin_pooling
 from .refining.calibration import calibrate_stages
 from .refining.ports import for_cpu, for_gpu, products_in_half
 from .tracing import TRACED_SIDE, Parts
 
 
 class Family(ABC):
-    """What stands here suits a trunk that keeps a pyramid, and heads that pool boxes from it."""
+    """The base of the families. Its defaults suit heads that pool boxes from a trunk's pyramid."""
 
-    ladder: ClassVar[tuple[str, ...]] = ("box heads", "mask head", "stem and RPN", "neck")
-    """What goes back to float, one step after another, until INT8 agrees with FP32."""
+    float_order: ClassVar[tuple[str, ...]] = ("box heads", "mask head", "stem and RPN", "neck")
+    """The parts that go back to float, one after another, until INT8 agrees with FP32."""
     keeps_to_windows: ClassVar[str | None] = None
     """Why it has no continuous mode, if it has none."""
+    stores_pyramid: ClassVar[bool] = True
+    """Whether its heads read a pyramid in the trunk's precision. If not, they stay in FP32."""
+    shared_layers: ClassVar[str] = ""
+    """Begins the names of the layers that share weights, and so are rounded to nearest."""
 
     def __init__(self, checkpoint: Any) -> None:
-        """`checkpoint` is a `DetectorCheckpoint`, or else a `SingleStage`."""
+        """Trace `checkpoint`, which is a `DetectorCheckpoint` or a `SingleStage`."""
         self.parts = self.trace(checkpoint)
         self._poolings: dict[tuple[int, int], Network] = {}
 
@@ -59,14 +63,16 @@ class Family(ABC):
         return multiply_adds(trunk, shapes(trunk, height, width or height))
 
     def calibrate(
-        self, workers: WindowWorkers, images: Sequence[Array], batch: Array, fast: bool
+        self, workers: WindowWorkers, images: Sequence[Array], batch: Array, quick: bool
     ) -> dict[str, Calibration]:
-        """Watch each stage in FP32 on prepared `images`, which `batch` holds as NCHW.
+        """Calibrate each stage on prepared `images`, which `batch` holds as NCHW.
 
-        `fast` measures ranges alone, so that weights are rounded to the nearest step.
+        `quick` measures ranges alone, so that weights are rounded to the nearest integer.
         """
         staged, dense = workers.staged, self.parts.dense
-        trunk = calibrate(dense["trunk"], batch, fast)
+        trunk = calibrate(dense["trunk"], batch, quick=quick, nearest=self.shared_layers)
+        if not self.stores_pyramid:
+            return {"trunk": trunk}
         # The levels, and all that is pooled from them, share one range.
         lows, highs = zip(*(trunk.ranges[name] for name in LEVELS), strict=True)
         trunk.ranges.update(dict.fromkeys(LEVELS, (min(lows), max(highs))))
@@ -75,11 +81,11 @@ class Family(ABC):
         return (
             {"trunk": trunk}
             | calibrate_stages(whole, workers.stages[0], staged, images)
-            | calibrate_pooled_heads(pooled, workers, images, trunk.ranges[LEVELS[0]], fast)
+            | calibrate_pooled_heads(pooled, workers, images, trunk.ranges[LEVELS[0]], quick)
         )
 
     def float_layers(self, stage: str, calibration: Calibration, kept: list[str]) -> set[str]:
-        """Name the layers of a stage that lie in the `kept` parts of the ladder."""
+        """Name the layers of a stage that lie in the `kept` parts of `float_order`."""
         names = [layer.name for layer in quantisable_layers(calibration.network)]
         if stage != "trunk":
             return set(names if ("mask head" if stage == "mask" else "box heads") in kept else ())
@@ -97,10 +103,6 @@ class Family(ABC):
         if head in self.parts.whole_stages:
             return for_cpu(part, grid)
         return cpu_head(staged, head, part, self.parts.mask_ending, grid)
-
-    def stored(self, graph: Network, precision: str, pyramid_scale: float) -> Network:
-        """Keep what passes between a GPU's stages in the precision of their graphs."""
-        return with_stored_pyramid(graph, precision, pyramid_scale)
 
     def gpu_heads(
         self, staged: StagedModel, head: str, part: Network, finish: Finish

@@ -11,44 +11,44 @@ from torch.nn import functional
 
 from ...formats.model.detector import POOLED_SCALES, Rules
 from ...runtime.detection.stages import LEVELS, Array, StagedModel
-from ..graph.network import Network, Node, Port
-from ..tensorrt.plugin_passes import PLUGIN_DOMAIN, on_integers
+from ..graph.network import Network, Port
+from ..tensorrt.plugin_passes import on_integers, plugin_node
 from .tracing import trace
 
 
-def most_samples(sizes: Sequence[Sequence[int]], bins: int, rules: Rules) -> int:
-    """The most samples in one bin of any box inside the window, given each level's size.
+def max_samples(sizes: Sequence[Sequence[int]], bins: int, rules: Rules) -> int:
+    """Return the maximum samples in a bin of any box in the window, given each level's size.
 
     Where their number adapts to the box, one side can need many. But a box's area picks its level,
     so on all levels but the coarsest the other side then needs few.
     """
     if rules.sampling_ratio:
         return rules.sampling_ratio**2
-    area, most = (rules.finest_scale * 2 * POOLED_SCALES[0] / bins) ** 2, 1
+    area, maximum = (rules.finest_scale * 2 * POOLED_SCALES[0] / bins) ** 2, 1
     for level, size in enumerate(sizes):
         widest, tallest = (side // bins + 1 for side in size)
         for across in range(1, widest + 1):
             bounded = across > 1 and level < len(POOLED_SCALES) - 1 and not rules.adaptive_pooling
             down = min(tallest, int(area / (across - 1)) + 1) if bounded else tallest
-            most = max(most, across * down)
-    return most
+            maximum = max(maximum, across * down)
+    return maximum
 
 
 def _on_every_level(boxes: int) -> tuple[Array, Array]:
-    """For adaptive pooling: the box and the level of each region."""
+    """Return the box and the level of each region, for adaptive pooling."""
     return np.divmod(np.arange(boxes * len(POOLED_SCALES)), len(POOLED_SCALES))
 
 
 def sampled(
-    levels: Sequence[Tensor], side: Tensor, regions: Tensor, bins: int, rules: Rules, most: int
+    levels: Sequence[Tensor], side: Tensor, regions: Tensor, bins: int, rules: Rules, maximum: int
 ) -> Tensor:
-    """The levels are stacked into one image, so that each box is sampled once, from its own.
+    """Pool the regions. The levels are stacked into one image, so each box is sampled once.
 
     They are squares, each half the one before, and `side` is the first's. Nothing else depends
     on it, so one graph serves a window and the larger view of continuous mode.
 
-    Every bin has `most` places, which a box deals into rows as its shape asks. With those of
-    `most_samples` that is exact for a box inside the window and on the level that its area picks,
+    Every bin has `maximum` places, which a box deals into rows as its shape asks. With those of
+    `max_samples` that is exact for a box inside the window and on the level that its area picks,
     as a detector's are. Any other may get fewer samples.
     """
     if rules.adaptive_pooling:
@@ -69,24 +69,24 @@ def sampled(
     step = (edges[:, 2:] - edges[:, :2]).clamp(min=0.0 if rules.aligned else 1.0) / bins
     count = int(regions.shape[0])
     wanted = step * 0 + rules.sampling_ratio if rules.sampling_ratio else step.ceil()
-    across = wanted[:, :1].clamp(1.0, float(most))
-    down = torch.minimum(wanted[:, 1:].clamp(min=1.0), ((most + 0.5) / across).floor())
+    across = wanted[:, :1].clamp(1.0, float(maximum))
+    down = torch.minimum(wanted[:, 1:].clamp(min=1.0), ((maximum + 0.5) / across).floor())
     used = torch.cat([across, down], 1)
-    slot = torch.arange(most).float()
+    slot = torch.arange(maximum).float()
     row = ((slot + 0.5) / across).floor()
     index = torch.cat([slot - row * across, row], 1)
     places = edges[:, :2] + step * (torch.arange(bins).float()[:, None] + (index + 0.5) / used)
     weights = ((places >= -1) & (places <= size) & (index < used) & (wanted > 0)).float() / used
     places = torch.minimum(places.clamp(min=0.0), size - 1) + corner
     places = (2 * places + 1) / (torch.tensor([1, tops[-1]])[:, None, None] * side) - 1
-    (x, y) = places.reshape(count, 2, -1).unbind(1)
-    shape = (count, bins, bins, most)
-    x = x.reshape(count, 1, bins, most)
-    y = y.reshape(count, bins, 1, most)
-    grid = torch.cat([each.expand(shape).reshape(1, -1, most, 1) for each in (x, y)], 3)
+    x, y = places.reshape(count, 2, -1).unbind(1)
+    shape = (count, bins, bins, maximum)
+    x = x.reshape(count, 1, bins, maximum)
+    y = y.reshape(count, bins, 1, maximum)
+    grid = torch.cat([each.expand(shape).reshape(1, -1, maximum, 1) for each in (x, y)], 3)
     values = functional.grid_sample(torch.cat(framed, 2), grid, align_corners=False)
     shares = weights[:, 0, None] * weights[:, 1, :, None]
-    pooled = (values * shares.reshape(1, 1, -1, most)).sum(3)
+    pooled = (values * shares.reshape(1, 1, -1, maximum)).sum(3)
     return pooled.reshape(-1, count, bins, bins).transpose(0, 1)
 
 
@@ -98,20 +98,20 @@ def _ports(staged: StagedModel, head: str) -> list[Port]:
 
 
 def grid_pooling(staged: StagedModel, head: str, largest: int | None = None) -> Network:
-    """From the pyramid and `regions` to `pooled`, NCHW, with an entry for each box and level.
+    """Build the graph from the pyramid and `regions` to `pooled`, NCHW, for each box and level.
 
-    `largest` is the most pixels across a box, where that is more than a window.
+    `largest` is the maximum side of a box in pixels, where that is more than a window.
     """
     ports = _ports(staged, head)
     bins = staged.bins(head)
     rules = staged.rules
     inputs = {port.name: torch.zeros(*map(int, port.shape)) for port in ports}
     sizes = [[round((largest or staged.side) * scale)] * 2 for scale in POOLED_SCALES]
-    most = most_samples(sizes, bins, rules)
+    maximum = max_samples(sizes, bins, rules)
 
     def pool(*given: Tensor) -> Tensor:
         *levels, regions, side = given
-        return sampled(levels, side, regions, bins, rules, most)
+        return sampled(levels, side, regions, bins, rules, maximum)
 
     traced = trace(pool, None, inputs | {"side": torch.ones(1)}, ["pooled"], {})
     graph = traced.blank()
@@ -128,7 +128,8 @@ def plugin_pooling(staged: StagedModel, head: str) -> Network:
     rows, levels = _on_every_level(count)
     count *= rules.pooled_levels
     shape = count, staged.detector.channels, bins, bins
-    graph = Network([], {}, _ports(staged, head), [Port("pooled", "float32", shape)]).blank()
+    graph = Network.empty(*_ports(staged, head))
+    graph.outputs = [Port("pooled", "float32", shape)]
     boxes = graph.add("Gather", "regions", graph.constant(range(4), np.int64), axis=1)
     level = graph.add("Gather", "regions", graph.constant(4, np.int64), axis=1)
     if rules.adaptive_pooling:
@@ -138,10 +139,7 @@ def plugin_pooling(staged: StagedModel, head: str) -> Network:
     inputs = boxes, image, graph.add("Cast", level, to=TensorProto.INT32), scales, *LEVELS
     settings = {"output_height": bins, "output_width": bins, "aligned": int(rules.aligned)}
     settings |= {"sampling_ratio": rules.sampling_ratio}
-    identity = {"plugin_version": "1", "plugin_namespace": ""}
-    graph.nodes.append(
-        Node("SwathRoiAlign", inputs, ("pooled",), settings | identity, "pooling", PLUGIN_DOMAIN)
-    )
+    graph.nodes.append(plugin_node("SwathRoiAlign", inputs, ("pooled",), settings, name="pooling"))
     return graph
 
 
@@ -157,19 +155,19 @@ def with_stored_pyramid(
     result = graph.blank()
     dtype = "int8" if precision == "int8" else "float16"
     grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
-    real = {name: result.fresh(f"real_{name}") for name in levels}
+    in_float = {name: result.fresh(f"real_{name}") for name in levels}
     reads = any(port.name in levels for port in graph.inputs)
     if not reads:
-        result.nodes += graph.renamed(real).nodes
+        result.nodes += graph.renamed(in_float).nodes
     for name in (port.name for port in (*graph.inputs, *graph.outputs) if port.name in levels):
-        source, target = (name, real[name]) if reads else (real[name], name)
+        source, target = (name, in_float[name]) if reads else (in_float[name], name)
         if precision == "int8":
             op = "DequantizeLinear" if reads else "QuantizeLinear"
             result.add(op, source, *grid, output=target)
         else:
             kind = TensorProto.FLOAT if reads else TensorProto.FLOAT16
             result.add("Cast", source, output=target, to=kind)
-    for old, node in zip(graph.nodes, graph.renamed(real).nodes, strict=True) if reads else ():
+    for old, node in zip(graph.nodes, graph.renamed(in_float).nodes, strict=True) if reads else ():
         if node.op == "SwathRoiAlign" and precision == "fp16":
             halves = result.fresh("pooled")
             result.nodes.append(replace(old, outputs=(halves,)))

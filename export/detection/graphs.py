@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ...calib.int8.ranges import affine_uint8
 from ...formats.model.folder import Graph
 from ...runtime.detection.families import staged_model
@@ -14,9 +12,16 @@ from ..int8.calibration import Calibration
 from ..int8.quantise import quantise
 from ..steps.build import Build
 from ..targets.tensorrt import Finish, add_plugin_form, check_legal, plugin_twin
-from ..tensorrt.quantise import input_step, quantise_symmetric, symmetric_scale, with_int8_input
+from ..tensorrt.quantise import (
+    input_scale,
+    quantise_symmetric,
+    symmetric_scale,
+    with_input,
+    with_int8_input,
+)
 from .assemble import Grid
 from .family import Family
+from .gpu_pooling import with_stored_pyramid
 
 Calibrations = Mapping[str, Calibration]
 
@@ -61,7 +66,7 @@ def add_cpu(
 
 
 def add_cpu_int8(build: Build, family: Family, calibrations: Calibrations, kept: list[str]) -> None:
-    """Write the CPU's INT8 stages, with the `kept` parts of the ladder in float."""
+    """Write the CPU's INT8 stages, with the `kept` parts of `Family.float_order` in float."""
     grid = None
     if len(calibrations) > 1:  # The heads read the pyramid in INT8.
         grid = affine_uint8(*calibrations["trunk"].ranges[LEVELS[0]])
@@ -70,12 +75,7 @@ def add_cpu_int8(build: Build, family: Family, calibrations: Calibrations, kept:
         stage: quantise(each, family.float_layers(stage, each, kept))
         for stage, each in calibrations.items()
     }
-    trunk = replace(
-        trunk_of("int8", "cpu"),
-        input_dtype=done["trunk"].network.inputs[0].dtype,
-        input_scale=tuple(map(float, done["trunk"].input_scale)),
-        input_zero_point=done["trunk"].input_zero_point,
-    )
+    trunk = done["trunk"].with_input(trunk_of("int8", "cpu"))
     add_cpu(build, family, trunk, {stage: each.network for stage, each in done.items()}, grid)
 
 
@@ -84,12 +84,8 @@ def gpu_int8_form(family: Family, calibrations: Calibrations, kept: list[str]) -
         stage: quantise_symmetric(each, family.float_layers(stage, each, kept))
         for stage, each in calibrations.items()
     }
-    scale = input_step(dense["trunk"])
-    trunk = replace(
-        trunk_of("int8", "tensorrt"),
-        input_dtype="int8" if scale else "float32",
-        input_scale=tuple(map(float, calibrations["trunk"].band_scale * np.float32(scale or 1))),
-    )
+    scale = input_scale(dense["trunk"])
+    trunk = with_input(trunk_of("int8", "tensorrt"), calibrations["trunk"], scale)
     pyramid_scale = symmetric_scale(calibrations["trunk"], LEVELS) if len(dense) > 1 else 1
     return GpuForm(
         trunk, family.parts.dense | dense, input_scale=scale, pyramid_scale=pyramid_scale
@@ -103,11 +99,12 @@ def add_gpu(build: Build, family: Family, form: GpuForm) -> None:
     staged = staged_model(build.model, trunk)
 
     def stored(graph: Network) -> Network:
-        return family.stored(graph, trunk.precision, form.pyramid_scale)
+        if not family.stores_pyramid:
+            return graph
+        return with_stored_pyramid(graph, trunk.precision, form.pyramid_scale)
 
     def whole_trunk(part: Network) -> Network:
-        graph = stored(family.trunk(staged, form.finish(part)))
-        return with_int8_input(graph, form.input_scale) if form.input_scale else graph
+        return with_int8_input(stored(family.trunk(staged, form.finish(part))), form.input_scale)
 
     def add(graph: Graph, network: Network) -> None:
         check_legal(network, rtx=True)

@@ -24,7 +24,7 @@ _TRIAL = (135, 200)
 
 
 def _trial(workers: WindowWorkers, window: Floats | None) -> Floats:
-    """A normalised image of a size that was not traced and that needs padding."""
+    """Return a normalised image of a size that was not traced and that needs padding."""
     if window is None:
         shape = *(n // 8 + 1 for n in _TRIAL), workers.staged.model.bands
         coarse = np.random.default_rng(0).normal(size=shape)
@@ -35,7 +35,7 @@ def _trial(workers: WindowWorkers, window: Floats | None) -> Floats:
 
 
 def _errors(wanted: Sequence[Any], got: Sequence[Any]) -> Iterator[tuple[float, float]]:
-    """For each wanted object, how far the nearest of its class is: its box, then the rest."""
+    """Yield each wanted object's distance to the nearest of its class: by box, then the rest."""
     for box, score, label, mask in zip(*wanted, strict=True):
         gaps = np.where(got[2] == label, np.abs(got[0] - box).max(1), np.inf)
         if not np.isfinite(gaps).any():

@@ -17,7 +17,7 @@ from ..pipeline import add_graphs
 from ..steps.task import Effort, ExportRequest
 from .agreement import SURE, agreement
 from .families import family_of
-from .task import BUDGET, DetectionTask
+from .task import DetectionTask
 
 
 def scoring_workers(
@@ -34,7 +34,7 @@ def scoring_workers(
     precision = "fp32" if in_windows else "int8"
     names = checkpoint.class_names
     request = ExportRequest(
-        folder, folder, normalisation, names, precision, calib, effort=Effort.QUICK
+        folder, folder, normalisation, names, precision, calib=calib, effort=Effort.QUICK
     )
     task = DetectionTask(request, checkpoint)
     with suppress(SwathError):  # It finds nothing to calibrate on, and so has FP32 alone.
@@ -42,9 +42,11 @@ def scoring_workers(
     model, sample = task.build.model, task.sample
     for choice in candidates(model, [NATIVE.name], "continuous", "int8"):
         assert sample
-        band = BandWorkers(model, choice, usable_cores())
-        found = [stream_image(band, band.encoding.apply(w), model.tile, 0) for w in sample.held_out]
-        if agreement(found, sample.expected, SURE)[0] >= BUDGET:
-            return band
-        band.close()
+        workers = BandWorkers(model, choice, usable_cores())
+        found = [
+            stream_image(workers, workers.encoding.apply(w), model.tile, 0) for w in sample.held_out
+        ]
+        if agreement(found, sample.expected, SURE)[0] >= task.budget:
+            return workers
+        workers.close()
     return open_workers(model, Choice(cpu_library(model).name, task.exact.trunk), usable_cores())

@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import onnx
@@ -16,8 +16,9 @@ from ...formats.errors import SwathError, first_line
 from ...formats.model.detector import MULTIPLE, Rules
 from ...formats.normalisation import Floats
 from ..graph.network import Network, Port
-from ..graph.probe import logits
+from ..graph.probe import logits, noise
 from ..graph.simplify import simplify
+from ..graph.writer import GraphWriter
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ class _OutputLayout(NamedTuple):
 
 
 def gives_boxes(network: Network) -> bool:
-    """An image in, and out a float table, which a map of the image's shape is not."""
+    """Tell whether it takes an image and gives a float table that is not a map of that image."""
     given, result = network.inputs[0].shape, network.outputs[0]
     if len(given) != 4 or len(result.shape) != 3 or not result.dtype.startswith("float"):
         return False
@@ -79,7 +80,7 @@ def gives_boxes(network: Network) -> bool:
 def import_single_stage(
     path: Path, network: Network, tile: int | None, classes: int | None
 ) -> SingleStage:
-    """`classes` is their number, if the user has named them."""
+    """Import a YOLO graph. `classes` is their number, if the user has named them."""
     names = _stored_names(path)
     source = network.inputs[0]
     bands, height, width = source.shape[1:]
@@ -96,7 +97,7 @@ def import_single_stage(
     source = replace(source, shape=(1, bands, "height", "width"))
     network = replace(network, inputs=[source], outputs=network.outputs[:1]).pruned()
     try:
-        table = logits(network, np.random.default_rng(0).random((1, bands, tile, tile), "f4"))[0]
+        table = logits(network, noise(1, bands, tile, tile))[0]
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
         cause = f"does not run on a float32 window of {tile}: {first_line(error)}"
         raise SwathError(path, cause, _FIX) from error
@@ -113,7 +114,7 @@ def import_single_stage(
 
 
 def _stored_names(path: Path) -> tuple[str, ...] | None:
-    """Ultralytics writes them into the file, as a Python literal."""
+    """Read the class names, which Ultralytics writes into the file as a Python literal."""
     notes = {
         each.key: each.value for each in onnx.load(path, load_external_data=False).metadata_props
     }
@@ -124,7 +125,7 @@ def _stored_names(path: Path) -> tuple[str, ...] | None:
 
 
 def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_OutputLayout]:
-    """Those under which a trial's output is boxes all over the window, and probabilities."""
+    """Yield the layouts under which `table` is boxes all over the window, and probabilities."""
     for boxes_last, rows in (True, table.T), (False, table):
         if rows.shape[1] < 5 or not ((rows[:, 4:] >= 0) & (rows[:, 4:] <= 1)).all():
             continue
@@ -149,22 +150,14 @@ def _one_anchor(boxes: int, tile: int) -> bool:
 
 
 def _with_corners(network: Network, layout: _OutputLayout, boxes: int) -> Network:
-    g = network.blank()
-    g.nodes = list(network.nodes)
+    g = GraphWriter(network.extended())
     rows = network.outputs[0].name
-    rows = g.add("Transpose", rows, perm=[0, 2, 1]) if layout.boxes_last else rows
-
-    def cut(start: int, stop: int) -> str:
-        return g.add("Slice", rows, *(g.constant([n], np.int64) for n in (start, stop, 2)))
-
-    def times(name: str, factor: Any) -> str:
-        return g.add("Mul", name, g.constant(factor, np.float32))
-
-    centres, halves = times(cut(0, 2), layout.scale), times(cut(2, 4), layout.scale / 2)
+    rows = g("Transpose", rows, perm=[0, 2, 1]) if layout.boxes_last else rows
+    centres = g("Mul", g.cut(rows, 0, 2, axis=2), float(layout.scale))
+    halves = g("Mul", g.cut(rows, 2, 4, axis=2), layout.scale / 2)
     first = 4 + layout.objectness
-    scores = cut(first, first + layout.classes)
-    scores = g.add("Mul", scores, cut(4, 5)) if layout.objectness else scores
-    corners = g.add("Sub", centres, halves), g.add("Add", centres, halves)
-    result = g.add("Concat", *corners, scores, axis=2)
-    g.outputs = [Port(result, "float32", (1, boxes, 4 + layout.classes))]
-    return g
+    scores = g.cut(rows, first, first + layout.classes, axis=2)
+    scores = g("Mul", scores, g.cut(rows, 4, 5, axis=2)) if layout.objectness else scores
+    result = g("Concat", g("Sub", centres, halves), g("Add", centres, halves), scores, axis=2)
+    g.graph.outputs = [Port(result, "float32", (1, boxes, 4 + layout.classes))]
+    return g.graph

@@ -36,12 +36,10 @@ from .guard import ObjectGuard
 from .pytorch_check import check_with_pytorch
 from .single_stage import SingleStage
 from .streamed.default_mode import choose_mode
-from .streamed.gpu_graphs import add_gpu_bands
+from .streamed.gpu_graphs import add_gpu_streamed_trunks
 from .streamed.graphs import add_streamed_trunk
 
 log = logging.getLogger(__name__)
-
-BUDGET = 0.95
 
 
 def with_limits(
@@ -52,9 +50,9 @@ def with_limits(
     detections: int | None,
 ) -> DetectorCheckpoint | SingleStage:
     """Apply the options that change a detector itself."""
-    for flag, value, most in ("--tile", tile, 8192), ("--max-detections", detections, 100_000):
-        if value is not None and not 2 <= value <= most:
-            raise SwathError(flag, f"is {value}", f"Give 2 to {most}.")
+    for flag, value, maximum in ("--tile", tile, 8192), ("--max-detections", detections, 100_000):
+        if value is not None and not 2 <= value <= maximum:
+            raise SwathError(flag, f"is {value}", f"Give 2 to {maximum}.")
     rules = checkpoint.rules
     if detections:
         rules = family_of(rules).with_detections(rules, detections, source)
@@ -72,15 +70,16 @@ def with_limits(
 
 
 class DetectionTask(Task):
+    default_budget = 0.95
+
     def __init__(
         self,
         request: ExportRequest,
         checkpoint: DetectorCheckpoint | SingleStage,
         coco: PathLike | None = None,
     ) -> None:
-        """With `coco`, only the images that it lists are taken from a folder to calibrate on."""
+        """Trace the detector. With `coco`, calibrate only on the images that it lists."""
         self.request, self.precision, self._checkpoint = request, request.precision, checkpoint
-        self._budget = BUDGET if request.budget is None else request.budget
         self._files = calibration_files(request.calib, coco)
         self.family = family_of(checkpoint.rules)(checkpoint)
         self.sample: SampleWindows | None = None
@@ -101,15 +100,11 @@ class DetectionTask(Task):
         else:
             channels = checkpoint.network.design.channels
             detector = Detector(checkpoint.rules, tuple(checkpoint.categories), channels)
-        return Model(
-            folder=request.folder,
+        return request.empty_model(
             architecture=checkpoint.arch,
             bands=checkpoint.bands,
             wavelengths_nm=wavelengths,
-            normalisation=request.normalisation,
-            classes=request.names,
             tile=checkpoint.tile,
-            graphs=(),
             detector=detector,
         )
 
@@ -130,7 +125,8 @@ class DetectionTask(Task):
 
     def _fp32_workers(self, any_size: bool = False) -> WindowWorkers:
         choice = Choice(ONNXRUNTIME.name, self.exact.trunk)
-        return open_workers(self.exact.model, choice, 1, torch.get_num_threads(), any_size)
+        threads = torch.get_num_threads()
+        return open_workers(self.exact.model, choice, threads=threads, any_size=any_size)
 
     def _draw_sample(self) -> None:
         try:
@@ -150,11 +146,9 @@ class DetectionTask(Task):
             seen = (window_side(model),) * 2
             images = [workers.prepared(workers.encoding.apply(each), seen) for each in sample.fit]
             batch = np.concatenate(images).transpose(0, 3, 1, 2)
-            fast = self.request.effort is Effort.QUICK
-            self._calibrations = self.family.calibrate(workers, images, batch, fast)
-        low = np.min([window.min((0, 1)) for window in sample.fit], 0)
-        high = np.max([window.max((0, 1)) for window in sample.fit], 0)
-        self.build.update(calibrated_range=(tuple(low.tolist()), tuple(high.tolist())))
+            quick = self.request.effort is Effort.QUICK
+            self._calibrations = self.family.calibrate(workers, images, batch, quick)
+        self.build.set_calibrated_range(sample.fit)
         if self.request.checked and self._guard:
             counts = zip(model.classes, self._guard.counts(), strict=True)
             absent = [name for name, count in counts if not count]
@@ -163,15 +157,15 @@ class DetectionTask(Task):
 
     @cached_property
     def _guard(self) -> ObjectGuard | None:
-        return ObjectGuard.of(self.build.model, self.sample, self._budget) if self.sample else None
+        return ObjectGuard.of(self.build.model, self.sample, self.budget) if self.sample else None
 
     def guard(self, precision: str) -> ObjectGuard | None:
         return self._guard
 
     @property
-    def _rungs(self) -> list[list[str]]:
-        ladder = list(self.family.ladder)
-        return [ladder[:steps] for steps in range(len(ladder) + 1)]
+    def _float_choices(self) -> list[list[str]]:
+        parts = list(self.family.float_order)
+        return [parts[:count] for count in range(len(parts) + 1)]
 
     def cpu_int8(self) -> Int8Form:
         assert self.sample
@@ -181,7 +175,7 @@ class DetectionTask(Task):
             objects=agreement(self.sample.expected, self.sample.expected)[1],
         )
         write = partial(add_cpu_int8, self.build, self.family, self._calibrations)
-        return Int8Form(write, self._rungs, lambda kept: replace(report, float_parts=kept))
+        return Int8Form(write, self._float_choices, lambda kept: replace(report, float_parts=kept))
 
     def add_streamed(self) -> None:
         if self.family.keeps_to_windows:
@@ -198,7 +192,7 @@ class DetectionTask(Task):
         def write(kept: list[str]) -> None:
             self._add_gpu(gpu_int8_form(self.family, self._calibrations, kept))
 
-        return Int8Form(write, self._rungs, lambda kept: PrecisionReport(float_parts=kept))
+        return Int8Form(write, self._float_choices, lambda kept: PrecisionReport(float_parts=kept))
 
     def add_tensorrt_fp16(self) -> None:
         self._add_gpu(GpuForm(trunk_of("fp16", "tensorrt"), self.family.parts.dense, to_half))
@@ -214,8 +208,9 @@ class DetectionTask(Task):
             if candidates(build.model, [NATIVE.name], "continuous", "int8"):
                 build.update(default_mode="continuous")
             return
-        add_gpu_bands(build, [f for f in self._gpu_forms.values() if f.trunk in build.model.graphs])
-        choose_mode(build, self.sample, self._budget)
+        written = [form for form in self._gpu_forms.values() if form.trunk in build.model.graphs]
+        add_gpu_streamed_trunks(build, written)
+        choose_mode(build, self.sample, self.budget)
         self._add_sample()
 
     def _add_sample(self) -> None:

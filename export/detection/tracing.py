@@ -1,23 +1,35 @@
 """From a detector's PyTorch modules to ONNX, part by part."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import nn
 
+from ...models.detection.network import DetectorNetwork
 from ..graph.from_torch import from_torch
 from ..graph.network import Network
+from ..graph.simplify import simplify
 
 TRACED_SIDE = 64
+BY_SIZE = {2: "height", 3: "width"}
 
 
 def trace(call: Callable[..., object], owner: nn.Module | None, *rest: Any, **how: Any) -> Network:
-    """`owner` holds the weights that `call` uses. The rest is as `from_torch` takes it."""
+    """Capture `call`, whose weights `owner` holds. The rest is as `from_torch` takes it."""
     module = nn.Module()
     module.forward = call
     module.add_module("network", owner)
     return from_torch(module, *rest, **how)
+
+
+def trace_trunk(
+    call: Callable[..., object], network: DetectorNetwork, outputs: Sequence[str]
+) -> Network:
+    """Capture and simplify `call`, which takes one image of any padded size."""
+    example = {"input": torch.zeros(1, network.bands, TRACED_SIDE, TRACED_SIDE)}
+    return simplify(trace(call, network, example, outputs, BY_SIZE), TRACED_SIDE)
 
 
 @dataclass(frozen=True)

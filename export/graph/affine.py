@@ -14,7 +14,7 @@ Pair = tuple[NDArray[Any], NDArray[Any]]
 
 
 def fold_affine(network: Network, shapes: Shapes) -> Network:
-    """Also joins a convolution and a 1 x 1 one after it, where one is no more work than two."""
+    """Fold affine nodes, and a 1 x 1 convolution where that saves work, into convolutions."""
     result, users = network.blank(), network.consumers()
     outputs = {port.name for port in network.outputs}
     made = dict[str, Node]()
@@ -74,7 +74,7 @@ def _is_unpadded(conv: Node) -> bool:
 
 
 def _gain_and_offset(node: Node, network: Network, channels: int) -> Pair | None:
-    """Of a node that scales or shifts each channel by a constant."""
+    """Return the gain and offset of a node that scales or shifts each channel by a constant."""
     fixed = [name for name in node.inputs if name in network.constants]
     if node.op not in ("Add", "Sub", "Mul", "Div") or len(fixed) != 1:
         return None

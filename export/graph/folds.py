@@ -71,7 +71,7 @@ def hoist_relus(network: Network) -> Network:
 
 
 def _scales_up(node: Node, network: Network) -> bool:
-    """Whether the output is the input's size times one stride, on both axes."""
+    """Return whether the output is the input's size times one stride, on both axes."""
     attrs = node.attrs
     kernel = np.array(network.constants[node.inputs[1]].shape[2:])
     if "output_shape" in attrs or attrs.get("auto_pad", "NOTSET") not in ("NOTSET", "VALID"):
@@ -119,7 +119,7 @@ def _add_phases(node: Node, result: Network) -> None:
 
 
 def rescale_bands(network: Network, scale: NDArray[np.float32]) -> Network | None:
-    """The network that takes `input / scale`, per band; None unless only convolutions read it."""
+    """Return the network that takes `input / scale` per band, if only convolutions read it."""
     result = network.blank()
     bands = {network.inputs[0].name}
     for node in network.nodes:

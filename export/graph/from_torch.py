@@ -27,7 +27,7 @@ def from_torch(
     axes: Mapping[int, str],
     reads_batch: bool = False,
 ) -> Network:
-    """The graph of `module` in evaluation mode, with each convolution named for its weight.
+    """Capture `module` in evaluation mode, with each convolution named for its weight.
 
     `inputs` are examples by name, and `axes` names the axes that are free in all of them. The
     module is captured at the examples' size, since symbolic sizes take four times as long. So it
@@ -72,9 +72,9 @@ def _translate(program: torch.export.ExportedProgram) -> ir.Model:
 
 
 def _respelt(network: Network, any_batch: bool) -> Network:
-    """In opset 17, which PyTorch no longer writes and is the last that JetPack 5 reads."""
+    """Rewrite in opset 17, which PyTorch no longer writes and is the last that JetPack 5 reads."""
     result = replace(network.blank(), opset=OPSET)
-    layers = Network([], {}, [], [])
+    layers = Network.empty()
     for node in network.nodes:
         inputs = node.inputs
         attrs = {k: v for k, v in node.attrs.items() if k not in _ONLY_IN_18}

@@ -15,6 +15,7 @@ from onnx import helper, numpy_helper
 
 OPSET = 17
 ML_DOMAIN = "ai.onnx.ml"
+TO_NCHW, TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class Port:
     shape: tuple[int | str, ...]
 
 
+def image_port(name: str, channels: int) -> Port:
+    """Return a float32 NCHW port for any batch and size."""
+    return Port(name, "float32", ("batch", channels, "height", "width"))
+
+
 @dataclass
 class Network:
     nodes: list[Node]
@@ -59,14 +65,19 @@ class Network:
     _names: set[str] = field(default_factory=set, repr=False)
     _counts: dict[str, int] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    @staticmethod
+    def empty(*inputs: Port) -> Network:
+        """Return a network with these inputs and nothing else."""
+        return Network([], {}, list(inputs), []).blank()
+
     def blank(self) -> Network:
-        """A copy without nodes, for a pass to fill. Its fresh names avoid this network's."""
+        """Return a copy without nodes, for a pass to fill. Its fresh names avoid this one's."""
         names = {*self.producers(), *self._names, *self.constants, *(p.name for p in self.inputs)}
         constants = dict(self.constants)
         return Network([], constants, list(self.inputs), list(self.outputs), self.opset, names)
 
     def extended(self) -> Network:
-        """A copy with its nodes, for a pass to add to."""
+        """Return a copy with its nodes, for a pass to add to."""
         return replace(self.blank(), nodes=list(self.nodes))
 
     def fresh(self, hint: str) -> str:
@@ -126,7 +137,7 @@ class Network:
         return result
 
     def pruned(self) -> Network:
-        """Without the nodes and constants that no output needs."""
+        """Return a copy without the nodes and constants that no output needs."""
         needed = {port.name for port in self.outputs}
         result = self.blank()
         for node in reversed(self.nodes):
@@ -138,7 +149,7 @@ class Network:
         return result
 
     def to_onnx(self) -> onnx.ModelProto:
-        names = Network([], {}, [], [])  # node names must be unique too, apart from tensor names
+        names = Network.empty()  # node names must be unique too, apart from tensor names
         nodes = [
             helper.make_node(
                 n.op, n.inputs, n.outputs, names.fresh(n.name), domain=n.domain or None, **n.attrs
@@ -193,7 +204,7 @@ def default_opset(model: onnx.ModelProto) -> int:
 
 
 def outer_names(graph: onnx.GraphProto) -> list[str]:
-    """The tensors that a subgraph reads and does not make."""
+    """Return the tensors that a subgraph reads and does not make."""
     nodes = list(_nested(graph))
     graphs = [graph, *(each.g for node in nodes for each in node.attribute)]
     own = {each.name for inner in graphs for each in (*inner.input, *inner.initializer)}

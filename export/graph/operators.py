@@ -19,14 +19,23 @@ _JUMPS = frozenset(
 )
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
 SPREADS = ("Expand", "Resize", "Tile")  # the ways to make an image of a pooled vector
+_REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
 
 
 def reduce_axes(node: Node, network: Network) -> set[int]:
-    """The axes that a Reduce node on a 4-D tensor removes, in either opset's spelling."""
+    """Return the axes that a Reduce node on a 4-D tensor removes, in either opset's spelling."""
     axes = node.attrs.get("axes")
     if axes is None and len(node.inputs) > 1:
         axes = network.constants.get(node.inputs[1])
     return {int(axis) % 4 for axis in (range(4) if axes is None else axes)}
+
+
+def resize_kind(node: Node) -> tuple[str, str, bool]:
+    """Return a Resize's mode, its grid, and whether a whole factor only repeats each pixel."""
+    mode = node.attrs.get("mode", "nearest")
+    grid = node.attrs.get("coordinate_transformation_mode", "half_pixel")
+    rounds = node.attrs.get("nearest_mode", "round").split("_")[0]
+    return mode, grid, mode == "nearest" and (grid, rounds) in _REPEATING
 
 
 def add_reduction(network: Network, op: str, source: str, axes: list[int]) -> str:
@@ -37,7 +46,7 @@ def add_reduction(network: Network, op: str, source: str, axes: list[int]) -> st
 
 
 def live_tensors(network: Network) -> set[str]:
-    """Those that depend on the input's values, and not only on its size."""
+    """Return the tensors that depend on the input's values, and not only on its size."""
     live = {network.inputs[0].name}
     for node in network.nodes:
         if node.op not in ("Shape", "Size") and live.intersection(node.reads):
@@ -46,7 +55,7 @@ def live_tensors(network: Network) -> set[str]:
 
 
 def conv_parameters(node: Node, network: Network) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Weight and bias of a Conv or ConvTranspose; zeros where it has no bias."""
+    """Return the weight and bias of a Conv or ConvTranspose; zeros where it has no bias."""
     weight = network.constants[node.inputs[1]]
     if len(node.inputs) > 2 and node.inputs[2]:
         return weight, network.constants[node.inputs[2]]
@@ -55,7 +64,7 @@ def conv_parameters(node: Node, network: Network) -> tuple[NDArray[Any], NDArray
 
 
 def has_float_weights(node: Node, network: Network) -> bool:
-    """Whether this is a 2-D convolution whose parameters are plain constants."""
+    """Return whether this is a 2-D convolution whose parameters are plain constants."""
     return (
         node.op in ("Conv", "ConvTranspose")
         and all(name in network.constants for name in node.inputs[1:] if name)
@@ -64,14 +73,14 @@ def has_float_weights(node: Node, network: Network) -> bool:
 
 
 def compares_activations(network: Network) -> bool:
-    """Whether it compares activations, as unpooling does, so that rounding can tip it."""
+    """Tell whether it compares activations, as unpooling does, so that rounding can tip it."""
     live = live_tensors(network)
     inner = (each.op_type for n in network.nodes if n.op == "Scan" for each in n.attrs["body"].node)
     return not _JUMPS.isdisjoint([*inner, *(n.op for n in network.nodes if n.output in live)])
 
 
 def pooled_tensors(network: Network) -> set[str]:
-    """Tensors that hold one value per channel: global pools, and what follows from them alone."""
+    """Return the tensors with one value per channel: global pools, and what they alone make."""
     pooled: set[str] = set()
     fixed = {"", *network.constants}
     for node in network.nodes:
@@ -86,7 +95,7 @@ def pooled_tensors(network: Network) -> set[str]:
 
 
 def multiply_adds(network: Network, shapes: dict[str, tuple[int, ...]]) -> int:
-    """Multiply-adds of all convolutions, computed directly, at the size of `shapes`."""
+    """Count the multiply-adds of all convolutions, computed directly, at the size of `shapes`."""
     total = 0
     for node in network.nodes:
         if has_float_weights(node, network):

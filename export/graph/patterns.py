@@ -24,7 +24,7 @@ class Matcher:
         self._producers = network.producers()
 
     def maybe(self, name: str, *ops: str) -> Node | None:
-        """The node that makes a tensor, if it is one of `ops`."""
+        """Return the node that makes a tensor, if it is one of `ops`."""
         node = self._producers.get(name)
         return node if node and node.op in ops and not node.domain else None
 
@@ -42,12 +42,12 @@ class Matcher:
         return float(self.constant(name).item())
 
     def terms(self, name: str) -> list[str]:
-        """What a tensor is the sum of, however the sum is bracketed."""
+        """Return what a tensor is the sum of, however the sum is bracketed."""
         total = self.maybe(name, "Add", "Sum")
         return [term for each in total.inputs for term in self.terms(each)] if total else [name]
 
     def factors(self, product: Node, *ops: str) -> tuple[str, Node]:
-        """A product of any tensor and the result of one of `ops`, in either order."""
+        """Split a product into any tensor and the node of `ops` that makes the other factor."""
         expect(product.op == "Mul")
         for plain, special in (product.inputs, product.inputs[::-1]):
             if node := self.maybe(special, *ops):
@@ -55,7 +55,7 @@ class Matcher:
         raise MismatchError
 
     def variance(self, name: str) -> tuple[str, str]:
-        """The x and its mean, of a tensor that is `mean((x - mean(x))²)` over the image."""
+        """Return x and its mean, for a tensor that is `mean((x - mean(x))²)` over the image."""
         square = self.node(self.node(name, "GlobalAveragePool").inputs[0], "Mul", "Pow")
         base, other = square.inputs
         expect(other == base if square.op == "Mul" else self.scalar(other) == 2)
@@ -67,7 +67,7 @@ class Matcher:
         return values, mean
 
     def conv(self, name: str) -> tuple[str, NDArray[Any], NDArray[Any]]:
-        """Input, weight and bias of a plain, square convolution that keeps the image's size."""
+        """Return the input, weight and bias of a plain, square convolution that keeps the size."""
         node = self.node(name, "Conv")
         expect(has_float_weights(node, self.network))
         weight, bias = conv_parameters(node, self.network)
@@ -78,7 +78,7 @@ class Matcher:
         return node.inputs[0], weight, bias
 
     def dense(self, name: str) -> tuple[str, NDArray[Any], NDArray[Any]]:
-        """The same for a 1 x 1 convolution, with its weight as a matrix."""
+        """Match a 1 x 1 convolution as `conv` does, and give its weight as a matrix."""
         source, weight, bias = self.conv(name)
         expect(weight.shape[2] == 1)
         return source, weight[:, :, 0, 0], bias

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import onnx
 
-from .network import Network, Port
+from .network import TO_NCHW, Network, Port
 
 
 def flight_graph(network: Network, classes: int) -> Network:
-    """Any ports after the first input and the first output stay as they are."""
+    """Give the first input and output their flight form. Any other ports stay as they are."""
     source, logits = network.inputs[0], network.outputs[0]
     names = network.blank()
     taken = {name: names.fresh(f"{name}_inner") for name in ("lines", "classes", "logits")}
@@ -17,7 +17,7 @@ def flight_graph(network: Network, classes: int) -> Network:
     batch = 1 if len(network.inputs) > 1 else source.shape[0]
     size = (batch, "lines", "samples")
     result = network.blank()
-    result.add("Transpose", "lines", output=image, perm=[0, 3, 1, 2])
+    result.add("Transpose", "lines", output=image, perm=TO_NCHW)
     result.nodes += network.nodes
     winner = result.add("ArgMax", "logits", axis=1, keepdims=0)
     winner = result.add("Cast", winner, to=onnx.TensorProto.FLOAT)  # TensorRT's only way to uint8

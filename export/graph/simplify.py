@@ -20,7 +20,7 @@ _FOR_SIZES = ("axes", "keep_aspect_ratio_policy")
 
 
 def simplify(network: Network, tile: int, samples: int | None = None) -> Network:
-    """The result holds for `tile` and for every size that the network's strides divide.
+    """Return an equal network for `tile`, and for every size that its strides divide.
 
     `samples` is the width of a tile that is not square.
     """
@@ -57,7 +57,7 @@ def _drop_identities(network: Network) -> Network:
 
 
 def _respell(network: Network, values: Values) -> Network:
-    """Explicit pads for `auto_pad`, and a scale for a resize that was given a size."""
+    """Write explicit pads for `auto_pad`, and a scale for a resize that was given a size."""
     result = network.blank()
     for node in network.nodes:
         if node.op in ("Conv", "MaxPool", "AveragePool") and values[node.output].ndim == 4:

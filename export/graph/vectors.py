@@ -11,7 +11,7 @@ from .probe import Values, open_probe
 
 
 def lift_vectors(network: Network, values: Values) -> Network:
-    """From the pool to the product that uses it, a gate becomes 1 x 1 convolutions and
+    """Rewrite each gate, from its pool to the product that uses it, as 1 x 1 convolutions and
     element-wise operators. `values` are one tile's."""
     result, users, producers = network.blank(), network.consumers(), network.producers()
     known = network.constants | values
@@ -33,7 +33,7 @@ def lift_vectors(network: Network, values: Values) -> Network:
 
 
 def _pooled_image(node: Node, producers: dict[str, Node], known: Values) -> str | None:
-    """The image whose every channel this node pools: at once, flattened first, or axis by axis."""
+    """Return the image whose channels this node pools: at once, flattened, or axis by axis."""
     if node.op in GLOBAL_POOLS.values():
         return node.inputs[0] if known[node.inputs[0]].ndim == 4 else None
     if node.op not in GLOBAL_POOLS:
@@ -91,7 +91,7 @@ def _keeps_order(node: Node, values: Values) -> bool:
 def _as_convolution(
     node: Node, result: Network, lifted: dict[str, str], values: Values
 ) -> str | None:
-    """Any affine map of a vector is a 1 x 1 convolution: a linear layer, or ECA's convolution
+    """Add an affine map of a vector as a 1 x 1 convolution: a linear layer, or ECA's convolution
     along the channels. Its matrix is what it makes of each unit vector."""
     if node.attrs.get("transA") or not all(n in result.constants for n in node.inputs[1:] if n):
         return None

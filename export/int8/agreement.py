@@ -3,6 +3,7 @@
 Background agrees with itself, so the share of all pixels says nothing of a rare class.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,15 +55,8 @@ class Expected:
     def compare(self, classes: NDArray[Any]) -> Agreement:
         wrong = classes != self.classes
         size = int(max(classes.max(), self.classes.max())) + 1
-        pixels, given, lost, sure = (
-            np.bincount(each.ravel(), minlength=size)
-            for each in (
-                self.classes,
-                classes,
-                self.classes[wrong],
-                self.classes[wrong & self.sure],
-            )
-        )
+        groups = self.classes, classes, self.classes[wrong], self.classes[wrong & self.sure]
+        pixels, given, lost, sure = (np.bincount(each.ravel(), minlength=size) for each in groups)
         harm = np.maximum(
             sure / np.maximum(pixels, _MIN_SURE),
             (pixels - given) / np.maximum(pixels, _MIN_NET),
@@ -75,8 +69,10 @@ class Expected:
         )
 
 
-def class_weights(logits: Floats) -> Floats:
-    """For NCHW logits, a factor for each pixel's error that makes every class count alike."""
-    classes = logits.argmax(1, keepdims=True)
+def weighted_error(
+    run: Callable[[set[str]], Floats], exact: Floats
+) -> Callable[[set[str]], Floats]:
+    """Return the error of `run` against NCHW logits, weighted so that every class counts alike."""
+    classes = exact.argmax(1, keepdims=True)
     weights: Floats = np.maximum(np.bincount(classes.ravel()), _MIN_NET)[classes] ** -0.5
-    return weights
+    return lambda in_float: (run(in_float) - exact) * weights

@@ -33,12 +33,12 @@ class Calibration:
     _rounded: dict[tuple[str, int], Rounded] = field(default_factory=dict)
 
     def widened(self, factor: float) -> "Calibration":
-        """With room for values that much larger than were seen."""
+        """Return a copy with room for values `factor` times as large as were seen."""
         ranges = {name: (low * factor, high * factor) for name, (low, high) in self.ranges.items()}
         return replace(self, ranges=ranges)
 
     def weights(self, layer: Node, limit: int) -> Rounded:
-        """A layer's integer weights within ±`limit`, their scales, and its float bias."""
+        """Return a layer's integer weights within ±`limit`, their scales, and its float bias."""
         key = layer.output, limit
         if key not in self._rounded:
             weight, bias = conv_parameters(layer, self.network)
@@ -47,7 +47,7 @@ class Calibration:
 
 
 def quantisable_layers(network: Network) -> list[Node]:
-    """The convolutions over the image. Those inside attention gates are tiny and stay in float."""
+    """List the convolutions over the image. Those in attention gates are tiny and stay float."""
     pooled = pooled_tensors(network)
     return [
         node
@@ -59,7 +59,7 @@ def quantisable_layers(network: Network) -> list[Node]:
 def calibrate(
     network: Network, tiles: Floats, quick: bool = False, plain: bool = False, nearest: str = ""
 ) -> Calibration:
-    """`tiles` is normalised NCHW. `quick` measures ranges only, so weights round to nearest.
+    """Calibrate on normalised NCHW `tiles`. `quick` takes only ranges, and rounds to nearest.
 
     `plain` is for features rather than images: they keep one scale, and are not turned. Layers
     whose names begin with `nearest` round to nearest too, and so can still share weights.
@@ -85,8 +85,7 @@ def calibrate(
             values = probe(np.ascontiguousarray(view[None]))
             for name, value in values.items():
                 if value.dtype == np.float32 and value.size:
-                    low, high = ranges.get(name, (np.inf, -np.inf))
-                    ranges[name] = min(low, float(value.min())), max(high, float(value.max()))
+                    extend_range(ranges, name, value)
             for layer in layers:
                 drawn = _patches(layer, values[layer.inputs[0]][0], count, random)
                 patches[layer.output].append(drawn)
@@ -96,6 +95,12 @@ def calibrate(
             moments[layer.output] = Moments.of(np.concatenate(patches.pop(layer.output)))
             bar.update()
     return Calibration(rescaled, band_scale, ranges, moments)
+
+
+def extend_range(ranges: dict[str, tuple[float, float]], name: str, values: Floats) -> None:
+    """Widen the range of the tensor `name` to hold `values`."""
+    low, high = ranges.get(name, (np.inf, -np.inf))
+    ranges[name] = min(low, float(values.min())), max(high, float(values.max()))
 
 
 def _fits(layer: Node, network: Network) -> bool:

@@ -28,7 +28,7 @@ def fewest_in_float(
     measure: Callable[[list[str]], Iterable[tuple[str, float]]],
     budget: float,
 ) -> FloatLayerTrial:
-    """The first choice whose every agreement reaches `budget`; failing that, the best of them.
+    """Return the first choice whose every agreement reaches `budget`, or else the best one.
 
     `measure` writes the graphs with the given layers in float, and gives their agreements by
     name. It is not asked for more once one has fallen short.
@@ -50,7 +50,7 @@ def fewest_in_float(
 def most_sensitive_first(
     layers: Sequence[str], start: list[str], error: Callable[[set[str]], Floats]
 ) -> Iterator[list[str]]:
-    """`start`, then about a quarter more of `layers` each time, and at last all but one.
+    """Yield `start`, then about a quarter more of `layers` each time, and at last all but one.
 
     `error` gives the logits' error with the given layers in float. Layers are ranked by the harm
     that each does when it alone is quantised, and only if `start` was not enough.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ...calib.int8.ranges import affine_uint8
 from ...formats.model.encoding import Encoding
+from ...formats.model.folder import Graph
 from ...formats.normalisation import Floats
 from ..graph.network import Network, Node
 from .calibration import Calibration, quantisable_layers
@@ -29,8 +30,17 @@ class Quantised:
     """Per band: the network takes `normalised / input_scale + input_zero_point`."""
     input_zero_point: int
 
+    def with_input(self, graph: Graph) -> Graph:
+        """Return `graph` with the type, scale and zero point of this network's input."""
+        return replace(
+            graph,
+            input_dtype=self.network.inputs[0].dtype,
+            input_scale=tuple(map(float, self.input_scale)),
+            input_zero_point=self.input_zero_point,
+        )
+
     def encode(self, normalised: Floats) -> NDArray[Any]:
-        """The network's input for a normalised NCHW batch."""
+        """Return the network's input for a normalised NCHW batch."""
         dtype = np.dtype(self.network.inputs[0].dtype)
         offset = np.full(1, self.input_zero_point, np.float32)
         encoding = Encoding(dtype, (-np.inf, np.inf), np.reciprocal(self.input_scale), offset)
@@ -42,40 +52,40 @@ def quantise(calibration: Calibration, float_layers: Collection[str] = ()) -> Qu
     network = calibration.network
     layers = [node for node in quantisable_layers(network) if node.name not in float_layers]
     result = network.blank()
-    steps: dict[str, tuple[np.float32, int]] = {}
+    scales: dict[str, tuple[np.float32, int]] = {}
     for group in integer_groups(network, layers):
         lows, highs = zip(*(calibration.ranges[name] for name in group), strict=True)
-        steps |= dict.fromkeys(group, affine_uint8(min(lows), max(highs)))
+        scales |= dict.fromkeys(group, affine_uint8(min(lows), max(highs)))
     grids = {
         name: (result.constant(scale, hint="scale"), result.constant(zero_point, np.uint8, "zero"))
-        for name, (scale, zero_point) in sorted(steps.items())
+        for name, (scale, zero_point) in sorted(scales.items())
     }
     source = network.inputs[0]
-    stored = {source.name: source.name} if source.name in steps else {}
+    stored = {source.name: source.name} if source.name in scales else {}
 
-    def real(name: str) -> str:
+    def dequantised(name: str) -> str:
         return (
             result.add("DequantizeLinear", stored[name], *grids[name]) if name in stored else name
         )
 
     quantised = {layer.output for layer in layers}
     for node in network.nodes:
-        if moved_inputs(node) and node.output in steps:
+        if moved_inputs(node) and node.output in scales:
             inputs = tuple(stored.get(name, name) for name in node.inputs)
             result.nodes.append(replace(node, inputs=inputs))
             stored |= {name: name for name in node.outputs}
             continue
-        inputs = tuple(map(real, node.inputs))
+        inputs = tuple(map(dequantised, node.inputs))
         if node.output in quantised:
-            inputs = (inputs[0], *_parameters(node, calibration, steps[node.inputs[0]][0], result))
+            inputs = (inputs[0], *_parameters(node, calibration, scales[node.inputs[0]][0], result))
         result.nodes.append(replace(node, inputs=inputs))
-        for name in filter(steps.__contains__, node.outputs):
+        for name in filter(scales.__contains__, node.outputs):
             stored[name] = result.add("QuantizeLinear", name, *grids[name])
-    result.outputs = [replace(port, name=real(port.name)) for port in network.outputs]
-    if source.name not in steps:
+    result.outputs = [replace(port, name=dequantised(port.name)) for port in network.outputs]
+    if source.name not in scales:
         return Quantised(result.pruned(), calibration.band_scale, 0)
     result.inputs = [replace(source, dtype="uint8")]
-    scale, zero_point = steps[source.name]
+    scale, zero_point = scales[source.name]
     return Quantised(result.pruned(), calibration.band_scale * scale, zero_point)
 
 
@@ -92,17 +102,17 @@ def _parameters(
         result.add(
             "DequantizeLinear",
             result.constant(values, hint="integers"),
-            result.constant(step, np.float32, "scale"),
-            result.constant(np.zeros(len(step), values.dtype), hint="zero"),
+            result.constant(scales, np.float32, "scale"),
+            result.constant(np.zeros(len(scales), values.dtype), hint="zero"),
             axis=0,
         )
-        for values, step in pairs
+        for values, scales in pairs
     )
     return weights, biases
 
 
 def moved_inputs(node: Node) -> tuple[str, ...]:
-    """The inputs of an operator that picks or rearranges values without changing them."""
+    """Return the inputs of an operator that picks or rearranges values without changing them."""
     if node.op == "Concat":
         return node.inputs
     nearest = node.op == "Resize" and node.attrs.get("mode", "nearest") == "nearest"
@@ -111,7 +121,7 @@ def moved_inputs(node: Node) -> tuple[str, ...]:
 
 
 def integer_groups(network: Network, layers: list[Node]) -> list[set[str]]:
-    """The tensors to hold as integers, in groups that must share one scale."""
+    """Return the tensors to hold as integers, in groups that must share one scale."""
     users = network.consumers()
     wanted = {layer.inputs[0] for layer in layers}
     feeding = set(wanted)

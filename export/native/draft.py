@@ -16,7 +16,7 @@ class NoKernelError(Exception):
 
 
 class Draft:
-    """A rule fuses a layer by adding a changed copy of it; `finish` drops what nothing reads."""
+    """A plan so far. A rule fuses a layer by adding a changed copy; `finish` drops unread ones."""
 
     def __init__(self, network: Network, source: Tensor, tile: int | None) -> None:
         self.network, self.tile = network, tile
@@ -39,7 +39,7 @@ class Draft:
         return self.held[name]
 
     def whole(self, name: str) -> int:
-        """One tensor that holds all of `name`."""
+        """Return one tensor that holds all of `name`."""
         parts = self.parts(name)
         if len(parts) > 1:
             self.held[name] = (self.joined(parts),)
@@ -52,33 +52,26 @@ class Draft:
         return self.copy(parts, np.arange(self.channels(parts))[None])
 
     def copy(self, parts: tuple[int, ...], picks: NDArray[Any], shuffle: int = 1) -> int:
-        """`picks` is [phase, channel]. Parts on different scales are first made float."""
-        if (
-            len(
-                {
-                    (self.tensors[i].zero_point, self.tensors[i].scale, self.tensors[i].is_float)
-                    for i in parts
-                }
-            )
-            > 1
-        ):
-            parts = tuple(map(self.as_real, parts))
+        """Add a copy of `picks`, [phase, channel]. Parts on different scales become float first."""
+        tensors = (self.tensors[index] for index in parts)
+        if len({(each.zero_point, each.scale, each.is_float) for each in tensors}) > 1:
+            parts = tuple(map(self.as_float, parts))
         source = self.tensors[parts[0]]
         output = replace(enlarged(source, shuffle), channels=picks.shape[1])
         return self.add(Layer("copy", parts, output, shuffle=shuffle, arrays={"picks": picks}))
 
     def concatenated(self, parts: tuple[int, ...]) -> tuple[int, ...]:
-        """The same channels, in no more parts than a layer can read."""
+        """Return the same channels, in no more parts than a layer can read."""
         while len(parts) > MAX_INPUTS:
             parts = (self.joined(parts[:MAX_INPUTS]), *parts[MAX_INPUTS:])
         return parts
 
-    def as_real(self, index: int) -> int:
+    def as_float(self, index: int) -> int:
         source = self.tensors[index]
         return index if source.is_float else self.add(identity(index, float_like(source)))
 
     def private_layer(self, name: str) -> Layer | None:
-        """The layer that makes `name`, if one node alone reads it."""
+        """Return the layer that makes `name`, if one node alone reads it."""
         parts = self.parts(name)
         node = self.producers.get(name)
         if node is None or len(parts) > 1 or len(self._consumers[name]) != 1:
@@ -88,7 +81,7 @@ class Draft:
         return self.private_layer(node.inputs[0]) if passed_on else self.layers.get(parts[0])
 
     def constant(self, node: Node, place: int, default: Any = None) -> NDArray[Any]:
-        """One of a node's inputs, which must not depend on the image."""
+        """Return one of a node's inputs, which must not depend on the image."""
         name = node.inputs[place] if place < len(node.inputs) else ""
         if name not in self.network.constants and (name or default is None):
             raise NoKernelError(node)
@@ -119,5 +112,5 @@ def enlarged(tensor: Tensor, factor: int) -> Tensor:
 
 
 def identity(source: int, output: Tensor) -> Layer:
-    """A formula that only changes how values are held, or repeats pooled ones."""
+    """Return a formula that only changes how values are held, or repeats pooled ones."""
     return Layer("formula", (source,), output, arrays={"steps": np.zeros((1, 3), np.int32)})

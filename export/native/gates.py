@@ -11,7 +11,7 @@ _STAGES = ("Sigmoid",), ("Conv",), ("Relu", "PRelu"), ("Conv",), ("GlobalAverage
 
 
 def fused_gate(product: Node, output: Tensor, draft: Draft) -> Layer | None:
-    """The layer that gives a Mul's result as `output`, if the Mul ends such a gate."""
+    """Return the layer that gives a Mul's result as `output`, if the Mul ends such a gate."""
     if product.op != "Mul" or not all(name in draft.held for name in product.inputs):
         return None
     for gated, name in product.inputs, product.inputs[::-1]:
@@ -25,7 +25,8 @@ def fused_gate(product: Node, output: Tensor, draft: Draft) -> Layer | None:
         else:
             index = draft.whole(gated)
             if draft.held[name] == (index,) and not draft.tensors[index].is_float:
-                return _gate(index, output, chain[1], chain[2], chain[3], draft)
+                _, excite, activation, squeeze, _ = chain
+                return _gate(index, output, excite, activation, squeeze, draft)
     return None
 
 

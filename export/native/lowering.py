@@ -19,7 +19,7 @@ from .gates import fused_gate
 
 
 def native_plan(network: Network, tile: int | None = None, maps: bool = False) -> NativePlan:
-    """With `maps`, the outputs are a detector's features, of any number and stride.
+    """Lower `network`. With `maps`, its outputs are a detector's features, of any stride.
 
     Raises NoKernelError, which names the first node that the engine cannot do.
     """
@@ -36,7 +36,7 @@ def native_plan(network: Network, tile: int | None = None, maps: bool = False) -
                 draft.held[node.output] = held if isinstance(held, tuple) else (held,)
     if maps:
         ends = [(draft.whole(port.name), port.dtype) for port in network.outputs]
-        results = [index if dtype == "uint8" else draft.as_real(index) for index, dtype in ends]
+        results = [index if dtype == "uint8" else draft.as_float(index) for index, dtype in ends]
         if any(any(draft.tensors[i].extra) or not draft.tensors[i].stride for i in results):
             raise NoKernelError("a map that no stride relates to the image")
         return draft.finish(*results, maps=True)
@@ -47,7 +47,7 @@ def native_plan(network: Network, tile: int | None = None, maps: bool = False) -
 
 
 def plan_for(network: Network, model: Model) -> NativePlan:
-    """The same, seen to fit the model's tile and the geometry of its continuous mode."""
+    """Lower `network`, and check that the plan fits the model's tile and continuous mode."""
     plan = native_plan(network, model.tile)
     tile = model.tile
     stream = model.continuous
@@ -62,7 +62,7 @@ def plan_for(network: Network, model: Model) -> NativePlan:
 
 
 def _first_dequantiser(network: Network) -> Node:
-    """The input shares its scale with whatever integer operators make from it."""
+    """Find the node with the input's scale, which integer operators pass on unchanged."""
     reached = {network.inputs[0].name}
     for node in network.nodes:
         if reached.intersection(node.inputs):
@@ -73,7 +73,7 @@ def _first_dequantiser(network: Network) -> Node:
 
 
 def _on_grid(tensor: Tensor, node: Node, network: Network) -> Tensor:
-    """`tensor` as bytes, on the scale of a Q or DQ node."""
+    """Return `tensor` as bytes, on the scale of a Q or DQ node."""
     grid = [network.constants.get(name) for name in node.inputs[1:]]
     scale, zero_point = grid if len(grid) == 2 else (None, None)
     if scale is None or zero_point is None or scale.size != 1 or zero_point.dtype != np.uint8:

@@ -6,10 +6,9 @@ import numpy as np
 
 from ...formats.model.native_plan import POOLED, Layer
 from ..graph.network import Node
-from ..graph.operators import reduce_axes
+from ..graph.operators import reduce_axes, resize_kind
 from .draft import Draft, NoKernelError, enlarged, float_like, identity
 
-_REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
 _GRIDS = {name: name for name in ("half_pixel", "asymmetric", "align_corners")}
 _GRIDS["pytorch_half_pixel"] = "half_pixel"
 
@@ -29,10 +28,8 @@ def resize(node: Node, draft: Draft) -> int:
         raise NoKernelError(node)
     if source.stride == POOLED and draft.tile and draft.tile % factor == 0:
         return draft.add(identity(index, replace(source, stride=draft.tile // factor)))
-    mode = node.attrs.get("mode", "nearest")
-    grid = node.attrs.get("coordinate_transformation_mode", "half_pixel")
-    rounds = node.attrs.get("nearest_mode", "round").split("_")[0]
-    if mode == "nearest" and (grid, rounds) in _REPEATING:
+    mode, grid, repeats = resize_kind(node)
+    if repeats:
         return draft.copy((index,), np.tile(np.arange(source.channels), (factor**2, 1)), factor)
     if mode != "linear" or grid not in _GRIDS:
         raise NoKernelError(node)
@@ -55,7 +52,7 @@ def depth_to_space(node: Node, draft: Draft) -> int:
 
 
 def pick_channels(node: Node, draft: Draft) -> int:
-    """Gather and Slice."""
+    """Lower a Gather or a Slice along the channels."""
     parts = draft.parts(node.inputs[0])
     picks = np.arange(draft.channels(parts))
     if node.op == "Gather":

@@ -20,12 +20,11 @@ def convolution(node: Node, draft: Draft) -> int:
         kind, arrays = "float_conv", {"float_weight": weight, "float_bias": bias}
     else:
         weights, biases = (_dequantiser(node, place, draft) for place in (1, 2))
-        weight, bias, step = (
-            draft.constant(*at) for at in ((weights, 0), (biases, 0), (biases, 1))
-        )
-        kind, arrays = "conv", {"weight": weight, "bias": bias, "multiplier": step}
+        weight, bias = draft.constant(weights, 0), draft.constant(biases, 0)
+        scale = draft.constant(biases, 1)
+        kind, arrays = "conv", {"weight": weight, "bias": bias, "multiplier": scale}
         too_wide = weight.dtype != np.int8 or np.abs(weight.astype(np.int16)).max() > WEIGHT_LIMIT
-        if too_wide or step.shape != bias.shape or any(draft.tensors[i].is_float for i in inputs):
+        if too_wide or scale.shape != bias.shape or any(draft.tensors[i].is_float for i in inputs):
             raise NoKernelError(node)
     layer = Layer(kind, inputs, float_like(output, channels=len(weight)), window, arrays=arrays)
     if kind == "conv" and (layer.largest_sums() + np.abs(bias)).max() >= 2**31:
@@ -62,9 +61,9 @@ def global_pool(node: Node, draft: Draft) -> int:
 
 
 def pad(node: Node, draft: Draft) -> int:
-    """The maximum over a window of one pixel."""
+    """Lower a Pad, as the maximum over a window of one pixel."""
     index = draft.whole(node.inputs[0])
-    (border, (top, left, bottom, right)) = _padding(node, draft)
+    border, (top, left, bottom, right) = _padding(node, draft)
     source = draft.tensors[index]
     if source.stride == POOLED:
         raise NoKernelError(node)
@@ -73,7 +72,7 @@ def pad(node: Node, draft: Draft) -> int:
 
 
 def _padding(node: Node, draft: Draft) -> tuple[str, list[int]]:
-    """A Pad's border, and its top, left, bottom and right."""
+    """Return a Pad's border, and its top, left, bottom and right."""
     pads = np.zeros((2, 4), int)
     mode = node.attrs.get("mode", "constant")
     amounts, axes = draft.constant(node, 1), draft.constant(node, 3, range(4))
@@ -86,7 +85,7 @@ def _padding(node: Node, draft: Draft) -> tuple[str, list[int]]:
 
 
 def _slide(node: Node, draft: Draft, border: str) -> tuple[str, Window, Tensor]:
-    """What a node reads, its window, and a tensor of its result's size."""
+    """Return what a node reads, its window, and a tensor of its result's size."""
     attrs: dict[str, Any] = {"strides": [1, 1], "pads": [0] * 4, "dilations": [1, 1]} | node.attrs
     name = node.inputs[0]
     pads = attrs["pads"]
@@ -103,7 +102,7 @@ def _slide(node: Node, draft: Draft, border: str) -> tuple[str, Window, Tensor]:
     # Taking over a Pad saves its copy, and its look-ahead.
     if before and before.op == "Pad" and not any(pads) and not attrs.get("ceil_mode"):
         name = before.inputs[0]
-        (border, pads) = _padding(before, draft)
+        border, pads = _padding(before, draft)
     source = draft.tensors[draft.parts(name)[0]]
     stride = attrs["strides"][0]
     extra = []

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def attainable_precision(build: Build, imported: Imported, precision: str, source: Path) -> str:
-    """`precision`, or "fp32" for a network that has nothing to quantise, which is noted."""
+    """Return `precision`, or "fp32" with a note for a network that has nothing to quantise."""
     reason = imported.plain.float_only if imported.plain else None
     if reason and precision == "fp16":
         raise SwathError(source, f"must stay in FP32: {reason}", "Leave out --precision.")
@@ -29,7 +29,7 @@ def attainable_precision(build: Build, imported: Imported, precision: str, sourc
 
 
 def note_assumptions(build: Build, imported: Imported, tile_given: bool, source: Path) -> None:
-    """Streaming must have been planned: only an exact stream shows that the tile is immaterial."""
+    """Note the assumed tile and normalisation. Plan streaming first: it shows if tiles matter."""
     model, plain = build.model, imported.plain
     tile = f"{model.tile}, as given"
     if plain and plain.patch:
@@ -59,7 +59,7 @@ def _in_words(normalisation: Normalisation) -> str:
 
 
 def compare_with_source(build: Build, imported: Imported, tile: Floats | None) -> None:
-    """`tile` is a real one, `[1, lines, samples, bands]` of stored values."""
+    """Note the agreement with the user's file on a stored `tile`, `[1, lines, samples, bands]`."""
     model = build.model
     record = SourceComparison(imported.reference)
     if file := imported.file:

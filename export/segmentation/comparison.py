@@ -13,7 +13,7 @@ from ...runtime.inference.segmenter import Classes
 from ...runtime.planning.plan import open_segmenter
 from ...runtime.planning.segmenters import segment_image
 
-_FEW_PIXELS, _MAX_TIPPED, _MAX_OF_A_CLASS = 8, 0.02, 0.25  # that tipped ties may cost
+_FEW_PIXELS, _MAX_CHANGED, _MAX_OF_A_CLASS = 8, 0.02, 0.25  # that near ties may change
 LOGIT_TOLERANCE = 1e-3  # of the logits' range
 
 
@@ -25,7 +25,7 @@ def check_logits(
     expected: NDArray[Any],
     jumps: bool = False,
 ) -> float:
-    """The largest difference as a share of the expected range. NaN always fails.
+    """Return the largest gap as a share of the range. Raise SwathError if it is large or NaN.
 
     In a network with `jumps`, two sound runs may settle a near tie differently, which moves the
     logits around it. There most pixels must be within the tolerance, which the figure is about,
@@ -52,7 +52,7 @@ def _lost_classes(actual: NDArray[Any], expected: NDArray[Any]) -> str | None:
     chosen = actual.argmax(1, keepdims=True)
     behind = expected.max(1) - np.take_along_axis(expected, chosen, 1)[:, 0]
     lost = behind > LOGIT_TOLERANCE * np.ptp(expected)
-    if lost.sum() > max(_FEW_PIXELS, _MAX_TIPPED * lost.size):
+    if lost.sum() > max(_FEW_PIXELS, _MAX_CHANGED * lost.size):
         return f"{lost.mean():.1%} of the pixels"
     for k in np.unique(classes):
         if (own := lost[classes == k]).sum() > max(_FEW_PIXELS, _MAX_OF_A_CLASS * own.size):
@@ -61,7 +61,7 @@ def _lost_classes(actual: NDArray[Any], expected: NDArray[Any]) -> str | None:
 
 
 def network_input(model: Model, images: Floats) -> Floats:
-    """Stored values, bands last, as the plain graph takes them."""
+    """Normalise stored values, bands last, into the NCHW batch that the plain graph takes."""
     return np.ascontiguousarray(np.moveaxis(model.normalisation.apply(images), -1, 1))
 
 

@@ -9,7 +9,7 @@ from ...formats.model.report import ContinuousReport
 from ...formats.normalisation import Floats
 from ...runtime.inference.segmenter import Classes
 from ..steps.build import Build
-from ..streaming.gates import leans_on_tile_edges
+from ..streaming.gates import depends_on_tile_edges
 from .comparison import segment_each
 
 MARGIN = 0.005
@@ -19,8 +19,10 @@ _MIN_AGREEMENT = 0.9
 
 
 def choose_default_mode(build: Build, scene: Floats | None) -> None:
-    """Without labels, the yardstick is the tiles' own arbitrariness: continuous mode holds if it
-    departs from them no more than moving their grid by half a tile does."""
+    """Make continuous mode the default if it agrees with tiles on `scene`.
+
+    There are no labels, so it may depart from them as far as moving their grid by half a tile does.
+    """
     model = build.model
     if model.continuous is None:
         return
@@ -41,7 +43,7 @@ def choose_default_mode(build: Build, scene: Floats | None) -> None:
         record = replace(record, agreement_with_tiles=continuous, agreement_of_moved_tiles=moved)
         holds = continuous >= moved - MARGIN
     shown = holds and continuous is not None and continuous >= _MIN_AGREEMENT
-    if not shown and leans_on_tile_edges(build.network, model.tile):
+    if not shown and depends_on_tile_edges(build.network, model.tile):
         finding = "--calib would measure whether it can do without them"
         if continuous is not None:
             finding = f"without them it agrees with itself on {continuous:.1%} of pixels"
@@ -54,7 +56,7 @@ def choose_default_mode(build: Build, scene: Floats | None) -> None:
 
 
 def keep_look_ahead(build: Build, lines: int, source: object) -> None:
-    """A checkpoint that was shrunk to a look-ahead flies in continuous mode, within it."""
+    """Make continuous mode the default. Raise SwathError if it looks over `lines` lines ahead."""
     geometry = build.model.continuous
     if geometry is None or geometry.delay > lines:
         found = geometry.delay if geometry else f"no stream ({build.model.report.not_streamable})"

@@ -26,7 +26,7 @@ def add_fp32_graphs(build: Build) -> None:
 
 
 def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: object) -> None:
-    """`tile` is one normalised NCHW tile. Records each backend's largest logit error."""
+    """Check each backend's logits on one normalised NCHW `tile`, and note its largest error."""
     expected = {"tiles": logits(plain, tile)}
     if build.model.continuous:
         gated = build.model.continuous.gate_window is not None
@@ -34,12 +34,15 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
             logits(build.windowed(build.network), tile) if gated else expected["tiles"]
         )
     measure = partial(logits_of, lines=np.moveaxis(tile, 1, -1))
+    jumps = compares_activations(plain)
     errors: dict[str, dict[str, float]] = {mode: {} for mode in expected}
     for mode, reference in expected.items():
         for name, actual in on_each_backend(build.model, mode, "fp32", measure).items():
-            compared = f"the {mode} graph on {name}", actual[None], "the plain graph", reference
+            what = f"the {mode} graph on {name}"
             try:
-                errors[mode][name] = check_logits(subject, *compared, compares_activations(plain))
+                errors[mode][name] = check_logits(
+                    subject, what, actual[None], "the plain graph", reference, jumps=jumps
+                )
             except SwathError as error:
                 if BY_NAME[name].defines_graphs:
                     raise
@@ -49,7 +52,7 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
 
 
 def rule_out_backends(build: Build) -> None:
-    """Trees and the rest of `ai.onnx.ml` are ONNX Runtime's alone."""
+    """Rule out all but ONNX Runtime for a network with trees or other `ai.onnx.ml` nodes."""
     bodies = (node.attrs["body"] for node in build.network.nodes if node.op == "Scan")
     own = [node.op_type for body in bodies for node in body.node if node.domain == ML_DOMAIN]
     for backend in (OPENVINO, TENSORRT) if own else ():

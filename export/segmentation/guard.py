@@ -28,13 +28,13 @@ from .comparison import network_input
 log = logging.getLogger(__name__)
 
 _HEADROOM = (1, 1.25, 1.5)
-_MIN_CONCORD = 0.9
+_MIN_BACKEND_AGREEMENT = 0.9
 
 
 def draw_for_every_class(
     cubes: Sequence[PathLike], network: Network, normalisation: Normalisation, tile: int
 ) -> CalibrationData:
-    """Tiles that hold every class which the network finds in the cubes."""
+    """Draw tiles that hold every class which the network finds in the cubes."""
     probe = open_probe(network)
     output = network.outputs[0].name
 
@@ -87,14 +87,14 @@ class PixelGuard(Guard):
         if OPENVINO.name not in answers or ONNXRUNTIME.name not in answers:
             return answers
         share = float(np.mean(answers[OPENVINO.name] == answers[ONNXRUNTIME.name]))
-        if share >= _MIN_CONCORD:
+        if share >= _MIN_BACKEND_AGREEMENT:
             return answers
         message = "openvino gives ONNX Runtime's class to only %.1f %% of pixels on the %s graph"
         log.warning(message, 100 * share, graph)
         return {name: each for name, each in answers.items() if name != OPENVINO.name}
 
-    def telling(self, count: int) -> Floats:
-        """A few of the images: each in turn adds most to the classes that the others lack."""
+    def most_varied(self, count: int) -> Floats:
+        """Pick `count` images, each in turn adding most to the classes that the others lack."""
         classes = self.expected["tiles"].classes
         counts = np.array([np.bincount(c.ravel(), minlength=len(self.names)) for c in classes])
         chosen: list[int] = []
@@ -105,8 +105,10 @@ class PixelGuard(Guard):
         return self.images[chosen]
 
     def headroom(self, calibration: Calibration, run: Callable[[Calibration], Floats]) -> float:
-        """A few tiles understate the ranges. The least widening that meets the budget, or else
-        the best; `run` gives the INT8 logits for `images`."""
+        """Return the smallest widening of the ranges that meets the budget, or else the best.
+
+        A few tiles understate the ranges. `run` gives the INT8 logits for `images`.
+        """
         scores = {}
         for factor in _HEADROOM:
             classes = run(calibration.widened(factor)).argmax(1)
@@ -116,7 +118,7 @@ class PixelGuard(Guard):
         return max(scores, key=scores.__getitem__)
 
 
-def note_the_data(build: Build, data: CalibrationData) -> None:
+def note_calibration_data(build: Build, data: CalibrationData) -> None:
     """Say what calibration left out, and which classes it never saw."""
     if data.mended:
         message = "%d pixel(s) with hot or saturated values were left out of calibration"

@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from ...formats.errors import SwathError, first_line
 from ...formats.normalisation import Normalisation
@@ -13,9 +11,9 @@ from ..graph.foreign.conventions import Conventions
 from ..graph.foreign.plain import DEFAULT_TILE, Plain
 from ..graph.foreign.reading import read_written
 from ..graph.foreign.thresholds import with_firm_thresholds
-from ..graph.network import Network, Port
+from ..graph.network import Network, image_port
 from ..graph.operators import compares_activations
-from ..graph.probe import logits
+from ..graph.probe import logits, noise
 from .comparison import check_logits
 from .onnx_file import OnnxFile, open_onnx_file
 
@@ -55,14 +53,14 @@ class Imported:
         return self.file.plain if self.file else None
 
     def taking(self, normalisation: Normalisation) -> "Imported":
-        """Ready for input that ingest has normalised so."""
+        """Return this network, adapted to input that ingest has normalised in this way."""
         return replace(self, network=with_firm_thresholds(self.network, normalisation))
 
 
 def read_detector(
     path: Path, config: PathLike | None, fold_gates: bool | None
 ) -> "DetectorCheckpoint | None":
-    """None if the file holds another kind of network."""
+    """Read a detector's checkpoint, or return None if the file holds another kind of network."""
     if path.suffix.lower() == ".onnx":
         return None
     from ...models.loading.weights import is_detector, read_weights
@@ -79,11 +77,11 @@ def import_network(
     path: Path,
     arch: str | None,
     tile: int | None,
-    told: Conventions | None = None,
+    conventions: Conventions | None = None,
     rounding: bool = True,
 ) -> Imported:
-    """`rounding` keeps that of a file that is already quantised."""
-    settings = told or Conventions(), tile, rounding
+    """Import a segmentation network. With `rounding`, a quantised file keeps its own rounding."""
+    conventions = conventions or Conventions()
     if path.suffix.lower() == ".onnx":
         written, graph = read_written(path)
         ours = any(entry.key == "swath" for entry in written.metadata_props)
@@ -91,27 +89,19 @@ def import_network(
             fix = "From the checkpoint that it was made of, train one with: swath train CUBE "
             fix += "--labels LABELS --init CHECKPOINT -o tuned.pt, and then use tuned.pt."
             raise SwathError(path, "is from swath embed, and has no classifier", fix)
-        file = open_onnx_file(path, written, graph, *settings)
+        file = open_onnx_file(path, written, graph, conventions, tile=tile, rounding=rounding)
         return _from_onnx(file, arch or "onnx", "the file itself on ONNX Runtime")
     from .stored_forward import stored_forward
 
     if network := stored_forward(path, tile or DEFAULT_TILE):
-        file = open_onnx_file(path, network.to_onnx(), network, *settings)
+        file = open_onnx_file(
+            path, network.to_onnx(), network, conventions, tile=tile, rounding=rounding
+        )
         return _from_onnx(file, arch or "pytorch", "the graph of the file's own forward")
-    if told not in (None, Conventions()):
+    if conventions != Conventions():
         cause = "holds a network that Swath knows, so the options for ONNX ports do not apply"
         raise SwathError(path, cause, "Leave them out, or export your own forward as ONNX.")
     return _from_checkpoint(path, arch, tile)
-
-
-def _noise(*shape: int) -> Any:
-    return np.random.default_rng(0).random(shape, np.float32)
-
-
-def _with_ports(network: Network, bands: int, classes: int) -> Network:
-    source = Port(network.inputs[0].name, "float32", ("batch", bands, "height", "width"))
-    output = Port(network.outputs[0].name, "float32", ("batch", classes, "height", "width"))
-    return replace(network, inputs=[source], outputs=[output])
 
 
 def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Imported:
@@ -123,7 +113,7 @@ def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Imported
     checkpoint = load_checkpoint(path, arch)
     tile = tile or checkpoint.tile or DEFAULT_TILE
     # Another batch and size than the captured one, to show that the graph is not tied to it.
-    trial = _noise(2, checkpoint.bands, tile, 2 * tile)
+    trial = noise(2, checkpoint.bands, tile, 2 * tile)
     try:
         with torch.no_grad():
             expected = checkpoint.network(torch.from_numpy(trial)).numpy()
@@ -134,10 +124,14 @@ def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Imported
         raise SwathError(path, cause, "Give a --tile that its strides divide, like 64.") from error
     example = {"input": torch.zeros(2, checkpoint.bands, tile, tile)}
     network = from_torch(checkpoint.network, example, ["logits"], IMAGE_AXES)
-    network = _with_ports(network, checkpoint.bands, checkpoint.classes)
+    network = replace(
+        network,
+        inputs=[image_port(network.inputs[0].name, checkpoint.bands)],
+        outputs=[image_port(network.outputs[0].name, checkpoint.classes)],
+    )
     actual = logits(network, trial)
     jumps = compares_activations(network)
-    gap = check_logits(path, "the exported graph", actual, "PyTorch", expected, jumps)
+    gap = check_logits(path, "the exported graph", actual, "PyTorch", expected, jumps=jumps)
     return Imported(
         network,
         checkpoint.arch,

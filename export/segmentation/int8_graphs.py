@@ -9,7 +9,7 @@ from ...formats.model.folder import Graph
 from ...formats.model.report import PrecisionReport
 from ...formats.normalisation import Floats
 from ..graph.probe import logits
-from ..int8.agreement import class_weights
+from ..int8.agreement import weighted_error
 from ..int8.calibration import Calibration, quantisable_layers
 from ..int8.float_layers import most_sensitive_first
 from ..int8.quantise import quantise
@@ -26,9 +26,7 @@ _RANKING_TILES = 4
 def add_int8_graphs(build: Build, calibration: Calibration, float_layers: list[str]) -> None:
     quantised = quantise(calibration, float_layers)
     build.remove("int8")
-    dtype = quantised.network.inputs[0].dtype
-    scale = tuple(map(float, quantised.input_scale))
-    graph = Graph("", "", "int8", "cpu", dtype, scale, quantised.input_zero_point)
+    graph = quantised.with_input(Graph("", "", "int8", "cpu"))
     added = []
     for mode, network in build.forms(quantised.network):
         added.append(replace(graph, file=f"{mode}.int8.onnx", mode=mode))
@@ -49,13 +47,9 @@ def cpu_int8_form(
     headroom = guard.headroom(calibration, run)
     calibration = calibration.widened(headroom)
     layers = [layer.name for layer in quantisable_layers(calibration.network)]
-    tiles = network_input(build.model, guard.telling(_RANKING_TILES))
+    tiles = network_input(build.model, guard.most_varied(_RANKING_TILES))
     exact = logits(calibration.network, tiles / calibration.band_scale[:, None, None])
-    weights = class_weights(exact)
-
-    def error(in_float: set[str]) -> Floats:
-        gap: Floats = run(calibration, tiles, in_float) - exact
-        return gap * weights
+    error = weighted_error(lambda in_float: run(calibration, tiles, in_float), exact)
 
     report = PrecisionReport(
         headroom=headroom, calibration_tiles=len(data.fit), held_out_tiles=len(data.held_out)

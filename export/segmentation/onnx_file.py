@@ -18,7 +18,7 @@ from ..graph.foreign.plain import Plain, plain_graph
 from ..graph.foreign.quantised import is_quantised
 from ..graph.network import Network, Port
 from ..graph.operators import compares_activations
-from ..graph.probe import logits, open_session
+from ..graph.probe import logits, noise, open_session
 from .comparison import check_logits
 
 _PATCHES_ACROSS = 20
@@ -34,7 +34,7 @@ class OnnxFile:
     rounds: bool
 
     def agreement(self, network: Network, stored: Floats, normalisation: Normalisation) -> float:
-        """The share of a tile's pixels to which the plain `network` gives the file's own class.
+        """Return the share of a tile's pixels on which the plain `network` and the file agree.
 
         `stored` is `[1, lines, samples, bands]`. Raises SwathError if rounding cannot explain it.
         """
@@ -47,7 +47,7 @@ class OnnxFile:
             for each in (normalisation.apply(stored), apply_exactly(normalisation, stored))
         )
         if plain.patch:
-            (tile, _, inside) = _patches(tile, plain.patch)
+            tile, _, inside = _patches(tile, plain.patch)
             batch = _patches(batch, plain.patch)[1]
         ours = logits(network, tile)[0].argmax(0)[inside]
         try:
@@ -79,7 +79,7 @@ class OnnxFile:
         return np.concatenate(parts)[: len(batch)]
 
     def _allows(self, given: NDArray[Any], ours: NDArray[Any]) -> NDArray[Any]:
-        """Where the file's output means the class that we give, or ties with it."""
+        """Mark the pixels where the file's output means our class, or ties with it."""
         plain, decision = self.plain, self.plain.decision
         if plain.head.class_axis is not None:
             ours = ours[:: plain.factor, :: plain.factor]
@@ -105,13 +105,15 @@ def open_onnx_file(
     path: Path,
     written: onnx.ModelProto,
     network: Network,
-    told: Conventions,
+    conventions: Conventions,
+    *,
     tile: int | None,
     rounding: bool,
 ) -> OnnxFile:
-    """`rounding` keeps that of a file that is already quantised."""
+    """Bring a file's graph to Swath's form. With `rounding`, a quantised one keeps its own."""
     try:
-        plain = plain_graph(network, told, tile, rounding, written.producer_name == "skl2onnx")
+        from_sklearn = written.producer_name == "skl2onnx"
+        plain = plain_graph(network, conventions, tile, rounding, from_sklearn)
     except UnsupportedError as error:
         raise SwathError(path, error.cause, error.fix) from error
     except Exception as error:  # A graph can be valid and still be shaped as no pass foresaw.
@@ -125,7 +127,7 @@ def open_onnx_file(
 
 
 def _patches(tile: Floats, patch: tuple[int, int]) -> tuple[Floats, Floats, tuple[slice, slice]]:
-    """A corner of the tile, each whole patch in it, and where their middles lie."""
+    """Return a corner of the tile, each whole patch in it, and where their middles lie."""
     margins = [
         (0, max(0, side + _PATCHES_ACROSS - 1 - size))
         for side, size in zip(patch, tile.shape[2:], strict=True)
@@ -140,17 +142,16 @@ def _patches(tile: Floats, patch: tuple[int, int]) -> tuple[Floats, Floats, tupl
 
 
 def _check_rewriting(path: Path, plain: Plain, before: Network, after: Network) -> None:
-    shape = 1, int(before.inputs[0].shape[1]), plain.tile, plain.tile
-    noise = np.random.default_rng(0).random(shape, np.float32)
+    image = noise(1, int(before.inputs[0].shape[1]), plain.tile, plain.tile)
     try:
         if plain.patch:
-            noise, batch, inside = _patches(noise, plain.patch)
-            actual = logits(after, noise)[(..., *inside)][:, :, :2]
+            image, batch, inside = _patches(image, plain.patch)
+            actual = logits(after, image)[(..., *inside)][:, :, :2]
             expected = logits(before, batch[: 2 * _PATCHES_ACROSS]).T.reshape(actual.shape)
         else:
-            actual, expected = logits(after, noise), logits(before, noise)
+            actual, expected = logits(after, image), logits(before, image)
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
         cause = f"does not run on many pixels at once: {first_line(error)}"
         raise SwathError(path, cause, "Export it again with a dynamic batch axis.") from error
     jumps = compares_activations(before)
-    check_logits(path, "its form as convolutions", actual, "its own layers", expected, jumps)
+    check_logits(path, "its form as convolutions", actual, "its own layers", expected, jumps=jumps)

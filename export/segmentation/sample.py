@@ -16,7 +16,7 @@ _MAX_TILES = 8
 
 
 def add_sample(build: Build, tiles: Floats | None) -> None:
-    """`tiles` are real ones, of stored values. Each graph's answer is its own, run as written."""
+    """Store crops of real `tiles`, or made-up ones, with each graph's answer as it is written."""
     model = build.model
     tiles = tiles_of(model, made_up_crops(model, _MAX_TILES)) if tiles is None else tiles
     crops = _most_varied(build, tiles[:_MAX_TILES])
@@ -28,7 +28,7 @@ def add_sample(build: Build, tiles: Floats | None) -> None:
 
 
 def _most_varied(build: Build, tiles: Floats) -> Floats:
-    """The two crops with the evenest mix of classes: one class alone would prove little."""
+    """Pick the two crops with the evenest mix of classes: one class alone would prove little."""
     side = min(CROP, build.model.tile)
     classes = logits(build.network, network_input(build.model, tiles)).argmax(1)
     corners = range(0, build.model.tile - side + 1, max(side, build.model.tile // 4))

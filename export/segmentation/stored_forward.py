@@ -26,7 +26,7 @@ _TO_ONNX = """If you trust the file, make ONNX from it with these two lines, and
 
 
 def stored_forward(path: Path, tile: int) -> Network | None:
-    """The graph of the file's own forward. None if the file is to be read as plain weights.
+    """Return the graph of the file's own forward, or None to have it read as plain weights.
 
     That is so if it has no forward, or if its forward is that of a network that Swath knows. One
     that cannot be read is a SwathError, or only a warning where the weights are of a known network.
@@ -101,7 +101,7 @@ def _same(ours: Any, theirs: torch.Tensor) -> bool:
 
 
 def _graph(forward: Forward, example: torch.Tensor, expected: torch.Tensor) -> Network:
-    """For any size if the forward is seen to allow that, else for the size that it was made at."""
+    """Capture the forward for any size if a trial allows that, else for the size of `example`."""
     module = torch.nn.Module()
     module.forward = lambda image: _first_output(forward, image)
     if example.dim() == 4:

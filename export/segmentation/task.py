@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ...calib.int8.tiles import CalibrationData, draw_tiles
-from ...formats.model.folder import PLAIN_GRAPH, Model
+from ...formats.model.folder import PLAIN_GRAPH
 from ...formats.model.report import PrecisionReport
 from ...formats.normalisation import Normalisation
 from ...runtime.planning.mode_speed import time_modes
 from ..graph.operators import multiply_adds
-from ..graph.probe import shapes
+from ..graph.probe import noise, shapes
 from ..graph.simplify import simplify
 from ..int8.calibration import Calibration, calibrate
 from ..steps.build import Build
@@ -24,17 +24,17 @@ from .assumptions import attainable_precision, compare_with_source, note_assumpt
 from .comparison import network_input
 from .default_mode import choose_default_mode, keep_look_ahead
 from .fp32_graphs import add_fp32_graphs, check_fp32_graphs, rule_out_backends
-from .guard import PixelGuard, draw_for_every_class, note_the_data
+from .guard import PixelGuard, draw_for_every_class, note_calibration_data
 from .importing import Imported
 from .int8_graphs import add_int8_graphs, cpu_int8_form
 from .sample import add_sample
 
 log = logging.getLogger(__name__)
 
-BUDGET = 0.98
-
 
 class SegmentationTask(Task):
+    default_budget = 0.98
+
     def __init__(self, request: ExportRequest, imported: Imported, tile_given: bool) -> None:
         self.request, self._imported, self._tile_given = request, imported, tile_given
         self._data = self._draw_data()
@@ -57,15 +57,11 @@ class SegmentationTask(Task):
 
     def _start(self) -> Build:
         request, imported, data = self.request, self._imported, self._data
-        model = Model(
-            folder=request.folder,
+        model = request.empty_model(
             architecture=imported.architecture,
             bands=imported.bands,
             wavelengths_nm=imported.wavelengths_nm or (data.wavelengths_nm if data else None),
-            normalisation=request.normalisation,
-            classes=request.names,
             tile=imported.tile,
-            graphs=(),
         )
         build = Build(model, simplify(imported.network, imported.tile))
         if imported.look_ahead:
@@ -90,10 +86,8 @@ class SegmentationTask(Task):
         if not self.request.checked:
             return
         compare_with_source(build, imported, data.held_out[:1] if data else None)
-        noise = np.random.default_rng(0).random(
-            (1, model.bands, model.tile, model.tile), np.float32
-        )
-        trial = network_input(model, data.held_out[:1]) if data else noise
+        shape = 1, model.bands, model.tile, model.tile
+        trial = network_input(model, data.held_out[:1]) if data else noise(*shape)
         check_fp32_graphs(build, imported.network, trial, self.request.source)
         # A classifier was never trained on tiles, so they are no yardstick for it.
         is_classifier = imported.plain and imported.plain.patch
@@ -103,35 +97,33 @@ class SegmentationTask(Task):
         build, data, quick = self.build, self._data, self.request.effort is Effort.QUICK
         assert data
         tiles = network_input(build.model, data.fit[:2] if quick else data.fit)
-        self._calibration = calibrate(build.network, tiles, quick)
+        self._calibration = calibrate(build.network, tiles, quick=quick)
         if self.request.checked:
-            note_the_data(build, data)
-            low, high = data.fit.min((0, 1, 2)), data.fit.max((0, 1, 2))
-            build.update(calibrated_range=(tuple(map(float, low)), tuple(map(float, high))))
+            note_calibration_data(build, data)
+            build.set_calibrated_range(data.fit)
 
     @cached_property
-    def _real_guard(self) -> PixelGuard:
+    def _data_guard(self) -> PixelGuard:
         assert self._data
-        budget = BUDGET if self.request.budget is None else self.request.budget
-        return PixelGuard.of(self.build, self._data.held_out, self._data.rare, budget)
+        return PixelGuard.of(self.build, self._data.held_out, self._data.rare, self.budget)
 
     @cached_property
     def _fp16_guard(self) -> PixelGuard:
-        return tensorrt_graphs.fp16_guard(self.build, self._real_guard if self._data else None)
+        return tensorrt_graphs.fp16_guard(self.build, self._data_guard if self._data else None)
 
     def guard(self, precision: str) -> PixelGuard:
-        return self._fp16_guard if precision == "fp16" else self._real_guard
+        return self._fp16_guard if precision == "fp16" else self._data_guard
 
     def cpu_int8(self) -> Int8Form:
         assert self._calibration and self._data
         if self.request.checked:
-            return cpu_int8_form(self.build, self._calibration, self._data, self._real_guard)
+            return cpu_int8_form(self.build, self._calibration, self._data, self._data_guard)
         write = partial(add_int8_graphs, self.build, self._calibration)
         return Int8Form(write, choices=[[]], report=lambda _: PrecisionReport())
 
     def tensorrt_int8(self) -> Int8Form:
         assert self._calibration
-        return tensorrt_graphs.int8_form(self.build, self._calibration, self._real_guard)
+        return tensorrt_graphs.int8_form(self.build, self._calibration, self._data_guard)
 
     def add_tensorrt_fp16(self) -> str:
         tensorrt_graphs.add_fp16(self.build, self._calibration, self._fp16_guard.images)

@@ -1,7 +1,6 @@
 """A segmentation network's graphs for TensorRT."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +8,8 @@ from ...formats.model.folder import Graph
 from ...formats.model.report import PrecisionReport
 from ...formats.normalisation import Floats
 from ..graph.network import Network
-from ..graph.probe import logits, open_probe
-from ..int8.agreement import class_weights
+from ..graph.probe import logits, noise, open_probe
+from ..int8.agreement import weighted_error
 from ..int8.calibration import Calibration
 from ..int8.float_layers import most_sensitive_first
 from ..steps.build import Build
@@ -18,7 +17,13 @@ from ..steps.guard import Int8Form
 from ..steps.task import UnfitError
 from ..targets.tensorrt import Finish, add_plugin_form, check_legal
 from ..tensorrt.half import LARGEST, to_half
-from ..tensorrt.quantise import input_step, quantise_symmetric, tensor_core_layers, with_int8_input
+from ..tensorrt.quantise import (
+    input_scale,
+    quantise_symmetric,
+    tensor_core_layers,
+    with_input,
+    with_int8_input,
+)
 from ..tensorrt.state import with_int8_state
 from .comparison import network_input
 from .guard import PixelGuard
@@ -28,11 +33,10 @@ _FP16_TILES = 4  # its error is small and even, so a few tiles show it
 
 
 def _noise(build: Build) -> Floats:
-    """One tile of stored values that normalise to between 0 and 1."""
+    """Return one tile of stored values that normalise to between 0 and 1."""
     model = build.model
     gain, offset = model.normalisation.affine(model.bands)
-    values = np.random.default_rng(0).random((1, model.tile, model.tile, model.bands), np.float32)
-    return (values - offset) / gain
+    return (noise(1, model.tile, model.tile, model.bands) - offset) / gain
 
 
 def add_fp32(build: Build, with_plugins: bool) -> None:
@@ -43,10 +47,10 @@ def add_fp32(build: Build, with_plugins: bool) -> None:
             add_plugin_form(build, _graph(mode, "fp32"), network, lambda fused: fused)
 
 
-def fp16_guard(build: Build, real: PixelGuard | None) -> PixelGuard:
-    """Take a few of the `real` guard's tiles, or else noise, which is held to no budget."""
-    images = real.telling(_FP16_TILES) if real else _noise(build)
-    return PixelGuard.of(build, images, images[:0], real.budget if real else 0)
+def fp16_guard(build: Build, on_data: PixelGuard | None) -> PixelGuard:
+    """Take a few tiles from the guard `on_data`, or else noise, which is held to no budget."""
+    images = on_data.most_varied(_FP16_TILES) if on_data else _noise(build)
+    return PixelGuard.of(build, images, images[:0], on_data.budget if on_data else 0)
 
 
 def add_fp16(build: Build, calibration: Calibration | None, images: Floats) -> None:
@@ -63,7 +67,7 @@ def add_fp16(build: Build, calibration: Calibration | None, images: Floats) -> N
 def _peaks(
     build: Build, calibration: Calibration | None, images: Floats
 ) -> Iterator[tuple[str, float]]:
-    """The largest magnitude in each weight and activation."""
+    """Yield the largest magnitude in each weight and activation."""
     network = build.network
     weights = (name for node in network.nodes if node.op == "Conv" for name in node.inputs[1:])
     values = {name: network.constants[name] for name in weights if name in network.constants}
@@ -77,31 +81,25 @@ def _peaks(
 
 
 def int8_form(build: Build, calibration: Calibration, guard: PixelGuard) -> Int8Form:
-    """Symmetric INT8 has a bit less than the CPU's, so it begins with that one's float layers."""
+    """Return the symmetric INT8 form. Being coarser, it begins with the CPU's float layers."""
     inputs, tile = (
         network_input(build.model, images) / calibration.band_scale[:, None, None]
-        for images in (guard.images, guard.telling(1))
+        for images in (guard.images, guard.most_varied(1))
     )
     headroom = guard.headroom(calibration, lambda tried: logits(quantise_symmetric(tried), inputs))
     calibration = calibration.widened(headroom)
-    exact = logits(calibration.network, tile)
-    weights = class_weights(exact)
-
-    def error(in_float: set[str]) -> Floats:
-        gap: Floats = logits(quantise_symmetric(calibration, in_float), tile) - exact
-        return gap * weights
+    error = weighted_error(
+        lambda in_float: logits(quantise_symmetric(calibration, in_float), tile),
+        exact=logits(calibration.network, tile),
+    )
 
     def write(in_float: list[str]) -> None:
         build.remove("int8", "tensorrt")
         quantised = quantise_symmetric(calibration, in_float)
-        step = input_step(quantised)
-        scale = tuple(map(float, calibration.band_scale * np.float32(step or 1)))
+        scale = input_scale(quantised)
         for mode, network in build.forms(quantised, integer_state=False):
-            graph = replace(
-                _graph(mode, "int8"), input_dtype="int8" if step else "float32", input_scale=scale
-            )
-            network = with_int8_input(network, step) if step else network
-            _add(build, graph, network, with_int8_state)
+            graph = with_input(_graph(mode, "int8"), calibration, scale)
+            _add(build, graph, with_int8_input(network, scale), with_int8_state)
 
     on_cpu = build.model.report.int8
     layers = sorted(layer.name for layer in tensor_core_layers(calibration.network))

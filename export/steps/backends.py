@@ -18,7 +18,7 @@ T = TypeVar("T")
 def on_each_backend(
     model: Model, mode: str, precision: str, measure: Callable[[Model, Choice], T]
 ) -> dict[str, T]:
-    """What `measure` gives on each installed CPU backend. One that crashes is left out."""
+    """Call `measure` on each installed CPU backend, and leave out any that crashes."""
     results = {}
     for choice in candidates(model, CPU_NAMES, mode, precision):
         with Child() as child:

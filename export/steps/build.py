@@ -1,12 +1,15 @@
 """A MODEL folder in the making."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from ...formats.errors import first_line
 from ...formats.model.folder import Continuous, GateWindow, Graph, Model
+from ...formats.normalisation import Floats
 from ..graph.network import Network
 from ..graph.ports import flight_graph
 from ..streaming.compiler import compile_streaming
@@ -20,11 +23,12 @@ def why_not_streamed(error: Exception) -> str:
     return str(error) if refused else f"planning failed: {first_line(error)}"
 
 
+@dataclass(eq=False)
 class Build:
-    """`model` always describes what has been written so far, so it can be run and measured."""
+    """The state of an export. `model` lists what is written so far, so it can always be run."""
 
-    def __init__(self, model: Model, network: Network) -> None:
-        self.model, self.network = model, network
+    model: Model
+    network: Network
 
     def update(self, **fields: Any) -> None:
         self.model = replace(self.model, **fields)
@@ -33,8 +37,14 @@ class Build:
         """Set fields of the MODEL's `ExportReport`."""
         self.update(parity=replace(self.model.report, **findings).to_json())
 
+    def set_calibrated_range(self, windows: Sequence[Floats] | Floats) -> None:
+        """Record each band's minimum and maximum in the data that INT8 is calibrated on."""
+        low = np.min([window.min((0, 1)) for window in windows], 0)
+        high = np.max([window.max((0, 1)) for window in windows], 0)
+        self.update(calibrated_range=(tuple(low.tolist()), tuple(high.tolist())))
+
     def rule_out(self, backend: str, reason: str) -> None:
-        """`reason` follows "which"."""
+        """Record that `backend` must not run the MODEL. In messages, `reason` follows "which"."""
         self.note(unfit_backends=self.model.unfit_backends | {backend: reason})
 
     def plan_streaming(self, fitted: GateWindow | None = None) -> None:
@@ -43,17 +53,17 @@ class Build:
         `fitted` is the window that its gates were fitted to, if that is not the tile.
         """
         tile = self.model.tile
-        with self._at_the_cost_of_streaming():
+        with self._or_drop_streaming():
             window = fitted or centred_window(self.network, tile)
-            windowed = window_gates(self.network, window, tile) if window else self.network
+            windowed = window_gates(self.network, window, tile)
             streamed = compile_streaming(windowed, tile)
             try_streamed(streamed, windowed, tile)
             geometry = Continuous(streamed.delay, streamed.multiple, streamed.history, window)
             self.update(continuous=geometry)
 
     @contextmanager
-    def _at_the_cost_of_streaming(self) -> Iterator[None]:
-        """Whatever goes wrong in here leaves a MODEL that runs in tiles, and says why."""
+    def _or_drop_streaming(self) -> Iterator[None]:
+        """Catch any error in the block, leave a MODEL that runs in tiles, and record why."""
         try:
             yield
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
@@ -65,16 +75,16 @@ class Build:
         self.note(continuous=None, not_streamable=reason)
 
     def windowed(self, network: Network) -> Network:
-        """The network whose whole-image result continuous mode gives."""
-        window = self.model.continuous and self.model.continuous.gate_window
-        return window_gates(network, window, self.model.tile) if window else network
+        """Return the network whose whole-image result continuous mode gives."""
+        geometry = self.model.continuous
+        return window_gates(network, geometry.gate_window if geometry else None, self.model.tile)
 
     def forms(self, network: Network, integer_state: bool = True) -> Iterator[tuple[str, Network]]:
-        """A float or quantised form of the network as a flight graph, for each mode."""
+        """Yield each mode with the flight graph of `network`, which is float or quantised."""
         classes = len(self.model.classes)
         yield "tiles", flight_graph(network, classes)
         if self.model.continuous:
-            with self._at_the_cost_of_streaming():
+            with self._or_drop_streaming():
                 streamed = compile_streaming(self.windowed(network), self.model.tile, integer_state)
         if self.model.continuous:
             yield "continuous", flight_graph(streamed.network, classes)

@@ -56,7 +56,7 @@ class Guard(ABC):
         return bool(scores) and min(scores) >= self.budget
 
     def by_class(self, results: Results) -> list[ClassKept]:
-        """List each class that occurs, with the least of it that any result keeps."""
+        """List each class that occurs, with the minimum share of it that any result keeps."""
         classes: list[Any] = [
             {"class": self.names[k], self.unit: int(count), "kept": min(shares)}
             for k, count in enumerate(self.counts())
@@ -70,9 +70,9 @@ class Guard(ABC):
         if worst.overall < self.budget:
             share = f"{worst.overall:.2%} of held-out {self.unit}"
             return f"agrees with FP32 on {share}, under the budget of {self.budget:.2%}"
-        k, least = worst.worst_class, 1 - CLASS_ALLOWANCE * (1 - self.budget)
+        k, minimum = worst.worst_class, 1 - CLASS_ALLOWANCE * (1 - self.budget)
         share = f"{worst.kept[k]:.1%} of FP32's {self.unit} of {self.names[k]!r}"
-        return f"keeps {share}, under the budget of {least:.1%} for a class"
+        return f"keeps {share}, under the budget of {minimum:.1%} for a class"
 
 
 def _all_of(results: Results) -> list[Agreement]:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
+from typing import Any, ClassVar
 
+from ...formats.model.folder import Model
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
 from .build import Build
@@ -15,7 +17,7 @@ from .guard import Guard, Int8Form
 class Effort(Enum):
     FULL = "every target, with every graph measured"
     UNCHECKED = "the CPU alone, with every layer in INT8 and nothing measured"
-    QUICK = "the same, with weights rounded to the nearest step"
+    QUICK = "the same, with weights rounded to the nearest integer"
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class ExportRequest:
     def checked(self) -> bool:
         return self.effort is Effort.FULL
 
+    def empty_model(self, **fields: Any) -> Model:
+        """Return a MODEL without graphs. `fields` are those that the network itself decides."""
+        return Model(
+            self.folder, normalisation=self.normalisation, classes=self.names, graphs=(), **fields
+        )
+
 
 class UnfitError(Exception):
     """Says why a precision cannot be had on TensorRT."""
@@ -45,10 +53,16 @@ class UnfitError(Exception):
 class Task(ABC):
     """Makes the graphs of one kind of model. `pipeline.py` calls these in the order given here."""
 
+    default_budget: ClassVar[float]
     request: ExportRequest
     build: Build
     precision: str
     """That of the request, unless the network cannot have it."""
+
+    @property
+    def budget(self) -> float:
+        """The share of pixels or objects that must agree with FP32."""
+        return self.default_budget if self.request.budget is None else self.request.budget
 
     @abstractmethod
     def add_fp32(self) -> None:
@@ -56,7 +70,7 @@ class Task(ABC):
 
     @abstractmethod
     def calibrate(self) -> None:
-        """Watch the network on real data. One calibration serves every target."""
+        """Measure the network's ranges on real data. One calibration serves every target."""
 
     @abstractmethod
     def guard(self, precision: str) -> Guard | None:
@@ -70,7 +84,7 @@ class Task(ABC):
 
     @abstractmethod
     def tensorrt_int8(self) -> Int8Form:
-        """Its `write` raises UnfitError for a graph that TensorRT would refuse, as do the next."""
+        """Return TensorRT's INT8 form. Like the next two, it raises UnfitError on a refusal."""
 
     @abstractmethod
     def add_tensorrt_fp16(self) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 import onnx
 
 from ..graph.network import Network, Node
+from ..graph.writer import GraphWriter
 
 BORDER = "border"
 """The attribute under which a window's node carries its `Border`, within the compiler."""
@@ -38,7 +39,7 @@ def sink_pads(network: Network) -> Network:
 
 
 def absorb_pads(network: Network) -> Network:
-    """Each window takes over the Pad before it. The result is for the rules, and is not ONNX."""
+    """Merge each Pad into the window after it. The result is for the rules, and is not ONNX."""
     result, producers = network.blank(), network.producers()
     for node in network.nodes:
         slides = node.op in ("Conv", "MaxPool", "AveragePool") and not node.attrs.get("ceil_mode")
@@ -51,7 +52,7 @@ def absorb_pads(network: Network) -> Network:
 
 
 def _margins(node: Node, network: Network) -> list[int] | None:
-    """Top, left, bottom and right of a Pad that copies rows and columns, and does nothing else."""
+    """Return top, left, bottom and right for a Pad that only copies rows and columns."""
     if node.op != "Pad" or node.attrs.get("mode") not in ("reflect", "edge"):
         return None
     given = [network.constants.get(name) for name in (node.inputs[1], *node.inputs[3:]) if name]
@@ -66,22 +67,17 @@ def _margins(node: Node, network: Network) -> list[int] | None:
 
 
 def border_rows(validity: str, mode: str, cut: tuple[int, int], network: Network) -> str:
-    """For each row of a validity column, less `cut` at each end, the row that stands for it."""
-    add, whole = network.add, onnx.TensorProto.INT32
-
-    def number(value: int) -> str:
-        return network.constant(value, np.int32)
-
-    inside = add("Cast", add("Reshape", validity, network.constant([-1], np.int64)), to=whole)
-    count = add("Cast", add("Gather", add("Shape", inside), number(0)), to=whole)
-    every = add("Range", number(0), count, number(1))
-    away = add("Mul", add("Sub", number(1), inside), number(_FAR))
-    first, last = (
-        add("ReduceMin", add("Add", every, away)),
-        add("ReduceMax", add("Mul", every, inside)),
-    )
-    rows = add("Range", number(cut[0]), add("Sub", count, number(cut[1])), number(1))
+    """Write, for each row of a validity column less `cut` at each end, the row that replaces it."""
+    g, whole = GraphWriter(network), onnx.TensorProto.INT32
+    zero, one = np.int32(0), np.int32(1)
+    inside = g("Cast", g("Reshape", validity, [-1]), to=whole)
+    count = g("Cast", g("Gather", g("Shape", inside), zero), to=whole)
+    every = g("Range", zero, count, one)
+    away = g("Mul", g("Sub", one, inside), np.int32(_FAR))
+    first = g("ReduceMin", g("Add", every, away))
+    last = g("ReduceMax", g("Mul", every, inside))
+    rows = g("Range", np.int32(cut[0]), g("Sub", count, np.int32(cut[1])), one)
     if mode == "reflect":
-        rows = add("Max", rows, add("Sub", add("Add", first, first), rows))
-        rows = add("Min", rows, add("Sub", add("Add", last, last), rows))
-    return add("Min", add("Max", rows, first), last)  # With no row inside, all stand for row 0.
+        rows = g("Max", rows, g("Sub", g("Add", first, first), rows))
+        rows = g("Min", rows, g("Sub", g("Add", last, last), rows))
+    return g("Min", g("Max", rows, first), last)  # With no row inside, all stand for row 0.

@@ -1,6 +1,5 @@
 """Shorter look-aheads for gated networks: smaller windows, or gates that hold steady."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,18 +12,18 @@ from ..graph.operators import GLOBAL_POOLS, conv_parameters, has_float_weights, 
 from ..graph.probe import shapes
 from ..graph.simplify import simplify
 from .compiler import Streamed, compile_streaming
-from .gates import centred_window, window_gates
+from .gates import centred_window, smallest_cell, window_gates
 from .norms import has_norms
 
 _FINE_CELL = 4  # input pixels. With smaller cells, the gates cost more than the convolutions
 
 
 def streamed_with(network: Network, window: GateWindow | None, tile: int) -> Streamed:
-    return compile_streaming(window_gates(network, window, tile) if window else network, tile)
+    return compile_streaming(window_gates(network, window, tile), tile)
 
 
 def streamed_without_gates(network: Network, tile: int) -> Streamed:
-    """For its geometry: that of the convolutions alone."""
+    """Compile the network without its gates, to find the geometry of its convolutions alone."""
     result = network.blank()
     sizes = shapes(network, tile, tile)
     for node in network.nodes:
@@ -37,22 +36,19 @@ def streamed_without_gates(network: Network, tile: int) -> Streamed:
 
 
 def shorter_windows(network: Network, tile: int) -> Iterator[GateWindow]:
-    """Those under the usual window, the widest first."""
+    """Yield the gate windows that are smaller than the usual one, the widest first."""
     usual = centred_window(network, tile)
     if usual is None or has_norms(network):
         return
     yield from (replace(usual, reach=reach) for reach in range(usual.reach - 1, 0, -1))
-    sizes = shapes(network, tile, tile)
-    pools = (node for node in network.nodes if node.op in GLOBAL_POOLS.values())
-    strides = (max(1, tile // sizes[node.inputs[0]][2]) for node in pools)
-    fine = math.lcm(math.gcd(_FINE_CELL, tile), *strides)
+    fine = smallest_cell(network, tile, _FINE_CELL)
     if fine < usual.cell:
         yield GateWindow(fine, 1)
     yield GateWindow(fine, 0)
 
 
 def without_steady_gates(network: Network, tile: int) -> Network:
-    """The same function, with each gate whose weights are all 0 folded into the layer before it."""
+    """Fold each gate whose weights are all 0 into the layer before it. The result is equal."""
     result = network.blank()
     pooled = pooled_tensors(network)
     for node in network.nodes:
@@ -68,7 +64,7 @@ def without_steady_gates(network: Network, tile: int) -> Network:
 
 
 def _gains_before_relus(network: Network) -> Network:
-    """A gain that is not negative gives the same on either side of a ReLU."""
+    """Move each gain that is not negative ahead of its ReLU, where it gives the same."""
     result, producers, users = network.blank(), network.producers(), network.consumers()
     for node in network.nodes:
         gains = [name for name in node.inputs if name in network.constants]

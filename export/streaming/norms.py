@@ -16,7 +16,7 @@ def has_norms(network: Network) -> bool:
 
 
 def norms_from_pools(network: Network, tile: int) -> Network:
-    """The same function, for a network that runs at size `tile`."""
+    """Rewrite the norms with global pools, for a network that runs at size `tile`."""
     if not has_norms(network):
         return network
     result = network.blank()
@@ -27,7 +27,9 @@ def norms_from_pools(network: Network, tile: int) -> Network:
         if found and all(name in network.constants for name in found[0].inputs[1:]):
             norm, image = found
             groups = norm.attrs.get("num_groups", sizes[norm.output][1])
-            _add_norm(norm, image, sizes[image][1], groups, node.output, result)
+            _add_norm(
+                norm, image, result, channels=sizes[image][1], groups=groups, output=node.output
+            )
         else:
             result.nodes.append(node)
     return result.pruned()
@@ -36,8 +38,8 @@ def norms_from_pools(network: Network, tile: int) -> Network:
 def _norm_ending_in(
     node: Node, producers: dict[str, Node], sizes: Shapes
 ) -> tuple[Node, str] | None:
-    """The norm, and the image that it reads. PyTorch writes a group norm as an instance norm
-    between a reshape to [N, groups, -1] and a reshape back."""
+    """Return the norm and the image that it reads. PyTorch writes a group norm as an instance
+    norm between a reshape to [N, groups, -1] and a reshape back."""
     if len(sizes[node.output]) != 4:
         return None
     if node.op in _NORMS:
@@ -52,7 +54,7 @@ def _norm_ending_in(
 
 
 def _add_norm(
-    norm: Node, image: str, channels: int, groups: int, output: str, result: Network
+    norm: Node, image: str, result: Network, channels: int, groups: int, output: str
 ) -> None:
     add, members = result.add, channels // groups
 
@@ -69,8 +71,8 @@ def _add_norm(
     mean = over_group(add("GlobalAveragePool", image))
     squares = over_group(add("GlobalAveragePool", add("Mul", image, image)))
     variance = add("Relu", add("Sub", squares, add("Mul", mean, mean)))
-    least = result.constant(norm.attrs.get("epsilon", 1e-5), np.float32)
+    epsilon = result.constant(norm.attrs.get("epsilon", 1e-5), np.float32)
     scale, bias = (per_channel(result.constants[name]) for name in norm.inputs[1:])
-    gain = add("Div", scale, add("Sqrt", add("Add", variance, least)))
+    gain = add("Div", scale, add("Sqrt", add("Add", variance, epsilon)))
     shift = add("Sub", bias, add("Mul", mean, gain))
     add("Add", add("Mul", image, gain), shift, output=output)

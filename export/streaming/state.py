@@ -54,21 +54,21 @@ class StreamingGraph:
         self.rows: dict[str, StreamedTensor] = {}
         """Those so far that depend on the image."""
         self._states: list[tuple[Port, str]] = []
-        # (rate, rows back from the newest line to the first row, and to the last) -> name
+        # (stride, rows back from the newest line to the first row, and to the last) -> name
         self._masks: dict[tuple[Fraction, int, int], str] = {}
 
     def source(self, node: Node) -> StreamedTensor:
-        """A node's first input, which must be the only one that depends on the image."""
+        """Return a node's first input, which must be the only one that depends on the image."""
         if any(name in self.rows for name in node.inputs[1:]):
             raise NotStreamableError(node, "its parameters depend on the image")
         return self.rows[node.inputs[0]]
 
     def delayed(self, source: StreamedTensor, rows: int) -> str:
-        """`source` as it was `rows` rows ago."""
+        """Return `source` as it was `rows` rows ago."""
         return self.window(source, rows, None, trim=rows)
 
     def window(self, source: StreamedTensor, kept: int, fill: float | None, trim: int = 0) -> str:
-        """The `kept` previous rows and the new ones, less the last `trim`.
+        """Return the `kept` previous rows and the new ones, less the last `trim`.
 
         Rows outside the flight line become `fill`, if it is given.
         """
@@ -90,7 +90,7 @@ class StreamingGraph:
     def bordered(
         self, source: StreamedTensor, kept: int, border: Border, cut: tuple[int, int]
     ) -> str:
-        """The `kept` previous rows and the new ones, less `cut` rows at each end, padded as
+        """Return the `kept` previous rows and the new ones, less `cut` at each end, padded as
         `border` says: at the sides, and in place of rows outside the flight line."""
         source, _, restore = self._as_stored(source)
         network = self.network
@@ -101,7 +101,7 @@ class StreamingGraph:
         return restore(network.add("Pad", rows, sides, mode=border.mode))
 
     def validity(self, source: StreamedTensor, kept: int, trim: int = 0) -> str:
-        """A float column for the rows of `window`: 1 inside the flight line, 0 outside."""
+        """Return a float column for the rows of `window`: 1 inside the flight line, 0 outside."""
         key = source.stride, source.delay + kept, source.delay + trim
         if key not in self._masks:
             self._masks[key] = self.network.fresh("inside")
@@ -164,7 +164,7 @@ class StreamingGraph:
     def _as_stored(
         self, source: StreamedTensor
     ) -> tuple[StreamedTensor, int, Callable[[str], str]]:
-        """The tensor whose rows stand for `source`, its zero point, and the way back."""
+        """Return the tensor whose rows stand for `source`, its zero point, and the way back."""
         network = self.network
         producers = self.network.producers()
         dequantise = producers.get(source.name)

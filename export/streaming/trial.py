@@ -15,7 +15,7 @@ _TOLERANCE = 1e-3  # of the logits' range
 
 
 def try_streamed(streamed: Streamed, whole: Network, tile: int) -> None:
-    """Raises unless strips give what `whole` gives, at a size other than the tile's."""
+    """Raise ValueError unless strips give what `whole` gives, at a size other than the tile's."""
     side = (tile // streamed.multiple + 1) * streamed.multiple
     port = whole.inputs[0]
     image = np.random.default_rng(0).random((1, int(port.shape[1]), side, side)).astype(port.dtype)
@@ -27,7 +27,7 @@ def try_streamed(streamed: Streamed, whole: Network, tile: int) -> None:
 
 
 def _in_strips(streamed: Streamed, image: NDArray[Any]) -> NDArray[Any]:
-    """The first strip is the shortest possible, and the second holds the rest."""
+    """Run `image` as two strips: the shortest possible, and then the rest."""
     network, (lines, samples) = streamed.network, image.shape[2:]
     session = open_session(network.to_onnx())
     states = {}

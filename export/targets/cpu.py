@@ -11,7 +11,7 @@ from ..steps.task import Task
 
 
 def add_int8(task: Task) -> None:
-    """Keep as little in float as the guard allows. Raises SwathError if nothing satisfies it."""
+    """Add INT8 with the fewest float layers that pass the guard. Raise SwathError if none do."""
     build = task.build
     form = task.cpu_int8()
     if not task.request.checked:

@@ -47,7 +47,8 @@ def add_graphs(task: Task) -> None:
         attempt("int8", _add_int8)
     if task.precision != "fp32":
         attempt("fp16", _add_fp16)
-    attempt("fp32", partial(_add_fp32, needed=all(each.refused for each in reports.values())))
+    needed = all(each.refused for each in reports.values())
+    attempt("fp32", lambda task: PrecisionReport() if task.add_tensorrt_fp32(needed) else None)
     if all(each.refused for each in reports.values()):
         log.warning("%s will run on CPUs only", task.request.source)
     build.note(tensorrt=reports)
@@ -57,7 +58,7 @@ def _add_int8(task: Task) -> PrecisionReport:
     guard = task.guard("int8")
     assert guard
     measure = partial(_measure, task.build, guard, "int8")
-    return _judged(guard, *search_int8(task.tensorrt_int8(), guard, measure))
+    return _checked_report(guard, *search_int8(task.tensorrt_int8(), guard, measure))
 
 
 def _add_fp16(task: Task) -> PrecisionReport:
@@ -65,11 +66,7 @@ def _add_fp16(task: Task) -> PrecisionReport:
     if (guard := task.guard("fp16")) is None:
         return report
     results = dict(_measure(task.build, guard, "fp16"))
-    return _judged(guard, replace(report, classes=guard.by_class(results)), results)
-
-
-def _add_fp32(task: Task, needed: bool) -> PrecisionReport | None:
-    return PrecisionReport() if task.add_tensorrt_fp32(needed) else None
+    return _checked_report(guard, replace(report, classes=guard.by_class(results)), results)
 
 
 def _measure(
@@ -84,7 +81,7 @@ def _measure(
         yield mode, {TENSORRT.name: guard.compare(mode, guard.answer(model, as_written(graph)))}
 
 
-def _judged(guard: Guard, report: PrecisionReport, results: Results) -> PrecisionReport:
+def _checked_report(guard: Guard, report: PrecisionReport, results: Results) -> PrecisionReport:
     if not guard.holds(results):
         raise UnfitError(f"it {guard.shortfall(results)}")
     shares = {mode: each[TENSORRT.name].overall for mode, each in results.items()}

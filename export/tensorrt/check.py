@@ -31,7 +31,7 @@ Types = dict[str, int]
 
 
 def refusals(network: Network, rtx: bool = False) -> list[str]:
-    """One sentence for each fault, naming the node. `rtx` adds TensorRT-RTX's own limits."""
+    """List a sentence for each fault, naming the node. `rtx` adds TensorRT-RTX's own limits."""
     types = _types(network)
     producers = network.producers()
     ports = {port.name for port in (*network.inputs, *network.outputs)}

@@ -14,7 +14,7 @@ _WIDE_SUMS = {"GlobalAveragePool", "ReduceL2", "ReduceMean", "ReduceSum"}
 
 
 def to_half(graph: Network) -> Network:
-    """Inputs and results stay FP32; states and all between become FP16."""
+    """Convert a graph to FP16, states included. Its inputs and results stay FP32."""
     result = graph.blank()
     halves: dict[str, str] = {}
 

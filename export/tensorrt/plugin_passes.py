@@ -3,7 +3,7 @@
 Attention is looked for as `simplify` spells it. Whatever differs from a pattern is left as it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -29,6 +29,13 @@ def feature_inputs(node: Node) -> range:
     return range(len(node.inputs))[PLUGIN_FEATURES[node.op]]
 
 
+def plugin_node(
+    op: str, inputs: Iterable[str], outputs: tuple[str, ...], settings: Mapping[str, Any], name: str
+) -> Node:
+    attrs = {**settings, "plugin_version": "1", "plugin_namespace": ""}
+    return Node(op, tuple(inputs), outputs, attrs, name, PLUGIN_DOMAIN)
+
+
 def use_plugins(network: Network) -> Network:
     result = network.blank()
     match = Matcher(network)
@@ -38,15 +45,14 @@ def use_plugins(network: Network) -> Network:
             with suppress(MismatchError):
                 plugin, given, settings = find(node, match, result)
                 inputs = (n if isinstance(n, str) else result.constant(n, "f4") for n in given)
-                attrs = settings | {"plugin_version": "1", "plugin_namespace": ""}
-                node = Node(plugin, tuple(inputs), node.outputs, attrs, node.name, PLUGIN_DOMAIN)
+                node = plugin_node(plugin, inputs, node.outputs, settings, name=node.name)
                 break
         result.nodes.append(node)
     return on_integers(result.pruned())
 
 
 def on_integers(network: Network) -> Network:
-    """Each plugin takes over the DequantizeLinear before it and the QuantizeLinear after it.
+    """Merge into each plugin the DequantizeLinear before it and the QuantizeLinear after it.
 
     TensorRT cannot fold those into a plugin, and would write the whole tensor out in FP32.
     """
@@ -63,7 +69,7 @@ def on_integers(network: Network) -> Network:
                 expect(node.op != "SwathCellPool" and node.output not in outputs)
                 expect([user.op for user in users[node.output]] == ["QuantizeLinear"])
                 (quantise,) = users[node.output]
-                attrs = node.attrs | {"output_scale": _step(quantise, match)}
+                attrs = node.attrs | {"output_scale": _symmetric_scale(quantise, match)}
                 node = replace(node, outputs=quantise.outputs, attrs=attrs)
                 absorbed.add(quantise.output)
         elif node.output in absorbed:
@@ -74,27 +80,27 @@ def on_integers(network: Network) -> Network:
 
 def _reading_integers(node: Node, match: Matcher, result: Network) -> Node:
     inputs = list(node.inputs)
-    steps = []
+    scales = []
     for index in feature_inputs(node):
         dequantise = match.node(inputs[index], "DequantizeLinear")
         inputs[index] = dequantise.inputs[0]
-        steps.append(_step(dequantise, match))
+        scales.append(_symmetric_scale(dequantise, match))
     if node.op == "SwathLevelFusion":
-        inputs[1] = result.constant([match.constant(inputs[1]), steps], np.float32)
+        inputs[1] = result.constant([match.constant(inputs[1]), scales], np.float32)
         return replace(node, inputs=tuple(inputs))
-    expect(len(set(steps)) == 1)
-    return replace(node, inputs=tuple(inputs), attrs=node.attrs | {"input_scale": steps[0]})
+    expect(len(set(scales)) == 1)
+    return replace(node, inputs=tuple(inputs), attrs=node.attrs | {"input_scale": scales[0]})
 
 
-def _step(node: Node, match: Matcher) -> float:
-    """The scale of a symmetric int8 QuantizeLinear or DequantizeLinear."""
+def _symmetric_scale(node: Node, match: Matcher) -> float:
+    """Return the scale of a symmetric int8 QuantizeLinear or DequantizeLinear."""
     expect(len(node.inputs) == 3 and match.constant(node.inputs[2]).dtype == np.int8)
     expect(match.scalar(node.inputs[2]) == 0)
     return match.scalar(node.inputs[1])
 
 
 def _cell_pool(node: Node, match: Matcher, result: Network) -> PluginCall:
-    """The first step of a sliding gate, where it reads int8: TensorRT pools only floats.
+    """Match the first step of a sliding gate, where it reads int8: TensorRT pools only floats.
 
     On FP16 and FP32 the plugin would move the same bytes as the layer that it replaced.
     """
@@ -103,14 +109,14 @@ def _cell_pool(node: Node, match: Matcher, result: Network) -> PluginCall:
     expect(len(cell) == 2 and node.attrs.get("strides") == cell and 1 < max(cell) <= _LARGEST_CELL)
     expect(not any(node.attrs.get("pads", ())) and not node.attrs.get("ceil_mode"))
     expect(set(node.attrs.get("dilations", ())) <= {1})
-    _step(match.node(node.inputs[0], "DequantizeLinear"), match)
+    _symmetric_scale(match.node(node.inputs[0], "DequantizeLinear"), match)
     expect(_slides(node.output, node.op, match.network.consumers()))
     settings = {"cell_height": cell[0], "cell_width": cell[1], "maximum": int(node.op == "MaxPool")}
     return "SwathCellPool", node.inputs, {**settings}
 
 
 def _slides(cells: str, pool: str, users: dict[str, list[Node]]) -> bool:
-    """Whether a tensor is masked, kept and then pooled again, a cell at a time."""
+    """Return whether a tensor is masked, kept and then pooled again, a cell at a time."""
     return any(
         user.attrs.get("strides") == [1, 1]
         if user.op == pool
@@ -132,7 +138,7 @@ def _channel_gate(node: Node, match: Matcher, result: Network) -> PluginCall:
 
 
 def _branch(name: str, match: Matcher) -> tuple[str, list[NDArray[Any]]]:
-    """The input and the weights of a two-layer perceptron."""
+    """Return the input and the weights of a two-layer perceptron."""
     hidden, w2, b2 = match.dense(name)
     activation = match.node(hidden, "Relu", "LeakyRelu", "PRelu")
     pooled, w1, b1 = match.dense(activation.inputs[0])
@@ -144,7 +150,7 @@ def _branch(name: str, match: Matcher) -> tuple[str, list[NDArray[Any]]]:
 
 
 def _pooling(name: str, x: str, match: Matcher) -> tuple[int, float]:
-    """Which pooling of `x` a tensor is, and the epsilon under a deviation's root."""
+    """Return which pooling of `x` a tensor is, and the epsilon under a deviation's root."""
     node = match.node(name, "GlobalAveragePool", "GlobalMaxPool", "Sqrt")
     if node.op != "Sqrt":
         expect(node.inputs[0] == x)
@@ -190,7 +196,7 @@ def _level_fusion(node: Node, match: Matcher, result: Network) -> PluginCall:
 
 
 def _channel(cut: Node, match: Matcher) -> int:
-    """The one channel that a Slice takes."""
+    """Return the one channel that a Slice takes."""
     expect(len(cut.inputs) >= 4)
     start, stop, axis, step = [*(int(match.scalar(name)) for name in cut.inputs[1:]), 1][:4]
     expect(axis % 4 == 1 and stop == start + 1 and step == 1)
@@ -210,7 +216,7 @@ def _before_enlarging(name: str, match: Matcher) -> str:
 
 
 def _pyramid_align(node: Node, match: Matcher, result: Network) -> PluginCall:
-    """The sum over k of RoiAlign(level k) * (box's level == k), the form with fixed shapes."""
+    """Match the sum over k of RoiAlign(level k) * (box's level == k), whose shapes are fixed."""
     expect(node.op in ("Add", "Sum"))
     terms = [match.factors(match.node(t, "Mul"), "RoiAlign") for t in match.terms(node.output)]
     aligns = {}

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...formats.model.folder import Graph
 from ..graph.network import Network, Node
 from ..int8.calibration import Calibration, quantisable_layers
 from ..int8.quantise import integer_groups
@@ -20,13 +21,13 @@ _EPILOGUES = {"Add", "Clip", "Gelu", "LeakyRelu", "PRelu", "Relu", "Sigmoid", "T
 
 
 def tensor_core_layers(network: Network) -> list[Node]:
-    """A convolution with one output is an attention score: INT8 would gain it nothing."""
+    """List the layers to quantise. One with a single output, an attention score, gains nothing."""
     layers = quantisable_layers(network)
     return [layer for layer in layers if len(network.constants[layer.inputs[1]]) > 1]
 
 
 def quantise_symmetric(calibration: Calibration, float_layers: Collection[str] = ()) -> Network:
-    """The result takes `normalised / calibration.band_scale` in float."""
+    """Quantise all but `float_layers`. The result takes `normalised / band_scale` in float."""
     network = calibration.network
     layers = [layer for layer in tensor_core_layers(network) if layer.name not in float_layers]
     result = network.blank()
@@ -55,7 +56,7 @@ def quantise_symmetric(calibration: Calibration, float_layers: Collection[str] =
 
 
 def symmetric_scale(calibration: Calibration, tensors: Collection[str]) -> float:
-    """The one scale that holds all of these."""
+    """Return the one scale that holds all of these."""
     peak = np.abs([calibration.ranges[name] for name in tensors]).max()
     return float(max(peak, 1e-12) / LIMIT)
 
@@ -80,22 +81,30 @@ def _parameters(layer: Node, calibration: Calibration, result: Network) -> tuple
     return result.add("DequantizeLinear", weight, *grid, axis=0), result.constant(bias, hint="bias")
 
 
-def input_step(network: Network) -> float | None:
-    """The scale of the input's Q/DQ pair, if it has one."""
+def input_scale(network: Network) -> float | None:
+    """Return the scale of the input's Q/DQ pair, if it has one."""
     users = network.consumers()[network.inputs[0].name]
     quantised = [node.op for node in users] == ["QuantizeLinear"]
     return float(network.constants[users[0].inputs[1]]) if quantised else None
 
 
-def with_int8_input(graph: Network, scale: float) -> Network:
-    """Have a flight graph take its lines as int8, a quarter of the bytes to copy.
+def with_input(graph: Graph, calibration: Calibration, scale: float | None) -> Graph:
+    """Return `graph` with the type and scale of its input, which is int8 if it has a `scale`."""
+    per_band = tuple(map(float, calibration.band_scale * np.float32(scale or 1)))
+    return replace(graph, input_dtype="int8" if scale else "float32", input_scale=per_band)
+
+
+def with_int8_input(graph: Network, scale: float | None) -> Network:
+    """Have a flight graph take int8 lines, a quarter of the bytes to copy, if it has a `scale`.
 
     TensorRT wants an int8 input dequantised at once, and cancels this against the next Q.
     """
+    if not scale:
+        return graph
     result = graph.blank()
     source = graph.inputs[0]
     grid = result.constant(scale, np.float32, "scale"), result.constant(0, np.int8, "zero")
-    real = result.add("DequantizeLinear", source.name, *grid)
-    result.nodes += graph.renamed({source.name: real}).nodes
+    dequantised = result.add("DequantizeLinear", source.name, *grid)
+    result.nodes += graph.renamed({source.name: dequantised}).nodes
     result.inputs[0] = replace(source, dtype="int8")
     return result

@@ -10,7 +10,7 @@ Grid = tuple[str, ...]
 
 
 def with_int8_state(graph: Network) -> Network:
-    """Each state whose rows are only ever rounded to one grid is stored on that grid.
+    """Store on its grid each state whose rows are only ever rounded to that one grid.
 
     Rounding twice is rounding once, so no result changes. TensorRT masks only float tensors and
     wants an int8 input dequantised at once; it moves the pairs together for itself.
@@ -40,7 +40,7 @@ def with_int8_state(graph: Network) -> Network:
 
 
 def _rounded(rows: str, grid: Grid, makers: dict[str, Node], result: Network) -> str:
-    """New rows are rounded where they are made, ahead of their mask, so they travel as int8."""
+    """Round new rows where they are made, ahead of their mask, so that they travel as int8."""
     maker = makers.get(rows)
     if maker and maker.op == "Where":
         inside, values, fill = maker.inputs
@@ -51,7 +51,7 @@ def _rounded(rows: str, grid: Grid, makers: dict[str, Node], result: Network) ->
 def _grids(
     name: str, own_output: str, graph: Network, users: dict[str, list[Node]]
 ) -> Iterator[Grid | None]:
-    """Where a tensor's values end up: on a grid, or (None) somewhere that needs them exact."""
+    """Yield where a tensor's values end up: a grid, or None where they are needed exact."""
     if name != own_output and any(port.name == name for port in graph.outputs):
         yield None
     for node in users[name]:

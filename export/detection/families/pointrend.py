@@ -9,8 +9,8 @@ from ....formats.model.detector import POOLED_SCALES
 from ....models.detection.checkpoint import DetectorCheckpoint
 from ....models.detection.refining.pointrend import PointRend
 from ....runtime.detection.stages import LEVELS
-from ...graph.network import Network, Node, Port
-from ..refining.layers import TO_NCHW, StageWriter
+from ...graph.network import TO_NCHW, Network, Port
+from ..refining.layers import StageWriter
 from ..tracing import Parts
 from .rcnn import RcnnFamily
 
@@ -44,10 +44,7 @@ def _mask_stage(head: PointRend, channels: int) -> Network:
         if not count:
             continue
         flat = g("Flatten", masks)
-        least = g.graph.fresh("least")
-        index = g.graph.fresh("index")
-        given = g("Neg", g("Abs", flat)), g.graph.constant([count], np.int64)
-        g.graph.nodes.append(Node("TopK", given, (least, index), name=index))
+        _, index = g.top_k(g("Neg", g("Abs", flat)), [count])
         cell = g("Add", g("Unsqueeze", g.as_float(index), [2]), 0.5)
         row = g("Floor", g("Div", cell, float(side)))
         column = g("Sub", cell, g("Mul", row, float(side)))
@@ -62,7 +59,7 @@ def _mask_stage(head: PointRend, channels: int) -> Network:
 
 
 def _point_logits(g: StageWriter, head: PointRend, coarse: str, points: str, channels: int) -> str:
-    """`[1, classes, n, P]`: each object's points are one line of an image."""
+    """Write the logits `[1, classes, n, P]`, with each object's points as one line of an image."""
     grid = g("Unsqueeze", g("Sub", g("Mul", points, 2.0), 1.0), [1])
     there = g("Transpose", g("GridSample", coarse, grid), perm=[2, 1, 0, 3])
     x = g("Transpose", g("Unsqueeze", _fine_features(g, points, channels), [0]), perm=TO_NCHW)
@@ -72,7 +69,7 @@ def _point_logits(g: StageWriter, head: PointRend, coarse: str, points: str, cha
 
 
 def _fine_features(g: StageWriter, points: object, channels: int) -> str:
-    """`[n, P, C]`, as a sum of four rows in a table of the level's cells.
+    """Write the features `[n, P, C]`, each a sum of four rows in a table of the level's cells.
 
     `GridSample` would need the whole level turned channels first, and in float, for every call.
     """

@@ -4,13 +4,11 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import nn
 
 from ....formats.model.detector import Rules
 from ....models.detection.checkpoint import DetectorCheckpoint
-from ....models.detection.network import DetectorNetwork
 from ....models.detection.refining.queryinst import (
     ATTENTION_HEADS,
     DynamicConv,
@@ -19,11 +17,10 @@ from ....models.detection.refining.queryinst import (
     QueryStage,
 )
 from ....runtime.detection.stages import LEVELS, StagedModel
-from ...graph.network import Network, Node, Port
-from ...graph.simplify import simplify
+from ...graph.network import TO_NCHW, Network, Port
 from ..family import Family
-from ..refining.layers import TO_NCHW, StageWriter, values
-from ..tracing import TRACED_SIDE, Parts, trace
+from ..refining.layers import StageWriter, values
+from ..tracing import Parts, trace_trunk
 from ..whole import DetectionWriter, whole_graph
 
 log = logging.getLogger(__name__)
@@ -40,32 +37,27 @@ class QueryInstFamily(Family):
         return replace(rules, detections=count)
 
     def trace(self, checkpoint: DetectorCheckpoint) -> Parts:
-        return _parts(checkpoint.network)
+        network, rules = checkpoint.network, checkpoint.rules
+        head = network.head
+        assert isinstance(head, QueryInst)
+        trunk = trace_trunk(lambda x: network.pyramid(x)[: len(LEVELS)], network, LEVELS).extended()
+        first = values(torch.cat([head.first_boxes(), head.queries], 1))
+        trunk.add("Identity", trunk.constant(first, hint="first"), output="queries")
+        trunk.outputs.append(Port("queries", "float32", first.shape))
+        stages = {}
+        for number, stage in enumerate(head.box, 1):
+            assert isinstance(stage, QueryStage)
+            stages[f"box{number}"] = _box_stage(stage, rules.box_bins)
+        last = head.mask[-1]
+        assert isinstance(last, DynamicMaskHead)
+        stages["mask"] = _mask_stage(last, rules.mask_bins)
+        return Parts({"trunk": trunk} | stages, whole_stages=tuple(stages))
 
     def whole(self, staged: StagedModel) -> Network:
         return whole_graph(staged, self.parts, _by_queries)
 
 
 FAMILY = QueryInstFamily
-
-
-def _parts(network: DetectorNetwork) -> Parts:
-    head, rules = network.head, network.design.rules
-    assert isinstance(head, QueryInst)
-    inputs = {"input": torch.zeros(1, network.bands, TRACED_SIDE, TRACED_SIDE)}
-    axes = {2: "height", 3: "width"}
-    trunk = trace(lambda x: network.pyramid(x)[: len(LEVELS)], network, inputs, LEVELS, axes)
-    trunk = simplify(trunk, TRACED_SIDE).extended()
-    first = values(torch.cat([head.first_boxes(), head.queries], 1))
-    trunk.add("Identity", trunk.constant(first, hint="first"), output="queries")
-    trunk.outputs.append(Port("queries", "float32", first.shape))
-    dense, last = {"trunk": trunk}, head.mask[-1]
-    for number, stage in enumerate(head.box, 1):
-        assert isinstance(stage, QueryStage)
-        dense[f"box{number}"] = _box_stage(stage, rules.box_bins)
-    assert isinstance(last, DynamicMaskHead)
-    dense["mask"] = _mask_stage(last, rules.mask_bins)
-    return Parts(dense, whole_stages=tuple(stage for stage in dense if stage != "trunk"))
 
 
 def _by_queries(g: DetectionWriter) -> tuple[str, str, str, str]:
@@ -80,9 +72,7 @@ def _by_queries(g: DetectionWriter) -> tuple[str, str, str, str]:
         boxes = g.apply_deltas(boxes, g.cut(ends["predictions"], classes), stds)
         queries = ends["refined"]
     logits = g("Reshape", g.cut(ends["predictions"], 0, classes), [-1])
-    most = g.graph.constant([min(rules.detections, rules.proposals * classes)], np.int64)
-    best, index = g.graph.fresh("best"), g.graph.fresh("index")
-    g.graph.nodes.append(Node("TopK", (logits, most), (best, index), name=best))
+    best, index = g.top_k(logits, [min(rules.detections, rules.proposals * classes)])
     scores = g("Sigmoid", best)
     kept = g.where(g("Greater", scores, float(rules.min_score)))
     rows, labels = (g(op, g("Gather", index, kept), classes) for op in ("Div", "Mod"))
@@ -95,8 +85,8 @@ def _by_queries(g: DetectionWriter) -> tuple[str, str, str, str]:
     )
 
 
-def _begun(width: int, bins: int) -> tuple[StageWriter, str]:
-    """A stage's writer, and the queries, which follow the six usual columns of `regions`."""
+def _begin_stage(width: int, bins: int) -> tuple[StageWriter, str]:
+    """Return a stage's writer, and the queries, which follow the six usual columns of `regions`."""
     g = StageWriter(Port("pooled", "float32", ("boxes", bins, bins, width)), 6 + width)
     return g, g.cut("regions", 6)
 
@@ -117,18 +107,18 @@ def _attention(g: StageWriter, stage: QueryStage, queries: str) -> str:
     width = stage.dynamic.width
     depth = width // ATTENTION_HEADS
     parts = g("Reshape", g.rows(queries, stage.attend), [-1, 3 * ATTENTION_HEADS, depth])
-    asked, keys, answers = (
+    query, key, value = (
         g("Transpose", g.cut(parts, k * ATTENTION_HEADS, (k + 1) * ATTENTION_HEADS, 1), perm=order)
         for k, order in enumerate(([1, 0, 2], [1, 2, 0], [1, 0, 2]))
     )
-    shares = g("Softmax", g("MatMul", g("Mul", asked, depth**-0.5), keys), axis=-1)
-    mixed = g("Transpose", g("MatMul", shares, answers), perm=[1, 0, 2])
+    shares = g("Softmax", g("MatMul", g("Mul", query, depth**-0.5), key), axis=-1)
+    mixed = g("Transpose", g("MatMul", shares, value), perm=[1, 0, 2])
     return g.rows(g("Reshape", mixed, [-1, width]), stage.attended)
 
 
 def _box_stage(stage: QueryStage, bins: int) -> Network:
     width, (summary, *after) = stage.dynamic.width, stage.summary
-    g, queries = _begun(width, bins)
+    g, queries = _begin_stage(width, bins)
     attended = g.rows(g("Add", queries, _attention(g, stage, queries)), stage.norms[0])
     seen = g.rows(g.perceptron(_filtered(g, stage.dynamic, attended, bins), summary), *after)
     x = g.rows(g("Add", attended, seen), stage.norms[1])
@@ -143,7 +133,7 @@ def _box_stage(stage: QueryStage, bins: int) -> Network:
 
 def _mask_stage(head: DynamicMaskHead, bins: int) -> Network:
     width = head.dynamic.width
-    g, attended = _begun(width, bins)
+    g, attended = _begin_stage(width, bins)
     x = g("Reshape", _filtered(g, head.dynamic, attended, bins), [-1, bins, bins, width])
     x = g("Transpose", x, perm=TO_NCHW)
     for block in head.convs:

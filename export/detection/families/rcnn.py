@@ -18,15 +18,16 @@ from ....runtime.detection.stages import LEVELS, StagedModel
 from ...graph.network import Network
 from ...graph.simplify import simplify
 from ..family import Family
-from ..tracing import TRACED_SIDE, Parts, trace
+from ..tracing import BY_SIZE, Parts, trace, trace_trunk
 from ..whole import DetectionWriter, whole_graph
 
-_BY_BOX, _BY_SIZE = {0: "boxes"}, {2: "height", 3: "width"}
+_BY_BOX = {0: "boxes"}
 
 
 def dense_parts(network: DetectorNetwork) -> Parts:
-    head, design, rules = network.head, network.design, network.design.rules
+    head, design = network.head, network.design
     assert isinstance(head, RCNN)
+    rules = design.rules
     width = design.channels
     rpn = _joined(head.rpn.objectness, head.rpn.deltas)
 
@@ -39,12 +40,11 @@ def dense_parts(network: DetectorNetwork) -> Parts:
         return [*levels[: len(LEVELS)], *(functional.conv2d(x, *rpn) for x in hidden)]
 
     names = [*LEVELS, *(f"rpn{level}" for level in rules.proposal_levels)]
-    size = [1, network.bands, TRACED_SIDE, TRACED_SIDE]
-    dense = {"trunk": part(trunk, network, size, names, _BY_SIZE)}
+    dense = {"trunk": trace_trunk(trunk, network, names)}
     bins = rules.box_bins
     rows = bins * rules.pooled_levels
     size = [2, width, rows, bins] if design.box_convs else [1, width * rows * bins, 1, 1]
-    axes = _BY_BOX if design.box_convs else _BY_SIZE
+    axes = _BY_BOX if design.box_convs else BY_SIZE
     for stage, box in enumerate(head.box, 1):
         assert isinstance(box, BoxHead)
         dense[f"box{stage}"] = part(_as_convolutions(box, width), box, size, ["predictions"], axes)
@@ -65,13 +65,13 @@ def dense_parts(network: DetectorNetwork) -> Parts:
 
 
 def _joined(*layers: Any) -> tuple[Tensor, Tensor]:
-    """The weight and bias of one layer that gives the outputs of all these."""
+    """Return the weight and bias of one layer that gives the outputs of all these."""
     weights, biases = zip(*((x.weight.detach(), x.bias.detach()) for x in layers), strict=True)
     return torch.cat(weights), torch.cat(biases)
 
 
 def _as_convolutions(head: BoxHead, width: int) -> Callable[[Tensor], Tensor]:
-    """Dense layers as 1 x 1 convolutions, which every backend and the quantiser know."""
+    """Write dense layers as 1 x 1 convolutions, which every backend and the quantiser know."""
     first, *later = head.layers
     firsts = list(map(_joined, first if isinstance(first, AdaptiveFusion) else [first]))
     firsts = [(torch.unflatten(w, 1, (width, -1)).transpose(1, 2).flatten(1), b) for w, b in firsts]
@@ -113,7 +113,8 @@ def _by_proposals(g: DetectionWriter) -> tuple[str, str, str, str]:
     boxes = g("Reshape", g("Expand", g.cut(boxes, 0, -1, 0), [1, classes, 1]), [-1, 4])
     labels = g("Mod", g("Range", 0, g("Size", scores), 1), classes)
     wanted = g("Greater", scores, float(rules.min_score))
-    kept = g.nms(boxes, scores, labels, wanted, rules.min_side, rules.nms, rules.detections)
+    limits = rules.min_side, rules.nms, rules.detections
+    kept = g.nms(boxes, scores, labels, wanted, limits)
     boxes, scores, labels = (g("Gather", each, kept) for each in (boxes, scores, labels))
     return boxes, scores, labels, g.as_float(g("Unsqueeze", labels, [1]))
 
@@ -121,7 +122,7 @@ def _by_proposals(g: DetectionWriter) -> tuple[str, str, str, str]:
 class RcnnFamily(Family):
     @staticmethod
     def with_detections(rules: Rules, count: int, source: Path) -> Rules:
-        """Each object needs a proposal, and proposals crowd on large objects."""
+        """Raise the proposals too: each object needs one, and they crowd on large objects."""
         return replace(
             rules,
             detections=count,

@@ -8,25 +8,21 @@ from ....formats.normalisation import Floats
 from ....runtime.detection.loading import LoadedStages
 from ....runtime.detection.stages import Array, StagedModel, window_side
 from ...graph.network import Network
-from ...graph.probe import open_session
-from ...int8.calibration import Calibration
-
-_MAX_MASKS = 160
+from ...graph.probe import open_session_for
+from ...int8.calibration import Calibration, extend_range
+from ..calibration import MAX_MASKS
 
 
 class _RangeRecorder:
     """Stands in for `stages`, and notes the range of every tensor in `parts` as they are called."""
 
     def __init__(self, stages: LoadedStages, parts: Mapping[str, Network], masks: int) -> None:
-        self._stages, self._masks, self._drawn = stages, masks, 0
-        self._sessions = {}
+        self._stages, self._masks = stages, masks
+        self._drawn = 0
         self.ranges: dict[str, dict[str, tuple[float, float]]] = {name: {} for name in parts}
-        for name, part in parts.items():
-            model = part.to_onnx()
-            del model.graph.output[:]
-            for tensor in part.producers():
-                model.graph.output.add().name = tensor
-            self._sessions[name] = open_session(model)
+        self._sessions = {
+            name: open_session_for(part, part.producers()) for name, part in parts.items()
+        }
 
     def trunk(self, image: Array) -> Sequence[Array]:
         self._drawn = 0
@@ -39,8 +35,7 @@ class _RangeRecorder:
             session, ranges = self._sessions[name], self.ranges[name]
             results = session.run(None, self._stages.inputs(name, boxes, labels))
             for port, values in zip(session.get_outputs(), results, strict=True):
-                low, high = ranges.get(port.name, (np.inf, -np.inf))
-                ranges[port.name] = min(low, float(values.min())), max(high, float(values.max()))
+                extend_range(ranges, port.name, values)
         return self._stages.head(name, boxes, labels)
 
     def close(self) -> None:
@@ -53,10 +48,10 @@ def calibrate_stages(
     staged: StagedModel,
     images: Sequence[Floats],
 ) -> dict[str, Calibration]:
-    """`images` are prepared windows. Weights round to the nearest integer."""
-    watcher = _RangeRecorder(stages, parts, -(-_MAX_MASKS // len(images)))
+    """Measure the ranges in `parts` on prepared `images`. Weights round to the nearest integer."""
+    recorder = _RangeRecorder(stages, parts, -(-MAX_MASKS // len(images)))
     side = window_side(staged.model)
     for image in images if parts else ():
-        staged.find(watcher, image, (side, side))
+        staged.find(recorder, image, (side, side))
     one = np.ones(1, np.float32)
-    return {name: Calibration(part, one, watcher.ranges[name], {}) for name, part in parts.items()}
+    return {name: Calibration(part, one, recorder.ranges[name], {}) for name, part in parts.items()}

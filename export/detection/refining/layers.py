@@ -7,10 +7,8 @@ from torch import Tensor, nn
 
 from ....formats.normalisation import Floats
 from ...graph.folds import fold_into_convolutions, hoist_relus, split_transposed
-from ...graph.network import Network, Port
-from ..writer import GraphWriter
-
-TO_NCHW, TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
+from ...graph.network import TO_NCHW, TO_NHWC, Network, Port
+from ...graph.writer import GraphWriter
 
 
 def values(tensor: Tensor) -> Floats:
@@ -21,10 +19,10 @@ class StageWriter(GraphWriter):
     """Writes a stage that takes `features`, channels last, and `regions` of `width` columns."""
 
     def __init__(self, features: Port, width: int) -> None:
-        super().__init__([features, Port("regions", "float32", ("boxes", width))])
+        super().__init__(Network.empty(features, Port("regions", "float32", ("boxes", width))))
 
     def conv(self, x: str, layer: Any) -> str:
-        """A dense layer or a 1-D convolution is taken as 1 x 1."""
+        """Add a convolution. A dense layer or a 1-D convolution is taken as 1 x 1."""
         weight = values(layer.weight)
         attrs = {"strides": [1, 1], "pads": [0] * 4}
         if weight.ndim == 4:
@@ -36,7 +34,7 @@ class StageWriter(GraphWriter):
         return self(op, x, weight, *bias, kernel_shape=list(weight.shape[2:]), **attrs)
 
     def perceptron(self, rows: str, *layers: Any) -> str:
-        """Dense layers with a ReLU between them, over `[n, ...]` laid out as one line of pixels."""
+        """Add dense layers with ReLUs between, over `[n, ...]` laid out as one line of pixels."""
         x = self("Reshape", rows, [1, 1, -1, layers[0].in_features])
         x = self.conv(self("Transpose", x, perm=TO_NCHW), layers[0])
         for layer in layers[1:]:
@@ -44,7 +42,7 @@ class StageWriter(GraphWriter):
         return self("Flatten", self("Transpose", x, perm=TO_NHWC), axis=3)
 
     def rows(self, x: str, *layers: Any) -> str:
-        """Layers over the last axis that are too small to gain from INT8."""
+        """Add layers over the last axis that are too small to gain from INT8."""
         for layer in layers:
             if isinstance(layer, nn.Linear):
                 x = self("MatMul", x, np.ascontiguousarray(values(layer.weight).T))
@@ -58,12 +56,12 @@ class StageWriter(GraphWriter):
         return x
 
     def own_class(self, classes: int) -> str:
-        """`[n, classes, 1, 1]`: 1 for each region's label and 0 for the rest."""
+        """Write a mask `[n, classes, 1, 1]`: 1 for each region's label and 0 for the rest."""
         same = self("Equal", self.cut("regions", 5, 6), np.arange(classes, dtype=np.float32))
         return self("Unsqueeze", self.as_float(same), [2, 3])
 
     def finished(self, **outputs: tuple[str, tuple[int, ...]]) -> Network:
-        """Each output by name: its tensor, and its shape for one box."""
+        """Return the stage. Each keyword names an output: its tensor, and its shape for one box."""
         for name, (tensor, shape) in outputs.items():
             self("Identity", tensor, output=name)
             self.graph.outputs.append(Port(name, "float32", ("boxes", *shape)))

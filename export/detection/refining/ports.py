@@ -6,16 +6,15 @@ import numpy as np
 from onnx import TensorProto
 
 from ....runtime.detection.stages import LEVELS, StagedModel
-from ...graph.network import Network, Port
+from ...graph.network import TO_NHWC, Network, Port
 from ..assemble import Grid, inline
-from .layers import TO_NHWC
 
 _PRODUCTS = ("Conv", "MatMul")
 _MOVES = ("DepthToSpace", "Relu", "Reshape", "Transpose")
 
 
 def for_cpu(part: Network, grid: Grid | None) -> Network:
-    """With `grid`, the features come as uint8. Only the cells that are read are made real."""
+    """Have a stage take uint8 features on `grid`, if given. It dequantises only what it reads."""
     if grid is None:
         return part
     result = part.blank()
@@ -28,20 +27,20 @@ def for_cpu(part: Network, grid: Grid | None) -> Network:
             if node.op in ("Reshape", "Gather"):
                 integers.add(node.output)
             else:
-                real = result.add("Cast", node.inputs[0], to=TensorProto.FLOAT)
-                real = result.add("Mul", result.add("Sub", real, zero_point), scale)
-                node = replace(node, inputs=(real, *node.inputs[1:]))
+                in_float = result.add("Cast", node.inputs[0], to=TensorProto.FLOAT)
+                in_float = result.add("Mul", result.add("Sub", in_float, zero_point), scale)
+                node = replace(node, inputs=(in_float, *node.inputs[1:]))
         result.nodes.append(node)
     return result
 
 
 def for_gpu(staged: StagedModel, head: str, part: Network, pooling: Network) -> Network:
-    """`pooling` goes from the pyramid and `regions` to `pooled`, NCHW."""
+    """Join a stage to `pooling`, which goes from the pyramid and `regions` to `pooled`, NCHW."""
     source = part.inputs[0].name
     count = staged.batch(head)
     levels = [port for port in pooling.inputs if port.name in staged.levels_read(head)]
     regions = Port("regions", "float32", (count, part.inputs[1].shape[1]))
-    graph = Network([], {}, [*levels, regions], []).blank()
+    graph = Network.empty(*levels, regions)
     features = source
     if source not in LEVELS:
         usual = graph.add("Gather", "regions", graph.constant(range(6), np.int64), axis=1)
@@ -54,7 +53,7 @@ def for_gpu(staged: StagedModel, head: str, part: Network, pooling: Network) -> 
 
 
 def products_in_half(part: Network) -> Network:
-    """FP16 for the layers alone: it cannot hold a cell's index, and blurs a point's place."""
+    """Run only the layers in FP16, which cannot hold a cell's index and blurs a point's place."""
     result = part.blank()
     halves = dict[str, str]()
 

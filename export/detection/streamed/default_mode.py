@@ -26,7 +26,7 @@ _MIN_SIDE, _MAX_SIDE = 2, 5  # of the scene, in windows
 
 
 def choose_mode(build: Build, sample: SampleWindows | None, budget: float) -> None:
-    """With no labels, the yardstick is INT8's `budget`, or else the windows' own arbitrariness."""
+    """Default to continuous mode if it agrees with windows to `budget`, or as moved ones do."""
     model = build.model
     if not model.continuous:
         return
@@ -51,7 +51,7 @@ def choose_mode(build: Build, sample: SampleWindows | None, budget: float) -> No
 
 
 def _scene(model: Model, choice: Choice, sample: SampleWindows) -> Array:
-    """The windows with most objects in them, encoded and laid side by side."""
+    """Return the windows with most objects in them, encoded and laid side by side."""
     affordable = math.sqrt(_SCENE_MACS / max(model.macs_per_pixel * model.tile**2, 1))
     pairs = zip(sample.held_out, sample.fit, strict=False)
     windows = [window for pair in pairs for window in pair]
@@ -63,7 +63,7 @@ def _scene(model: Model, choice: Choice, sample: SampleWindows) -> Array:
 
 
 def _objects(model: Model, choice: Choice, scene: Array, shift: int = 0) -> list[Instance]:
-    """As a flight finds them, with `shift` blank lines and samples before the scene."""
+    """Find objects as a flight does, with `shift` blank lines and samples before the scene."""
     blank = choice.graph.input_zero_point
     scene = np.pad(scene, [(shift, 0), (shift, 0), (0, 0)], constant_values=blank)
     valid = np.pad(np.full(np.subtract(scene.shape[:2], shift), True), [(shift, 0)] * 2)

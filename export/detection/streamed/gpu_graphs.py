@@ -22,8 +22,8 @@ from .graphs import check_strips, stream, with_flight_ports
 log = logging.getLogger(__name__)
 
 
-def add_gpu_bands(build: Build, forms: Iterable[GpuForm]) -> None:
-    """For a MODEL that streams on the CPU. Whatever goes wrong leaves TensorRT with windows."""
+def add_gpu_streamed_trunks(build: Build, forms: Iterable[GpuForm]) -> None:
+    """Add TensorRT's streamed trunks if the CPU streams. A failure leaves it with windows."""
     for form in forms if build.model.continuous else ():
         precision = form.trunk.precision
         try:
@@ -50,16 +50,12 @@ def _add(build: Build, form: GpuForm) -> None:
         graph = with_stored_pyramid(
             form.finish(graph), form.trunk.precision, form.pyramid_scale, names[: len(LEVELS)]
         )
-        return with_int8_state(
-            with_int8_input(graph, form.input_scale) if form.input_scale else graph
-        )
+        return with_int8_state(with_int8_input(graph, form.input_scale))
 
     if faults := refusals(plain := finished(network), rtx=True):
         raise NotStreamableError(None, f"it would refuse {'; '.join(faults[:3])}")
-    stem = f"band.{form.trunk.precision}"
-    graph = replace(
-        form.trunk, file=f"{stem}.tensorrt.onnx", mode="continuous", stage=GPU_STREAMED_TRUNK
-    )
+    file = f"band.{form.trunk.precision}.tensorrt.onnx"
+    graph = replace(form.trunk, file=file, mode="continuous", stage=GPU_STREAMED_TRUNK)
     build.add(graph, plain)
     check_strips(build.model, graph, windowed, form.input_scale or 1, form.pyramid_scale)
     add_plugin_form(build, graph, network, finished)

@@ -17,7 +17,7 @@ from ....runtime.detection.streamed.features import FeatureBuffer
 from ....runtime.detection.streamed.trunk import Trunk, geometry_of
 from ....runtime.inference.continuous import round_up
 from ....runtime.planning.checks.reference import as_written
-from ...graph.network import Network
+from ...graph.network import TO_NCHW, TO_NHWC, Network
 from ...graph.operators import GLOBAL_POOLS
 from ...graph.probe import open_probe
 from ...native.lowering import native_plan
@@ -29,18 +29,17 @@ from ...streaming.state import NotStreamableError
 from ...targets.native import add_native_plan
 from .heads import add_head_plans
 
-_TO_NCHW, _TO_NHWC = [0, 3, 1, 2], [0, 2, 3, 1]
 _SIDE = 2 * STRIDES[-1]  # at which shapes are taken
 _TOLERANCE = 1e-3  # of each map's range
 # On average, where values are rounded: a tie that tips in one layer moves many in the next.
 _ROUNDED_TOLERANCE = 0.02
 # A very deep trunk's rounding is noisier than that. Rows that are out of step give nearly 0.1.
 _NOISY_TOLERANCE = 0.05
-_FEWEST_CELLS = 8  # across a gate's window, unless the strides make them larger
+_MIN_CELLS = 8  # across a gate's window, unless the strides make them larger
 
 
 def add_streamed_trunk(build: Build, trunks: list[Graph]) -> None:
-    """From the CPU's `trunks`. Whatever goes wrong leaves a MODEL that runs in windows."""
+    """Add a streamed form of each of the CPU's `trunks`. After a failure it runs in windows."""
     try:
         for trunk in trunks:
             _add_precision(build, staged_model(build.model, trunk))
@@ -68,24 +67,24 @@ def _add_precision(build: Build, staged: StagedModel) -> None:
 def stream(
     trunk: Network, window: GateWindow | None, integer_state: bool = True
 ) -> tuple[Network, Streamed]:
-    """The trunk with its gates pooling over `window`, and that compiled for strips."""
-    windowed = window_gates(trunk, window, _SIDE) if window else trunk
+    """Return the trunk with its gates pooling over `window`, and that compiled for strips."""
+    windowed = window_gates(trunk, window, _SIDE)
     return windowed, compile_streaming(windowed, _SIDE, integer_state, maps=True)
 
 
 def _channels_first(trunk: Network) -> Network:
-    """Without the transposes at its ports."""
+    """Return the trunk without the transposes at its ports."""
     source = trunk.inputs[0]
     producers = trunk.producers()
     first, *others = trunk.consumers()[source.name]
-    if others or len(trunk.inputs) > 1 or first.attrs.get("perm") != _TO_NCHW:
+    if others or len(trunk.inputs) > 1 or first.attrs.get("perm") != TO_NCHW:
         raise NotStreamableError(None, "its trunk takes more than an image")
     network = trunk.extended()
     network.nodes.remove(first)
     network.inputs = [replace(source, name=first.output, shape=(1, source.shape[3], "y", "x"))]
     for index, port in enumerate(trunk.outputs):
         last = producers[port.name]
-        if last.attrs.get("perm") != _TO_NHWC:
+        if last.attrs.get("perm") != TO_NHWC:
             raise NotStreamableError(None, f"its trunk's {port.name} is not a map of features")
         shape = 1, port.shape[3], *port.shape[1:3]
         network.outputs[index] = replace(port, name=last.inputs[0], shape=shape)
@@ -93,10 +92,10 @@ def _channels_first(trunk: Network) -> Network:
 
 
 def with_flight_ports(streamed: Network, maps: int, channels_first: int = 0) -> Network:
-    """The lines and the maps are channels last, but for the first `channels_first` maps."""
+    """Make the lines and the maps channels last, but for the first `channels_first` maps."""
     source = streamed.inputs[0]
     graph = streamed.blank()
-    graph.add("Transpose", "lines", output=source.name, perm=_TO_NCHW)
+    graph.add("Transpose", "lines", output=source.name, perm=TO_NCHW)
     graph.nodes += streamed.nodes
     graph.inputs[0] = replace(source, name="lines", shape=(1, "lines", "samples", source.shape[1]))
     for index, port in enumerate(streamed.outputs[:maps]):
@@ -105,31 +104,30 @@ def with_flight_ports(streamed: Network, maps: int, channels_first: int = 0) -> 
             graph.add("Identity", port.name, output=name)
             graph.outputs[index] = replace(port, name=name, shape=(1, channels, *size))
         else:
-            graph.add("Transpose", port.name, output=name, perm=_TO_NHWC)
+            graph.add("Transpose", port.name, output=name, perm=TO_NHWC)
             graph.outputs[index] = replace(port, name=name, shape=(1, *size, channels))
     return graph
 
 
 def _gate_window(network: Network, side: int) -> GateWindow | None:
-    """About as large as a window of `side` pixels, over which the gates were trained to pool."""
+    """Choose a gate window of about `side` pixels, over which the gates were trained to pool."""
     if has_norms(network):
         raise NotStreamableError(None, "its trunk has norms over the whole window")
     if not any(node.op in GLOBAL_POOLS.values() for node in network.nodes):
         return None
-    cell = STRIDES[-1] if side >= _FEWEST_CELLS * STRIDES[-1] else MULTIPLE
+    cell = STRIDES[-1] if side >= _MIN_CELLS * STRIDES[-1] else MULTIPLE
     return GateWindow(cell, reach=side // cell // 2)
 
 
 def check_strips(
-    model: Model, graph: Graph, whole: Network, input_step: float = 1, pyramid_step: float = 1
+    model: Model, graph: Graph, whole: Network, input_scale: float = 1, pyramid_scale: float = 1
 ) -> None:
-    """Strips must give the maps of the whole image, at a size that the compiler did not see.
+    """Raise NotStreamableError unless strips give the whole image's maps, at an untried size.
 
-    The steps are the scales of the graph's input and pyramid, where those are integers.
+    The scales are those of the graph's input and pyramid, where those are integers.
     """
-    unit = geometry_of(model).multiple
-    lines = round_up(_SIDE + 1, unit)
-    samples = unit
+    samples = geometry_of(model).multiple
+    lines = round_up(_SIDE + 1, samples)
     spread = 1 if graph.input_dtype == "float32" else 20
     image = np.random.default_rng(0).normal(0, spread, (lines, samples, model.bands))
     image = image.astype(graph.input_dtype)
@@ -138,38 +136,40 @@ def check_strips(
         features.add(image)
         features.end()
         maps = features.view(Rect(0, 0, samples, lines)).maps()
-    real = np.ascontiguousarray(image.transpose(2, 0, 1)[None] * np.float32(input_step))
+    batch = np.ascontiguousarray(image.transpose(2, 0, 1)[None] * np.float32(input_scale))
     probe = open_probe(whole)
-    wanted = nudged = probe(real)
+    wanted = nudged = probe(batch)
     if graph.input_dtype == "int8":
         # One step in one band hardly changes the scene, but it makes every layer round afresh.
-        nudged = probe(real + np.float32(input_step) * (np.arange(model.bands) == 0)[:, None, None])
+        nudged = probe(
+            batch + np.float32(input_scale) * (np.arange(model.bands) == 0)[:, None, None]
+        )
     for index, (port, got) in enumerate(zip(whole.outputs, maps, strict=True)):
-        values = wanted[port.name].transpose(_TO_NHWC)
+        values = wanted[port.name].transpose(TO_NHWC)
         if graph.for_gpu and index < len(LEVELS):  # in a square that is as tall as a window
-            got = got.transpose(_TO_NHWC)[:, : values.shape[1], : values.shape[2]]
-            values = values[:, : got.shape[1]] / pyramid_step
+            got = got.transpose(TO_NHWC)[:, : values.shape[1], : values.shape[2]]
+            values = values[:, : got.shape[1]] / pyramid_scale
             values = values.round().clip(-128, 127) if got.dtype == np.int8 else values
         if graph.precision == "fp32":
             error = _gaps(got, values).max()
-            most = _TOLERANCE
+            tolerance = _TOLERANCE
         else:
             noise = _gaps(nudged[port.name], wanted[port.name]).mean()
             error = _gaps(got, values).mean()
-            most = rounded_tolerance(noise)
-        if not error <= most:
+            tolerance = rounded_tolerance(noise)
+        if not error <= tolerance:
             raise NotStreamableError(
                 None, f"strips differ from the whole image by {error:.2g} of the range"
             )
 
 
 def rounded_tolerance(noise: float) -> float:
-    """The mean gap that is allowed in a map which rounding alone moves by `noise` of its range."""
+    """Return the mean gap allowed in a map that rounding alone moves by `noise` of its range."""
     return min(max(_ROUNDED_TOLERANCE, 2 * noise), _NOISY_TOLERANCE)
 
 
 def _gaps(got: Array, wanted: Array) -> Array:
-    """As shares of the range of what is wanted."""
+    """Return the absolute differences, as shares of the range of what is wanted."""
     gaps: Array = np.abs(got - wanted) / max(np.ptp(wanted), 1e-12)
     return gaps
 

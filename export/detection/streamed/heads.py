@@ -21,7 +21,7 @@ _TOLERANCE = 0.02  # of each output's range, on average: ties in rounding fall e
 
 
 def add_head_plans(build: Build, staged: StagedModel) -> None:
-    """`staged` is the CPU's INT8 form. A plan is kept only if it gives what its graph does."""
+    """Add a plan for each INT8 head of `staged`, where it gives what the head's graph does."""
     for head in staged.heads if instruction_sets() else ():
         graph = Network.from_onnx(onnx.load(staged.path(head)))
         if any(port.name == "regions" for port in graph.inputs):  # It reads the pyramid itself.
@@ -36,7 +36,7 @@ def add_head_plans(build: Build, staged: StagedModel) -> None:
 
 
 def _layers(graph: Network, head: str) -> Network:
-    """What `assemble.inline` put in as the head's own part, from bytes to one result."""
+    """Extract what `assemble.inline` put in as the head's own part, from bytes to one result."""
     own = [node for node in graph.nodes if node.output.startswith(f"{head}/")]
     made = {name for node in own for name in node.outputs}
     read = {name for node in graph.nodes if node.output not in made for name in node.inputs}
@@ -55,12 +55,12 @@ def _layers(graph: Network, head: str) -> Network:
 
 
 def _unshuffled(layers: Network) -> Network:
-    """With the last 1 x 1 convolution before the doubling, once for each of its four phases."""
+    """Move the last 1 x 1 convolution before the doubling, once for each of its four phases."""
     producers = layers.producers()
     last = layers.nodes[-1]
     feeders = [producers.get(name) for name in last.inputs]
-    steps = [each for each in feeders if each and each.op == "DequantizeLinear"]
-    shuffle = producers.get(steps[0].inputs[0]) if len(steps) == 3 else None
+    dequantisers = [each for each in feeders if each and each.op == "DequantizeLinear"]
+    shuffle = producers.get(dequantisers[0].inputs[0]) if len(dequantisers) == 3 else None
     if not shuffle or (shuffle.op, shuffle.attrs.get("mode", "DCR")) != ("DepthToSpace", "DCR"):
         raise NoKernelError(last)
     if (last.attrs.get("kernel_shape"), shuffle.attrs["blocksize"]) != ([1, 1], 2):
@@ -68,7 +68,7 @@ def _unshuffled(layers: Network) -> Network:
     result = layers.extended()
     result.nodes[result.nodes.index(shuffle)] = replace(shuffle, op="Identity", attrs={})
     result.nodes[-1] = replace(last, attrs=last.attrs | {"group": 4})
-    for name in (name for each in steps[1:] for name in each.inputs):
+    for name in (name for each in dequantisers[1:] for name in each.inputs):
         result.constants[name] = np.concatenate([layers.constants[name]] * 4)
     return result
 

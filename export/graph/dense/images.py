@@ -16,8 +16,9 @@ Operand = IndexView | NDArray[Any] | None
 
 
 class Images:
-    """With a `centre`, the original takes one patch and classifies the pixel at that place in it.
-    Then every image has the input's size, and a view's places are relative to the patch."""
+    """The dense graph so far. With a `centre`, the original classifies that pixel of one patch;
+    every image then has the input's size, and a view's places are relative to the patch.
+    """
 
     def __init__(self, original: Network, values: Values, centre: tuple[int, int] | None) -> None:
         self.network = original.blank()
@@ -40,7 +41,7 @@ class Images:
         return self.views[name]
 
     def setting(self, node: Node, index: int, default: Any = None) -> Any:
-        """An input that does not depend on the image, though it may on the size."""
+        """Return an input that does not depend on the image, though it may on the size."""
         name = node.inputs[index] if index < len(node.inputs) else ""
         if name in self.live:
             raise NoDenseFormError("has parameters that depend on the image")
@@ -54,13 +55,13 @@ class Images:
         return self.values[name] if name else None
 
     def add(self, op: str, channels: int, *inputs: str, **attrs: Any) -> str:
-        """A node whose result is as large as the largest image that it reads."""
+        """Add a node whose result is as large as the largest image that it reads."""
         name = self.network.add(op, *inputs, **attrs)
         self.shapes[name] = channels, *max(self.shapes[n][1:] for n in inputs if n in self.shapes)
         return name
 
     def select(self, image: str, channels: NDArray[Any]) -> str:
-        """An image of these channels, in this order."""
+        """Return an image of these channels, in this order."""
         channels = channels.ravel()
         if np.array_equal(channels, np.arange(self.shapes[image][0])):
             return image
@@ -74,7 +75,7 @@ class Images:
         )
 
     def shift(self, image: str, down: int, across: int) -> str:
-        """An image that has at each pixel what `image` has that much further on."""
+        """Return an image that has at each pixel what `image` has that much further on."""
         if not down and not across:
             return image
         if self.centre is None:
@@ -92,7 +93,7 @@ class Images:
         return self.add("Conv", channels, image, weight, group=channels, **window)
 
     def elementwise(self, op: str, *operands: Operand, **attrs: Any) -> IndexView:
-        """Any operator that broadcasts its operands."""
+        """Add any operator that broadcasts its operands."""
         given = [each for each in operands if each is not None]
         shape = np.broadcast_shapes(*(each.shape for each in given))
         operands = tuple(_with_rank(each, len(shape)) for each in operands)
@@ -129,7 +130,7 @@ class Images:
         return self.shift(image, down.item(), across.item())
 
     def over_channels(self, op: str, view: IndexView, axes: tuple[int, ...]) -> IndexView | None:
-        """A reduction or a softmax, if the axes are all of a pixel's values and nothing else."""
+        """Add a reduction or a softmax, if the axes are all of a pixel's values and no more."""
         count = math.prod(view.shape[axis] for axis in axes)
         spans = count == view.channel.size == math.prod(view.channel.shape[k] for k in axes)
         if not spans or any(map(view.is_spatial, axes)):

@@ -14,7 +14,7 @@ from .views import ZERO, IndexView, NoDenseFormError
 
 
 def linear(node: Node, images: Images) -> IndexView:
-    """Gemm and MatMul."""
+    """Lower a Gemm or a MatMul."""
     view = images.view(node.inputs[0])
     weight = images.setting(node, 1)
     if node.attrs.get("transA") or weight.ndim > 2:
@@ -70,7 +70,7 @@ def _last(view: IndexView, count: int) -> tuple[int, ...]:
 def _slide(
     node: Node, images: Images, kernel: Any, apply: Callable[[IndexView, Attrs | None], IndexView]
 ) -> IndexView:
-    """`apply` takes `[batch, channel, *places, *taps]` and reduces the taps."""
+    """Lower a sliding window. `apply` reduces the taps of `[batch, channel, *places, *taps]`."""
     view = images.view(node.inputs[0])
     shape = images.values[node.output].shape
     rank = len(shape)

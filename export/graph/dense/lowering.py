@@ -34,7 +34,7 @@ _LEAVING_NCHW = {*RESHAPES, "Transpose", "Gather"}
 
 
 def dense_classifier(network: Network, patch: tuple[int, int]) -> Network:
-    """From `[n, bands, *patch]` to `[n, classes]`, made a network from image to image.
+    """Turn a classifier from `[n, bands, *patch]` to `[n, classes]` into a network of images.
 
     It is equal wherever the whole patch lies inside the image. Raises NoDenseFormError, which
     names the first node that prevents it.
@@ -57,7 +57,7 @@ def dense_classifier(network: Network, patch: tuple[int, int]) -> Network:
 
 
 def channels_first(network: Network, tile: int) -> Network:
-    """Where an image leaves NCHW and returns, what lies between is rewritten to stay in it.
+    """Rewrite each stretch in which an image leaves NCHW and returns, so that it stays NCHW.
 
     That covers bands-last layers, linear layers on pixels, and 3-D convolutions. A stretch with
     an operator that has no rule is left as it is.

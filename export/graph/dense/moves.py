@@ -10,7 +10,7 @@ from .views import ZERO, IndexView, NoDenseFormError, compact, counting
 
 
 def reshape(node: Node, images: Images) -> IndexView:
-    """The caller gives every result its original shape."""
+    """Pass the view on, since the caller gives every result its original shape."""
     return images.view(node.inputs[0])
 
 
@@ -42,7 +42,7 @@ def cut(node: Node, images: Images) -> IndexView:
 
 
 def split(node: Node, images: Images) -> IndexView:
-    """The part that is the node's first output, which the caller makes each one in turn."""
+    """Take the part that is the node's first output. The caller makes each one first in turn."""
     axis = node.attrs.get("axis", 0)
     start = sum(images.values[name].shape[axis] for name in node.outputs[1:])
     chosen = start + np.arange(images.values[node.output].shape[axis])
@@ -50,7 +50,7 @@ def split(node: Node, images: Images) -> IndexView:
 
 
 def _within_pixels(images: Images, node: Node, axes: list[int]) -> IndexView:
-    """A cut across a whole image may mean something else at another size."""
+    """Return the input's view. Refuse a cut across a whole image, which depends on its size."""
     view = images.view(node.inputs[0])
     if images.centre is None and any(map(view.is_spatial, axes)):
         raise NoDenseFormError("cuts the image")
@@ -102,7 +102,7 @@ def pad(node: Node, images: Images) -> IndexView:
 
 
 def image_axes(images: Images, view: IndexView) -> tuple[int, int] | None:
-    """The axes that are all the lines and all the samples of the image, if two are just that."""
+    """Return the two axes that are exactly the image's lines and samples, if there are such."""
     found = []
     for places, size in zip(view.places[1:], images.shapes[view.image][1:], strict=True):
         axis = int(np.argmax(places.shape))
@@ -114,7 +114,7 @@ def image_axes(images: Images, view: IndexView) -> tuple[int, int] | None:
 
 
 def resized(images: Images, view: IndexView, sizes: dict[int, int]) -> IndexView:
-    """For a new image with other numbers of lines and samples, which `sizes` gives by axis."""
+    """Record that a new image has the lines and samples in `sizes`, by axis, and view it whole."""
     images.shapes[view.image] = images.shapes[view.image][0], *sizes.values()
     return spanning(view, sizes)
 

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from onnx import TensorProto, helper
 
-from ..network import Network, Port
+from ..network import Network, Port, image_port
 from ..probe import all_tensors
+from ..writer import GraphWriter
 
 
 def patch_by_patch(classifier: Network, patch: tuple[int, int], classes: int) -> Network:
-    """From `[n, bands, *patch]` to `[n, classes]`, made a network from image to image.
+    """Turn a classifier from `[n, bands, *patch]` to `[n, classes]` into a network of images.
 
     A convolution stacks the lines of each patch as channels, and a Scan does the rest for one line
     after another. So it streams like any window, and only one line's patches are ever in memory.
@@ -29,37 +30,29 @@ def patch_by_patch(classifier: Network, patch: tuple[int, int], classes: int) ->
     body.input.append(helper.make_tensor_value_info("line", TensorProto.FLOAT, None))
     axes = {"scan_input_axes": [2], "scan_output_axes": [2]}
     scores = result.add("Scan", stacked, output=None, body=body, num_scan_inputs=1, **axes)
-    result.outputs = [Port(scores, "float32", ("batch", classes, "height", "width"))]
+    result.outputs = [image_port(scores, classes)]
     return result
 
 
 def _one_line(classifier: Network, patch: tuple[int, int], classes: int) -> Network:
-    """From `[batch, bands * lines, samples]` to `[batch, classes, samples]`."""
+    """Build the Scan's body, from `[batch, bands * lines, samples]` to scores for each sample."""
     source, samples = classifier.inputs[0], patch[1]
     body = classifier.blank()
-
-    def integers(*values: int) -> str:
-        return body.constant(values, np.int64)
-
+    g = GraphWriter(body)
     line = body.fresh("line")
-    size = body.add("Shape", line)
-    batch, width = (body.add("Gather", size, integers(axis)) for axis in (0, 2))
+    size = g("Shape", line)
+    batch, width = (g("Gather", size, [axis]) for axis in (0, 2))
     if samples > 1:
-        zero, one = body.constant(0, np.int64), body.constant(1, np.int64)
-        starts = body.add("Range", zero, body.add("Squeeze", width), one)
-        starts = body.add("Unsqueeze", starts, integers(1))
-        wide = body.add("Pad", line, integers(0, 0, samples // 2, 0, 0, (samples - 1) // 2))
-        windows = body.add(
-            "Gather", wide, body.add("Add", starts, integers(*range(samples))), axis=2
-        )
-        pixels = body.add("Transpose", windows, perm=[0, 2, 1, 3])
+        starts = g("Unsqueeze", g("Range", 0, g("Squeeze", width), 1), [1])
+        wide = g("Pad", line, [0, 0, samples // 2, 0, 0, (samples - 1) // 2])
+        windows = g("Gather", wide, g("Add", starts, list(range(samples))), axis=2)
+        pixels = g("Transpose", windows, perm=[0, 2, 1, 3])
     else:
-        pixels = body.add("Transpose", line, perm=[0, 2, 1])
-    body.add("Reshape", pixels, integers(-1, int(source.shape[1]), *patch), output=source.name)
+        pixels = g("Transpose", line, perm=[0, 2, 1])
+    g("Reshape", pixels, [-1, int(source.shape[1]), *patch], output=source.name)
     body.nodes += classifier.nodes
-    shape = body.add("Concat", batch, width, integers(classes), axis=0)
-    scores = body.add("Reshape", classifier.outputs[0].name, shape)
-    scores = body.add("Transpose", scores, perm=[0, 2, 1])
+    scores = g("Reshape", classifier.outputs[0].name, g("Concat", batch, width, [classes], axis=0))
+    scores = g("Transpose", scores, perm=[0, 2, 1])
     body.inputs = [Port(line, "float32", ())]
     body.outputs = [Port(scores, "float32", ("line_batch", classes, "line_width"))]
     # A name in a subgraph may not occur outside it.
@@ -68,7 +61,7 @@ def _one_line(classifier: Network, patch: tuple[int, int], classes: int) -> Netw
 
 
 def patch_cost(classifier: Network, patch: tuple[int, int]) -> int:
-    """Multiply-adds in the convolutions, matrix products and recurrent layers, for one patch."""
+    """Count one patch's multiply-adds in convolutions, matrix products and recurrent layers."""
     values = classifier.constants | all_tensors(classifier, *patch)
     total = 0
     for node in classifier.nodes:

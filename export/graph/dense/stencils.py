@@ -80,7 +80,7 @@ def weighted_sum(
     axes: tuple[int, ...],
     own: Attrs | None = None,
 ) -> IndexView:
-    """`(view * weight).sum(axes, keepdims=True)` as a convolution.
+    """Add `(view * weight).sum(axes, keepdims=True)` as a convolution.
 
     `own` is the window of a layer that already slides over the whole image.
     """
@@ -107,7 +107,7 @@ def weighted_sum(
 
 
 def _grouped(kernel: NDArray[Any]) -> tuple[NDArray[Any], int]:
-    """The kernel in as many groups as its zeros allow."""
+    """Return the kernel in as many groups as its zeros allow."""
     count, depth = kernel.shape[:2]
     used = np.asarray(kernel.any((2, 3)))
     common = math.gcd(count, depth)
@@ -123,7 +123,7 @@ def _grouped(kernel: NDArray[Any]) -> tuple[NDArray[Any], int]:
 def largest(
     images: Images, view: IndexView, axes: tuple[int, ...], own: Attrs | None = None
 ) -> IndexView:
-    """`view.max(axes, keepdims=True)`, leaving padding out: over channels, then over pixels."""
+    """Add `view.max(axes, keepdims=True)` without padding: over channels, then over pixels."""
     down, across, attrs = _window(images, view, axes, own)
     varying = [
         sum(places.shape[axis] > 1 for places in (view.channel, down.index, across.index))

@@ -20,7 +20,7 @@ class NoDenseFormError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class IndexView:
-    """The three index arrays broadcast to `shape`, and have length 1 wherever they are constant."""
+    """A tensor's places. The index arrays broadcast to `shape`, with length 1 where constant."""
 
     image: str
     shape: tuple[int, ...]
@@ -30,7 +30,7 @@ class IndexView:
 
     @staticmethod
     def whole(image: str, shape: tuple[int, ...]) -> IndexView:
-        """An image of shape `[1, channels, lines, samples]` as it stands."""
+        """View an image of shape `[1, channels, lines, samples]` as it stands."""
         return IndexView(image, shape, *(counting(shape[axis], axis, 4) for axis in (1, 2, 3)))
 
     @property
@@ -38,7 +38,7 @@ class IndexView:
         return self.channel, self.line, self.sample
 
     def moved(self, move: Callable[[Indices], Indices]) -> IndexView:
-        """After a NumPy function that rearranges elements."""
+        """Return the view after a NumPy function that rearranges elements."""
         full = [move(np.broadcast_to(each, self.shape)) for each in self.places]
         return IndexView(self.image, full[0].shape, *map(compact, full))
 
@@ -49,7 +49,7 @@ class IndexView:
         return bool(self.line.shape[axis] > 1 or self.sample.shape[axis] > 1)
 
     def padded(self, margins: list[tuple[int, int]]) -> IndexView:
-        """With zeros before and after, along axes that stay within a pixel."""
+        """Return the view with zeros before and after, along axes that stay within a pixel."""
         if not np.any(margins):
             return self
         if any(any(margin) and self.is_spatial(axis) for axis, margin in enumerate(margins)):
@@ -59,12 +59,12 @@ class IndexView:
 
 
 def counting(count: int, axis: int, rank: int) -> Indices:
-    """0, 1, 2, ... along one axis."""
+    """Return 0, 1, 2, ... along one axis."""
     return np.arange(count, dtype=np.int32).reshape([-1 if k == axis else 1 for k in range(rank)])
 
 
 def compact(values: NDArray[Any]) -> NDArray[Any]:
-    """With length 1 along each axis on which it is constant."""
+    """Shrink an array to length 1 along each axis on which it is constant."""
     values = values[tuple(slice(None if step else 1) for step in values.strides)]
     for axis in range(values.ndim):
         first = values.take([0], axis)

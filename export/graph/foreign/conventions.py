@@ -17,7 +17,7 @@ class UnsupportedError(Exception):
 
 @dataclass(frozen=True)
 class Conventions:
-    """Each is the option of `swath export` with that name."""
+    """A file's conventions. Each field is the option of `swath export` with that name."""
 
     input_layout: str | None = None
     output_layout: str | None = None

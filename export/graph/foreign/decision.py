@@ -26,11 +26,11 @@ class Decision:
     """For each class, its score; None for the class of pixels under `limit`, or for no label."""
     limit: float | None
     names: tuple[str, ...] | None
-    words: str
+    description: str
     """For the report."""
 
     def named(self, given: Sequence[str]) -> Sequence[str]:
-        """Names for all the classes, from names for those that have a score of their own."""
+        """Return names for all classes, given names for those that have a score of their own."""
         scored = [k for k, source in enumerate(self.sources) if source is not None]
         if len(given) != len(scored) or not self.names:
             return given
@@ -38,37 +38,43 @@ class Decision:
 
 
 def decide(
-    count: int, head: OutputActivation, last: str, told: Conventions, linear: bool
+    count: int, head: OutputActivation, last: str, conventions: Conventions, linear: bool
 ) -> Decision:
-    """`last` is the operator that makes the scores. With `linear`, they are a regression's."""
+    """Choose how scores become classes. `last` makes them; with `linear`, by a regression."""
     sigmoid, bounded = last == "Sigmoid", last in ("Sigmoid", "Softmax")
-    if head.decides and (told.scores or told.threshold or told.enlarge not in (None, "nearest")):
+    if head.decides and (
+        conventions.scores or conventions.threshold or conventions.enlarge not in (None, "nearest")
+    ):
         fix = "Leave out --scores, --threshold and --enlarge, or export its scores."
         raise UnsupportedError("decides each pixel's class itself", fix)
     if head.labels:
         return _by_labels(head.labels)
     own = head.class_axis is not None
-    independent = not own and (sigmoid or count == 1 or told.threshold or head.decides)
-    kind = told.scores or (
+    independent = not own and (sigmoid or count == 1 or conventions.threshold or head.decides)
+    kind = conventions.scores or (
         ("probabilities" if bounded else "logits") if independent else "exclusive"
     )
     if kind == "exclusive" and count > 1:
-        words = "its own ArgMax" if own else f"the largest of {count} scores wins (--scores)"
-        return Decision(tuple(range(count)), None, None, words)
-    if kind == "exclusive" or (linear and not told.scores and not sigmoid and not head.decides):
+        description = "its own ArgMax" if own else f"the largest of {count} scores wins (--scores)"
+        return Decision(tuple(range(count)), None, None, description)
+    if kind == "exclusive" or (
+        linear and not conventions.scores and not sigmoid and not head.decides
+    ):
         fix = "Give --scores probabilities (class 1 over 0.5) or --scores logits (over 0)."
         raise UnsupportedError("gives one score, and does not say where its classes part", fix)
-    share = told.threshold or 0.5
+    share = conventions.threshold or 0.5
     limit = share if kind == "probabilities" else math.log(share / (1 - share))
     rule = f"over {share:g} (--scores {kind}, --threshold)"
     if head.above is not None:
         limit, rule = head.above, f"over its own threshold, {head.above:g}"
     if count == 1:
-        words = f"one score: class 1 where its probability is {rule}, otherwise class 0"
-        return Decision((None, 0), limit, ("background", "target"), words)
-    words = f"{count} independent scores: the best if its probability is {rule}, otherwise 'none'"
+        description = f"one score: class 1 where its probability is {rule}, otherwise class 0"
+        return Decision((None, 0), limit, ("background", "target"), description)
+    description = (
+        f"{count} independent scores: the best if its probability is {rule}, otherwise 'none'"
+    )
     names = (*(f"class {k + 1}" for k in range(count)), "none")
-    return Decision((*range(count), None), limit, names, words)
+    return Decision((*range(count), None), limit, names, description)
 
 
 def _by_labels(labels: Labels) -> Decision:
@@ -79,8 +85,8 @@ def _by_labels(labels: Labels) -> Decision:
     texts = (
         each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in labels
     )
-    words = "its own labels are the classes' names, in its order"
-    return Decision(tuple(range(len(labels))), None, tuple(texts), words)
+    description = "its own labels are the classes' names, in its order"
+    return Decision(tuple(range(len(labels))), None, tuple(texts), description)
 
 
 def enlarged(network: Network, factor: int, how: str) -> Network:
@@ -92,7 +98,7 @@ def enlarged(network: Network, factor: int, how: str) -> Network:
 
 
 def deciding(network: Network, decision: Decision) -> Network:
-    """A last softmax or sigmoid is dropped: it keeps the order, and costs time and precision."""
+    """Apply `decision`. Drop a last softmax or sigmoid, which only costs time and precision."""
     result = network.extended()
     limit = decision.limit
     name = network.outputs[0].name

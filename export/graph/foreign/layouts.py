@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..network import Network, Node, Port
+from ..network import TO_NCHW, Network, Node, Port, image_port
 from ..operators import ELEMENTWISE
 from .conventions import UnsupportedError
 
@@ -20,12 +20,12 @@ class InputLayout:
     layout: str
 
     def size(self, letter: str) -> int | None:
-        """None where the file leaves it free."""
+        """Return the size of an axis, or None where the file leaves it free."""
         size = self.port.shape[self.layout.index(letter)] if letter in self.layout else 1
         return size if isinstance(size, int) and size > 0 else None
 
     def arranged(self, batch: NDArray[Any]) -> NDArray[Any]:
-        """An NCHW batch as the file takes it."""
+        """Arrange an NCHW batch as the file takes it."""
         letters = self.layout.replace("1", "")
         batch = batch if "h" in letters else batch[:, :, 0, 0]
         spare = tuple(k for k, letter in enumerate(self.layout) if letter == "1")
@@ -72,7 +72,7 @@ def _likely_layout(shape: tuple[int | str, ...], readers: set[str]) -> str:
 
 
 def taking_nchw(network: Network, found: InputLayout) -> Network:
-    """The same network with a float32 NCHW input, of any size."""
+    """Return the same network with a float32 NCHW input, of any size."""
     result = network.blank()
     own = found.port.name
     name = own
@@ -87,14 +87,14 @@ def taking_nchw(network: Network, found: InputLayout) -> Network:
             moved = result.add("Unsqueeze", moved, result.constant(spare, np.int64))
         result.add("Identity", moved, output=own)
     result.nodes += network.nodes
-    result.inputs = [Port(name, "float32", ("batch", found.size("c") or 0, "height", "width"))]
+    result.inputs = [image_port(name, found.size("c") or 0)]
     return result
 
 
 def likely_output_layout(
     network: Network, shape: tuple[int, ...], found: InputLayout, class_axis: int | None
 ) -> str:
-    """Of the first output, which has `shape` for a square input."""
+    """Guess the layout of the first output, which has `shape` for a square input."""
     axes = [axis for axis in range(1, len(shape)) if shape[axis] > 1 or axis == class_axis]
     letters = "hw"
     if len(axes) == 3:
@@ -111,20 +111,20 @@ def likely_output_layout(
 
 
 def _ends_bands_last(network: Network, found: InputLayout) -> bool:
-    """For an output whose three sizes are all the same."""
+    """Guess whether the classes come last in an output whose three sizes are all the same."""
     producers = network.producers()
     node: Node | None = producers.get(network.outputs[0].name)
     while node and node.op in {*ELEMENTWISE, "Resize", "Softmax", "LogSoftmax"}:
         node = next((producers[name] for name in node.inputs if name in producers), None)
     if node and node.op == "Transpose":
-        return list(node.attrs.get("perm", ())) != [0, 3, 1, 2]
+        return list(node.attrs.get("perm", ())) != TO_NCHW
     if node and (node.op.startswith("Conv") or node.op.endswith("Pool")):
         return False
     return found.layout.replace("1", "").endswith("c")
 
 
 def giving_nchw(network: Network, layout: str) -> Network:
-    """The same network, whose output had `layout`, with an NCHW one."""
+    """Return the same network with an NCHW output in place of one in `layout`."""
     result = network.extended()
     port = network.outputs[0]
     layout = layout if "c" in layout else layout.replace("1", "c", 1)

@@ -51,7 +51,7 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
 
 
 def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActivation]:
-    """The network whose only output is float scores, and what the file made of them."""
+    """Return the network whose only output is float scores, and what the file made of them."""
     producers = network.producers()
     port = network.outputs[0]
     result = network.extended()
@@ -88,7 +88,7 @@ def _is_scalar(name: str, network: Network) -> bool:
 
 
 def last_operator(network: Network) -> str:
-    """Looking past whatever only moves, resizes, rounds or limits the values."""
+    """Name the last operator that does more than move, resize, round or limit the values."""
     producers = network.producers()
     node = producers.get(network.outputs[0].name)
     passing = {*_PASSING, "Resize", "Slice", "Clip"}

@@ -9,7 +9,7 @@ from ..affine import fold_affine
 from ..dense.lowering import channels_first, dense_classifier
 from ..dense.patchwise import patch_by_patch, patch_cost
 from ..dense.views import NoDenseFormError
-from ..network import ML_DOMAIN, Network, Port
+from ..network import ML_DOMAIN, Network, Port, image_port
 from ..operators import multiply_adds
 from ..probe import Values, open_probe, shapes
 from .classical import standard_operators
@@ -57,14 +57,14 @@ class Plain:
 
 
 def plain_graph(
-    network: Network, told: Conventions, tile: int | None, rounding: bool, from_sklearn: bool
+    network: Network, conventions: Conventions, tile: int | None, rounding: bool, from_sklearn: bool
 ) -> Plain:
-    """`rounding` keeps that of a quantised file. Raises UnsupportedError."""
-    found = input_of(network, told.input_layout)
+    """Make the plain graph or raise UnsupportedError. `rounding` keeps a quantised file's."""
+    found = input_of(network, conventions.input_layout)
     plain = Plain(taking_nchw(in_float32(network), found), found)
-    lines, samples = told.patch or found.size("h"), told.patch or found.size("w")
+    lines, samples = conventions.patch or found.size("h"), conventions.patch or found.size("w")
     size = (lines, samples) if lines and samples else (tile or lines or DEFAULT_TILE,) * 2
-    values = _add_scores(plain, told, size, rounding)
+    values = _add_scores(plain, conventions, size, rounding)
     shape = values[plain.network.outputs[0].name].shape
     last = last_operator(plain.network)
     if sum(count > 1 for count in shape) < 2:
@@ -76,20 +76,19 @@ def plain_graph(
         count = _from_classifier(plain, size, values)
         if (plain.cost or 0) > _COSTLY:
             plain.tile = tile or DEFAULT_TILE // 2
-    elif told.patch:
+    elif conventions.patch:
         cause = f"gives {list(shape)} for a patch, not one pixel's scores"
         raise UnsupportedError(cause, "Leave out --patch, or give the size that it was made for.")
     else:
         plain.tile = tile or size[0]
-        count = _from_images(plain, told, values if size == (plain.tile,) * 2 else None)
-    plain.decision = decide(count, plain.head, last, told, from_sklearn)
+        count = _from_images(plain, conventions, values if size == (plain.tile,) * 2 else None)
+    plain.decision = decide(count, plain.head, last, conventions, linear=from_sklearn)
     decided = deciding(plain.network, plain.decision)
     if plain.rewritten or None in plain.decision.sources:
         decided = fold_affine(decided, shapes(decided, *plain.patch or (plain.tile,) * 2))
-    classes = len(plain.decision.sources)
-    port = Port(decided.outputs[0].name, "float32", ("batch", classes, "height", "width"))
+    port = image_port(decided.outputs[0].name, len(plain.decision.sources))
     plain.network = replace(decided, outputs=[port])
-    plain.assumed["classes"] = plain.decision.words
+    plain.assumed["classes"] = plain.decision.description
     return plain
 
 
@@ -106,12 +105,12 @@ def _values(network: Network, size: Size, batch: int = 1) -> Values:
         raise UnsupportedError(cause, fix) from error
 
 
-def _add_scores(plain: Plain, told: Conventions, size: Size, rounding: bool) -> Values:
-    """Leaves a float network of standard operators, whose one output is the scores."""
+def _add_scores(plain: Plain, conventions: Conventions, size: Size, rounding: bool) -> Values:
+    """Make `plain` a float network of standard operators, whose one output is the scores."""
     network = plain.network
     batch = plain.input.size("n") or 1
     values = _values(network, size, batch)
-    port = chosen_output(network, values, told.output_name)
+    port = chosen_output(network, values, conventions.output_name)
     others = [repr(each.name) for each in network.outputs if each != port]
     rest = f"; {', '.join(others)} left out (--output-name)" if others else ""
     plain.output, plain.assumed["output"] = port.name, f"{port.name!r}{rest}"
@@ -138,7 +137,7 @@ def _add_scores(plain: Plain, told: Conventions, size: Size, rounding: bool) -> 
 
 
 def _reshaped(network: Network, shape: tuple[int, ...]) -> Network:
-    """With its output in this shape, but for any batch."""
+    """Return the network with its output in this shape, but for any batch."""
     result = network.extended()
     target = result.constant([-1, *shape[1:]], np.int64)
     result.outputs = [Port(result.add("Reshape", network.outputs[0].name, target), "float32", ())]
@@ -153,9 +152,8 @@ def _from_classifier(plain: Plain, patch: Size, values: Values) -> int:
     try:
         plain.network = dense_classifier(network, patch)
     except NoDenseFormError as error:
-        network = with_free_batch(
-            network, values | {network.outputs[0].name: np.zeros((1, count))}, 1
-        )
+        values = values | {network.outputs[0].name: np.zeros((1, count))}
+        network = with_free_batch(network, values, batch=1)
         plain.network = patch_by_patch(network, patch, count)
         plain.cost, plain.float_only = cost, f"it runs {unit} by {unit}"
         price = f", at {cost:,} multiply-adds a pixel" if cost else ""
@@ -178,7 +176,7 @@ def _from_classifier(plain: Plain, patch: Size, values: Values) -> int:
     return count
 
 
-def _from_images(plain: Plain, told: Conventions, values: Values | None) -> int:
+def _from_images(plain: Plain, conventions: Conventions, values: Values | None) -> int:
     network, tile = plain.network, plain.tile
     shape = (values or _values(network, (tile, tile)))[network.outputs[0].name].shape
     if len(shape) == 3 and tile**2 in shape[1:] and plain.head.class_axis is None:
@@ -186,7 +184,7 @@ def _from_images(plain: Plain, told: Conventions, values: Values | None) -> int:
         shape = (*shape[:at], tile, tile, *shape[at + 1 :])
         network = _reshaped(network, shape)
     plain.shape = shape
-    layout = told.output_layout or likely_output_layout(
+    layout = conventions.output_layout or likely_output_layout(
         network, shape, plain.input, plain.head.class_axis
     )
     sizes = dict(zip(layout, shape, strict=False))
@@ -209,7 +207,7 @@ def _from_images(plain: Plain, told: Conventions, values: Values | None) -> int:
         network = settled(network, _values(network, (tile, tile)))
         plain.rewritten = before, network
     if plain.factor > 1:
-        plain.enlargement = told.enlarge or ("nearest" if plain.head.decides else "bilinear")
+        plain.enlargement = conventions.enlarge or ("nearest" if plain.head.decides else "bilinear")
         network = enlarged(network, plain.factor, plain.enlargement)
         plain.assumed["size"] = f"enlarged {plain.factor} times, {plain.enlargement} (--enlarge)"
     plain.network = network
@@ -217,7 +215,7 @@ def _from_images(plain: Plain, told: Conventions, values: Values | None) -> int:
 
 
 def _crops(network: Network, layout: str, tile: int, side: int) -> bool:
-    """Whether small scores are the middle of the tile, as unpadded layers give, not all of it."""
+    """Tell whether small scores cover only the middle of the tile, as unpadded layers give."""
     if side == tile:
         return False
     try:

@@ -31,16 +31,16 @@ def is_quantised(network: Network) -> bool:
 
 
 def dequantised(network: Network, rounding: bool) -> Network:
-    """Constants must have been folded. Without `rounding`, activations keep only their limits,
-    which often stand in for a ReLU."""
+    """Return the float form of a network whose constants have been folded. Without `rounding`,
+    activations keep only their limits, which often stand in for a ReLU."""
     result = network.blank()
-    real = set[str]()
+    in_float = set[str]()
     for node in network.nodes:
         if node.op == "QuantizeLinear":
-            _add_grid(node, node.inputs[0], 1, rounding, result)
-        elif node.op == "DequantizeLinear" and node.inputs[0] not in real:
+            _add_grid(node, node.inputs[0], result, at=1, rounding=rounding)
+        elif node.op == "DequantizeLinear" and node.inputs[0] not in in_float:
             raise UnsupportedError("is already quantised, and takes integers", _FIX)
-        elif node.op in ("DequantizeLinear", "Cast") and node.inputs[0] in real:
+        elif node.op in ("DequantizeLinear", "Cast") and node.inputs[0] in in_float:
             result.add("Identity", node.inputs[0], output=node.output)
         elif node.op in _INTEGER_OPERATORS and not node.attrs.get("channels_last"):
             _add_float_form(node, rounding, result)
@@ -48,9 +48,9 @@ def dequantised(network: Network, rounding: bool) -> Network:
             raise UnsupportedError(f"is already quantised, with the {node}", _FIX)
         else:
             result.nodes.append(node)
-        stays = node.op not in ("DequantizeLinear", "Shape") and real.intersection(node.inputs)
+        stays = node.op not in ("DequantizeLinear", "Shape") and in_float.intersection(node.inputs)
         if stays or node.op == "QuantizeLinear":
-            real.add(node.output)
+            in_float.add(node.output)
     return result.pruned()
 
 
@@ -62,19 +62,17 @@ def _grid(node: Node, at: int, network: Network) -> tuple[NDArray[Any], NDArray[
     return scale, zero_point
 
 
-def _add_grid(node: Node, source: str, at: int, rounding: bool, result: Network) -> None:
+def _add_grid(node: Node, source: str, result: Network, at: int, rounding: bool) -> None:
     scale, zero_point = _grid(node, at, result)
     if scale.size > 1 or zero_point.dtype.kind not in "iu":
         raise UnsupportedError(f"is already quantised, on an unusual grid in {node}", _FIX)
-    step = scale.item()
+    spacing = scale.item()
     limits = np.iinfo(zero_point.dtype)
     if rounding:
-        unit = result.constant(step, np.float32)
+        unit = result.constant(spacing, np.float32)
         source = result.add("Mul", result.add("Round", result.add("Div", source, unit)), unit)
-    ends = (
-        result.constant((n - zero_point.item()) * step, np.float32)
-        for n in (limits.min, limits.max)
-    )
+    bounds = ((n - zero_point.item()) * spacing for n in (limits.min, limits.max))
+    ends = (result.constant(bound, np.float32) for bound in bounds)
     result.add("Clip", source, *ends, output=node.output)
 
 
@@ -87,16 +85,16 @@ def _add_float_form(node: Node, rounding: bool, result: Network) -> None:
             scale, zero_point = _grid(node, at + 1, result)
             by_rows = op == "Conv" or node.attrs.get("transB")
             shape = (-1, *[1] * (stored.ndim - 1)) if by_rows else (-1,)
-            real = (stored.astype(np.float32) - zero_point.reshape(shape)) * scale.reshape(shape)
-            name = result.constant(real, np.float32)
+            weight = (stored.astype(np.float32) - zero_point.reshape(shape)) * scale.reshape(shape)
+            name = result.constant(weight, np.float32)
         inputs.append(name)
     attrs = {k: v for k, v in node.attrs.items() if k not in ("channels_last", "opset")}
     if bias := "".join(node.inputs[_BIASES.get(node.op, len(node.inputs)) :][:1]):
-        step = _grid(node, 1, result)[0] * _grid(node, 4, result)[0] * attrs.get("alpha", 1)
-        inputs.append(result.constant(result.constants[bias] * step, np.float32))
+        scale = _grid(node, 1, result)[0] * _grid(node, 4, result)[0] * attrs.get("alpha", 1)
+        inputs.append(result.constant(result.constants[bias] * scale, np.float32))
     exact = result.fresh("exact") if any(node.inputs[last:]) else node.output
     result.nodes.append(
         replace(node, op=op, inputs=tuple(inputs), outputs=(exact,), attrs=attrs, domain="")
     )
     if exact != node.output:
-        _add_grid(node, exact, last, rounding, result)
+        _add_grid(node, exact, result, at=last, rounding=rounding)

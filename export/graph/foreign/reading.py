@@ -22,7 +22,7 @@ def read_onnx(path: Path) -> Network:
 
 
 def read_written(path: Path) -> tuple[onnx.ModelProto, Network]:
-    """The file as it is, but for the order of its nodes and its ZipMaps, and as a Network."""
+    """Return the file as written, but with sorted nodes and no ZipMaps, and also as a Network."""
     if not path.is_file():
         raise SwathError(path, "there is no such file", "Check the path.")
     try:
@@ -58,7 +58,7 @@ def _sort(graph: onnx.GraphProto) -> None:
 
 
 def _unzip(graph: onnx.GraphProto) -> None:
-    """skl2onnx wraps scores in a dictionary for each row."""
+    """Remove the ZipMaps with which skl2onnx wraps each row's scores in a dictionary."""
     zipped = {node.output[0]: node for node in graph.node if node.op_type == "ZipMap"}
     for port in list(graph.output):
         if node := zipped.get(port.name):
@@ -71,7 +71,7 @@ def _unzip(graph: onnx.GraphProto) -> None:
 
 
 def in_float32(network: Network) -> Network:
-    """With FP16 and FP64 weights, casts and ports made float32."""
+    """Return the network with its FP16 and FP64 weights, casts and ports made float32."""
 
     def converted(key: str, value: Any) -> Any:
         if key in ("to", "dtype") and value in _OTHER_FLOATS:

@@ -11,7 +11,7 @@ from ..probe import Values
 
 
 def settled(network: Network, values: Values) -> Network:
-    """`values` holds every tensor for one input."""
+    """Fold constants and drop idle nodes. `values` holds every tensor for one input."""
     result = network.blank()
     same = dict[str, str]()
     for node in network.nodes:
@@ -33,7 +33,7 @@ def _changes_nothing(node: Node, values: Values) -> bool:
 
 
 def taken_branches(network: Network, values: Values) -> Network | None:
-    """Each If that asks only about shapes, as `squeeze` does, as its branch. None without one."""
+    """Replace each If on shapes alone, as in `squeeze`, by its branch. Return None if none is."""
     result = network.blank()
     live = live_tensors(network)
     for node in network.nodes:
@@ -53,7 +53,7 @@ def taken_branches(network: Network, values: Values) -> Network | None:
 
 
 def with_free_batch(network: Network, values: Values, batch: int) -> Network:
-    """For a graph that was captured at one size of batch, and at one size of everything else."""
+    """Free the batch axis in the reshapes of a graph that was captured at one size."""
     result = network.blank()
     live = live_tensors(network)
     for node in network.nodes:

@@ -18,7 +18,7 @@ _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 def with_firm_thresholds(network: Network, normalisation: Normalisation) -> Network:
-    """For trees that read the bands directly, in a network that runs pixel by pixel."""
+    """Adjust the trees that read the bands directly, in a network that runs pixel by pixel."""
     result = network.blank()
     for node in network.nodes:
         if node.op == "Scan" and node.inputs == (network.inputs[0].name,):

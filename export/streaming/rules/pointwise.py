@@ -8,7 +8,7 @@ from ..state import Lag, NotStreamableError, StreamingGraph
 
 
 def row_by_row(node: Node, graph: StreamingGraph) -> Lag:
-    """Each input waits for the latest."""
+    """Stream a node by delaying each of its inputs to match the latest."""
     live = [graph.rows[name] for name in node.inputs if name in graph.rows]
     if len({rows.stride for rows in live}) > 1:
         raise NotStreamableError(node, "its inputs differ in height")
@@ -22,19 +22,19 @@ def row_by_row(node: Node, graph: StreamingGraph) -> Lag:
 
 
 def along_axis(node: Node, graph: StreamingGraph) -> Lag:
-    return _on_channels(node, graph, {node.attrs.get("axis", 0 if node.op == "Split" else -1) % 4})
+    return on_channels(node, graph, {node.attrs.get("axis", 0 if node.op == "Split" else -1) % 4})
 
 
 def reduction(node: Node, graph: StreamingGraph) -> Lag:
-    return _on_channels(node, graph, reduce_axes(node, graph.network))
+    return on_channels(node, graph, reduce_axes(node, graph.network))
 
 
 def channel_slice(node: Node, graph: StreamingGraph) -> Lag:
     axes = graph.network.constants.get(node.inputs[3], [0]) if len(node.inputs) > 3 else [0]
-    return _on_channels(node, graph, {int(axis) % 4 for axis in axes})
+    return on_channels(node, graph, {int(axis) % 4 for axis in axes})
 
 
-def _on_channels(node: Node, graph: StreamingGraph, axes: set[int]) -> Lag:
+def on_channels(node: Node, graph: StreamingGraph, axes: set[int]) -> Lag:
     if axes != {1}:
         raise NotStreamableError(node, "it works along another axis than the channels")
     return row_by_row(node, graph)

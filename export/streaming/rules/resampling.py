@@ -3,20 +3,19 @@
 from dataclasses import replace
 
 from ...graph.network import Node
+from ...graph.operators import resize_kind
 from ..state import Lag, NotStreamableError, StreamingGraph
-
-_REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
 
 
 def spread_rows(node: Node, graph: StreamingGraph) -> Lag:
-    """Each row becomes several, with no help from its neighbours."""
+    """Stream a node that makes several rows of each, with no help from its neighbours."""
     source = graph.source(node)
     graph.network.nodes.append(node)
     return source.delay * _factor(node, graph), source.history + source.stride
 
 
 def gather_rows(node: Node, graph: StreamingGraph) -> Lag:
-    """The rows wait until a strip begins on a block's first."""
+    """Stream a SpaceToDepth. The rows are delayed until a strip begins on a block's first."""
     source = graph.source(node)
     block = node.attrs["blocksize"]
     late = -source.delay % block
@@ -25,13 +24,11 @@ def gather_rows(node: Node, graph: StreamingGraph) -> Lag:
 
 
 def resize(node: Node, graph: StreamingGraph) -> Lag:
-    """Nearest repeats rows. Linear needs one row on each side, so it runs a row late."""
+    """Stream a Resize. Nearest repeats rows; linear needs one on each side, so runs a row late."""
     source = graph.source(node)
     factor = _factor(node, graph)
-    mode = node.attrs.get("mode", "nearest")
-    grid = node.attrs.get("coordinate_transformation_mode", "half_pixel")
-    rounds = node.attrs.get("nearest_mode", "round").split("_")[0]
-    if mode == "nearest" and (grid, rounds) in _REPEATING:
+    mode, grid, repeats = resize_kind(node)
+    if repeats:
         return spread_rows(node, graph)
     if mode != "linear" or grid not in ("half_pixel", "pytorch_half_pixel", "asymmetric"):
         raise NotStreamableError(node, f"{mode} resizing on the {grid} grid is not handled")

@@ -21,11 +21,11 @@ def max_pool(node: Node, graph: StreamingGraph) -> Lag:
 def average_pool(node: Node, graph: StreamingGraph) -> Lag:
     if node.attrs.get("ceil_mode"):
         raise NotStreamableError(node, "ceil_mode averages are not handled")
-    return _slide(node, graph, 0.0, real_only=not node.attrs.get("count_include_pad"))
+    return _slide(node, graph, 0.0, skip_padding=not node.attrs.get("count_include_pad"))
 
 
-def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = False) -> Lag:
-    """`fill` is the padding's value. With `real_only`, an average leaves the padding out."""
+def _slide(node: Node, graph: StreamingGraph, fill: float, skip_padding: bool = False) -> Lag:
+    """Stream a window padded with `fill`. With `skip_padding`, an average leaves padding out."""
     source = graph.source(node)
     attrs = node.attrs
     (stride, across), (top, left, _, right) = attrs["strides"], attrs["pads"]
@@ -44,7 +44,7 @@ def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = Fal
     trim = leftover if attrs.get("ceil_mode") or leftover >= stride else 0
     inputs = graph.window(source, kept, fill if padded else None, trim), *node.inputs[1:]
     unpadded = replace(node, inputs=inputs, attrs=attrs | {"pads": [0, left, 0, right]})
-    if real_only and padded:
+    if skip_padding and padded:
         column = {"kernel_shape": [attrs["kernel_shape"][0], 1], "pads": [0] * 4}
         graph.add_normalised(unpadded, attrs | column, graph.validity(source, kept, trim))
     else:
@@ -53,12 +53,12 @@ def _slide(node: Node, graph: StreamingGraph, fill: float, real_only: bool = Fal
 
 
 def _slide_within_border(node: Node, graph: StreamingGraph, extent: int) -> Lag:
-    """The padding copies real rows, so those must be at hand too, even beyond the window."""
+    """Stream a window whose padding copies rows, which must be kept even beyond the window."""
     source = graph.source(node)
     attrs = dict(node.attrs)
     border = attrs.pop(BORDER)
     stride = attrs["strides"][0]
-    (top, _, bottom, _) = attrs["pads"]
+    top, _, bottom, _ = attrs["pads"]
     mirrored = border.mode == "reflect"
     ahead = max(extent - 1 - top, top if mirrored else 0)
     behind = max(top, (bottom if mirrored else 0) + 1 - stride)

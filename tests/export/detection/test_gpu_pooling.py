@@ -10,7 +10,7 @@ from kernel_oracles import roi_align
 
 from swath.export.detection.gpu_pooling import (
     grid_pooling,
-    most_samples,
+    max_samples,
     plugin_pooling,
     sampled,
     with_stored_pyramid,
@@ -46,7 +46,7 @@ def test_any_box_in_the_window_is_pooled_as_roi_align_does(side, bins, settings)
     levels = [random.normal(size=(1, 2, *[int(side * s)] * 2)).astype("f4") for s in POOLED_SCALES]
     chosen, images = level_of(boxes, rules), np.zeros(len(boxes))
     regions = torch.tensor(np.column_stack([boxes, chosen, images])).float()
-    most = most_samples([level.shape[2:] for level in levels], bins, rules)
+    most = max_samples([level.shape[2:] for level in levels], bins, rules)
     finest = torch.tensor([side / 4])
     got = sampled([*map(torch.tensor, levels)], finest, regions, bins, rules, most).numpy()
     size = {"output_height": bins, "output_width": bins, "sampling_ratio": rules.sampling_ratio}
@@ -56,7 +56,7 @@ def test_any_box_in_the_window_is_pooled_as_roi_align_does(side, bins, settings)
 
 def test_the_samples_grow_with_the_window_and_not_with_its_square():
     sizes = [[[int(side * scale)] * 2 for scale in POOLED_SCALES] for side in (512, 1344)]
-    assert [most_samples(each, 7, Rules(sampling_ratio=0)) for each in sizes] == [34, 49]
+    assert [max_samples(each, 7, Rules(sampling_ratio=0)) for each in sizes] == [34, 49]
 
 
 @pytest.mark.parametrize(("precision", "dtype", "step"), [("fp16", "f2", 1), ("int8", "i1", 0.25)])

@@ -16,7 +16,7 @@ from gpu_tools import evaluate_with_plugins
 from swath.export import export
 from swath.export.detection.families.rcnn import _as_convolutions
 from swath.export.detection.streamed import graphs as band_graphs
-from swath.export.detection.streamed.gpu_graphs import add_gpu_bands
+from swath.export.detection.streamed.gpu_graphs import add_gpu_streamed_trunks
 from swath.export.detection.task import DetectionTask
 from swath.export.steps.task import Effort, ExportRequest
 from swath.export.streaming.state import StreamingGraph
@@ -138,7 +138,7 @@ def test_only_rounding_noise_excuses_a_gap_between_strips_and_the_whole(tmp_path
 
     def streams():
         build.remove("int8", "tensorrt", GPU_STREAMED_TRUNK)
-        add_gpu_bands(build, task._gpu_forms.values())
+        add_gpu_streamed_trunks(build, task._gpu_forms.values())
         return any(graph.stage == GPU_STREAMED_TRUNK for graph in build.model.graphs)
 
     assert streams() and 0 < min(noises) <= max(noises) < 0.05

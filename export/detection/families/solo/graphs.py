@@ -1,7 +1,6 @@
 """SOLO's stages. Only the trunk's convolutions are ever INT8 or FP16."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +8,9 @@ from .....formats.model.detector import Rules, padded
 from .....formats.model.folder import Model
 from .....models.detection.checkpoint import DetectorCheckpoint
 from .....models.detection.solo.head import Solo
-from .....runtime.detection.stages import Array, StagedModel, window_side
-from .....runtime.detection.workers import WindowWorkers
+from .....runtime.detection.stages import StagedModel, window_side
 from ....graph.network import Network, Port
-from ....int8.calibration import Calibration, calibrate, quantisable_layers
+from ....int8.calibration import Calibration, quantisable_layers
 from ....targets.tensorrt import Finish
 from ...assemble import Grid, begin_trunk
 from ...family import Family
@@ -23,8 +21,10 @@ from .whole import whole_solo
 
 
 class SoloFamily(Family):
-    ladder = ("mask branch", "class branch", "stem", "neck")
+    float_order = ("mask branch", "class branch", "stem", "neck")
     keeps_to_windows = "SOLO's grids divide a whole window"
+    stores_pyramid = False
+    shared_layers = "head."
 
     @staticmethod
     def with_detections(rules: Rules, count: int, source: Path) -> Rules:
@@ -42,20 +42,15 @@ class SoloFamily(Family):
         return whole_solo(staged, self.parts)
 
     def window_macs(self, model: Model) -> float:
-        """The grids cost the same at any size, so only the rest grows with it."""
+        """Count a window's multiply-adds. The grids cost the same at any size; the rest grows."""
         traced = self.trunk_macs(TRACED_SIDE)
         growth = self.trunk_macs(2 * TRACED_SIDE, TRACED_SIDE) - traced
         return traced + growth * ((padded(window_side(model)) / TRACED_SIDE) ** 2 - 1)
 
-    def calibrate(
-        self, workers: WindowWorkers, images: Sequence[Array], batch: Array, fast: bool
-    ) -> dict[str, Calibration]:
-        return {"trunk": calibrate(self.parts.dense["trunk"], batch, fast, nearest="head.")}
-
     def float_layers(self, stage: str, calibration: Calibration, kept: list[str]) -> set[str]:
-        """A layer is named for the modules around it. Those of the places cost next to nothing."""
+        """Choose layers by the modules in their names, and always the cheap ones of the places."""
         first, *names = (layer.name for layer in quantisable_layers(calibration.network))
-        marks = dict(zip(self.ladder, ("head.masks", "head.class", "", "neck"), strict=True))
+        marks = dict(zip(self.float_order, ("head.masks", "head.class", "", "neck"), strict=True))
         wanted = [PLACES, *(marks[part] for part in kept if marks[part])]
         chosen = {name for name in names if any(mark in name for mark in wanted)}
         return chosen | ({first} if "stem" in kept else set())
@@ -71,9 +66,6 @@ class SoloFamily(Family):
         inputs = [_sized(staged, port) for port in part.inputs]
         return replace(part, inputs=inputs, outputs=[_sized(staged, port) for port in part.outputs])
 
-    def stored(self, graph: Network, precision: str, pyramid_scale: float) -> Network:
-        return graph
-
     def gpu_heads(
         self, staged: StagedModel, head: str, part: Network, finish: Finish
     ) -> tuple[Network, None]:
@@ -81,7 +73,7 @@ class SoloFamily(Family):
 
 
 def _sized(staged: StagedModel, port: Port) -> Port:
-    """The CPU's graphs take any size of image, and a GPU's only the window's."""
+    """Fix a port's free axes: the image's size too for a GPU, whose graphs take one size."""
     sizes = {"cells": staged.batch("mask")}
     for stride in ("", "4", "8", "16", "32") if staged.trunk.family != "cpu" else ():
         sizes |= dict.fromkeys(
@@ -91,7 +83,7 @@ def _sized(staged: StagedModel, port: Port) -> Port:
 
 
 def _without_copies(network: Network) -> Network:
-    """Quantising writes a tower's weights out again for each level."""
+    """Merge the copies of a tower's weights, which quantising writes out for each level."""
     firsts: dict[object, str] = {}
     same = {
         name: firsts.setdefault((v.dtype, v.shape, hashlib.sha256(v.tobytes()).digest()), name)

@@ -9,12 +9,12 @@ from onnx import TensorProto
 from .....formats.model.grids import GRID_STRIDES, MASK_STRIDE
 from .....models.detection.solo.head import LearntKernels, Solo
 from ....graph.network import Network, Port
-from ...writer import GraphWriter
+from ....graph.writer import GraphWriter
 
 
 def mask_part(head: Solo, kept: Sequence[Port]) -> Network:
-    """`regions` is `[n, 1]`, and `masks` are probabilities `[n, H, W]` at `MASK_STRIDE`."""
-    g = GraphWriter([*kept, Port("regions", "float32", ("cells", 1))])
+    """Build the stage from `regions` `[n, 1]` to probabilities `[n, H, W]` at `MASK_STRIDE`."""
+    g = GraphWriter(Network.empty(*kept, Port("regions", "float32", ("cells", 1))))
     if isinstance(head.masks, LearntKernels):
         masks = _by_learnt_kernels(g, head.masks, kept, head.grids.starts)
     else:
@@ -34,7 +34,7 @@ def _products(g: GraphWriter, kernels: str, features: str) -> str:
 
 
 def _as_images(g: GraphWriter, rows: str, features: str) -> str:
-    """`[n, pixels]` as `[1, n, H, W]`."""
+    """Reshape `[n, pixels]` to `[1, n, H, W]`."""
     size = g("Gather", g("Shape", features), [2, 3])
     return g("Reshape", rows, g("Concat", [1, -1], size, axis=0))
 
@@ -42,8 +42,9 @@ def _as_images(g: GraphWriter, rows: str, features: str) -> str:
 def _by_learnt_kernels(
     g: GraphWriter, masks: LearntKernels, kept: Sequence[Port], starts: Sequence[int]
 ) -> str:
-    """A batch holds cells of any level, and its shape is fixed. So each level draws the whole
-    batch, and what it drew for another level's cell counts as 0."""
+    """Write SOLO's masks. A batch has a fixed shape and holds cells of any level, so each level
+    draws all of it, and what it drew for another level's cell counts as 0.
+    """
 
     def enlarged(x: str, factor: float) -> str:
         return g("Resize", x, "", [1.0, 1.0, factor, factor], mode="linear") if factor > 1 else x

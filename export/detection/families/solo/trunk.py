@@ -15,9 +15,8 @@ from .....formats.model.grids import GRID_STRIDES
 from .....models.detection.network import DetectorNetwork
 from .....models.detection.solo.head import PredictedKernels, Solo, SoloLayer
 from ....graph.network import Network, Node, Port
-from ....graph.simplify import simplify
-from ...tracing import TRACED_SIDE, trace
-from ...writer import GraphWriter
+from ....graph.writer import GraphWriter
+from ...tracing import trace_trunk
 
 PLACES = "places"
 """In the name of a convolution of the pixels' x and y."""
@@ -25,16 +24,14 @@ _CORNERS = np.array([[[[-1, 1], [-1, 1]], [[-1, -1], [1, 1]]]], np.float32)
 
 
 def trunk_part(network: DetectorNetwork) -> Network:
-    """From an NCHW image of any padded size to what `Grids.tensors` names, and `logits`.
+    """Build the trunk, from a padded NCHW image of any size to `Grids.tensors` and `logits`.
 
     A free axis is named for its stride.
     """
     head = network.head
     names = [f"pyramid{level}" for level in range(len(STRIDES))]
     assert isinstance(head, Solo)
-    example = {"input": torch.zeros(1, network.bands, TRACED_SIDE, TRACED_SIDE)}
-    traced = trace(network.pyramid, network, example, names, {2: "height", 3: "width"})
-    g = _SoloWriter(simplify(traced, TRACED_SIDE), network)
+    g = _SoloWriter(trace_trunk(network.pyramid, network, names), network)
     pyramid, sides = [port.name for port in g.graph.outputs], head.grids.sides
     levels = [g("AveragePool", pyramid[0], kernel_shape=[2, 2], strides=[2, 2]), *pyramid[1:4]]
     levels.append(g("Resize", pyramid[4], "", "", g("Shape", pyramid[3]), mode="linear"))
@@ -76,12 +73,11 @@ def _merged(g: "_SoloWriter", pyramid: Sequence[str], masks: PredictedKernels) -
 
 class _SoloWriter(GraphWriter):
     def __init__(self, pyramid: Network, network: DetectorNetwork) -> None:
-        super().__init__([])
-        self.graph = pyramid.extended()
+        super().__init__(pyramid.extended())
         self._names = {module: name for name, module in network.named_modules()}
 
     def _shared(self, name: str, tensor: torch.Tensor) -> str:
-        """A tower serves five levels with one copy of its weights."""
+        """Add a constant once, so that a tower serves five levels with one copy of its weights."""
         if name not in self.graph.constants:
             self.graph.constants[name] = tensor.numpy(force=True).copy()
         return name
@@ -95,7 +91,7 @@ class _SoloWriter(GraphWriter):
         return output
 
     def conv(self, x: str, layer: nn.Conv2d, places: str = "") -> str:
-        """`places` are its last two input channels. They get a convolution of their own, so that
+        """Add a convolution. `places`, its last two input channels, get one of their own, so that
         they share no INT8 scale with the features and leave those a round number."""
         name, weight = self._names[layer], layer.weight
         bias = [] if layer.bias is None else [self._shared(f"{name}.bias", layer.bias)]
@@ -105,7 +101,7 @@ class _SoloWriter(GraphWriter):
         return y
 
     def layer(self, x: str, layer: Any, places: str = "") -> str:
-        """Opset 17 has no group norm, so each group is normalised as one instance."""
+        """Add a convolution, group norm and ReLU. Opset 17 normalises a group as an instance."""
         assert isinstance(layer, SoloLayer)
         x = self.conv(x, layer.conv, places)
         norm = layer.gn
