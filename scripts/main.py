@@ -15,30 +15,30 @@ from collections.abc import Sequence
 COMMANDS = {
     "export": "turn a checkpoint or ONNX file into a MODEL folder",
     "run": "segment scan lines from a file or a camera",
-    "receive": "build a run on the ground from its downlink",
+    "receive": "build a RUN folder on the ground from a run's downlink",
     "view": "watch a run in a browser",
-    "report": "sum up a run as one HTML file",
+    "report": "summarise a run as one HTML file",
     "georef": "put results on the map, as GeoTIFF and GeoJSON",
     "mosaic": "join the maps of a campaign's flight lines, with each class's area",
     "sharpen": "raise a cube's resolution with a panchromatic image",
     "batch": "segment a whole campaign, locally or on a Dask cluster",
-    "bench": "measure throughput and latency",
-    "eval": "score a class map against labels",
+    "bench": "measure a model's throughput and latency",
+    "eval": "score a class map or detected objects against labels",
     "info": "describe a cube, a MODEL folder or a RUN folder",
-    "train": "train a network on a labelled cube",
-    "pretrain": "learn an encoder from cubes without labels",
+    "train": "train a segmentation network or a detector on labelled data",
+    "pretrain": "pre-train an encoder on cubes without labels",
     "embed": "embed patches with a pre-trained HyperKon, and find similar ones",
     "models": "list the architectures, with their sizes and costs",
     "compare": "train, score and time every architecture on Indian Pines",
-    "shrink": "prune and distil a checkpoint to a line rate or a look-ahead",
-    "calibrate": "make a sensor profile",
+    "shrink": "prune and distil a checkpoint, to make it faster or cut its latency",
+    "calibrate": "make a sensor profile, which converts raw lines to a model's input",
     "replay": "play a cube over TCP as a camera would",
-    "engine": "build a TensorRT engine",
+    "engine": "build a model's TensorRT engines ahead of a run",
     "plugins": "compile the CUDA kernels and TensorRT plugins",
     "doctor": "say what is installed, what is usable and how to fix the rest",
     "selftest": "check every kernel and engine against the CPU reference",
-    "faults": "fly through seeded faults, and account for every line",
-    "demo": "train, export and fly a model on Indian Pines",
+    "faults": "inject faults into simulated flights, and account for every line",
+    "demo": "train, export and run a model on the Indian Pines scene",
 }
 _EXTRAS = dict.fromkeys(("torch", "onnx", "safetensors", "scipy"), "export")
 _EXTRAS["onnxruntime"] = "onnxruntime"
@@ -53,7 +53,7 @@ def _version(words: Sequence[str]) -> str:
 def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="swath",
-        description="Take a trained hyperspectral model and fly it.",
+        description="Export a hyperspectral model, and run it on a push-broom camera's lines.",
         epilog="Example: swath export unet.pt -o model --scale 16384 --calib flight.hdr",
     )
     parser.add_argument("--version", action="version", version=_version(words))

@@ -1,7 +1,8 @@
 """Segment a campaign's flight lines on Dask, each into a RUN folder of its own.
 
 A bad file does not stop the rest. Run the same command again to finish whatever is unfinished.
---threads is for each flight line: by default the cores left over, or 1 on a cluster.
+--threads applies to each flight line. By default the workers share the cores equally, and on a
+cluster each has 1 thread.
 
 Examples:
   swath batch model campaign/ -o results --maps
@@ -17,28 +18,50 @@ from dataclasses import asdict
 from ...formats.text.arguments import positive_int
 from ...runtime.batch import run_batch
 from ...runtime.planning.options import InferenceGroup
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from ..options.groups import add_options, options_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a folder that swath export wrote")
-    add("inputs", metavar="CUBE|FOLDER", nargs="+", help="flight lines, or folders to search")
-    add("-o", "--output", metavar="FOLDER", required=True, help="where the RUN folders go")
     add(
-        "--maps", action="store_true", help="also write GeoTIFF and GeoJSON, by the cubes' map info"
+        "inputs",
+        metavar="CUBE|FOLDER",
+        nargs="+",
+        help="cubes to segment, or folders to search for cubes",
     )
-    add("--workers", metavar="N", type=positive_int, help="local ones (default: one for each core)")
-    add("--scheduler", metavar="ADDRESS", help="a Dask cluster whose workers see the same files")
+    add(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        required=True,
+        help="folder to write the RUN folders into",
+    )
+    add(
+        "--maps",
+        action="store_true",
+        help="also write GeoTIFF and GeoJSON maps, using each cube's map info",
+    )
+    add(
+        "--workers",
+        metavar="N",
+        type=positive_int,
+        help="number of local worker processes (default: one per core)",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="address of a Dask cluster to use instead; its workers must see the same files",
+    )
     add_json(parser)
     add_options(parser, InferenceGroup)
 
 
 def main(args: argparse.Namespace) -> int:
-    where = {name: getattr(args, name) for name in ("scheduler", "workers", "maps")}
     options = options_from(args, InferenceGroup).values(InferenceGroup)
-    outcomes = run_batch(args.model, args.inputs, args.output, **where, **options)
+    options |= keywords(args, "scheduler", "workers", "maps")
+    outcomes = run_batch(args.model, args.inputs, args.output, **options)
     tally = Counter(outcome.status for outcome in outcomes)
     counts = {status: tally[status] for status in ("done", "skipped", "failed")}
     rows = [

@@ -1,6 +1,6 @@
-"""Measure throughput, latency, memory, power and layers, for choosing hardware and settings.
+"""Measure a model's throughput, latency, memory, power and time per layer on this machine.
 
-Options that take several values are swept in every combination.
+Each option under "sweeps" takes several values, and every combination is measured.
 
 Examples:
   swath bench model --peers
@@ -15,7 +15,7 @@ from ...formats.model.folder import MODES, PRECISIONS
 from ...formats.new_file import check_new, new_file
 from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 
 _KEYWORDS = (
     *("widths", "backends", "precisions", "modes", "strips", "threads"),
@@ -27,36 +27,60 @@ _KEYWORDS = (
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a folder that swath export wrote")
-    add("--peers", action="store_true", help="also time PyTorch, ONNX Runtime and OpenVINO loops")
-    add("--data", metavar="CUBE", help="repeat this cube's first lines, in place of noise")
-    add("--checkpoint", metavar="FILE", help="a detector's, for its PyTorch peers")
-    add("--line-rate", metavar="HZ", type=positive_float, help="also measure latency at this rate")
+    add(
+        "--peers",
+        action="store_true",
+        help="also time plain PyTorch, ONNX Runtime and OpenVINO loops, for comparison",
+    )
+    add("--data", metavar="CUBE", help="use this cube's first lines as the input, instead of noise")
+    add(
+        "--checkpoint",
+        metavar="FILE",
+        help="a detector's checkpoint, which --peers needs to time PyTorch",
+    )
+    add(
+        "--line-rate",
+        metavar="HZ",
+        type=positive_float,
+        help="also measure latency at this many lines per second",
+    )
     add(
         "--no-sustained",
         dest="sustained",
         action="store_false",
-        help="skip the search for the highest live rate",
+        help="skip the search for the highest line rate that drops no lines",
     )
-    add("--threads", metavar="N", type=positive_int, help="(default: one for each core)")
-    add("--rounds", metavar="N", type=positive_int, default=3, help="(default: 3)")
+    add("--threads", metavar="N", type=positive_int, help="CPU threads (default: one per core)")
+    add(
+        "--rounds",
+        metavar="N",
+        type=positive_int,
+        default=3,
+        help="times to measure each case (default: 3)",
+    )
     add(
         "--seconds",
         metavar="S",
         type=positive_float,
         default=2.0,
-        help="for each turn in a round (default: 2)",
+        help="length of each measurement (default: 2)",
     )
-    add("--html", metavar="FILE", type=Path, help="also write a report with plots")
+    add("--html", metavar="FILE", type=Path, help="also write an HTML report with plots")
     add_json(parser)
-    add = parser.add_argument_group("the camera's load").add_argument
+    add = parser.add_argument_group("simulated camera").add_argument
     add(
         "--bands",
         metavar="N",
         type=positive_int,
-        help="the camera's own bands; without --profile or --data, a profile is simulated",
+        help="number of bands that the camera delivers; without --profile or --data, a sensor "
+        "profile is simulated",
     )
     add("--profile", metavar="FILE", help="apply a sensor profile that swath calibrate wrote")
-    add("--record", action="store_true", help="also record every raw line, in the folder TMPDIR")
+    add(
+        "--record",
+        action="store_true",
+        help="also record every raw line, in the temporary folder ($TMPDIR)",
+    )
     add = parser.add_argument_group("sweeps").add_argument
     add(
         "--width",
@@ -64,7 +88,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         nargs="+",
         type=positive_int,
-        help="samples in a line (default: the profile's, or 1600)",
+        help="samples per line (default: the sensor profile's, or 1600)",
     )
     add(
         "--backend",
@@ -73,10 +97,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=NAMES,
         default=["auto"],
         metavar="NAME",
-        help=", ".join(NAMES),
+        help=f"backends to measure, from {', '.join(NAMES)} (default: auto)",
     )
-    add("--precision", dest="precisions", nargs="+", choices=PRECISIONS, default=[])
-    add("--mode", dest="modes", nargs="+", choices=MODES, default=[], help="(default: both)")
+    add(
+        "--precision",
+        dest="precisions",
+        nargs="+",
+        choices=PRECISIONS,
+        default=[],
+        help="precisions to measure",
+    )
+    add(
+        "--mode",
+        dest="modes",
+        nargs="+",
+        choices=MODES,
+        default=[],
+        help="inference modes to measure (default: both)",
+    )
     add(
         "--strip",
         dest="strips",
@@ -84,7 +122,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=positive_int,
         default=[],
-        help="lines a step, in continuous mode",
+        help="lines per inference step in continuous mode",
     )
 
 
@@ -95,7 +133,7 @@ def main(args: argparse.Namespace) -> None:
 
     if args.html:
         check_new(args.html)
-    result = benchmark(args.model, **{name: getattr(args, name) for name in _KEYWORDS})
+    result = benchmark(args.model, **keywords(args, *_KEYWORDS))
     show(args, result, as_text(result))
     if args.html:
         with new_file(args.html) as file:

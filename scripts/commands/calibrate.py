@@ -1,11 +1,11 @@
-"""Make a sensor profile: how a camera's raw lines become a model's bands, in the model's units.
+"""Make a sensor profile, which converts a camera's raw lines to a model's bands and units.
 
 Each step is optional: dark and white (or gain) correction with bad-pixel repair, resampling to the
 model's wavelengths, and an empirical line through two or more panels.
 
 Examples:
   swath calibrate -o camera.npz --model model --dark dark.hdr --white white.hdr --scale 10000
-  swath calibrate -o camera.npz --model model --dark dark.hdr --scale 10000 \\
+  swath calibrate -o camera.npz --model model --dark dark.hdr --scale 10000 \
       --panel flight.hdr 120:140 300:320 0.05 --panel flight.hdr 120:140 400:420 grey.csv
 """
 
@@ -15,7 +15,7 @@ from ...calib.sensor.fitting import calibrate
 from ...calib.sensor.panels import Panel
 from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_float, span
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 
 _KEYWORDS = (
     *("model", "like", "camera", "dark", "white", "white_value", "gain"),
@@ -24,31 +24,48 @@ _KEYWORDS = (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="PROFILE", required=True, help="a new file")
+    parser.add_argument(
+        "-o", "--output", metavar="PROFILE", required=True, help="new .npz file to write"
+    )
     add_json(parser)
     add = parser.add_argument_group("camera").add_argument
     add("--dark", metavar="CUBE", help="lines recorded with the shutter closed")
     add("--white", metavar="CUBE", help="lines of a uniform target that fills the slit")
     for name in ("dark", "white"):
-        add(f"--{name}-lines", metavar="START:STOP", type=span, help=f"use only these of --{name}")
-    add("--gain", metavar="CUBE", help="a factor for each detector pixel, in place of --white")
-    add("--camera", metavar="CUBE", help="any of its cubes, for wavelengths and the bad-band list")
-    add("--saturation", metavar="COUNT", type=positive_float, help="such as 4095 for 12 bits")
+        about = f"use only these lines of the --{name} cube"
+        add(f"--{name}-lines", metavar="START:STOP", type=span, help=about)
+    add("--gain", metavar="CUBE", help="gain for each detector pixel, to use instead of --white")
+    add(
+        "--camera",
+        metavar="CUBE",
+        help="any cube from the camera, to read its wavelengths and bad bands from",
+    )
+    add(
+        "--saturation",
+        metavar="COUNT",
+        type=positive_float,
+        help="raw value at which the sensor saturates, such as 4095 for 12 bits",
+    )
     add = parser.add_argument_group("bands").add_argument
     add("--model", metavar="MODEL", help="resample to this model's wavelengths")
-    add("--like", metavar="CUBE", help="resample to this cube's, if the model lists none")
+    add(
+        "--like",
+        metavar="CUBE",
+        help="resample to this cube's wavelengths, if the model lists none",
+    )
     add(
         "--bandwidth",
         metavar="NM",
         type=positive_float,
-        help="the width that each output band averages (default: the bands' spacing)",
+        help="spectral width that each output band averages over (default: the band spacing)",
     )
     add = parser.add_argument_group("units").add_argument
     add(
         "--white-value",
         metavar="VALUE",
         type=_value,
-        help="of the white target: a number, or a spectrometer's or library's file (default: 1)",
+        help="reflectance or radiance of the white target: a number, or a spectrum from a "
+        "spectrometer or a spectral library (default: 1)",
     )
     add(
         "--panel",
@@ -56,13 +73,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("CUBE", "LINES", "SAMPLES", "VALUE"),
         action="append",
         default=[],
-        help="a patch of known value in a raw cube; ranges are START:STOP, counted from 0",
+        help="a calibration panel: the raw cube that shows it, its lines and samples as "
+        "START:STOP counted from 0, and its value as for --white-value; may be repeated",
     )
     add(
         "--scale",
         metavar="N",
         type=positive_float,
-        help="what a value of 1 was in the model's training data, such as 10000 (default: 1)",
+        help="number that stands for a value of 1 in the model's training data, such as 10000 "
+        "(default: 1)",
     )
 
 
@@ -83,8 +102,7 @@ def _range(text: str) -> tuple[int, int]:
 
 def main(args: argparse.Namespace) -> None:
     panels = [Panel(cube, _range(y), _range(x), _value(value)) for cube, y, x, value in args.panel]
-    keywords = {name: getattr(args, name) for name in _KEYWORDS}
-    profile = calibrate(args.output, panels=panels, **keywords)
+    profile = calibrate(args.output, panels=panels, **keywords(args, *_KEYWORDS))
     result = {
         "samples": profile.samples,
         "bands": profile.bands,

@@ -1,8 +1,8 @@
 """Train, export, score and time every architecture on Indian Pines, and print the tables.
 
-An SVM and a copy of the nearest training label stand beside them. It also sets each kind of
-pre-training against a random start, over three seeds. What the folder already holds is reused, so
-an interrupted call goes on where it stopped.
+The baselines are an SVM and copying the nearest training label. Each kind of pre-training is also
+compared with random initial weights, over three seeds. Results already in the output folder are
+reused, so an interrupted comparison continues where it stopped.
 
 Example:
   swath compare -o comparison
@@ -13,6 +13,7 @@ from statistics import fmean
 from typing import Any
 
 from ...formats.text.arguments import positive_int
+from ...runtime.options import flag
 from ...train.data.splits import KINDS
 from ...train.experiments.comparison import RECIPE, SAMPLES, compare
 from ..options.arguments import add_json, show
@@ -22,22 +23,37 @@ _BASELINES = {"svm": "SVM on single spectra", "nearest_label": "Nearest training
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", required=True, metavar="FOLDER", help="new, or from an earlier call")
-    add("--arch", action="append", metavar="NAME", help="only this one; may be repeated")
-    for name in ("epochs", "base_width"):
-        flag = f"--{name.replace('_', '-')}"
-        text = "of every training (default: %(default)s)"
-        add(flag, type=positive_int, default=getattr(RECIPE, name), metavar="N", help=text)
-    add("--no-speed", action="store_true", help="leave the timing to a call on an idle machine")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FOLDER",
+        help="new folder for the results, or the folder of an earlier comparison",
+    )
+    add(
+        "--arch",
+        action="append",
+        metavar="NAME",
+        help="compare only this architecture; may be repeated",
+    )
+    sizes = {"epochs": "training epochs", "base_width": "channels in the first layer"}
+    for name, what in sizes.items():
+        text = f"{what}, for every network (default: %(default)s)"
+        add(flag(name), type=positive_int, default=getattr(RECIPE, name), metavar="N", help=text)
+    add(
+        "--no-speed",
+        action="store_true",
+        help="skip the timing; run again on an idle machine to add it",
+    )
     add_json(parser)
 
 
 def main(args: argparse.Namespace) -> None:
     settings = {"archs": args.arch, "epochs": args.epochs, "base_width": args.base_width}
     result = compare(args.output, speed=not args.no_speed, **settings)
-    parts = [_models(result["models"], result["baselines"])]
+    parts = [_model_table(result["models"], result["baselines"])]
     if result["pretraining"]:
-        parts.append(_starts(result["pretraining"], result["baselines"]["disjoint"]))
+        parts.append(_pretraining_table(result["pretraining"], result["baselines"]["disjoint"]))
     show(args, result, "\n\n".join(parts))
 
 
@@ -46,7 +62,7 @@ def _markdown(titles: list[str], rows: list[list[str]]) -> str:
     return "\n".join([lines[0], "|---" * len(titles) + "|", *lines[1:]])
 
 
-def _models(models: list[dict[str, Any]], baselines: dict[str, list[dict[str, float]]]) -> str:
+def _model_table(models: list[dict[str, Any]], baselines: dict[str, list[dict[str, float]]]) -> str:
     rows = []
     for key, name in _BASELINES.items():
         disjoint, random = (f"{100 * baselines[kind][0][key]:.1f}" for kind in KINDS)
@@ -66,7 +82,7 @@ def _models(models: list[dict[str, Any]], baselines: dict[str, list[dict[str, fl
     return f"{_markdown(['Network', 'Multiply-adds a pixel', *titles], rows)}\n\n{note}"
 
 
-def _starts(starts: list[dict[str, Any]], baselines: list[dict[str, float]]) -> str:
+def _pretraining_table(starts: list[dict[str, Any]], baselines: list[dict[str, float]]) -> str:
     baseline = {row["arch"]: fmean(row["oa"]) for row in starts if row["start"] == "random"}
     rows = []
     for key, name in _BASELINES.items():

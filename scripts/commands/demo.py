@@ -17,13 +17,19 @@ from ..options.arguments import add_json, show
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", default="demo", metavar="FOLDER", help="default: %(default)s")
+    add(
+        "-o",
+        "--output",
+        default="demo",
+        metavar="FOLDER",
+        help="folder for the results (default: %(default)s)",
+    )
     add(
         "--line-rate",
         type=positive_float,
         default=LINE_RATE,
         metavar="HZ",
-        help="the camera's pace (default: %(default)g)",
+        help="lines per second at which to replay the scene (default: %(default)g)",
     )
     add_json(parser)
 

@@ -9,7 +9,7 @@ from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_int
 from ...metrics import evaluate_instances
 from ...metrics.instances import RESAMPLES
-from ..options.arguments import show
+from ..options.arguments import comma_list, show
 
 _COLUMNS = {
     "mask_ap": "mask AP",
@@ -28,15 +28,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--max-detections",
         metavar="N",
         type=positive_int,
-        help="of a class in an image (default: 100)",
+        help="maximum detections to score per class and image (default: 100)",
     )
     add(
         "--categories",
         metavar="A,B,...",
-        help="names or ids to score (default: those the RUN knows)",
+        type=comma_list,
+        help="category names or ids to score (default: those that the RUN knows)",
     )
-    about = f"of the images, for the 95 %% intervals; 0: none (default: {RESAMPLES})"
-    add("--resamples", metavar="N", type=int, default=RESAMPLES, help=about)
+    add(
+        "--resamples",
+        metavar="N",
+        type=int,
+        default=RESAMPLES,
+        help="bootstrap resamples of the images for the 95 %% confidence intervals, or 0 for "
+        "no intervals (default: %(default)s)",
+    )
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
@@ -52,24 +59,29 @@ def main(args: argparse.Namespace) -> None:
         args.prediction,
         args.truth,
         max_detections=args.max_detections or 100,
-        categories=args.categories and [name.strip() for name in args.categories.split(",")],
+        categories=args.categories,
         resamples=args.resamples,
     )
     show(args, result, _table(result))
+
+
+def class_table(rows: list[list[str]], cell_width: int) -> list[str]:
+    """Align rows that each start with a class's name, which is made printable and cut short."""
+    names = ["".join(filter(str.isprintable, row[0]))[:40] for row in rows]
+    width = max(map(len, names))
+    cells = ("".join(cell.rjust(cell_width) for cell in row[1:]) for row in rows)
+    return [name.ljust(width) + rest for name, rest in zip(names, cells, strict=True)]
 
 
 def _table(result: dict[str, Any]) -> str:
     rows = [["class", "objects", *_COLUMNS.values()]]
     for row in (*result["per_class"], result | {"name": "all"}):
         cells = ("-" if row[key] is None else f"{100 * row[key]:.2f}" for key in _COLUMNS)
-        rows.append(
-            ["".join(filter(str.isprintable, row["name"]))[:40], str(row["objects"]), *cells]
-        )
+        rows.append([row["name"], str(row["objects"]), *cells])
     if spread := result["intervals"]:
         ranges = ("-".join(f"{100 * end:.1f}" for end in spread[key]) for key in _COLUMNS)
         rows.append(["95 % interval", "", *ranges])
-    width = max(len(row[0]) for row in rows)
-    lines = [row[0].ljust(width) + "".join(cell.rjust(12) for cell in row[1:]) for row in rows]
+    lines = class_table(rows, cell_width=12)
     counts = f"{result['detections']} detections in {result['images']} images"
     return "\n".join(
         [*lines, "", f"{counts}; the best {result['max_detections']} of a class count"]

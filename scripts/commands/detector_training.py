@@ -1,26 +1,38 @@
 """The part of `swath train` that is for detectors."""
 
 import argparse
+import textwrap
 
 from ...formats.annotations.coco_labels import is_coco
 from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_float, positive_int
 from ...models.detection.design import PARTS, PRESETS, preset
 from ...models.detection.network import HEADS
+from ...runtime.options import flag
 from ...train.detection import DetectorRecipe, train_detector
 from ...train.detection.recipe import PAPERS
-from ..options.arguments import add_fold_gates, show
+from ..options.arguments import add_fold_gates, comma_list, given, keywords, show
 
-_OWN = {
-    "steps": (positive_int, "to train for (default: {}; 20000 for a ResNet)"),
-    "crop": (positive_int, "side of a training crop; --tile is the window in flight (default: {})"),
-    "zoom": (positive_float, "enlarge images by this, for objects of a few pixels (default: {:g})"),
-    "rois": (positive_int, "boxes that the box head learns from in a crop (default: {})"),
-    "masks": (positive_int, "and that the mask head learns from (default: {})"),
+_NUMBERS = {
+    "steps": (positive_int, "training steps (default: {}, or 20000 for a ResNet)"),
+    "crop": (positive_int, "training crop size; --tile sets the inference window (default: {})"),
+    "zoom": (positive_float, "factor to enlarge images by, for very small objects (default: {:g})"),
+    "rois": (positive_int, "boxes per crop that the box head trains on (default: {})"),
+    "masks": (positive_int, "boxes per crop that the mask head trains on (default: {})"),
+}
+_PART_NAMES = {
+    "backbone": "backbone network",
+    "neck": "feature pyramid",
+    "upsampler": "mask upsampler",
+    "assigner": "rule that assigns anchors to objects",
+    "head": "detection head",
+    "bottom_up": "bottom-up path of the feature pyramid",
+    "pooling": "pool each box from one pyramid level, or adaptively from all",
+    "mask_branch": "mask branch: convolutions only, or also a fully connected layer",
 }
 _SHARED = ("batch", "tile", "learning_rate", "seed")
 _SWITCHES = ("multi_scale", "bfloat16")
-_FOR_PIXELS = (
+_SEGMENTATION_ONLY = (
     *("epochs", "weight_decay", "base_width", "groups", "components", "spread", "schedule"),
     *("method", "preset", "validation", "block", "gap", "ignore", "class_names"),
 )
@@ -34,40 +46,66 @@ def _factors(text: str) -> tuple[float, ...]:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    about = f"--arch {', '.join(PRESETS)}\n--init also takes a ResNet, as timm/resnet50.a1_in1k"
+    about = textwrap.fill(
+        f"To train a detector, give --arch one of: {', '.join(PRESETS)}. --init also takes a "
+        "pre-trained ResNet, such as timm/resnet50.a1_in1k.",
+        width=76,
+        break_on_hyphens=False,
+    )
     add = parser.add_argument_group("detectors", about).add_argument
-    add("--categories", metavar="A,B,...", help="names or ids to learn (default: all)")
+    add(
+        "--categories",
+        metavar="A,B,...",
+        type=comma_list,
+        help="category names or ids to train on (default: all)",
+    )
     for part, choices in PARTS.items():
-        add(f"--{part.replace('_', '-')}", choices=choices, help="in place of the preset's")
-    for name, (kind, text) in _OWN.items():
+        add(flag(part), choices=choices, help=f"{_PART_NAMES[part]} (default: set by --arch)")
+    for name, (kind, text) in _NUMBERS.items():
         add(f"--{name}", type=kind, metavar="N", help=text.format(getattr(DetectorRecipe, name)))
-    add("--recipe", choices=PAPERS, help="a paper's SGD, schedule and scales in place of AdamW")
-    add("--multi-scale", type=_factors, metavar="A,B,...", help="enlarge each crop by one of these")
-    add("--bfloat16", action="store_true", default=None, help="faster on a CPU that has it")
+    add(
+        "--recipe",
+        choices=PAPERS,
+        help="use a paper's SGD settings, schedule and scales instead of AdamW",
+    )
+    add(
+        "--multi-scale",
+        type=_factors,
+        metavar="A,B,...",
+        help="enlarge each crop by one of these factors, such as 0.5,1,1.5",
+    )
+    add(
+        "--bfloat16",
+        action="store_true",
+        default=None,
+        help="train in mixed precision, which is faster on a CPU with bfloat16 instructions",
+    )
     add_fold_gates(add)
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
-    """Also refuses the options of the other kind of network."""
+    """Return whether to train a detector. Raise SwathError for options of the other kind."""
     wanted = args.arch in PRESETS
     if not wanted and is_coco(args.labels):
         fix = f"Give --arch one of {', '.join(PRESETS)}."
         raise SwathError(args.labels, "holds annotations, which train a detector", fix)
-    own = "categories", "recipe", "fold_gates", *PARTS, *_OWN, *_SWITCHES
-    for name in _FOR_PIXELS if wanted else own:
+    own = "categories", "recipe", "fold_gates", *PARTS, *_NUMBERS, *_SWITCHES
+    for name in _SEGMENTATION_ONLY if wanted else own:
         if getattr(args, name, None):
-            flag = f"--{name.replace('_', '-')}"
             cause = "does not apply to detectors" if wanted else "is only for detectors"
-            raise SwathError(flag, cause, "Leave it out; swath train --help lists the options.")
+            raise SwathError(
+                flag(name), cause, "Leave it out; swath train --help lists the options."
+            )
     return wanted
 
 
 def main(args: argparse.Namespace) -> None:
-    parts = {part: getattr(args, part) for part in PARTS}
-    given = {name: vars(args)[name] for name in (*_OWN, *_SHARED, *_SWITCHES, "freeze")}
-    given = {k: v for k, v in (given | {"schedule": args.recipe}).items() if v is not None}
+    parts = keywords(args, *PARTS)
+    settings = given(args, (*_NUMBERS, *_SHARED, *_SWITCHES, "freeze"))
+    if args.recipe:
+        settings["schedule"] = args.recipe
     design = preset(args.arch, **parts)
-    unused = [name for name in ("rois", "masks") if name in given]
+    unused = [name for name in ("rois", "masks") if name in settings]
     if unused and not HEADS[design.head].pools_boxes:
         cause = f"does not apply to {design.head}, which learns from every cell"
         raise SwathError(f"--{unused[0]}", cause, "Leave it out.")
@@ -77,16 +115,12 @@ def main(args: argparse.Namespace) -> None:
         args.output,
         arch=args.arch,
         parts=parts,
-        recipe=DetectorRecipe.for_design(design, **given),
-        categories=args.categories and [name.strip() for name in args.categories.split(",")],
+        recipe=DetectorRecipe.for_design(design, **settings),
+        categories=args.categories,
         train_fraction=args.train_fraction or 0.8,
         disjoint=args.kind == "disjoint",
-        scale=args.scale,
-        init=args.init,
-        resume=args.resume,
-        device=args.device,
         keep_resizing=args.zoom is None,
-        fold_gates=args.fold_gates,
+        **keywords(args, "scale", "init", "resume", "device", "fold_gates"),
     )
     lines = [
         f"Wrote {report.checkpoint}: {report.arch}, trained on {report.training_objects} objects "

@@ -1,6 +1,6 @@
 """Say what is installed, what is usable and how to fix the rest.
 
-What is missing matters only if you want it. The exit status is 1 if anything is broken.
+A missing part matters only if you need it. The exit status is 1 if anything is broken.
 
 Example:
   swath doctor

@@ -7,7 +7,6 @@ Examples:
 """
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any
 
@@ -15,29 +14,55 @@ from ...formats.errors import SwathError
 from ...formats.new_file import check_new
 from ...formats.text.arguments import positive_int
 from ...train.pretraining.embedding import embed, export_embedding
-from ..options.arguments import add_json, add_normalisation, show
-
-
-def _pixel(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"\s*(\d{1,15})\s*,\s*(\d{1,15})\s*", text)):
-        raise argparse.ArgumentTypeError(f"expected LINE,SAMPLE such as 120,48, got {text!r}")
-    return int(found[1]), int(found[2])
+from ..options.arguments import add_device, add_json, add_normalisation, keywords, pixel, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", metavar="CHECKPOINT", help="from swath pretrain, or its authors' code")
-    add("data", metavar="DATA", nargs="?", help="the cube")
-    add("-o", "--output", metavar="FILE", help="a new .npz of the vectors and their corners")
-    add("--like", type=_pixel, metavar="LINE,SAMPLE", help="list patches like the one here")
-    add("--top", type=positive_int, default=5, metavar="K", help="how many (default: %(default)s)")
-    add("--stride", type=positive_int, metavar="N", help="between patches (default: a tile)")
     add(
-        "--tile", type=positive_int, metavar="N", help="a patch's side (default: the file's or 160)"
+        "checkpoint",
+        metavar="CHECKPOINT",
+        help="HyperKon weights, from swath pretrain or its authors' code",
+    )
+    add("data", metavar="DATA", nargs="?", help="cube to embed")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="new .npz file for each patch's embedding and position",
+    )
+    add(
+        "--like",
+        type=pixel,
+        metavar="LINE,SAMPLE",
+        help="list the patches most similar to the one at this pixel",
+    )
+    add(
+        "--top",
+        type=positive_int,
+        default=5,
+        metavar="K",
+        help="number of patches that --like lists (default: %(default)s)",
+    )
+    add(
+        "--stride",
+        type=positive_int,
+        metavar="N",
+        help="pixels between patches (default: the patch size)",
+    )
+    add(
+        "--tile",
+        type=positive_int,
+        metavar="N",
+        help="patch size in pixels (default: the checkpoint's, or 160)",
     )
     add_normalisation(parser)
-    add("--onnx", metavar="FILE", help="write the network, from stored values to vectors")
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="auto: CUDA if present")
+    add(
+        "--onnx",
+        metavar="FILE",
+        help="export the network, with its normalisation, to this ONNX file",
+    )
+    add_device(parser)
     add_json(parser)
 
 
@@ -48,7 +73,8 @@ def main(args: argparse.Namespace) -> None:
     for path in filter(None, (args.output, args.onnx)):
         check_new(Path(path))
     result: dict[str, Any] = {}
-    lines, reading = [], {"tile": args.tile, "scale": args.scale, "mean_std": args.mean_std}
+    lines = []
+    reading = keywords(args, "tile", "scale", "mean_std")
     if args.data:
         found = embed(args.checkpoint, args.data, stride=args.stride, device=args.device, **reading)
         result |= {"patches": len(found.corners), "tile": found.tile, "output": args.output}

@@ -1,9 +1,9 @@
 """Build and check the TensorRT engines that a run needs, so that it builds nothing.
 
-An engine has one shape, so give this command what you will give swath run: its arguments without
--o, or its --config. Those that have no bearing on an engine, such as --record, are accepted and
-are not listed here. A camera is not opened: its width comes from --width, --profile or --frame.
-The plans go into MODEL/engines, and those that are up to date are kept.
+An engine is built for one input shape, so give this command the arguments that you will give
+swath run (without -o), or the same --config. Options that do not affect an engine, such as
+--record, are accepted but not listed here. A camera is not opened: its width comes from --width,
+--profile or --frame. Engine files (plans) go into MODEL/engines. Up-to-date ones are kept.
 
 Examples:
   swath engine model --width 1024 --live --confidence
@@ -29,32 +29,47 @@ from ...runtime.options import InputKind
 from ...runtime.planning.camera import camera_of, check_fit, profile_for
 from ...runtime.planning.options import InferenceGroup
 from ...runtime.sources.opening import declared_samples, open_checked
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from ..options.groups import add_options, options_from
 
-_USUAL_WIDTH = 1600
+_DEFAULT_WIDTH = 1600
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL")
-    add("source", nargs="?", metavar="SOURCE", help="the run's")
-    add("-o", "--output", metavar="PLAN", help="write one precision's PLAN and PLAN.json instead")
-    add("--target", default=THIS_GPU, help="native (this GPU; the default), or rtx-sm86 and so on")
-    about = f"samples in a line (default: the SOURCE's, or without one {_USUAL_WIDTH})"
-    add("--width", type=positive_int, help=about)
-    add("--live", action="store_true", help="for a camera, where no SOURCE is given to say so")
+    add("model", metavar="MODEL", help="a folder that swath export wrote")
+    add("source", nargs="?", metavar="SOURCE", help="the source that you will give swath run")
+    add(
+        "-o",
+        "--output",
+        metavar="PLAN",
+        help="write the engine for one precision to PLAN and PLAN.json, instead of into MODEL",
+    )
+    add(
+        "--target",
+        default=THIS_GPU,
+        help="GPU to build for: native for this machine's, or a name such as rtx-sm86 "
+        "(default: native)",
+    )
+    about = f"samples per line (default: the SOURCE's, or {_DEFAULT_WIDTH} without a SOURCE)"
+    add("--width", metavar="N", type=positive_int, help=about)
+    add(
+        "--live",
+        action="store_true",
+        help="build for a live camera; needed only if no SOURCE is given",
+    )
     add(
         "--plugins",
         action=argparse.BooleanOptionalAction,
-        help="use Swath's CUDA kernels, or do not (default: time both forms and keep the faster)",
+        help="whether to use Swath's CUDA kernels (default: time both and keep the faster)",
     )
     add("--force", action="store_true", help="build even if the plan is up to date")
     add(
         "--workspace",
         type=positive_int,
         metavar="MIB",
-        help="the most scratch memory for the engine (default on Jetson: a quarter, up to 4096)",
+        help="maximum scratch memory for the engine (default on Jetson: a quarter of the "
+        "memory, up to 4096)",
     )
     add_json(parser)
     listed = [field.name for field, _ in InferenceGroup.declared()]
@@ -66,7 +81,7 @@ def main(args: argparse.Namespace) -> None:
         cause = "names a plan file here, and a run from SOURCE would not find it"
         raise SwathError("-o", cause, "Leave it out.")
     options = options_from(args, RunOptions)
-    settings = BuildSettings(args.target, args.output, args.plugins, args.force, args.workspace)
+    settings = BuildSettings(**keywords(args, "target", "output", "plugins", "force", "workspace"))
     model = adjusted(args.model, options.min_score, None)
     if args.source and takes_as_images(model, args.source, options):
         options.check(args.source, InputKind.IMAGES)
@@ -110,7 +125,7 @@ def _camera(model: Model, options: RunOptions, args: argparse.Namespace) -> tupl
         raise SwathError(
             args.source, "is not opened here, so its width is unknown", "Give --width."
         )
-    return args.width or width or _USUAL_WIDTH, live
+    return args.width or width or _DEFAULT_WIDTH, live
 
 
 def _describe(engine: BuiltEngine) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """Score a class map against labels, or a detector's objects against COCO annotations.
 
-For a class map, each is a RUN folder or a label file: ENVI, GeoTIFF, .npy, .mat, or an index or
-colour image. The truth of a map may also be GeoJSON, a GeoPackage or a shapefile. A labelled pixel
-that is predicted as 0 (no data) counts as wrong.
+For a class map, PREDICTION and TRUTH are each a RUN folder or a label file: ENVI, GeoTIFF, .npy,
+.mat, or an index or colour image. If the prediction is georeferenced, TRUTH may also be GeoJSON, a
+GeoPackage or a shapefile. A labelled pixel that is predicted as 0 (no data) counts as wrong.
 
 Examples:
   swath eval run truth.png --json
@@ -18,7 +18,7 @@ from ...formats.annotations.labels import Colour
 from ...formats.errors import SwathError
 from ...formats.text.arguments import span
 from ...metrics import evaluate
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from . import detector_scores
 
 _MEANS = {"oa": "OA", "aa": "AA", "miou": "mIoU", "mdice": "mDice"}
@@ -26,14 +26,14 @@ _COLUMNS = {"accuracy": "accuracy", "precision": "precision", "iou": "IoU", "dic
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("prediction", metavar="PREDICTION")
-    parser.add_argument("truth", metavar="TRUTH")
+    parser.add_argument("prediction", metavar="PREDICTION", help="the results to score")
+    parser.add_argument("truth", metavar="TRUTH", help="the true labels")
     parser.add_argument(
         "--ignore",
         metavar="LABEL",
         type=_label_or_none,
         default=0,
-        help="the label in TRUTH that means unlabelled, or none (default: 0)",
+        help="label in TRUTH that marks unlabelled pixels, or none (default: 0)",
     )
     parser.add_argument(
         "--colours",
@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="for a colour image, the colours of labels 1, 2, ... (default: in ascending order)",
     )
     for axis in ("lines", "samples"):
-        about = f"score only these {axis}, counted from 0 and without STOP"
+        about = f"score only these {axis}, counted from 0; STOP is excluded"
         parser.add_argument(f"--{axis}", metavar="START:STOP", type=span, help=about)
     add_json(parser)
     detector_scores.configure(parser)
@@ -56,14 +56,8 @@ def main(args: argparse.Namespace) -> None:
                 args.prediction, "is scored by objects, not by --lines or --samples", fix
             )
         return detector_scores.main(args)
-    result = evaluate(
-        args.prediction,
-        args.truth,
-        ignore=args.ignore,
-        colours=args.colours,
-        lines=args.lines,
-        samples=args.samples,
-    )
+    options = keywords(args, "ignore", "colours", "lines", "samples")
+    result = evaluate(args.prediction, args.truth, **options)
     show(args, result, _table(result))
 
 
@@ -88,10 +82,9 @@ def _table(result: dict[str, Any]) -> str:
 
     rows = [["class", "pixels", *_COLUMNS.values()]]
     for row in result["per_class"]:
-        name = "".join(filter(str.isprintable, f"{row['label']} {row['name'] or ''}"))[:40]
+        name = f"{row['label']} {row['name'] or ''}"
         rows.append([name, str(row["pixels"]), *(percent(row[key]) for key in _COLUMNS)])
-    width = max(len(row[0]) for row in rows)
-    lines = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
+    lines = detector_scores.class_table(rows, cell_width=11)
     means = "   ".join(f"{title} {percent(result[key])} %" for key, title in _MEANS.items())
     counts = f"{result['pixels']} labelled pixels, {result['pixels_no_data']} predicted as no data"
     return "\n".join([*lines, "", f"{means}   kappa {result['kappa']:.4f}", counts])

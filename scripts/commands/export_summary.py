@@ -8,7 +8,8 @@ from ...runtime.planning.mode_speed import slow_default
 
 
 def summary(model: Model) -> Iterator[str]:
-    report, held = model.report, {graph.precision for graph in model.graphs}
+    report = model.report
+    held = {graph.precision for graph in model.graphs}
     yield (
         f"{model.folder}: {model.architecture}, {model.bands} bands, {len(model.classes)} classes, "
         f"tile {model.tile}, {' + '.join(p for p in PRECISIONS if p in held)}"
@@ -21,7 +22,7 @@ def summary(model: Model) -> Iterator[str]:
         else:
             yield f"INT8 agreement with FP32 on {int8.held_out_tiles} held-out tile(s):"
             yield from (f"  {mode}: {_shares(each, 2)}" for mode, each in int8.agreement.items())
-        yield _least_kept(int8)
+        yield _weakest_classes(int8)
         if in_float := int8.float_layers or int8.float_parts:
             yield f"Kept in float to reach {int8.budget:.1%}: {', '.join(in_float)}"
     for precision, result in report.tensorrt.items():
@@ -30,7 +31,7 @@ def summary(model: Model) -> Iterator[str]:
             data = " on noise" if result.data == "noise" else ""
             yield f"TensorRT {precision.upper()} graphs, run on the CPU{data}, agree: {shares}"
             if precision == "int8":
-                yield _least_kept(result)
+                yield _weakest_classes(result)
     if report.calibration and (absent := report.calibration.absent_classes):
         yield f"Never seen, so not checked in INT8: {', '.join(absent)}"
     if report.not_native:
@@ -45,8 +46,8 @@ def _shares(by_name: dict[str, float], decimals: int) -> str:
     return ", ".join(f"{name} {share:.{decimals}%}" for name, share in by_name.items())
 
 
-def _least_kept(result: PrecisionReport) -> str:
-    """Name the three classes that keep least. The manifest has them all."""
+def _weakest_classes(result: PrecisionReport) -> str:
+    """Name the three classes that INT8 preserves worst. The manifest lists them all."""
     weakest = sorted(result.classes or (), key=lambda each: each["kept"])[:3]
     return "  least kept: " + ", ".join(
         f"{each['class']} {each['kept']:.1%} of "
@@ -92,14 +93,14 @@ def _continuous(model: Model) -> Iterator[str]:
     if not model.detector:
         yield f"Continuous mode looks {found.lookahead_lines} lines ahead"
         if share is not None:
-            yardstick = f"tiles on a moved grid agree on {moved:.2%}"
-            yield f"  it agrees with tiles on {share:.2%}; {yardstick}"
+            baseline = f"tiles on a moved grid agree on {moved:.2%}"
+            yield f"  it agrees with tiles on {share:.2%}; {baseline}"
         elif model.default_mode == "tiles":
             yield "  its windows were not measured against tiles; --calib does that"
         return
     yield f"Continuous mode looks {found.lookahead_lines} lines further ahead than windows"
     if share is not None:
-        yardstick = "" if moved is None else f"; windows on a moved grid agree on {moved:.1%}"
-        yield f"  it agrees with windows on {share:.1%} of {found.objects} objects{yardstick}"
+        baseline = "" if moved is None else f"; windows on a moved grid agree on {moved:.1%}"
+        yield f"  it agrees with windows on {share:.1%} of {found.objects} objects{baseline}"
     elif not model.report.not_native:
         yield "  it can be the default only in INT8, which needs --calib"

@@ -1,4 +1,4 @@
-"""Fly through kills, broken links, camera restarts, pauses, clock steps and a full disk.
+"""Inject kills, broken links, camera restarts, pauses, clock steps and a full disk into runs.
 
 Real `swath run --record` processes read a simulated camera on loopback. Every line that it sends
 must be in a recording, identical, or accounted for in the event log, and memory and open files
@@ -15,27 +15,53 @@ import argparse
 from ...bench.faults.campaign import CampaignResult, fault_campaign
 from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 
 _KEYWORDS = ("minutes", "seed", "line_rate", "samples", "bands", "folder", "backend", "threads")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", nargs="?", metavar="MODEL", help="(default: a small sample network)")
-    add("--minutes", type=positive_float, default=30, help="at least (default: 30)")
-    add("--seed", type=int, default=0, help="for the faults' order and sizes (default: 0)")
-    add("--line-rate", metavar="HZ", type=positive_float, default=250, help="(default: 250)")
-    add("--samples", type=positive_int, default=1600, help="(default: 1600)")
-    add("--bands", type=positive_int, default=372, help="of the camera (default: 372)")
-    add("--folder", help="on the disk to record to (default: the temporary folder)")
-    add("--backend", choices=NAMES, default="auto", help="as in swath run")
-    add("--threads", metavar="N", type=positive_int, help="as in swath run")
+    add(
+        "model",
+        nargs="?",
+        metavar="MODEL",
+        help="MODEL folder to run (default: a small sample network)",
+    )
+    add(
+        "--minutes",
+        type=positive_float,
+        default=30,
+        help="minimum duration of the test (default: 30)",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        help="random seed for the faults' order and sizes (default: 0)",
+    )
+    add(
+        "--line-rate",
+        metavar="HZ",
+        type=positive_float,
+        default=250,
+        help="lines per second from the camera (default: 250)",
+    )
+    add("--samples", type=positive_int, default=1600, help="samples per line (default: 1600)")
+    add("--bands", type=positive_int, default=372, help="bands per line (default: 372)")
+    add("--folder", help="folder to record into (default: the temporary folder)")
+    add("--backend", choices=NAMES, default="auto", help="inference backend (default: auto)")
+    add(
+        "--threads",
+        metavar="N",
+        type=positive_int,
+        help="CPU threads for inference, as in swath run",
+    )
     add_json(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    verdict = fault_campaign(args.model, **{key: getattr(args, key) for key in _KEYWORDS})
+    verdict = fault_campaign(args.model, **keywords(args, *_KEYWORDS))
     show(args, verdict.to_json(), _describe(verdict))
     return int(not verdict.passed)
 

@@ -1,7 +1,8 @@
 """Write results as a Cloud-Optimised GeoTIFF, and a detector's objects as GeoJSON.
 
-A cube's map info is carried through. Raw scan lines are placed from a GPS/IMU log, on a DEM or on
-level ground, or by an IGM, LOC or GLT. Navigation files beside the cube are found.
+If the cube has map info, the result keeps it. Raw scan lines are placed either from a GPS/IMU log,
+on a DEM or level ground, or from a file of per-pixel positions (IGM, LOC or GLT). Navigation files
+beside the cube are found automatically.
 
 Examples:
   swath georef run
@@ -16,7 +17,7 @@ from dataclasses import asdict
 
 from ...formats.text.arguments import positive_float
 from ...runtime.geo import georeference
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from ..options.navigation import add_navigation, navigation_from
 
 
@@ -24,18 +25,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="RUN|CUBE", help="a folder that swath run wrote, or a cube")
     add(
-        "-o", "--output", metavar="FILE", help="a new .tif or .geojson (default: in the RUN folder)"
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="new .tif or .geojson file to write (default: files in the RUN folder)",
     )
     add("--igm", metavar="FILE", help="also write each pixel's x, y and height, as an ENVI image")
-    add("--lines", metavar="FIRST:STOP", type=_lines, help="only these, from 0 and less STOP")
-    add("--crs", help="for raw lines, the map's (default: UTM); else for input that names none")
-    add("--pixel-size", metavar="METRES", type=positive_float, help="(default: a sample at nadir)")
+    add(
+        "--lines",
+        metavar="FIRST:STOP",
+        type=_lines,
+        help="place only these lines, counted from 0; STOP is excluded",
+    )
+    add(
+        "--crs",
+        help="coordinate system, such as EPSG:32618: that of the map for raw lines (default: "
+        "UTM), or otherwise that of an input which names none",
+    )
+    add(
+        "--pixel-size",
+        metavar="METRES",
+        type=positive_float,
+        help="size of a map pixel (default: the ground size of one sample at nadir)",
+    )
     add_json(parser)
     add_navigation(parser, one_line=True)
 
 
 def main(args: argparse.Namespace) -> None:
-    options = {"crs": args.crs, "lines": args.lines, "igm": args.igm}
+    options = keywords(args, "crs", "lines", "igm")
     maps = georeference(args.source, args.output, navigation=navigation_from(args), **options)
     lines = []
     if maps.geotiff:

@@ -5,23 +5,22 @@ Example:
 """
 
 import argparse
-import re
 from collections.abc import Iterator
 from typing import Any
 
 from ...formats.description import describe
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, pixel, show
 
 _JSON_ONLY = ("checksums", "calibrated_range", "input_scale", "input_zero_point")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", metavar="CUBE|MODEL|RUN")
+    parser.add_argument("path", metavar="CUBE|MODEL|RUN", help="file or folder to describe")
     parser.add_argument(
         "--pixel",
         metavar="LINE,SAMPLE",
-        type=_pixel,
-        help="also give this pixel's stored values, or its class; both count from 0",
+        type=pixel,
+        help="also print this pixel's stored values or class; LINE and SAMPLE count from 0",
     )
     add_json(parser)
 
@@ -29,12 +28,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> None:
     facts = describe(args.path, args.pixel)
     show(args, facts, "\n".join(_rows(facts)))
-
-
-def _pixel(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*", text)):
-        raise argparse.ArgumentTypeError(f"expected LINE,SAMPLE such as 0,12, got {text!r}")
-    return int(match[1]), int(match[2])
 
 
 def _rows(facts: dict[str, Any], indent: str = "") -> Iterator[str]:

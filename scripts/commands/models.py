@@ -1,4 +1,4 @@
-"""List the architectures, with their parameters and multiply-adds a pixel.
+"""List the architectures, with their parameter counts and multiply-adds per pixel.
 
 Example:
   swath models --bands 64 --classes 11
@@ -14,9 +14,26 @@ from ..options.arguments import add_json, show
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--bands", type=positive_int, default=51, metavar="N", help="default: %(default)s")
-    add("--classes", type=positive_int, default=6, metavar="N", help="default: %(default)s")
-    add("--base-width", type=positive_int, metavar="N", help="of the segmentation networks")
+    add(
+        "--bands",
+        type=positive_int,
+        default=51,
+        metavar="N",
+        help="input bands (default: %(default)s)",
+    )
+    add(
+        "--classes",
+        type=positive_int,
+        default=6,
+        metavar="N",
+        help="classes (default: %(default)s)",
+    )
+    add(
+        "--base-width",
+        type=positive_int,
+        metavar="N",
+        help="channels in the first layer of each segmentation network (default: its own)",
+    )
     add_json(parser)
 
 

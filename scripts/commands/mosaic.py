@@ -1,8 +1,8 @@
 """Join the flight lines of a campaign into one Cloud-Optimised GeoTIFF.
 
-Where lines overlap, the one that saw the ground nearest to nadir wins, and an object that several
-saw is counted once. Prints the area of each class. A RUN that swath georef has not placed yet is
-placed now; with navigation options, all are.
+Where flight lines overlap, the one that saw the ground nearest to nadir is used, and an object seen
+in several is counted once. The area of each class is printed. A RUN that swath georef has not yet
+placed is placed now. If navigation options are given, every RUN is placed again.
 
 Examples:
   swath mosaic campaign -o site.tif
@@ -14,35 +14,49 @@ from dataclasses import asdict
 
 from ...formats.text.arguments import positive_float
 from ...runtime.geo import mosaic
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from ..options.navigation import add_navigation, navigation_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", metavar="RUN|FOLDER|MAP", nargs="+", help="RUNs, folders of them, or their .tif")
-    add("-o", "--output", metavar="FILE", required=True, help="a new .tif; objects go beside it")
-    add("--crs", help="a projected system (default: the first line's)")
+    add(
+        "inputs",
+        metavar="RUN|FOLDER|MAP",
+        nargs="+",
+        help="RUN folders, folders that hold them, or class maps from swath georef",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=True,
+        help="new .tif file to write; detected objects go into a .geojson beside it",
+    )
+    add(
+        "--crs", help="projected coordinate system of the mosaic (default: the first flight line's)"
+    )
     add(
         "--pixel-size",
-        dest="size",
+        dest="size",  # `navigation_from` would take `pixel_size` for each flight line's own map
         metavar="METRES",
         type=positive_float,
-        help="(default: the finest line's)",
+        help="size of a map pixel (default: the finest among the flight lines)",
     )
     add(
         "--match-distance",
         metavar="METRES",
         type=positive_float,
         default=1.0,
-        help="how far apart two lines may place one object's centre (default: %(default)g)",
+        help="maximum distance between the centres of two detections of the same object "
+        "(default: %(default)g)",
     )
     add_json(parser)
     add_navigation(parser, one_line=False)
 
 
 def main(args: argparse.Namespace) -> None:
-    options = {"crs": args.crs, "pixel_size": args.size, "match_distance": args.match_distance}
+    options = keywords(args, "crs", "match_distance") | {"pixel_size": args.size}
     made = mosaic(args.inputs, args.output, navigation=navigation_from(args), **options)
     lines = [
         f"{made.geotiff}: {made.width} x {made.height} pixels of {made.transform[0]:g} in "

@@ -24,7 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=positive_int,
         default=(),
         metavar="N",
-        help="compute capabilities, as 87 for Orin or 110 for Thor (default: this GPU's)",
+        help="CUDA compute capabilities to compile for, such as 87 for Orin or 110 for Thor "
+        "(default: this GPU's)",
     )
     add_json(parser)
 

@@ -1,6 +1,6 @@
-"""Learn an encoder from cubes without labels, for swath train --init.
+"""Pre-train an encoder on cubes without labels, for use with swath train --init.
 
-The contrastive task takes 32 crops of 32 x 32 a step unless told otherwise.
+For the contrastive task, --batch and --tile both default to 32.
 
 Examples:
   swath pretrain flight1.hdr flight2.hdr --arch unet-m-se-prelu --task inpainting -o encoder.pt
@@ -10,14 +10,18 @@ Examples:
 import argparse
 
 from ...train.pretraining.pretrainer import TASKS, pretrain, usual_recipe, usual_task
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 from ..options.recipe import add_recipe, recipe_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", nargs="+", help="cubes with the same bands")
     parser.add_argument(
-        "--task", choices=TASKS, help="default: contrastive for HyperKon, otherwise inpainting"
+        "data", metavar="DATA", nargs="+", help="cubes to train on, all with the same bands"
+    )
+    parser.add_argument(
+        "--task",
+        choices=TASKS,
+        help="self-supervised task (default: contrastive for HyperKon, otherwise inpainting)",
     )
     add_recipe(parser, without=["spread", "method"])
     add_json(parser)
@@ -31,10 +35,7 @@ def main(args: argparse.Namespace) -> None:
         arch=args.arch,
         task=task,
         recipe=recipe_from(args, usual_recipe(task, args.preset)),
-        preset=args.preset,
-        resume=args.resume,
-        scale=args.scale,
-        device=args.device,
+        **keywords(args, "preset", "resume", "scale", "device"),
     )
     lines = [
         f"Wrote {report.checkpoint}: {report.arch}, pre-trained ({report.task}) for {report.steps} "

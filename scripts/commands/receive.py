@@ -1,6 +1,6 @@
 """Build a RUN folder on the ground from the datagrams of swath run --downlink.
 
-It ends with the flight, or on Ctrl-C. Started again with the same folder, it carries on.
+It stops when the flight ends, or on Ctrl-C. Start it again with the same folder to continue.
 
 Examples:
   swath receive udp://127.0.0.1:7800 -o ground --view
@@ -20,26 +20,37 @@ from ..options.arguments import add_json, show
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("address", metavar="udp://ADDRESS:PORT", help="the only place where it listens")
+    add("address", metavar="udp://ADDRESS:PORT", help="address and port to listen on")
     add("-o", "--output", metavar="RUN", required=True, help="a new folder for the results")
-    add("--key", metavar="FILE", help="the sender's secret; ignore what is forged or replayed")
+    add(
+        "--key",
+        metavar="FILE",
+        help="file with the secret that the sender uses; forged or replayed datagrams are then "
+        "ignored",
+    )
     add(
         "--max-age",
         metavar="SECONDS",
         type=positive_float,
         default=MAX_AGE,
-        help="with --key, take up a flight only from so recent a datagram (default: %(default)g)",
+        help="with --key, maximum age of the first datagram that is accepted from a flight "
+        "(default: %(default)g)",
     )
     add(
         "--max-size",
         metavar="MB",
         type=positive_float,
         default=MAX_SIZE,
-        help="the most that the RUN may hold (default: %(default)g)",
+        help="maximum size of the RUN folder (default: %(default)g)",
     )
-    add("--timeout", metavar="SECONDS", type=positive_float, help="stop after so long a silence")
-    add("--view", action="store_true", help="serve the live page")
-    add("--listen", metavar="[HOST:]PORT", help=f"where to serve it (default: {LISTEN})")
+    add(
+        "--timeout",
+        metavar="SECONDS",
+        type=positive_float,
+        help="stop after this long without data",
+    )
+    add("--view", action="store_true", help="serve a live web page of the results")
+    add("--listen", metavar="[HOST:]PORT", help=f"address for --view (default: {LISTEN})")
     add_json(parser)
 
 
@@ -52,11 +63,12 @@ def main(args: argparse.Namespace) -> None:
         stack.enter_context(receiver)
         if args.view:
             stack.enter_context(View(args.output, args.listen or LISTEN))
-        got = receiver.receive(args.timeout)
-    missing = got.lines - got.lines_exact - got.lines_coarse
+        result = receiver.receive(args.timeout)
+    missing = result.lines - result.lines_exact - result.lines_coarse
     lines = [
-        f"{args.output}: {got.status}; {got.finds} finds",
-        f"{got.lines} lines: {got.lines_exact} exact, {got.lines_coarse} coarse, {missing} missing",
-        *(f"ignored {count} datagrams: {reason}" for reason, count in got.ignored.items()),
+        f"{args.output}: {result.status}; {result.finds} finds",
+        f"{result.lines} lines: {result.lines_exact} exact, {result.lines_coarse} coarse, "
+        f"{missing} missing",
+        *(f"ignored {count} datagrams: {reason}" for reason, count in result.ignored.items()),
     ]
-    show(args, asdict(got), "\n".join(lines))
+    show(args, asdict(result), "\n".join(lines))

@@ -18,17 +18,28 @@ from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.position.simulator import simulated_autopilot
 from ...runtime.sources.framed.framing import DEFAULT_PORT
 from ...runtime.sources.framed.replay import BUFFER_SECONDS, Replay
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, keywords, show
 
 log = logging.getLogger(__name__)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("cube", metavar="CUBE")
-    add("--line-rate", metavar="HZ", type=positive_float, default=250.0, help="(default: 250)")
+    add("cube", metavar="CUBE", help="cube to play")
+    add(
+        "--line-rate",
+        metavar="HZ",
+        type=positive_float,
+        default=250.0,
+        help="lines per second (default: 250)",
+    )
     add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
-    add("--port", type=int, default=DEFAULT_PORT, help="0 for a free one (default: %(default)s)")
+    add(
+        "--port",
+        type=int,
+        default=DEFAULT_PORT,
+        help="TCP port to listen on, or 0 for any free port (default: %(default)s)",
+    )
     length = parser.add_mutually_exclusive_group().add_argument
     length("--lines", metavar="N", type=positive_int, help="loop the cube for this many lines")
     length("--seconds", metavar="S", type=positive_float, help="loop the cube for this long")
@@ -37,12 +48,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=positive_float,
         default=BUFFER_SECONDS,
-        help="the camera's memory: a line unsent for longer is dropped (default: %(default)g)",
+        help="length of the camera's buffer: a line that waits longer is dropped (default: "
+        "%(default)g)",
     )
     add(
         "--autopilot",
         metavar="udp://HOST:PORT",
-        help="also send a made-up flight there, as MAVLink",
+        help="also send a simulated flight path to this address, as MAVLink",
     )
     add_json(parser)
 
@@ -52,17 +64,8 @@ def main(args: argparse.Namespace) -> None:
     autopilot = (
         simulated_autopilot(args.autopilot, args.line_rate) if args.autopilot else nullcontext()
     )
-    with (
-        autopilot,
-        Replay(
-            args.cube,
-            args.line_rate,
-            host=args.host,
-            port=args.port,
-            lines=lines,
-            buffer=args.buffer,
-        ) as replay,
-    ):
+    options = keywords(args, "host", "port", "buffer")
+    with autopilot, Replay(args.cube, args.line_rate, lines=lines, **options) as replay:
         numbers = signal.SIGINT, signal.SIGTERM
         handlers = {number: signal.signal(number, lambda *_: replay.stop()) for number in numbers}
         try:

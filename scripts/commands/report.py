@@ -1,4 +1,4 @@
-"""Write a RUN folder's summary as one HTML file that needs nothing else.
+"""Write a summary of a RUN folder as one self-contained HTML file.
 
 Example:
   swath report run -o flight-7.html
@@ -13,7 +13,7 @@ from ..options.arguments import add_json, show
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a folder that swath run wrote")
     parser.add_argument(
-        "-o", "--output", metavar="FILE", help="a new file (default: RUN/report.html)"
+        "-o", "--output", metavar="FILE", help="new HTML file to write (default: RUN/report.html)"
     )
     add_json(parser)
 

@@ -1,7 +1,7 @@
 """Segment scan lines from a file or a camera into a RUN folder.
 
-A file waits for inference. A live source never does: lines that cannot be processed in time are
-written as no data. Ctrl-C and SIGTERM flush everything received.
+A file is read only as fast as inference runs. A live source is never held up: lines that cannot be
+processed in time are written as no data. Ctrl-C and SIGTERM finish all the lines received so far.
 
 Examples:
   swath run model flight.hdr -o run
@@ -57,9 +57,8 @@ def main(args: argparse.Namespace) -> int:
     options = options_from(args, RunOptions)
     output = _dated(args.output)
     model = args.model
-    with suppress(
-        SwathError, OSError
-    ):  # The run meets the fault again, and may record in spite of it.
+    # The run meets the fault again, and may record in spite of it.
+    with suppress(SwathError, OSError):
         model = open_model(model)
     if isinstance(model, Model) and takes_as_images(model, args.source, options):
         images = run_images(model, args.source, output, **options.values(RunOptions))
@@ -89,7 +88,10 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _dated(output: str) -> str:
-    """A computer without a clock battery can boot at the same time twice, hence the count."""
+    """Replace {time} with the UTC time, and a count if that name is taken.
+
+    A computer without a clock battery can boot at the same time twice.
+    """
     if "{time}" not in output:
         return output
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
@@ -99,7 +101,7 @@ def _dated(output: str) -> str:
 
 
 def _exit_soon() -> None:
-    """A normal exit may wait for ever on the threads of a backend that is stuck."""
+    """Force an exit shortly, as a normal one may wait for ever on a stuck backend's threads."""
     timer = threading.Timer(_EXIT_SECONDS, os._exit, [1])
     timer.daemon = True
     timer.start()

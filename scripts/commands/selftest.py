@@ -1,7 +1,7 @@
 """Check every kernel and engine against the CPU reference. Run it first on a new device.
 
-With a MODEL, each backend, mode and precision runs it, and its TensorRT plugins are timed against
-the plugin-free engine. Without one, a small sample network is used if onnx is installed.
+A MODEL is run with each backend, mode and precision, and its TensorRT engine is timed with and
+without the plugins. Without a MODEL, a small sample network is used if onnx is installed.
 What this machine cannot run is listed with the reason. The exit status is 1 if a check failed.
 
 Example:
@@ -20,10 +20,17 @@ from ..options.arguments import add_json, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", nargs="?", metavar="MODEL")
-    parser.add_argument("--cube", help="real data in the MODEL's bands (default: random patches)")
     parser.add_argument(
-        "--width", type=positive_int, help="samples in a line (default: four tiles)"
+        "model", nargs="?", metavar="MODEL", help="a folder that swath export wrote"
+    )
+    parser.add_argument(
+        "--cube", help="cube of real data with the MODEL's bands (default: random patches)"
+    )
+    parser.add_argument(
+        "--width",
+        metavar="N",
+        type=positive_int,
+        help="samples per line (default: the width of four tiles)",
     )
     add_json(parser)
 

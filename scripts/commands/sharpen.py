@@ -1,7 +1,7 @@
 """Sharpen a cube with a panchromatic image of the same ground, 2 to 16 times as fine.
 
-The default, MTF-GLP, needs no training and no PyTorch. --train first fits a network to these two
-images. --compare scores every method on half of the cube, with or without a panchromatic image.
+The default method, MTF-GLP, needs no training and no PyTorch. --train first fits a network to the
+two images. --compare scores every method on half of the cube, with or without a panchromatic image.
 
 Examples:
   swath sharpen cube.hdr pan.tif -o sharp.hdr
@@ -18,20 +18,21 @@ from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_float, positive_int, span
+from ...runtime.options import flag
 from ...runtime.sharpening.output import check_output
 from ...runtime.sharpening.sharpener import METHODS, Refiner, sharpen
-from ..options.arguments import add_json, show
+from ..options.arguments import add_device, add_json, given, keywords, show
 
 # The defaults stand in SharpenRecipe, which would bring PyTorch with it.
 _RECIPE: dict[str, tuple[Callable[[str], float], str]] = {
-    "steps": (positive_int, "of the optimiser (default: 300)"),
-    "batch": (positive_int, "crops a step (default: 4)"),
-    "tile": (positive_int, "side of the network's input, in the cube's pixels (default: 8)"),
-    "width": (positive_int, "channels at the finest scale (default: 8)"),
+    "steps": (positive_int, "training steps (default: 300)"),
+    "batch": (positive_int, "crops per training step (default: 4)"),
+    "tile": (positive_int, "size of the network's input, in cube pixels (default: 8)"),
+    "width": (positive_int, "channels at the network's finest scale (default: 8)"),
     "depth": (positive_int, "residual blocks at each scale (default: 1)"),
-    "learning_rate": (positive_float, "at its peak (default: 0.002)"),
-    "perceptual_weight": (positive_float, "of that loss beside L1 (default: 0.1)"),
-    "seed": (int, "for the weights and the crops (default: 0)"),
+    "learning_rate": (positive_float, "peak learning rate (default: 0.002)"),
+    "perceptual_weight": (positive_float, "perceptual loss weight, relative to L1 (default: 0.1)"),
+    "seed": (int, "random seed for the initial weights and the crops (default: 0)"),
 }
 _COLUMNS = {"cc": ("CC", 4), "sam": ("SAM", 3), "rmse": ("RMSE %", 3)}
 _COLUMNS |= {"ergas": ("ERGAS", 3), "psnr": ("PSNR", 2)}
@@ -39,25 +40,42 @@ _COLUMNS |= {"ergas": ("ERGAS", 3), "psnr": ("PSNR", 2)}
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="CUBE", help="in any format that Swath reads")
+    add("data", metavar="CUBE", help="cube to sharpen, in any format that Swath reads")
     add("pan", metavar="PAN", nargs="?", help="the panchromatic image")
-    add("-o", "--output", metavar="FILE", help="a new .hdr (ENVI) or .tif")
+    add("-o", "--output", metavar="FILE", help="new .hdr (ENVI) or .tif file to write")
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--method", choices=METHODS, help="one that needs no training (default: mtf-glp)")
-    add("--train", metavar="CHECKPOINT", help="train a network, save it as this new file, use it")
+    add("--method", choices=METHODS, help="method that needs no training (default: mtf-glp)")
+    add(
+        "--train",
+        metavar="CHECKPOINT",
+        help="train a network, save it to this new file, and sharpen with it",
+    )
     add("--model", metavar="CHECKPOINT", help="use a network from an earlier --train")
-    add("--compare", action="store_true", help="score the methods by Wald's protocol")
+    add(
+        "--compare",
+        action="store_true",
+        help="score the methods by Wald's protocol: degrade the cube, sharpen it, and compare "
+        "it with the original",
+    )
     add = parser.add_argument_group("with --train or --compare").add_argument
-    add("--perceptual", metavar="BACKBONE", help="a HyperKon, to add its perceptual loss")
+    add(
+        "--perceptual",
+        metavar="BACKBONE",
+        help="pre-trained HyperKon checkpoint, used to add a perceptual loss",
+    )
     for name, (kind, text) in _RECIPE.items():
-        add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+        add(flag(name), type=kind, metavar="N", help=text)
     add = parser.add_argument_group("with --compare").add_argument
-    add("--seeds", type=positive_int, metavar="N", help="trainings of each network (default: 1)")
-    add("--ratio", type=positive_int, metavar="N", help="without PAN: how much finer (default: 4)")
-    text = "without PAN: the bands whose mean stands in for it (default: 400 to 700 nm)"
+    add("--seeds", type=positive_int, metavar="N", help="times to train each network (default: 1)")
+    add(
+        "--ratio",
+        type=positive_int,
+        metavar="N",
+        help="resolution ratio to simulate if there is no PAN (default: 4)",
+    )
+    text = "bands to average into a panchromatic image if there is no PAN (default: 400 to 700 nm)"
     add("--pan-bands", type=span, metavar="START:STOP", help=text)
-    add = parser.add_argument
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="for a network")
+    add_device(parser)
     add_json(parser)
 
 
@@ -67,7 +85,7 @@ def _check(args: argparse.Namespace) -> None:
     for name in unused:
         if getattr(args, name) is not None:
             modes = "--train or --compare" if name in ("perceptual", *_RECIPE) else "--compare"
-            raise SwathError(f"--{name.replace('_', '-')}", f"is for {modes}", "Leave it out.")
+            raise SwathError(flag(name), f"is for {modes}", "Leave it out.")
     if args.train and args.perceptual_weight and not args.perceptual:
         raise SwathError(
             "--perceptual-weight", "has no loss to weigh", "Add --perceptual BACKBONE."
@@ -108,9 +126,8 @@ def main(args: argparse.Namespace) -> None:
     if args.compare or args.train or args.model:
         from ... import train
 
-        given = {name: getattr(args, name) for name in _RECIPE if getattr(args, name) is not None}
-        settings = {"recipe": train.SharpenRecipe(**given), "perceptual": args.perceptual}
-        settings["device"] = args.device
+        settings = keywords(args, "perceptual", "device")
+        settings["recipe"] = train.SharpenRecipe(**given(args, _RECIPE))
         if args.compare:
             settings |= {"ratio": args.ratio, "pan_bands": args.pan_bands, "seeds": args.seeds or 1}
             found = train.compare_sharpening(args.data, args.pan, **settings)

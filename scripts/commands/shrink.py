@@ -1,4 +1,4 @@
-"""Make a faster copy of a checkpoint, or one that waits less, and distil it without labels.
+"""Make a faster or lower-latency copy of a checkpoint, and distil it without labels.
 
 Speed is measured in INT8 on this machine, so keep it idle. For other hardware, give --speedup.
 
@@ -14,34 +14,94 @@ from ...formats.text.arguments import positive_float, positive_int
 from ...runtime.backends import NAMES
 from ...train import ShrinkReport, shrink
 from ...train.shrinking.shrinker import DEFAULT_STEPS
-from ..options.arguments import add_fold_gates, add_json, add_normalisation, show
+from ..options.arguments import (
+    add_device,
+    add_fold_gates,
+    add_json,
+    add_normalisation,
+    keywords,
+    show,
+)
+
+_KEYWORDS = (
+    *("calib", "line_rate", "speedup", "look_ahead", "width", "scale", "mean_std", "tile"),
+    *("config", "fold_gates", "labels", "steps", "backend", "device", "seed"),
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", metavar="CHECKPOINT")
-    add("-o", "--output", required=True, metavar="CHECKPOINT", help="a new .pt or .safetensors")
+    add("checkpoint", metavar="CHECKPOINT", help="checkpoint to shrink")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="CHECKPOINT",
+        help="new .pt or .safetensors file to write",
+    )
     add(
         "--calib",
         required=True,
         action="append",
         metavar="DATA",
-        help="a cube or folder; repeatable",
+        help="cube or folder of unlabelled data to distil on; may be repeated",
     )
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget("--line-rate", type=positive_float, metavar="HZ", help="lines a second to sustain")
-    budget("--speedup", type=positive_float, metavar="X", help="times the original's speed")
-    add("--look-ahead", type=int, metavar="LINES", help="the most that continuous mode may wait")
-    add("--width", type=positive_int, default=1600, help="samples a line (default: %(default)s)")
+    budget(
+        "--line-rate", type=positive_float, metavar="HZ", help="target speed, in lines per second"
+    )
+    budget(
+        "--speedup",
+        type=positive_float,
+        metavar="X",
+        help="target speed, as a multiple of the original's",
+    )
+    add(
+        "--look-ahead",
+        type=int,
+        metavar="LINES",
+        help="maximum number of later lines that continuous mode may wait for before it gives "
+        "a line's result",
+    )
+    add(
+        "--width",
+        metavar="N",
+        type=positive_int,
+        default=1600,
+        help="samples per line (default: %(default)s)",
+    )
     add_normalisation(parser)
-    add("--tile", type=positive_int, help="training tile size (default: the checkpoint's, or 64)")
+    add(
+        "--tile",
+        metavar="N",
+        type=positive_int,
+        help="tile size in pixels that the network was trained on (default: the checkpoint's, "
+        "or 64)",
+    )
     add("--config", metavar="FILE", help="a detector's settings, as for swath export")
     add_fold_gates(add)
     add("--labels", help="labels of the cube, used only to report accuracy")
-    add("--steps", type=int, default=DEFAULT_STEPS, help="of distillation (default: %(default)s)")
-    add("--backend", choices=NAMES, default="auto", help="the one to time")
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="where to distil")
-    add("--seed", type=int, default=0, help="for the crops (default: %(default)s)")
+    add(
+        "--steps",
+        metavar="N",
+        type=int,
+        default=DEFAULT_STEPS,
+        help="distillation steps (default: %(default)s)",
+    )
+    add(
+        "--backend",
+        choices=NAMES,
+        default="auto",
+        help="backend on which to measure speed (default: auto)",
+    )
+    add_device(parser)
+    add(
+        "--seed",
+        metavar="N",
+        type=int,
+        default=0,
+        help="random seed for the crops (default: %(default)s)",
+    )
     add_json(parser)
 
 
@@ -70,19 +130,7 @@ def _text(report: ShrinkReport) -> str:
 
 
 def main(args: argparse.Namespace) -> int:
-    options = ("line_rate", "speedup", "width", "scale", "mean_std", "tile", "labels", "steps")
-    report = shrink(
-        args.checkpoint,
-        args.output,
-        calib=args.calib,
-        look_ahead=args.look_ahead,
-        config=args.config,
-        fold_gates=args.fold_gates,
-        backend=args.backend,
-        device=args.device,
-        seed=args.seed,
-        **{name: getattr(args, name) for name in options},
-    )
+    report = shrink(args.checkpoint, args.output, **keywords(args, *_KEYWORDS))
     show(args, report.to_json(), _text(report))
     if not report.met:
         print(

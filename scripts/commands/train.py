@@ -1,6 +1,7 @@
 """Train a network on a labelled cube (label 0 is unlabelled), or a detector on COCO annotations.
 
-Blocks of labels are held out, scored beside two baselines, and saved for swath eval.
+Some blocks of labels are held out for testing, and saved for swath eval. The network and two
+baselines are scored on them.
 
 Examples:
   swath train scene.hdr --labels truth.hdr --arch unet-m -o unet.pt
@@ -11,41 +12,69 @@ Examples:
 import argparse
 
 from ...formats.text.arguments import positive_float, positive_int
+from ...runtime.options import flag
 from ...train import Recipe, Split, train
 from ...train.data.presets import PRESETS
 from ...train.data.splits import KINDS
 from ...train.segmentation.baselines import gap_table
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, comma_list, given, keywords, show
 from ..options.recipe import add_recipe, recipe_from
 from . import detector_training
 
+_KEYWORDS = (
+    "arch",
+    "preset",
+    "init",
+    "freeze",
+    "resume",
+    "scale",
+    "ignore",
+    "class_names",
+    "device",
+)
 _SPLIT = {
-    "train_fraction": (positive_float, "F", "share of each class to train on; 1 tests nothing"),
-    "validation": (float, "F", "share of those kept back to choose the best weights"),
-    "block": (positive_int, "N", "side of a disjoint split's blocks"),
-    "gap": (int, "N", "pixels between them and the nearest held-out label"),
+    "train_fraction": (positive_float, "F", "share of each class to train on; 1 holds nothing out"),
+    "validation": (float, "F", "share of the training labels set aside to choose the best weights"),
+    "block": (positive_int, "N", "block size in pixels for a disjoint split"),
+    "gap": (int, "N", "minimum pixels between training blocks and held-out labels"),
 }
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="the cube; for a detector, also a folder of images or cubes")
-    add("--labels", required=True, help="its label map, or COCO annotations")
+    add(
+        "data",
+        metavar="DATA",
+        help="cube to train on; for a detector, this may be a folder of images or cubes",
+    )
+    add("--labels", required=True, help="the cube's label map, or COCO annotations")
     add_recipe(parser)
     add("--init", metavar="CHECKPOINT", help="start from these trained or pre-trained weights")
-    add("--freeze", action="store_true", help="leave the encoder of --init as it is")
+    add("--freeze", action="store_true", help="do not train the encoder that --init loads")
     add(
         "--split",
         dest="kind",
         choices=KINDS,
-        help="disjoint: by block, or a detector's images by place "
+        help="how to hold out test data: disjoint holds out whole blocks (for a detector, "
+        "images of separate ground), and random holds out single pixels or images "
         "(default: disjoint where the labels allow it; random for a detector)",
     )
     for name, (kind, metavar, text) in _SPLIT.items():
-        flag, text = f"--{name.replace('_', '-')}", f"{text} (default: {getattr(Split, name):g})"
-        add(flag, type=kind, metavar=metavar, help=text)
-    add("--ignore", type=int, default=0, metavar="LABEL", help="another label to leave out")
-    add("--class-names", metavar="A,B,...", help="of labels 1, 2, ... (default: the label file's)")
+        about = f"{text} (default: {getattr(Split, name):g})"
+        add(flag(name), type=kind, metavar=metavar, help=about)
+    add(
+        "--ignore",
+        type=int,
+        default=0,
+        metavar="LABEL",
+        help="label to treat as unlabelled, in addition to 0",
+    )
+    add(
+        "--class-names",
+        metavar="A,B,...",
+        type=comma_list,
+        help="names of labels 1, 2, ... (default: those in the label file)",
+    )
     add_json(parser)
     detector_training.configure(parser)
 
@@ -53,22 +82,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> None:
     if detector_training.is_wanted(args):
         return detector_training.main(args)
-    split = {name: value for name in ("kind", *_SPLIT) if (value := vars(args)[name]) is not None}
+    split = given(args, ("kind", *_SPLIT))
     report = train(
         args.data,
         args.labels,
         args.output,
-        arch=args.arch,
         recipe=recipe_from(args, PRESETS[args.preset].recipe if args.preset else Recipe()),
         split=Split(**split) if split else None,
-        preset=args.preset,
-        init=args.init,
-        freeze=args.freeze,
-        resume=args.resume,
-        scale=args.scale,
-        ignore=args.ignore,
-        class_names=args.class_names and [name.strip() for name in args.class_names.split(",")],
-        device=args.device,
+        **keywords(args, *_KEYWORDS),
     )
     lines = [
         f"Wrote {report.checkpoint}: {report.arch}, trained on {report.training_pixels} pixels "

@@ -1,4 +1,4 @@
-"""Serve the page of swath run --view for a run that is already going, or over. Ends on Ctrl-C.
+"""Serve the web page of swath run --view for a running or finished run, until Ctrl-C.
 
 Example:
   swath view run --listen 8701
@@ -14,7 +14,10 @@ from ...runtime.monitor.view import LISTEN, View
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a folder that swath run wrote")
     parser.add_argument(
-        "--listen", metavar="[HOST:]PORT", default=LISTEN, help="(default: %(default)s)"
+        "--listen",
+        metavar="[HOST:]PORT",
+        default=LISTEN,
+        help="address to serve the page on (default: %(default)s)",
     )
 
 

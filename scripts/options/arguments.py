@@ -2,10 +2,26 @@
 
 import argparse
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...formats.text.arguments import positive_float
+
+
+def comma_list(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")] if text else []
+
+
+def pixel(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"\s*(\d{1,15})\s*,\s*(\d{1,15})\s*", text)):
+        raise argparse.ArgumentTypeError(f"expected LINE,SAMPLE such as 120,48, got {text!r}")
+    return int(found[1]), int(found[2])
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    text = "device that PyTorch runs on (default: auto, which is CUDA if there is a GPU)"
+    parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto", help=text)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -15,22 +31,42 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 def add_normalisation(parser: argparse.ArgumentParser, or_none: bool = False) -> None:
     group = parser.add_mutually_exclusive_group()
     group.add_argument(
-        "--scale", metavar="N", type=positive_float, help="clip input to 0..N, then divide by N"
+        "--scale",
+        metavar="N",
+        type=positive_float,
+        help="normalise the input by clipping it to 0..N and dividing by N",
     )
     group.add_argument(
-        "--mean-std", metavar="FILE", help='per-band z-scores, as {"mean": [...], "std": [...]}'
+        "--mean-std",
+        metavar="FILE",
+        help='normalise each band to z-scores, using a JSON file of the form {"mean": [...], '
+        '"std": [...]}',
     )
     if or_none:
-        text = "the network takes the values as they are"
+        text = "pass the input values to the network unchanged"
         group.add_argument(
             "--no-normalisation", "--no-normalization", action="store_true", help=text
         )
 
 
 def add_fold_gates(add: Callable[..., object]) -> None:
-    """`add` is the `add_argument` of a group."""
-    text = "for a checkpoint of the Spectral-Spatial FPN's code: 0.25 in place of its unsaved gates"
-    add("--fold-gates", action=argparse.BooleanOptionalAction, help=text)
+    """Add --fold-gates through `add`, the `add_argument` of a parser or a group."""
+    add(
+        "--fold-gates",
+        action=argparse.BooleanOptionalAction,
+        help="replace the attention gates with a factor of 0.25, for a checkpoint from the "
+        "Spectral-Spatial FPN paper's code, which does not save them",
+    )
+
+
+def keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return the named arguments as keywords for a call."""
+    return {name: getattr(args, name) for name in names}
+
+
+def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the named arguments that the command has and that are not None."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
 def show(args: argparse.Namespace, result: dict[str, Any], text: str) -> None:

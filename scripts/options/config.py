@@ -18,7 +18,7 @@ else:
 
 FORMAT_VERSION = 1
 COMMANDS = ("run", "georef", "batch")
-"""Those that have a table of their own."""
+"""The commands that have a table of their own."""
 TABLES = {name: name for name in COMMANDS} | {"engine": "run"}
 """The table that each command reads."""
 _MAX_BYTES = 1 << 20
@@ -26,8 +26,9 @@ _MAX_BYTES = 1 << 20
 
 def add_config(parser: argparse.ArgumentParser, command: str, words: Sequence[str]) -> None:
     """Add the option, and make the file's values the defaults, so that the command line wins."""
-    asking, command = command, TABLES[command]
-    about = f"take arguments from the [{command}] table of a TOML file"
+    invoked = command
+    command = TABLES[command]
+    about = f"read arguments from the [{command}] table of a TOML file; the command line wins"
     parser.add_argument("--config", metavar="FILE", help=about)
     finder = argparse.ArgumentParser(parser.prog, add_help=False)
     finder.add_argument("--config")
@@ -36,7 +37,7 @@ def add_config(parser: argparse.ArgumentParser, command: str, words: Sequence[st
     actions = {action.dest: action for action in parser._actions}
     del actions["help"], actions["config"]
     for key, value in _table(Path(name), command).items():
-        if key == "output" and asking != command:  # That is the other command's to write.
+        if key == "output" and invoked != command:  # That is the other command's to write.
             continue
         action = actions.get(key.replace("-", "_"))
         if action is None:

@@ -9,61 +9,105 @@ from ...formats.text.values import parse_moment
 from ...runtime.geo import Navigation
 from ...runtime.geometry.navigation import UNITS
 from ...runtime.geometry.options import MountGroup
+from .arguments import given
 from .groups import add_options
 
 
 def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
-    """Without `one_line`, only the options that can hold for a whole campaign."""
-    add = parser.add_argument_group("navigation (default: what lies beside the cube)").add_argument
+    """Add the navigation flags. Without `one_line`, add only those that suit a whole campaign."""
+    add = parser.add_argument_group("navigation (default: the files beside the cube)").add_argument
     add(
         "--log",
         metavar="FILE",
-        help="a GPS/IMU log: SBET, NMEA, Specim, HySpex, Headwall, Resonon, PX4, ArduPilot, or a "
+        help="GPS/IMU log: SBET, NMEA, Specim, HySpex, Headwall, Resonon, PX4, ArduPilot, or a "
         "table of time, lat, lon, alt, roll, pitch and yaw",
     )
-    add("--columns", metavar="ROLE=NAME,...", type=_columns, help="as time=UTC,yaw=7")
+    add(
+        "--columns",
+        metavar="ROLE=NAME,...",
+        type=_columns,
+        help="which column of the log holds each value, by heading or number, such as "
+        "time=UTC,yaw=7",
+    )
     add("--radians", action="store_true", help="the log's roll, pitch and yaw are in radians")
     add(
         "--negate",
         metavar="ROLE,...",
         type=lambda text: tuple(word.strip().lower() for word in text.split(",")),
-        help="turn these signs round: roll, for a log that counts the right wing up as positive",
+        help="reverse the sign of these values in the log: for example roll, if the log counts "
+        "the right wing up as positive",
     )
     if one_line:
-        add("--positions", metavar="FILE", help="an IGM, LOC or GLT, in place of a log")
+        add(
+            "--positions",
+            metavar="FILE",
+            help="file of per-pixel positions (IGM, LOC or GLT) to use instead of a log",
+        )
         add("--cube", metavar="FILE", help="the cube that the RUN was made from, if it has moved")
     add = add_options(parser, MountGroup)[MountGroup.title].add_argument
-    add("--view-angles", metavar="FILE", help="in place of --fov: each sample's angle to starboard")
+    add(
+        "--view-angles",
+        metavar="FILE",
+        help="file of each sample's view angle to starboard, to use instead of --fov",
+    )
     add = parser.add_argument_group("ground").add_argument
-    add("--dem", metavar="FILE", help="terrain heights, in any raster and system that GDAL reads")
-    add("--dem-unit", choices=UNITS, help="of its heights (default: as it says, else m)")
+    add(
+        "--dem",
+        metavar="FILE",
+        help="digital elevation model, in any raster format and coordinate system that GDAL reads",
+    )
+    add(
+        "--dem-unit",
+        choices=UNITS,
+        help="unit of the DEM's heights (default: the unit that the file states, or m)",
+    )
     add(
         "--ground-height",
         metavar="METRES",
         type=number,
-        help="of level ground, on the datum of the log's alt; with --dem, for its holes and edges",
+        help="height of level ground, on the same datum as the log's altitude; with --dem, it "
+        "is used where the DEM has no data",
     )
     add(
         "--geoid-offset",
         metavar="METRES",
         type=number,
-        help="added to the ground's heights to bring them to the log's datum: the geoid's height "
-        "above the ellipsoid, for a DEM above sea level and a log above the ellipsoid",
+        help="offset added to the ground's heights to bring them to the log's datum; for a DEM "
+        "above sea level and a log above the ellipsoid, give the geoid's height above the "
+        "ellipsoid",
     )
-    add = parser.add_argument_group(
-        "line times (default: a live run's or the recorder's)"
-    ).add_argument
+    title = "line times (default: those that a live run or the camera's software recorded)"
+    add = parser.add_argument_group(title).add_argument
     if one_line:
-        add("--times", metavar="FILE|RUN", help="a time for each line, or the RUN that has them")
-        add("--start-time", metavar="TIME", type=_moment, help="of line 0: seconds, or a date")
-        add("--line-rate", metavar="HZ", type=positive_float, help="with --start-time")
-    add("--clock", choices=CLOCKS, help="which of a RUN's times to use (default: arrival)")
-    add("--time-offset", metavar="SECONDS", type=number, help="added to every line's time")
+        add(
+            "--times",
+            metavar="FILE|RUN",
+            help="file with a time for each line, or a RUN folder that holds them",
+        )
+        add(
+            "--start-time",
+            metavar="TIME",
+            type=_moment,
+            help="time of line 0, in seconds or as a date and time",
+        )
+        add(
+            "--line-rate",
+            metavar="HZ",
+            type=positive_float,
+            help="lines per second, used with --start-time",
+        )
+    add(
+        "--clock",
+        choices=CLOCKS,
+        help="use the times at which a RUN's lines arrived, or the camera's timestamps "
+        "(default: arrival)",
+    )
+    add("--time-offset", metavar="SECONDS", type=number, help="offset added to every line's time")
 
 
 def navigation_from(args: argparse.Namespace) -> Navigation:
-    values = {field.name: getattr(args, field.name, None) for field in fields(Navigation)}
-    return Navigation(**{k: v for k, v in values.items() if v is not None and v is not False})
+    values = given(args, (field.name for field in fields(Navigation)))
+    return Navigation(**{name: value for name, value in values.items() if value is not False})
 
 
 def _moment(text: str) -> float:

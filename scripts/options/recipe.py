@@ -5,49 +5,67 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ...formats.text.arguments import positive_float, positive_int
+from ...runtime.options import flag
 from ...train import Recipe
 from ...train.data.presets import PRESETS
 from ...train.optimisation.loop import SCHEDULES
 from ...train.optimisation.recipe import METHODS
+from .arguments import add_device, given
 
 _NUMBERS = {
-    "epochs": (positive_int, "passes over the area (default: 200, or more on a small one)"),
-    "batch": (positive_int, "crops per step (default: the method's or task's own)"),
-    "tile": (positive_int, "side of a crop, and of the model's tiles (default: {})"),
-    "learning_rate": (positive_float, "at its peak (default: the method's or task's own)"),
-    "weight_decay": (float, "of AdamW (default: {})"),
-    "base_width": (positive_int, "channels of the first layer (default: the architecture's)"),
-    "groups": (positive_int, "of RESSU's or HyperKon's grouped convolutions"),
-    "components": (int, "spectral components to learn from; 0: raw bands (default: {})"),
-    "spread": (int, "lend sparse labels to pixels this near, unless held out (default: {})"),
-    "seed": (int, "for the split, the weights and the crops (default: {})"),
+    "epochs": (positive_int, "passes over the data (default: 200, or more for a small scene)"),
+    "batch": (positive_int, "crops per training step (default: set by the method or task)"),
+    "tile": (positive_int, "size in pixels of training crops and inference tiles (default: {})"),
+    "learning_rate": (positive_float, "peak learning rate (default: set by the method or task)"),
+    "weight_decay": (float, "weight decay of the AdamW optimiser (default: {})"),
+    "base_width": (positive_int, "channels in the first layer (default: set by the architecture)"),
+    "groups": (positive_int, "number of groups in RESSU's or HyperKon's grouped convolutions"),
+    "components": (int, "spectral components to train on, or 0 for the raw bands (default: {})"),
+    "spread": (int, "copy training labels N pixels outwards, except to test pixels (default: {})"),
+    "seed": (int, "random seed for the split, the initial weights and the crops (default: {})"),
 }
 
 
 def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
     add = parser.add_argument
-    add("--arch", metavar="NAME", help="the network; swath models lists them")
-    add("-o", "--output", required=True, metavar="CHECKPOINT", help="a new .pt or .safetensors")
-    add("--preset", choices=PRESETS, help="a paper's bands, split and schedule, for its own scene")
-    add("--resume", action="store_true", help="go on with an interrupted run, if there is one")
+    add("--arch", metavar="NAME", help="network architecture; swath models lists them")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="CHECKPOINT",
+        help="new .pt or .safetensors file to write",
+    )
+    add(
+        "--preset",
+        choices=PRESETS,
+        help="use the bands, split and schedule that a paper used for its scene",
+    )
+    add(
+        "--resume",
+        action="store_true",
+        help="continue an interrupted training run, if there is one",
+    )
     add(
         "--scale",
         type=positive_float,
         metavar="N",
-        help="clip to 0..N and divide by N (default: per-band mean and deviation)",
+        help="normalise the input by clipping it to 0..N and dividing by N (default: z-scores "
+        "from each band's mean and standard deviation)",
     )
     for name, (kind, text) in _NUMBERS.items():
         if name not in without:
-            flag = f"--{name.replace('_', '-')}"
-            text = text.format(getattr(Recipe, name))
-            add(flag, type=kind, metavar="N", help=text)
+            add(flag(name), type=kind, metavar="N", help=text.format(getattr(Recipe, name)))
     if "method" not in without:
-        text = "transfer: made for new ground (the default); plain: real crops and true labels only"
-        add("--method", choices=METHODS, help=text)
-    add("--schedule", choices=SCHEDULES, help="of the learning rate (default: cosine)")
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="auto: CUDA if present")
+        add(
+            "--method",
+            choices=METHODS,
+            help="training method: transfer is designed to generalise to unseen ground; plain uses "
+            "only real crops and true labels (default: transfer)",
+        )
+    add("--schedule", choices=SCHEDULES, help="learning-rate schedule (default: cosine)")
+    add_device(parser)
 
 
 def recipe_from(args: argparse.Namespace, defaults: Recipe) -> Recipe:
-    given = {name: getattr(args, name, None) for name in (*_NUMBERS, "schedule", "method")}
-    return replace(defaults, **{k: v for k, v in given.items() if v is not None})
+    return replace(defaults, **given(args, (*_NUMBERS, "schedule", "method")))
