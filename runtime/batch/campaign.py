@@ -20,7 +20,7 @@ from ...formats.run.recording import was_live
 from ..backends import Choice
 from ..backends.base import usable_cores
 from ..flight.options import RunOptions
-from ..flight.resume import as_before
+from ..flight.resume import with_earlier_choices
 from ..options import takes
 from ..planning.checks.flight_answers import sample_shape
 from ..planning.checks.trusted import checked_plan
@@ -78,7 +78,9 @@ def run_batch(
     lines = flight_lines([Path(each) for each in inputs], output)
     workers = min(workers or max(usable_cores() // (given.threads or 1), 1), len(lines))
     threads = given.threads or (1 if scheduler else max(usable_cores() // workers, 1))
-    options = as_before((output / name for name in lines), replace(options, threads=threads))
+    options = with_earlier_choices(
+        (output / name for name in lines), replace(options, threads=threads)
+    )
     outcomes: dict[str, Outcome] = {}
     with (
         _client(distributed, scheduler, workers) as client,
@@ -108,9 +110,8 @@ def run_batch(
                         rounds.append([name])
                         continue
                     cause = _explain(lines[name], error, killed)
-                    outcomes[name] = Outcome(
-                        str(lines[name]), str(output / name), "failed", 0, cause
-                    )
+                    source, run = str(lines[name]), str(output / name)
+                    outcomes[name] = Outcome(source, run, "failed", error=cause)
                 bar.update()
     return [outcomes[name] for name in tasks]
 

@@ -16,7 +16,10 @@ _SUFFIXES = (".hdr", ".tif", ".tiff", ".mat", ".npy", ".h5", ".nc")
 
 
 def flight_lines(inputs: Sequence[Path], output: Path) -> dict[str, Path]:
-    """A file is named by its stem, and one found in a folder by its path from there."""
+    """Return each flight line's cube, by the name of its RUN folder.
+
+    A file is named by its stem, and one found in a folder by its path from there.
+    """
     names: dict[Path, str] = {}
     for given in (Path(os.path.abspath(each)) for each in inputs):
         if not given.is_dir():
@@ -50,7 +53,7 @@ def _clashing(names: dict[Path, str]) -> list[Path]:
 
 
 def _cubes(folder: Path, output: Path) -> Iterator[Path]:
-    """Of a RUN folder, only its recording is a flight line."""
+    """Yield the cubes under `folder`. In a RUN folder, only the recording counts."""
     if (folder / REPORT).exists():
         yield from filter(Path.exists, [(folder / RAW).with_suffix(".hdr")])
         return

@@ -35,7 +35,10 @@ def process(
     options: RunOptions,
     gpu_unusable: str | None,
 ) -> Outcome:
-    """Safe to repeat after any crash, which is all that surviving a lost worker takes."""
+    """Segment one flight line, and return its outcome instead of raising.
+
+    It is safe to repeat after any crash, so a lost worker's task can simply run again.
+    """
     try:
         before = _finished_at(folder)
         report = fly(model, source, folder, options, gpu_unusable=gpu_unusable)
@@ -56,7 +59,7 @@ def _finished_at(folder: Path) -> int | None:
 
 
 def _write_maps(folder: Path) -> bool:
-    """Whether any was missing."""
+    """Write the maps that are missing, and return whether there were any."""
     for name in (RASTER, OBJECTS):
         for left in folder.glob(f".{name}.*.partial*"):  # by a worker that was killed
             shutil.rmtree(left) if left.is_dir() else left.unlink()

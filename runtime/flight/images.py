@@ -66,9 +66,11 @@ class ImagesReport:
 
 
 def detect_image(workers: WindowWorkers, image: Array, overlap: int) -> list[Instance]:
-    """The objects in a whole encoded image `[lines, samples, bands]`."""
-    model, size = workers.staged.model, (image.shape[0], image.shape[1])
-    rules, tile = workers.staged.rules, model.tile
+    """Return the objects in a whole encoded image `[lines, samples, bands]`."""
+    model = workers.staged.model
+    size = (image.shape[0], image.shape[1])
+    rules = workers.staged.rules
+    tile = model.tile
     if workers.any_size:
         return workers.detect(image, rules.resized(*size))
     if rules.resize:  # An engine has one shape, so it takes windows at the image's proper scale.
@@ -86,15 +88,24 @@ def detect_image(workers: WindowWorkers, image: Array, overlap: int) -> list[Ins
 def _detect_cube(
     workers: WindowWorkers, cube: Cube, profile: SensorProfile | None, overlap: int
 ) -> tuple[list[Instance], Array]:
-    """Also returns three of its bands, to draw on."""
-    model, shape = workers.staged.model, (cube.lines, cube.samples)
-    facts = cube.samples, cube.bands, cube.dtype, cube.wavelengths_nm, cube.ignore_value
-    camera = Camera(str(cube.path), *facts, cube.bad_bands)
+    """Return a cube's objects, and three of its bands to draw them on."""
+    model = workers.staged.model
+    shape = (cube.lines, cube.samples)
+    camera = Camera(
+        str(cube.path),
+        cube.samples,
+        cube.bands,
+        cube.dtype,
+        wavelengths_nm=cube.wavelengths_nm,
+        ignore_value=cube.ignore_value,
+        bad_bands=cube.bad_bands,
+    )
     check_fit(model, camera, profile)
     check_loadable(cube.path, cube.lines * (cube.line_bytes + 4 * cube.samples * model.bands))
     raw = cube.read(0, cube.lines)
     plan = plan_ingest(model, workers.encoding, camera, profile)
-    image, valid = np.empty((*shape, model.bands), workers.encoding.dtype), np.empty(shape, bool)
+    image = np.empty((*shape, model.bands), workers.encoding.dtype)
+    valid = np.empty(shape, bool)
     start_ingest(plan)(raw, image, valid)
     fill_no_data(image, valid, plan.encoding.apply(plan.fill))
     objects = detect_image(workers, image, overlap)
@@ -104,7 +115,7 @@ def _detect_cube(
 
 
 def _listed(source: Path, dataset: Dataset | None) -> list[tuple[ImageId, str, Path]]:
-    """Each image's id, name and file."""
+    """Return each image's id, name and file."""
     if dataset and source.is_dir() and dataset.images:
         return [(i.id, i.file_name, dataset.file_of(i, source)) for i in dataset.images]
     if not source.is_dir():
@@ -146,7 +157,8 @@ def run_images(
     model = adjusted(model, options.min_score, dataset, needed=True)
     whole = bool(detector_of(model).rules.resize)
     overlap = checked_overlap(model.tile, options.overlap)
-    sensor, threads = options.sensor_profile, options.threads
+    sensor = options.sensor_profile
+    threads = options.threads
     files = _listed(Path(source), dataset)
     sizes = {image.id: (image.height, image.width) for image in dataset.images} if dataset else {}
     with open_cube(files[0][2]) as cube:  # The likeliest mistake must not leave a folder behind.

@@ -38,7 +38,10 @@ log = logging.getLogger(__name__)
 
 
 class Launch:
-    """`load` checks everything before a folder is touched. Without it, the run only records."""
+    """A run's start-up.
+
+    `load` checks the model before any write. Without it, a run only records.
+    """
 
     def __init__(self, camera: Camera, policy: Policy, preflight: Preflight) -> None:
         self._camera, self._policy, self._preflight = camera, policy, preflight
@@ -99,18 +102,17 @@ class Launch:
         return segmenter
 
     def close(self) -> None:
-        """For a run that never starts. Otherwise the pipeline releases the network."""
+        """Release the network of a run that never starts. Otherwise the pipeline releases it."""
         if self.network:
             self.network.segmenter.close()
 
     def start(
-        self,
-        folder: RunFolder | None,
-        resumed: ResumeState,
-        listeners: Listeners,
+        self, folder: RunFolder | None, resumed: ResumeState, listeners: Listeners
     ) -> Pipeline:
         """Open the folder's files, and start the pipeline's threads."""
-        camera, model, keep = self._camera, self._model, resumed.kept_rows
+        camera = self._camera
+        model = self._model
+        keep = resumed.kept_rows
         preview = None
         if folder:
             folder.start(camera.samples, model.map_classes if model else (), keep, camera.map_info)
@@ -143,20 +145,21 @@ class Launch:
         source_nm: Any = profile.output_nm if profile else camera.wavelengths_nm
         bands = preview_bands(model.bands, model.wavelengths_nm or source_nm) if model else {}
         scene = Scene(
-            os.path.basename(camera.name) if is_file else camera.name,
-            camera.samples,
-            camera.lines,
-            model.map_classes if model else (),
-            camera.map_info,
-            preview_step(camera.samples),
-            tuple(bands.values()),
-            os.path.dirname(os.path.abspath(camera.name)) if is_file else None,
-            camera.region,
+            source=os.path.basename(camera.name) if is_file else camera.name,
+            samples=camera.samples,
+            lines=camera.lines,
+            classes=model.map_classes if model else (),
+            map_info=camera.map_info,
+            preview_step=preview_step(camera.samples),
+            preview_bands=tuple(bands.values()),
+            source_folder=os.path.dirname(os.path.abspath(camera.name)) if is_file else None,
+            region=camera.region,
         )
         folder.write_scene(scene)
         if model is None:
             return None
-        return Preview(folder, scene, list(bands), model.normalisation.scale is None, keep)
+        z_scores = model.normalisation.scale is None
+        return Preview(folder, scene, list(bands), z_scores=z_scores, keep=keep)
 
 
 def _recording_fields(camera: Camera, live: bool) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class RunOptions(StreamOptions, SourceGroup, WatchingGroup, PositionGroup, Downl
     )
     coco: PathLike | None = option(
         None,
-        "a COCO file from which a detector takes its images, and their ids and its categories'",
+        "COCO file that lists a detector's images, and gives the image and category ids",
         "ANNOTATIONS",
         scope=ANY_INPUT,
     )

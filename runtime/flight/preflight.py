@@ -9,7 +9,10 @@ from ...formats.errors import SwathError, first_line
 
 
 class Preflight:
-    """If the run `must_record`, the faults of its optional parts are kept instead of raised."""
+    """A guard for start-up.
+
+    If the run `must_record`, optional parts' faults are kept, not raised.
+    """
 
     def __init__(self, must_record: bool, faults: Iterable[SwathError] = ()) -> None:
         self.must_record = must_record

@@ -30,8 +30,8 @@ from .options import RunOptions
 log = logging.getLogger(__name__)
 
 
-def identity(source: Source) -> dict[str, Any]:
-    """What run.json's `inputs` say of the source. Followed files grow, so have no fingerprint."""
+def source_inputs(source: Source) -> dict[str, Any]:
+    """Return the source's `inputs` for run.json. A followed file grows, so has no fingerprint."""
     if isinstance(source, FollowedSource):
         return {"source": None, "followed": source.frame}
     digest = source.path and fingerprint(source.path, source)
@@ -48,7 +48,7 @@ def keep_place(source: Source, folder: RunFolder, inputs: dict[str, Any]) -> Non
             inputs.update(source=source.path and fingerprint(source.path, source), followed=None)
 
 
-def as_before(folders: Iterable[PathLike], options: RunOptions) -> RunOptions:
+def with_earlier_choices(folders: Iterable[PathLike], options: RunOptions) -> RunOptions:
     """Keep what was left to `auto` as it was in the first of these runs that has begun."""
     for folder in folders:
         with suppress(SwathError, OSError, KeyError, TypeError):
@@ -85,7 +85,7 @@ def resume_state(
     live = was_live(source.path)
     if folder.earlier and network:
         first, keep = _restart_point(
-            folder, network.segmenter, source.samples, raw_line_bytes, live
+            folder, network.segmenter, source.samples, raw_line_bytes, screened=live
         )
         log.info("resuming at line %d", keep)
         source.seek(first)
@@ -105,8 +105,9 @@ def _restart_point(
     raw_line_bytes: int | None,
     screened: bool,
 ) -> tuple[int, int]:
-    """The line to read from, and how many rows to keep. `screened` lines may be blanked."""
-    strip, classes = segmenter.strip, folder.path / CLASSES
+    """Return the line to read from and how many rows to keep. `screened` lines may be blanked."""
+    strip = segmenter.strip
+    classes = folder.path / CLASSES
     # The last rows may have been flushed at a stop, as if the flight ended there.
     keep = committed_lines(classes, samples) - segmenter.lookahead - strip
     step = preview_step(samples)

@@ -31,7 +31,7 @@ from ..sources.options import SourceGroup
 from .launch import Launch
 from .options import RunOptions
 from .preflight import Preflight
-from .resume import as_before, check_same, identity, keep_place, resume_state
+from .resume import check_same, keep_place, resume_state, source_inputs, with_earlier_choices
 from .side_processes import SideProcesses
 
 log = logging.getLogger(__name__)
@@ -98,7 +98,7 @@ def fly(
     kind = options.kind_of(source)
     options.check(source.name if isinstance(source, Source) else source, kind)
     if options.resume:
-        options = as_before([output], options)
+        options = with_earlier_choices([output], options)
     else:
         check_new(output)
     repeatable = is_repeatable(source, options)
@@ -110,15 +110,16 @@ def fly(
             dataset = read_coco(options.coco) if options.coco else None
             needed = listeners.on_objects is not None
             loaded = adjusted(model, options.min_score, dataset, needed)
-        beside = SideProcesses(output, stack, preflight)
-        beside.start_watching(options)
+        side_processes = SideProcesses(output, stack, preflight)
+        side_processes.start_watching(options)
         usable = None
         with preflight.optional("the model"):
             if loaded and not repeatable and kind is not InputKind.OPEN:
                 check_ahead(loaded, options)
             usable = loaded
-        beside.start_downlink(options)
-        beside.start_navigator(options, loaded, bool(options.downlink and not options.resume))
+        side_processes.start_downlink(options)
+        for_objects = bool(options.downlink and not options.resume)
+        side_processes.start_navigator(options, loaded, for_objects)
         if not isinstance(source, Source):
             if options.follow and options.wait is None:
                 options = replace(options, wait=options.timeout)
@@ -137,7 +138,7 @@ def fly(
                     image = image_id(dataset, source.path) if dataset else None
                     launch.load(usable, options)
                     launch.inputs |= {"image_id": image} if dataset else {}
-            launch.inputs |= identity(source)
+            launch.inputs |= source_inputs(source)
             folder = unstarted.enter_context(RunFolder(output, launch.inputs, options.resume))
             keep_place(source, folder, launch.inputs)
             if folder.earlier and launch.network:

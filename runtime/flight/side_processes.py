@@ -25,9 +25,9 @@ from .preflight import Preflight
 class WatchingGroup(OptionGroup):
     title = "watching"
 
-    view: bool = option(False, "serve a live page, and /metrics for Prometheus")
+    view: bool = option(False, "serve a live web page, and /metrics for Prometheus")
     listen: str | None = option(
-        None, f"where to serve the page (default: {LISTEN})", "[HOST:]PORT", needs="view"
+        None, f"address for --view (default: {LISTEN})", "[HOST:]PORT", needs="view"
     )
     health: bool = option(False, "print the health figures each second, as JSON lines")
 
@@ -38,12 +38,13 @@ class PositionGroup(MountGroup):
 
     navigation: str | None = option(
         None,
-        "MAVLink or NMEA, from udp://ADDRESS:PORT, tcp://HOST:PORT or /dev/ttyUSB0:57600",
+        "read the aircraft's position as MAVLink or NMEA from udp://ADDRESS:PORT, "
+        "tcp://HOST:PORT, or a serial port such as /dev/ttyUSB0:57600",
         "PORT",
     )
     ground_height: float | None = option(
         None,
-        "metres above sea level (default with MAVLink: that of the take-off point)",
+        "height of the ground above sea level (default with MAVLink: that of the take-off point)",
         "METRES",
         parse=number,
         needs="navigation",
@@ -52,11 +53,11 @@ class PositionGroup(MountGroup):
         None, "seconds added to every line's time", "SECONDS", parse=number, needs="navigation"
     )
     find: str | Sequence[str] | None = option(
-        None, "report patches of these classes as they pass", "CLASS,..."
+        None, "report each connected patch of these classes during the run", "CLASS,..."
     )
     min_pixels: int | None = option(
         None,
-        f"the smallest patch to report (default: {MIN_PIXELS})",
+        f"minimum pixels in a patch that --find reports (default: {MIN_PIXELS})",
         "N",
         parse=positive_int,
         needs="find",
@@ -67,21 +68,23 @@ class PositionGroup(MountGroup):
 class DownlinkGroup(OptionGroup):
     title = "downlink"
 
-    downlink: str | None = option(None, "send the results to swath receive", "udp://HOST:PORT")
+    downlink: str | None = option(
+        None, "send the results to swath receive at this address", "udp://HOST:PORT"
+    )
     downlink_kbps: float | None = option(
         None,
-        f"the link's budget in kbit/s (default: {KBPS:g})",
+        f"maximum data rate of the downlink in kbit/s (default: {KBPS:g})",
         "N",
         parse=positive_float,
         needs="downlink",
     )
     downlink_key: PathLike | None = option(
-        None, "a file with a secret that the receiver shares", "FILE", needs="downlink"
+        None, "file with a secret shared with the receiver", "FILE", needs="downlink"
     )
 
 
 class SideProcesses:
-    """Each lasts until `stack` closes. One that cannot start is `preflight`'s to deal with."""
+    """The processes beside a run. Each lasts until `stack` closes; `preflight` handles failures."""
 
     def __init__(self, output: PathLike, stack: ExitStack, preflight: Preflight) -> None:
         self._output, self._stack, self._preflight = output, stack, preflight
@@ -94,7 +97,7 @@ class SideProcesses:
             self._stack.enter_context(following_health(Path(self._output), sys.stdout.fileno()))
 
     def start_downlink(self, options: DownlinkGroup) -> None:
-        """Call this before `start_navigator`, so that it ends later and sends the last finds."""
+        """Start the downlink. It must precede the navigator, to outlast it and send its finds."""
         if options.downlink:
             kbps = KBPS if options.downlink_kbps is None else options.downlink_kbps
             with self._preflight.optional("the downlink"):
@@ -104,7 +107,7 @@ class SideProcesses:
     def start_navigator(
         self, options: PositionGroup, model: Model | None, for_objects: bool
     ) -> None:
-        """Start it for a position or for finds, or if the run is a detector's and `for_objects`."""
+        """Start the navigator for a position, for finds, or for a detector if `for_objects`."""
         names: list[str] = []
         if options.find and model:
             with self._preflight.optional("the finds"):

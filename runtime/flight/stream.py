@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from .preflight import Preflight
 _NAME = "the stream"
 
 
-class Stream:
+class Stream(AbstractContextManager["Stream"]):
     """Segments the lines that are pushed into it. Use it as a context manager, or call `close`.
 
     Args:
@@ -85,7 +85,13 @@ class Stream:
             raise SwathError(_NAME, cause, "Give one for each band.")
         preflight = Preflight(record)
         camera = Camera(
-            _NAME, samples, bands, self._dtype, wavelengths_nm, ignore_value, paced=live
+            _NAME,
+            samples,
+            bands,
+            self._dtype,
+            wavelengths_nm=wavelengths_nm,
+            ignore_value=ignore_value,
+            paced=live,
         )
         policy = Policy(live=live, repeatable=False, **options.values(FaultGroup))
         launch = Launch(camera, policy, preflight)
@@ -139,7 +145,8 @@ class Stream:
                     room, times = intake.reserve()
                     count = min(len(room), len(block) - done)
                     room[:count] = block[done : done + count]
-                    times[:count, 0], times[:count, 1] = arrival, stamps[done : done + count]
+                    times[:count, 0] = arrival
+                    times[:count, 1] = stamps[done : done + count]
                     cause = None if done else outage
                     self._pipeline.outages.commit(first + done, times[:count], cause)
                     done += count
@@ -155,7 +162,7 @@ class Stream:
         return expected if number is None else int(number)
 
     def report(self) -> RunReport:
-        """The figures so far."""
+        """Return the figures so far."""
         return self._pipeline.report("complete" if self._closed else "running")
 
     def close(self) -> RunReport:
@@ -165,9 +172,6 @@ class Stream:
                 self._closed = True
                 self._pipeline.finish("complete")
         return self.report()
-
-    def __enter__(self) -> Stream:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -12,7 +12,7 @@ from ..inference.no_data import fill_no_data
 from ..inference.segmenter import Segmenter
 from .intake import Batch, Intake
 from .logbook.clipping import ClipWatch
-from .logbook.screening import Screen
+from .logbook.screening import LineScreen
 from .strips import Strip, StripQueue
 
 log = logging.getLogger(__name__)
@@ -28,11 +28,15 @@ class Assembler:
         strips: StripQueue,
         segmenter: Segmenter,
         intake: Intake,
-        screen: Screen,
+        screen: LineScreen,
         on_strip: Callable[[Strip], None] | None = None,
     ) -> None:
-        self._on_strip, self._cuts, self._screen = on_strip, intake.cuts, screen
-        self._ingest, self._strips, self._height = ingest, strips, segmenter.strip
+        self._on_strip = on_strip
+        self._cuts = intake.cuts
+        self._screen = screen
+        self._ingest = ingest
+        self._strips = strips
+        self._height = segmenter.strip
         # Ending a stretch costs as much as running this many lines, so shorter gaps are bridged.
         self._bridge = segmenter.lookahead
         self._strip: Strip | None = None
@@ -57,7 +61,7 @@ class Assembler:
             counts = self._ingest(batch.lines[part], strip.lines[rows], strip.valid[rows])
             strip.arrival[rows] = batch.times[part, 0]
             more = self._screen(line, batch.lines[part], strip.valid[rows])
-            self._clipping.see(line, strip.lines[rows.start], strip.valid[rows.start])
+            self._clipping.check(line, strip.lines[rows.start], strip.valid[rows.start])
             self.counts = Counts(*map(sum, zip(self.counts, counts, more, strict=True)))
             self._advance(strip, rows)
             done = part.stop
@@ -72,7 +76,7 @@ class Assembler:
         self._check_drift()
 
     def _cut_to(self, line: int) -> None:
-        """Either side of a cut gives the rows that it would as a flight of its own."""
+        """Apply the cuts up to `line`. Each side of one gives the rows of a separate flight."""
         while self._cuts and self._cuts[0] <= line:
             if self._strip:
                 self._send(self._strip)
@@ -105,7 +109,8 @@ class Assembler:
     def _send(self, strip: Strip) -> None:
         lines = strip.lines[: strip.count]
         fill_no_data(lines, strip.valid[: strip.count], self._last_line)
-        self._last_line[:], self._strip = lines[-1], None
+        self._last_line[:] = lines[-1]
+        self._strip = None
         if self._on_strip:
             self._on_strip(strip)
         self._strips.put(strip)

@@ -22,15 +22,16 @@ _DRAIN_WAIT = 0.05  # with none, a source may give up half way through what it a
 
 
 def feed(pipeline: Pipeline, source: Source, stopping: Callable[[], bool]) -> RunReport:
-    """Until the source ends or `stopping` says so; then finishes the pipeline."""
+    """Read `source` until it ends or `stopping` returns true, then finish the pipeline."""
     intake = pipeline.intake
     feeder = Feeder(source, pipeline, stopping)
     watchdog = Watchdog()
 
-    def hear(kind: str, message: str, line: int | None) -> None:
+    def on_event(kind: str, message: str, line: int | None) -> None:
         pipeline.events.add(kind, f"{source.name}: {message}", line, part="camera")
 
-    source.listener, pipeline.counters = hear, source.counters
+    source.listener = on_event
+    pipeline.counters = source.counters
     try:
         stage = pipeline.add_stage("source", feeder.feed, intake.close)
         with progress_bar("segmenting", source.lines, "line") as bar:
@@ -46,8 +47,11 @@ def feed(pipeline: Pipeline, source: Source, stopping: Callable[[], bool]) -> Ru
 
 class Feeder:
     def __init__(self, source: Source, pipeline: Pipeline, stopping: Callable[[], bool]) -> None:
-        self._source, self._intake, self._stopping = source, pipeline.intake, stopping
-        self._outages, self._timeout = pipeline.outages, pipeline.policy.timeout
+        self._source = source
+        self._intake = pipeline.intake
+        self._stopping = stopping
+        self._outages = pipeline.outages
+        self._timeout = pipeline.policy.timeout
         self.reads = 0
         self._quiet = 0.0
         self.reached_end = False

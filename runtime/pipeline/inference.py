@@ -31,7 +31,7 @@ class Inference:
         self._end_stretch(stage)
 
     def _next_strip(self, stage: Stage) -> Strip | None:
-        """Results wait for the next strip only if that is here already."""
+        """Take the next strip. If none is waiting, first hand on the results that are pending."""
         if strip := self._strips.take(wait=False):
             return strip
         self._step(stage, self._segmenter.catch_up)

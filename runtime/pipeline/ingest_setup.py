@@ -39,8 +39,8 @@ def plan_ingest(
         camera.samples,
         camera.dtype,
         encoding,
-        low.astype(np.float32),
-        high.astype(np.float32),
+        low=low.astype(np.float32),
+        high=high.astype(np.float32),
         # What normalises to zero, as the network's own padding is.
         fill=np.array(model.normalisation.mean or (0,) * model.bands, np.float32),
         profile=profile,
@@ -51,7 +51,7 @@ def plan_ingest(
 
 
 def start_ingest(plan: IngestPlan, segmenter: Segmenter | None = None) -> Ingest:
-    """With the `segmenter` that it is to feed, it may run on that one's GPU."""
+    """Open the ingest. Given the `segmenter` that it feeds, it may run on that one's GPU."""
     ingest = open_ingest(plan)
     if segmenter:
         try:

@@ -49,7 +49,7 @@ class Reader:
 
 
 class Intake:
-    """One producer calls `reserve` and `commit`; each reader calls `take` and `release`.
+    """A pool of buffers: a producer calls `reserve` and `commit`, readers `take` and `release`.
 
     When the buffers are full, a file waits. A live source takes them back from whoever is behind.
     """
@@ -66,16 +66,15 @@ class Intake:
     ) -> None:
         line_bytes = shape[0] * shape[1] * dtype.itemsize
         # Four lines share a sweep over the profile's gain table.
-        least = 4 if line_bytes <= BLOCK_BYTES else 1
-        most = max((BLOCK_BYTES if live else FILE_BLOCK_BYTES) // line_bytes, least)
-        lines = -(-strip // -(-strip // most))  # equal parts of a strip
+        min_lines = 4 if line_bytes <= BLOCK_BYTES else 1
+        max_lines = max((BLOCK_BYTES if live else FILE_BLOCK_BYTES) // line_bytes, min_lines)
+        lines = -(-strip // -(-strip // max_lines))  # equal parts of a strip
         budget = (RECORDING_BYTES if record else LIVE_BYTES) if live else 0
         count = min(max(budget // (lines * line_bytes), MIN_BLOCKS), MAX_BLOCKS)
         blocks = zeros((count, lines, *shape), dtype)
         times = np.zeros((count, lines, 2))
-        self._free = list(
-            map(LineBlock, blocks, times)
-        )  # a stack: the last one used is still cached
+        # A stack, as the last block used is still in the cache.
+        self._free = list(map(LineBlock, blocks, times))
         self._strip, self._live = strip, live
         self._lock = threading.RLock()
         self._freed = threading.Condition(self._lock)
@@ -91,13 +90,12 @@ class Intake:
         self.on_batch: Callable[[int, NDArray[np.float64]], None] = lambda first, times: None
 
     def reserve(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """Room for the next lines and their times, ending no later than their strip does."""
+        """Return room for the next lines and their times, ending no later than their strip does."""
         with self._lock:
             while self._block is None and not self.closed:
                 if self._free:
                     self._block = self._free.pop()
-                    self._published = 0
-                    self._filled = 0
+                    self._published = self._filled = 0
                     self._block.users = 1
                 elif self._live:
                     self._reclaim()
@@ -109,7 +107,7 @@ class Intake:
             return self._block.lines[room], self._block.times[room]
 
     def commit(self, first: int, count: int) -> None:
-        """The reserved room now starts with `count` lines, numbered from `first`."""
+        """Mark the first `count` lines of the reserved room as filled, numbered from `first`."""
         with self._lock:
             if self.closed or self._block is None:
                 raise AbandonedError
@@ -137,7 +135,7 @@ class Intake:
                 self.ingest.ready.notify()
 
     def _left(self, line: int) -> int:
-        """How many lines there are from `line` to the end of its strip."""
+        """Count the lines from `line` to the end of its strip."""
         return self._strip - (line - self._origin) % self._strip
 
     def flush(self) -> None:
@@ -164,7 +162,7 @@ class Intake:
                 condition.notify_all()
 
     def take(self, reader: Reader) -> Batch | None:
-        """The next batch, or None at the end."""
+        """Wait for the next batch, and return it, or None at the end."""
         with self._lock:
             reader.ready.wait_for(lambda: reader.waiting or self.closed)
             return reader.waiting.popleft() if reader.waiting else None

@@ -30,7 +30,7 @@ class LatencyHistogram:
             self._recent.append((second, worst))
 
     def recent(self) -> float:
-        """The worst of the last one to two seconds in which there were results."""
+        """Return the worst latency of the last one to two seconds in which there were results."""
         return round(max(worst for _, worst in list(self._recent)), 3)
 
     def summary(self) -> Latency:

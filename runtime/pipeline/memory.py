@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def memory_mb(name: str, process: int | str = "self") -> float | None:
-    """A figure from Linux's process status, such as VmRSS."""
+    """Return a figure from Linux's process status, such as VmRSS, or None if there is none."""
     with contextlib.suppress(OSError):
         for line in Path(f"/proc/{process}/status").read_bytes().splitlines():
             if line.startswith(name.encode()):

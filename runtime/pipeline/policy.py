@@ -24,7 +24,7 @@ class FaultGroup(OptionGroup):
     record: bool = option(False, "also keep every raw line in the RUN folder")
     max_delay: float = option(
         2.0,
-        "seconds that live lines may wait before they are skipped",
+        "maximum time that a live line may wait for inference before it is skipped",
         "SECONDS",
         parse=positive_float,
         scope=_LIVE,
@@ -32,13 +32,13 @@ class FaultGroup(OptionGroup):
     )
     timeout: float = option(
         60.0,
-        "seconds after which a silent source or a stuck stage is given up",
+        "give up on a silent source or a stuck pipeline stage after this many seconds",
         "SECONDS",
         parse=positive_float,
     )
     flush_after: float = option(
         2.0,
-        "seconds of silence from a live source after which its rows are finished",
+        "finish the lines received so far once a live source is silent for this many seconds",
         "SECONDS",
         parse=positive_float,
         scope=_LIVE,
@@ -46,7 +46,7 @@ class FaultGroup(OptionGroup):
     )
     reserve: float | None = option(
         None,
-        "megabytes of the disk that a recording leaves for the results (default: half an hour's)",
+        "disk space that --record leaves free for the results (default: enough for half an hour)",
         "MB",
         parse=float,
         needs="record",

@@ -25,7 +25,7 @@ _NEAR_NM = 60
 
 
 def preview_bands(bands: int, wavelengths_nm: Sequence[float] | None) -> dict[int, str]:
-    """Up to three bands and their names, from red to blue: colour infrared where there is one."""
+    """Choose and name up to three bands, from red to blue: colour infrared if possible."""
     chosen = [0, 1, 2] if bands == 3 else [bands * sixths // 6 for sixths in (5, 3, 1)]
     if wavelengths_nm is None:
         return {band: f"band {band}" for band in chosen}
@@ -46,17 +46,13 @@ class Preview:
     """
 
     def __init__(
-        self,
-        folder: RunFolder,
-        scene: Scene,
-        bands: Sequence[int],
-        z_scores: bool,
-        keep: int,
+        self, folder: RunFolder, scene: Scene, bands: Sequence[int], z_scores: bool, keep: int
     ) -> None:
         self._step = scene.preview_step
         self._bands = np.resize(bands, 3)
         self._z_scores = z_scores
-        width, self._kept = scene.preview_samples, -(-keep // scene.preview_step)
+        width = scene.preview_samples
+        self._kept = -(-keep // scene.preview_step)
         fields = cube_fields(width, 3, np.uint8, ignore_value=0) | {"interleave": "bip"}
         self._picture = folder.add_image(PREVIEW, 3 * width, fields, self._kept)
         self._waiting: deque[tuple[int, NDArray[Any]]] = deque()
@@ -73,7 +69,7 @@ class Preview:
             self._waiting.append((first, picture))
 
     def _as_bytes(self, values: NDArray[Any]) -> NDArray[np.uint8]:
-        """1 to 255 on a fixed scale. Whoever shows the picture stretches it."""
+        """Map values to 1..255 on a fixed scale. Whoever shows the picture stretches it."""
         if values.dtype.kind == "f":
             values = values * 32 + 128 if self._z_scores else np.sqrt(values.clip(0)) * 255
         elif values.dtype.kind == "i":

@@ -33,9 +33,14 @@ class Rows:
 class ResultRing:
     """A row holds its line's validity from when the line enters the network, then its classes."""
 
-    def __init__(self, segmenter: Segmenter, samples: int, least: int | None = None) -> None:
-        """With `least`, the rows come rated, and less sure pixels are left unclassified."""
-        self._least = least
+    def __init__(
+        self, segmenter: Segmenter, samples: int, min_confidence: int | None = None
+    ) -> None:
+        """Allocate the ring. Pixels below `min_confidence`, if given, are left unclassified.
+
+        It must be given if and only if the segmenter's rows carry confidences.
+        """
+        self._min_confidence = min_confidence
         self._size = segmenter.lookahead + 2 * segmenter.strip + SPARE_ROWS
         self._rows = np.full((self._size, samples), 0, np.uint8)
         self._arrival = np.zeros(self._size)
@@ -53,8 +58,8 @@ class ResultRing:
         if self.owed + strip.count > self._size:
             raise ValueError("the segmenter holds back more lines than its look-ahead")
         with self._changed:
-            least = self._entered + strip.count - self._size
-            self._changed.wait_for(lambda: self._released >= least or self._abandoned)
+            needed = self._entered + strip.count - self._size
+            self._changed.wait_for(lambda: self._released >= needed or self._abandoned)
             if self._abandoned:
                 raise AbandonedError
         if self.owed == 0:
@@ -68,9 +73,9 @@ class ResultRing:
             raise ValueError("the segmenter returned more rows than it was given")
         for ring, part in self._spans(self._finished, len(outputs)):
             rows, confidence = self._rows[ring], None
-            if self._least is not None:
+            if self._min_confidence is not None:
                 confidence = (outputs[part] >> 8).astype(np.uint8, order="C") * rows
-                rows *= confidence >= self._least
+                rows *= confidence >= self._min_confidence
             rows *= outputs[part].astype(np.uint8, copy=False) + np.uint8(1)
             first, own = self._line + part.start, () if part.start else objects
             with self._changed:
@@ -80,7 +85,7 @@ class ResultRing:
         self._line += len(outputs)
 
     def pass_to(self, line: int) -> None:
-        """No more rows will come before `line`, so any that were skipped can be written blank."""
+        """Note that no more rows come before `line`, so that skipped ones can be written blank."""
         with self._changed:
             self._waiting.append(Rows(line, self._rows[:0], self._arrival[:0]))
             self._changed.notify_all()
@@ -106,7 +111,7 @@ class ResultRing:
             self._changed.notify_all()
 
     def _spans(self, position: int, count: int) -> list[tuple[slice, slice]]:
-        """Up to two pairs of a place in the ring and the same rows counted from `position`."""
+        """Return up to two pairs: a slice of the ring, and the same rows from `position` on."""
         start = position % self._size
         head = min(count, self._size - start)
         spans = [(slice(start, start + head), slice(0, head))] if head else []

@@ -15,7 +15,7 @@ from ..inference.segmenter import Segmenter
 from .assembler import Assembler
 from .inference import Inference
 from .intake import Intake
-from .logbook.screening import Screen
+from .logbook.screening import LineScreen
 from .memory import memory_mb, peak_memory_mb
 from .preview import Preview
 from .results import ResultRing
@@ -31,7 +31,7 @@ class LoadedModel:
     segmenter: Segmenter
     ingest: Ingest
     min_confidence: int | None = None
-    """None unless the segmenter's rows are rated."""
+    """None unless the segmenter gives confidences."""
 
     @property
     def zeros(self) -> Zeros:
@@ -45,15 +45,17 @@ class Segmentation:
         self,
         network: LoadedModel,
         intake: Intake,
-        screen: Screen,
+        screen: LineScreen,
         writer: ResultWriter,
         preview: Preview | None,
         max_delay: float | None,
     ) -> None:
-        """`max_delay` is None unless the source is live."""
+        """Connect the three stages. `max_delay` is None unless the source is live."""
         self.segmenter = segmenter = network.segmenter
         self._ingest, self._intake, self._screen = network.ingest, intake, screen
-        self._writer, self._preview, self._live = writer, preview, max_delay is not None
+        self._writer = writer
+        self._preview = preview
+        self._live = max_delay is not None
         plan = network.ingest.plan
         shape = segmenter.strip, plan.samples, plan.bands
         self.strips = StripQueue(
@@ -89,7 +91,7 @@ class Segmentation:
             self.results.release(rows)
 
     def figures(self) -> dict[str, Any]:
-        """Its fields of the report."""
+        """Return this half's fields of the report."""
         segmenter = self.segmenter
         if isinstance(segmenter, IsolatedSegmenter) and segmenter.pid != os.getpid():
             self._child_mb = max(self._child_mb, memory_mb("VmHWM", segmenter.pid) or 0)
@@ -107,7 +109,7 @@ class Segmentation:
 
 
 def no_figures() -> dict[str, Any]:
-    """The same fields for a run that only records."""
+    """Return the same fields for a run that only records."""
     names = dict.fromkeys(("backend", "precision", "mode", "ingest"), "none")
     return _pixels(Counts(0, 0, 0)) | names | {"strip": 0, "peak_memory_mb": peak_memory_mb()}
 

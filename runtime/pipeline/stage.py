@@ -51,11 +51,14 @@ class Stage:
         self._began = None
 
     def alive(self) -> None:
-        """For a piece of work that is long but making progress."""
+        """Reset the timeout, for a piece of work that is long but making progress."""
         self._silent = 0.0
 
     def watch(self, tick: float, limit: float) -> None:
-        """Counts ticks rather than reading the clock, so that a suspended process is not stuck."""
+        """Fail after `limit` seconds on one piece of work.
+
+        It counts ticks rather than reading the clock, so that a suspended process is not stuck.
+        """
         if self._began is not None:
             self._silent += tick
             if self._silent > limit:

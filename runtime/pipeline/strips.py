@@ -58,10 +58,8 @@ class StripQueue:
         fitting = LIVE_BYTES // (height * (samples * (bands * dtype.itemsize + 1) + 8))
         wanted = min(fitting, MAX_STRIPS if max_delay is not None else FILE_LINES // height)
         count = max(wanted, MIN_STRIPS)
-        lines, valid = (
-            zeros((count, *shape), dtype),
-            zeros((count, height, samples), np.dtype(bool)),
-        )
+        lines = zeros((count, *shape), dtype)
+        valid = zeros((count, height, samples), np.dtype(bool))
         self._free = list(map(Strip, lines, valid, np.zeros((count, height))))
         self._waiting: deque[Strip] = deque()
         self._max_delay, self._on_skipped = max_delay, on_skipped

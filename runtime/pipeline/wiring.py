@@ -27,7 +27,7 @@ from .intake import Intake
 from .logbook.health import HealthLog
 from .logbook.keeper import Logbook
 from .logbook.outages import Outages
-from .logbook.screening import Screen
+from .logbook.screening import LineScreen
 from .policy import Policy
 from .preview import Preview
 from .recording.recorder import Recorder
@@ -74,9 +74,13 @@ class Pipeline:
         preview: Preview | None = None,
         listeners: Listeners = NO_LISTENERS,
     ) -> None:
-        """Rows that `folder` already holds are not written. Without a `network` it only records."""
+        """Start the stages, keeping the rows that `folder` holds.
+
+        With no `network`, only record.
+        """
         self._folder, self.policy, self._preview = folder, policy, preview
-        self._samples, self._kept = camera.samples, folder.classes.lines if folder else 0
+        self._samples = camera.samples
+        self._kept = folder.classes.lines if folder else 0
         self._stages: dict[str, Stage] = {}
         self._errors: list[SwathError] = []
         self._drained, self._done = threading.Event(), threading.Event()
@@ -85,11 +89,11 @@ class Pipeline:
         self.intake = intake = Intake(
             (camera.bands, camera.samples),
             camera.dtype,
-            network.segmenter.strip if network else _STRIP,
-            policy.live,
-            raw is not None,
-            network.zeros if network else aligned_zeros,
-            resumed.first_line,
+            strip=network.segmenter.strip if network else _STRIP,
+            live=policy.live,
+            record=raw is not None,
+            zeros=network.zeros if network else aligned_zeros,
+            first_line=resumed.first_line,
         )
         self._logbook = Logbook(folder, lambda: intake.next_line)
         self.events = events = self._logbook.events
@@ -97,17 +101,7 @@ class Pipeline:
         intake.ingest.on_missed = partial(events.add_span, "skipped", "inference fell behind")
         bridge = network.segmenter.lookahead if network else _BRIDGE
         self.outages = Outages(intake, events, bridge, resumed.outages, self._kept)
-        image, objects = (folder.classes, folder.objects) if folder else (None, None)
-        confidence = folder.confidence if folder else None
-        self._writer = ResultWriter(
-            camera.samples,
-            image,
-            listeners.on_rows,
-            self._kept,
-            objects,
-            listeners.on_objects,
-            confidence,
-        )
+        self._writer = ResultWriter(camera.samples, folder, listeners, start=self._kept)
         self._recorder = self._segmentation = None
         if folder and raw:
             reserve = Reserve(folder.path, camera.samples, camera.lines, policy.reserve)
@@ -115,7 +109,7 @@ class Pipeline:
             self._recorder = Recorder(raw, reserve, intake, events, on_fault)
         if network:
             live = policy.live or resumed.recorded_live
-            screen = Screen(network.ingest.plan, events, live, resumed.gaps, self._kept)
+            screen = LineScreen(network.ingest.plan, events, live, resumed.gaps, self._kept)
             delay = policy.max_delay if policy.live else None
             self._segmentation = Segmentation(network, intake, screen, self._writer, preview, delay)
         else:
@@ -126,11 +120,11 @@ class Pipeline:
     def _open_log(self, source: str, resumed: ResumeState) -> None:
         folder = self._folder
         if folder and folder.earlier and folder.earlier.get("status") == "running":
-            self.events.add("fault", "the process before this one died", self._kept, tell=False)
-        self.events.add("start", f"reading {source}", self._kept, tell=False)
+            self.events.add("fault", "the process before this one died", self._kept, also_log=False)
+        self.events.add("start", f"reading {source}", self._kept, also_log=False)
         self._gpu_unusable = resumed.gpu_unusable
         if resumed.gpu_unusable:  # The choice of the backend has warned of it already.
-            self.events.add("gpu_unusable", resumed.gpu_unusable, self._kept, tell=False)
+            self.events.add("gpu_unusable", resumed.gpu_unusable, self._kept, also_log=False)
         for error in resumed.faults:
             self._errors.append(error)
             self.events.add("fault", f"{error} Recording goes on.", part="start-up")
@@ -139,11 +133,16 @@ class Pipeline:
             self._health = HealthLog(folder.path, self.report())
 
     def _start_stages(self) -> None:
-        if half := self._segmentation:
-            self.add_stage("writer", half.write, half.results.abandon)
-            self.add_stage("inference", half.infer, half.strips.abandon, half.results.close)
+        if segmentation := self._segmentation:
+            self.add_stage("writer", segmentation.write, segmentation.results.abandon)
+            self.add_stage(
+                "inference",
+                segmentation.infer,
+                segmentation.strips.abandon,
+                segmentation.results.close,
+            )
             leave = partial(self.intake.detach, self.intake.ingest)
-            self.add_stage("ingest", half.assemble, leave, half.strips.close)
+            self.add_stage("ingest", segmentation.assemble, leave, segmentation.strips.close)
         if self._recorder:
             leave = partial(self.intake.detach, self.intake.recorder)
             self.add_stage("recorder", self._recorder.record, leave)
@@ -212,11 +211,15 @@ class Pipeline:
             self.intake.close()
         goes_on = not self.intake.closed
         message = f"{error} {'Recording' if recording else 'Segmentation'} goes on."
-        self.events.add("fault", message if goes_on else str(error), part=name, tell=goes_on)
+        self.events.add("fault", message if goes_on else str(error), part=name, also_log=goes_on)
 
     def report(self, status: str = "running") -> RunReport:
-        writer, recorder, half = self._writer, self._recorder, self._segmentation
-        seconds = max(writer.last_write - half.began, 0) if half and half.began else 0.0
+        writer, recorder, segmentation = self._writer, self._recorder, self._segmentation
+        seconds = (
+            max(writer.last_write - segmentation.began, 0)
+            if segmentation and segmentation.began
+            else 0.0
+        )
         busy = {name: round(stage.busy_seconds, 4) for name, stage in list(self._stages.items())}
         names = ["source", "ingest", "inference", "writer"] + (["recorder"] if recorder else [])
         rate = (writer.lines_out - self._kept) / seconds if seconds else 0.0
@@ -239,7 +242,7 @@ class Pipeline:
             fault=self.events.fault,
             gpu_unusable=self._gpu_unusable,
             counters={str(name): int(count) for name, count in self.counters().items()},
-            **(half.figures() if half else no_figures()),
+            **(segmentation.figures() if segmentation else no_figures()),
         )
 
     def finish(self, status: str) -> RunReport:
@@ -278,7 +281,7 @@ class Pipeline:
                 self._stages[name].ended.wait()
 
     def _close_rows(self) -> None:
-        """A live run's rows reach to its last line, whatever became of inference."""
+        """Close the class map. A live run's reaches its last line, whatever became of inference."""
         writer = self._stages.get("writer")
         end = self.intake.next_line
         whole = self.policy.live or (self._recorder and not self.policy.repeatable)
@@ -292,7 +295,7 @@ class Pipeline:
         self._logbook.times.finish(self.intake.next_line)
 
     def _close_log(self, status: str) -> None:
-        self.events.add("end", "failed" if self._errors else status, tell=False)
+        self.events.add("end", "failed" if self._errors else status, also_log=False)
         self.events.commit()
 
     def _write_results(self) -> None:

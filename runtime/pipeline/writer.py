@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...formats.annotations.instances import Instance, InstanceLog
-from ...formats.cubes.growing_image import GrowingImage
+from ...formats.annotations.instances import Instance
+from ...formats.run.folder import RunFolder
 from ..inference.segmenter import Classes
 from .latency import LatencyHistogram
 from .results import Rows
@@ -39,19 +39,14 @@ class ResultWriter:
     """Rows before `start` are already on disk; they only warm the network up."""
 
     def __init__(
-        self,
-        samples: int,
-        image: GrowingImage | None,
-        on_rows: RowsCallback | None,
-        start: int,
-        log: InstanceLog | None = None,
-        on_objects: ObjectsCallback | None = None,
-        confidence: GrowingImage | None = None,
+        self, samples: int, folder: RunFolder | None, listeners: Listeners, start: int
     ) -> None:
-        self._confidence = confidence
-        self._log, self._on_objects = log, on_objects
-        self.objects = log.count if log else 0
-        self._samples, self._image, self._on_rows = samples, image, on_rows
+        self._samples = samples
+        self._image = folder.classes if folder else None
+        self._confidence = folder.confidence if folder else None
+        self._log = folder.objects if folder else None
+        self._on_rows, self._on_objects = listeners
+        self.objects = self._log.count if self._log else 0
         self.next_line = start
         self.lines_out, self.lines_dropped = start, 0
         self.latency = LatencyHistogram()
@@ -99,7 +94,7 @@ class ResultWriter:
         self._advance(line - self.next_line, dropped=line - self.next_line)
 
     def close(self, lines_in: int) -> None:
-        """Lines up to `lines_in` that never got a row count as dropped."""
+        """Finish the files. Lines up to `lines_in` that never got a row count as dropped."""
         self.lines_dropped += max(lines_in - self.next_line, 0)
         if self._log:
             self._log.commit()

@@ -18,13 +18,14 @@ _MAX_CLIPPED_SHARE = 0.5
 
 class ClipWatch:
     def __init__(self, encoding: Encoding) -> None:
-        self._clip, self._warned = encoding.clip, False
+        self._clip = encoding.clip
+        self._warned = False
         self._due = 0 if math.isfinite(encoding.clip[1]) else math.inf
         ends = np.nan_to_num(np.array(encoding.clip), posinf=0, neginf=0)
         self._ends = encoding.apply(ends[:, None].repeat(len(encoding.gain), 1))
 
-    def see(self, number: int, line: NDArray[Any], valid: NDArray[np.bool_]) -> None:
-        """`line` is `[samples, bands]`, encoded."""
+    def check(self, number: int, line: NDArray[Any], valid: NDArray[np.bool_]) -> None:
+        """Check one encoded line `[samples, bands]` if a check is due, and warn at most once."""
         if number < self._due or self._warned or not valid.any():
             return
         places = np.flatnonzero(valid)

@@ -19,7 +19,7 @@ _LEVELS = {"fault": logging.WARNING, "outage": logging.WARNING, "clock": logging
 
 
 class EventLog:
-    """Only `commit` touches the disk."""
+    """A run's events, queued in memory. Only `commit` touches the disk."""
 
     def __init__(self, folder: RunFolder | None, next_line: Callable[[], int]) -> None:
         self._folder, self._next_line = folder, next_line
@@ -40,9 +40,9 @@ class EventLog:
         lines: int = 0,
         seconds: float | None = None,
         part: str | None = None,
-        tell: bool = True,
+        also_log: bool = True,
     ) -> None:
-        """A fault or a recovery names the `part` that had it. `tell` also logs the message."""
+        """Queue an event, and log it if `also_log`. A fault or a recovery names its `part`."""
         line = self._next_line() if line is None else int(line)
         event = Event(round(time.time(), 3), line, kind, message, int(lines), seconds)
         with self._adding:
@@ -51,20 +51,20 @@ class EventLog:
                 self._faulty.add(part)
             elif part and kind == "recovery":
                 self._faulty.discard(part)
-        if tell:
+        if also_log:
             log.log(_LEVELS.get(kind, logging.INFO), "line %d: %s", line, message)
 
     def add_span(self, kind: str, message: str, line: int, lines: int) -> None:
-        """What became of some lines. These can come thick and fast, so neighbours are merged."""
+        """Queue what became of some lines. Adjacent spans are merged, as there can be many."""
         with self._adding:
             last = self._waiting[-1] if self._waiting else None
             if last and (last.kind, last.message, last.line + last.lines) == (kind, message, line):
                 self._waiting[-1] = replace(last, lines=last.lines + int(lines))
                 return
-        self.add(kind, message, line, lines, tell=False)
+        self.add(kind, message, line, lines, also_log=False)
 
     def commit(self) -> None:
-        """Raises SwathError if the disk refuses; the events then wait for the next call."""
+        """Write the queued events. If the disk refuses, raise SwathError and keep them queued."""
         with self._writing:
             with self._adding:
                 events = list(self._waiting)

@@ -71,7 +71,7 @@ class HealthLog:
         )
 
     def _disk_space(self, now: float) -> tuple[int | None, float | None]:
-        """The time left follows the free space, so it allows for other programs' writing too."""
+        """Return the free bytes and the seconds left, which allow for other programs' writes."""
         try:
             free = shutil.disk_usage(self._folder).free
         except OSError:

@@ -11,7 +11,7 @@ from .line_times import TimesWriter
 
 
 class Logbook:
-    """A disk that refuses is a fault, and what waits is written once it takes data again."""
+    """The event log and the line times. A refused write is a fault, and is tried again later."""
 
     def __init__(self, folder: RunFolder | None, next_line: Callable[[], int]) -> None:
         self.events = EventLog(folder, next_line)

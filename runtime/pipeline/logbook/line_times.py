@@ -20,7 +20,7 @@ _PIECE = 1 << 18  # lines corrected at a time
 
 
 def _offsets() -> tuple[float, float, float]:
-    """The system clock and the uptime, each less the monotonic clock, and how sure that is."""
+    """Return the system clock and the uptime, each less the monotonic clock, and their error."""
     uptime = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
     before = time.monotonic()
     now, up = time.time(), time.clock_gettime(uptime)
@@ -46,7 +46,7 @@ class TimesWriter:
             self._waiting.append((first + known, times[known:].copy()))
 
     def commit(self) -> None:
-        """Raises SwathError if the disk refuses; the times then wait for the next call."""
+        """Write the queued times. If the disk refuses, raise SwathError and keep them queued."""
         with self._writing:
             self._follow_clock()
             if self._image:
@@ -57,15 +57,15 @@ class TimesWriter:
                 self._image.commit()
 
     def finish(self, lines: int) -> None:
-        """With a row for each of `lines`, even for those lost at the very end."""
+        """Finish the image with a row for each of `lines`, even those lost at the very end."""
         self.commit()
         if self._image:
             self._image.lines = max(self._image.lines, lines)
             self._image.finish()
 
     def _follow_clock(self) -> None:
-        epoch, slept, doubt = _offsets()
-        if doubt > _READING_SECONDS or abs(epoch - self._epoch) < STEP_SECONDS:
+        epoch, slept, uncertainty = _offsets()
+        if uncertainty > _READING_SECONDS or abs(epoch - self._epoch) < STEP_SECONDS:
             return
         # A suspended computer's monotonic clock stands still, and the earlier times stay right.
         step = epoch - self._epoch - (slept - self._slept)

@@ -29,7 +29,7 @@ class Outages:
         known: Sequence[Event] = (),
         kept: int = 0,
     ) -> None:
-        """Up to `bridge` lost lines are no outage. `known` are those of a recording's flight.
+        """Allow up to `bridge` lost lines without an outage. `known` lists a recording's outages.
 
         A resumed run has already logged what came before line `kept`.
         """
@@ -38,11 +38,12 @@ class Outages:
         self._lock = threading.Lock()
         self._periods: deque[float] = deque(maxlen=_PERIODS)
         self._last: tuple[int, float, float] | None = None  # a line's number, arrival and stamp
-        self._quiet, self._flushed = 0.0, False
+        self._quiet = 0.0
+        self._flushed = False
         self.count = 0
 
     def commit(self, first: int, times: NDArray[np.float64], cause: str | None = None) -> None:
-        """The intake's room holds lines from `first` on. `cause` is the source's word on them."""
+        """Commit the intake's lines from `first` on. `cause` is an outage that the source saw."""
         with self._lock:
             expected = self._intake.next_line
             if first > expected:
@@ -53,7 +54,7 @@ class Outages:
             self._quiet = 0.0
 
     def watch(self, tick: float, limit: float) -> None:
-        """Counts ticks, as a stage does. After `limit` seconds of silence the stretch is ended."""
+        """Count a tick of silence, as a stage does, and end the stretch after `limit` seconds."""
         with self._lock:
             self._quiet += tick
             if self._quiet <= limit or self._flushed or self._last is None:
@@ -80,16 +81,13 @@ class Outages:
                 self._note(cause, last[0] + 1, lines - 1, round(gap or waited, 3))
 
     def _gap(self, lines: int, seconds: float) -> float | None:
-        """The time between two stamps, if the lines between them do not explain it."""
+        """Return the time between two stamps, if the lines between them do not explain it."""
         period = statistics.median(self._periods or [seconds]) if seconds > GAP_SECONDS else seconds
         if seconds > 0:  # the lines of a block may share one stamp
             self._periods.append(seconds / lines)
         unexplained = seconds - lines * period
-        return (
-            seconds
-            if seconds > 0 and unexplained > max(GAP_SECONDS, GAP_PERIODS * period)
-            else None
-        )
+        is_gap = seconds > 0 and unexplained > max(GAP_SECONDS, GAP_PERIODS * period)
+        return seconds if is_gap else None
 
     def _note(self, cause: str, line: int, lines: int, seconds: float | None) -> None:
         self._intake.cut(line)

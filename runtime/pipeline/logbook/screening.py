@@ -27,13 +27,13 @@ _WARN_EVERY = 10.0  # seconds
 _CEILINGS = {(2**bits - 1) << shift for bits in range(8, 17) for shift in (0, 16 - bits)}
 
 
-class Screen:
-    """A few values of each line say whether it is worth reading whole."""
+class LineScreen:
+    """A check for blank, frozen and saturated lines. A few probes decide whether to read all."""
 
     def __init__(
         self, plan: IngestPlan, events: EventLog, live: bool, gaps: Sequence[range], kept: int
     ) -> None:
-        """Flagged lines become no data if they are a `live` camera's spectra.
+        """Set up the check. Flagged lines become no data if they are a `live` camera's spectra.
 
         A picture can be black and a synthetic cube flat, so of those only a recording's `gaps` do.
         A resumed run has already logged the lines before `kept`.
@@ -50,7 +50,7 @@ class Screen:
         self.lines_flagged = 0
 
     def __call__(self, first: int, lines: NDArray[Any], valid: NDArray[np.bool_]) -> Counts:
-        """Clears `valid` where a line is no data. Returns the pixels that ingest did not count."""
+        """Clear `valid` where a line is no data, and count the pixels that ingest did not."""
         if first != self._next:
             self.finish()
         self._next = first + len(lines)
@@ -78,7 +78,7 @@ class Screen:
         return Counts(no_data, saturated, 0)
 
     def finish(self) -> None:
-        """The next line does not follow the last."""
+        """End the current run of lines, as the next one will not follow the last."""
         self._probe, self._repeated = b"", None
         self._end_span()
 
@@ -88,7 +88,10 @@ class Screen:
         return bool(self._gaps) and line in self._gaps[0]
 
     def _is_frozen(self, line: NDArray[Any], probe: bytes) -> bool:
-        """From the third equal line on. A mirrored or resampled cube has equal pairs."""
+        """Tell whether this is at least the third equal line.
+
+        Two are not enough, as a mirrored or resampled cube has equal pairs.
+        """
         before, self._probe = self._probe, probe
         if probe != before:
             self._repeated = None

@@ -28,7 +28,10 @@ class Recorder:
         events: EventLog,
         on_fault: Callable[[SwathError], None] | None,
     ) -> None:
-        """Without `on_fault` the lines can be read again, and the first fault ends the stage."""
+        """Record into `raw`.
+
+        Without `on_fault` the lines can be read again, and the first fault ends the stage.
+        """
         self._raw, self.reserve, self._intake, self._events = raw, reserve, intake, events
         self._on_fault = on_fault
         self._kept = self.lines = raw.lines
@@ -81,7 +84,8 @@ class Recorder:
                 self._on_fault(error)
 
     def _write(self, first: int, batch: Batch) -> None:
-        lines, raw = batch.lines[first - batch.first :], self._raw
+        lines = batch.lines[first - batch.first :]
+        raw = self._raw
         size = lines.nbytes + (int(_MARGIN * self.reserve.bytes) if self._paused else 0)
         if not self.reserve.allows(size, (first - raw.lines) * lines[0].nbytes):
             cause = f"stops at line {first}: the disk's last {self.reserve.bytes / 1e6:.1f} MB"
@@ -100,12 +104,13 @@ class Recorder:
         self.lines += len(lines)
 
     def commit(self, logbook: Callable[[], None]) -> None:
-        """The `logbook` goes first, so that no line of zeros is promised without its reason."""
+        """Commit `logbook` and then the lines, so that no line of zeros lacks its logged reason."""
         self._raw.commit(logbook)
         self._raw.forget()
 
     def close(self, logbook: Callable[[], None]) -> None:
-        raw, end = self._raw, self._intake.next_line
+        raw = self._raw
+        end = self._intake.next_line
         if self._drained and not self._paused:
             raw.lines = max(raw.lines, end)  # lines lost at the very end
         elif self._on_fault:

@@ -20,7 +20,7 @@ class Reserve:
     def __init__(
         self, folder: Path, samples: int, lines: int | None, megabytes: float | None
     ) -> None:
-        """By default it follows from the line's `samples`, and the flight's `lines` if known."""
+        """Reserve `megabytes`, or by default enough for the results of `lines` of `samples`."""
         self._folder = folder
         if megabytes is None:
             count = min(lines or RESERVE_LINES, RESERVE_LINES)
@@ -32,14 +32,14 @@ class Reserve:
         self._has_holes = _has_holes(folder)
 
     def allows(self, size: int, hole: int = 0) -> bool:
-        """Whether `size` bytes may be written, `hole` bytes past the end of the file."""
+        """Tell whether `size` bytes may be written, `hole` bytes past the end of the file."""
         return self._disk()[1] - size - (0 if self._has_holes else hole) >= self.bytes
 
     def is_half_spent(self) -> bool:
         return self._disk()[1] < self.bytes / 2
 
     def _disk(self) -> tuple[int, float]:
-        """Its size and its free space. One that does not say is taken to have room."""
+        """Return the disk's size and free space. One that does not say is taken to have room."""
         try:
             usage = shutil.disk_usage(self._folder)
         except OSError:
@@ -48,7 +48,7 @@ class Reserve:
 
 
 def _has_holes(folder: Path) -> bool:
-    """FAT and exFAT store every zero that a write passes over."""
+    """Tell whether files can be sparse. FAT and exFAT store every zero that a write skips."""
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             file.truncate(1 << 16)
