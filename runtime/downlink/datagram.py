@@ -22,7 +22,7 @@ MIN_KEY_BYTES, _MAX_KEY_BYTES = 16, 4096
 
 
 class BadDatagramError(Exception):
-    """A datagram is not to be believed. The message is one of a few fixed reasons."""
+    """A datagram that must be ignored. The message is one of a few fixed reasons."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class DatagramHeader:
 
 
 def seal(header: DatagramHeader, body: bytes, key: bytes) -> bytes:
-    """With an empty key the tag is still a checksum."""
+    """Return the header, the body and their tag. With an empty key the tag is still a checksum."""
     content = _HEADER.pack(MAGIC, *astuple(header)) + body
     return content + _tag(content, key)
 
@@ -64,20 +64,20 @@ def deflate(data: bytes) -> bytes:
     return packer.compress(data) + packer.flush()
 
 
-def inflate(data: bytes, most: int) -> bytes:
-    """Never makes more than `most` bytes."""
+def inflate(data: bytes, max_bytes: int) -> bytes:
+    """Decompress `data`. Raise BadDatagramError if it is damaged or exceeds `max_bytes`."""
     unpacker = zlib.decompressobj(-zlib.MAX_WBITS)
     try:
-        result = unpacker.decompress(data, most + 1)
+        result = unpacker.decompress(data, max_bytes + 1)
     except zlib.error:
         raise BadDatagramError("malformed") from None
-    if len(result) > most or not unpacker.eof or unpacker.unused_data:
+    if len(result) > max_bytes or not unpacker.eof or unpacker.unused_data:
         raise BadDatagramError("malformed")
     return result
 
 
 def read_key(path: PathLike | None) -> bytes:
-    """White space at its ends does not count, as editors add it."""
+    """Read a key file without the white space that editors add at its ends. None gives no key."""
     if path is None:
         return b""
     fix = "Make one with: openssl rand -hex 32 > link.key"

@@ -12,7 +12,7 @@ OTHER_FLIGHT = "from another flight"
 
 
 @dataclass
-class Gate:
+class ReplayFilter:
     max_age: float | None
     """Seconds. It keeps out a recording of an earlier flight, and is None without a key."""
     flight: tuple[int, int, int] | None = None
@@ -34,7 +34,7 @@ class Gate:
             raise BadDatagramError("repeated or replayed")
 
     def admit(self, header: DatagramHeader) -> None:
-        """Only once the whole datagram has proved sound."""
+        """Mark a datagram as received. Call this only once all of it has proved valid."""
         self.flight = header.flight, header.samples, header.classes
         if (ahead := header.number - self.newest) > 0:
             self._seen = (self._seen << min(ahead, WINDOW)) % (1 << WINDOW)

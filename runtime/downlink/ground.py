@@ -31,7 +31,7 @@ STEPS = "steps.img"
 TOO_LARGE = "past --max-size"
 MAX_REMEMBERED = 1 << 20  # finds, and events
 _NOTE_BYTES = 1024  # at most about this is written for a note
-_UNHEARD: dict[str, Any] = (
+_EMPTY_REPORT: dict[str, Any] = (
     {each.name: 0 for each in fields(RunReport) if each.default is MISSING}
     | dict.fromkeys(("backend", "precision", "mode", "ingest"), "unknown")
     | dict.fromkeys(("lines_recorded", "resumed_at_line", "error"))
@@ -44,16 +44,22 @@ class GroundRun:
     def __init__(
         self, folder: RunFolder, samples: int, classes: int, tally: Reception, max_bytes: int
     ) -> None:
-        """Carries on with whatever `folder` holds."""
-        self._folder, self._path, self._tally, self._max_bytes = (
-            folder,
-            folder.path,
-            tally,
-            max_bytes,
-        )
+        """Open the RUN, and continue from whatever `folder` already holds."""
+        self._folder = folder
+        self._path = folder.path
+        self._tally = tally
+        self._max_bytes = max_bytes
         names = tuple(f"class {k}" for k in range(1, classes + 1))
-        self._scene = Scene("the downlink", samples, None, names, None, preview_step(samples), ())
-        self._report: dict[str, Any] = RunReport(**_UNHEARD).to_json() | {"samples": samples}
+        self._scene = Scene(
+            "the downlink",
+            samples,
+            lines=None,
+            classes=names,
+            map_info=None,
+            preview_step=preview_step(samples),
+            preview_bands=(),
+        )
+        self._report: dict[str, Any] = RunReport(**_EMPTY_REPORT).to_json() | {"samples": samples}
         if folder.earlier and (self._path / SCENE).exists():
             self._scene = read_scene(self._path)
             self._report |= folder.earlier
@@ -61,14 +67,13 @@ class GroundRun:
         kept = committed_lines(self._path / CLASSES, samples)
         folder.start(samples, self._scene.classes, kept, self._scene.map_info)
         folder.write_scene(self._scene)
-        self._written, folder.earlier = self._scene, self._report  # so `start` leaves run.json be
+        self._written = self._scene
+        folder.earlier = self._report  # so `start` leaves run.json be
         about = {"description": "The lines and samples for which a pixel stands; 0 if none arrived"}
         self._steps = folder.add_image(STEPS, 2, cube_fields(2, 1, np.uint8) | about, kept)
         steps = read_lines(self._path / STEPS, range(kept), 2)
-        tally.lines, tally.lines_exact, tally.lines_coarse = (
-            kept if steps.any() else 0,
-            *_kinds(steps),
-        )
+        tally.lines = kept if steps.any() else 0
+        tally.lines_exact, tally.lines_coarse = _count_exact_and_coarse(steps)
         self._finds = {find.id for find in read_finds(self._path)}
         self._events = {hash((e.line, e.kind, e.message)) for e in read_events(self._path)}
         tally.finds = len(self._finds)
@@ -77,7 +82,7 @@ class GroundRun:
         self._log_bytes = sum(path.stat().st_size for path in logs if path.exists())
         self._last_pose = -1, 0.0
 
-    def _make_room(self, lines: int, notes: int = 0) -> None:
+    def _check_room(self, lines: int, notes: int = 0) -> None:
         lines = max(lines, self._tally.lines, self._last_pose[0] + 1)
         if lines * self._line_bytes + self._log_bytes + notes * _NOTE_BYTES > self._max_bytes:
             raise BadDatagramError(TOO_LARGE)
@@ -85,7 +90,7 @@ class GroundRun:
     def add_piece(self, piece: MapPiece) -> None:
         lines = range(piece.first, piece.first + len(piece.rows))
         samples = self._scene.samples
-        self._make_room(lines.stop)
+        self._check_room(lines.stop)
         self._grow(lines.stop)
         if piece.rows.shape[1] == samples:
             self._folder.classes.put(piece.first, piece.rows)
@@ -94,11 +99,11 @@ class GroundRun:
                 whole = read_lines(self._path / CLASSES, range(line, line + 1), samples)
                 whole[0, piece.left : piece.left + len(row)] = row
                 self._folder.classes.put(line, whole)
-        before = _kinds(read_lines(self._path / STEPS, lines, 2))
+        before = _count_exact_and_coarse(read_lines(self._path / STEPS, lines, 2))
         steps = np.full((len(lines), 2), piece.step, np.uint8)
         self._steps.put(piece.first, steps)
         tally = self._tally
-        after = _kinds(steps)
+        after = _count_exact_and_coarse(steps)
         tally.lines_exact += after[0] - before[0]
         tally.lines_coarse += after[1] - before[1]
         tally.step = piece.step
@@ -110,11 +115,14 @@ class GroundRun:
             self._tally.lines = lines
 
     def add_notes(self, notes: list[tuple[str, dict[str, Any]]], newest: bool) -> None:
-        """Figures count only if they are the `newest`."""
+        """Apply a datagram's notes.
+
+        Health, run and mount notes count only if it is the `newest`.
+        """
         reach = [
             v["lines"] if k == "end" else v["line"] + 1 for k, v in notes if k in ("end", "pose")
         ]
-        self._make_room(max(reach, default=0), len(notes))
+        self._check_room(max(reach, default=0), len(notes))
         for kind, values in notes:
             if newest or kind not in ("health", "run", "mount"):
                 getattr(self, f"_on_{kind}")(values)
@@ -136,7 +144,8 @@ class GroundRun:
 
     def _on_end(self, values: dict[str, Any]) -> None:
         self._grow(values["lines"])
-        self._tally.status, self._report["error"] = values["status"], values["error"]
+        self._tally.status = values["status"]
+        self._report["error"] = values["error"]
 
     def _on_find(self, values: dict[str, Any]) -> None:
         if values["id"] not in self._finds and len(self._finds) < MAX_REMEMBERED:
@@ -155,14 +164,13 @@ class GroundRun:
             self._events.add(mark)
 
     def _on_pose(self, values: dict[str, Any]) -> None:
-        folder, line = self._folder, values["line"]
+        folder = self._folder
+        line = values["line"]
         if not folder.times:
             folder.start_times(kept := timed_lines(self._path))
             if kept:
-                self._last_pose = (
-                    kept - 1,
-                    np.fromfile(self._path / TIMES, offset=(kept - 1) * TIMES_BYTES)[0],
-                )
+                times = np.fromfile(self._path / TIMES, offset=(kept - 1) * TIMES_BYTES)
+                self._last_pose = kept - 1, times[0]
         if folder.times and line > self._last_pose[0] and values["time"] > self._last_pose[1]:
             self._last_pose = line, values["time"]
             append_rows(self._path, [values])
@@ -189,7 +197,7 @@ class GroundRun:
         self._scene = replace(self._scene, map_info=MapInfo(envi, transform, values["wkt"]))
 
     def commit(self, link: dict[str, Any]) -> None:
-        """`link` is what a receiver needs to carry on."""
+        """Write the report and commit the images. `link` is what a restarted receiver needs."""
         folder, scene = self._folder, self._scene
         folder.write_report(
             self._report | {"status": self._tally.status, "downlink": asdict(self._tally) | link}
@@ -203,7 +211,7 @@ class GroundRun:
             self._written = scene
 
 
-def _kinds(steps: Any) -> tuple[int, int]:
-    """How many lines are exact, and how many coarse."""
+def _count_exact_and_coarse(steps: Any) -> tuple[int, int]:
+    """Count the lines that are exact, and those that are coarse."""
     widest = steps.max(axis=1)
     return int(np.count_nonzero(widest == 1)), int(np.count_nonzero(widest > 1))

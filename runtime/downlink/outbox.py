@@ -31,9 +31,9 @@ _NOTE_BYTES = 30  # about, once compressed
 
 
 class Outbox:
-    """News goes at once and twice more. Then it goes round, for a receiver that joins late."""
+    """A queue of notes. Each is sent at once, twice more, then in rotation for late receivers."""
 
-    def __init__(self, folder: Path, scene: Scene, bytes_a_second: float) -> None:
+    def __init__(self, folder: Path, scene: Scene, bytes_per_second: float) -> None:
         self._folder = folder
         self._order = itertools.count()
         self._finds = FindReader(folder)
@@ -43,8 +43,8 @@ class Outbox:
         self._later: list[tuple[float, int, Note]] = []
         self._facts: deque[Note] = deque()
         self._history: deque[Note] = deque(maxlen=MAX_KEPT)
-        self._a_round = max(int(_ROUND_SHARE * bytes_a_second / _NOTE_BYTES), 1)
-        self._pose_seconds = max(POSE_SECONDS, _NOTE_BYTES / (_POSE_SHARE * bytes_a_second))
+        self._per_round = max(int(_ROUND_SHARE * bytes_per_second / _NOTE_BYTES), 1)
+        self._pose_seconds = max(POSE_SECONDS, _NOTE_BYTES / (_POSE_SHARE * bytes_per_second))
         self._health_time = self._next_round = 0.0
         self._posed = 0
         self._mount: Note | None = None
@@ -60,7 +60,7 @@ class Outbox:
         self._fresh = list(self._facts)
 
     def gather(self, now: float, lines: int, last: bool = False) -> None:
-        """`lines` are in the class map by now."""
+        """Queue the notes that are due at `now`, when the class map has `lines` lines."""
         news = [note("find", asdict(find)) for find in self._finds.read()]
         news += [note("event", asdict(event)) for event in self._events.read()]
         self._history += news
@@ -76,9 +76,9 @@ class Outbox:
         # What has been sent once waits for whatever has not.
         while self._later and (last or self._later[0][0] <= now):
             self.put(heapq.heappop(self._later)[2], again=True)
-        if now >= self._next_round and len(self._due) < 4 * self._a_round + 16:
+        if now >= self._next_round and len(self._due) < 4 * self._per_round + 16:
             self._next_round = now + ROUND_SECONDS
-            for ring, count in (self._facts, 3 * self._a_round), (self._history, self._a_round):
+            for ring, count in (self._facts, 3 * self._per_round), (self._history, self._per_round):
                 for _ in range(min(count, len(ring))):
                     self.put(ring[0], again=True)
                     ring.rotate(-1)
@@ -90,7 +90,7 @@ class Outbox:
             self._due = heapq.nsmallest(MAX_KEPT, self._due)
 
     def peek(self, count: int) -> list[Note]:
-        """The most urgent first."""
+        """Return up to `count` notes, the most urgent first, without removing them."""
         return [each for *_, each in heapq.nsmallest(count, self._due)]
 
     def drop(self, count: int) -> None:
@@ -116,18 +116,18 @@ class Outbox:
                 self.put(note("run", report | {"worst_ms": report["latency_ms"]["max"]}))
 
     def _gather_mount(self) -> None:
-        if (mount := read_mount(self._folder)) and (
-            new := note("mount", asdict(mount))
-        ) != self._mount:
+        mount = read_mount(self._folder)
+        if mount and (new := note("mount", asdict(mount))) != self._mount:
             if self._mount:
                 self._facts.remove(self._mount)
                 self._later = sorted(each for each in self._later if each[2][0] != "mount")
-            self._mount, self._offset = new, mount.time_offset
+            self._mount = new
+            self._offset = mount.time_offset
             self._facts.append(new)
             self._fresh.append(new)
 
     def _gather_poses(self, end: int, last: bool) -> None:
-        """Those of single lines, from which the ground gets both its log and its line times."""
+        """Queue poses of single lines, from which the ground gets its log and its line times."""
         self._poses.update()
         lines = np.arange(max(self._posed, end - MAX_KEPT), end, dtype=float)
         if not len(lines):
@@ -148,10 +148,8 @@ class Outbox:
                 self._last_pose = times[k]
                 self._posed = int(lines[k]) + 1
                 pose = {key: float(each[k]) for key, each in poses.items()}
-                pose |= {
-                    key: (pose[key] + 180) % 360 - 180 for key in ("lon", "roll", "pitch", "yaw")
-                }
+                for key in ("lon", "roll", "pitch", "yaw"):
+                    pose[key] = (pose[key] + 180) % 360 - 180
                 pose = {key: round(v, 7 if key in ("lat", "lon") else 2) for key, v in pose.items()}
-                self.put(
-                    note("pose", pose | {"line": int(lines[k]), "time": round(float(times[k]), 3)})
-                )
+                when = {"line": int(lines[k]), "time": round(float(times[k]), 3)}
+                self.put(note("pose", pose | when))

@@ -32,12 +32,18 @@ class MapPiece:
     """At full size."""
 
 
-def finest(
-    read: Callable[[range], Rows], lines: range, samples: int, room: int, cost: int, budget: float
+def encode_map(
+    read: Callable[[range], Rows],
+    lines: range,
+    samples: int,
+    room: int,
+    overhead: int,
+    budget: float,
 ) -> tuple[list[bytes], bool]:
-    """Bodies of at most `room` bytes for `lines`, and whether they keep to `budget` bytes.
+    """Encode `lines` at the finest step that fits `budget` bytes, or else at the coarsest.
 
-    Each costs `cost` bytes beyond its own. If nothing keeps to it, they are the coarsest.
+    Return bodies of at most `room` bytes, and whether they fit. Each body costs `overhead` bytes
+    beyond its own.
     """
     height = min(MAX_PIXELS // samples, MAX_LINES)
     slabs = [lines[top : top + height] for top in range(0, len(lines), height)]
@@ -45,7 +51,7 @@ def finest(
         bodies, spent = [], 0
         for body in (b for slab in slabs for b in _bodies(read(slab), slab.start, 0, step, room)):
             bodies.append(body)
-            spent += len(body) + cost
+            spent += len(body) + overhead
             if spent > budget and step != STEPS[-1]:
                 break
         else:
@@ -54,7 +60,7 @@ def finest(
 
 
 def _bodies(rows: Rows, first: int, left: int, step: Step, room: int) -> Iterator[bytes]:
-    """Whole lines where they fit, so that a loss takes lines and leaves the others whole."""
+    """Yield bodies of whole lines where those fit, so that a loss leaves other lines intact."""
     down, across = (_middles(size, each) for size, each in zip(rows.shape, step, strict=True))
     cells = rows[down][:, across]
     body = _PLACE.pack(first, len(rows), left, rows.shape[1], *step) + deflate(cells.tobytes())
@@ -76,7 +82,7 @@ def _middles(size: int, step: int) -> NDArray[np.intp]:
 
 
 def parse_piece(header: DatagramHeader, body: bytes) -> MapPiece:
-    """Every size is checked before anything is allocated."""
+    """Decode a piece of the map. Every size is checked before anything is allocated."""
     if len(body) <= _PLACE.size:
         raise BadDatagramError("malformed")
     first, lines, left, samples, down, across = _PLACE.unpack_from(body)

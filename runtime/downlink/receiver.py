@@ -16,7 +16,7 @@ from ...formats.run.folder import REPORT, RunFolder, check_new, read_report
 from ..position.addresses import Address
 from ..signals import catching_signals
 from .datagram import MAP, MAX_BYTES, BadDatagramError, read_key, unseal
-from .gate import OTHER_FLIGHT, Gate
+from .gate import OTHER_FLIGHT, ReplayFilter
 from .ground import TOO_LARGE, GroundRun
 from .notes import parse_notes
 from .pieces import parse_piece
@@ -31,7 +31,7 @@ GIVE_WAY_SECONDS = 5.0  # of silence, after which another flight means that this
 _BUFFER_BYTES = 1 << 22
 
 
-class Receiver:
+class Receiver(contextlib.AbstractContextManager["Receiver"]):
     """Listens for one flight's `Downlink`. Use it as a context manager, or call `close`.
 
     Args:
@@ -58,28 +58,29 @@ class Receiver:
     ) -> None:
         self._key = read_key(key_file)
         self._output = Path(output)
-        self._gate = Gate(max_age if self._key else None)
+        self._filter = ReplayFilter(max_age if self._key else None)
         self._tally = Reception()
         self._max_bytes = int(max_size * 1e6)
         self._ground: GroundRun | None = None
-        self._recall()
+        self._resume_or_check_new()
         with contextlib.ExitStack() as stack:
             self._socket = stack.enter_context(Address.parse(address).listen())
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
             self._socket.setblocking(False)
+            resume = bool(self._filter.flight)
             inputs = {"model": None, "source": None, "record": False}
-            self._folder = stack.enter_context(RunFolder(output, inputs, bool(self._gate.flight)))
+            self._folder = stack.enter_context(RunFolder(output, inputs, resume=resume))
             self._resources = stack.pop_all()
         host, port = self._socket.getsockname()[:2]
         self.address = f"udp://[{host}]:{port}" if ":" in host else f"udp://{host}:{port}"
 
-    def _recall(self) -> None:
+    def _resume_or_check_new(self) -> None:
         report = read_report(self._output) if (self._output / REPORT).exists() else {}
         try:
             link = report["downlink"]
             flight = int(link["flight"], 16), int(report["samples"]), int(link["classes"])
             if not link["ended"]:
-                self._gate = Gate(self._gate.max_age, flight, int(link["newest"]))
+                self._filter = ReplayFilter(self._filter.max_age, flight, int(link["newest"]))
                 self._tally.datagrams = int(link["datagrams"])
                 return
         except (KeyError, TypeError, ValueError):
@@ -92,7 +93,7 @@ class Receiver:
     def receive(
         self, timeout: float | None = None, stop: threading.Event | None = None
     ) -> Reception:
-        """Until the flight ends, `stop` is set, Ctrl-C comes, or `timeout` seconds are silent.
+        """Receive until the flight ends, `stop` is set, Ctrl-C, or `timeout` seconds of silence.
 
         Raises SwathError if nothing came at all, or the RUN reached its greatest size.
         """
@@ -101,19 +102,19 @@ class Receiver:
         unsaved = full = False
         with catching_signals() as caught:
             while not (caught or (stop and stop.is_set())):
-                refusal = self._next()
+                reason = self._receive_one()
                 now = time.monotonic()
-                if refusal == "":
-                    heard, unsaved = now, True
+                if reason == "":
+                    heard = now
+                    unsaved = True
                 if unsaved and now - saved >= COMMIT_SECONDS:
                     self._commit()
                     saved = time.monotonic()
                     unsaved = False
                 allowed_silence = timeout if self._tally.status == "running" else LINGER_SECONDS
-                full = full if refusal is None else refusal == TOO_LARGE
-                allowed_silence = (
-                    GIVE_WAY_SECONDS if full or refusal == OTHER_FLIGHT else allowed_silence
-                )
+                full = full if reason is None else reason == TOO_LARGE
+                if full or reason == OTHER_FLIGHT:
+                    allowed_silence = GIVE_WAY_SECONDS
                 if allowed_silence is not None and now - heard > allowed_silence:
                     break
         ended = self._tally.status != "running"
@@ -127,26 +128,27 @@ class Receiver:
             raise SwathError(self.address, f"received no flight{cause and ': '}{cause}", fix)
         return self._tally
 
-    def _next(self) -> str | None:
-        """None if no datagram came."""
+    def _receive_one(self) -> str | None:
+        """Wait briefly for a datagram. Return what `_take` does, or None if none came."""
         if select.select([self._socket], [], [], COMMIT_SECONDS / 2)[0]:
             with contextlib.suppress(BlockingIOError):
                 return self._take(self._socket.recv(MAX_BYTES + 1))
         return None
 
     def _take(self, datagram: bytes) -> str:
-        """Why it was ignored, or nothing."""
+        """Apply a datagram. Return why it was ignored, or "" if it was used."""
         try:
             header, body = unseal(datagram, self._key)
-            self._gate.check(header)
+            self._filter.check(header)
             content = parse_piece(header, body) if header.kind == MAP else parse_notes(body)
             if not self._ground:
-                self._gate.flight = header.flight, header.samples, header.classes
-                size = header.samples, header.classes
-                self._ground = GroundRun(self._folder, *size, self._tally, self._max_bytes)
+                self._filter.flight = header.flight, header.samples, header.classes
+                self._ground = GroundRun(
+                    self._folder, header.samples, header.classes, self._tally, self._max_bytes
+                )
                 self._commit()
             if isinstance(content, list):
-                self._ground.add_notes(content, header.number > self._gate.newest)
+                self._ground.add_notes(content, header.number > self._filter.newest)
             else:
                 self._ground.add_piece(content)
         except BadDatagramError as error:
@@ -156,22 +158,19 @@ class Receiver:
                 log.warning("ignoring datagrams that are %s", reason)
             ignored[reason] = ignored.get(reason, 0) + 1
             return reason
-        self._gate.admit(header)
+        self._filter.admit(header)
         self._tally.datagrams += 1
         return ""
 
     def _commit(self, ended: bool = False) -> None:
-        if self._ground and self._gate.flight:
-            flight, _, classes = self._gate.flight
-            link = {"flight": f"{flight:016x}", "classes": classes, "newest": self._gate.newest}
+        if self._ground and self._filter.flight:
+            flight, _, classes = self._filter.flight
+            link = {"flight": f"{flight:016x}", "classes": classes, "newest": self._filter.newest}
             self._ground.commit(link | {"ended": ended})
 
     def close(self) -> None:
         """Stop listening, and let go of the folder."""
         self._resources.close()
-
-    def __enter__(self) -> Receiver:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

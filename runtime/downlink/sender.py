@@ -19,7 +19,7 @@ from ..position.addresses import Address
 from .datagram import FRAMING_BYTES, MAP, MAX_BYTES, NOTES, DatagramHeader, seal
 from .notes import Note, pack
 from .outbox import Outbox
-from .pieces import finest
+from .pieces import encode_map
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ NOTES_SECONDS = 0.25  # between datagrams of notes, so that they share a header
 NOTES_SHARE = 0.6  # of the budget, at most
 LAST_SECONDS = 3.0  # for the notes that are left when the run ends
 ENDINGS = 4
-_A_WINDOW, _MIN_BYTES = 5, 250  # datagrams, which are small on a slow link
+_PER_WINDOW, _MIN_BYTES = 5, 250  # datagrams, which are small on a slow link
 _JITTER = 0.03  # seconds by which datagrams may close up on their way to the radio
 _MAX_NOTES = 64
 
@@ -45,20 +45,24 @@ class Sender:
         clock: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
-        """`packet_bytes` is what IP and UDP add to a datagram, which counts against the budget."""
+        """Follow `folder`. `packet_bytes` is what IP and UDP add, which the budget includes."""
         self._folder, self._send, self._key = folder, send, key
-        self._clock, self._sleep, self._rate = clock, sleep, kbps * 1000 / 8
-        self._cost = FRAMING_BYTES + packet_bytes
-        size = min(max(int(self._rate / _A_WINDOW) - packet_bytes, _MIN_BYTES), MAX_BYTES)
+        self._clock = clock
+        self._sleep = sleep
+        self._rate = kbps * 1000 / 8
+        self._overhead = FRAMING_BYTES + packet_bytes
+        size = min(max(int(self._rate / _PER_WINDOW) - packet_bytes, _MIN_BYTES), MAX_BYTES)
         self._room = size - FRAMING_BYTES
-        self._window = max(_A_WINDOW * (size + packet_bytes) / self._rate, 1.0)  # seconds
+        self._window = max(_PER_WINDOW * (size + packet_bytes) / self._rate, 1.0)  # seconds
         self._flight = secrets.randbits(64)
         self._number = 0
         self._run: tuple[Scene, Outbox] | None = None
         self._notes: deque[bytes] = deque()
         self._map: deque[bytes] = deque()
         self._recent: deque[tuple[float, int]] = deque()
-        self._line, self._recent_bytes, self._notes_wait = 0, 0, False
+        self._line = 0
+        self._recent_bytes = 0
+        self._notes_wait = False
         self._free_at = self._gather_at = self._notes_at = clock()
 
     def step(self, last: bool = False) -> float:
@@ -78,7 +82,7 @@ class Sender:
         self.step(last=True)
         if not self._run:
             return
-        (scene, outbox) = self._run
+        scene, outbox = self._run
         deadline = self._clock() + LAST_SECONDS
         while self._map or self._notes or (outbox.peek(1) and self._clock() < deadline):
             self._sleep(max(self._free_at - self._clock(), 0.001))
@@ -93,11 +97,9 @@ class Sender:
                 self._transmit(scene)
 
     def _bodies(self, notes: list[Note]) -> list[bytes]:
-        bodies = [pack(notes, self._room)]
-        bodies = (
-            bodies if bodies[0] else [pack([each], MAX_BYTES - FRAMING_BYTES) for each in notes]
-        )
-        return list(filter(None, bodies))
+        if body := pack(notes, self._room):
+            return [body]
+        return list(filter(None, (pack([each], MAX_BYTES - FRAMING_BYTES) for each in notes)))
 
     def _gather(self, scene: Scene, outbox: Outbox, last: bool) -> None:
         path = self._folder / CLASSES
@@ -110,35 +112,36 @@ class Sender:
                 self._take_notes(outbox)
         self._line = min(self._line, end)  # a resumed run goes back
         if end > self._line:
-            queued = sum(len(body) + self._cost for body in (*self._notes, *self._map))
+            queued = sum(len(body) + self._overhead for body in (*self._notes, *self._map))
             share = 1 - NOTES_SHARE if self._notes_wait else 1
             budget = (HORIZON * share - max(self._free_at - now, 0)) * self._rate - queued
             read = partial(read_lines, path, line_bytes=scene.samples)
             lines = range(self._line, end)
-            bodies, fits = finest(read, lines, scene.samples, self._room, self._cost, budget)
+            bodies, fits = encode_map(
+                read, lines, scene.samples, room=self._room, overhead=self._overhead, budget=budget
+            )
             # Lines that find no room at all go with the next, which saves a header.
             if fits or last or not self._map:
                 self._map += bodies
                 self._line = end
 
     def _take_notes(self, outbox: Outbox) -> None:
-        """One datagram of the most urgent; on a fast link, as many as their share allows."""
+        """Pack the most urgent notes: one datagram, or on a fast link all that fit their share."""
         spent = 0
-        while (
-            notes := outbox.peek(_MAX_NOTES)
-        ) and spent < self._rate * NOTES_SECONDS * NOTES_SHARE:
+        allowance = self._rate * NOTES_SECONDS * NOTES_SHARE
+        while (notes := outbox.peek(_MAX_NOTES)) and spent < allowance:
             count = len(notes)
             while count > 1 and not pack(notes[:count], self._room):
                 count = count * 3 // 4
             outbox.drop(count)
             for body in self._bodies(notes[:count]):
                 self._notes.append(body)
-                spent += len(body) + self._cost
+                spent += len(body) + self._overhead
         self._notes_wait = bool(notes)
         self._notes_at = self._clock() + max(NOTES_SECONDS, spent / self._rate / NOTES_SHARE)
 
     def _fits_window(self, now: float, size: int) -> bool:
-        """Even pacing alone could put one datagram too many into a window."""
+        """Book `size` bytes if the window has room. Even pacing alone could overfill it by one."""
         while self._recent and self._recent[0][0] <= now - self._window - _JITTER:
             self._recent_bytes -= self._recent.popleft()[1]
         if self._recent and self._recent_bytes + size > self._rate * self._window:
@@ -151,30 +154,32 @@ class Sender:
     def _transmit(self, scene: Scene) -> None:
         while (self._notes or self._map) and self._free_at <= (now := self._clock()):
             kind, queue = (NOTES, self._notes) if self._notes else (MAP, self._map)
-            if not self._fits_window(now, len(queue[0]) + self._cost):
+            if not self._fits_window(now, len(queue[0]) + self._overhead):
                 return
             body = queue.popleft()
             sent = int(time.time()) % (1 << 32)
             header = DatagramHeader(
-                kind, self._flight, self._number, sent, scene.samples, len(scene.classes)
+                kind, self._flight, self._number, sent, scene.samples, classes=len(scene.classes)
             )
             self._number += 1
             # Waking late is made up for, a little, so that a fast link is not held to the timer.
-            self._free_at = max(self._free_at, now - 0.005) + (len(body) + self._cost) / self._rate
+            self._free_at = (
+                max(self._free_at, now - 0.005) + (len(body) + self._overhead) / self._rate
+            )
             self._send(seal(header, body, self._key))
 
 
 def _start(folder: str, address: str, kbps: float, key: str) -> Sender:
     link, place = Address.parse(address).udp()
     link.setblocking(False)
-    told = set[int | None]()
+    reported = set[int | None]()
 
     def send(datagram: bytes) -> None:
         try:
             link.sendto(datagram, place)
         except OSError as error:  # as good as lost on the way
-            if error.errno not in told:
-                told.add(error.errno)
+            if error.errno not in reported:
+                reported.add(error.errno)
                 log.warning("%s: cannot be sent to: %s; trying on", address, error.strerror)
 
     packet_bytes = 48 if link.family == socket.AF_INET6 else 28

@@ -22,11 +22,12 @@ MAX_ROWS = 1024  # that the page holds
 MAX_OBJECTS = 1000
 MAX_EVENTS = 50
 HISTORY = 120  # health records
+_REPORT_KEYS = ("status", "error", "backend", "precision", "mode", "objects", "fault", "downlink")
 _LOG_BYTES = 1 << 18  # of the object log, for a page that joins late
 
 
 class Feed:
-    """Not thread-safe. The folder need not exist yet."""
+    """The page's updates from a RUN folder, which need not exist yet. Not thread-safe."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -51,7 +52,7 @@ class Feed:
         return stamp != before
 
     def health(self) -> Health | None:
-        """The latest record. A run that has died since is not running, and has a fault."""
+        """Return the latest record. If the run has died since, it says so and has a fault."""
         held = is_held(self._folder)  # first, as a run writes its last record before it lets go
         if self._changed(HEALTH):
             self._health = list(read_health(self._folder, 2))
@@ -65,9 +66,11 @@ class Feed:
     def update(
         self, run: str, row: int, since: float, last_object: int, point: int = 0, find: int = 0
     ) -> dict[str, Any]:
-        """For a page that holds this much of `run`. A page that shows another starts afresh."""
+        """Return what is new to a page that holds this much of `run`, or all if that run is old."""
         if self._changed(SCENE):
-            self._layers, self._log, self._about = None, None, {}
+            self._layers = None
+            self._log = None
+            self._about = {}
             self._stamps.pop(REPORT, None)
             self._objects.clear()
             self._event_log = EventReader(self._folder)
@@ -78,22 +81,12 @@ class Feed:
         layers = self._layers = self._layers or PreviewLayers(self._folder)
         news: dict[str, Any] = {"run": str(self._stamps[SCENE][0]), "now": time.time()}
         if run != news["run"]:
-            row, since, last_object, point, find = 0, 0, 0, 0, 0
+            since = row = last_object = point = find = 0
             news["scene"] = self._scene(layers)
         running = self._about.get("status") == "running"
         if self._changed(REPORT) or (running and not is_held(self._folder)):
             report = read_report(self._folder)
-            keys = (
-                "status",
-                "error",
-                "backend",
-                "precision",
-                "mode",
-                "objects",
-                "fault",
-                "downlink",
-            )
-            self._about = {key: report.get(key) for key in keys}
+            self._about = {key: report.get(key) for key in _REPORT_KEYS}
         end = layers.rows()
         # An empty image shows one blank row, so the first is sent again.
         rows = range(max(row if row > 1 else 0, end - MAX_ROWS), end)

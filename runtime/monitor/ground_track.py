@@ -29,14 +29,15 @@ class GroundTrack:
         self._time = -np.inf
 
     def news(self, point: int, find: int) -> dict[str, Any]:
-        """For a page that has been sent so many points, and so many finds."""
+        """Return what is new to a page that has been sent `point` points and `find` finds."""
         lines = [line for line in self._tail.read() if b",,,," not in line]  # only positions
         if self._tail.afresh and self._points:  # only its times have changed
             lines, self._time = lines[-1:], -np.inf
         for time, lat, lon in parse_rows(lines[:: len(lines) // _MAX_ROWS + 1])[:, :3].tolist():
             if time >= self._time + POINT_SECONDS and np.isfinite(lat + lon):
                 self._points.append([lat, lon])
-                self._point, self._time = self._point + 1, time
+                self._point = self._point + 1
+                self._time = time
         finds = self._reader.read()
         self._finds += map(asdict, finds[-MAX_FINDS:])
         self._find += len(finds)

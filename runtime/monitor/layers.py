@@ -26,7 +26,7 @@ class LegendEntry:
 
 
 class PreviewLayers:
-    """Row r of either picture is line r x `scene.preview_step`."""
+    """A RUN's preview, classes and confidence. Row r of each is line r x `scene.preview_step`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -34,7 +34,7 @@ class PreviewLayers:
         self.step, self.width = self.scene.preview_step, self.scene.preview_samples
 
     def legend(self) -> list[LegendEntry]:
-        """A detector's first class is the background, which an overlay leaves clear."""
+        """List the classes. A detector's first is the background, which an overlay leaves clear."""
         colours = class_colours(len(self.scene.classes))
         first = 1 + has_instances(self.folder)
         return [
@@ -50,7 +50,7 @@ class PreviewLayers:
         return preview if 0 < classes - preview < _PREVIEW_LAG else classes
 
     def false_colour(self, rows: range) -> NDArray[np.uint8]:
-        """`[rows, width, 3]`, not yet stretched. 0 is no data."""
+        """Read the preview as `[rows, width, 3]`, not yet stretched. 0 is no data."""
         return read_lines(self.folder / PREVIEW, rows, 3 * self.width).reshape(-1, self.width, 3)
 
     def classes(self, rows: range) -> NDArray[np.uint8]:

@@ -33,7 +33,7 @@ _METRICS = {
 
 
 def as_prometheus(health: Health | None) -> str:
-    """A figure that is not known has no sample."""
+    """Format the health figures. A figure that is not known has no sample."""
     status = health.status if health else "starting"
     lines = ["# HELP swath_status 1 for the run's present status.", "# TYPE swath_status gauge"]
     for each in ("starting", *STATUSES):

@@ -46,7 +46,7 @@ _HEADERS = {
 Reply = tuple[HTTPStatus, str, bytes]
 
 
-class Ration:
+class CpuLimiter:
     """Lets one request work at a time, and only once the time used before it has been paid for."""
 
     def __init__(self) -> None:
@@ -65,20 +65,21 @@ class Ration:
 
 
 class Server(socketserver.ThreadingTCPServer):
-    daemon_threads, block_on_close = True, False
+    daemon_threads = True
+    block_on_close = False
 
     def __init__(self, folder: Path, listener: socket.socket) -> None:
         super().__init__(listener.getsockname(), Handler, bind_and_activate=False)
         self.socket.close()
         self.socket = listener
         self.feed = Feed(folder)
-        self.ration = Ration()
+        self.limiter = CpuLimiter()
         self.local = is_loopback(listener.getsockname()[0])
         self.last_update = -LINGER_SECONDS
         self._places = threading.Semaphore(MAX_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        with self.ration.turn():
+        with self.limiter.turn():
             return self._places.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
@@ -96,12 +97,15 @@ def is_loopback(host: str | None) -> bool:
 
 
 class Handler(BaseHTTPRequestHandler):
-    protocol_version, server_version, sys_version = "HTTP/1.1", "swath", ""
-    timeout, disable_nagle_algorithm = IDLE_SECONDS, True
+    protocol_version = "HTTP/1.1"
+    server_version = "swath"
+    sys_version = ""
+    timeout = IDLE_SECONDS
+    disable_nagle_algorithm = True
     server: Server
 
     def do_GET(self) -> None:
-        with self.server.ration.turn():
+        with self.server.limiter.turn():
             try:
                 status, kind, body = self._reply()
             except (SwathError, OSError) as error:
@@ -137,8 +141,11 @@ class Handler(BaseHTTPRequestHandler):
             return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, "The run has no figures yet.")
         if url.path == "/update":
             asked = dict(parse_qsl(url.query))
-            row, *held = (int(asked.get(key, 0)) for key in ("row", "object", "point", "find"))
-            news = feed.update(asked.get("run", ""), row, float(asked.get("since", 0)), *held)
+            row, last_object, point, find = (
+                int(asked.get(key, 0)) for key in ("row", "object", "point", "find")
+            )
+            since = float(asked.get("since", 0))
+            news = feed.update(asked.get("run", ""), row, since, last_object, point, find)
             self.server.last_update = time.monotonic()
             return HTTPStatus.OK, "application/json", json.dumps(news).encode()
         return _refusal(HTTPStatus.NOT_FOUND, "There are /, /health and /metrics.")

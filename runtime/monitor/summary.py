@@ -99,7 +99,7 @@ def _heading(layers: PreviewLayers, report: dict[str, Any], health: list[Health]
 
 
 def _event_table(events: list[Event]) -> str:
-    """Of too many, the first are shown, and what became of single lines is left out before them."""
+    """Tabulate up to MAX_EVENTS events: the earliest, with those about single lines cut first."""
     if not events:
         return ""
     ranked = sorted(
@@ -110,29 +110,21 @@ def _event_table(events: list[Event]) -> str:
         when = datetime.fromtimestamp(event.time, timezone.utc)
         last = f" to {event.line + event.lines - 1:,}" if event.lines > 1 else ""
         rows.append((f"{when:%H:%M:%S}", f"{event.line:,}{last}", event.kind, event.message))
-    rest = len(events) - MAX_EVENTS
-    more = f"<p>{rest:,} more are in {EVENTS}.</p>" if rest > 0 else ""
-    return f'<section class="events">{table("Events", rows)}{more}</section>'
+    return f'<section class="events">{table("Events", rows)}{_more(len(events), EVENTS)}</section>'
+
+
+def _more(count: int, file: str) -> str:
+    return f"<p>{count - MAX_EVENTS:,} more are in {file}.</p>" if count > MAX_EVENTS else ""
 
 
 def _find_table(finds: list[Find]) -> str:
     rows = [("Find", "Class", "Line", "Latitude", "Longitude", "Pixels", "Area, m2", "Confidence")]
     for find in sorted(finds, key=lambda each: each.id)[:MAX_EVENTS]:
-        lat, lon, area, sure = (
-            "" if value is None else f"{value:.{places}f}"
-            for value, places in (
-                (find.lat, 7),
-                (find.lon, 7),
-                (find.area_m2, 2),
-                (find.confidence, 2),
-            )
-        )
-        rows.append(
-            (str(find.id), find.name, f"{find.line:,.0f}", lat, lon, f"{find.pixels:,}", area, sure)
-        )
-    rest = len(finds) - MAX_EVENTS
-    more = f"<p>{rest:,} more are in {FINDS}.</p>" if rest > 0 else ""
-    return table("Finds", rows) + more if finds else ""
+        figures = (find.lat, 7), (find.lon, 7), (find.area_m2, 2), (find.confidence, 2)
+        lat, lon, area, confidence = ("" if v is None else f"{v:.{n}f}" for v, n in figures)
+        line, pixels = f"{find.line:,.0f}", f"{find.pixels:,}"
+        rows.append((str(find.id), find.name, line, lat, lon, pixels, area, confidence))
+    return table("Finds", rows) + _more(len(finds), FINDS) if finds else ""
 
 
 def _figures(report: dict[str, Any]) -> Iterator[tuple[str, str]]:

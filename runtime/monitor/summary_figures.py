@@ -32,7 +32,7 @@ Box = tuple[tuple[float, float, float, float], str]  # and its colour
 
 
 def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
-    """A long flight line is thinned, and cut into columns that stand side by side."""
+    """Draw the flight line as HTML. A long one is thinned, and cut into columns side by side."""
     rows = max(layers.rows(), 1)
     thin = math.ceil(math.sqrt(rows * layers.width / MAX_PIXELS))
     colour = _stretched(layers.false_colour(range(0, rows, thin))[:, ::thin])
@@ -41,7 +41,8 @@ def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
     palette = np.zeros((256, 4), np.uint8)
     for entry in layers.legend()[:255]:
         palette[entry.value] = (*bytes.fromhex(entry.colour[1:]), 255 * entry.overlaid)
-    step, width = thin * layers.step, classes.shape[1]
+    step = thin * layers.step
+    width = classes.shape[1]
     height = math.ceil(len(classes) / max(round(math.sqrt(1.5 * len(classes) / width)), 1))
     columns = []
     for top in range(0, len(classes), height):
@@ -54,16 +55,16 @@ def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
             for (x1, y1, x2, y2), stroke in boxes
             if y2 > first and y1 < first + lines
         )
-        sure = ""
+        confidence_image = ""
         if confidence is not None:
             grey = confidence[part, ::thin, None].repeat(3, axis=2)
-            sure = f'<image class="confidence" {place} href="{png_uri(grey)}"/>'
+            confidence_image = f'<image class="confidence" {place} href="{png_uri(grey)}"/>'
         columns.append(
             f"<figure><figcaption>line {first}</figcaption>"
             f'<svg viewBox="0 {first} {width * step} {lines}" role="img" aria-label="Scan lines">'
             f'<image class="colour" {place} href="{png_uri(colour[part])}"/>'
             f'<image class="classes" {place} href="{png_uri(classes[part], palette)}"/>'
-            f"{sure}{''.join(outlines)}</svg></figure>"
+            f"{confidence_image}{''.join(outlines)}</svg></figure>"
         )
     bands = ", ".join(layers.scene.preview_bands)
     choices = {"colour": f"False colour ({bands})", "overlay": "Overlay", "classes": "Classes"}
@@ -90,7 +91,7 @@ def _stretched(colour: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 
 def time_plot(title: str, series: Mapping[str, NDArray[np.float64]]) -> str:
-    """One value for each second, or NaN. Where several share a point, both extremes are drawn."""
+    """Plot series that have a value or NaN for each second. A shared point shows both extremes."""
     seconds = len(next(iter(series.values())))
     top = max(float(np.nanmax(values, initial=0)) for values in series.values()) or 1
     shapes = [

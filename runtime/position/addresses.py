@@ -18,7 +18,7 @@ class Address:
 
     @staticmethod
     def parse(text: str, scheme: str = "udp") -> Address:
-        """A host must be named, so that nothing listens on every interface by accident."""
+        """Parse an address. It must name a host, so that nothing listens everywhere by accident."""
         match = re.fullmatch(
             rf"{scheme}:(?://)?(?:\[([\w:.%]+)\]|([\w.-]+)):([0-9]{{1,5}})/?", text
         )
@@ -28,11 +28,10 @@ class Address:
         return Address(text, match[1] or match[2], int(match[3]))
 
     def udp(self) -> tuple[socket.socket, Any]:
-        """A socket of the right family, and where it is to send or listen."""
+        """Return a socket of the right family, and where it is to send or listen."""
         try:
-            family, kind, *_, place = socket.getaddrinfo(
-                self.host, self.port, 0, socket.SOCK_DGRAM
-            )[0]
+            found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_DGRAM)
+            family, kind, *_, place = found[0]
             return socket.socket(family, kind), place
         except (OSError, UnicodeError) as error:
             raise SwathError(self.text, f"is unknown: {error}", "Give an IP address.") from error

@@ -34,21 +34,20 @@ _PIECE = 256  # lines
 
 
 def class_values(classes: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Their values in the class map. Case counts only where it has to."""
+    """Return the class map's values for `names`. Case matters only if it tells classes apart."""
     values = []
     for name in names:
         found = [k for k, each in enumerate(classes, 1) if each == name]
         found = found or [k for k, each in enumerate(classes, 1) if each.lower() == name.lower()]
         if not found:
-            raise SwathError(
-                "--find", f"{name!r} is no class", f"Choose from {', '.join(classes)}."
-            )
+            fix = f"Choose from {', '.join(classes)}."
+            raise SwathError("--find", f"{name!r} is no class", fix)
         values += found
     return values
 
 
 @dataclass(frozen=True)
-class GrowingFind:
+class FindShape:
     """A find, line by line."""
 
     name: str
@@ -65,11 +64,11 @@ class Finder:
         self._patches = Patches(self._values)
         self._poses = Poses(folder)
         self._objects: InstanceReader | None = None
-        self._waiting: deque[tuple[float, GrowingFind]] = deque()
+        self._waiting: deque[tuple[float, FindShape]] = deque()
         self._line = self._count = 0
 
     def step(self, mount: Mount | None, last: bool = False) -> None:
-        """Without a `mount` there is no position to wait for."""
+        """Report the finds that are ready. Without a `mount` there is no position to wait for."""
         now = time.monotonic()
         self._waiting.extend((now + WAIT_SECONDS, shape) for shape in self._shapes(last))
         self._poses.update()
@@ -85,7 +84,7 @@ class Finder:
             self._waiting.popleft()
             log.info("%s", find)
 
-    def _shapes(self, last: bool) -> Iterator[GrowingFind]:
+    def _shapes(self, last: bool) -> Iterator[FindShape]:
         samples = self._scene.samples
         end = committed_lines(self._folder / CLASSES, samples)
         if end < 2 and not last:  # an empty image shows one blank line
@@ -95,15 +94,17 @@ class Finder:
         elif self._values:
             for first in range(self._line, end, _PIECE):
                 lines = range(first, min(first + _PIECE, end))
-                rows, sure = (
+                rows, confidence = (
                     read_lines(self._folder / name, lines, samples)
                     for name in (CLASSES, CONFIDENCE)
                 )
-                yield from filter(None, map(self._shape, self._patches.add(first, rows, sure)))
+                yield from filter(
+                    None, map(self._shape, self._patches.add(first, rows, confidence))
+                )
                 self._line = lines.stop
             yield from filter(None, map(self._shape, self._patches.finish() if last else ()))
 
-    def _new_objects(self) -> Iterator[GrowingFind]:
+    def _new_objects(self) -> Iterator[FindShape]:
         self._objects = self._objects or InstanceReader(self._folder)
         names = [self._scene.classes[value - 1] for value in self._values]
         for each in self._objects.read():
@@ -111,23 +112,37 @@ class Finder:
                 lines, samples = np.nonzero(each.mask)
                 yield _by_line(each.name, each.score, lines + each.top, samples + each.left, 1)
 
-    def _shape(self, patch: ClassPatch) -> GrowingFind | None:
+    def _shape(self, patch: ClassPatch) -> FindShape | None:
         lines, starts, stops = np.array(patch.runs).T
         if (pixels := int((stops - starts).sum())) < self._min_pixels:
             return None
-        name, sure = self._scene.classes[patch.value - 1], patch.confidence / pixels / 255
-        return _by_line(name, sure or None, lines, (starts + stops - 1) / 2, stops - starts)
+        name = self._scene.classes[patch.value - 1]
+        confidence = patch.confidence / pixels / 255
+        return _by_line(name, confidence or None, lines, (starts + stops - 1) / 2, stops - starts)
 
-    def _find(self, shape: GrowingFind, mount: Mount | None) -> Find:
+    def _find(self, shape: FindShape, mount: Mount | None) -> Find:
         centre = (float(np.average(v, weights=shape.pixels)) for v in (shape.lines, shape.middles))
         line, sample = (round(each, 1) for each in centre)
-        extent = int(shape.lines[0]), int(shape.lines[-1]), int(shape.pixels.sum())
-        sure = shape.confidence and round(shape.confidence, 3)
-        place = (mount and self._place(shape, mount)) or (None, None, None)
-        return Find(self._count + 1, shape.name, line, sample, *extent, sure, *place)
+        lat, lon, area = (mount and self._place(shape, mount)) or (None, None, None)
+        return Find(
+            id=self._count + 1,
+            name=shape.name,
+            line=line,
+            sample=sample,
+            first_line=int(shape.lines[0]),
+            last_line=int(shape.lines[-1]),
+            pixels=int(shape.pixels.sum()),
+            confidence=shape.confidence and round(shape.confidence, 3),
+            lat=lat,
+            lon=lon,
+            area_m2=area,
+        )
 
-    def _place(self, shape: GrowingFind, mount: Mount) -> tuple[float, float, float] | None:
-        """Each line is placed by its own pose, so that roll does not move the centre."""
+    def _place(self, shape: FindShape, mount: Mount) -> tuple[float, float, float] | None:
+        """Return lat, lon and area.
+
+        Each line has its own pose, so roll does not move the centre.
+        """
         if mount.fov is None or mount.ground_height is None or self._scene.samples < 2:
             return None
         camera = optics_for(mount, self._scene.samples)
@@ -153,9 +168,9 @@ class Finder:
 
 def _by_line(
     name: str, confidence: float | None, lines: NDArray[Any], middles: NDArray[Any], pixels: Any
-) -> GrowingFind:
+) -> FindShape:
     numbers, which = np.unique(lines, return_inverse=True)
     weights = np.broadcast_to(pixels, lines.shape)
     counts = np.bincount(which, weights).astype(float)
     middles = np.bincount(which, weights * middles) / counts
-    return GrowingFind(name, confidence, numbers.astype(float), middles, counts)
+    return FindShape(name, confidence, numbers.astype(float), middles, counts)

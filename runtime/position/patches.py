@@ -30,7 +30,7 @@ class ClassPatch:
 
 
 class Patches:
-    """Pixels that touch at a corner belong together."""
+    """The patches that are still growing. Pixels that touch at a corner belong together."""
 
     def __init__(self, values: Collection[int]) -> None:
         self._wanted = np.isin(np.arange(256), list(values))
@@ -39,7 +39,7 @@ class Patches:
     def add(
         self, first: int, rows: NDArray[np.uint8], confidence: NDArray[np.uint8]
     ) -> Iterator[ClassPatch]:
-        """Yields those that have ended."""
+        """Add rows from line `first` on, and yield the patches that have ended."""
         for line, row in enumerate(rows * self._wanted[rows], first):
             if not (self._open or row.any()):
                 continue
@@ -67,7 +67,7 @@ class Patches:
         return list(ended)
 
     def _join(self, above: int, stop: int, value: int) -> ClassPatch | None:
-        """Makes one patch of all that a run touches, from the run `above` on."""
+        """Merge all the patches that a run touches, from the run `above` on."""
         patch = None
         while above < len(self._open) and self._open[above][0] <= stop:
             other = self._open[above][2].whole()

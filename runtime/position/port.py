@@ -44,7 +44,7 @@ class AutopilotPort:
             raise SwathError("--navigation", f"cannot take {name!r}", fix)
 
     def chunks(self) -> Iterator[bytes]:
-        """Never ends: a port that is missing, or goes, is opened again."""
+        """Yield the bytes as they arrive, for ever: a missing or lost port is opened again."""
         while True:
             try:
                 with contextlib.ExitStack() as stack:

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 TICK = 0.05
 
 
-class Navigating:
+class NavigatorWork:
     def __init__(
         self, folder: str, port: str | None, mount: dict[str, Any], find: list[str], min_pixels: int
     ) -> None:
@@ -57,22 +57,22 @@ class Navigating:
             return TICK
         if self._mount:
             self._log.write()
-            self._mount = self._keep(self._mount)
+            self._mount = self._save_mount(self._mount)
             if not last:
-                self._tell(self._mount)
+                self._report_state(self._mount)
         self._finder = self._finder or Finder(self._folder, read_scene(self._folder), *self._wanted)
         self._finder.step(self._mount, last)
         return TICK
 
     def finish(self) -> None:
-        """The last lines are placed by the readings that follow them."""
+        """Wait for the readings that place the last lines, then take the last step."""
         ended = uptime()
         if self._mount and ended - min(self._heard.values()) < MAX_GAP_SECONDS:
             while min(self._heard.values()) < ended + TICK and uptime() < ended + WAIT_SECONDS:
                 time.sleep(TICK)
         self.step(last=True)
 
-    def _keep(self, mount: Mount) -> Mount:
+    def _save_mount(self, mount: Mount) -> Mount:
         if mount.ground_height is None and self._decoder.mavlink:
             mount = replace(mount, ground_height=self._decoder.mavlink.take_off_height)
         if mount != self._written:
@@ -80,7 +80,7 @@ class Navigating:
             self._written = mount
         return mount
 
-    def _tell(self, mount: Mount) -> None:
+    def _report_state(self, mount: Mount) -> None:
         missing = [name for name, when in self._heard.items() if uptime() - when > MAX_GAP_SECONDS]
         state = ""
         if missing:
@@ -91,7 +91,8 @@ class Navigating:
         elif self._decoder.nmea.assumes_level:
             state = "there is no attitude, so the aircraft is taken to fly level along its course"
         if state != self._state:
-            self._state, message = state, state or "position and attitude are known"
+            self._state = state
+            message = state or "position and attitude are known"
             line = timed_lines(self._folder)
             log.warning("navigation: %s", message)
             event = Event(round(time.time(), 3), line, "navigation", message)
@@ -99,4 +100,4 @@ class Navigating:
 
 
 if __name__ == "__main__":
-    serve(Navigating)
+    serve(NavigatorWork)

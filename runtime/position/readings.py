@@ -94,7 +94,9 @@ class Nmea:
 
     def __init__(self) -> None:
         self._rest = b""
-        self.fixes, self._has_attitude, self._has_heading = 0, False, False
+        self.fixes = 0
+        self._has_attitude = False
+        self._has_heading = False
         self._yaw: float | None = None
         self._anchor: dict[str, float] | None = None
         self.assumes_level = False
@@ -122,19 +124,16 @@ class Nmea:
             yield NavigationReading(time, {key: values[key] for key in POSITION})
             self.fixes += 1
             self._follow_course(values)
-            if (
-                not self._has_attitude
-                and self.fixes > _FIXES_BEFORE_LEVEL
-                and self._yaw is not None
-            ):
+            no_attitude = not self._has_attitude and self.fixes > _FIXES_BEFORE_LEVEL
+            if no_attitude and self._yaw is not None:
                 self.assumes_level = True
                 yield NavigationReading(time, {"roll": 0.0, "pitch": 0.0, "yaw": self._yaw})
 
     def _follow_course(self, fix: dict[str, float]) -> None:
         self._anchor = anchor = self._anchor or fix
-        a_north, an_east = metres_a_degree(fix["lat"])
-        north = (fix["lat"] - anchor["lat"]) * a_north
-        east = ((fix["lon"] - anchor["lon"] + 180) % 360 - 180) * an_east
+        per_north, per_east = metres_a_degree(fix["lat"])
+        north = (fix["lat"] - anchor["lat"]) * per_north
+        east = ((fix["lon"] - anchor["lon"] + 180) % 360 - 180) * per_east
         if not self._has_heading and math.hypot(north, east) > _MIN_MOVE:
             self._anchor = fix
             self._yaw = math.degrees(math.atan2(east, north))

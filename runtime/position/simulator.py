@@ -20,19 +20,19 @@ METRES_A_LINE, TURN_RADIUS, RATE = 0.5, 400.0, 20.0
 
 @contextlib.contextmanager
 def simulated_autopilot(address: str, line_rate: float) -> Iterator[None]:
-    """Sends MAVLink to `address` from an aircraft that sets off north in a wide turn."""
+    """Send MAVLink to `address` from an aircraft that sets off north in a wide turn."""
     link = require("pymavlink.dialects.v20.common", "autopilot", address).MAVLink(None, 1, 1)
     sender, place = Address.parse(address).udp()
     ended = threading.Event()
     began = time.monotonic()
-    a_north, an_east = metres_a_degree(START[0])
+    per_north, per_east = metres_a_degree(START[0])
 
     def fly() -> None:
         while not ended.wait(1 / RATE):
             seconds = time.monotonic() - began
             turned = seconds * line_rate * METRES_A_LINE / TURN_RADIUS
-            lat = START[0] + TURN_RADIUS * math.sin(turned) / a_north
-            lon = START[1] + TURN_RADIUS * (1 - math.cos(turned)) / an_east
+            lat = START[0] + TURN_RADIUS * math.sin(turned) / per_north
+            lon = START[1] + TURN_RADIUS * (1 - math.cos(turned)) / per_east
             where = np.rint(
                 [float(lat) * 1e7, float(lon) * 1e7, (GROUND + HEIGHT) * 1e3, HEIGHT * 1e3]
             )

@@ -18,7 +18,7 @@ _READING_SECONDS = 0.002
 
 
 def uptime() -> float:
-    """A clock that is never stepped."""
+    """Return the seconds since boot, a clock that is never stepped."""
     return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 

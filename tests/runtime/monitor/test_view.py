@@ -71,9 +71,9 @@ def test_work_is_paid_for_by_waiting(monkeypatch):
             Clock.now += seconds
 
     monkeypatch.setattr(server, "time", Clock)
-    ration = server.Ration()
+    limiter = server.CpuLimiter()
     for _ in range(10_000):
-        with ration.turn():
+        with limiter.turn():
             Clock.used, Clock.now = Clock.used + 0.002, Clock.now + 0.002
     assert Clock.used / (Clock.now - 100) == pytest.approx(server.CPU_SHARE, rel=0.01)
 
