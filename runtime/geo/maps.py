@@ -35,11 +35,11 @@ class Maps:
 
     Attributes:
         geotiff: Its path, or None.
-        geojson: Likewise.
+        geojson: Its path, or None.
         crs: The map's coordinate system, such as "EPSG:32631".
         transform: The GeoTIFF's, in rasterio's order.
         height: Of the map, in pixels.
-        width: Likewise.
+        width: Of the map, in pixels.
         lines: Scan lines asked for.
         lines_placed: Those whose place is known.
         objects: How many the GeoJSON holds.
@@ -94,11 +94,11 @@ def georeference(
         raise SwathError(source, cause, "Run the whole cube, and give --lines here instead.")
     navigation = with_recorded(navigation, source) if scene else navigation
     raster, objects = _outputs(source, output)
-    sure = _confidence_output(source, raster, output)
+    confidence = _confidence_output(source, raster, output)
     if objects:
         require("shapely", "geo", objects)
     positions = igm_files(Path(igm)) if igm else None
-    named = None if crs is None else system(crs)
+    named_crs = None if crs is None else system(crs)
     with contextlib.ExitStack() as files:
         files.enter_context(require("rasterio", "geo", source).Env(GDAL_CACHEMAX=CACHE_BYTES))
         cube = files.enter_context(open_cube(source / CLASSES if scene else source))
@@ -109,7 +109,7 @@ def georeference(
         wanted = _lines(source, cube.lines, lines)
         info = scene.map_info if scene else cube.map_info
         scan = Scan(source, origin, (cube.lines, cube.samples), wanted, info)
-        placement = place(scan, navigation, named, files)
+        placement = place(scan, navigation, named_crs, files)
         if placement.crs is None:
             cause = "has map info that names no known coordinate system"
             if objects:
@@ -117,19 +117,20 @@ def georeference(
             log.warning("%s: %s; --crs can name it", source, cause)
         if positions:
             if not isinstance(placement, Mesh):
-                raise SwathError(
-                    source, "is placed on a grid, not pixel by pixel", "Leave out --igm."
-                )
+                cause = "is placed on a grid, not pixel by pixel"
+                raise SwathError(source, cause, "Leave out --igm.")
             files.enter_context(writing_igm(*positions, placement))
         if raster:
             write_cog(raster, cube, scene.classes if scene else None, placement)
         count = None
         if objects:
             count = write_features(objects, features(source, placement, cube.samples))
-        if sure:
+        if confidence:
             if isinstance(placement, Mesh):
                 placement.on_lines = None  # the IGM has had them
-            write_cog(sure, files.enter_context(open_cube(source / CONFIDENCE)), None, placement)
+            write_cog(
+                confidence, files.enter_context(open_cube(source / CONFIDENCE)), None, placement
+            )
     if missed := placement.missed if isinstance(placement, Mesh) else 0:
         where = "meet no terrain; --ground-height can stand in for the DEM's holes and edges"
         log.warning("%d samples %s", missed, where if navigation.dem else "have no position")
@@ -146,7 +147,7 @@ def georeference(
         igm=str(positions[0]) if positions else None,
         heights=placement.heights,
         samples_missed=missed,
-        confidence=str(sure) if sure else None,
+        confidence=str(confidence) if confidence else None,
     )
 
 

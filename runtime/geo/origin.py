@@ -13,7 +13,7 @@ from ...formats.run.scene import Scene
 
 
 def cube_of(run: Path, scene: Scene) -> Path | None:
-    """Where it was then, else beside the RUN or in the current folder.
+    """Find the RUN's cube: where it was read, else beside the RUN or in the current folder.
 
     Recorders give every flight's cube the same name, so one found elsewhere must have its content.
     """

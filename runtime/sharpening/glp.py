@@ -27,7 +27,7 @@ class Fit:
 
 
 def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
-    """From coarse parts of the cube, of the degraded image, and where both have data.
+    """Fit each band's gain from coarse parts of the cube, the degraded image and their mask.
 
     The regression is on differences of neighbours. On the values themselves it would follow the
     broad layout of the scene, which says less of its detail. A part's last line and sample count
@@ -41,7 +41,8 @@ def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
         beside = np.s_[1:, :-1], np.s_[:-1, 1:]
         steps = np.concatenate([(both[k] - own)[kept & valid[k]] for k in beside], dtype=np.float64)
         found = steps[:, -1] @ steps, np.square(steps).sum(0), own[kept].sum(0, np.float64)
-        sums, pixels = sums + found, pixels + int(kept.sum())
+        sums = sums + found
+        pixels = pixels + int(kept.sum())
     products = sums[0]
     squares = sums[1]
     means = sums[2] / max(1, pixels)
@@ -54,7 +55,7 @@ def fit_gains(parts: Iterable[tuple[Floats, Floats, Mask]]) -> Fit:
 
 
 def survey(pair: Pair) -> Fit:
-    """One pass over both files. Raises SwathError if they leave nothing to sharpen with."""
+    """Fit the gains in one pass over both files. Raise SwathError if nothing can be sharpened."""
 
     def coarse(block: GroundBlock) -> tuple[Floats, Floats, Mask]:
         part = tuple(slice(own.start, own.stop + 1) for own in block.own())

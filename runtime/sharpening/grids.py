@@ -13,7 +13,7 @@ _MAX_OFF = 0.5  # fine pixels, at any corner
 
 
 def ratio_of(cube: Cube, pan: Cube) -> int:
-    """How many panchromatic pixels go along the side of one of the cube's."""
+    """Return how many panchromatic pixels go along the side of one of the cube's."""
     if pan.bands != 1:
         fix = "Give the cube first, and then an image of one band."
         raise SwathError(pan.path, f"has {pan.bands} bands, so it is not panchromatic", fix)
@@ -52,7 +52,7 @@ def _check_ground(cube: Cube, cube_info: MapInfo, pan: Cube, pan_info: MapInfo) 
 
 
 def fine_map_info(cube: Cube, pan: Cube, ratio: int) -> MapInfo | None:
-    """The cube's with smaller pixels, or else the panchromatic image's."""
+    """Return the cube's map info with smaller pixels, or else the panchromatic image's."""
     if (info := cube.map_info) is None:
         return pan.map_info
     envi = dict(info.envi)

@@ -51,15 +51,16 @@ class OutputFormat:
     @staticmethod
     def of(cube: Cube) -> "OutputFormat":
         dtype = np.dtype(np.int16) if cube.dtype == np.int8 else cube.dtype  # ENVI has no int8.
-        own, real = cube.ignore_value, dtype.kind == "f"
-        limits: Any = np.finfo(dtype) if real else np.iinfo(dtype)
+        own = cube.ignore_value
+        is_float = dtype.kind == "f"
+        limits: Any = np.finfo(dtype) if is_float else np.iinfo(dtype)
         low, high = float(limits.min), float(limits.max)
-        if own is not None and low <= own <= high and (real or own == int(own)):
-            return OutputFormat(dtype, own, True)
-        return OutputFormat(dtype, math.nan if real else 0, False)
+        if own is not None and low <= own <= high and (is_float or own == int(own)):
+            return OutputFormat(dtype, own, declared=True)
+        return OutputFormat(dtype, math.nan if is_float else 0, declared=False)
 
     def stored(self, values: Floats, valid: Mask) -> NDArray[Any]:
-        """Changes `values`."""
+        """Convert `values` to the stored type, changing them in place on the way."""
         blank = self.dtype.type(self.blank)
         if self.dtype.kind == "f":
             result = values.astype(self.dtype, order="C")
@@ -78,20 +79,21 @@ class OutputFormat:
         return result
 
 
-@contextlib.contextmanager
-def new_cube(path: Path, pair: Pair, encoding: OutputFormat, description: str) -> Iterator[Put]:
+def new_cube(
+    path: Path, pair: Pair, encoding: OutputFormat, description: str
+) -> contextlib.AbstractContextManager[Put]:
     info = fine_map_info(pair.cube, pair.pan, pair.ratio)
     write = _tiff if path.suffix.lower() in _TIFF else _envi
-    with write(path, pair, info, encoding, description) as put:
-        yield put
+    return write(path, pair, info, encoding, description)
 
 
 @contextlib.contextmanager
 def _envi(
     path: Path, pair: Pair, info: MapInfo | None, encoding: OutputFormat, description: str
 ) -> Iterator[Put]:
-    """By pixel (BIP), in which a block's line is one run of bytes."""
-    cube, samples = pair.cube, pair.pan.samples
+    """Write ENVI interleaved by pixel (BIP), in which a block's line is one run of bytes."""
+    cube = pair.cube
+    samples = pair.pan.samples
     if info and not info.envi:
         raise SwathError(path, "cannot hold a sheared or mirrored grid", "End the name in .tif.")
     with new_path(path) as header, new_path(path.with_suffix(".img")) as data:

@@ -26,7 +26,7 @@ Mask = NDArray[np.bool_]
 
 
 def usable(cube: Cube, stored: NDArray[Any]) -> tuple[Floats, Mask]:
-    """Stored `[lines, samples, bands]` as floats, and which pixels have data.
+    """Return stored `[lines, samples, bands]` as floats, and which pixels have data.
 
     The others are filled by mirroring, and bad bands are 0.
     """
@@ -45,7 +45,7 @@ def usable(cube: Cube, stored: NDArray[Any]) -> tuple[Floats, Mask]:
 
 
 def whole_cells(valid: Mask, ratio: int) -> Mask:
-    """The coarse pixels whose fine ones all have data."""
+    """Mark the coarse pixels whose fine ones all have data."""
     return np.asarray(valid.reshape(len(valid) // ratio, ratio, -1, ratio).all(axis=(1, 3)))
 
 
@@ -76,12 +76,12 @@ class GroundBlock:
         return slice(start, start + self.lines * ratio), slice(start, start + self.samples * ratio)
 
     def covered(self) -> Mask:
-        """The coarse pixels that have data throughout, in both images."""
+        """Mark the coarse pixels that have data throughout, in both images."""
         return self.valid & whole_cells(self.pan_valid, len(self.pan) // len(self.valid))
 
 
 class Pair:
-    """Raises SwathError unless the two cover the same ground at a whole ratio."""
+    """A cube and its panchromatic image, which must cover the same ground at a whole ratio."""
 
     def __init__(self, cube: Cube, pan: Cube) -> None:
         self.cube = cube
@@ -89,7 +89,7 @@ class Pair:
         self.ratio = ratio_of(cube, pan)
 
     def blocks(self, what: str, halo: int = REACH, multiple: int = 1) -> Iterator[GroundBlock]:
-        """All the ground, in squares whose side is a `multiple` of coarse pixels."""
+        """Yield all the ground, in squares whose side is a `multiple` of coarse pixels."""
         cube, ratio = self.cube, self.ratio
         side = np.clip(math.isqrt(BLOCK_VALUES // cube.bands) // ratio - 2 * halo, *_SIDES)
         side = max(1, int(side) // multiple) * multiple
@@ -107,9 +107,20 @@ class Pair:
                 for sample in range(0, cube.samples, side):
                     samples, columns, fine_columns = span(sample, cube.samples)
                     stored = coarse.cut(columns)
-                    pan = usable(self.pan, fine.cut(fine_columns))
-                    values = usable(cube, stored)
-                    yield GroundBlock(line, sample, lines, samples, halo, stored, *values, *pan)
+                    pan, pan_valid = usable(self.pan, fine.cut(fine_columns))
+                    values, valid = usable(cube, stored)
+                    yield GroundBlock(
+                        line=line,
+                        sample=sample,
+                        lines=lines,
+                        samples=samples,
+                        halo=halo,
+                        stored=stored,
+                        values=values,
+                        valid=valid,
+                        pan=pan,
+                        pan_valid=pan_valid,
+                    )
                 del coarse, fine  # or two strips would be held at once
                 bar.update(lines)
 

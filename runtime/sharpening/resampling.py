@@ -16,7 +16,7 @@ REACH = 3
 
 
 def mirror(indices: NDArray[np.intp], length: int) -> NDArray[np.intp]:
-    """Positions beyond either edge, reflected back."""
+    """Reflect positions beyond either edge back into the image."""
     folded = indices % (2 * length)
     return np.minimum(folded, 2 * length - 1 - folded)
 
@@ -53,10 +53,10 @@ def _resampled(image: Floats, down: Floats, across: Floats) -> Floats:
 
 
 def degraded(image: Floats, ratio: int) -> Floats:
-    """Wald's protocol: a Gaussian blur one coarse pixel wide at half height, then decimation."""
+    """Blur with a Gaussian whose FWHM is one coarse pixel, then decimate (Wald's protocol)."""
     return _resampled(image, *(_blur(side // ratio, ratio) for side in image.shape[-3:-1]))
 
 
 def enlarged(image: Floats, ratio: int) -> Floats:
-    """Bicubic, with Keys's kernel."""
+    """Enlarge by bicubic interpolation, with Keys's kernel."""
     return _resampled(image, *(_cubic(side, ratio) for side in image.shape[-3:-1]))

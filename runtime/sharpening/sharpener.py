@@ -32,10 +32,10 @@ class Refiner(Protocol):
     """It reads `halo` coarse pixels around each square of this side."""
 
     def check(self, pair: Pair, fit: Fit) -> None:
-        """Raises SwathError for images that it was not trained for."""
+        """Raise SwathError for images that the network was not trained for."""
 
     def refine(self, block: GroundBlock, result: Floats) -> None:
-        """Adds its correction to the block's own part of `result`."""
+        """Add the network's correction to the block's own part of `result`."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ def checked_survey(pair: Pair) -> Fit:
 def fine_blocks(
     pair: Pair, fit: Fit, method: str | Refiner
 ) -> Iterator[tuple[GroundBlock, Floats]]:
-    """Each block, and its own part of the result."""
+    """Yield each block, and its own part of the result."""
     refiner = None if isinstance(method, str) else method
-    sizes = (REACH + refiner.halo, refiner.stride) if refiner else (REACH, 1)
-    for block in pair.blocks("sharpening", *sizes):
+    halo, multiple = (REACH + refiner.halo, refiner.stride) if refiner else (REACH, 1)
+    for block in pair.blocks("sharpening", halo, multiple):
         if method == "bicubic":
             result = enlarged(block.values, pair.ratio)
         else:
@@ -122,6 +122,13 @@ def sharpen(
                     kept = repeated(block.stored[block.own()][..., bad], ratio)
                     stored[..., bad] = np.where(valid[..., None], kept, stored[..., bad])
                 put(block.line * ratio, block.sample * ratio, stored)
-        size = pair.pan.lines, pair.pan.samples, pair.cube.bands
-    seconds = time.perf_counter() - started
-    return SharpenReport(str(output), name, ratio, *size, fit.correlation, seconds)
+    return SharpenReport(
+        output=str(output),
+        method=name,
+        ratio=ratio,
+        lines=pair.pan.lines,
+        samples=pair.pan.samples,
+        bands=pair.cube.bands,
+        correlation=fit.correlation,
+        seconds=time.perf_counter() - started,
+    )

@@ -31,7 +31,7 @@ def blend(
     grid: Grid,
     crs: Any,
 ) -> tuple[NDArray[np.int64], Values]:
-    """Fills `file`, and returns the cells and the square metres of each value, from 0.
+    """Fill `file`, and return the cells and the square metres of each value, from 0.
 
     `boxes` are the strips' own, in `crs`.
     """
@@ -49,8 +49,10 @@ def blend(
             layers = np.array([values[k][warped.read(strips[k], window)] for k in numbers])
             tile = layers.max(axis=0)
             if ((layers != tile) & (layers > 0)).any():
-                away = np.array([nadirs[k].over(*corner, size, tile.shape) for k in numbers])
-                nearest = np.where(layers > 0, away, np.inf).argmin(axis=0)
+                off_nadir = np.array(
+                    [nadirs[k].off_nadir_tile(*corner, size, tile.shape) for k in numbers]
+                )
+                nearest = np.where(layers > 0, off_nadir, np.inf).argmin(axis=0)
                 tile = np.take_along_axis(layers, nearest[None], 0)[0]
             file.write(tile, 1, window=window)
             counts = np.bincount(tile.ravel(), minlength=len(cells))
@@ -61,7 +63,7 @@ def blend(
 
 
 def _tiles(boxes: Sequence[Values], grid: Grid) -> dict[tuple[int, int], list[int]]:
-    """By each tile's top row and left column, the strips that reach into it."""
+    """Map each tile's top row and left column to the strips that reach into it."""
     size, _, west, _, _, north = grid.transform
     tiles: dict[tuple[int, int], set[int]] = {}
     for number, corners in enumerate(boxes):
@@ -78,7 +80,7 @@ def _tiles(boxes: Sequence[Values], grid: Grid) -> dict[tuple[int, int], list[in
 def _cell_area(
     project: Any, size: float, corner: tuple[float, float], shape: tuple[int, int]
 ) -> float:
-    """On the ellipsoid, whatever the map's scale there."""
+    """Return the area of one of a tile's cells on the ellipsoid, whatever the map's scale there."""
     x = corner[0] + np.array([0, 0, 1, 1]) * shape[1] * size
     y = corner[1] - np.array([0, 1, 1, 0]) * shape[0] * size
     geod = require("pyproj", "geo", "mosaic").Geod(ellps="WGS84")

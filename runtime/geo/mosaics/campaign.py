@@ -51,7 +51,7 @@ class Mosaic:
         crs: The map's coordinate system, such as "EPSG:32631".
         transform: The GeoTIFF's, in rasterio's order.
         height: Of the map, in pixels.
-        width: Likewise.
+        width: Of the map, in pixels.
         flight_lines: How many were joined.
         objects: How many the GeoJSON holds.
         classes: For each value from 1, the class's `name`, `pixels`, `area_m2` and `objects`.
@@ -89,21 +89,16 @@ def mosaic(
     path = Path(output)
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise SwathError(path, "is not the name of a map", "End it in .tif.")
-    if (
-        not all(0 < size < math.inf for size in (pixel_size or 1, match_distance))
-        or pixel_size == 0
-    ):
+    lengths = 1 if pixel_size is None else pixel_size, match_distance
+    if not all(0 < length < math.inf for length in lengths):
         raise SwathError("mosaic", "was given a length of 0 or less", "Raise it.")
-    sources = list(
-        {each.resolve(): each for name in inputs for each in _lines(Path(name))}.values()
-    )
-    detected = any(map(_objects_of, sources)) or any(
-        s.is_dir() and has_instances(s) for s in sources
-    )
+    by_path = {each.resolve(): each for name in inputs for each in _flight_lines(Path(name))}
+    sources = list(by_path.values())
+    detected = any(_objects_of(each) or (each.is_dir() and has_instances(each)) for each in sources)
     beside = path.with_suffix(".geojson") if detected else None
     for each in filter(None, (path, beside)):
         check_new(each)
-    named = None if crs is None else projected(system(crs), 0, 0)
+    named_crs = None if crs is None else projected(system(crs), 0, 0)
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
         require("rasterio", "geo", path).Env(GDAL_CACHEMAX=CACHE_BYTES),
@@ -113,12 +108,12 @@ def mosaic(
         classes = _classes(path, strips)
         first = strips[0]
         middle = transformer(first.crs, "EPSG:4326")(*first.boxes[0, 0])
-        target = named or (first.crs if first.crs.is_projected else projected(None, *middle))
+        target = named_crs or (first.crs if first.crs.is_projected else projected(None, *middle))
         metres = target.axis_info[0].unit_conversion_factor
-        boxes = [_moved(strip.boxes, strip.crs, target) for strip in strips]
+        boxes = [_reprojected(strip.boxes, strip.crs, target) for strip in strips]
         grid = _grid(strips, boxes, target, pixel_size and pixel_size / metres)
         by_angle = all((strip.track[:, 2] > 0).all() for strip in strips)
-        tracks = [np.c_[_moved(s.track[:, :2], s.crs, target), s.track[:, 2]] for s in strips]
+        tracks = [np.c_[_reprojected(s.track[:, :2], s.crs, target), s.track[:, 2]] for s in strips]
         nadirs = [Nadir(track, grid.transform[0], by_angle) for track in tracks]
         found = list(merged_objects(strips, nadirs, target, match_distance / metres))
         layout = {"count": 1, "dtype": "uint8", "nodata": 0}
@@ -143,7 +138,7 @@ def mosaic(
     )
 
 
-def _lines(path: Path) -> list[Path]:
+def _flight_lines(path: Path) -> list[Path]:
     if path.is_file() or (path / SCENE).exists():
         return [path]
     if found := sorted(scene.parent for scene in path.rglob(SCENE)):
@@ -153,7 +148,7 @@ def _lines(path: Path) -> list[Path]:
 
 
 def _objects_of(source: Path) -> Path | None:
-    """The GeoJSON that `georeference` has written for a RUN or beside a map, if it has."""
+    """Return the GeoJSON that `georeference` has written for a RUN or beside a map, if it has."""
     folder = source.parent if source.name == RASTER else source
     path = folder / OBJECTS if folder.is_dir() else source.with_suffix(".geojson")
     return path if path.is_file() else None
@@ -178,7 +173,7 @@ def _strips(
 
 
 def _classes(path: Path, strips: Sequence[MosaicStrip]) -> list[str]:
-    """By name, as two models may number the same classes differently."""
+    """Join the strips' classes by name, as two models may number them differently."""
     if not strips:
         raise SwathError(path, "would be empty", "Name flight lines that hold results.")
     classes = list(dict.fromkeys(name for strip in strips for name in strip.classes))
@@ -190,14 +185,13 @@ def _classes(path: Path, strips: Sequence[MosaicStrip]) -> list[str]:
     return classes
 
 
-def _moved(points: Values, source: Any, target: Any) -> Values:
-    moved = np.stack(transformer(source, target)(points[..., 0], points[..., 1]), axis=-1)
-    if not np.isfinite(moved).all():
+def _reprojected(points: Values, source: Any, target: Any) -> Values:
+    result = np.stack(transformer(source, target)(points[..., 0], points[..., 1]), axis=-1)
+    if not np.isfinite(result).all():
         cause = f"cannot show a line that lies in {source.name}"
-        raise SwathError(
-            system_name(target), cause, "Choose another --crs, or leave that line out."
-        )
-    return moved
+        fix = "Choose another --crs, or leave that line out."
+        raise SwathError(system_name(target), cause, fix)
+    return result
 
 
 def _grid(
@@ -212,7 +206,7 @@ def _grid(
             shift = np.array([c, f])  # so that the first line's cells are not resampled
         else:
             steps = strip.boxes[0, 0] + np.array([(0, 0), (a, d), (b, e)])
-            corner, *others = _moved(steps, strip.crs, crs)
+            corner, *others = _reprojected(steps, strip.crs, crs)
             sizes.append(float(f"{np.linalg.norm(others - corner, axis=1).min():.3g}"))
     size = size or min(sizes)
     corners = np.vstack(boxes).reshape(-1, 2) - shift

@@ -15,8 +15,11 @@ _STRETCHES = 16  # into which a footprint is cut to find its middle line
 
 class Nadir:
     def __init__(self, track: Values, tolerance: float, by_angle: bool) -> None:
-        """`track` is `[n, 3]`: x, y and height above the ground. With `by_angle`, distances from
-        it are divided by that height, so that lines flown at different heights compare."""
+        """Take a `track` `[n, 3]` of x, y and height above the ground.
+
+        With `by_angle`, distances are divided by that height, so that lines flown at different
+        heights compare.
+        """
         shapely = require("shapely", "geo", "mosaic")
         line = shapely.linestrings(np.vstack([track, track[-1:]]))
         kept = shapely.simplify(line, tolerance, preserve_topology=False)
@@ -26,7 +29,7 @@ class Nadir:
         self._by_angle = by_angle
 
     def _distances(self, points: Values, legs: Any) -> tuple[Values, Values]:
-        """`[points, legs]`: to the nearest place on each leg, and the height there."""
+        """Return, as `[points, legs]`, the distance to each leg and the height at that place."""
         starts, steps = self._starts[legs], self._steps[legs]
         x, y = (points[:, axis, None] - starts[:, axis] for axis in (0, 1))
         length = np.maximum(steps[:, 0] ** 2 + steps[:, 1] ** 2, 1e-12)
@@ -34,8 +37,8 @@ class Nadir:
         apart = np.hypot(x - share * steps[:, 0], y - share * steps[:, 1])
         return apart, starts[:, 2] + share * steps[:, 2]
 
-    def away(self, points: Values) -> Values:
-        """For `[n, 2]` places that lie close together. Less is nearer to nadir."""
+    def off_nadir(self, points: Values) -> Values:
+        """Return the distance from nadir of `[n, 2]` places that lie close together."""
         middle = points.mean(axis=0, keepdims=True)
         rough = self._distances(middle, slice(None))[0][0]
         legs = rough <= rough.min() + 2 * np.linalg.norm(points - middle, axis=1).max()
@@ -43,11 +46,13 @@ class Nadir:
         nearest = np.arange(len(points)), apart.argmin(axis=1)
         return np.asarray(apart[nearest] / (height[nearest] if self._by_angle else 1))
 
-    def over(self, west: float, north: float, size: float, shape: tuple[int, int]) -> Values:
-        """The same for each cell of a tile, whose top left corner is given."""
+    def off_nadir_tile(
+        self, west: float, north: float, size: float, shape: tuple[int, int]
+    ) -> Values:
+        """Return the distance from nadir of each cell of a tile, given its top left corner."""
         rows, columns = (np.arange(0, side + _LATTICE, _LATTICE) + 0.5 for side in shape)
         x, y = np.meshgrid(west + columns * size, north - rows * size)
-        values = self.away(np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
+        values = self.off_nadir(np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
         for side in shape:
             before, rest = np.divmod(np.arange(side), _LATTICE)
             share = rest[:, None] / _LATTICE
@@ -56,7 +61,7 @@ class Nadir:
 
 
 def middle_line(cells: Values) -> Values:
-    """`[n, 2]` down the middle of a footprint's length, from some of its cells `[m, 2]`."""
+    """Return `[n, 2]` points along a footprint's centre line, from some of its cells `[m, 2]`."""
     centre = cells.mean(axis=0)
     axis = np.linalg.eigh((cells - centre).T @ (cells - centre))[1][:, -1]
     along, across = (cells - centre) @ axis, (cells - centre) @ (axis[1], -axis[0])

@@ -23,11 +23,12 @@ _WHOLE = 0.7  # of an object's largest outline: a smaller one was cut by the edg
 def merged_objects(
     strips: Sequence[MosaicStrip], nadirs: Sequence[Nadir], crs: Any, distance: float
 ) -> Iterator[Feature]:
-    """Outlines of one class whose centres are within `distance`, in `crs`, are also one object."""
-    shapely, geometry = (
-        require("shapely", "geo", "mosaic"),
-        require("shapely.geometry", "geo", "mosaic"),
-    )
+    """Yield each object once, from the line that saw it whole and nearest to nadir.
+
+    Outlines of one class whose centres are within `distance`, in `crs`, are also one object.
+    """
+    shapely = require("shapely", "geo", "mosaic")
+    geometry = require("shapely.geometry", "geo", "mosaic")
     project = transformer("EPSG:4326", crs)
     found, outlines, line, kinds = [], [], [], []
     for number, strip in enumerate(strips):
@@ -53,14 +54,16 @@ def merged_objects(
     groups = _groups(line, np.c_[a, b][same][best_first].tolist())
     for number, group in enumerate(groups, 1):
         whole = [each for each in group if area[each] >= _WHOLE * area[group].max()]
-        away = [nadirs[line[k]].away(shapely.get_coordinates(centres[k]))[0] for k in whole]
-        best = whole[int(np.argmin(away))]
+        off_nadir = [
+            nadirs[line[k]].off_nadir(shapely.get_coordinates(centres[k]))[0] for k in whole
+        ]
+        best = whole[int(np.argmin(off_nadir))]
         more = {"flight_line": strips[line[best]].name, "sightings": len(group)}
         yield found[best] | {"id": number, "properties": found[best]["properties"] | more}
 
 
 def _groups(line: Sequence[int], pairs: list[list[int]]) -> list[list[int]]:
-    """Joins pairs in order, but never two objects that one line saw as two."""
+    """Join pairs in order, but never two objects that one line saw as two."""
     group_of = [[each] for each in range(len(line))]
     for a, b in pairs:
         if {line[each] for each in group_of[a]}.isdisjoint(line[each] for each in group_of[b]):

@@ -36,7 +36,7 @@ class MosaicStrip:
 
 
 def open_strip(name: str, raster: Path, objects: Path | None) -> MosaicStrip | None:
-    """None if the map is empty."""
+    """Read a class map's classes, footprint and track. Return None if the map is empty."""
     rasterio = require("rasterio", "geo", raster)
     with decoding(raster, "a class map"), rasterio.open(raster.absolute()) as file:
         tags = file.tags(1)
@@ -58,21 +58,24 @@ def open_strip(name: str, raster: Path, objects: Path | None) -> MosaicStrip | N
             line = rows if share > _FULL else middle_line(cells)
             track = np.c_[line @ matrix[:, :2].T + matrix[:, 2], np.zeros(len(line))]
         boxes = boxes @ matrix[:, :2].T + matrix[:, 2]
+        crs = system(file.crs.to_wkt())
         return MosaicStrip(
-            name, raster, objects, classes, system(file.crs.to_wkt()), matrix, boxes, track
+            name, raster, objects, classes, crs=crs, transform=matrix, boxes=boxes, track=track
         )
 
 
 def _footprint(file: Any) -> tuple[Values, Values, float]:
-    """In columns and rows: a box round each block's data, and some of its cells. Then the share
-    of the map that the data fill, apart from rows that were lost whole."""
+    """Return a box round each block's data and some of its cells, in columns and rows.
+
+    The third result is the share of the map that the data fill, apart from rows that were lost
+    whole.
+    """
     boxes, cells, count = [], [], 0
     filled = np.zeros(file.height, bool)
     step = min(min(file.width, file.height) // 256 + 1, _WIDEST_SAMPLING)
     for (down, across), window in file.block_windows(1):
-        if file.driver == "GTiff" and not file.get_tag_item(
-            f"BLOCK_SIZE_{across}_{down}", "TIFF", 1
-        ):
+        size_tag = f"BLOCK_SIZE_{across}_{down}"
+        if file.driver == "GTiff" and not file.get_tag_item(size_tag, "TIFF", 1):
             continue
         block = file.read(1, window=window)
         corner = (window.col_off, window.row_off)

@@ -45,7 +45,7 @@ class TerrainPatch:
         return [(reach, _ceiling(heights, reach + 1).ravel()) for reach in _STRIDES]
 
     def _above_ceilings(self, u: Floats, v: Floats, z: Floats, du: Floats, dv: Floats) -> Floats:
-        """How far each ray can descend through open air, which takes few operations to know."""
+        """Return how far each ray can descend through open air, which is cheap to find."""
         descent = np.zeros_like(z)
         rays = np.arange(len(z))
         per_cell = 1 / np.maximum(np.abs(du), np.abs(dv))
@@ -63,7 +63,7 @@ class TerrainPatch:
         return descent
 
     def descents(self, origins: NDArray[Any], slopes: Floats) -> Floats:
-        """Metres down to the surface `[n, m]`, NaN where a ray meets none.
+        """Return the metres down to the surface `[n, m]`, NaN where a ray meets none.
 
         `origins` is `[n, 3]` column, row and height. `slopes` is `[2, n, m]`: the columns and
         rows that each ray crosses in a metre of descent.
@@ -85,7 +85,7 @@ class TerrainPatch:
         return descent
 
     def _follow(self, u: Floats, v: Floats, z: Floats, du: Floats, dv: Floats) -> Floats:
-        """The height at which each ray meets the surface."""
+        """Return the height at which each ray meets the surface."""
         met = np.full(len(u), np.nan, np.float32)
         rays = np.arange(len(u))
         blind = np.ones(len(u), bool)
@@ -124,17 +124,14 @@ class TerrainPatch:
             safe = clear / (1 + self._steepest[0] * speed_u + self._steepest[1] * speed_v)
             step = np.fmax(leave, safe)
             on = np.flatnonzero(~(hit | under) & (z - step > -1))
-            rays = rays[on]
-            du = du[on]
-            dv = dv[on]
-            step = step[on]
+            rays, du, dv, step = rays[on], du[on], dv[on], step[on]
             blind = np.isnan(clear[on])
             u, v, z = u[on] + du * step, v[on] + dv * step, z[on] - step
         return met
 
 
 def _ceiling(heights: Floats, reach: int) -> Floats:
-    """The greatest height within `reach` cells each way."""
+    """Return the greatest height within `reach` cells each way."""
     for _ in range(2):
         heights = np.pad(heights, ((reach, reach), (0, 0)), "edge")
         span = 1
@@ -146,7 +143,7 @@ def _ceiling(heights: Floats, reach: int) -> Floats:
 
 
 def _with_rim(heights: Floats, known: NDArray[np.bool_]) -> Floats:
-    """Each hole's outermost cells filled by carrying on the slopes that lead up to them."""
+    """Fill each hole's outermost cells by continuing the slopes that lead up to them."""
     near = np.pad(known, 1)
     near = near[:-2] | near[1:-1] | near[2:]
     row, column = np.nonzero((near[:, :-2] | near[:, 1:-1] | near[:, 2:]) & ~known)

@@ -20,11 +20,11 @@ from ...geometry.rays import Optics, optics_for
 from ..track.heights import height_shift
 from ..track.line_times import line_times
 from ..track.poses import line_poses
-from .carried import Carried
-from .flown import Flown, FlownRun
-from .looked_up import LookedUp
-from .measured import Measured
+from .glt import GltPlacement
+from .igm import IgmMesh
+from .map_info import MapInfoPlacement
 from .placement import Placement
+from .ray_cast import LoggedFlight, RayCastMesh
 from .terrain import Terrain
 
 log = logging.getLogger(__name__)
@@ -44,19 +44,19 @@ class Scan:
 
 
 def place(
-    scan: Scan, navigation: Navigation, named: Any | None, files: contextlib.ExitStack
+    scan: Scan, navigation: Navigation, named_crs: Any | None, files: contextlib.ExitStack
 ) -> Placement:
-    """`named` is the system that the user named. `files` takes what must stay open."""
+    """Choose a placement. `named_crs` is the user's --crs; `files` takes what must stay open."""
     if scan.map_info and not (navigation.casts_rays or navigation.positions):
         if navigation.pixel_size:
             cause = "has map info, and is copied without resampling"
             raise SwathError(scan.source, cause, "Leave out --pixel-size.")
-        return Carried(scan.source, scan.map_info, scan.lines, scan.shape[1], named)
+        return MapInfoPlacement(scan.source, scan.map_info, scan.lines, scan.shape[1], named_crs)
     if navigation.casts_rays and navigation.positions:
         cause = "already says where each pixel lies"
         raise SwathError("--positions", cause, "Leave out the log, the camera and the ground.")
     if navigation.casts_rays:
-        return _flown(scan, navigation, named, files)
+        return _cast_rays(scan, navigation, named_crs, files)
     cube = None
     if path := navigation.positions or (find_positions(scan.cube) if scan.cube else None):
         cube = contained_positions(Path(path), scan.shape) or files.enter_context(open_cube(path))
@@ -70,10 +70,12 @@ def place(
     log.info("positions: %s", cube.path)
     if not is_lookup(cube):
         _check_size(scan)
-        return Measured(open_positions(cube, scan.shape), scan.lines, navigation.pixel_size, named)
+        return IgmMesh(
+            open_positions(cube, scan.shape), scan.lines, navigation.pixel_size, named_crs
+        )
     if navigation.pixel_size:
         raise SwathError(cube.path, "is a GLT, which fixes the grid", "Leave out --pixel-size.")
-    return LookedUp(cube, scan.shape, scan.lines, named)
+    return GltPlacement(cube, scan.shape, scan.lines, named_crs)
 
 
 def _check_size(scan: Scan) -> None:
@@ -82,9 +84,9 @@ def _check_size(scan: Scan) -> None:
         raise SwathError(scan.source, cause, "At least two are needed to place them.")
 
 
-def _flown(
-    scan: Scan, navigation: Navigation, named: Any | None, files: contextlib.ExitStack
-) -> Flown:
+def _cast_rays(
+    scan: Scan, navigation: Navigation, named_crs: Any | None, files: contextlib.ExitStack
+) -> RayCastMesh:
     logged = Path(navigation.log) if navigation.log else find_log(scan.cube) if scan.cube else None
     given = {
         "--log": logged,
@@ -93,9 +95,9 @@ def _flown(
     }
     if logged is None or not all(given.values()):
         missing = ", ".join(option for option, value in given.items() if not value)
-        fix = (
-            "Add that." if logged or scan.cube else "Add that, or name the RUN's cube with --cube."
-        )
+        fix = "Add that, or name the RUN's cube with --cube."
+        if logged or scan.cube:
+            fix = "Add that."
         raise SwathError("georef", f"placing raw scan lines also takes {missing}", fix)
     _check_size(scan)
     trajectory = open_log(logged, navigation.columns, navigation.radians)
@@ -108,10 +110,12 @@ def _flown(
         files.callback(terrain.close)
     shift, statement = height_shift(trajectory, terrain, navigation.geoid_offset)
     poses["alt"] += shift
-    flight = FlownRun(logged, scan.lines, poses, times.joined, _optics(navigation, scan.shape[1]))
-    flown = Flown(flight, terrain, navigation.ground_height, navigation.pixel_size, named)
-    flown.heights = statement
-    return flown
+    flight = LoggedFlight(
+        logged, scan.lines, poses, times.joined, _optics(navigation, scan.shape[1])
+    )
+    mesh = RayCastMesh(flight, terrain, navigation.ground_height, navigation.pixel_size, named_crs)
+    mesh.heights = statement
+    return mesh
 
 
 def _optics(navigation: Navigation, samples: int) -> Optics:

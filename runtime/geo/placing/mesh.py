@@ -36,13 +36,16 @@ class Points:
 
 
 class Mesh(Placement):
-    """Columns count from the rim, so sample s is column s + 1."""
+    """A placement by a point for each pixel.
+
+    Columns count from the rim: sample s is column s + 1.
+    """
 
     on_lines: Callable[[Indices, Values], None] | None = None
     """Told of lines as they are placed, with `[lines, 3, samples]` x, y and z."""
 
     def __init__(self, lines: range, samples: int, placed: Mask, joined: Mask) -> None:
-        """`joined` says whether each of `lines` but the last leads on to the next."""
+        """Lay out the rows. `joined` says whether each line but the last leads on to the next."""
         self.lines = lines
         self.samples = samples
         self.placed = int(placed.sum())
@@ -63,7 +66,10 @@ class Mesh(Placement):
     def points(self, rows: slice, columns: Indices) -> Points: ...
 
     def lay_out(self, bounds: Values, size: float, line_area: float) -> None:
-        """`bounds` is `[2, 2]`, least x and y then greatest. `line_area` is the largest line's."""
+        """Set the grid to cover `bounds`, which is `[2, 2]`: the minimum x and y, then the maximum.
+
+        `line_area` is the area of the largest line.
+        """
         self.grid = aligned_grid(bounds, size)
         self._line_cells = line_area / size**2
         if self._line_cells > MAX_LINE_CELLS:
@@ -75,7 +81,7 @@ class Mesh(Placement):
         self.track = track[rows] if len(rows) else None
 
     def blocks(self, count: int) -> Iterator[tuple[slice, Points]]:
-        """Every point, `count` rows and one more at a time: that one also begins the next block."""
+        """Yield the points in blocks of `count` rows, and one more that begins the next block."""
         columns = np.arange(self.samples + 2)
         self.missed = 0
         for first in range(0, len(self.row_line) - 1, count):
@@ -105,7 +111,7 @@ class Mesh(Placement):
                 yield PlacedCells(range(own[0], own[-1] + 1), row, column, own[line], sample)
 
     def outline(self, mask: Mask, top: int, left: int) -> Any | None:
-        """The union of the lines' footprints, which overlap where the scan steps backwards."""
+        """Return the union of the lines' footprints, which overlap if the scan steps backwards."""
         shapely = require("shapely", "geo", "GeoJSON")
         centres = self._centres[top - self.lines.start :][: len(mask)]
         if (centres < 0).any():
@@ -130,12 +136,12 @@ class Mesh(Placement):
 
 
 def row_medians(values: Values) -> Values:
-    """Of the values that are not NaN; NaN for a row that has none."""
+    """Return each row's median, ignoring NaN. A row with no other value gives NaN."""
     middle = np.count_nonzero(~np.isnan(values), axis=1) // 2
     return np.asarray(np.sort(values, axis=1)[np.arange(len(values)), middle])
 
 
 def _between(points: Values, on_rim: Mask) -> Values:
-    """Half way from each row to the next, or on the rim, which already is a pixel's edge."""
+    """Return the pixels' edges: half way from each row to the next, or on the rim itself."""
     share = np.where(on_rim[:-1], 0, np.where(on_rim[1:], 1, 0.5))[:, None, None]
     return np.asarray(points[:-1] * (1 - share) + points[1:] * share)

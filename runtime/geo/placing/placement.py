@@ -50,18 +50,18 @@ class Placement(ABC):
     """`[n, 3]` along the nadir line: x, y, and the metres from the aircraft down, or NaN."""
 
     def pieces(self, max_lines: int) -> Iterator[PlacedCells] | None:
-        """None if the lines already are the grid's rows."""
+        """Return the map's cells in pieces, or None if the lines already are the grid's rows."""
         return None
 
     @abstractmethod
     def outline(self, mask: Mask, top: int, left: int) -> Any | None:
-        """The shapely geometry, in `crs`, of pixels within `lines`. None if some are not placed."""
+        """Return the shapely geometry, in `crs`, of pixels in `lines`; None if any is unplaced."""
 
 
 def aligned_grid(bounds: Values, size: float) -> Grid:
-    """Corners lie on multiples of the pixel size, so that neighbouring flight lines align."""
-    (west, south) = np.floor(bounds[0] / size)
-    (east, north) = np.ceil(bounds[1] / size)
+    """Return a grid over `bounds` on multiples of the pixel size, so that flight lines align."""
+    west, south = np.floor(bounds[0] / size)
+    east, north = np.ceil(bounds[1] / size)
     width, height = max(east - west, 1), max(north - south, 1)
     if width * height > MAX_CELLS:
         raise too_fine(width, height, size)
@@ -74,7 +74,7 @@ def too_fine(width: float, height: float, size: float) -> SwathError:
 
 
 def cells_outline(mask: Mask, top: int, left: int, transform: Transform) -> Any:
-    """The shapely geometry of a patch of a grid's cells."""
+    """Return the shapely geometry of a patch of a grid's cells."""
     shapely = require("shapely", "geo", "GeoJSON")
     # Each row's runs as boxes: their union is valid even where cells touch only at a corner.
     row, column = np.nonzero(np.diff(np.pad(mask, ((0, 0), (1, 1))), axis=1))
@@ -97,14 +97,16 @@ def system_name(crs: Any) -> str:
     return ":".join(code) if code else str(crs.name)
 
 
-def projected(named: Any | None, lon: float, lat: float) -> Any:
-    """The system that was named, or else the UTM zone of a place."""
-    if named and not named.is_projected:
+def projected(named_crs: Any | None, lon: float, lat: float) -> Any:
+    """Return `named_crs`, which must be projected, or else the UTM zone of a place."""
+    if named_crs and not named_crs.is_projected:
         raise SwathError("--crs", "is not a projected system", "Name one, or leave it out.")
-    return named or system(f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) // 6 % 60)}")
+    if named_crs:
+        return named_crs
+    return system(f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) // 6 % 60)}")
 
 
 def transformer(source: Any, target: Any) -> Any:
-    """A function from x and y in one system to those in another; longitude comes first."""
+    """Return a function from x and y in one system to those in another; longitude comes first."""
     pyproj = require("pyproj", "geo", "georef")
     return pyproj.Transformer.from_crs(source, target, always_xy=True).transform

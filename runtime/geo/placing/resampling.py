@@ -21,7 +21,7 @@ _EDGES = (0, 1), (2, 3), (0, 2), (1, 3)
 def nearest_points(
     x: Values, y: Values, on_rim: Mask, reach: Values, grid: Grid
 ) -> tuple[Indices, Indices, Indices]:
-    """The row and column of each cell that the mesh covers, and the flat index of its point.
+    """Return the row and column of each cell that the mesh covers, and the flat index of its point.
 
     `x` and `y` are `[rows, columns]`, NaN where unknown. The outer columns, and the rows that are
     `on_rim`, bound the mesh and stand for their inner neighbours. No cell takes a point from
@@ -62,7 +62,7 @@ def nearest_points(
 
 
 def _span(us: list[NDArray[Any]], vs: list[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The whole u from where the line v = 0 enters each quadrilateral up to where it leaves."""
+    """Return the whole u at which the line v = 0 enters each quadrilateral, and leaves it."""
     above = [v > 0 for v in vs]
     start = stop = np.full(len(us[0]), np.nan, np.float32)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -76,7 +76,7 @@ def _span(us: list[NDArray[Any]], vs: list[NDArray[Any]]) -> tuple[NDArray[Any],
 
 
 def _count_up(starts: NDArray[Any], counts: NDArray[Any]) -> tuple[Indices, NDArray[Any]]:
-    """`counts` whole numbers from each start, after the index of that start."""
+    """List `counts` whole numbers from each start, as the start's index and the number."""
     counts = np.fmax(counts, 0).astype(np.intp)
     index = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(index)) - (counts.cumsum() - counts)[index]

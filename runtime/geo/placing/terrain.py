@@ -16,6 +16,7 @@ from ....formats.navigation.trajectory import ELLIPSOID, SEA_LEVEL
 from ....formats.text.values import Values
 from ...geometry.navigation import UNITS
 from .casting import Floats, TerrainPatch
+from .placement import transformer
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ class Terrain:
             self.close()
             raise
         self.datum = None if len(crs.axis_info) < 3 else SEA_LEVEL if crs.is_compound else ELLIPSOID
-        self._project = pyproj.Transformer.from_crs(4326, crs.to_2d(), always_xy=True).transform
+        self._project = transformer("EPSG:4326", crs.to_2d())
         self._in_degrees = crs.is_geographic
         self._patch: tuple[NDArray[np.intp], TerrainPatch] | None = None
 
@@ -83,7 +84,7 @@ class Terrain:
         return a * x + b * y + c - 0.5, d * x + e * y + f - 0.5
 
     def usual_height(self, lon: Values, lat: Values) -> float:
-        """Below these places, or failing that anywhere. NaN if the DEM is empty."""
+        """Return the median height below these places, or else anywhere; NaN for an empty DEM."""
         cells = np.rint(np.nan_to_num(self.position(lon, lat)).clip(-9, 2**31)).astype(int).T
         found = np.array([self._read(np.array([cell, cell + 1])) for cell in cells])
         if np.isnan(found).all():
@@ -91,7 +92,7 @@ class Terrain:
         return float("nan") if np.isnan(found).all() else float(np.nanmedian(found))
 
     def descents(self, origins: Values, slopes: Floats, guess: float) -> Floats:
-        """As `TerrainPatch.descents`. `guess`, near the ground's height, sizes the first patch."""
+        """Cast rays as `TerrainPatch.descents` does. The height `guess` sizes the first patch."""
         if np.ptp(origins[:, :2], axis=0).max() > _LONGEST_TRACK:
             half = len(origins) // 2
             parts = slice(half), slice(half, None)
@@ -121,14 +122,13 @@ class Terrain:
         return held[0][0], held[1]
 
     def _read(self, box: NDArray[np.intp]) -> Floats:
-        """From the first (column, row) up to the second, which may lie off the DEM."""
+        """Read heights from the first (column, row) up to the second, which may lie off the DEM."""
         heights = np.full((box[1] - box[0])[::-1], np.nan, np.float32)
         (left, top), (right, bottom) = box.clip(0, (self._file.width, self._file.height)).tolist()
         if left < right and top < bottom:
-            part = heights[
-                top - box[0, 1] : bottom - box[0, 1], left - box[0, 0] : right - box[0, 0]
-            ]
-            part[...] = self._heights(window=((top, bottom), (left, right)))
+            rows = slice(top - box[0, 1], bottom - box[0, 1])
+            columns = slice(left - box[0, 0], right - box[0, 0])
+            heights[rows, columns] = self._heights(window=((top, bottom), (left, right)))
         return heights
 
     def _heights(self, **part: Any) -> Floats:

@@ -14,8 +14,9 @@ log = logging.getLogger(__name__)
 def height_shift(
     trajectory: Trajectory, terrain: Terrain | None, geoid_offset: float | None
 ) -> tuple[float, str]:
-    """Metres to add to the log's altitudes, and a sentence that states the datums."""
-    logged, ground = trajectory.datum, terrain.datum if terrain else None
+    """Return the metres to add to the log's altitudes, and a sentence that states the datums."""
+    logged = trajectory.datum
+    ground = terrain.datum if terrain else None
     shift = 0.0
     # A log that gives both heights can meet either kind of ground.
     if trajectory.geoid is not None and (geoid_offset is not None or ground == ELLIPSOID):

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 def line_times(
     navigation: Navigation, source: Path, cube: Path | None, logged: Path, total: int, lines: range
 ) -> LineTimes:
-    """For `lines` of the `total` in `source`, which is the `cube` or a RUN made from it."""
+    """Find the times of `lines`, of the `total` in `source`: the `cube` or a RUN made from it."""
     if navigation.start_time is not None and navigation.line_rate:
         times = navigation.start_time + np.array(lines) / navigation.line_rate
         return estimate_line_times(times + navigation.time_offset, arrivals=False)
@@ -39,9 +39,8 @@ def line_times(
         log.info("line times: %s", path)
     else:
         cause = "is not the RUN folder of a live source, so has no line times, and none were found"
-        raise SwathError(
-            named or source, cause, "Give --times FILE, or --start-time and --line-rate."
-        )
+        fix = "Give --times FILE, or --start-time and --line-rate."
+        raise SwathError(named or source, cause, fix)
     # A run's own times lack any lines lost at the end, and after a crash may be ahead.
     if len(times) != total and not (own and (not named or len(times) > total)):
         cause = f"has {len(times)} times, and {source} has {total} lines"
@@ -55,9 +54,8 @@ def line_times(
     if len(known) < 2 or times[known[-1]] <= times[known[0]]:
         cause = f"holds no rising {navigation.clock + ' ' if own else ''}times"
         raise SwathError(path, cause, "Give other --times, or --start-time and --line-rate.")
-    return estimate_line_times(
-        times + navigation.time_offset, own and navigation.clock == "arrival"
-    )
+    arrivals = own and navigation.clock == "arrival"
+    return estimate_line_times(times + navigation.time_offset, arrivals=arrivals)
 
 
 def _run_folder(path: Path) -> Path | None:

@@ -30,7 +30,7 @@ _MISCOUNTS = {
 def line_poses(
     navigation: Navigation, path: Path, trajectory: Trajectory, moments: Values
 ) -> dict[str, Values]:
-    """Each role at `moments` `[lines, 3]`. NaN where the log at `path` does not reach."""
+    """Return position and attitude at `moments` `[lines, 3]`; NaN where the log does not reach."""
     moments = trajectory.on_clock(moments)
     series = {
         key: Series(each.times, -each.values) if key in navigation.negate else each
@@ -54,7 +54,7 @@ def line_poses(
 
 
 def _check_angles(path: Path, series: dict[str, Series], first: float, last: float) -> None:
-    """Yaw in radians, or counted from east, reads as well as any. The track gives it away."""
+    """Warn if the course shows that yaw is in radians or counted another way, as from east."""
     lat, lon, yaw = series["lat"], series["lon"], series["yaw"]
     if np.abs(lat.values).max() < math.pi / 2 and np.abs(lon.values).max() < math.pi:
         log.warning("%s: lies in the Gulf of Guinea; for radians, head it lat (rad)", path)

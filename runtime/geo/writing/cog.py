@@ -60,7 +60,7 @@ def write_cog(path: Path, cube: Cube, classes: Sequence[str] | None, placement: 
 def new_cog(
     path: Path, grid: Grid, crs: Any | None, classes: Sequence[str] | None, bands: dict[str, Any]
 ) -> Iterator[Any]:
-    """A rasterio image to fill in any order. `bands` gives its count, dtype and nodata."""
+    """Yield a rasterio image to fill in any order. `bands` gives its count, dtype and nodata."""
     rasterio, copying = require("rasterio", "geo", path), require("rasterio.shutil", "geo", path)
     tile = 256 if bands["count"] < 8 else 64
     layout = bands | {"height": grid.height, "width": grid.width, "crs": crs and crs.to_wkt()}
@@ -117,12 +117,12 @@ def _add_legend(file: Any, classes: Sequence[str]) -> None:
 
 
 def _names(classes: Sequence[str]) -> list[str]:
-    """XML cannot hold control characters."""
+    """Return the legend's names without control characters, which XML cannot hold."""
     return ["".join(c if c.isprintable() else " " for c in name) for name in (NO_DATA, *classes)]
 
 
 def _category_names(classes: Sequence[str]) -> bytes:
-    """TIFF has no place for these. GDAL, and so QGIS's legend, looks for them in a sidecar."""
+    """Return the sidecar in which GDAL and QGIS look for class names, as TIFF cannot hold them."""
     root = ElementTree.Element("PAMDataset")
     band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
     names = ElementTree.SubElement(band, "CategoryNames")
@@ -133,14 +133,12 @@ def _category_names(classes: Sequence[str]) -> bytes:
 
 
 def _scatter(file: Any, piece: PlacedCells, lines: NDArray[Any]) -> None:
-    """In squares, as a slanting piece's bounding box is mostly empty. The later line wins."""
+    """Write a piece in squares, as its slanting bounding box is mostly empty. Later lines win."""
     if not len(piece.row):
         return
     shift = 8 if file.count < 8 else 6
-    row, column = (
-        (piece.row - piece.row.min()) >> shift,
-        (piece.column - piece.column.min()) >> shift,
-    )
+    row = (piece.row - piece.row.min()) >> shift
+    column = (piece.column - piece.column.min()) >> shift
     squares = row * (column.max() + 1) + column
     squares = squares.astype(np.min_scalar_type(squares.max()))  # NumPy sorts small types by radix
     order = np.argsort(squares, kind="stable")

@@ -25,7 +25,7 @@ Feature = dict[str, Any]
 
 
 def write_features(path: Path, features: Iterable[Feature]) -> int:
-    """Returns how many there were."""
+    """Write a FeatureCollection, and return the number of features."""
     written = 0
     with new_path(path) as draft, draft.open("x", encoding="ascii") as file:
         file.write('{"type": "FeatureCollection", "features": [')
@@ -36,7 +36,7 @@ def write_features(path: Path, features: Iterable[Feature]) -> int:
 
 
 def features(folder: Path, placement: Placement, samples: int) -> Iterator[Feature]:
-    """The objects of a RUN whose middle lies within the placement's lines."""
+    """Yield the objects of a RUN whose middle lies within the placement's lines."""
     geod = require("pyproj", "geo", folder).Geod(ellps="WGS84")
     project = transformer(placement.crs, "EPSG:4326")
     lines = placement.lines
@@ -71,7 +71,7 @@ def features(folder: Path, placement: Placement, samples: int) -> Iterator[Featu
 
 
 def _pixels(instance: Instance, lines: range, samples: int) -> tuple[Mask, int, int]:
-    """The mask, its top and its left, within `lines`. An empty mask gives the box."""
+    """Return the mask, its top and its left, within `lines`. An empty mask gives the box."""
     mask, top, left = instance.mask, instance.top, instance.left
     if not mask.any():
         x1, y1, x2, y2 = instance.box
@@ -83,7 +83,7 @@ def _pixels(instance: Instance, lines: range, samples: int) -> tuple[Mask, int, 
 
 
 def _in_degrees(outline: Any, project: Any) -> list[list[Values]]:
-    """Each polygon's outer ring, anticlockwise, and then its holes, clockwise."""
+    """Return each polygon's outer ring, anticlockwise, and then its holes, clockwise."""
     shapely = require("shapely", "geo", "GeoJSON")
 
     def unbroken(points: Values) -> Values:
@@ -112,6 +112,6 @@ def _in_degrees(outline: Any, project: Any) -> list[list[Values]]:
 
 
 def _polygons(shapely: Any, shapes: Any) -> list[Any]:
-    """Without the lines and points that mending a polygon can leave."""
+    """Return the polygons in `shapes`, without the lines and points that repair can leave."""
     parts = shapely.get_parts(shapely.get_parts(shapes))
     return [part for part in parts if part.area > 0]

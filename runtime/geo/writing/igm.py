@@ -18,7 +18,7 @@ from ..placing.placement import Indices, system_name
 
 
 def igm_files(path: Path) -> tuple[Path, Path]:
-    """The data and the header for a name that is either. Both must be new."""
+    """Return the paths of the data and the header, given either. Both must be new."""
     if path.suffix.lower() in (".tif", ".tiff", ".geojson"):
         raise SwathError(path, "is not the name of an ENVI image", "End it in .img or .igm.")
     header = path.suffix.lower() == ".hdr"
@@ -32,7 +32,7 @@ def igm_files(path: Path) -> tuple[Path, Path]:
 
 @contextlib.contextmanager
 def writing_igm(data: Path, header: Path, mesh: Mesh) -> Iterator[None]:
-    """Takes the lines that `mesh` places meanwhile, so that no ray is cast twice."""
+    """Write the lines that `mesh` places within this context, so that no ray is cast twice."""
     blank = np.full((3, mesh.samples), NO_POSITION)
     done = 0
     with new_path(header) as header_draft, new_path(data) as draft, draft.open("xb") as file:

@@ -20,20 +20,22 @@ _GAP = 1.75  # times the step between the lines around, or between samples if th
 _SURVEY_POINTS = 1 << 18
 
 
-class Measured(Mesh):
+class IgmMesh(Mesh):
     def __init__(
-        self, positions: Positions, lines: range, pixel_size: float | None, named: Any | None
+        self, positions: Positions, lines: range, pixel_size: float | None, named_crs: Any | None
     ) -> None:
-        self._positions, path = positions, positions.cube.path
-        self.samples, self._project = positions.cube.samples, None
+        self._positions = positions
+        path = positions.cube.path
+        self.samples = positions.cube.samples
+        self._project = None
         own = system(positions.crs) if positions.crs else None
         x, y = self._first_position(lines)
         if own is None and abs(x) <= 360 and abs(y) <= 90:
             own = system("EPSG:4326")
-        if own is None and named is None:
+        if own is None and named_crs is None:
             cause = "does not say which coordinate system it is in"
             raise SwathError(path, cause, "Name it with --crs, such as EPSG:32618.")
-        self.crs = projected(named, x, y) if named or not own or own.is_geographic else own
+        self.crs = projected(named_crs, x, y) if named_crs or not own or own.is_geographic else own
         if own and own != self.crs:
             self._project = transformer(own, self.crs)
         bounds, across, along, middle = self._survey(lines)
@@ -70,7 +72,7 @@ class Measured(Mesh):
         return layers
 
     def _survey(self, lines: range) -> tuple[Values, Values, Values, Values]:
-        """The bounds; each line's step between samples and on to the next; its middle's place."""
+        """Return the bounds, and each line's step between samples, step to the next and centre."""
         corners, across, along, middle = [], [], [], []
         count = _SURVEY_POINTS // self.samples + 1
         for first in lines[::count]:
@@ -78,9 +80,8 @@ class Measured(Mesh):
             corners += [pick.reduce(spots, axis=(1, 2)) for pick in (np.fmin, np.fmax)]
             across.append(row_medians(np.hypot(*np.diff(spots[:, :count], axis=2))))
             along.append(row_medians(np.hypot(*np.diff(spots, axis=1))))
-            middle.append(
-                spots[:, :count, (self.samples - 1) // 2 : self.samples // 2 + 1].mean(2).T
-            )
+            central = slice((self.samples - 1) // 2, self.samples // 2 + 1)
+            middle.append(spots[:, :count, central].mean(2).T)
         bounds = np.array([np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)])
         return bounds, np.concatenate(across), np.concatenate(along), np.vstack(middle)
 
@@ -99,6 +100,6 @@ class Measured(Mesh):
 
 
 def _coarseness(crs: Any | None, x: float, y: float) -> float:
-    """Metres between the positions that float32 can tell apart."""
+    """Return the metres between the positions that float32 can tell apart."""
     step = float(np.spacing(np.float32(max(abs(x), abs(y)))))
     return step * 111_000 if crs and crs.is_geographic else step

@@ -30,7 +30,7 @@ _SURVEY_COLUMNS, _SURVEY_ROWS = 33, 1024
 
 
 @dataclass(frozen=True)
-class FlownRun:
+class LoggedFlight:
     log: Path
     lines: range
     poses: dict[str, Values]
@@ -39,31 +39,32 @@ class FlownRun:
     camera: Optics
 
 
-class Flown(Mesh):
+class RayCastMesh(Mesh):
     def __init__(
         self,
-        flight: FlownRun,
+        flight: LoggedFlight,
         terrain: Terrain | None,
         ground_height: float | None,
         pixel_size: float | None,
-        named: Any | None,
+        named_crs: Any | None,
     ) -> None:
-        """With both, `ground_height` stands in where `terrain` has nothing."""
+        """Prepare each line's rays. `ground_height` stands in wherever `terrain` has nothing."""
         poses, camera = flight.poses, flight.camera
         self._terrain, self._level = terrain, ground_height
         self._usual = _usual_ground(flight, terrain, ground_height)
-        self.crs = projected(named, np.nanmedian(poses["lon"]), np.nanmedian(poses["lat"]))
+        self.crs = projected(named_crs, np.nanmedian(poses["lon"]), np.nanmedian(poses["lat"]))
         self._rays = camera.rays(np.r_[-0.5, np.arange(camera.samples), camera.samples - 0.5])
         self._widths = np.linalg.norm(np.diff(self._rays[:, 1:-1]), axis=0)
-        sound = _sound_lines(flight, self._rays[:, [0, -1]], self._usual, self._widths.min())
+        usable = _usable_lines(flight, self._rays[:, [0, -1]], self._usual, self._widths.min())
         if terrain is None:
-            sound &= (poses["alt"] > self._usual).all(axis=1)
-        _mention(flight, sound)
-        super().__init__(flight.lines, camera.samples, sound, flight.joined)
+            usable &= (poses["alt"] > self._usual).all(axis=1)
+        _report_left_out(flight, usable)
+        super().__init__(flight.lines, camera.samples, usable, flight.joined)
         at = {key: each[self.row_line, self.row_side + 1] for key, each in poses.items()}
         turn = rotations(at["roll"], at["pitch"], at["yaw"])
         arm = turn @ camera.lever_arm
-        self._down, self._alt = turn[:, 2:], at["alt"] - arm[:, 2]
+        self._down = turn[:, 2:]
+        self._alt = at["alt"] - arm[:, 2]
         self._map = _local(transformer("EPSG:4326", self.crs), at, turn, arm)
         self._dem = _local(terrain.position, at, turn, arm) if terrain else None
         self._metres = float(self.crs.axis_info[0].unit_conversion_factor)
@@ -80,18 +81,20 @@ class Flown(Mesh):
         )
         reach = np.full(len(alt), np.inf)
         if self._terrain and self._dem:
-            across = self._dem[1][rows].astype(np.float32) @ rays / down * _shrink(self._usual)
+            across = (
+                self._dem[1][rows].astype(np.float32) @ rays / down * _to_ellipsoid(self._usual)
+            )
             start = np.c_[self._dem[0][rows], alt]
             met = self._terrain.descents(start, across.swapaxes(0, 1), self._usual)
             depth = met if self._level is None else np.where(np.isnan(met), depth, met)
             reach = _reach(origin, slopes, np.fmax.reduce(depth, axis=1))
         depth = np.where(depth > 0, depth, np.nan)
         z = alt - depth
-        spots = origin[..., None] + slopes * (depth * _shrink(z))[:, None]
+        spots = origin[..., None] + slopes * (depth * _to_ellipsoid(z))[:, None]
         return Points(spots[:, 0], spots[:, 1], z, reach)
 
-    def _survey(self, flight: FlownRun, pixel_size: float | None) -> None:
-        """Sizes the map from a few samples of every line."""
+    def _survey(self, flight: LoggedFlight, pixel_size: float | None) -> None:
+        """Size the map from a few samples of every line."""
         columns = np.unique(np.linspace(0, self.samples + 1, _SURVEY_COLUMNS).astype(int))
         corners, depths, area, apart = [], [], 0.0, 0.0
         for first in range(0, len(self._alt), _SURVEY_ROWS):
@@ -122,15 +125,15 @@ class Flown(Mesh):
         self.keep_track(np.c_[self._map[0], depth])
 
 
-def _shrink(height: Any) -> Any:
-    """From metres at a height to metres on the ellipsoid."""
+def _to_ellipsoid(height: Any) -> Any:
+    """Return the factor from metres at a height to metres on the ellipsoid."""
     return 1 - height / EQUATOR_RADIUS
 
 
 def _local(
     project: Callable[..., Any], at: dict[str, Values], turn: Values, arm: Values
 ) -> tuple[Values, Values]:
-    """The camera's place in a system `[n, 2]`, and `[n, 2, 3]` from its rays to steps there."""
+    """Return the camera's place in a CRS `[n, 2]`, and `[n, 2, 3]` from its rays to steps there."""
     lon, lat = at["lon"], at["lat"]
     north, east = metres_a_degree(lat)
     here = np.transpose(project(lon, lat))
@@ -143,7 +146,7 @@ def _local(
 
 
 def _reach(origin: Values, slopes: Values, depth: Values) -> Values:
-    """Twice as far as level ground needs. Further than that lies ground hidden behind a ridge."""
+    """Return twice the reach that level ground needs. Beyond it lies ground hidden by a ridge."""
     across = np.abs(np.diff(slopes[:, 0] + 1j * slopes[:, 1])).max(axis=1) * depth
     sides = slopes[..., [0, -1]]
     moves = np.diff(origin, axis=0)[..., None] + np.diff(sides, axis=0) * depth[1:, None, None]
@@ -151,16 +154,15 @@ def _reach(origin: Values, slopes: Values, depth: Values) -> Values:
     return np.asarray(np.hypot(across, np.fmax(along[:-1], along[1:])))
 
 
-def _usual_ground(flight: FlownRun, terrain: Terrain | None, level: float | None) -> float:
+def _usual_ground(flight: LoggedFlight, terrain: Terrain | None, level: float | None) -> float:
     poses = flight.poses
     known = np.flatnonzero(np.isfinite(poses["lon"][:, 1] + poses["lat"][:, 1]))
     few = known[:: len(known) // 32 + 1]
     height = terrain.usual_height(poses["lon"][few, 1], poses["lat"][few, 1]) if terrain else level
     if height is None or np.isnan(height):
         if level is None:
-            raise SwathError(
-                terrain.path if terrain else "", "holds no heights", "Name another DEM."
-            )
+            subject = terrain.path if terrain else ""
+            raise SwathError(subject, "holds no heights", "Name another DEM.")
         height = level
     if not np.nanmax(poses["alt"]) > height:
         cause = f"is at most {np.nanmax(poses['alt']):g} m high, which is not above the ground"
@@ -169,30 +171,30 @@ def _usual_ground(flight: FlownRun, terrain: Terrain | None, level: float | None
     return height
 
 
-def _sound_lines(flight: FlownRun, sides: Values, ground: float, width: float) -> Mask:
-    """Those that the log covers, that look at the ground, and during which it does not jump."""
+def _usable_lines(flight: LoggedFlight, sides: Values, ground: float, width: float) -> Mask:
+    """Mark the lines that the log covers without a jump, and that look at the ground."""
     poses = flight.poses
     height = poses["alt"] - ground
     usual = float(np.median(height[height > 0]))
     north, east = metres_a_degree(poses["lat"][:, 1])
     spots = []
-    sound = np.isfinite(sum(poses.values())).all(axis=1)
+    usable = np.isfinite(sum(poses.values())).all(axis=1)
     for when in (0, 2):
         rays = rotations(*(poses[key][:, when] for key in ("roll", "pitch", "yaw"))) @ sides
-        sound &= points_down(rays).all(axis=1)
+        usable &= points_down(rays).all(axis=1)
         place = [poses["lat"][:, when] * north, poses["lon"][:, when] * east, height[:, when]]
         with np.errstate(invalid="ignore", divide="ignore"):
             spots.append(np.transpose(place)[..., None] + rays / rays[:, 2:] * usual)
     steps = np.linalg.norm(spots[1] - spots[0], axis=1).max(axis=1)
-    if not sound.any():
+    if not usable.any():
         cause = f"has the camera more than {MAX_OFF_NADIR:g} degrees off nadir throughout"
         raise SwathError(flight.log, cause, "Check the angles and --boresight.")
-    sound &= steps <= MAX_JUMP * max(float(np.median(steps[sound])), usual * width)
-    return np.asarray(sound)
+    usable &= steps <= MAX_JUMP * max(float(np.median(steps[usable])), usual * width)
+    return np.asarray(usable)
 
 
-def _mention(flight: FlownRun, sound: Mask) -> None:
-    if not sound.any():
+def _report_left_out(flight: LoggedFlight, usable: Mask) -> None:
+    if not usable.any():
         raise SwathError(flight.log, "covers no line whole", "Check the times and the altitudes.")
     if not flight.joined.all():
         log.warning(
@@ -200,10 +202,10 @@ def _mention(flight: FlownRun, sound: Mask) -> None:
             np.count_nonzero(~flight.joined),
             flight.lines[flight.joined.argmin()],
         )
-    if not sound.all():
+    if not usable.all():
         log.warning(
             "%d lines, the first of them line %d, are left out: the log does not cover them, "
             "jumps, or has the camera off the ground",
-            np.count_nonzero(~sound),
-            flight.lines[sound.argmin()],
+            np.count_nonzero(~usable),
+            flight.lines[usable.argmin()],
         )

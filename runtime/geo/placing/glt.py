@@ -10,16 +10,18 @@ import numpy as np
 from ....formats.cubes.opening import Cube
 from ....formats.errors import SwathError
 from ....formats.navigation.positions import read_lookup
-from .carried import interpret
+from .map_info import interpret
 from .placement import Grid, Mask, PlacedCells, Placement, cells_outline
 
 
-class LookedUp(Placement):
-    def __init__(self, glt: Cube, shape: tuple[int, int], lines: range, named: Any | None) -> None:
-        """`shape` is the lines and samples of the cube that it is for."""
+class GltPlacement(Placement):
+    def __init__(
+        self, glt: Cube, shape: tuple[int, int], lines: range, named_crs: Any | None
+    ) -> None:
+        """Read the GLT of a cube whose lines and samples are `shape`."""
         if glt.map_info is None:
             raise SwathError(glt.path, "is a GLT without map info", "Use the IGM instead.")
-        transform, self.crs = interpret(glt.map_info, glt.path, named)
+        transform, self.crs = interpret(glt.map_info, glt.path, named_crs)
         self.grid = Grid(transform, glt.lines, glt.samples)
         self.lines = lines
         line, self._sample = read_lookup(glt, shape).reshape(2, -1)
