@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find cpp_ext/cpu cpp_ext/cuda -type f)
+WARNINGS := -Wall -Wextra -Werror -Wno-psabi
 # The tests start hundreds of interpreters, which must not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow faults lint gpu-tools wheels install-check arm arm-tools arm-test arm-estimate
+.PHONY: install demo test test-slow faults lint format sanitize gpu-tools wheels install-check arm arm-tools arm-test arm-estimate
 
 install: .venv/installed
 
@@ -34,6 +35,17 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	.ci/typecheck
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	printf '%s\n' cpp_ext/cpu/*/*.cpp | xargs -n 1 -P 2 $(CXX) $(WARNINGS) -std=c++17 -fsyntax-only
+
+format: install
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(NATIVE)
+
+# `address` has the checks for undefined behaviour too: see docs/native-engine.md.
+SANITIZERS ?= address thread
+sanitize: install
+	.ci/sanitize $(SANITIZERS)
 
 # Folders of wheels that install with no compiler and no network: see docs/installing.md.
 TARGETS ?= jetpack6 jetpack7 aarch64 x86_64

@@ -19,19 +19,29 @@ def packages() -> list[str]:
 
 
 def library(name: str) -> Extension:
-    """A C-ABI library loaded with ctypes.
+    """Describe a library with a C interface, which ctypes loads.
 
     An install goes on without one that does not compile, unless SWATH_REQUIRE_NATIVE is 1.
+    SWATH_SANITIZE names the compiler's sanitizers, for `make sanitize`.
     """
     folder = Path("cpp_ext", "cpu", name)
+    flags = ["-O3", "-g0"]
+    if sanitizers := os.environ.get("SWATH_SANITIZE"):
+        flags = ["-O1", "-g1", "-fno-wrapv", f"-fsanitize={sanitizers}", "-fno-sanitize-recover"]
     return Extension(
         f"swath.cpp_ext._{name}",
         sources=sorted(map(str, folder.glob("*.cpp"))),
         depends=sorted(map(str, folder.rglob("*.h"))),
         language="c++",
         # No fused multiply-add contraction: every instruction set must round alike.
-        extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"],
-        extra_link_args=["-pthread"],
+        extra_compile_args=[
+            "-std=c++17",
+            "-ffp-contract=off",
+            "-fno-math-errno",
+            "-Wno-psabi",
+            *flags,
+        ],
+        extra_link_args=["-pthread", *flags],
         optional=os.environ.get("SWATH_REQUIRE_NATIVE") != "1",
     )
 

@@ -12,21 +12,20 @@ enum Field { kCellHeight, kCellWidth, kMaximum, kInputScale };
 constexpr int kThreads = 256;
 
 struct Cells {
-  int height, width;        // of one
-  int rows, columns;        // how many there are in a plane
+  int height, width;  // of one
+  int rows, columns;  // how many there are in a plane
   int map_width, map_plane;
 };
 
 // One thread a cell. Neighbouring threads take neighbouring cells, so a warp reads along a row.
 template <class T, class U, int V>
 __global__ void __launch_bounds__(kThreads)
-    pool(const T* __restrict__ x, Cells cells, int64_t count, bool maximum, float step,
-         U* __restrict__ y) {
+    pool(const T* __restrict__ x, Cells cells, int64_t count, bool maximum, float step, U* __restrict__ y) {
   const int64_t index = static_cast<int64_t>(blockIdx.x) * kThreads + threadIdx.x;
   if (index >= count) return;
   const int in_plane = cells.rows * cells.columns, cell = index % in_plane;
-  x += index / in_plane * cells.map_plane +
-       cell / cells.columns * cells.height * cells.map_width + cell % cells.columns * cells.width;
+  x += index / in_plane * cells.map_plane + cell / cells.columns * cells.height * cells.map_width +
+       cell % cells.columns * cells.width;
   float sum = 0, highest = -INFINITY;
 #pragma unroll 4
   for (int row = 0; row < cells.height; ++row)
@@ -47,8 +46,7 @@ __global__ void __launch_bounds__(kThreads, 3)
   const int image = blockIdx.x / blocks, index = blockIdx.x % blocks * kThreads + threadIdx.x;
   const int channel = walk.group(index, y.plane) * N, cell = walk.pixel(index, y.plane);
   if (channel >= y.padded) return;
-  const int corner =
-      cell / cells.columns * cells.height * cells.map_width + cell % cells.columns * cells.width;
+  const int corner = cell / cells.columns * cells.height * cells.map_width + cell % cells.columns * cells.width;
   float pooled[N];
 #pragma unroll
   for (int k = 0; k < N; ++k) pooled[k] = maximum ? -INFINITY : 0.0f;
@@ -58,8 +56,7 @@ __global__ void __launch_bounds__(kThreads, 3)
       float values[N];
       x.template read<Vectorised>(image, channel, corner + row * cells.map_width + column, values);
 #pragma unroll
-      for (int k = 0; k < N; ++k)
-        pooled[k] = maximum ? fmaxf(pooled[k], values[k]) : pooled[k] + values[k];
+      for (int k = 0; k < N; ++k) pooled[k] = maximum ? fmaxf(pooled[k], values[k]) : pooled[k] + values[k];
     }
   const float gain = maximum ? step : step / (cells.height * cells.width);
 #pragma unroll
@@ -70,22 +67,21 @@ __global__ void __launch_bounds__(kThreads, 3)
 template <class T, class U>
 cudaError_t launch_typed(const Call& call) {
   const Tensor &x = call.inputs[kX], &y = call.output;
-  const Cells cells = {call.setting(kCellHeight),   call.setting(kCellWidth),
-                       static_cast<int>(y.dims[2]), static_cast<int>(y.dims[3]),
-                       static_cast<int>(x.dims[3]), static_cast<int>(x.plane())};
+  const Cells cells = {call.setting(kCellHeight),   call.setting(kCellWidth),    static_cast<int>(y.dims[2]),
+                       static_cast<int>(y.dims[3]), static_cast<int>(x.dims[3]), static_cast<int>(x.plane())};
   const bool maximum = call.setting(kMaximum);
   const float step = call.settings[kInputScale];
   const auto linear = [&] {
     constexpr int V = 4;
     const bool packed = packs<T>(x, V) && cells.width % V == 0 && cells.map_width % V == 0;
-    return launch(packed ? pool<T, U, V> : pool<T, U, 1>, ceil_div(y.size(), kThreads), kThreads,
-                  call.stream, x.as<T>(), cells, y.size(), maximum, step, y.as<U>());
+    return launch(packed ? pool<T, U, V> : pool<T, U, 1>, ceil_div(y.size(), kThreads), kThreads, call.stream,
+                  x.as<T>(), cells, y.size(), maximum, step, y.as<U>());
   };
   return by_layouts<T, U>(x, y, linear, [&](auto vectorised) {
     const Walk walk(x, y, kGroup<T>);
     const int blocks = ceil_div(walk.stacks * walk.abreast * y.plane(), kThreads);
-    return launch(pool_groups<T, U, decltype(vectorised)::value>, y.dims[0] * blocks, kThreads,
-                  call.stream, Map<T>(x), cells, walk, blocks, maximum, step, Map<U>(y));
+    return launch(pool_groups<T, U, decltype(vectorised)::value>, y.dims[0] * blocks, kThreads, call.stream, Map<T>(x),
+                  cells, walk, blocks, maximum, step, Map<U>(y));
   });
 }
 
@@ -108,8 +104,7 @@ const Operator kOperator = {
     [](const Call& call) {
       const Type type = call.inputs[kX].type;
       if (type == kInt8) return launch_typed<int8_t, float>(call);
-      return type == kFloat16 ? launch_typed<__half, __half>(call)
-                              : launch_typed<float, float>(call);
+      return type == kFloat16 ? launch_typed<__half, __half>(call) : launch_typed<float, float>(call);
     },
 };
 

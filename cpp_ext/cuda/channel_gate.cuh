@@ -11,10 +11,10 @@ enum Field { kPools, kCorrection, kEpsilon, kInputScale, kOutputScale };
 enum Pool { kMean, kMax, kDeviation, kPoolCount };  // bit numbers of the `pools` setting
 
 constexpr int kThreads = 256;
-constexpr int kPacksPerThread = 4;  // in `scale`, to spread the cost of the second layer
+constexpr int kPacksPerThread = 4;   // in `scale`, to spread the cost of the second layer
 constexpr int kGroupsPerThread = 8;  // likewise in `scale_groups`
-constexpr int kPoolThreads = 128;   // in `pool_groups`, whose threads each leave 48 sums to merge
-constexpr int kPoolSteps = 16;      // pixels a thread there, unless that makes too many pieces
+constexpr int kPoolThreads = 128;    // in `pool_groups`, whose threads each leave 48 sums to merge
+constexpr int kPoolSteps = 16;       // pixels a thread there, unless that makes too many pieces
 constexpr int kMaxPieces = 32;
 
 // Where the three poolings of every plane go, in the features' own units.
@@ -27,15 +27,13 @@ struct Poolings {
   __device__ void put(int plane, float mean, float spread, float highest) const {
     values[kMean * planes + plane] = mean * step;
     values[kMax * planes + plane] = highest * step;
-    values[kDeviation * planes + plane] =
-        sqrtf(fmaxf(spread, 0.0f) / (pixels - correction) * step * step + epsilon);
+    values[kDeviation * planes + plane] = sqrtf(fmaxf(spread, 0.0f) / (pixels - correction) * step * step + epsilon);
   }
 };
 
 // One block a plane. Writes all three poolings: the pass is bound by memory, not arithmetic.
 template <class T, int V>
-__global__ void __launch_bounds__(kThreads)
-    pool(const T* __restrict__ x, Poolings pooled) {
+__global__ void __launch_bounds__(kThreads) pool(const T* __restrict__ x, Poolings pooled) {
   const int plane = pooled.pixels;
   x += static_cast<int64_t>(blockIdx.x) * plane;
   const int first = threadIdx.x * V;
@@ -92,8 +90,7 @@ __device__ __forceinline__ Moments merged(int parts, Part part) {
 // `pool` for a vectorised x. Its few stacks of channels would not fill the GPU, so blockIdx.y cuts
 // each into pieces. Welford's update keeps a large mean from eating the variance.
 template <class T>
-__global__ void __launch_bounds__(kPoolThreads, 4)
-    pool_groups(Map<T> x, Walk walk, Moments* __restrict__ pieces) {
+__global__ void __launch_bounds__(kPoolThreads, 4) pool_groups(Map<T> x, Walk walk, Moments* __restrict__ pieces) {
   constexpr int N = kGroup<T>;
   // Padded so that the reads by channel miss each other's banks.
   __shared__ float means[kPoolThreads][N + 1], spreads[kPoolThreads][N + 1];
@@ -134,8 +131,7 @@ __global__ void __launch_bounds__(kPoolThreads, 4)
 }
 
 // One thread a plane.
-__global__ void __launch_bounds__(kThreads)
-    merge(const Moments* __restrict__ pieces, int count, Poolings pooled) {
+__global__ void __launch_bounds__(kThreads) merge(const Moments* __restrict__ pieces, int count, Poolings pooled) {
   const int64_t plane = blockIdx.x * kThreads + threadIdx.x;
   if (plane >= pooled.planes) return;
   const Moments all = merged(count, [&](int piece) { return pieces[plane * count + piece]; });
@@ -144,9 +140,9 @@ __global__ void __launch_bounds__(kThreads)
 
 // One warp a hidden unit. The second layer is linear, so the poolings can be summed before it.
 __global__ void __launch_bounds__(kThreads)
-    squeeze(const float* __restrict__ pooled, const float* __restrict__ w1,
-            const float* __restrict__ b1, const float* __restrict__ slope, int images,
-            int channels, int units, int pools, float* __restrict__ hidden) {
+    squeeze(const float* __restrict__ pooled, const float* __restrict__ w1, const float* __restrict__ b1,
+            const float* __restrict__ slope, int images, int channels, int units, int pools,
+            float* __restrict__ hidden) {
   const int index = (blockIdx.x * kThreads + threadIdx.x) / kWarp, lane = threadIdx.x % kWarp;
   if (index >= images * units) return;
   const int image = index / units, unit = index % units;
@@ -199,8 +195,7 @@ __global__ void __launch_bounds__(kThreads)
 
 // `scale` where either side is vectorised. A block takes a piece of one stack of channels.
 template <class T, class U, bool Vectorised>
-__global__ void __launch_bounds__(kThreads, 3)
-    scale_groups(Map<T> x, Excitation excitation, Walk walk, Map<U> y) {
+__global__ void __launch_bounds__(kThreads, 3) scale_groups(Map<T> x, Excitation excitation, Walk walk, Map<U> y) {
   constexpr int N = kGroup<T>;
   __shared__ float gates[kMaxAbreast * N];
   const int index = gridDim.x - 1 - blockIdx.x;
@@ -217,8 +212,7 @@ __global__ void __launch_bounds__(kThreads, 3)
 #pragma unroll
   for (int k = 0; k < N; ++k) gate[k] = gates[min(first + k, count - 1)];
 #pragma unroll 1
-  for (int at = blockIdx.y * rows + threadIdx.x / walk.abreast; at < x.plane;
-       at += gridDim.y * rows) {
+  for (int at = blockIdx.y * rows + threadIdx.x / walk.abreast; at < x.plane; at += gridDim.y * rows) {
     float values[N];
     x.template read<Vectorised>(image, base + first, at, values);
 #pragma unroll
@@ -240,16 +234,15 @@ cudaError_t launch_pool(const Call& call, const Poolings& pooled, Moments* piece
       const Walk walk(x, x, kGroup<T>);
       const int64_t wanted = ceil_div(x.plane(), kPoolThreads / walk.abreast * kPoolSteps);
       const int count = std::min<int64_t>(wanted, kMaxPieces);
-      if (auto error = launch(pool_groups<T>, dim3(x.dims[0] * walk.stacks, count), kPoolThreads,
-                              call.stream, Map<T>(x), walk, pieces))
+      if (auto error = launch(pool_groups<T>, dim3(x.dims[0] * walk.stacks, count), kPoolThreads, call.stream,
+                              Map<T>(x), walk, pieces))
         return error;
-      return launch(merge, ceil_div(pooled.planes, kThreads), kThreads, call.stream, pieces, count,
-                    pooled);
+      return launch(merge, ceil_div(pooled.planes, kThreads), kThreads, call.stream, pieces, count, pooled);
     } else {
       constexpr int V = kWidest<T, T>;
       const bool packed = packs<T>(x, V);
-      return launch(packed ? pool<T, V> : pool<T, 1>, pooled.planes,
-                    plane_threads(x.plane(), packed ? V : 1), call.stream, x.as<T>(), pooled);
+      return launch(packed ? pool<T, V> : pool<T, 1>, pooled.planes, plane_threads(x.plane(), packed ? V : 1),
+                    call.stream, x.as<T>(), pooled);
     }
   });
 }
@@ -264,15 +257,14 @@ cudaError_t launch_scale(const Call& call, const Excitation& excitation) {
     const int width = packs<T>(x, V) && packs<U>(y, V) ? V : 1;
     const int threads = plane_threads(plane, width);
     return launch(width == V ? scale<T, U, V> : scale<T, U, 1>,
-                  dim3(x.dims[0] * x.dims[1], pieces(threads * width * kPacksPerThread)), threads,
-                  call.stream, x.as<T>(), excitation, plane, y.as<U>());
+                  dim3(x.dims[0] * x.dims[1], pieces(threads * width * kPacksPerThread)), threads, call.stream,
+                  x.as<T>(), excitation, plane, y.as<U>());
   };
   return by_layouts<T, U>(x, y, linear, [&](auto vectorised) {
     const Walk walk(x, y, kGroup<T>);
     const int pixels = kThreads / walk.abreast * kGroupsPerThread;
-    return launch(scale_groups<T, U, decltype(vectorised)::value>,
-                  dim3(x.dims[0] * walk.stacks, pieces(pixels)), kThreads, call.stream, Map<T>(x),
-                  excitation, walk, Map<U>(y));
+    return launch(scale_groups<T, U, decltype(vectorised)::value>, dim3(x.dims[0] * walk.stacks, pieces(pixels)),
+                  kThreads, call.stream, Map<T>(x), excitation, walk, Map<U>(y));
   });
 }
 
@@ -282,18 +274,16 @@ cudaError_t launch_typed(const Call& call) {
   const int images = in[kX].dims[0], channels = in[kX].dims[1], pixels = in[kX].plane();
   const int units = in[kB1].size(), pools = call.setting(kPools), planes = images * channels;
   const float step = call.settings[kInputScale], epsilon = call.settings[kEpsilon];
-  const Poolings pooled = {static_cast<float*>(call.workspace), planes, pixels,
-                           call.setting(kCorrection), epsilon, step};
+  const Poolings pooled = {static_cast<float*>(call.workspace), planes,  pixels,
+                           call.setting(kCorrection),           epsilon, step};
   float* hidden = pooled.values + kPoolCount * planes;
-  if (auto error = launch_pool<T>(call, pooled, reinterpret_cast<Moments*>(hidden + images * units)))
-    return error;
-  if (auto error = launch(squeeze, ceil_div(images * units, kThreads / kWarp), kThreads,
-                          call.stream, pooled.values, in[kW1].as<float>(), in[kB1].as<float>(),
-                          in[kSlope].as<float>(), images, channels, units, pools, hidden))
+  if (auto error = launch_pool<T>(call, pooled, reinterpret_cast<Moments*>(hidden + images * units))) return error;
+  if (auto error = launch(squeeze, ceil_div(images * units, kThreads / kWarp), kThreads, call.stream, pooled.values,
+                          in[kW1].as<float>(), in[kB1].as<float>(), in[kSlope].as<float>(), images, channels, units,
+                          pools, hidden))
     return error;
   return launch_scale<T, U>(call, {hidden, in[kW2].as<float>(), in[kB2].as<float>(), channels, units,
-                                   __builtin_popcount(pools),
-                                   step * per_step(call.settings[kOutputScale])});
+                                   __builtin_popcount(pools), step * per_step(call.settings[kOutputScale])});
 }
 
 inline const char* fault(const Call& call) {
@@ -324,9 +314,8 @@ const Operator kOperator = {
     fault,
     workspace,
     [](const Call& call) {
-      return with_types(call.inputs[kX].type, call.output.type, [&](auto in, auto out) {
-        return launch_typed<decltype(in), decltype(out)>(call);
-      });
+      return with_types(call.inputs[kX].type, call.output.type,
+                        [&](auto in, auto out) { return launch_typed<decltype(in), decltype(out)>(call); });
     },
 };
 

@@ -65,8 +65,7 @@ struct Max {
 template <class Combine>
 __device__ __forceinline__ float warp_reduce(float value, Combine combine) {
 #pragma unroll
-  for (int step = kWarp / 2; step > 0; step /= 2)
-    value = combine(value, __shfl_xor_sync(0xffffffffu, value, step));
+  for (int step = kWarp / 2; step > 0; step /= 2) value = combine(value, __shfl_xor_sync(0xffffffffu, value, step));
   return value;
 }
 
@@ -108,8 +107,7 @@ inline size_t no_workspace(const Call&) { return 0; }
 
 // A function call in place of chevrons, so that a host compiler can read this source too.
 template <class... Parameters, class... Arguments>
-cudaError_t launch(void (*kernel)(Parameters...), dim3 grid, dim3 block, cudaStream_t stream,
-                   Arguments... arguments) {
+cudaError_t launch(void (*kernel)(Parameters...), dim3 grid, dim3 block, cudaStream_t stream, Arguments... arguments) {
   cudaLaunchConfig_t config{};
   config.gridDim = grid;
   config.blockDim = block;

@@ -66,9 +66,8 @@ __device__ float repaired(const Repair& repair, const Raw* __restrict__ raw, flo
 
 // One output band of V pixels from sample `at` on, in the model's units; NaN where it is missing.
 template <class Raw, int V>
-__device__ __forceinline__ void resample(const Plan& plan, const Limits& limits, const Band& band,
-                                         int index, const Raw* __restrict__ raw, int at,
-                                         float (&sums)[V], int (&status)[V]) {
+__device__ __forceinline__ void resample(const Plan& plan, const Limits& limits, const Band& band, int index,
+                                         const Raw* __restrict__ raw, int at, float (&sums)[V], int (&status)[V]) {
   const float marker = limits.ignore == 0 ? NAN : limits.ignore;
   if (plan.bias) load(plan.bias + index * plan.samples + at, sums);
   for (int t = band.tap_begin; t < band.tap_end; ++t) {
@@ -109,9 +108,8 @@ __device__ __forceinline__ void put(void* encoded, Type type, int64_t at, float 
 
 // blockIdx.x is the line, so blocks that run together read the same part of the gain table.
 template <class Raw, int V>
-__global__ void __launch_bounds__(kThreads, 3)
-    convert(const Raw* __restrict__ raw, const __grid_constant__ Plan plan,
-            void* __restrict__ encoded, uint8_t* __restrict__ statuses) {
+__global__ void __launch_bounds__(kThreads, 3) convert(const Raw* __restrict__ raw, const __grid_constant__ Plan plan,
+                                                       void* __restrict__ encoded, uint8_t* __restrict__ statuses) {
   __shared__ float tile[kTile][V * kWarp + 1];
   __shared__ uint8_t seen[kSlices][V * kWarp];
   const Limits limits = *plan.limits;
@@ -131,8 +129,7 @@ __global__ void __launch_bounds__(kThreads, 3)
 #pragma unroll
       for (int v = 0; v < V; ++v) {
         const bool missing = is_missing(sums[v]);
-        const float value =
-            fminf(fmaxf(missing ? band.fill : sums[v], limits.clip_low), limits.clip_high);
+        const float value = fminf(fmaxf(missing ? band.fill : sums[v], limits.clip_low), limits.clip_high);
         if (missing && band.required) status[v] |= kMissing;
         if (value < band.low || value > band.high) status[v] |= kDrifted;
         tile[b][v * kWarp + threadIdx.x] = affine(value, band.gain, band.offset);
@@ -143,8 +140,7 @@ __global__ void __launch_bounds__(kThreads, 3)
     __syncthreads();
     for (int item = thread; item < pixels * count; item += kThreads) {
       const int pixel = item / count, b = item % count;
-      put(encoded, plan.encoded, (start + pixel) * plan.bands + base + b,
-          tile[b][pixel % V * kWarp + pixel / V]);
+      put(encoded, plan.encoded, (start + pixel) * plan.bands + base + b, tile[b][pixel % V * kWarp + pixel / V]);
     }
     if (base + kTile >= plan.bands) break;
     __syncthreads();  // the next bands overwrite the tile
@@ -175,9 +171,8 @@ cudaError_t launch_typed(const Plan& plan, const Lines& lines, cudaStream_t stre
   const bool packed = plan.samples % V == 0 && aligned(lines.raw, sizeof(Raw)) &&
                       aligned(plan.pixel_gain, sizeof(float)) && aligned(plan.bias, sizeof(float));
   return launch(packed ? convert<Raw, V> : convert<Raw, 1>,
-                dim3(lines.count, ceil_div(plan.samples, kWarp * (packed ? V : 1))),
-                dim3(kWarp, kSlices), stream, static_cast<const Raw*>(lines.raw), plan,
-                lines.encoded, lines.statuses);
+                dim3(lines.count, ceil_div(plan.samples, kWarp * (packed ? V : 1))), dim3(kWarp, kSlices), stream,
+                static_cast<const Raw*>(lines.raw), plan, lines.encoded, lines.statuses);
 }
 
 inline cudaError_t launch_lines(const Plan& plan, const Lines& lines, cudaStream_t stream) {
@@ -193,10 +188,16 @@ inline cudaError_t launch_any(const Call& call) {
   const Tensor *in = call.inputs, &raw = in[kRaw];
   const bool profile = in[kBias].size() > 0;
   const int count = raw.dims[0], raw_bands = raw.dims[1], samples = raw.dims[2];
-  const Plan plan = {in[kLimits].as<Limits>(), in[kBands].as<Band>(), in[kTaps].as<Tap>(),
-                     in[kRepairs].as<Repair>(), in[kPixelGain].as<float>(),
-                     profile ? in[kBias].as<float>() : nullptr, raw_bands,
-                     static_cast<int>(in[kBands].dims[0]), samples, call.output.type};
+  const Plan plan = {in[kLimits].as<Limits>(),
+                     in[kBands].as<Band>(),
+                     in[kTaps].as<Tap>(),
+                     in[kRepairs].as<Repair>(),
+                     in[kPixelGain].as<float>(),
+                     profile ? in[kBias].as<float>() : nullptr,
+                     raw_bands,
+                     static_cast<int>(in[kBands].dims[0]),
+                     samples,
+                     call.output.type};
   const Lines lines = {raw.data, call.output.data, in[kStatus].as<uint8_t>(), count, raw.type};
   return launch_lines(plan, lines, call.stream);
 }
@@ -208,15 +209,11 @@ inline const char* fault(const Call& call) {
     return "the lines must be [lines, bands, samples] of uint8, uint16, int16 or float32";
   if (to != kFloat32 && to != kFloat16 && to != kUint8 && to != kInt8)
     return "the result must be float32, float16, uint8 or int8";
-  const auto rows_of = [](const Tensor& table, size_t bytes) {
-    return table.dims[1] * sizeof(int32_t) == bytes;
-  };
-  const bool tables = in[kLimits].size() * sizeof(float) == sizeof(Limits) &&
-                      rows_of(in[kBands], sizeof(Band)) && rows_of(in[kTaps], sizeof(Tap)) &&
-                      rows_of(in[kRepairs], sizeof(Repair));
-  const bool frames = in[kBias].size() == 0 ||
-                      (in[kBias].size() == in[kBands].dims[0] * raw.dims[2] &&
-                       in[kPixelGain].size() == raw.dims[1] * raw.dims[2]);
+  const auto rows_of = [](const Tensor& table, size_t bytes) { return table.dims[1] * sizeof(int32_t) == bytes; };
+  const bool tables = in[kLimits].size() * sizeof(float) == sizeof(Limits) && rows_of(in[kBands], sizeof(Band)) &&
+                      rows_of(in[kTaps], sizeof(Tap)) && rows_of(in[kRepairs], sizeof(Repair));
+  const bool frames = in[kBias].size() == 0 || (in[kBias].size() == in[kBands].dims[0] * raw.dims[2] &&
+                                                in[kPixelGain].size() == raw.dims[1] * raw.dims[2]);
   const bool status = in[kStatus].type == kUint8 && in[kStatus].size() == raw.dims[0] * raw.dims[2];
   return tables && frames && status ? nullptr : "the tables do not fit the lines";
 }
@@ -233,8 +230,7 @@ const Operator kOperator = {
 };
 
 // What a run calls, through gpu/ingest.py. It only queues the kernel. Null, or what went wrong.
-SWATH_EXPORT const char* swath_cuda_ingest(const Plan* plan, const Lines* lines,
-                                           cudaStream_t stream) {
+SWATH_EXPORT const char* swath_cuda_ingest(const Plan* plan, const Lines* lines, cudaStream_t stream) {
   const cudaError_t error = launch_lines(*plan, *lines, stream);
   return error ? cudaGetErrorString(error) : nullptr;
 }

@@ -9,9 +9,7 @@ const char* message(cudaError_t error) { return error ? cudaGetErrorString(error
 
 }  // namespace
 
-SWATH_EXPORT const char* swath_cuda_allocate(void** pointer, size_t size) {
-  return message(cudaMalloc(pointer, size));
-}
+SWATH_EXPORT const char* swath_cuda_allocate(void** pointer, size_t size) { return message(cudaMalloc(pointer, size)); }
 
 SWATH_EXPORT const char* swath_cuda_free(void* pointer) { return message(cudaFree(pointer)); }
 

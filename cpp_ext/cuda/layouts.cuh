@@ -39,8 +39,7 @@ __device__ __forceinline__ void store_vector(int8_t* __restrict__ to, const floa
       const float clamped = fminf(fmaxf(values[4 * word + k], -128.0f), 127.0f);
       bits[k] = __float_as_uint(__fadd_rn(clamped, 12582912.0f));
     }
-    words.items[word] = __byte_perm(__byte_perm(bits[0], bits[1], 0x40),
-                                    __byte_perm(bits[2], bits[3], 0x40), 0x5410);
+    words.items[word] = __byte_perm(__byte_perm(bits[0], bits[1], 0x40), __byte_perm(bits[2], bits[3], 0x40), 0x5410);
   }
   *reinterpret_cast<Pack<uint32_t, N / 4>*>(to) = words;
 }
@@ -64,8 +63,11 @@ struct Map {
 
   Map() = default;
   explicit Map(const Tensor& tensor)
-      : data(tensor.as<T>()), channels(tensor.dims[1]), padded(tensor.padded_channels()),
-        plane(tensor.plane()), vectorised(tensor.layout != kLinear) {}
+      : data(tensor.as<T>()),
+        channels(tensor.dims[1]),
+        padded(tensor.padded_channels()),
+        plane(tensor.plane()),
+        vectorised(tensor.layout != kLinear) {}
 
   __device__ T* start(int image) const { return data + static_cast<int64_t>(image) * padded * plane; }
 

@@ -27,9 +27,8 @@ struct Levels {
 // threadIdx.x picks a pair of pixels, threadIdx.y every blockDim.y-th channel.
 template <class T, class U>
 __global__ void __launch_bounds__(kThreads, 2)
-    fuse(const __grid_constant__ Levels<T> levels, const float* __restrict__ weight,
-         const float* __restrict__ bias, int channels, int height, int width, bool paired,
-         float gain, U* __restrict__ y) {
+    fuse(const __grid_constant__ Levels<T> levels, const float* __restrict__ weight, const float* __restrict__ bias,
+         int channels, int height, int width, bool paired, float gain, U* __restrict__ y) {
   // Levels take turns at the two halves, so one barrier a level is enough.
   __shared__ float partial[2][kPair][kThreads];
   const int plane = height * width, slices = blockDim.y;
@@ -64,14 +63,12 @@ __global__ void __launch_bounds__(kThreads, 2)
       for (int v = 0; v < kPair; ++v) score[v] += weight[level * channels + c] * values[k][v];
     }
 #pragma unroll
-    for (int v = 0; v < kPair; ++v)
-      partial[level % 2][v][threadIdx.y * blockDim.x + threadIdx.x] = score[v] * step;
+    for (int v = 0; v < kPair; ++v) partial[level % 2][v][threadIdx.y * blockDim.x + threadIdx.x] = score[v] * step;
     __syncthreads();
 #pragma unroll
     for (int v = 0; v < kPair; ++v) {
       float whole = bias[level];
-      for (int slice = 0; slice < slices; ++slice)
-        whole += partial[level % 2][v][slice * blockDim.x + threadIdx.x];
+      for (int slice = 0; slice < slices; ++slice) whole += partial[level % 2][v][slice * blockDim.x + threadIdx.x];
       const float top = fmaxf(highest[v], whole);
       const float keep = expf(highest[v] - top), share = expf(whole - top), part = share * step;
       highest[v] = top;
@@ -109,8 +106,8 @@ struct Maps {
 
 // A level's score from one group of channels.
 template <int N>
-__device__ __forceinline__ float weighted(const float* __restrict__ weight, const float (&values)[N],
-                                          int count, bool whole_groups) {
+__device__ __forceinline__ float weighted(const float* __restrict__ weight, const float (&values)[N], int count,
+                                          bool whole_groups) {
   float score = 0;
   if (whole_groups) {
 #pragma unroll
@@ -132,8 +129,8 @@ __device__ __forceinline__ float weighted(const float* __restrict__ weight, cons
 // block all the groups of `pixels` pixels.
 template <class T, class U, bool Vectorised>
 __global__ void __launch_bounds__(kMaxChannels / kGroup<T>, kGroup<T> == 16 ? 3 : 2)
-    fuse_groups(const __grid_constant__ Maps<T> levels, Walk walk, int pixels, int height, int width,
-                float gain, Map<U> y) {
+    fuse_groups(const __grid_constant__ Maps<T> levels, Walk walk, int pixels, int height, int width, float gain,
+                Map<U> y) {
   constexpr int N = kGroup<T>;
   __shared__ float partial[2][kMaxChannels / N];  // levels take turns, as in `fuse`
   const int group = walk.group(threadIdx.x, pixels), own = walk.pixel(threadIdx.x, pixels);
@@ -149,9 +146,8 @@ __global__ void __launch_bounds__(kMaxChannels / kGroup<T>, kGroup<T> == 16 ? 3 
     if (group < groups) {
       const int from = row * rows / height * columns + column * columns / width;
       levels.maps[level].template read<Vectorised>(blockIdx.y, channel, from, values);
-      partial[level % 2][group * pixels + own] =
-          step * weighted(levels.weight + level * y.channels + channel, values,
-                          y.channels - channel, levels.whole_groups);
+      partial[level % 2][group * pixels + own] = step * weighted(levels.weight + level * y.channels + channel, values,
+                                                                 y.channels - channel, levels.whole_groups);
     }
     __syncthreads();
     float whole = levels.bias[level];
@@ -186,8 +182,7 @@ cudaError_t launch_groups(const Call& call) {
   levels.weight = weight.as<float>();
   levels.bias = call.inputs[kBias].as<float>();
   levels.steps = steps_of(call);
-  levels.whole_groups =
-      y.dims[1] % kGroup<T> == 0 && reinterpret_cast<uintptr_t>(weight.data) % 16 == 0;
+  levels.whole_groups = y.dims[1] % kGroup<T> == 0 && reinterpret_cast<uintptr_t>(weight.data) % 16 == 0;
   for (int level = 0; level < levels.count; ++level) {
     const Tensor& x = call.inputs[kFirstLevel + level];
     levels.maps[level] = Map<T>(x);
@@ -197,9 +192,8 @@ cudaError_t launch_groups(const Call& call) {
   const Walk walk(call.inputs[kFirstLevel], y, kGroup<T>);
   const int groups = walk.stacks * walk.abreast, pixels = std::max(1, kThreads / groups);
   const int height = y.dims[2], width = y.dims[3];
-  return launch(fuse_groups<T, U, Vectorised>, dim3(ceil_div(y.plane(), pixels), y.dims[0]),
-                groups * pixels, call.stream, levels, walk, pixels, height, width,
-                per_step(call.settings[kOutputScale]), Map<U>(y));
+  return launch(fuse_groups<T, U, Vectorised>, dim3(ceil_div(y.plane(), pixels), y.dims[0]), groups * pixels,
+                call.stream, levels, walk, pixels, height, width, per_step(call.settings[kOutputScale]), Map<U>(y));
 }
 
 template <class T, class U>
@@ -220,9 +214,8 @@ cudaError_t launch_linear(const Call& call) {
   int slices = 1;
   while (slices * kHeld < channels) slices *= 2;
   const int lanes = kThreads / slices;
-  return launch(fuse<T, U>, dim3(ceil_div(y.plane(), lanes * kPair), y.dims[0]),
-                dim3(lanes, slices), call.stream, levels, call.inputs[kWeight].as<float>(), bias,
-                channels, height, width, packs<U>(y, kPair),
+  return launch(fuse<T, U>, dim3(ceil_div(y.plane(), lanes * kPair), y.dims[0]), dim3(lanes, slices), call.stream,
+                levels, call.inputs[kWeight].as<float>(), bias, channels, height, width, packs<U>(y, kPair),
                 per_step(call.settings[kOutputScale]), y.as<U>());
 }
 
@@ -256,9 +249,8 @@ const Operator kOperator = {
     fault,
     no_workspace,
     [](const Call& call) {
-      return with_types(call.inputs[kFirstLevel].type, call.output.type, [&](auto in, auto out) {
-        return launch_typed<decltype(in), decltype(out)>(call);
-      });
+      return with_types(call.inputs[kFirstLevel].type, call.output.type,
+                        [&](auto in, auto out) { return launch_typed<decltype(in), decltype(out)>(call); });
     },
 };
 

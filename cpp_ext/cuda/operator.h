@@ -23,8 +23,7 @@ enum Layout : int32_t { kLinear, kChw32, kHwc8 };
 
 // Whether features of this type may have this layout: the one that its convolutions use, or NCHW.
 inline bool goes_with(Layout layout, Type type) {
-  return layout == kLinear || (layout == kChw32 && type == kInt8) ||
-         (layout == kHwc8 && type == kFloat16);
+  return layout == kLinear || (layout == kChw32 && type == kInt8) || (layout == kHwc8 && type == kFloat16);
 }
 
 // Dense, in device memory. `dims` leave out the layout's padding. Axes past `rank` have size 1.
@@ -42,7 +41,9 @@ struct Tensor {
     return (dims[1] + vector - 1) / vector * vector;
   }
   template <class T>
-  T* as() const { return static_cast<T*>(data); }
+  T* as() const {
+    return static_cast<T*>(data);
+  }
 };
 
 struct Call {

@@ -11,9 +11,8 @@
 namespace swath {
 namespace {
 
-const Operator* const kOperators[] = {&channel_gate::kOperator, &spatial_gate::kOperator,
-                                      &level_fusion::kOperator, &roi_align::kOperator,
-                                      &cell_pool::kOperator,    &ingest::kOperator};
+const Operator* const kOperators[] = {&channel_gate::kOperator, &spatial_gate::kOperator, &level_fusion::kOperator,
+                                      &roi_align::kOperator,    &cell_pool::kOperator,    &ingest::kOperator};
 
 // Offsets within one image are 32-bit, with room for a thread to step past the end.
 constexpr int64_t kLargestImage = int64_t{1} << 30;
@@ -42,8 +41,7 @@ const char* input_fault(char kind, const Tensor& input, Type feature, Layout lay
 const char* output_fault(const Operator& op, const Call& call, Type feature) {
   if (call.output.type != output_type(op, call.settings, feature))
     return "the result's type does not go with the features' and output_scale";
-  return feature == kFloat16 && call.output.type == kInt8 ? "FP16 features cannot give INT8"
-                                                          : nullptr;
+  return feature == kFloat16 && call.output.type == kInt8 ? "FP16 features cannot give INT8" : nullptr;
 }
 
 }  // namespace
@@ -59,20 +57,16 @@ bool takes_inputs(const Operator& op, int count) {
   return count >= least && count < least + (op.pyramid ? kMaxLevels : 1);
 }
 
-char input_kind(const Operator& op, int index) {
-  return op.kinds[std::min<size_t>(index, std::strlen(op.kinds) - 1)];
-}
+char input_kind(const Operator& op, int index) { return op.kinds[std::min<size_t>(index, std::strlen(op.kinds) - 1)]; }
 
 Type output_type(const Operator& op, const double* settings, Type feature) {
   for (int index = 0; index < kMaxSettings && op.settings[index].name; ++index)
-    if (std::strcmp(op.settings[index].name, kOutputScaleName) == 0 && settings[index] > 0)
-      return kInt8;
+    if (std::strcmp(op.settings[index].name, kOutputScaleName) == 0 && settings[index] > 0) return kInt8;
   return feature == kFloat16 ? kFloat16 : kFloat32;
 }
 
 bool in_range(const Setting& setting, double value) {
-  return value >= setting.low && value <= setting.high &&
-         (!setting.whole || value == std::floor(value));
+  return value >= setting.low && value <= setting.high && (!setting.whole || value == std::floor(value));
 }
 
 const char* check(const Operator& op, const Call& call) {
@@ -85,8 +79,7 @@ const char* check(const Operator& op, const Call& call) {
   const Type feature = first ? call.inputs[first - op.kinds].type : kFloat32;
   const Layout layout = first ? call.inputs[first - op.kinds].layout : kLinear;
   for (int index = 0; index < call.count; ++index)
-    if (auto fault = input_fault(input_kind(op, index), call.inputs[index], feature, layout))
-      return fault;
+    if (auto fault = input_fault(input_kind(op, index), call.inputs[index], feature, layout)) return fault;
   if (auto fault = layout_fault(call.output, first != nullptr)) return fault;
   if (auto fault = first ? output_fault(op, call, feature) : nullptr) return fault;
   return op.fault(call);
@@ -95,8 +88,7 @@ const char* check(const Operator& op, const Call& call) {
 const char* run(const Operator& op, const Call& call) {
   if (auto fault = check(op, call)) return fault;
   if (call.output.size() == 0) return nullptr;  // an empty grid is a launch error
-  if (call.output.padded_channels() * call.output.plane() > kLargestImage)
-    return "the result is too large";
+  if (call.output.padded_channels() * call.output.plane() > kLargestImage) return "the result is too large";
   const cudaError_t error = op.launch(call);
   return error ? cudaGetErrorString(error) : nullptr;
 }

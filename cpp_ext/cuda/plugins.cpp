@@ -26,8 +26,7 @@ int32_t report(const Operator& op, const char* fault) {
   std::snprintf(message, sizeof message, "%s: %s", op.name, fault);
   if (ILogger* logger = logger_finder ? logger_finder->findLogger() : nullptr)
     logger->log(ILogger::Severity::kERROR, message);
-  else
-    std::fprintf(stderr, "%s\n", message);
+  else std::fprintf(stderr, "%s\n", message);
   return -1;
 }
 
@@ -48,8 +47,7 @@ bool takes_format(const PluginTensorDesc& feature) {
 }
 
 Tensor tensor(const Dims& dims, const PluginTensorDesc& desc, const void* data) {
-  Tensor result = {const_cast<void*>(data), own_type(desc.type), dims.nbDims, {1, 1, 1, 1},
-                   own_layout(desc.format)};
+  Tensor result = {const_cast<void*>(data), own_type(desc.type), dims.nbDims, {1, 1, 1, 1}, own_layout(desc.format)};
   std::copy_n(dims.d, std::clamp(dims.nbDims, 0, kMaxRank), result.dims);
   return result;
 }
@@ -97,10 +95,7 @@ bool read_field(const PluginField& field, double& value) {
   }
 }
 
-class Plugin final : public IPluginV3,
-                     public IPluginV3OneCore,
-                     public IPluginV3OneBuild,
-                     public IPluginV3OneRuntime {
+class Plugin final : public IPluginV3, public IPluginV3OneCore, public IPluginV3OneBuild, public IPluginV3OneRuntime {
  public:
   Plugin(const Operator& op, const double* settings) : op_(op), count_(std::strlen(op.kinds)) {
     std::copy_n(settings, kMaxSettings, settings_);
@@ -119,12 +114,10 @@ class Plugin final : public IPluginV3,
   const char* getPluginNamespace() const noexcept override { return kNamespace; }
   int32_t getNbOutputs() const noexcept override { return 1; }
 
-  const PluginFieldCollection* getFieldsToSerialize() noexcept override {
-    return fields_.describe(op_, settings_);
-  }
+  const PluginFieldCollection* getFieldsToSerialize() noexcept override { return fields_.describe(op_, settings_); }
 
-  int32_t configurePlugin(const DynamicPluginTensorDesc*, int32_t count,
-                          const DynamicPluginTensorDesc*, int32_t) noexcept override {
+  int32_t configurePlugin(const DynamicPluginTensorDesc*, int32_t count, const DynamicPluginTensorDesc*,
+                          int32_t) noexcept override {
     return check_count(count);
   }
 
@@ -135,8 +128,8 @@ class Plugin final : public IPluginV3,
     return 0;
   }
 
-  int32_t getOutputShapes(const DimsExprs* inputs, int32_t count, const DimsExprs*, int32_t,
-                          DimsExprs* outputs, int32_t, IExprBuilder& builder) noexcept override {
+  int32_t getOutputShapes(const DimsExprs* inputs, int32_t count, const DimsExprs*, int32_t, DimsExprs* outputs,
+                          int32_t, IExprBuilder& builder) noexcept override {
     const Shape shape = op_.shape(settings_);
     outputs[0].nbDims = kMaxRank;
     for (int axis = 0; axis < kMaxRank; ++axis) {
@@ -145,8 +138,8 @@ class Plugin final : public IPluginV3,
         return report(op_, "an input is missing or has too few axes");
       outputs[0].d[axis] = input < 0 ? builder.constant(value) : inputs[input].d[value];
       if (divisor > 1)
-        outputs[0].d[axis] = builder.operation(DimensionOperation::kFLOOR_DIV, *outputs[0].d[axis],
-                                               *builder.constant(divisor));
+        outputs[0].d[axis] =
+            builder.operation(DimensionOperation::kFLOOR_DIV, *outputs[0].d[axis], *builder.constant(divisor));
     }
     return 0;
   }
@@ -154,8 +147,8 @@ class Plugin final : public IPluginV3,
   // May look only at positions up to `position`: TensorRT has not chosen the later ones yet.
   // The result's layout is free of the features', so that neither side needs a reformat. That makes
   // at most ten combinations, of the hundred that TensorRT will time.
-  bool supportsFormatCombination(int32_t position, const DynamicPluginTensorDesc* all,
-                                 int32_t count, int32_t) noexcept override {
+  bool supportsFormatCombination(int32_t position, const DynamicPluginTensorDesc* all, int32_t count,
+                                 int32_t) noexcept override {
     const PluginTensorDesc& desc = all[position].desc;
     if (!takes_inputs(op_, count) || !takes_format(desc)) return false;
     if (position >= count) return desc.type == result_of(all[first_feature()].desc.type);
@@ -167,26 +160,23 @@ class Plugin final : public IPluginV3,
     return desc.type == DataType::kFLOAT || desc.type == DataType::kINT8;
   }
 
-  size_t getWorkspaceSize(const DynamicPluginTensorDesc* inputs, int32_t count,
-                          const DynamicPluginTensorDesc*, int32_t) const noexcept override {
+  size_t getWorkspaceSize(const DynamicPluginTensorDesc* inputs, int32_t count, const DynamicPluginTensorDesc*,
+                          int32_t) const noexcept override {
     if (check_count(count)) return 0;
     Tensor largest[kMaxInputs];
-    for (int index = 0; index < count; ++index)
-      largest[index] = tensor(inputs[index].max, inputs[index].desc, nullptr);
+    for (int index = 0; index < count; ++index) largest[index] = tensor(inputs[index].max, inputs[index].desc, nullptr);
     return op_.workspace({settings_, largest, count, {}, nullptr, nullptr});
   }
 
   // TensorRT calls this before the first `enqueue`, which is not told how many inputs it has.
-  int32_t onShapeChange(const PluginTensorDesc*, int32_t count, const PluginTensorDesc*,
-                        int32_t) noexcept override {
+  int32_t onShapeChange(const PluginTensorDesc*, int32_t count, const PluginTensorDesc*, int32_t) noexcept override {
     if (check_count(count)) return -1;
     count_ = count;
     return 0;
   }
 
-  int32_t enqueue(const PluginTensorDesc* input_descs, const PluginTensorDesc* output_descs,
-                  const void* const* inputs, void* const* outputs, void* workspace,
-                  cudaStream_t stream) noexcept override {
+  int32_t enqueue(const PluginTensorDesc* input_descs, const PluginTensorDesc* output_descs, const void* const* inputs,
+                  void* const* outputs, void* workspace, cudaStream_t stream) noexcept override {
     Tensor given[kMaxInputs];
     for (int index = 0; index < count_; ++index)
       given[index] = tensor(input_descs[index].dims, input_descs[index], inputs[index]);
@@ -214,11 +204,9 @@ class Plugin final : public IPluginV3,
 
 class Creator final : public IPluginCreatorV3One {
  public:
-  explicit Creator(const char* name)
-      : op_(*find_operator(name)), names_(fields_.describe(op_, nullptr)) {}
+  explicit Creator(const char* name) : op_(*find_operator(name)), names_(fields_.describe(op_, nullptr)) {}
 
-  IPluginV3* createPlugin(const char*, const PluginFieldCollection* given,
-                          TensorRTPhase) noexcept override {
+  IPluginV3* createPlugin(const char*, const PluginFieldCollection* given, TensorRTPhase) noexcept override {
     double settings[kMaxSettings] = {};
     for (int index = 0; index < names_->nbFields; ++index) {
       const Setting& setting = op_.settings[index];
@@ -228,8 +216,8 @@ class Creator final : public IPluginCreatorV3One {
         if (!field.name || std::strcmp(field.name, setting.name) != 0) continue;
         if (!read_field(field, settings[index]) || !in_range(setting, settings[index])) {
           char fault[128];
-          std::snprintf(fault, sizeof fault, "%s must be one number from %g to %g", setting.name,
-                        setting.low, setting.high);
+          std::snprintf(fault, sizeof fault, "%s must be one number from %g to %g", setting.name, setting.low,
+                        setting.high);
           report(op_, fault);
           return nullptr;
         }
@@ -256,10 +244,9 @@ SWATH_EXPORT void setLoggerFinder(nvinfer1::ILoggerFinder* finder) { swath::logg
 
 SWATH_EXPORT nvinfer1::IPluginCreatorInterface* const* getCreators(int32_t& count) {
   using swath::Creator;
-  static Creator channel("SwathChannelGate"), spatial("SwathSpatialGate"),
-      fusion("SwathLevelFusion"), align("SwathRoiAlign"), cells("SwathCellPool");
-  static nvinfer1::IPluginCreatorInterface* const creators[] = {&channel, &spatial, &fusion, &align,
-                                                                &cells};
+  static Creator channel("SwathChannelGate"), spatial("SwathSpatialGate"), fusion("SwathLevelFusion"),
+      align("SwathRoiAlign"), cells("SwathCellPool");
+  static nvinfer1::IPluginCreatorInterface* const creators[] = {&channel, &spatial, &fusion, &align, &cells};
   count = sizeof creators / sizeof *creators;
   return creators;
 }

@@ -68,9 +68,9 @@ struct Between {
 // neighbouring bins, so that their reads fall in the same cache lines and their writes coalesce.
 template <class T, class U, bool Vectorised>
 __global__ void __launch_bounds__(kThreads, 3)
-    align(const __grid_constant__ Levels<T> levels, const float* __restrict__ boxes,
-          const int* __restrict__ box_image, const int* __restrict__ box_level,
-          const float* __restrict__ scales, Grid grid, Walk walk, float gain, Map<U> y) {
+    align(const __grid_constant__ Levels<T> levels, const float* __restrict__ boxes, const int* __restrict__ box_image,
+          const int* __restrict__ box_level, const float* __restrict__ scales, Grid grid, Walk walk, float gain,
+          Map<U> y) {
   constexpr int N = kHeld<T, Vectorised>;
   const int box = blockIdx.x, index = blockIdx.y * kThreads + threadIdx.x;
   const int channel = walk.group(index, y.plane) * N, bin = walk.pixel(index, y.plane);
@@ -131,17 +131,15 @@ cudaError_t launch_typed(const Call& call) {
     levels.height[level] = in[kFirstLevel + level].dims[2];
     levels.width[level] = in[kFirstLevel + level].dims[3];
   }
-  const Grid grid = {call.setting(kHeight), call.setting(kWidth), call.setting(kSampling),
-                     call.setting(kAligned) != 0};
+  const Grid grid = {call.setting(kHeight), call.setting(kWidth), call.setting(kSampling), call.setting(kAligned) != 0};
   const float gain = call.settings[kInputScale] * per_step(call.settings[kOutputScale]);
   return with_layout<T>(in[kFirstLevel], [&](auto vectorised) {
     constexpr bool kVectorised = decltype(vectorised)::value;
     const Walk walk(in[kFirstLevel], call.output, kHeld<T, kVectorised>);
     const int64_t threads = walk.stacks * walk.abreast * call.output.plane();
-    return launch(align<T, U, kVectorised>, dim3(in[kBoxes].dims[0], ceil_div(threads, kThreads)),
-                  kThreads, call.stream, levels, in[kBoxes].as<float>(), in[kImage].as<int>(),
-                  in[kLevel].as<int>(), in[kScales].as<float>(), grid, walk, gain,
-                  Map<U>(call.output));
+    return launch(align<T, U, kVectorised>, dim3(in[kBoxes].dims[0], ceil_div(threads, kThreads)), kThreads,
+                  call.stream, levels, in[kBoxes].as<float>(), in[kImage].as<int>(), in[kLevel].as<int>(),
+                  in[kScales].as<float>(), grid, walk, gain, Map<U>(call.output));
   });
 }
 
@@ -152,8 +150,7 @@ inline const char* fault(const Call& call) {
     return "each box needs four corners, an image and a level";
   if (in[kScales].size() != call.count - kFirstLevel) return "each level needs one scale";
   for (int index = kFirstLevel; index < call.count; ++index)
-    if (in[index].dims[0] != first[0] || in[index].dims[1] != first[1])
-      return "the levels differ in batch or channels";
+    if (in[index].dims[0] != first[0] || in[index].dims[1] != first[1]) return "the levels differ in batch or channels";
   return nullptr;
 }
 
@@ -176,9 +173,8 @@ const Operator kOperator = {
     fault,
     no_workspace,
     [](const Call& call) {
-      return with_types(call.inputs[kFirstLevel].type, call.output.type, [&](auto in, auto out) {
-        return launch_typed<decltype(in), decltype(out)>(call);
-      });
+      return with_types(call.inputs[kFirstLevel].type, call.output.type,
+                        [&](auto in, auto out) { return launch_typed<decltype(in), decltype(out)>(call); });
     },
 };
 

@@ -80,8 +80,7 @@ __global__ void __launch_bounds__(kThreads)
   __shared__ float gates[kWarp * V];
   const int plane = window.height * window.width, first = blockIdx.x * kWarp * V;
   const int pixel = threadIdx.y * kWarp + threadIdx.x;
-  if (pixel < kWarp * V && first + pixel < plane)
-    gates[pixel] = window.gate(blockIdx.y, first + pixel);
+  if (pixel < kWarp * V && first + pixel < plane) gates[pixel] = window.gate(blockIdx.y, first + pixel);
   __syncthreads();
   const int at = first + threadIdx.x * V;
   if (at >= plane) return;
@@ -129,8 +128,7 @@ __global__ void __launch_bounds__(kThreads, 4)
 
 // `scale` where either side is vectorised. A block has one pixel for each thread.
 template <class T, class U, bool Vectorised>
-__global__ void __launch_bounds__(kThreads, 3)
-    scale_groups(Map<T> x, Window window, int abreast, Map<U> y) {
+__global__ void __launch_bounds__(kThreads, 3) scale_groups(Map<T> x, Window window, int abreast, Map<U> y) {
   constexpr int N = kGroup<T>;
   __shared__ float gates[kThreads];
   const int first = blockIdx.x * kThreads, pixels = min(kThreads, x.plane - first);
@@ -157,14 +155,13 @@ cudaError_t launch_pool(const Call& call) {
   return with_layout<T>(x, [&](auto vectorised) {
     if constexpr (decltype(vectorised)::value) {
       const int abreast = Walk(x, x, kGroup<T>).abreast;
-      return launch(pool_groups<T>, dim3(ceil_div(plane, kThreads / abreast), images), kThreads,
-                    call.stream, Map<T>(x), abreast, step, maps);
+      return launch(pool_groups<T>, dim3(ceil_div(plane, kThreads / abreast), images), kThreads, call.stream, Map<T>(x),
+                    abreast, step, maps);
     } else {
       constexpr int V = std::min(kWidest<T, T>, kSlices);
       const bool packed = packs<T>(x, V);
-      return launch(packed ? pool<T, V> : pool<T, 1>,
-                    dim3(ceil_div(plane, kWarp * (packed ? V : 1)), images), dim3(kWarp, kSlices),
-                    call.stream, x.as<T>(), channels, plane, step, maps);
+      return launch(packed ? pool<T, V> : pool<T, 1>, dim3(ceil_div(plane, kWarp * (packed ? V : 1)), images),
+                    dim3(kWarp, kSlices), call.stream, x.as<T>(), channels, plane, step, maps);
     }
   });
 }
@@ -175,8 +172,12 @@ cudaError_t launch_typed(const Call& call) {
   const Tensor &x = call.inputs[kX], &weight = call.inputs[kWeight], &y = call.output;
   const int channels = x.dims[1], height = x.dims[2], width = x.dims[3], size = weight.dims[3];
   const float step = call.settings[kInputScale];
-  const Window window = {static_cast<float*>(call.workspace), weight.as<float>(),
-                         call.inputs[kBias].as<float>(), size, height, width,
+  const Window window = {static_cast<float*>(call.workspace),
+                         weight.as<float>(),
+                         call.inputs[kBias].as<float>(),
+                         size,
+                         height,
+                         width,
                          step * per_step(call.settings[kOutputScale])};
   const auto grid = [&](int pixels) {
     return dim3(ceil_div(x.plane(), pixels), x.dims[0], ceil_div(channels, kChannelsPerBlock));
@@ -184,19 +185,19 @@ cudaError_t launch_typed(const Call& call) {
   const auto linear = [&] {
     constexpr int V = std::min(kWidest<T, U>, kSlices);
     const bool packed = packs<T>(x, V) && packs<U>(y, V);
-    return launch(packed ? scale<T, U, V> : scale<T, U, 1>, grid(kWarp * (packed ? V : 1)),
-                  dim3(kWarp, kSlices), call.stream, x.as<T>(), window, channels, y.as<U>());
+    return launch(packed ? scale<T, U, V> : scale<T, U, 1>, grid(kWarp * (packed ? V : 1)), dim3(kWarp, kSlices),
+                  call.stream, x.as<T>(), window, channels, y.as<U>());
   };
   return by_layouts<T, U>(x, y, linear, [&](auto vectorised) {
-    return launch(scale_groups<T, U, decltype(vectorised)::value>, grid(kThreads), kThreads,
-                  call.stream, Map<T>(x), window, Walk(x, y, kGroup<T>).abreast, Map<U>(y));
+    return launch(scale_groups<T, U, decltype(vectorised)::value>, grid(kThreads), kThreads, call.stream, Map<T>(x),
+                  window, Walk(x, y, kGroup<T>).abreast, Map<U>(y));
   });
 }
 
 inline const char* fault(const Call& call) {
   const int64_t* dims = call.inputs[kWeight].dims;
-  const bool fits = dims[0] == 1 && dims[1] == 2 && dims[2] == dims[3] && dims[3] % 2 == 1 &&
-                    call.inputs[kBias].size() == 1;
+  const bool fits =
+      dims[0] == 1 && dims[1] == 2 && dims[2] == dims[3] && dims[3] % 2 == 1 && call.inputs[kBias].size() == 1;
   return fits ? nullptr : "the weight must be [1, 2, k, k] with k odd, and the bias one number";
 }
 
@@ -207,13 +208,10 @@ const Operator kOperator = {
     {kInputScaleSetting, kOutputScaleSetting},
     [](const double*) { return like(kX); },
     fault,
-    [](const Call& call) -> size_t {
-      return call.inputs[kX].dims[0] * 2 * call.inputs[kX].plane() * sizeof(float);
-    },
+    [](const Call& call) -> size_t { return call.inputs[kX].dims[0] * 2 * call.inputs[kX].plane() * sizeof(float); },
     [](const Call& call) {
-      return with_types(call.inputs[kX].type, call.output.type, [&](auto in, auto out) {
-        return launch_typed<decltype(in), decltype(out)>(call);
-      });
+      return with_types(call.inputs[kX].type, call.output.type,
+                        [&](auto in, auto out) { return launch_typed<decltype(in), decltype(out)>(call); });
     },
 };
 

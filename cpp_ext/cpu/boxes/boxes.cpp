@@ -37,7 +37,7 @@ struct Tap {
 
 // Bilinear sampling is separable, so each bin is a weighted sum of a few cells along each axis.
 struct Axis {
-  std::vector<Tap> taps;  // their cells count from `first`
+  std::vector<Tap> taps;    // their cells count from `first`
   std::vector<int> starts;  // of each bin's taps, and the end of the last
   int first = 0, cells = 0;
 
@@ -154,9 +154,7 @@ extern "C" {
 
 SWATH_WIDE void swath_roi_align_float(const swath::Pooling* p, float* out) { swath::pool(*p, out); }
 
-SWATH_WIDE void swath_roi_align_uint8(const swath::Pooling* p, uint8_t* out) {
-  swath::pool(*p, out);
-}
+SWATH_WIDE void swath_roi_align_uint8(const swath::Pooling* p, uint8_t* out) { swath::pool(*p, out); }
 
 // Adds the gradient to the levels.
 SWATH_WIDE void swath_roi_align_backward(const swath::Pooling* p, const float* gradient) {
@@ -179,8 +177,8 @@ SWATH_WIDE void swath_roi_align_backward(const swath::Pooling* p, const float* g
 
 // Stretches each square mask over its patch. `downs` and `acrosses` say where in its mask each line
 // and sample of each patch lies, and `sizes` how many there are. The patches follow one another.
-SWATH_WIDE void swath_paste(const float* masks, int32_t count, int32_t side, const int32_t* sizes,
-                            const float* downs, const float* acrosses, float threshold, uint8_t* __restrict out) {
+SWATH_WIDE void swath_paste(const float* masks, int32_t count, int32_t side, const int32_t* sizes, const float* downs,
+                            const float* acrosses, float threshold, uint8_t* __restrict out) {
   std::vector<float> framed(side + 2, 0.0f), wide, shares;
   std::vector<int32_t> cells;
   for (int32_t index = 0; index < count; ++index, masks += side * side) {
@@ -193,7 +191,8 @@ SWATH_WIDE void swath_paste(const float* masks, int32_t count, int32_t side, con
     for (int row = 0; row < side; ++row) {
       std::copy_n(masks + row * side, side, &framed[1]);
       float* __restrict to = wide.data() + (row + 1) * samples;
-      for (int64_t x = 0; x < samples; ++x) to[x] = framed[cells[x]] * (1 - shares[x]) + framed[cells[x] + 1] * shares[x];
+      for (int64_t x = 0; x < samples; ++x)
+        to[x] = framed[cells[x]] * (1 - shares[x]) + framed[cells[x] + 1] * shares[x];
     }
     for (int64_t y = 0; y < lines; ++y, out += samples) {
       const swath::Tap tap = swath::tap_at(*downs++, side);
@@ -204,8 +203,8 @@ SWATH_WIDE void swath_paste(const float* masks, int32_t count, int32_t side, con
 }
 
 // `boxes` come best first. Writes the indices of at most `limit` survivors and returns their count.
-SWATH_WIDE int32_t swath_nms(const float* boxes, const int32_t* groups, int32_t count,
-                             float threshold, int32_t limit, int32_t* kept) {
+SWATH_WIDE int32_t swath_nms(const float* boxes, const int32_t* groups, int32_t count, float threshold, int32_t limit,
+                             int32_t* kept) {
   limit = std::min(limit, count);
   std::vector<float> x1(limit), y1(limit), x2(limit), y2(limit), areas(limit);
   std::vector<int32_t> group(limit);

@@ -56,16 +56,22 @@ void make_room(Scratch& scratch, const Layer& layer) {
   grow(scratch.offsets, kMaxPoints * kMaxTiles);
   grow(scratch.sums, kPanelsAtOnce * kPanelSums);
   grow(scratch.columns, (kBlock + 2 * size_t(spec.reach)) * gate);
-  grow(scratch.floats, std::max({2 * kBlock * gate, layer.steps.size() * kBlock * kPanel, size_t(kLargestBlock) * kPanel}));
+  grow(scratch.floats,
+       std::max({2 * kBlock * gate, layer.steps.size() * kBlock * kPanel, size_t(kLargestBlock) * kPanel}));
   grow(scratch.pointers, std::max<size_t>(size_t(spec.height) * (spec.width + 1), 2 * spec.reach + 1));
 }
 
 class Engine {
  public:
-  Engine(const Isa& isa, const SwathTensor* tensors, int tensor_count, const SwathLayer* layers,
-         int layer_count, int lines, int samples, int workers, int stack)
-      : kernel_(isa.run), stack_(stack), layers_(layer_count), scratch_(workers), images_(stack == 1 ? workers : 1),
-        tasks_(layers_, workers), pool_(workers) {
+  Engine(const Isa& isa, const SwathTensor* tensors, int tensor_count, const SwathLayer* layers, int layer_count,
+         int lines, int samples, int workers, int stack)
+      : kernel_(isa.run),
+        stack_(stack),
+        layers_(layer_count),
+        scratch_(workers),
+        images_(stack == 1 ? workers : 1),
+        tasks_(layers_, workers),
+        pool_(workers) {
     std::atomic<bool> failed{false};
     pool_.run(layer_count, [&](int i, int) {
       try {
@@ -104,7 +110,8 @@ class Engine {
     for (int row = 0; row < image.lines / ring.spec.stride; ++row, to += ring.width * size) {
       const uint8_t* from = ring.row(first + row);
       if (size == size_t(ring.pixel)) std::memcpy(to, from, ring.width * size);
-      else for (int x = 0; x < ring.width; ++x) std::memcpy(to + x * size, from + size_t(x) * ring.pixel, size);
+      else
+        for (int x = 0; x < ring.width; ++x) std::memcpy(to + x * size, from + size_t(x) * ring.pixel, size);
     }
   }
 
@@ -130,7 +137,8 @@ class Engine {
       Image& image = begin_tiles(images_[worker], tile, 1);
       for (const Layer& layer : layers_) {
         const Work all = {0, Grid(layer, image).items, 0, layer.panels};
-        for (int block = 0; block < block_count(layer, all); ++block) compute(layer, image, worker, block_of(layer, all, block));
+        for (int block = 0; block < block_count(layer, all); ++block)
+          compute(layer, image, worker, block_of(layer, all, block));
       }
     });
     for (int tile = whole; tile < batch; tile += stack_)
@@ -217,7 +225,9 @@ int swath_engine_resize(void* engine, int samples) {
   }
 }
 
-void swath_engine_time_layers(void* engine, int64_t* nanoseconds) { static_cast<Engine*>(engine)->time_layers(nanoseconds); }
+void swath_engine_time_layers(void* engine, int64_t* nanoseconds) {
+  static_cast<Engine*>(engine)->time_layers(nanoseconds);
+}
 
 void swath_engine_reset(void* engine) { static_cast<Engine*>(engine)->reset(); }
 

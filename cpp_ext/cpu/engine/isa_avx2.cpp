@@ -24,7 +24,8 @@ struct ByteDot {
   static SWATH_INLINE Sums add(Sums sum, Sums a, Sums b) {
     Sums product;
     asm("vpmaddubsw %3, %2, %1\n vpmaddwd %4, %1, %1\n vpaddd %1, %0, %0"
-        : "+x"(sum), "=&x"(product) : "x"(a), "x"(b), "x"(Sums{} + 0x10001));
+        : "+x"(sum), "=&x"(product)
+        : "x"(a), "x"(b), "x"(Sums{} + 0x10001));
     return sum;
   }
 };
@@ -46,12 +47,12 @@ struct Paired {
     const __m256i inside = _mm256_cmpgt_epi64(_mm256_set1_epi64x(depth - last), _mm256_setr_epi64x(0, 4, 8, 12));
     for (int row = 0; row < count; row += 4, operands += 4 * pitch) {
       __m256i sum[4] = {};
-      for (int k = 0; k <= last; k += kPanel)
-        SWATH_UNROLL for (int r = 0; r < 4; ++r) {
-          __m256i x = load<__m256i>(operands + r * pitch + k);
-          if (k == last) x &= inside;
-          sum[r] = _mm256_add_epi32(sum[r], _mm256_madd_epi16(x, _mm256_srli_epi64(x, 32)));
-        }
+      for (int k = 0; k <= last; k += kPanel) SWATH_UNROLL
+      for (int r = 0; r < 4; ++r) {
+        __m256i x = load<__m256i>(operands + r * pitch + k);
+        if (k == last) x &= inside;
+        sum[r] = _mm256_add_epi32(sum[r], _mm256_madd_epi16(x, _mm256_srli_epi64(x, 32)));
+      }
       // The odd lanes are zero, so two rows share one register.
       const __m256i a = sum[0] | _mm256_slli_epi64(sum[1], 32), b = sum[2] | _mm256_slli_epi64(sum[3], 32);
       const __m256i all = _mm256_add_epi32(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
@@ -60,12 +61,14 @@ struct Paired {
   }
 
   template <int R, int>
-  static SWATH_INLINE void multiply(const Matrix& matrix, const int16_t* operands, int, const int32_t* offsets, int32_t* sums) {
+  static SWATH_INLINE void multiply(const Matrix& matrix, const int16_t* operands, int, const int32_t* offsets,
+                                    int32_t* sums) {
     const ptrdiff_t pitch = matrix.pitch, next = matrix.depth * kPanel;
     const int16_t* weights = matrix.weights;
     const int32_t* weight_offsets = matrix.offsets;
     Sums low[R], high[R];
-    SWATH_UNROLL for (int r = 0; r < R; ++r) {
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) {
       low[r] = -load<Sums>(weight_offsets) - uint32_t(offsets[r]);
       high[r] = -load<Sums>(weight_offsets + 8) - uint32_t(offsets[r]);
     }
@@ -74,7 +77,8 @@ struct Paired {
       __builtin_prefetch(weights + next + 2 * kPanel);
       const Sums u0 = load<Sums>(weights), u1 = load<Sums>(weights + 16);
       const Sums v0 = load<Sums>(weights + 32), v1 = load<Sums>(weights + 48);
-      SWATH_UNROLL for (int r = 0; r < R; ++r) {
+      SWATH_UNROLL
+      for (int r = 0; r < R; ++r) {
         const Sums x = Sums{} + load<uint32_t>(operands + r * pitch);
         const Sums y = Sums{} + load<uint32_t>(operands + r * pitch + 2);
         Sums a, b;
@@ -88,16 +92,18 @@ struct Paired {
             : [x] "x"(x), [y] "x"(y), [u0] "x"(u0), [u1] "x"(u1), [v0] "x"(v0), [v1] "x"(v1));
       }
     }
-    SWATH_UNROLL for (int r = 0; r < R; ++r) store(sums + r * kPanel, low[r]), store(sums + r * kPanel + 8, high[r]);
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) store(sums + r * kPanel, low[r]), store(sums + r * kPanel + 8, high[r]);
   }
 };
 
 int64_t spin_int8(int64_t turns) {
   Sums sum[12] = {}, product;
-  for (int64_t turn = 0; turn < turns; ++turn)
-    SWATH_UNROLL for (Sums& each : sum)
-      asm volatile("vpmaddubsw %2, %2, %1\n vpmaddwd %1, %2, %1\n vpaddd %1, %0, %0"
-                   : "+x"(each), "=&x"(product) : "x"(Sums{} + 1));
+  for (int64_t turn = 0; turn < turns; ++turn) SWATH_UNROLL
+  for (Sums& each : sum)
+    asm volatile("vpmaddubsw %2, %2, %1\n vpmaddwd %1, %2, %1\n vpaddd %1, %0, %0"
+                 : "+x"(each), "=&x"(product)
+                 : "x"(Sums{} + 1));
   return turns * 12 * 32;
 }
 }  // namespace

@@ -14,7 +14,8 @@ struct Dot {
   typedef uint32_t Vector __attribute__((vector_size(16)));
   typedef int32_t Signed __attribute__((vector_size(16)));
   static SWATH_INLINE Vector add(Vector sum, Vector a, Vector b) {
-    return sum + Vector((Signed(a << 16) >> 16) * (Signed(b << 16) >> 16)) + Vector((Signed(a) >> 16) * (Signed(b) >> 16));
+    return sum + Vector((Signed(a << 16) >> 16) * (Signed(b << 16) >> 16)) +
+           Vector((Signed(a) >> 16) * (Signed(b) >> 16));
   }
 };
 

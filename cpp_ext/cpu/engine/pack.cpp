@@ -58,12 +58,14 @@ std::vector<Stretch> stretches_in_place(const Layer& layer, const SwathTensor* t
   int depth = 0;
   for (int i = 0; i < spec.input_count; ++i) {
     const SwathTensor& input = tensors[spec.inputs[i]];
-    const int last = (output.extra_columns / spec.shuffle - 1) * spec.stride - spec.left + (spec.width - 1) * spec.dilation_x;
+    const int last =
+        (output.extra_columns / spec.shuffle - 1) * spec.stride - spec.left + (spec.width - 1) * spec.dilation_x;
     if (repeats(spec, input, output) || last > input.extra_columns) return {};
     const int pixel = round_up(input.channels, kPanel), bytes = round_up(input.channels, 4);
     const int joined = spec.dilation_x == 1 && bytes == pixel ? spec.width : 1;
     for (int y = 0; y < spec.height; ++y)
-      for (int x = 0; x < spec.width; x += joined) stretches.push_back({i * spec.height + y, x * spec.dilation_x * pixel, joined * bytes});
+      for (int x = 0; x < spec.width; x += joined)
+        stretches.push_back({i * spec.height + y, x * spec.dilation_x * pixel, joined * bytes});
     depth += spec.height * spec.width * bytes;
   }
   if (depth * std::min(layer.panels, packing.bundle) * kPanel > kInPlaceBytes) return {};
@@ -99,7 +101,8 @@ bool pack_narrow(Layer& layer, const SwathTensor* tensors, Packing packing, bool
   layer.terms.clear();
   std::vector<int> firsts;  // of each input channel: its byte among the terms
   for (int i = 0, plane = 0; i < spec.input_count; ++i)
-    for (int c = 0, channels = tensors[spec.inputs[i]].channels; c < round_up(channels, kPanel); c += 4, plane += rows) {
+    for (int c = 0, channels = tensors[spec.inputs[i]].channels; c < round_up(channels, kPanel);
+         c += 4, plane += rows) {
       if (c >= channels) continue;
       for (int k = 0; k < std::min(4, channels - c); ++k) firsts.push_back(4 * int(layer.terms.size()) + k);
       for (int y = 0; y < rows; ++y)
@@ -113,8 +116,10 @@ bool pack_narrow(Layer& layer, const SwathTensor* tensors, Packing packing, bool
     for (int out = 0; out < outputs; ++out)
       for (int first : firsts)
         for (int tap = 0; tap < taps; ++tap) {
-          const int y = tap / spec.width, k = first + 4 * ((folded ? (y + 1 - odd) / 2 : y) * spec.width + tap % spec.width);
-          sums[odd * size + size_t(out / layer.group * layer.depth + (k & -4)) * layer.group + out % layer.group * 4 + k % 4] += *weight++;
+          const int y = tap / spec.width,
+                    k = first + 4 * ((folded ? (y + 1 - odd) / 2 : y) * spec.width + tap % spec.width);
+          sums[odd * size + size_t(out / layer.group * layer.depth + (k & -4)) * layer.group + out % layer.group * 4 +
+               k % 4] += *weight++;
         }
   }
   layer.filters.assign(sums.begin(), sums.end());
@@ -136,9 +141,11 @@ void pack_columns(Layer& layer, int lanes) {
   const Buffer<float> multiplier = std::exchange(layer.multiplier, Buffer<float>(channels));
   layer.filters.resize(size_t(channels) * 12);
   for (int c = 0; c < spec.groups; ++c) {
-    const int within = c % (4 * lanes), first = c - within, place = within / 4 % 4 * lanes + within / 16 * 4 + within % 4;
+    const int within = c % (4 * lanes), first = c - within,
+              place = within / 4 % 4 * lanes + within / 16 * 4 + within % 4;
     layer.bias[first + place] = bias[c], layer.multiplier[first + place] = multiplier[c];
-    for (int tap = 0; tap < 9; ++tap) layer.filters[(3 * first + tap % 3 * 4 * lanes + place) * 4 + tap / 3] = spec.weight[9 * c + tap];
+    for (int tap = 0; tap < 9; ++tap)
+      layer.filters[(3 * first + tap % 3 * 4 * lanes + place) * 4 + tap / 3] = spec.weight[9 * c + tap];
   }
 }
 
@@ -147,7 +154,8 @@ void pack_depthwise(Layer& layer, const SwathTensor* tensors, Packing packing) {
   layer.depth = spec.height * spec.width;
   const int last = (tensors[spec.output].extra_columns - 1) * spec.stride - spec.left + 2;
   const bool within_margins = spec.border == kZero && spec.left <= 1 && last <= tensors[spec.inputs[0]].extra_columns;
-  if (!packing.taken_off && spec.height == 3 && spec.width == 3 && spec.dilation_x == 1 && spec.stride <= 2 && within_margins)
+  if (!packing.taken_off && spec.height == 3 && spec.width == 3 && spec.dilation_x == 1 && spec.stride <= 2 &&
+      within_margins)
     return pack_columns(layer, packing.lanes);
   layer.taps.resize(size_t(layer.panels) * layer.depth * kPanel);
   for (int c = 0; c < spec.groups; ++c)
@@ -166,7 +174,8 @@ void pack_floats(Layer& layer, const SwathTensor* tensors) {
   for (int out = 0; out < outputs_of(spec, tensors); ++out) {
     const int slot = output_slot(out, tensors[spec.output].channels);
     layer.float_bias[slot] = spec.float_bias[out];
-    for (int k : terms) layer.float_weights[(size_t(slot / kPanel) * layer.depth + k) * kPanel + slot % kPanel] = *weight++;
+    for (int k : terms)
+      layer.float_weights[(size_t(slot / kPanel) * layer.depth + k) * kPanel + slot % kPanel] = *weight++;
   }
 }
 
@@ -176,10 +185,12 @@ bool is_residual(const SwathLayer& spec, const SwathTensor* tensors) {
   auto alike = [&](const SwathStep& step) {
     if (step.operation != kInput) return false;
     const SwathTensor& input = tensors[spec.inputs[step.a]];
-    return input.bytes == 1 && input.stride == output.stride && input.channels == output.channels && input.scale < 1e6f * output.scale;
+    return input.bytes == 1 && input.stride == output.stride && input.channels == output.channels &&
+           input.scale < 1e6f * output.scale;
   };
   const SwathStep* steps = spec.steps;
-  return spec.count == 3 && output.bytes == 1 && alike(steps[0]) && alike(steps[1]) && steps[2].operation == kAdd && steps[2].a != steps[2].b;
+  return spec.count == 3 && output.bytes == 1 && alike(steps[0]) && alike(steps[1]) && steps[2].operation == kAdd &&
+         steps[2].a != steps[2].b;
 }
 
 void pack_formula(Layer& layer, const SwathTensor* tensors) {

@@ -13,8 +13,8 @@ constexpr Transform kFilters[] = {
     {{6, 0, 0, 0}, {-1, -1, -1, -1}, {-1, 1, -1, 1}, {1, 2, 4, 8}, {1, -2, 4, -8}, {0, 0, 0, 6}},
     {{6, 0, 0}, {-4, -4, -4}, {-4, 4, -4}, {1, 2, 4}, {1, -2, 4}, {0, 0, 6}}};
 
-constexpr int kSourceChannels = 64;  // so few that no weights can overflow their sums
-constexpr int kDeepestPass = 256;    // with more, a block's operands outgrow a second-level cache
+constexpr int kSourceChannels = 64;   // so few that no weights can overflow their sums
+constexpr int kDeepestPass = 256;     // with more, a block's operands outgrow a second-level cache
 constexpr int kManyFilters = 100000;  // which come from beyond that cache, so a block is made larger
 constexpr int64_t kExactSums = 1 << 25;
 
@@ -35,8 +35,12 @@ std::vector<Part> parts_of(const SwathLayer& spec, const SwathTensor* tensors) {
     for (int c = 0; c < input.channels; c += kSourceChannels)
       for (const auto& [y, x] : kPhases)
         if (y < spec.stride && x < spec.stride)
-          parts.push_back({{spec.inputs[i], c, std::min(kSourceChannels, input.channels - c), y - spec.top, x - spec.left, 0},
-                           start + c, y, x, repeats(spec, input, tensors[spec.output])});
+          parts.push_back(
+              {{spec.inputs[i], c, std::min(kSourceChannels, input.channels - c), y - spec.top, x - spec.left, 0},
+               start + c,
+               y,
+               x,
+               repeats(spec, input, tensors[spec.output])});
   }
   std::stable_partition(parts.begin(), parts.end(), [](const Part& part) { return !part.repeated; });
   return parts;
@@ -90,7 +94,8 @@ class Packer {
   void for_each_tap(const Part& part, int out, int c, Visit visit) const {
     const int8_t* filter = spec_.weight + (size_t(out) * inputs_ + part.channel + c) * spec_.height * spec_.width;
     for (int y = part.phase_y, i = 0; y < spec_.height; y += spec_.stride, ++i)
-      for (int x = part.phase_x, j = 0; x < spec_.width; x += spec_.stride, ++j) visit(i, j, filter[y * spec_.width + x]);
+      for (int x = part.phase_x, j = 0; x < spec_.width; x += spec_.stride, ++j)
+        visit(i, j, filter[y * spec_.width + x]);
   }
 
   // A phase of three taps has no weight at the last point, and repeated pixels cancel at the third.
@@ -130,7 +135,8 @@ class Packer {
       for (int panel = 0; panel < layer_.panels; ++panel, to += kPanel) {
         const int16_t* u = pass.weights.data() + panel * pass.panel_pitch + pass.points[p].weights;
         for (int k = 0; k < pass.points[p].paired; k += 4, u += 4 * kPanel)
-          for (int n = 0; n < kPanel; ++n) to[n] += u[2 * n] * u[2 * (kPanel + n)] + u[2 * n + 1] * u[2 * (kPanel + n) + 1];
+          for (int n = 0; n < kPanel; ++n)
+            to[n] += u[2 * n] * u[2 * (kPanel + n)] + u[2 * n + 1] * u[2 * (kPanel + n) + 1];
       }
   }
 
@@ -167,7 +173,8 @@ void pack_winograd(Layer& layer, const SwathTensor* tensors, Packing packing) {
   std::vector<Part> parts = parts_of(spec, tensors);
   for (const Part& part : parts) layer.depth += part.source.channels;
   if (layer.depth * layer.panels * kPanel > kManyFilters) layer.block = kMaxTiles;
-  const int deepest = ceil_div(layer.depth, ceil_div(layer.depth, layer.block > kTileBlock ? kDeepestPass / 2 : kDeepestPass));
+  const int deepest =
+      ceil_div(layer.depth, ceil_div(layer.depth, layer.block > kTileBlock ? kDeepestPass / 2 : kDeepestPass));
   for (Part *begin = parts.data(), *last = begin + parts.size(); begin < last;) {
     std::vector<int64_t> sums(2 * tensors[spec.output].channels);
     Part* end = begin;

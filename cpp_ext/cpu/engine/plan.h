@@ -15,15 +15,15 @@
 
 namespace swath {
 
-constexpr int kPanel = 16;      // channels are stored, and computed, in groups of this many
-constexpr int kBlock = 32;      // pixels, or cells, in one call of a kernel
-constexpr int kTileBlock = 24;  // Winograd tiles that share one pass over the weights
-constexpr int kMaxTiles = 72;  // that do so where the weights are many
+constexpr int kPanel = 16;         // channels are stored, and computed, in groups of this many
+constexpr int kBlock = 32;         // pixels, or cells, in one call of a kernel
+constexpr int kTileBlock = 24;     // Winograd tiles that share one pass over the weights
+constexpr int kMaxTiles = 72;      // that do so where the weights are many
 constexpr int kLargestBlock = 96;  // pixels that do so in the direct form
 constexpr int kNarrowBlock = 256;  // and in the narrow one
 constexpr int kWidestVector = 64;  // bytes; reads and copies may run this far past their end
-constexpr int kTileWidth = 4;   // output columns of a Winograd tile
-constexpr int kMaxPoints = 36; // transformed values per channel of a tile
+constexpr int kTileWidth = 4;      // output columns of a Winograd tile
+constexpr int kMaxPoints = 36;     // transformed values per channel of a tile
 
 constexpr int64_t kEndless = std::numeric_limits<int64_t>::max() / 2;  // a flight line's height, until it ends
 
@@ -44,7 +44,8 @@ struct Ring {
         width(samples / tensor.stride + tensor.extra_columns),
         pixel(round_up(tensor.channels, kPanel) * tensor.bytes),
         row_bytes(size_t(round_up(width, kTileWidth) + 2) * pixel),
-        data(row_bytes * (tensor.capacity + 1) + kWidestVector + kPanel * pixel, tensor.bytes == 1 ? tensor.zero_point : 0) {}
+        data(row_bytes * (tensor.capacity + 1) + kWidestVector + kPanel * pixel,
+             tensor.bytes == 1 ? tensor.zero_point : 0) {}
 
   uint8_t* outside() { return data.data() + spec.capacity * row_bytes + pixel; }
   uint8_t* row(int64_t index) {
@@ -80,18 +81,18 @@ struct Dense {
 // The order in which an instruction set reads weights. A run is those of one output channel that
 // lie side by side.
 struct Packing {
-  int word_run;   // in Winograd's form; 0 if it has none
+  int word_run;                          // in Winograd's form; 0 if it has none
   int (*paired)(int depth, int panels);  // how many of its terms are paired
-  int byte_run;   // in the direct form
-  int bundle;     // panels that the direct form multiplies together
-  int taken_off;  // from each stored value by the direct form: 128 makes it signed
-  int largest;    // weight that it can multiply
-  int lanes;      // 32-bit values in a vector
+  int byte_run;                          // in the direct form
+  int bundle;                            // panels that the direct form multiplies together
+  int taken_off;                         // from each stored value by the direct form: 128 makes it signed
+  int largest;                           // weight that it can multiply
+  int lanes;                             // 32-bit values in a vector
 };
 
-constexpr int kDirectStep = 16;        // the direct form's depth is a multiple of this
-constexpr int kStretchBytes = 24576;   // of weights, which with the sums fit a first-level cache
-constexpr int kInPlaceBytes = 36864;   // the same where there are no patches or sums to keep
+constexpr int kDirectStep = 16;       // the direct form's depth is a multiple of this
+constexpr int kStretchBytes = 24576;  // of weights, which with the sums fit a first-level cache
+constexpr int kInPlaceBytes = 36864;  // the same where there are no patches or sums to keep
 constexpr int kLargestBundle = 4;
 
 // Some channels of an input, as Winograd's form reads them: from `top` and `left` of a tile's
@@ -132,21 +133,21 @@ struct Stretch {
 };
 
 struct Layer {
-  SwathLayer spec;  // its pointers are only good while the layer is built
+  SwathLayer spec;                      // its pointers are only good while the layer is built
   int tile_rows = 1, tile_columns = 1;  // of one item: 4 x 4 or 2 x 4 for a Winograd tile
   int block = kBlock;                   // the most items in one call of its kernel
   int grain = 4;                        // blocks start on multiples of the matrix product's rows
   int depth = 0;                        // terms of each dot product, padded
   int panels = 0;
-  Buffer<int8_t> filters;   // kDirect: [bundle][depth / run][panel][kPanel][run]
+  Buffer<int8_t> filters;          // kDirect: [bundle][depth / run][panel][kPanel][run]
   std::vector<Stretch> stretches;  // kDirect, if it reads its inputs in place
   std::vector<Pass> passes;        // Winograd's
   // kNarrow: where each term lies among the planes. Its filters are [row parity, if folded]
   // [group of outputs][term][output][4].
   std::vector<int> terms;
-  int group = 0;        // outputs
-  bool folded = false;  // the two taps that fall on one repeated row are added up
-  Buffer<int32_t> taps;     // kDepthwise: [panel][tap][kPanel]
+  int group = 0;             // outputs
+  bool folded = false;       // the two taps that fall on one repeated row are added up
+  Buffer<int32_t> taps;      // kDepthwise: [panel][tap][kPanel]
   bool scaled_bias = false;  // Winograd's: the bias goes in before the output transform
   Buffer<int32_t> bias;
   Buffer<float> multiplier, slope;
@@ -200,7 +201,8 @@ constexpr int kSumPlane = (kMaxTiles + 1) * kPanel, kPanelSums = kMaxPoints * kS
 constexpr int kPanelsAtOnce = 4;
 constexpr int kTilePixels = 16;
 // The narrow form makes this many pixels at most at once, and may run that far past its block's end.
-constexpr int kNarrowStep = 64, kPlaneBytes = 4 * (kNarrowBlock + kNarrowStep + 16), kLogitPitch = kNarrowBlock + kNarrowStep + 16;
+constexpr int kNarrowStep = 64, kPlaneBytes = 4 * (kNarrowBlock + kNarrowStep + 16),
+              kLogitPitch = kNarrowBlock + kNarrowStep + 16;
 constexpr int kMaxRows = 8;  // of a direct product, which may run that far past the block's end
 constexpr int kBundlePlane = (kLargestBlock + kMaxRows + 1) * kPanel;
 static_assert(kLargestBundle * kBundlePlane <= kPanelsAtOnce * kPanelSums);

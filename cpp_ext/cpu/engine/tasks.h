@@ -1,8 +1,8 @@
 // One step's work, cut into tasks that the workers take in order.
 //
-// A task waits only for those that make the rows it reads. And a worker can lose its core for
-// milliseconds, to ingest perhaps: whoever waits for its task then carries that on instead. Both
-// write the very same bytes, and nothing that they read changes within a step.
+// A task waits only for those that make the rows it reads, and a worker that would wait helps with
+// the earliest unfinished task instead. Each block of a task is claimed by one worker, so no two
+// write the same bytes. The counters that hand out and finish blocks order the writes and reads.
 #pragma once
 #include <atomic>
 #include <deque>
@@ -21,7 +21,8 @@ struct Grid {
       items = image.stacked * ceil_div(output.rows / image.stacked, side) * across;
       return;
     }
-    side = layer.spec.kind == kGate ? image.rings[layer.spec.inputs[1]].spec.stride / output.spec.stride : layer.spec.shuffle;
+    side = layer.spec.kind == kGate ? image.rings[layer.spec.inputs[1]].spec.stride / output.spec.stride
+                                    : layer.spec.shuffle;
     across = output.width / side, items = output.rows / side * across;
   }
 
@@ -45,7 +46,7 @@ inline Work block_of(const Layer& layer, Work work, int block) {
 
 class Tasks {
  public:
-  Tasks(const std::vector<Layer>& layers, int workers) : layers_(layers), workers_(workers), paces_(layers.size()) {}
+  Tasks(const std::vector<Layer>& layers, int workers) : layers_(layers), workers_(workers) {}
 
   // Layer i makes ring i. Unless the image comes in strips, each layer waits for its inputs whole.
   void plan(const Image& image, bool strips) {
@@ -62,28 +63,33 @@ class Tasks {
     const int count = int(tasks_.size());
     for (int finished = 0; finished < count;) {
       int index = next_;
-      if (tasks_[finished].done) ++finished;
-      else if (index < count && tasks_[index].after <= finished) {
-        if (next_.compare_exchange_strong(index, index + 1)) carry_on(tasks_[index], run);
-      } else if (take_over(tasks_[finished])) carry_on(tasks_[finished], run);
-      else std::this_thread::yield();
+      Task& earliest = tasks_[finished];
+      if (earliest.done == earliest.blocks) {
+        ++finished;
+      } else if (index < count && tasks_[index].after <= finished) {
+        if (next_.compare_exchange_strong(index, index + 1)) run_blocks(tasks_[index], run);
+      } else if (earliest.claimed < earliest.blocks) {
+        run_blocks(earliest, run);
+      } else {
+        std::this_thread::yield();
+      }
     }
   }
 
  private:
-  static constexpr int kTaskWork = 1 << 15;  // vector operations: enough to hide the cost of taking a task
-  static constexpr int64_t kMinTimeout = 30'000, kFirstTimeout = 2'000'000;  // nanoseconds
+  // Vector operations in a task: enough to hide the cost of taking it.
+  static constexpr int kTaskWork = 1 << 15;
 
   struct alignas(64) Task {
-    Task(int layer, Work work, int64_t row, int after) : layer(layer), work(work), row(row), after(after) {}
+    Task(const Layer& layer, Work work, int64_t row, int after)
+        : layer(layer.spec.output), work(work), blocks(block_count(layer, work)), row(row), after(after) {}
 
     int layer;
     Work work;
-    int64_t row;  // the first that it writes to
-    int after;    // tasks that must be done before it starts
-    std::atomic<int> blocks_done{0};
-    std::atomic<int64_t> seen{0};  // when it last moved
-    std::atomic<bool> done{false};
+    int blocks;
+    int64_t row;                           // the first that it writes to
+    int after;                             // tasks that must be done before it starts
+    std::atomic<int> claimed{0}, done{0};  // blocks
   };
 
   static int blocks_in_a_task(const Layer& layer) {
@@ -107,10 +113,12 @@ class Tasks {
       next = part + std::max((parts - part) / (4 * workers_), 1);
       const int begin = share(grid.items, part, parts, layer.grain), end = share(grid.items, next, parts, layer.grain);
       if (begin == end) continue;
-      const int after = last_needed(layer, image, strips ? top + ceil_div(end, grid.across) * grid.side : kEndless, grid.side);
+      const int after =
+          last_needed(layer, image, strips ? top + ceil_div(end, grid.across) * grid.side : kEndless, grid.side);
       for (int slice = 0; slice < slices; ++slice) {
-        const Work work = {begin, end, share(layer.panels, slice, slices, kLargestBundle), share(layer.panels, slice + 1, slices, kLargestBundle)};
-        tasks_.emplace_back(spec.output, work, top + begin / grid.across * grid.side, after);
+        const Work work = {begin, end, share(layer.panels, slice, slices, kLargestBundle),
+                           share(layer.panels, slice + 1, slices, kLargestBundle)};
+        tasks_.emplace_back(layer, work, top + begin / grid.across * grid.side, after);
       }
     }
   }
@@ -118,7 +126,9 @@ class Tasks {
   // The tasks needed for a layer's rows above `bottom`. Had the strip been so much shorter that those
   // were its last, each input would have been as much shorter.
   int last_needed(const Layer& layer, const Image& image, int64_t bottom, int side) const {
-    auto end_of = [&](const SwathTensor& tensor) { return (image.position + image.lines) / tensor.stride - tensor.delay; };
+    auto end_of = [&](const SwathTensor& tensor) {
+      return (image.position + image.lines) / tensor.stride - tensor.delay;
+    };
     const SwathTensor& output = image.rings[layer.spec.output].spec;
     const int64_t spare = std::max<int64_t>(end_of(output) - bottom, 0) * output.stride;
     int after = 0;
@@ -135,33 +145,13 @@ class Tasks {
   }
 
   template <class Run>
-  void carry_on(Task& task, Run run) {
+  void run_blocks(Task& task, Run run) {
     const Layer& layer = layers_[task.layer];
-    int64_t began = nanoseconds(), longest = 0;
-    for (int block, blocks = block_count(layer, task.work); (block = task.blocks_done) < blocks;) {
-      task.seen.store(began, std::memory_order_relaxed);
-      run(layer, block_of(layer, task.work, block));
-      if (!task.blocks_done.compare_exchange_strong(block, block + 1)) return;  // another has got ahead
-      const int64_t ended = nanoseconds();
-      longest = std::max(longest, ended - began), began = ended;
-    }
-    task.done = true;
-    // A block that lost its core must not count for much.
-    std::atomic<int64_t>& pace = paces_[task.layer];
-    const int64_t before = pace.load(std::memory_order_relaxed);
-    pace.store(before ? (3 * before + std::min(longest, 2 * before)) / 4 : longest, std::memory_order_relaxed);
-  }
-
-  bool take_over(Task& task) {
-    int64_t seen = task.seen;
-    const int64_t time = nanoseconds(), pace = paces_[task.layer].load(std::memory_order_relaxed);
-    if (!seen) return task.seen.compare_exchange_strong(seen, time), false;
-    return time - seen > (pace ? pace * 3 / 2 + kMinTimeout : kFirstTimeout) && task.seen.compare_exchange_strong(seen, time);
+    for (int block; (block = task.claimed++) < task.blocks; ++task.done) run(layer, block_of(layer, task.work, block));
   }
 
   const std::vector<Layer>& layers_;
   int workers_;
-  std::vector<std::atomic<int64_t>> paces_;  // by layer: the usual nanoseconds of a block
   std::deque<Task> tasks_;
   std::vector<int> ends_;  // of each layer's tasks
   std::atomic<int> next_{0};

@@ -21,9 +21,8 @@ int64_t swath_ingest_scratch_bytes(const swath::Plan* plan) {
 }
 
 // Adds to `counts`.
-void swath_ingest(const swath::Plan* plan, [[maybe_unused]] int32_t kernel, const void* raw,
-                  int64_t lines, void* encoded, uint8_t* valid, void* scratch,
-                  swath::Counts* counts) {
+void swath_ingest(const swath::Plan* plan, [[maybe_unused]] int32_t kernel, const void* raw, int64_t lines,
+                  void* encoded, uint8_t* valid, void* scratch, swath::Counts* counts) {
   const swath::Job job{raw, encoded, valid, scratch, lines, counts};
 #if defined(__x86_64__)
   if (kernel == 2 && swath::ingest_avx512(*plan, job)) return;

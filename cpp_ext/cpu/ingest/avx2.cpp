@@ -24,19 +24,14 @@ struct Lanes : PlainLanes<8> {
   static Floats widen(const uint8_t* from) {
     return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(load<int64_t>(from))));
   }
-  static Floats widen(const uint16_t* from) {
-    return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load<__m128i>(from)));
-  }
-  static Floats widen(const int16_t* from) {
-    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(load<__m128i>(from)));
-  }
+  static Floats widen(const uint16_t* from) { return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load<__m128i>(from))); }
+  static Floats widen(const int16_t* from) { return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(load<__m128i>(from))); }
   static Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
   static Floats min(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 
   static void store_low_bytes(uint8_t* to, Ints value) {
     const __m256i halves = _mm256_shuffle_epi8(__m256i(value), _mm256_set1_epi32(0x0c080400));
-    const __m128i bytes =
-        _mm_unpacklo_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
+    const __m128i bytes = _mm_unpacklo_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
     store(to, _mm_cvtsi128_si64(bytes));
   }
 };
@@ -53,7 +48,8 @@ struct Counted : Lanes {
     auto rounded = [&](__m256i value) { return _mm256_cvtps_epi32(encode(_mm256_cvtepi32_ps(value))); };
     auto words = [&](__m256i value) {
       const __m256i zero = _mm256_setzero_si256();
-      return _mm256_packs_epi32(rounded(_mm256_unpacklo_epi16(value, zero)), rounded(_mm256_unpackhi_epi16(value, zero)));
+      return _mm256_packs_epi32(rounded(_mm256_unpacklo_epi16(value, zero)),
+                                rounded(_mm256_unpackhi_epi16(value, zero)));
     };
     const __m256i low = words(__m256i(counts)), high = words(__m256i(more));
     return Bytes(is_signed ? _mm256_packs_epi16(low, high) : _mm256_packus_epi16(low, high));

@@ -31,10 +31,13 @@ struct Counted {
 
   template <typename Encode>
   static Bytes bytes(Words counts, Words more, Encode encode, bool is_signed) {
-    auto rounded = [&](__m512i value) { return _mm512_maskz_cvtps_epi32(0xFFFF, encode(_mm512_maskz_cvtepi32_ps(0xFFFF, value))); };
+    auto rounded = [&](__m512i value) {
+      return _mm512_maskz_cvtps_epi32(0xFFFF, encode(_mm512_maskz_cvtepi32_ps(0xFFFF, value)));
+    };
     auto words = [&](__m512i value) {
       const __m512i zero = _mm512_setzero_si512();
-      return _mm512_packs_epi32(rounded(_mm512_unpacklo_epi16(value, zero)), rounded(_mm512_unpackhi_epi16(value, zero)));
+      return _mm512_packs_epi32(rounded(_mm512_unpacklo_epi16(value, zero)),
+                                rounded(_mm512_unpackhi_epi16(value, zero)));
     };
     const __m512i low = words(__m512i(counts)), high = words(__m512i(more));
     return Bytes(is_signed ? _mm512_packs_epi16(low, high) : _mm512_packus_epi16(low, high));

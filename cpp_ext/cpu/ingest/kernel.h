@@ -148,10 +148,10 @@ inline void tally(const Plan& plan, Rows rows, uint8_t* __restrict valid, Counts
 
 template <typename L, int Unroll, typename Raw, typename Cell>
 void ingest_typed(const Plan& plan, const Job& job) {
-  const auto sum_band = plan.pixel_gain ? (plan.has_ignore ? resample<L, Unroll, true, true, Raw>
-                                                           : resample<L, Unroll, true, false, Raw>)
-                        : plan.has_ignore ? resample<L, Unroll, false, true, Raw>
-                                          : resample<L, Unroll, false, false, Raw>;
+  const auto sum_band =
+      plan.pixel_gain ? (plan.has_ignore ? resample<L, Unroll, true, true, Raw> : resample<L, Unroll, true, false, Raw>)
+      : plan.has_ignore ? resample<L, Unroll, false, true, Raw>
+                        : resample<L, Unroll, false, false, Raw>;
   const int64_t samples = plan.samples;
   const int64_t raw_size = plan.raw_bands * samples, size = plan.bands * samples;
   float* const scratch = static_cast<float*>(job.scratch);

@@ -33,8 +33,7 @@ struct PlainLanes {
 
   template <typename Raw>
   static Floats widen(const Raw* from) {
-    return __builtin_convertvector(__builtin_convertvector(load<Vector<Raw, N>>(from), Ints),
-                                   Floats);
+    return __builtin_convertvector(__builtin_convertvector(load<Vector<Raw, N>>(from), Ints), Floats);
   }
   static Floats widen(const float* from) { return load<Floats>(from); }
 

@@ -91,7 +91,8 @@ bool ingest_plain(const Plan& plan, const Job& job) {
         Bytes rows[16];
         for (int64_t i = 0, b = first; i < 16; ++i, ++b) {
           // The bands are read side by side, which defeats the processor's prefetcher.
-          for (int at = 0; at < W::kPixels; at += 32) __builtin_prefetch(raw + bands * (samples + x) + b * W::kPixels + at, 0, 2);
+          for (int at = 0; at < W::kPixels; at += 32)
+            __builtin_prefetch(raw + bands * (samples + x) + b * W::kPixels + at, 0, 2);
           __builtin_prefetch(pixels + bands * (x + 128) + b * W::kPixels, 1);
           Words counts[2];
           for (int half = 0; half < 2; ++half) {

@@ -29,7 +29,7 @@ inline void transpose_block(const T* from, int64_t from_stride, T* to, int64_t t
   Row rows[side], zipped[side];
 #pragma GCC unroll 16
   for (int i = 0; i < side; ++i) rows[i] = load<Row>(from + i * from_stride);
-    // Zipping the upper half with the lower, log2(side) times over, is a transposition.
+  // Zipping the upper half with the lower, log2(side) times over, is a transposition.
 #pragma GCC unroll 4
   for (int round = 0; round < (side == 16 ? 4 : 2); ++round) {
 #pragma GCC unroll 8
@@ -60,9 +60,8 @@ void transpose(const T* planes, int64_t bands, int64_t samples, T* pixels) {
     return;
   }
   for_blocks(samples, side, [=](int64_t x) {
-    for_blocks(bands, side, [=](int64_t b) {
-      transpose_block(planes + b * samples + x, samples, pixels + x * bands + b, bands);
-    });
+    for_blocks(bands, side,
+               [=](int64_t b) { transpose_block(planes + b * samples + x, samples, pixels + x * bands + b, bands); });
   });
 }
 

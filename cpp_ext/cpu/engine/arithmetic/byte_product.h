@@ -17,20 +17,25 @@ struct ByteProduct {
     constexpr int kStep = sizeof(V) / 4, N = kPanel / kStep;
     auto place = [sums](int r, int n) { return sums + n / N * kBundlePlane + r * kPanel + n % N * kStep; };
     V sum[R][P * N];
-    SWATH_UNROLL for (int r = 0; r < R; ++r)
-      SWATH_UNROLL for (int n = 0; n < P * N; ++n) sum[r][n] = add ? load<V>(place(r, n)) : V{};
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) SWATH_UNROLL
+    for (int n = 0; n < P * N; ++n) sum[r][n] = add ? load<V>(place(r, n)) : V{};
     const int8_t* end = patches + depth;
     do {
       V column[P * N];
       __builtin_prefetch(ahead, 0, 2);
-      SWATH_UNROLL for (int n = 0; n < P * N; ++n) column[n] = load<V>(filters + n * sizeof(V));
-      SWATH_UNROLL for (int r = 0; r < R; ++r) {
+      SWATH_UNROLL
+      for (int n = 0; n < P * N; ++n) column[n] = load<V>(filters + n * sizeof(V));
+      SWATH_UNROLL
+      for (int r = 0; r < R; ++r) {
         const V terms = V{} + load<uint32_t>(patches + r * pitch);
-        SWATH_UNROLL for (int n = 0; n < P * N; ++n) sum[r][n] = Dot::add(sum[r][n], terms, column[n]);
+        SWATH_UNROLL
+        for (int n = 0; n < P * N; ++n) sum[r][n] = Dot::add(sum[r][n], terms, column[n]);
       }
       filters += kRun * P * kPanel, ahead += kRun * kPanel;
     } while ((patches += kRun) != end);
-    SWATH_UNROLL for (int r = 0; r < R; ++r)
-      SWATH_UNROLL for (int n = 0; n < P * N; ++n) store(place(r, n), sum[r][n]);
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) SWATH_UNROLL
+    for (int n = 0; n < P * N; ++n) store(place(r, n), sum[r][n]);
   }
 };

@@ -12,8 +12,9 @@ struct SignedProduct {
                                     const int8_t*, int32_t* sums, bool add) {
     Ints tile[R][kParts];
     Tile::multiply(patches, pitch, depth, filters, tile);
-    SWATH_UNROLL for (int r = 0; r < R; ++r)
-      SWATH_UNROLL for (int part = 0; part < kParts; ++part, sums += kLanes)
-        store(sums, add ? tile[r][part] + load<Ints>(sums) : tile[r][part]);
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) SWATH_UNROLL
+    for (int part = 0; part < kParts; ++part, sums += kLanes)
+      store(sums, add ? tile[r][part] + load<Ints>(sums) : tile[r][part]);
   }
 };

@@ -36,10 +36,14 @@ SWATH_INLINE void store(void* to, const V& value) {
 SWATH_INLINE Floats to_float(const Ints& value) { return __builtin_convertvector(value, Floats); }
 
 template <class V>
-SWATH_INLINE V larger(const V& a, const V& b) { return a > b ? a : b; }
+SWATH_INLINE V larger(const V& a, const V& b) {
+  return a > b ? a : b;
+}
 
 template <class V>
-SWATH_INLINE V smaller(const V& a, const V& b) { return a < b ? a : b; }
+SWATH_INLINE V smaller(const V& a, const V& b) {
+  return a < b ? a : b;
+}
 
 // exp(x) = 2^n * 2^f with |f| <= 1/2, and 2^f from its Taylor series: good to 2e-7.
 SWATH_INLINE Floats exponential(const Floats& x) {
@@ -47,7 +51,8 @@ SWATH_INLINE Floats exponential(const Floats& x) {
   const Ints whole = __builtin_convertvector(power + 127.5f, Ints);
   const Floats f = (power - to_float(whole - 127)) * 0.693147181f;
   Floats series = Floats{} + 1.0f;
-  SWATH_UNROLL for (int term = 6; term > 0; --term) series = series * f * (1.0f / term) + 1.0f;
+  SWATH_UNROLL
+  for (int term = 6; term > 0; --term) series = series * f * (1.0f / term) + 1.0f;
   return series * Floats(whole << 23);
 }
 
@@ -132,7 +137,8 @@ SWATH_INLINE Ints widen(const uint8_t* from) {
 
 SWATH_INLINE u8x16 quantise(const Floats* panel, int zero_point, int floor) {
   auto words = [zero_point](Floats low, Floats high) {
-    return vqaddq_s16(vqmovn_high_s32(vqmovn_s32(vcvtnq_s32_f32(low)), vcvtnq_s32_f32(high)), vdupq_n_s16(int16_t(zero_point)));
+    return vqaddq_s16(vqmovn_high_s32(vqmovn_s32(vcvtnq_s32_f32(low)), vcvtnq_s32_f32(high)),
+                      vdupq_n_s16(int16_t(zero_point)));
   };
   const uint8x16_t bytes = vqmovun_high_s16(vqmovun_s16(words(panel[0], panel[1])), words(panel[2], panel[3]));
   return vmaxq_u8(bytes, vdupq_n_u8(uint8_t(floor)));

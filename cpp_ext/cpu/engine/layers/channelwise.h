@@ -5,33 +5,37 @@ template <int kTaps>
 void convolve_depthwise(const Layer& layer, Image& image, Scratch& scratch, int begin, int end) {
   const Ring& output = image.rings[layer.spec.output];
   const int panels = layer.panels;
-  for_each_window(layer, image, scratch, begin, end, [&](uint8_t* to, const uint8_t** taps, int found, ptrdiff_t offset) {
-    const int count = kTaps ? kTaps : found;
-    const uint8_t* held[kTaps + 1];  // where no store can change them, so that they stay in registers
-    std::copy_n(taps, kTaps, held);
-    const int32_t* weight = layer.taps.data();
-    for (int panel = 0; panel < panels; ++panel, offset += kPanel) {
-      Ints sums[kParts] = {};
-      _Pragma("GCC unroll 9") for (int tap = 0; tap < count; ++tap)
-        SWATH_UNROLL for (int part = 0; part < kParts; ++part, weight += kLanes)
-          sums[part] += byte_product(widen<Ints>((kTaps ? held : taps)[tap] + offset + part * kLanes), load<Ints>(weight));
-      store(to + panel * kPanel, Requantiser(layer, output, panel)([&](int part) { return sums[part]; }));
-    }
-  });
+  for_each_window(
+      layer, image, scratch, begin, end, [&](uint8_t* to, const uint8_t** taps, int found, ptrdiff_t offset) {
+        const int count = kTaps ? kTaps : found;
+        const uint8_t* held[kTaps + 1];  // where no store can change them, so that they stay in registers
+        std::copy_n(taps, kTaps, held);
+        const int32_t* weight = layer.taps.data();
+        for (int panel = 0; panel < panels; ++panel, offset += kPanel) {
+          Ints sums[kParts] = {};
+          _Pragma("GCC unroll 9") for (int tap = 0; tap < count; ++tap) SWATH_UNROLL
+          for (int part = 0; part < kParts; ++part, weight += kLanes)
+            sums[part] +=
+                byte_product(widen<Ints>((kTaps ? held : taps)[tap] + offset + part * kLanes), load<Ints>(weight));
+          store(to + panel * kPanel, Requantiser(layer, output, panel)([&](int part) { return sums[part]; }));
+        }
+      });
 }
 
 // The input and the output are bytes on one scale.
 inline void pool_bytes(const Layer& layer, Image& image, Scratch& scratch, int begin, int end) {
   const int pixel = image.rings[layer.spec.output].pixel;
-  for_each_window(layer, image, scratch, begin, end, [&](uint8_t* to, const uint8_t** taps, int count, ptrdiff_t offset) {
-    auto pool = [&](auto largest, int c) {
-      for (int tap = 0; tap < count; ++tap) largest = larger(largest, load<decltype(largest)>(taps[tap] + offset + c));
-      store(to + c, largest);
-    };
-    int c = 0;
-    for (; c + int(sizeof(Bytes)) <= pixel; c += sizeof(Bytes)) pool(Bytes{}, c);
-    for (; c < pixel; c += kPanel) pool(u8x16{}, c);
-  });
+  for_each_window(layer, image, scratch, begin, end,
+                  [&](uint8_t* to, const uint8_t** taps, int count, ptrdiff_t offset) {
+                    auto pool = [&](auto largest, int c) {
+                      for (int tap = 0; tap < count; ++tap)
+                        largest = larger(largest, load<decltype(largest)>(taps[tap] + offset + c));
+                      store(to + c, largest);
+                    };
+                    int c = 0;
+                    for (; c + int(sizeof(Bytes)) <= pixel; c += sizeof(Bytes)) pool(Bytes{}, c);
+                    for (; c < pixel; c += kPanel) pool(u8x16{}, c);
+                  });
 }
 
 inline void pool(const Layer& layer, Image& image, Scratch& scratch, int begin, int end) {
@@ -40,19 +44,21 @@ inline void pool(const Layer& layer, Image& image, Scratch& scratch, int begin, 
   const Reader read(input);
   const Writer write(layer, output);
   const bool largest = spec.kind == kMaxPool, unclipped = spec.floor == 0 && spec.ceiling == 255;
-  if (largest && unclipped && !read.is_float && !write.is_float && read.zero_point == write.zero_point && read.scale == output.spec.scale)
+  if (largest && unclipped && !read.is_float && !write.is_float && read.zero_point == write.zero_point &&
+      read.scale == output.spec.scale)
     return pool_bytes(layer, image, scratch, begin, end);
-  for_each_window(layer, image, scratch, begin, end, [&](uint8_t* to, const uint8_t** taps, int count, ptrdiff_t offset) {
-    for (int c = 0; c < input.spec.channels; c += kPanel)
-      write(to, c, [&](int part) {
-        Floats result = Floats{} + (largest ? std::numeric_limits<float>::lowest() : 0.0f);
-        for (int tap = 0; tap < count; ++tap) {
-          const Floats value = read(taps[tap] + offset, c + part * kLanes);
-          result = largest ? larger(result, value) : result + value;
-        }
-        return largest ? result : result / float(std::max(count, 1));
-      });
-  });
+  for_each_window(layer, image, scratch, begin, end,
+                  [&](uint8_t* to, const uint8_t** taps, int count, ptrdiff_t offset) {
+                    for (int c = 0; c < input.spec.channels; c += kPanel)
+                      write(to, c, [&](int part) {
+                        Floats result = Floats{} + (largest ? std::numeric_limits<float>::lowest() : 0.0f);
+                        for (int tap = 0; tap < count; ++tap) {
+                          const Floats value = read(taps[tap] + offset, c + part * kLanes);
+                          result = largest ? larger(result, value) : result + value;
+                        }
+                        return largest ? result : result / float(std::max(count, 1));
+                      });
+                  });
 }
 
 struct Between {
@@ -84,7 +90,8 @@ inline void resize_linearly(const Layer& layer, Image& image, int begin, int end
         write(to, c, [&](int part) {
           auto across = [&](const uint8_t* from) {
             const int channel = c + part * kLanes;
-            return read(from + x.before * input.pixel, channel) * (1 - x.share) + read(from + x.after * input.pixel, channel) * x.share;
+            return read(from + x.before * input.pixel, channel) * (1 - x.share) +
+                   read(from + x.after * input.pixel, channel) * x.share;
           };
           return across(upper) * (1 - y.share) + across(lower) * y.share;
         });

@@ -6,7 +6,9 @@
 // Stores the first `size` bytes, a multiple of 16.
 SWATH_INLINE void store_first(uint8_t* to, const Bytes& bytes, int size) {
   if (size >= int(sizeof bytes)) return store(to, bytes);
-  for_each_piece(bytes, [&](int q, u8x16 piece) { if (16 * q < size) store(to + 16 * q, piece); });
+  for_each_piece(bytes, [&](int q, u8x16 piece) {
+    if (16 * q < size) store(to + 16 * q, piece);
+  });
 }
 
 template <class Dot, int kStride>
@@ -32,11 +34,13 @@ void convolve_columns(const Layer& layer, Image& image, int begin, int end) {
       const float* multiplier = &layer.multiplier[c];
       ptrdiff_t at = c;
       auto next_column = [&] {
-        const Bytes top = load<Bytes>(rows[0] + at), middle = load<Bytes>(rows[1] + at), bottom = load<Bytes>(rows[2] + at);
+        const Bytes top = load<Bytes>(rows[0] + at), middle = load<Bytes>(rows[1] + at),
+                    bottom = load<Bytes>(rows[2] + at);
         const Bytes a = interleave<1, false>(top, middle), b = interleave<1, false>(bottom, bottom);
         const Bytes d = interleave<1, true>(top, middle), e = interleave<1, true>(bottom, bottom);
         at += pixel;
-        return Column{{Sums(interleave<2, false>(a, b)), Sums(interleave<2, true>(a, b)), Sums(interleave<2, false>(d, e)), Sums(interleave<2, true>(d, e))}};
+        return Column{{Sums(interleave<2, false>(a, b)), Sums(interleave<2, true>(a, b)),
+                       Sums(interleave<2, false>(d, e)), Sums(interleave<2, true>(d, e))}};
       };
       Column left, centre = {}, right = next_column();
       if (kStride == 1) centre = right, right = next_column();

@@ -15,11 +15,14 @@ inline void sum_cells(const Layer& layer, Image& image, Scratch& scratch, int be
         constexpr int N = decltype(parts)::value;
         Ints sum[N] = {};
         for (int y = 0; y < cell; ++y)
-          for (const uint8_t *from = rows[y] + size_t(i) * cell * pixel + c, *last = from + cell * pixel; from < last; from += pixel) {
+          for (const uint8_t *from = rows[y] + size_t(i) * cell * pixel + c, *last = from + cell * pixel; from < last;
+               from += pixel) {
             __builtin_prefetch(from + kGateAhead / 2);
-            SWATH_UNROLL for (int n = 0; n < N; ++n) sum[n] += widen<Ints>(from + n * kLanes);
+            SWATH_UNROLL
+            for (int n = 0; n < N; ++n) sum[n] += widen<Ints>(from + n * kLanes);
           }
-        SWATH_UNROLL for (int n = 0; n < N; ++n) store(sums + 4 * (i * pixel + c) + n * sizeof(Ints), sum[n]);
+        SWATH_UNROLL
+        for (int n = 0; n < N; ++n) store(sums + 4 * (i * pixel + c) + n * sizeof(Ints), sum[n]);
       };
       int c = 0;
       for (; c + 4 * kLanes <= pixel; c += 4 * kLanes) add(c, std::integral_constant<int, 4>{});
@@ -34,14 +37,17 @@ SWATH_INLINE void apply_panels(const Dense& dense, int first, const float* from,
   const ptrdiff_t inputs = dense.inputs;
   const float* weight = &dense.weight[first * inputs];
   Floats sum[B][P * kParts];
-  SWATH_UNROLL for (int b = 0; b < B; ++b)
-    SWATH_UNROLL for (int n = 0; n < P * kParts; ++n) sum[b][n] = load<Floats>(&dense.bias[first + kLanes * n]);
-  for (ptrdiff_t i = 0; i < inputs; ++i, weight += kPanel)
-    SWATH_UNROLL for (int b = 0; b < B; ++b)
-      SWATH_UNROLL for (int n = 0; n < P * kParts; ++n)
-        sum[b][n] = fused(load<Floats>(weight + n / kParts * inputs * kPanel + n % kParts * kLanes), from[b * pitch + i] - Floats{}, sum[b][n]);
-  SWATH_UNROLL for (int b = 0; b < B; ++b)
-    SWATH_UNROLL for (int n = 0; n < P * kParts; ++n) store(to + b * pitch + first + kLanes * n, sum[b][n]);
+  SWATH_UNROLL
+  for (int b = 0; b < B; ++b) SWATH_UNROLL
+  for (int n = 0; n < P * kParts; ++n) sum[b][n] = load<Floats>(&dense.bias[first + kLanes * n]);
+  for (ptrdiff_t i = 0; i < inputs; ++i, weight += kPanel) SWATH_UNROLL
+  for (int b = 0; b < B; ++b) SWATH_UNROLL
+  for (int n = 0; n < P * kParts; ++n)
+    sum[b][n] = fused(load<Floats>(weight + n / kParts * inputs * kPanel + n % kParts * kLanes),
+                      from[b * pitch + i] - Floats{}, sum[b][n]);
+  SWATH_UNROLL
+  for (int b = 0; b < B; ++b) SWATH_UNROLL
+  for (int n = 0; n < P * kParts; ++n) store(to + b * pitch + first + kLanes * n, sum[b][n]);
 }
 
 template <int B>
@@ -68,8 +74,8 @@ void apply_perceptron(const Layer& layer, float* values, float* hidden, int pitc
 }
 
 // Means over the windows of `count` cells in a row, in real units. The window ends where the image does.
-inline void window_means(const Layer& layer, Ring& cells, const Ring& input, int64_t row, int column,
-                         int count, Scratch& scratch, float* means, int pitch) {
+inline void window_means(const Layer& layer, Ring& cells, const Ring& input, int64_t row, int column, int count,
+                         Scratch& scratch, float* means, int pitch) {
   const int reach = layer.spec.reach, cell = cells.spec.stride / input.spec.stride, pixel = input.pixel;
   const int64_t top = std::max<int64_t>(row - reach, 0), bottom = std::min(row + reach + 1, cells.height);
   const int left = std::max(column - reach, 0), right = std::min(column + count + reach, cells.width);
@@ -82,13 +88,15 @@ inline void window_means(const Layer& layer, Ring& cells, const Ring& input, int
     Ints sum[kParts] = {};
     for (int y = 0; y < height; ++y) {
       __builtin_prefetch(rows[y] + 4 * i + kGateAhead / 4);
-      SWATH_UNROLL for (int part = 0; part < kParts; ++part) sum[part] += load<Ints>(rows[y] + 4 * (i + part * kLanes));
+      SWATH_UNROLL
+      for (int part = 0; part < kParts; ++part) sum[part] += load<Ints>(rows[y] + 4 * (i + part * kLanes));
     }
     store(columns + i, sum);
   }
   float share[kBlock];
   for (int x = column; x < column + count; ++x)
-    share[x - column] = 1.0f / (float(bottom - top) * (std::min(x + reach + 1, right) - std::max(x - reach, 0)) * cell * cell);
+    share[x - column] =
+        1.0f / (float(bottom - top) * (std::min(x + reach + 1, right) - std::max(x - reach, 0)) * cell * cell);
   const float zero_point = float(input.spec.zero_point), scale = input.spec.scale;
   for (int c = 0; c < pixel; c += kLanes) {
     auto at = [&](int x) { return load<Ints>(columns + (x - left) * pixel + c); };
@@ -126,11 +134,13 @@ inline void apply_gate(const Layer& layer, Image& image, Scratch& scratch, int b
           int c = 0;
           for (; c + 4 * kPanel <= pixel; c += 4 * kPanel) {
             __builtin_prefetch(from + c + kGateAhead), __builtin_prefetch(to + c + kGateAhead);
-            store_four(to + c, [&](int i, int part) { return gated(c + i * kPanel + part * kLanes); }, zero_point, 0, 255);
+            store_four(
+                to + c, [&](int i, int part) { return gated(c + i * kPanel + part * kLanes); }, zero_point, 0, 255);
           }
           for (; c < pixel; c += kPanel) {
             Floats panel[kParts];
-            SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = gated(c + part * kLanes);
+            SWATH_UNROLL
+            for (int part = 0; part < kParts; ++part) panel[part] = gated(c + part * kLanes);
             store(to + c, quantise(panel, zero_point, 0));
           }
         }

@@ -8,7 +8,8 @@ template <class Product, int P = Product::kBundle>
 __attribute__((noinline)) void multiply_in_place(const Layer& layer, const Ring& output, Scratch& scratch,
                                                  uint8_t* const* to, int count, int panel, int channel) {
   if constexpr (P > 1)
-    if (layer.panels - panel < P) return multiply_in_place<Product, P - 1>(layer, output, scratch, to, count, panel, channel);
+    if (layer.panels - panel < P)
+      return multiply_in_place<Product, P - 1>(layer, output, scratch, to, count, panel, channel);
   constexpr int R = P == 3 ? 8 : Product::rows(P), N = P * kParts;
   const uint8_t* const* from = scratch.pointers.data();
   const int32_t* bias = &layer.bias[panel * kPanel];
@@ -18,21 +19,26 @@ __attribute__((noinline)) void multiply_in_place(const Layer& layer, const Ring&
   for (int row = 0; row < count; row += R) {
     scratch.fetcher.take_turn();
     Sums sum[R][N];
-    SWATH_UNROLL for (int r = 0; r < R; ++r)
-      SWATH_UNROLL for (int n = 0; n < N; ++n) sum[r][n] = load<Sums>(bias + n * kLanes);
+    SWATH_UNROLL
+    for (int r = 0; r < R; ++r) SWATH_UNROLL
+    for (int n = 0; n < N; ++n) sum[r][n] = load<Sums>(bias + n * kLanes);
     const int8_t* filters = &layer.filters[size_t(panel) * layer.depth * kPanel];
     const Stretch *stretch = layer.stretches.data(), *last = stretch + layer.stretches.size();
     do {
       const uint8_t* pixels[R];
-      SWATH_UNROLL for (int r = 0; r < R; ++r) pixels[r] = from[stretch->row * kLargestBlock + row + r];
+      SWATH_UNROLL
+      for (int r = 0; r < R; ++r) pixels[r] = from[stretch->row * kLargestBlock + row + r];
       ptrdiff_t k = stretch->offset;
       const ptrdiff_t end = k + stretch->bytes;
       do {
         Sums column[N];
-        SWATH_UNROLL for (int n = 0; n < N; ++n) column[n] = load<Sums>(filters + n * sizeof(Sums));
-        SWATH_UNROLL for (int r = 0; r < R; ++r) {
+        SWATH_UNROLL
+        for (int n = 0; n < N; ++n) column[n] = load<Sums>(filters + n * sizeof(Sums));
+        SWATH_UNROLL
+        for (int r = 0; r < R; ++r) {
           const Sums terms = Sums{} + load<uint32_t>(pixels[r] + k);
-          SWATH_UNROLL for (int n = 0; n < N; ++n) sum[r][n] = Product::Dot::add(sum[r][n], terms, column[n]);
+          SWATH_UNROLL
+          for (int n = 0; n < N; ++n) sum[r][n] = Product::Dot::add(sum[r][n], terms, column[n]);
         }
         filters += N * sizeof(Sums);
       } while ((k += 4) != end);
@@ -40,12 +46,14 @@ __attribute__((noinline)) void multiply_in_place(const Layer& layer, const Ring&
     auto value = [&](int r, int p, int part) {
       return to_float(Ints(sum[r][p * kParts + part])) * load<Floats>(multiplier + p * kPanel + part * kLanes);
     };
-    SWATH_UNROLL for (int first = 0; first < R * P; first += 4) {
+    SWATH_UNROLL
+    for (int first = 0; first < R * P; first += 4) {
       auto four = [&](int i, int part) { return value(std::min((first + i) / P, R - 1), (first + i) % P, part); };
       if (P == 4) store_four(to[row + first / P] + channel, four, zero_point, floor, ceiling);
-      else quantise_four(four, zero_point, floor, ceiling, [&](int i, u8x16 bytes) {
-        if (first + i < R * P) store(to[row + (first + i) / P] + channel + (first + i) % P * kPanel, bytes);
-      });
+      else
+        quantise_four(four, zero_point, floor, ceiling, [&](int i, u8x16 bytes) {
+          if (first + i < R * P) store(to[row + (first + i) / P] + channel + (first + i) % P * kPanel, bytes);
+        });
     }
   }
 }

@@ -38,19 +38,22 @@ void run_items(const Layer& layer, Image& image, Scratch& scratch, const Work& w
         if (!layer.passes.empty()) return convolve_in_tiles<WordProduct, Rival>(layer, image, scratch, work);
       if constexpr (!ByteProduct::kTakenOff) {  // these multiply the stored bytes as they are
         using Dot = typename ByteProduct::Dot;
-        if (spec.form == kNarrow) return (layer.group == 4 ? convolve_narrow<Dot, 4> : convolve_narrow<Dot, 6>)(layer, image, scratch, work);
+        if (spec.form == kNarrow)
+          return (layer.group == 4 ? convolve_narrow<Dot, 4> : convolve_narrow<Dot, 6>)(layer, image, scratch, work);
         if (!layer.stretches.empty()) return convolve_in_place<ByteProduct>(layer, image, scratch, work);
         if (spec.form == kDepthwise && layer.taps.empty())
           return (spec.stride == 1 ? convolve_columns<Dot, 1> : convolve_columns<Dot, 2>)(layer, image, begin, end);
       }
       if (spec.form == kDirect) return convolve_directly<ByteProduct>(layer, image, scratch, work);
-      return (spec.height * spec.width == 9 ? convolve_depthwise<9> : convolve_depthwise<0>)(layer, image, scratch, begin, end);
+      return (spec.height * spec.width == 9 ? convolve_depthwise<9> : convolve_depthwise<0>)(layer, image, scratch,
+                                                                                             begin, end);
     case kFloatConv: return convolve_floats(layer, image, scratch, work);
     case kMaxPool:
     case kAveragePool: return pool(layer, image, scratch, begin, end);
     case kResize: return resize_linearly(layer, image, begin, end);
     case kCopy: return copy_channels(layer, image, begin, end);
-    case kFormula: return layer.residual ? add_residual(layer, image, begin, end) : apply_formula(layer, image, scratch, begin, end);
+    case kFormula:
+      return layer.residual ? add_residual(layer, image, begin, end) : apply_formula(layer, image, scratch, begin, end);
     case kChannelMax: return largest_channel(layer, image, begin, end);
     case kCellSum: return sum_cells(layer, image, scratch, begin, end);
     case kGate: return apply_gate(layer, image, scratch, begin, end);
@@ -60,7 +63,9 @@ void run_items(const Layer& layer, Image& image, Scratch& scratch, const Work& w
 
 template <class ByteProduct, class WordProduct = void, class Rival = void>
 constexpr Isa isa_of(const char* name, int64_t (*spin_int8)(int64_t)) {
-  Packing packing = {0, nullptr, ByteProduct::kRun, ByteProduct::kBundle, ByteProduct::kTakenOff, ByteProduct::kLargest, kLanes};
-  if constexpr (!std::is_void_v<WordProduct>) packing.word_run = WordProduct::kRun, packing.paired = WordProduct::paired;
+  Packing packing = {
+      0, nullptr, ByteProduct::kRun, ByteProduct::kBundle, ByteProduct::kTakenOff, ByteProduct::kLargest, kLanes};
+  if constexpr (!std::is_void_v<WordProduct>)
+    packing.word_run = WordProduct::kRun, packing.paired = WordProduct::paired;
   return {name, packing, run_items<ByteProduct, WordProduct, Rival>, spin_int8};
 }

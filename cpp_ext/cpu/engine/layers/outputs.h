@@ -2,12 +2,15 @@
 
 // Real values from a ring of either type.
 struct Reader {
-  explicit Reader(const Ring& ring) : is_float(ring.spec.bytes == 4), zero_point(ring.spec.zero_point), scale(ring.spec.scale) {}
+  explicit Reader(const Ring& ring)
+      : is_float(ring.spec.bytes == 4), zero_point(ring.spec.zero_point), scale(ring.spec.scale) {}
 
   SWATH_INLINE Floats operator()(const uint8_t* pixel, int channel) const {
     return is_float ? load<Floats>(pixel + 4 * channel) : stored(pixel, channel);
   }
-  SWATH_INLINE Floats stored(const uint8_t* pixel, int channel) const { return to_float(widen<Ints>(pixel + channel) - zero_point) * scale; }
+  SWATH_INLINE Floats stored(const uint8_t* pixel, int channel) const {
+    return to_float(widen<Ints>(pixel + channel) - zero_point) * scale;
+  }
 
   bool is_float;
   int zero_point;
@@ -17,16 +20,21 @@ struct Reader {
 // Real values to a layer's output, a panel at a time. `value(part)` gives kLanes of them.
 struct Writer {
   Writer(const Layer& layer, const Ring& ring)
-      : is_float(ring.spec.bytes == 4), zero_point(ring.spec.zero_point), floor(layer.spec.floor), ceiling(layer.spec.ceiling),
+      : is_float(ring.spec.bytes == 4),
+        zero_point(ring.spec.zero_point),
+        floor(layer.spec.floor),
+        ceiling(layer.spec.ceiling),
         factor(1 / ring.spec.scale) {}
 
   template <class Value>
   SWATH_INLINE void operator()(uint8_t* pixel, int channel, Value value) const {
     Floats panel[kParts];
-    SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = value(part);
+    SWATH_UNROLL
+    for (int part = 0; part < kParts; ++part) panel[part] = value(part);
     if (is_float) return store(pixel + 4 * channel, panel);
     const Floats limit = Floats{} + 1024.0f;  // or the rounding to integers could overflow
-    SWATH_UNROLL for (Floats& each : panel) each = smaller(larger(each * factor, -limit), limit);
+    SWATH_UNROLL
+    for (Floats& each : panel) each = smaller(larger(each * factor, -limit), limit);
     store(pixel + channel, smaller(quantise(panel, zero_point, floor), u8x16{} + ceiling));
   }
 
@@ -40,7 +48,8 @@ struct Writer {
 struct Requantiser {
   Requantiser(const Layer& layer, const Ring& output, int panel)
       : ceiling(u8x16{} + uint8_t(layer.spec.ceiling)), zero_point(output.spec.zero_point), floor(layer.spec.floor) {
-    SWATH_UNROLL for (int part = 0; part < kParts; ++part) {
+    SWATH_UNROLL
+    for (int part = 0; part < kParts; ++part) {
       bias[part] = load<Ints>(&layer.bias[panel * kPanel + part * kLanes]);
       multiplier[part] = load<Floats>(&layer.multiplier[panel * kPanel + part * kLanes]);
     }
@@ -51,7 +60,8 @@ struct Requantiser {
   template <class Sum>
   SWATH_INLINE u8x16 operator()(Sum sum) const {
     Floats panel[kParts];
-    SWATH_UNROLL for (int part = 0; part < kParts; ++part) panel[part] = scaled(sum(part), part);
+    SWATH_UNROLL
+    for (int part = 0; part < kParts; ++part) panel[part] = scaled(sum(part), part);
     return smaller(quantise(panel, zero_point, floor), ceiling);
   }
 
@@ -71,13 +81,14 @@ struct Requantiser {
 inline void find_pixels(Ring& output, int shuffle, int phase, int begin, int end, uint8_t** pixels) {
   const ptrdiff_t step = ptrdiff_t(shuffle) * output.pixel;
   for_each_run(begin, end, output.width / shuffle, [&](int row, int column, int count) {
-    uint8_t* to = output.row(output.first + row * shuffle + phase / shuffle) + phase % shuffle * output.pixel + column * step;
+    uint8_t* to =
+        output.row(output.first + row * shuffle + phase / shuffle) + phase % shuffle * output.pixel + column * step;
     for (int n = 0; n < count; ++n) *pixels++ = to + n * step;
   });
 }
 
 // Takes a block's logits a panel at a time, and writes the caller's class bytes, logits as
-// [image][class][line][sample], or rated pixels as runtime/inference/confidence.py defines them.
+// [image][class][line][sample], or classes with their confidence as runtime/backends/confidence.py defines them.
 class Classifier {
  public:
   Classifier(const Layer& layer, Image& image, int begin, int end)
@@ -99,8 +110,8 @@ class Classifier {
       for (int k = 0; k < classes; ++k) {
         const float* from = logits + i * kPixelStep + k * kClassStep;
         Floats logit = load<Floats>(from);
-        if constexpr (kPixelStep > 1)
-          SWATH_UNROLL for (int lane = 1; lane < kLanes; ++lane) logit[lane] = from[lane * kPixelStep];
+        if constexpr (kPixelStep > 1) SWATH_UNROLL
+        for (int lane = 1; lane < kLanes; ++lane) logit[lane] = from[lane * kPixelStep];
         winner = logit > best ? Ints{} + (first + k) : winner;
         second = larger(smaller(logit, best), second);
         best = larger(logit, best);
@@ -108,16 +119,18 @@ class Classifier {
       store(best_ + i, best), store(second_ + i, second), store(winner_ + i, winner);
     }
     if (first + classes < classes_) return;
-    if (sink_ == kWithConfidence) return write_rated();
+    if (sink_ == kWithConfidence) return write_with_confidence();
     uint8_t* __restrict to = static_cast<uint8_t*>(output_) + start_;
     for (int i = 0, count = count_; i < count; ++i) to[i] = uint8_t(winner_[i]);
   }
 
   // `logits` is [pixel][kPanel].
-  void add(int panel, const float* logits) { add<kPanel, 1>(panel * kPanel, std::min(kPanel, classes_ - panel * kPanel), logits); }
+  void add(int panel, const float* logits) {
+    add<kPanel, 1>(panel * kPanel, std::min(kPanel, classes_ - panel * kPanel), logits);
+  }
 
  private:
-  void write_rated() {
+  void write_with_confidence() {
     constexpr float kStepsALogit = 32, kMaxSteps = 254;
     uint16_t* to = static_cast<uint16_t*>(output_) + start_;
     for (int i = 0; i < count_; ++i) {
@@ -150,7 +163,8 @@ inline void classify(const Layer& layer, Image& image, Scratch& scratch, int beg
   for (int c = 0; c < input.spec.channels; c += kPanel) {
     float* to = scratch.floats.data();
     for_each_run(begin, end, input.width, [&](int row, int column, int count) {
-      for (const uint8_t* from = input.row(output.first + row) + size_t(column) * input.pixel; count--; from += input.pixel)
+      for (const uint8_t* from = input.row(output.first + row) + size_t(column) * input.pixel; count--;
+           from += input.pixel)
         for (int part = 0; part < kParts; ++part, to += kLanes) store(to, read(from, c + part * kLanes));
     });
     classifier.add(c / kPanel, scratch.floats.data());

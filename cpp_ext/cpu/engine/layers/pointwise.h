@@ -3,7 +3,8 @@
 // Abramowitz and Stegun's 7.1.26: good to 2e-7.
 SWATH_INLINE Floats error_function(const Floats& x) {
   const Floats t = 1.0f / (1.0f + larger(x, -x) * 0.3275911f);
-  const Floats series = ((((t * 1.061405429f - 1.453152027f) * t + 1.421413741f) * t - 0.284496736f) * t + 0.254829592f) * t;
+  const Floats series =
+      ((((t * 1.061405429f - 1.453152027f) * t + 1.421413741f) * t - 0.284496736f) * t + 0.254829592f) * t;
   const Floats size = 1.0f - series * exponential(-x * x);
   return x < 0 ? -size : size;
 }
@@ -59,8 +60,8 @@ inline void apply_formula(const Layer& layer, Image& image, Scratch& scratch, in
     for (int s = 0; s < spec.count; ++s) {
       const SwathStep step = layer.steps[s];
       auto fill = [&](auto value) {
-        for (int n = 0; n < pixels; ++n)
-          SWATH_UNROLL for (int lane = 0; lane < kPanel; lane += kLanes) store(result(s) + n * kPanel + lane, value(n, c + lane));
+        for (int n = 0; n < pixels; ++n) SWATH_UNROLL
+        for (int lane = 0; lane < kPanel; lane += kLanes) store(result(s) + n * kPanel + lane, value(n, c + lane));
       };
       if (step.operation == kConstant) {
         const float* row = &layer.constants[step.a * layer.panels * kPanel];
@@ -75,7 +76,8 @@ inline void apply_formula(const Layer& layer, Image& image, Scratch& scratch, in
       }
     }
     const float* last = result(spec.count - 1);
-    for (int n = 0; n < pixels; ++n) write(to[n], c, [&](int part) { return load<Floats>(last + n * kPanel + part * kLanes); });
+    for (int n = 0; n < pixels; ++n)
+      write(to[n], c, [&](int part) { return load<Floats>(last + n * kPanel + part * kLanes); });
   }
 }
 
@@ -92,7 +94,9 @@ inline void add_residual(const Layer& layer, Image& image, int begin, int end) {
     auto sum = [&](int at) { return read_a.stored(x, at) + read_b.stored(y, at); };
     int c = 0;
     for (const int last = count * output.pixel - 4 * kPanel; c <= last; c += 4 * kPanel)
-      store_four(to + c, [&](int i, int part) { return sum(c + i * kPanel + part * kLanes) * write.factor; }, write.zero_point, write.floor, write.ceiling);
+      store_four(
+          to + c, [&](int i, int part) { return sum(c + i * kPanel + part * kLanes) * write.factor; }, write.zero_point,
+          write.floor, write.ceiling);
     for (; c < count * output.pixel; c += kPanel) write(to, c, [&](int part) { return sum(c + part * kLanes); });
   });
 }

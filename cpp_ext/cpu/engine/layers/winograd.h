@@ -47,35 +47,43 @@ SWATH_INLINE void transform_output(Sums* m) {
 
 // With kRepeated a row's six pixels are a, b, b, c, c and d, and nothing is left at the third point.
 template <int M, bool kRepeated, class V>
-SWATH_INLINE void gather_tile(const uint8_t* const* rows, ptrdiff_t start, ptrdiff_t step, int16_t* to, ptrdiff_t plane) {
+SWATH_INLINE void gather_tile(const uint8_t* const* rows, ptrdiff_t start, ptrdiff_t step, int16_t* to,
+                              ptrdiff_t plane) {
   constexpr int N = points_for(M);
   V half[N][6];
-  SWATH_UNROLL for (int y = 0; y < N; ++y) {
+  SWATH_UNROLL
+  for (int y = 0; y < N; ++y) {
     V d[6];
-    SWATH_UNROLL for (int x = 0; x < 6; ++x) d[x] = widen<V>(rows[y] + start + (kRepeated ? (x + 1) / 2 : x) * step);
+    SWATH_UNROLL
+    for (int x = 0; x < 6; ++x) d[x] = widen<V>(rows[y] + start + (kRepeated ? (x + 1) / 2 : x) * step);
     transform_input<4>(d);
-    SWATH_UNROLL for (int x = 0; x < 6; ++x) half[y][x] = d[x];
+    SWATH_UNROLL
+    for (int x = 0; x < 6; ++x) half[y][x] = d[x];
   }
-  SWATH_UNROLL for (int x = 0; x < 6; ++x, to += plane) {
+  SWATH_UNROLL
+  for (int x = 0; x < 6; ++x, to += plane) {
     if (kRepeated && x == 2) continue;
     V d[N];
-    SWATH_UNROLL for (int y = 0; y < N; ++y) d[y] = half[y][x];
+    SWATH_UNROLL
+    for (int y = 0; y < N; ++y) d[y] = half[y][x];
     transform_input<M>(d);
-    SWATH_UNROLL for (int y = 0; y < N; ++y) store(to + 6 * y * plane, d[y]);
+    SWATH_UNROLL
+    for (int y = 0; y < N; ++y) store(to + 6 * y * plane, d[y]);
     asm("" : "+r"(to));  // or compilers keep all 36 addresses, on the stack
   }
 }
 
 // `count` tiles in a row, whose first pixels are `advance` bytes apart.
 template <int M, bool kRepeated>
-__attribute__((noinline)) void gather_tiles(const uint8_t* const* given, ptrdiff_t start, ptrdiff_t step, ptrdiff_t advance,
-                                            int count, int channels, int16_t* to, const Pass& pass) {
+__attribute__((noinline)) void gather_tiles(const uint8_t* const* given, ptrdiff_t start, ptrdiff_t step,
+                                            ptrdiff_t advance, int count, int channels, int16_t* to, const Pass& pass) {
   const uint8_t* rows[points_for(M)];
   std::copy_n(given, points_for(M), rows);
   const ptrdiff_t plane = pass.plane, pitch = pass.pitch;
   for (; count--; start += advance, to += pitch) {
     int c = 0;
-    for (; c + 2 * kLanes <= channels; c += 2 * kLanes) gather_tile<M, kRepeated, Words>(rows, start + c, step, to + c, plane);
+    for (; c + 2 * kLanes <= channels; c += 2 * kLanes)
+      gather_tile<M, kRepeated, Words>(rows, start + c, step, to + c, plane);
     if (kLanes == kPanel && c < channels) gather_tile<M, kRepeated, i16x16>(rows, start + c, step, to + c, plane);
   }
 }
@@ -91,7 +99,8 @@ SWATH_INLINE void for_each_tile_run(const Image& image, const Ring& output, int 
 }
 
 template <int M>
-void gather_source(const Layer& layer, const Pass& pass, const Source& source, Image& image, int16_t* to, const Work& work) {
+void gather_source(const Layer& layer, const Pass& pass, const Source& source, Image& image, int16_t* to,
+                   const Work& work) {
   constexpr int S = M == 3 ? 2 : 1, kAdvance = M == 3 ? 6 : kTileWidth;
   Ring &input = image.rings[source.input], &output = image.rings[layer.spec.output];
   const bool repeated = repeats(layer.spec, input.spec, output.spec);
@@ -99,14 +108,16 @@ void gather_source(const Layer& layer, const Pass& pass, const Source& source, I
   for_each_tile_run<M>(image, output, work.begin, work.end, [&](int item, int64_t top, int column, int count) {
     // In a tile that overhangs the strip some rows are stale; no kept output depends on them.
     const uint8_t* rows[6];
-    for (int y = 0; y < points_for(M); ++y) rows[y] = input.row(item, ((top + y) * S + source.top) >> repeated) + source.first;
+    for (int y = 0; y < points_for(M); ++y)
+      rows[y] = input.row(item, ((top + y) * S + source.top) >> repeated) + source.first;
     if constexpr (M != 3) {
       if (repeated) gather_tiles<M, true>(rows, (column / 2 - 1) * pixel, pixel, 2 * pixel, count, channels, to, pass);
       else gather_tiles<M, false>(rows, (column - 1) * pixel, pixel, kAdvance * pixel, count, channels, to, pass);
       to += count * pass.pitch;
       return;
     }
-    for (int left = column * S + source.left, done; count; count -= done, left += done * kAdvance, to += done * pass.pitch) {
+    for (int left = column * S + source.left, done; count;
+         count -= done, left += done * kAdvance, to += done * pass.pitch) {
       const int room = input.width - (left + 5 * S);
       done = left < -1 || room < 0 ? 0 : std::min(count, room / kAdvance + 1);
       gather_tiles<M, false>(rows, left * pixel, S * pixel, kAdvance * pixel, done, channels, to, pass);
@@ -129,16 +140,21 @@ SWATH_INLINE void scatter_tile(const int32_t* sums, const Ints* bias, Put put) {
   constexpr uint32_t kInverse = M > 2 ? 0x38E38E39u : 0xAAAAAAABu;  // of 9 and of 3
   constexpr int kShift = kScaled ? 0 : M > 2 ? 6 : 4, N = points_for(M), W = M == 3 ? 3 : kTileWidth;
   Sums half[M][kParts][6];
-  SWATH_UNROLL for (int x = 0; x < 6; ++x)
-    SWATH_UNROLL for (int part = 0; part < kParts; ++part) {
-      Sums m[N];
-      SWATH_UNROLL for (int y = 0; y < N; ++y) m[y] = load<Sums>(sums + (6 * y + x) * kSumPlane + kLanes * part);
-      if (kScaled && x == 1) m[1] += Sums(bias[part]);
-      transform_output<M>(m);
-      SWATH_UNROLL for (int y = 0; y < M; ++y) half[y][part][x] = m[y];
-    }
-  SWATH_UNROLL for (int y = 0; y < M; ++y) {
-    SWATH_UNROLL for (int part = 0; part < kParts; ++part) transform_output<W>(half[y][part]);
+  SWATH_UNROLL
+  for (int x = 0; x < 6; ++x) SWATH_UNROLL
+  for (int part = 0; part < kParts; ++part) {
+    Sums m[N];
+    SWATH_UNROLL
+    for (int y = 0; y < N; ++y) m[y] = load<Sums>(sums + (6 * y + x) * kSumPlane + kLanes * part);
+    if (kScaled && x == 1) m[1] += Sums(bias[part]);
+    transform_output<M>(m);
+    SWATH_UNROLL
+    for (int y = 0; y < M; ++y) half[y][part][x] = m[y];
+  }
+  SWATH_UNROLL
+  for (int y = 0; y < M; ++y) {
+    SWATH_UNROLL
+    for (int part = 0; part < kParts; ++part) transform_output<W>(half[y][part]);
     put(y, [&](int x, int part) { return Ints(half[y][part][std::min(x, W - 1)] * kInverse) >> kShift; });
   }
 }
@@ -148,17 +164,19 @@ template <int M>
 __attribute__((noinline)) void keep_totals(const int32_t* sums, int32_t* totals, int count, bool first) {
   for (; count--; sums += kPanel, totals += kTilePixels * kPanel)
     scatter_tile<M, false>(sums, nullptr, [&](int y, auto sum) {
-      SWATH_UNROLL for (int x = 0; x < kTileWidth; ++x)
-        SWATH_UNROLL for (int part = 0; part < kParts; ++part) {
-          int32_t* to = totals + (y * kTileWidth + x) * kPanel + part * kLanes;
-          store(to, first ? sum(x, part) : sum(x, part) + load<Ints>(to));
-        }
+      SWATH_UNROLL
+      for (int x = 0; x < kTileWidth; ++x) SWATH_UNROLL
+      for (int part = 0; part < kParts; ++part) {
+        int32_t* to = totals + (y * kTileWidth + x) * kPanel + part * kLanes;
+        store(to, first ? sum(x, part) : sum(x, part) + load<Ints>(to));
+      }
     });
 }
 
 // One panel of the last pass. Without kScaled, `totals` are those of the passes before, if any.
 template <int M, bool kScaled>
-__attribute__((noinline)) void scatter_tiles(const Layer& layer, Image& image, const int32_t* sums, const int32_t* totals, int panel, const Work& work) {
+__attribute__((noinline)) void scatter_tiles(const Layer& layer, Image& image, const int32_t* sums,
+                                             const int32_t* totals, int panel, const Work& work) {
   constexpr int W = M == 3 ? 3 : kTileWidth;
   Ring& output = image.rings[layer.spec.output];
   const int64_t bottom = output.first + output.rows / image.stacked;
@@ -178,15 +196,20 @@ __attribute__((noinline)) void scatter_tiles(const Layer& layer, Image& image, c
       scatter_tile<M, kScaled>(from, requantise.bias, [&](int y, auto sum) {
         auto value = [&](int x, int part) {
           if (kScaled) return to_float(sum(x, part)) * requantise.multiplier[part];
-          return requantise.scaled(before ? sum(x, part) + load<Ints>(before + (y * kTileWidth + x) * kPanel + part * kLanes) : sum(x, part), part);
+          return requantise.scaled(
+              before ? sum(x, part) + load<Ints>(before + (y * kTileWidth + x) * kPanel + part * kLanes) : sum(x, part),
+              part);
         };
         uint8_t* to = whole ? rows[y] + column * pixel : spare[y][0];
-        quantise_four(value, requantise.zero_point, requantise.floor, requantise.ceiling[0], [&](int x, u8x16 bytes) { if (x < W) store(to + x * step, bytes); });
+        quantise_four(value, requantise.zero_point, requantise.floor, requantise.ceiling[0], [&](int x, u8x16 bytes) {
+          if (x < W) store(to + x * step, bytes);
+        });
       });
       if (!kScaled && before) before += kTilePixels * kPanel;
       if (whole) continue;
       for (int y = 0; y < height; ++y)
-        for (int x = 0; x < std::min(W, width - column); ++x) std::memcpy(rows[y] + (column + x) * pixel, spare[y][x], kPanel);
+        for (int x = 0; x < std::min(W, width - column); ++x)
+          std::memcpy(rows[y] + (column + x) * pixel, spare[y][x], kPanel);
     }
   });
 }
@@ -200,7 +223,8 @@ void plan_fetches(const Layer& layer, Image& image, Fetcher& fetcher, const Work
   fetcher.clear();
   if (work.last_panel - work.first_panel < layer.panels) return;
   for_each_tile_run<M>(image, output, work.begin, work.end, [&](int item, int64_t top, int column, int count) {
-    for (int y = 0; y < M; ++y) fetcher.add(output.row(item, top + y) + size_t(column) * output.pixel, size_t(count) * W * output.pixel);
+    for (int y = 0; y < M; ++y)
+      fetcher.add(output.row(item, top + y) + size_t(column) * output.pixel, size_t(count) * W * output.pixel);
   });
   for (int i = 0; i < spec.input_count; ++i) {
     Ring& input = image.rings[spec.inputs[i]];
@@ -208,7 +232,8 @@ void plan_fetches(const Layer& layer, Image& image, Fetcher& fetcher, const Work
     const size_t pixel = input.pixel * spec.stride >> halved;
     for_each_tile_run<M>(image, output, work.end, work.next_end, [&](int item, int64_t top, int column, int count) {
       const int64_t first = top * spec.stride - spec.top, last = first + (M - 1) * spec.stride + spec.height - 1;
-      for (int64_t y = first >> halved; y <= last >> halved; ++y) fetcher.add(input.row(item, y) + column * pixel, count * W * pixel);
+      for (int64_t y = first >> halved; y <= last >> halved; ++y)
+        fetcher.add(input.row(item, y) + column * pixel, count * W * pixel);
     });
   }
 }
@@ -219,17 +244,21 @@ template <int M>
 void convolve_tiles(const Layer& layer, Image& image, Scratch& scratch, const Work& work, Multiply multiply) {
   const int count = work.end - work.begin;
   plan_fetches<M>(layer, image, scratch.fetcher, work);
-  scratch.fetcher.spread_over(int(layer.passes.size()) * layer.points() * ceil_div(work.last_panel - work.first_panel, kPanelsAtOnce));
+  scratch.fetcher.spread_over(int(layer.passes.size()) * layer.points() *
+                              ceil_div(work.last_panel - work.first_panel, kPanelsAtOnce));
   for (const Pass& pass : layer.passes) {
     const bool first = &pass == &layer.passes.front(), last = &pass == &layer.passes.back();
-    for (const Source& source : pass.sources) gather_source<M>(layer, pass, source, image, &scratch.operands[source.slot], work);
+    for (const Source& source : pass.sources)
+      gather_source<M>(layer, pass, source, image, &scratch.operands[source.slot], work);
     for (int panel = work.first_panel; panel < work.last_panel; ++panel) {
       const int done = panel - work.first_panel;
-      if (done % kPanelsAtOnce == 0) multiply(layer, pass, scratch, count, panel, std::min(kPanelsAtOnce, work.last_panel - panel), !done);
+      if (done % kPanelsAtOnce == 0)
+        multiply(layer, pass, scratch, count, panel, std::min(kPanelsAtOnce, work.last_panel - panel), !done);
       const int32_t* sums = &scratch.sums[done % kPanelsAtOnce * kPanelSums];
       int32_t* totals = first && last ? nullptr : &scratch.totals[size_t(done) * count * kTilePixels * kPanel];
       if (!last) keep_totals<M>(sums, totals, count, first);
-      else (layer.scaled_bias ? scatter_tiles<M, true> : scatter_tiles<M, false>)(layer, image, sums, totals, panel, work);
+      else
+        (layer.scaled_bias ? scatter_tiles<M, true> : scatter_tiles<M, false>)(layer, image, sums, totals, panel, work);
     }
   }
 }
@@ -237,9 +266,13 @@ void convolve_tiles(const Layer& layer, Image& image, Scratch& scratch, const Wo
 // A `Rival`, unless it is void, is a second product on the same weights.
 template <class Product, class Rival>
 void convolve_in_tiles(const Layer& layer, Image& image, Scratch& scratch, const Work& work) {
-  const auto convolve = layer.tile_rows == 4 ? convolve_tiles<4> : layer.tile_rows == 3 ? convolve_tiles<3> : convolve_tiles<2>;
+  const auto convolve = layer.tile_rows == 4   ? convolve_tiles<4>
+                        : layer.tile_rows == 3 ? convolve_tiles<3>
+                                               : convolve_tiles<2>;
   if constexpr (std::is_void_v<Rival>) convolve(layer, image, scratch, work, multiply_panels<Product>);
-  else scratch.autotuner.run(layer.spec.output, (work.end - work.begin) * (work.last_panel - work.first_panel), [&](bool second) {
-    convolve(layer, image, scratch, work, second ? multiply_panels<Rival> : multiply_panels<Product>);
-  });
+  else
+    scratch.autotuner.run(
+        layer.spec.output, (work.end - work.begin) * (work.last_panel - work.first_panel), [&](bool second) {
+          convolve(layer, image, scratch, work, second ? multiply_panels<Rival> : multiply_panels<Product>);
+        });
 }
