@@ -127,7 +127,7 @@ def build_for_run(
     model: Model, options: InferenceGroup, settings: BuildSettings, **camera: Any
 ) -> BuiltEngine:
     """Do the work of `build_engine`. The keywords describe the camera, as for `plan_for_width`."""
-    if TENSORRT not in backends.meant_by(options.backend):
+    if TENSORRT not in backends.backends_for(options.backend):
         cause = "takes no engine from here"
         raise SwathError(f"backend {options.backend}", cause, "Leave out --backend.")
     keywords = options.values(InferenceGroup) | camera

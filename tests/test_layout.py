@@ -20,16 +20,16 @@ ORDER = {
         text cubes annotations sensor navigation model run description""",
     "cpp_ext": "buffers loader ingest gpu boxes engine",
     "metrics": "semantic bootstrap instances retrieval image_quality class_order evaluation",
-    "runtime": """timing processes signals isolation call_server watchdog companion options geometry
-        backends sources inference detection planning pipeline monitor position downlink flight
-        geo sharpening batch doctor""",
+    "runtime": """timing processor processes signals isolation call_server watchdog companion
+        options geometry backends sources inference detection planning pipeline monitor position
+        downlink flight geo sharpening batch doctor""",
     "models": "segmentation sharpening loading detection catalogue",
     "calib": "int8 sensor",
     "export": """graph streaming int8 native tensorrt steps targets pipeline segmentation detection
         exporter engine""",
-    "train": """optimisation data segmentation pretraining sharpening detection shrinking
+    "train": """ranges optimisation data segmentation pretraining sharpening detection shrinking
         experiments""",
-    "bench": """board soak_camera suite selftest
+    "bench": """ratios board soak_camera suite selftest
         standalone deep_unets detector_grid detector_strip
         ingest patches soak faults terrain view confidence downlink""",
     "scripts": "options commands main",

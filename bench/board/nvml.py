@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .sensors import Clock, Meter, Sensors, Throttle, printable
+from .sensors import Clock, Meter, Sensors, Throttle, one_line
 
 NVML, CUDA = "libnvidia-ml.so.1", "libcuda.so.1"
 
@@ -35,7 +35,7 @@ class Device:
         text = ctypes.create_string_buffer(_NAME_BYTES)
         if not _succeeds(self._library, "nvmlDeviceGetName", self._handle, text, len(text)):
             return None
-        return printable(text.value.decode(errors="replace")) or None
+        return one_line(text.value.decode(errors="replace")) or None
 
     def power_limit_watts(self) -> float | None:
         return self._number("EnforcedPowerLimit", unit=1e-3) or None

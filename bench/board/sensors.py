@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ...formats.text.printable import printable
+
 Reader = Callable[[], float | None]
 """Gives None for a reading that failed."""
 
@@ -80,13 +82,13 @@ def read_text(path: Path) -> str:
         return ""
 
 
-def printable(text: str) -> str:
+def one_line(text: str) -> str:
     """Return `text` as one line without control characters, which a terminal would obey."""
-    return " ".join("".join(each if each.isprintable() else " " for each in text).split())
+    return " ".join(printable(text).split())
 
 
 def read_name(path: Path) -> str:
-    return printable(read_text(path))
+    return one_line(read_text(path))
 
 
 def read_number(path: Path, unit: float = 1) -> float | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...cpp_ext.gpu.device import Gpu, find_gpu
 from . import jetson, linux, nvml
-from .sensors import Sensors, printable, read_text
+from .sensors import Sensors, one_line, read_text
 
 ROOT = Path("/")
 
@@ -37,7 +37,7 @@ def _facts(sensors: Sensors, device: nvml.Device | None) -> dict[str, Any]:
     nvml_name = device.name() if device else None
     return {
         "board": linux.board_name(ROOT),
-        "gpu": printable(str(gpu)) if isinstance(gpu, Gpu) else nvml_name,
+        "gpu": one_line(str(gpu)) if isinstance(gpu, Gpu) else nvml_name,
         "power_mode": jetson.power_mode(ROOT) or linux.power_mode(ROOT),
         "cpu_governor": linux.cpu_governor(ROOT),
         "gpu_power_limit_watts": device.power_limit_watts() if device else None,
@@ -63,5 +63,5 @@ def file_system(folder: Path) -> str | None:
     kinds = {}
     for line in read_text(ROOT / "proc/mounts").splitlines():
         if len(fields := line.split()) > 2:
-            kinds[Path(fields[1].replace(r"\040", " "))] = printable(fields[2])
+            kinds[Path(fields[1].replace(r"\040", " "))] = one_line(fields[2])
     return next((kinds[each] for each in (place, *place.parents) if each in kinds), None)

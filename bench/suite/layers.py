@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.backends.profiling import recording_layers
-from ..board.sensors import printable
+from ..board.sensors import one_line
 from .cases import Case
 from .load import Load
 from .workload import pattern
@@ -34,8 +34,8 @@ def time_layers(load: Load, case: Case, seconds: float) -> list[dict[str, Any]]:
     total = sum(layer.seconds for layer in layers)
     return [
         {
-            "name": printable(layer.name),
-            "kind": printable(layer.kind),
+            "name": one_line(layer.name),
+            "kind": one_line(layer.kind),
             "ms_per_line": 1000 * layer.seconds / lines,
             "share": layer.seconds / total,
         }

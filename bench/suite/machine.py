@@ -4,21 +4,18 @@ import os
 import platform
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from ...cpp_ext.engine import instruction_sets, int8_peak
+from ...runtime.processor import processor_facts
 
 _PACKAGES = ("swath", "openvino", "onnxruntime", "onnxruntime-gpu", "tensorrt", "torch")
 
 
 def describe_machine(threads: int) -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text(errors="replace").splitlines() if info.is_file() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     installed = {each.name: each.version for each in metadata.distributions()}
     return {
-        "cpu": names[0] if names else platform.machine(),
+        "cpu": processor_facts().get("model name", platform.machine()),
         "threads": threads,
         "instruction_set": next(iter(instruction_sets()), None),
         "versions": {name: installed[name] for name in _PACKAGES if name in installed},

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from ...formats.normalisation import Floats
 from ...formats.progress import progress_bar
 
-Counts = NDArray[np.int64]
-ClassCounter = Callable[[Floats], Counts]
+ClassCounts = NDArray[np.int64]
+ClassCounter = Callable[[Floats], ClassCounts]
 """From a tile of stored values to the number of pixels that the network gives each class."""
 
 ENOUGH_PIXELS = 2000  # pixels
-LONGEST_SEARCH = 120  # seconds
+MAX_SEARCH_SECONDS = 120  # seconds
 _TILES_PER_CLASS = 4
 _MAX_ADDED = 32
 _FEW_PIXELS = 20
@@ -24,7 +24,7 @@ _FEW_PIXELS = 20
 @dataclass(frozen=True, eq=False)
 class CountedTile:
     tile: Floats
-    counts: Counts
+    counts: ClassCounts
 
 
 def search(
@@ -34,7 +34,7 @@ def search(
     time to look at them all. It takes the richest, as a few stray pixels are no sample."""
     scarce = np.flatnonzero(sum(each.counts for each in drawn) < ENOUGH_PIXELS)
     best = drawn
-    deadline = time.monotonic() + LONGEST_SEARCH
+    deadline = time.monotonic() + MAX_SEARCH_SECONDS
     whole = True
     with progress_bar("looking for scarce classes", None, "tile") as bar:
         for tile in others if scarce.size else ():

@@ -11,7 +11,7 @@ from ...runtime.backends import Choice, candidates, cpu_library
 from ...runtime.backends.base import usable_cores
 from ...runtime.backends.catalogue import NATIVE
 from ...runtime.detection.streamed.detector import stream_image
-from ...runtime.detection.streamed.heads import BandWorkers
+from ...runtime.detection.streamed.heads import StreamedWorkers
 from ...runtime.detection.workers import WindowWorkers, open_workers
 from ..pipeline import add_graphs
 from ..steps.task import Effort, ExportRequest
@@ -42,7 +42,7 @@ def scoring_workers(
     model, sample = task.build.model, task.sample
     for choice in candidates(model, [NATIVE.name], "continuous", "int8"):
         assert sample
-        workers = BandWorkers(model, choice, usable_cores())
+        workers = StreamedWorkers(model, choice, usable_cores())
         found = [
             stream_image(workers, workers.encoding.apply(w), model.tile, 0) for w in sample.held_out
         ]

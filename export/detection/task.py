@@ -19,10 +19,10 @@ from ...formats.paths import PathLike
 from ...models.detection.checkpoint import DetectorCheckpoint
 from ...runtime.backends import Choice, candidates
 from ...runtime.backends.catalogue import NATIVE, ONNXRUNTIME
-from ...runtime.detection.options import adjusted
+from ...runtime.detection.options import with_run_options
 from ...runtime.detection.stages import window_side
 from ...runtime.detection.workers import WindowWorkers, open_workers
-from ...runtime.planning.checks.answers import CROP, expected_answer, made_up_crops
+from ...runtime.planning.checks.answers import CROP, expected_answer, synthetic_crops
 from ...runtime.planning.checks.reference import as_written
 from ..steps.build import Build
 from ..steps.guard import Int8Form, warn_of_absent
@@ -136,7 +136,7 @@ class DetectionTask(Task):
             if self.request.checked or not self.exact.rules.min_score:
                 raise
             # Early in training nothing may pass the threshold, and the heads need boxes to watch.
-            self.exact = replace(self.exact, model=adjusted(self.exact.model, 0, None))
+            self.exact = replace(self.exact, model=with_run_options(self.exact.model, 0, None))
             self._draw_sample()
 
     def calibrate(self) -> None:
@@ -215,7 +215,7 @@ class DetectionTask(Task):
 
     def _add_sample(self) -> None:
         model = self.build.model
-        crops = made_up_crops(model)
+        crops = synthetic_crops(model)
         if self.sample and model.tile >= 2 * CROP:
             start = model.tile // 2 - CROP
             middle = self.sample.held_out[0][start : start + CROP, start : start + 2 * CROP]

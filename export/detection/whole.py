@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...formats.model.detector import LARGEST_GROWTH, MULTIPLE, POOLED_SCALES, STRIDES, Four
+from ...formats.model.detector import MAX_GROWTH, MULTIPLE, POOLED_SCALES, STRIDES, Four
 from ...runtime.detection.stages import LEVELS, StagedModel
 from ..graph.network import TO_NHWC, Network, Port
 from ..graph.writer import GraphWriter
@@ -90,8 +90,8 @@ class DetectionWriter(GraphWriter):
         g = self
         deltas = self("Mul", deltas, np.array(stds, float))
         sides = self.sides(start)
-        minimum = "" if self.rules.style == "torchvision" else -LARGEST_GROWTH
-        growth = g("Exp", g("Clip", g.cut(deltas, 2), minimum, LARGEST_GROWTH))
+        minimum = "" if self.rules.style == "torchvision" else -MAX_GROWTH
+        growth = g("Exp", g("Clip", g.cut(deltas, 2), minimum, MAX_GROWTH))
         half = g("Mul", g("Mul", growth, sides), 0.5)
         centres = g("Mul", g("Add", g.cut(start, 0, 2), g.cut(start, 2)), 0.5)
         middle = g("Add", centres, g("Mul", g.cut(deltas, 0, 2), sides))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...calib.int8.survey import LONGEST_SEARCH, Counts
+from ...calib.int8.survey import MAX_SEARCH_SECONDS, ClassCounts
 from ...calib.int8.tiles import CalibrationData, draw_tiles
 from ...formats.model.folder import Model
 from ...formats.model.ports import UNUSED
@@ -38,7 +38,7 @@ def draw_for_every_class(
     probe = open_probe(network)
     output = network.outputs[0].name
 
-    def count(image: Floats) -> Counts:
+    def count(image: Floats) -> ClassCounts:
         scores = probe(np.ascontiguousarray(np.moveaxis(normalisation.apply(image), -1, 0)[None]))
         return np.bincount(scores[output].argmax(1).ravel(), minlength=scores[output].shape[1])
 
@@ -127,6 +127,6 @@ def note_calibration_data(build: Build, data: CalibrationData) -> None:
     absent = [name for name in absent if not name.startswith(f"{UNUSED} ")]
     where = "the calibration data"
     if not data.searched_all:
-        where = f"as much of {where} as {LONGEST_SEARCH} s could search"
+        where = f"as much of {where} as {MAX_SEARCH_SECONDS} s could search"
     warn_of_absent(absent, where)
     build.note(calibration=CalibrationReport(absent, data.mended, data.searched_all))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formats.model.sample import Sample, answer_key, write_sample
 from ...formats.normalisation import Floats
-from ...runtime.planning.checks.answers import CROP, expected_answer, made_up_crops, tiles_of
+from ...runtime.planning.checks.answers import CROP, expected_answer, synthetic_crops, tiles_of
 from ...runtime.planning.checks.reference import as_written
 from ..graph.probe import logits
 from ..steps.build import Build
@@ -18,7 +18,7 @@ _MAX_TILES = 8
 def add_sample(build: Build, tiles: Floats | None) -> None:
     """Store crops of real `tiles`, or made-up ones, with each graph's answer as it is written."""
     model = build.model
-    tiles = tiles_of(model, made_up_crops(model, _MAX_TILES)) if tiles is None else tiles
+    tiles = tiles_of(model, synthetic_crops(model, _MAX_TILES)) if tiles is None else tiles
     crops = _most_varied(build, tiles[:_MAX_TILES])
     answers = {}
     for graph in model.graphs:

@@ -16,7 +16,7 @@ STRIDES = (4, 8, 16, 32, 64)
 POOLED_SCALES = tuple(1 / stride for stride in STRIDES[:4])
 MULTIPLE = 32
 """A network's input is padded to a multiple of this."""
-LARGEST_GROWTH = math.log(1000 / 16)
+MAX_GROWTH = math.log(1000 / 16)
 """A regression step may multiply a box's side by at most e to this power."""
 Four = tuple[float, float, float, float]
 

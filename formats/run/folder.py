@@ -39,7 +39,7 @@ def with_versions(report: Mapping[str, Any]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "swath_version": SWATH_VERSION, **report}
 
 
-def check_new(folder: PathLike) -> None:
+def check_new_run(folder: PathLike) -> None:
     """Raise SwathError if `folder` exists, unless it is an empty folder."""
     if _is_used(Path(folder)):
         fix = "Name a new folder, or finish an interrupted run with --resume."
@@ -97,11 +97,11 @@ class RunFolder:
         self.path = Path(folder)
         self._inputs = inputs
         if not (resume and self.path.is_dir()):
-            check_new(self.path)
+            check_new_run(self.path)
         with contextlib.ExitStack() as stack:
             self._lock(stack)
             if not resume:
-                check_new(self.path)
+                check_new_run(self.path)
             self.earlier = _stored_report(self.path) if _is_used(self.path) else None
             self._resources = stack.pop_all()
 

@@ -15,7 +15,7 @@ from ..text.decoding import read_text
 from .spectra.asd import is_asd, read_asd
 from .spectra.libraries import is_usgs_column, read_envi, read_usgs_column
 from .spectra.reading import MAX_BYTES, SpectrumReading
-from .spectra.table import read_table
+from .spectra.table import read_spectrum_table
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,11 @@ def _read(path: Path, key: str | None) -> SpectrumReading:
     if find_header(path) and path.suffix.lower() not in (".txt", ".csv", ".tsv", ".sig", ".sed"):
         return read_envi(path, key)
     text = read_text(path, MAX_BYTES)
-    return read_usgs_column(path, text) if is_usgs_column(text) else read_table(path, text, key)
+    return (
+        read_usgs_column(path, text)
+        if is_usgs_column(text)
+        else read_spectrum_table(path, text, key)
+    )
 
 
 def _divisor(path: Path, reading: SpectrumReading, median: float, highest: float) -> float:

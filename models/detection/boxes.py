@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...cpp_ext import boxes as native
-from ...formats.model.detector import LARGEST_GROWTH, Four, Rules
+from ...formats.model.detector import MAX_GROWTH, Four, Rules
 
 
 def area(boxes: Tensor) -> Tensor:
@@ -37,8 +37,8 @@ def encode(start: Tensor, goal: Tensor, stds: Four) -> Tensor:
 
 def apply_deltas(start: Tensor, deltas: Tensor, stds: Four, rules: Rules) -> Tensor:
     deltas, sides = deltas * deltas.new_tensor(stds), start[..., 2:] - start[..., :2]
-    minimum = None if rules.style == "torchvision" else -LARGEST_GROWTH
-    half = deltas[..., 2:].clamp(minimum, LARGEST_GROWTH).exp() * sides * 0.5
+    minimum = None if rules.style == "torchvision" else -MAX_GROWTH
+    half = deltas[..., 2:].clamp(minimum, MAX_GROWTH).exp() * sides * 0.5
     middle = centres(start) + deltas[..., :2] * sides
     return torch.cat([middle - half, middle + half], -1)
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...formats.errors import SwathError, first_line, require
+from ...formats.errors import SwathError, check_version, first_line, require
 from ...formats.new_file import new_file
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
@@ -100,9 +100,8 @@ def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
 
 def refuse_newer(metadata: Any, path: Path) -> None:
     version = metadata.get("format_version") if isinstance(metadata, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        cause = f"has format version {version}; this Swath reads up to {FORMAT_VERSION}"
-        raise SwathError(path, cause, "Upgrade Swath.")
+    if isinstance(version, int):
+        check_version(path, version, FORMAT_VERSION)
 
 
 def _no_classifier(path: Path, pretext: str) -> SwathError:

@@ -57,7 +57,7 @@ def require_usable(name: str) -> None:
         raise SwathError(f"backend {name}", cause, fix or "Choose another --backend.")
 
 
-def meant_by(backend: str) -> tuple[Backend, ...]:
+def backends_for(backend: str) -> tuple[Backend, ...]:
     """Return the backends that a value of `--backend` stands for."""
     check_value("backend", backend, NAMES)
     return AUTOMATIC if backend == AUTO else (BY_NAME[backend],)

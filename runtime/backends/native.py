@@ -1,7 +1,6 @@
 """Swath's own INT8 engine for CPUs."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from ...cpp_ext.engine import Engine, instruction_sets
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
 from ...formats.model.native_plan import NativePlan, load_plan
+from ..processor import processor_facts
 from .base import WITH_CONFIDENCE, Arrays, Job, Runner
 from .profiling import LayerTimes, active_recorder
 
@@ -26,9 +26,8 @@ def is_fastest() -> bool:
 
     The portable kernels are a reference, and AMX outruns the vector units that the rest use.
     """
-    cpu = Path("/proc/cpuinfo")
-    has_amx = cpu.is_file() and "amx_int8" in cpu.read_text(errors="replace")
-    # Under emulation that file describes the host.
+    has_amx = "amx_int8" in processor_facts().get("flags", "")
+    # Under emulation those flags are the host's.
     return kernels().startswith("neon") or (kernels() != "portable" and not has_amx)
 
 

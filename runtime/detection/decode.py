@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...cpp_ext.boxes import nms
-from ...formats.model.detector import LARGEST_GROWTH, Four, Rules
+from ...formats.model.detector import MAX_GROWTH, Four, Rules
 from ...formats.normalisation import Floats
 
 Size = tuple[int, int]
@@ -17,8 +17,8 @@ Size = tuple[int, int]
 def apply_deltas(start: Floats, deltas: Floats, stds: Four, rules: Rules) -> Floats:
     deltas = deltas * np.array(stds, np.float32)
     sides = start[..., 2:] - start[..., :2]
-    minimum = -np.inf if rules.style == "torchvision" else -LARGEST_GROWTH
-    half = np.exp(np.minimum(np.maximum(deltas[..., 2:], minimum), LARGEST_GROWTH)) * sides * 0.5
+    minimum = -np.inf if rules.style == "torchvision" else -MAX_GROWTH
+    half = np.exp(np.minimum(np.maximum(deltas[..., 2:], minimum), MAX_GROWTH)) * sides * 0.5
     middle = (start[..., :2] + start[..., 2:]) * 0.5 + deltas[..., :2] * sides
     return np.concatenate([middle - half, middle + half], -1)
 

@@ -13,7 +13,7 @@ from .stages import detector_of
 log = logging.getLogger(__name__)
 
 
-def adjusted(
+def with_run_options(
     model: Model | PathLike,
     min_score: float | None,
     dataset: Dataset | None,

@@ -21,7 +21,7 @@ from .stages import Array
 from .stitch import Span, Stitcher, spans, to_image_pixels, window_at
 from .workers import WindowWorkers, open_workers
 
-LONGEST = 2048
+MAX_OBJECT_LINES = 2048
 """An object longer than this many lines may be reported in parts, so that memory is bounded."""
 
 
@@ -60,7 +60,7 @@ class WindowRows(ABC):
         self.precision = workers.staged.trunk.precision
         self.encoding = workers.encoding
         self.strip, self.lookahead = tiles_stepping(model.tile, overlap)
-        self._cut_every = round_up(LONGEST, self.strip)
+        self._cut_every = round_up(MAX_OBJECT_LINES, self.strip)
         self.context = 2 * self._cut_every + 2 * self.strip
         self._spans = spans(samples, model.tile, overlap)
         self._valid = np.full((0, samples), False)  # of the lines that the next row shares

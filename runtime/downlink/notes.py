@@ -10,6 +10,7 @@ from ...formats.cubes.map_info import ENVI_KEYS
 from ...formats.limits import MAX_LINES
 from ...formats.navigation.trajectory import LIMITS
 from ...formats.run.health import STATUSES
+from ...formats.text.printable import printable
 from .datagram import BadDatagramError, deflate, inflate
 
 Note = list[Any]
@@ -91,11 +92,7 @@ def note(kind: str, values: Mapping[str, Any]) -> Note:
     """Make a note of this `kind`. Text is cut to length, and control characters become spaces."""
     fields = [values.get(name) for name in FIELDS[kind]]
     max_length = MAX_BYTES if kind == "grid" else MAX_TEXT
-    return [kind, *(_printable(v[:max_length]) if isinstance(v, str) else v for v in fields)]
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    return [kind, *(printable(v[:max_length]) if isinstance(v, str) else v for v in fields)]
 
 
 def pack(notes: Sequence[Note], room: int) -> bytes | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ...formats.run.folder import REPORT, RunFolder, check_new, read_report
+from ...formats.run.folder import REPORT, RunFolder, check_new_run, read_report
 from ..position.addresses import Address
 from ..signals import catching_signals
 from .datagram import MAP, MAX_BYTES, BadDatagramError, read_key, unseal
@@ -86,7 +86,7 @@ class Receiver(contextlib.AbstractContextManager["Receiver"]):
         except (KeyError, TypeError, ValueError):
             pass
         try:
-            check_new(self._output)
+            check_new_run(self._output)
         except SwathError as error:
             raise SwathError(self._output, error.cause, "Name a new folder.") from None
 

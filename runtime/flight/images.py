@@ -20,15 +20,15 @@ from ...formats.limits import check_loadable
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
-from ...formats.run.folder import RunFolder, check_new
+from ...formats.run.folder import RunFolder, check_new_run
 from ...formats.sensor.profile import SensorProfile
-from ..detection.options import adjusted, image_id
+from ..detection.options import image_id, with_run_options
 from ..detection.picture import draw
 from ..detection.pieces import DetectionWindow
 from ..detection.stages import Array, detector_of, window_side
 from ..detection.stitch import stitch_image
 from ..detection.streamed.detector import stream_image
-from ..detection.streamed.heads import BandWorkers
+from ..detection.streamed.heads import StreamedWorkers
 from ..detection.windows import checked_overlap, on_data
 from ..detection.workers import WindowWorkers, open_workers
 from ..inference.no_data import fill_no_data
@@ -75,7 +75,7 @@ def detect_image(workers: WindowWorkers, image: Array, overlap: int) -> list[Ins
         return workers.detect(image, rules.resized(*size))
     if rules.resize:  # An engine has one shape, so it takes windows at the image's proper scale.
         tile = max(2, round(window_side(model) * max(size) / max(rules.resized(*size))))
-    if isinstance(workers, BandWorkers):
+    if isinstance(workers, StreamedWorkers):
         return stream_image(workers, image, tile, overlap * tile // model.tile)
 
     def detect(window: DetectionWindow) -> list[Instance]:
@@ -151,10 +151,10 @@ def run_images(
     """
     options = RunOptions(**keywords)
     options.check(source, InputKind.IMAGES)
-    check_new(output)
+    check_new_run(output)
     require("cv2", "detect", source)
     dataset = read_coco(options.coco) if options.coco else None
-    model = adjusted(model, options.min_score, dataset, needed=True)
+    model = with_run_options(model, options.min_score, dataset, needed=True)
     whole = bool(detector_of(model).rules.resize)
     overlap = checked_overlap(model.tile, options.overlap)
     sensor = options.sensor_profile
@@ -166,7 +166,7 @@ def run_images(
     choice = checked_plan(plan_run(model, camera, options)).choice
     stems = Counter(path.stem for *_, path in files)
     if choice.graph.mode == "continuous":
-        workers: WindowWorkers = BandWorkers(model, choice, _MANY, threads)
+        workers: WindowWorkers = StreamedWorkers(model, choice, _MANY, threads)
     else:
         workers = open_workers(model, choice, 1 if whole else _MANY, threads, whole)
     if workers.any_size and options.overlap:

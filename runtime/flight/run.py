@@ -15,9 +15,9 @@ from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
-from ...formats.run.folder import CLASSES, RunFolder, check_new
+from ...formats.run.folder import CLASSES, RunFolder, check_new_run
 from ...formats.run.report import RunReport
-from ..detection.options import adjusted, image_id
+from ..detection.options import image_id, with_run_options
 from ..options import InputKind, takes
 from ..pipeline.feeder import feed
 from ..pipeline.policy import FaultGroup, Policy
@@ -100,7 +100,7 @@ def fly(
     if options.resume:
         options = with_earlier_choices([output], options)
     else:
-        check_new(output)
+        check_new_run(output)
     repeatable = is_repeatable(source, options)
     preflight = Preflight(options.record and not repeatable, faults)
     with ExitStack() as stack:
@@ -109,7 +109,7 @@ def fly(
         with preflight.optional("the model"):
             dataset = read_coco(options.coco) if options.coco else None
             needed = listeners.on_objects is not None
-            loaded = adjusted(model, options.min_score, dataset, needed)
+            loaded = with_run_options(model, options.min_score, dataset, needed)
         side_processes = SideProcesses(output, stack, preflight)
         side_processes.start_watching(options)
         usable = None

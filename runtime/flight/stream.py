@@ -15,9 +15,9 @@ from ...formats.errors import SwathError
 from ...formats.limits import MAX_GAP_LINES, check_geometry
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
-from ...formats.run.folder import RunFolder, check_new
+from ...formats.run.folder import RunFolder, check_new_run
 from ...formats.run.report import RunReport
-from ..detection.options import adjusted
+from ..detection.options import with_run_options
 from ..options import InputKind, takes
 from ..pipeline.policy import FaultGroup, Policy
 from ..pipeline.stage import AbandonedError
@@ -73,7 +73,7 @@ class Stream(AbstractContextManager["Stream"]):
         options.check(_NAME, InputKind.PUSHED)
         record = options.record
         if output is not None:
-            check_new(output)
+            check_new_run(output)
         elif record or (on_rows is None and on_objects is None):
             cause = "has nowhere to record" if record else "has nowhere to send results"
             raise SwathError(_NAME, cause, "Give output." if record else "Give output or on_rows.")
@@ -96,7 +96,7 @@ class Stream(AbstractContextManager["Stream"]):
         policy = Policy(live=live, repeatable=False, **options.values(FaultGroup))
         launch = Launch(camera, policy, preflight)
         with preflight.optional("the model"):
-            model = adjusted(model, options.min_score, None, needed=on_objects is not None)
+            model = with_run_options(model, options.min_score, None, needed=on_objects is not None)
             launch.load(model, options)
         with ExitStack() as unstarted:
             unstarted.callback(launch.close)

@@ -11,7 +11,7 @@ from .rays import Optics, points_down, rotations
 EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669437999014  # of WGS 84
 
 
-def metres_a_degree(lat: Any, height: Any = 0.0) -> tuple[Values, Values]:
+def metres_per_degree(lat: Any, height: Any = 0.0) -> tuple[Values, Values]:
     """Return the metres in a degree north and east, at a latitude and an ellipsoidal height."""
     flattened = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(lat)) ** 2
     across = EQUATOR_RADIUS / np.sqrt(flattened)
@@ -32,6 +32,6 @@ def locate(
     arm = (turn @ camera.lever_arm).T
     depth = poses["alt"] - arm[2] - ground_height
     reach = depth / np.where(points_down(rays) & (depth > 0), rays[2], np.nan)
-    north, east = metres_a_degree(poses["lat"], ground_height)
+    north, east = metres_per_degree(poses["lat"], ground_height)
     lon = poses["lon"] + (arm[1] + rays[1] * reach) / east
     return poses["lat"] + (arm[0] + rays[0] * reach) / north, (lon + 180) % 360 - 180

@@ -7,7 +7,7 @@ import logging
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import MODES, PRECISIONS, Model
-from ..backends import AUTO, Choice, candidates, check_value, meant_by, needs_onnxruntime
+from ..backends import AUTO, Choice, backends_for, candidates, check_value, needs_onnxruntime
 from ..backends.catalogue import NATIVE, Backend
 from .options import InferenceGroup
 
@@ -19,7 +19,7 @@ def choices_for(model: Model, options: InferenceGroup, any_width: bool = False) 
 
     `any_width` is for a folder of images. Raises SwathError if there is none.
     """
-    meant = meant_by(options.backend)
+    meant = backends_for(options.backend)
     mode = _wanted_mode(model, options, any_width)
     check_value("mode", mode or model.default_mode, MODES)
     check_value("precision", options.precision or PRECISIONS[0], PRECISIONS)
@@ -54,7 +54,7 @@ def _wanted_mode(model: Model, options: InferenceGroup, any_width: bool) -> str 
     if options.latency is not None:  # Windows answer sooner.
         return "tiles"
     # An image is resized and seen whole where its framework would do so, if the backend can.
-    in_place = all(backend.streams_in_place for backend in meant_by(options.backend))
+    in_place = all(backend.streams_in_place for backend in backends_for(options.backend))
     return "tiles" if any_width and model.detector.rules.resize and not in_place else None
 
 
@@ -76,9 +76,9 @@ def no_graph(model: Model, options: InferenceGroup, mode: str) -> SwathError:
     if unfit := needs_onnxruntime(model, backend):
         return unfit
     cause = f"holds no {options.precision or mode} graph that backend {backend} can run here"
-    if meant_by(backend) == (NATIVE,) and model.report.not_native:
+    if backends_for(backend) == (NATIVE,) and model.report.not_native:
         cause += f" ({model.report.not_native})"
-    names = [each.name for each in meant_by(backend)]
+    names = [each.name for each in backends_for(backend)]
     held = ", ".join(each for each in PRECISIONS if candidates(model, names, mode, each))
     fix = (
         f"For that backend in mode {mode} it holds {held or 'none'}: change --backend, --mode or "

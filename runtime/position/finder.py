@@ -22,7 +22,7 @@ from ...formats.run.scene import Scene
 from ...formats.run.tail import append
 from ...formats.run.track import Mount
 from ...formats.text.values import Values
-from ..geometry.level import locate, metres_a_degree
+from ..geometry.level import locate, metres_per_degree
 from ..geometry.rays import optics_for
 from .patches import ClassPatch, Patches
 from .poses import Poses
@@ -161,7 +161,7 @@ class Finder:
         north_at, east_at, cell = (
             float(np.average(v, weights=pixels)) for v in (lat.mean(0), east.mean(0), cells)
         )
-        area = abs(cell) * total * np.prod(metres_a_degree(north_at, mount.ground_height))
+        area = abs(cell) * total * np.prod(metres_per_degree(north_at, mount.ground_height))
         east_at = (float(lon[0, 0]) + east_at + 180) % 360 - 180
         return round(north_at, 8), round(east_at, 8), float(f"{area:.4g}")
 

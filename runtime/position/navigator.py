@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ...formats.run.folder import check_new
+from ...formats.run.folder import check_new_run
 from ..companion import Companion
 from ..geometry.navigation import Navigation, mount_of
 
@@ -43,7 +43,7 @@ class Navigator(Companion):
         find: Sequence[str] = (),
         min_pixels: int = MIN_PIXELS,
     ) -> None:
-        check_new(folder)
+        check_new_run(folder)
         camera = camera or Navigation()
         if port and find and camera.fov is None:
             raise SwathError("--find", "needs the camera's field of view", "Add --fov.")

@@ -15,7 +15,7 @@ from ...formats.errors import SwathError, require
 from ...formats.navigation.attitude import euler_angles
 from ...formats.navigation.nmea import parse_sentence
 from ...formats.navigation.trajectory import ANGLES, LIMITS, POSITION
-from ..geometry.level import metres_a_degree
+from ..geometry.level import metres_per_degree
 
 _LONGEST_SENTENCE = 512
 _FIXES_BEFORE_LEVEL = 2  # with no attitude between them
@@ -131,7 +131,7 @@ class Nmea:
 
     def _follow_course(self, fix: dict[str, float]) -> None:
         self._anchor = anchor = self._anchor or fix
-        per_north, per_east = metres_a_degree(fix["lat"])
+        per_north, per_east = metres_per_degree(fix["lat"])
         north = (fix["lat"] - anchor["lat"]) * per_north
         east = ((fix["lon"] - anchor["lon"] + 180) % 360 - 180) * per_east
         if not self._has_heading and math.hypot(north, east) > _MIN_MOVE:

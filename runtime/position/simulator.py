@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...formats.errors import require
-from ..geometry.level import metres_a_degree
+from ..geometry.level import metres_per_degree
 from .addresses import Address
 
 START, GROUND, HEIGHT = (40.4710, -86.9930), 215.0, 120.0  # degrees, metres
@@ -25,7 +25,7 @@ def simulated_autopilot(address: str, line_rate: float) -> Iterator[None]:
     sender, place = Address.parse(address).udp()
     ended = threading.Event()
     began = time.monotonic()
-    per_north, per_east = metres_a_degree(START[0])
+    per_north, per_east = metres_per_degree(START[0])
 
     def fly() -> None:
         while not ended.wait(1 / RATE):

@@ -7,6 +7,7 @@ from ...formats.annotations.coco_labels import is_coco
 from ...formats.annotations.instances import has_instances
 from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_int
+from ...formats.text.printable import printable
 from ...metrics import evaluate_instances
 from ...metrics.instances import RESAMPLES
 from ..options.arguments import comma_list, show
@@ -67,7 +68,7 @@ def main(args: argparse.Namespace) -> None:
 
 def class_table(rows: list[list[str]], cell_width: int) -> list[str]:
     """Align rows that each start with a class's name, which is made printable and cut short."""
-    names = ["".join(filter(str.isprintable, row[0]))[:40] for row in rows]
+    names = [printable(row[0])[:40] for row in rows]
     width = max(map(len, names))
     cells = ("".join(cell.rjust(cell_width) for cell in row[1:]) for row in rows)
     return [name.ljust(width) + rest for name, rest in zip(names, cells, strict=True)]

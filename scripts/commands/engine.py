@@ -22,7 +22,7 @@ from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.run.recording import was_live
 from ...formats.text.arguments import positive_int
-from ...runtime.detection.options import adjusted
+from ...runtime.detection.options import with_run_options
 from ...runtime.flight.images import takes_as_images
 from ...runtime.flight.options import RunOptions
 from ...runtime.options import InputKind
@@ -82,7 +82,7 @@ def main(args: argparse.Namespace) -> None:
         raise SwathError("-o", cause, "Leave it out.")
     options = options_from(args, RunOptions)
     settings = BuildSettings(**keywords(args, "target", "output", "plugins", "force", "workspace"))
-    model = adjusted(args.model, options.min_score, None)
+    model = with_run_options(args.model, options.min_score, None)
     if args.source and takes_as_images(model, args.source, options):
         options.check(args.source, InputKind.IMAGES)
         engine = build_for_run(model, options, settings, samples=model.tile, any_width=True)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...formats.description import describe
+from ...formats.text.printable import printable
 from ..options.arguments import add_json, pixel, show
 
 _JSON_ONLY = ("checksums", "calibrated_range", "input_scale", "input_zero_point")
@@ -56,4 +57,4 @@ def _text(value: Any, whole: bool = False) -> str:
         return ", ".join("nan" if item is None else _text(item) for item in value)
     if isinstance(value, float):
         return f"{value:.7g}"
-    return "unknown" if value is None else "".join(filter(str.isprintable, str(value)))
+    return "unknown" if value is None else printable(str(value))

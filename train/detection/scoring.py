@@ -23,7 +23,7 @@ from ...runtime.detection.families import family_of
 from ...runtime.detection.paste import BoxesAndMasks
 from ...runtime.detection.pieces import DetectionWindow
 from ...runtime.detection.stitch import stitch_image
-from ...runtime.detection.streamed.heads import BandWorkers
+from ...runtime.detection.streamed.heads import StreamedWorkers
 from ...runtime.detection.workers import WindowWorkers
 from ...runtime.flight.images import detect_image
 from ..data.scene import TrainingScene
@@ -130,7 +130,7 @@ def score_detector(
         files = [scenes.files[image.id] for image in calib]
         if wanted and (workers := _exported(checkpoint, normalisation, files, stack)):
             detect = partial(_detect_exported, workers)
-            streams = isinstance(workers, BandWorkers)
+            streams = isinstance(workers, StreamedWorkers)
             form = "INT8, continuous" if streams else "FP32, in windows"
         bar = stack.enter_context(progress_bar("scoring", len(images), "image"))
         for image in images:

@@ -5,6 +5,8 @@ from html import escape
 
 import numpy as np
 
+from ...formats.text.printable import printable
+
 Series = dict[str, list[tuple[int, float]]]
 """By name, the points (step, value)."""
 
@@ -13,7 +15,7 @@ _MAX_POINTS, _TICKS = 200, 4
 
 
 def _text(x: float, y: float, text: str, anchor: str = "start", size: int = 12) -> str:
-    shown = escape("".join(filter(str.isprintable, text)))
+    shown = escape(printable(text))
     return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}" font-size="{size}">{shown}</text>'
 
 

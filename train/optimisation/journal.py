@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from ...formats.cubes.growing_image import replace_file
-from ...formats.errors import SwathError, first_line
+from ...formats.errors import SwathError, check_version, first_line
 from ...formats.new_file import check_new
 from .curve import Series, draw_curve
 
@@ -165,8 +165,7 @@ class Journal:
                 if archive.testzip():  # torch.load does not look at the checksums.
                     raise ValueError("it fails its checksums")
             state = torch.load(path, map_location="cpu", weights_only=True)
-            if state["format_version"] > FORMAT_VERSION:
-                raise SwathError(path, "was written by a newer Swath", "Upgrade Swath.")
+            check_version(path, state["format_version"], FORMAT_VERSION)
             record = json.loads(state["record"])
             if other := [k for k, v in self._settings.items() if record["settings"].get(k) != v]:
                 cause = f"is from a run that differs in {', '.join(other)}"

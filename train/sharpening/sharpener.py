@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...formats.errors import SwathError, first_line
+from ...formats.errors import SwathError, check_version, first_line
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...models.loading.checkpoint import write_weights
@@ -139,8 +139,7 @@ def load_sharpener(path: PathLike, *, device: str = "auto") -> Sharpener:
     state = {k: t for k, t in weights.tensors.items() if not k.endswith("num_batches_tracked")}
     state = {key.removeprefix("state_dict."): tensor for key, tensor in state.items()}
     try:
-        if about["format_version"] > FORMAT_VERSION:
-            raise SwathError(path, "was written by a newer Swath", "Upgrade Swath.")
+        check_version(path, about["format_version"], FORMAT_VERSION)
         design = SharpenerDesign(**about["sharpener"])
         bands = len(state["inverse"])
         if design.tile < 5 or not all(1 <= getattr(design, k) <= MAX_SIZES[k] for k in MAX_SIZES):

@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...runtime.processor import processor_facts
 from ..data.unlabelled import Crop
 from ..optimisation.loop import half_type, optimise
 from .pruning.calls import tensors_in
@@ -84,14 +84,9 @@ def distil(
 
 
 def _half_type(device: torch.device) -> torch.dtype | None:
-    if device.type == "cpu" and "avx512_bf16" in _cpu_flags():
+    if device.type == "cpu" and "avx512_bf16" in processor_facts().get("flags", ""):
         return torch.bfloat16
     return half_type(device)
-
-
-def _cpu_flags() -> str:
-    cpu = Path("/proc/cpuinfo")
-    return cpu.read_text(errors="replace") if cpu.is_file() else ""
 
 
 @contextmanager

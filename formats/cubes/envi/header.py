@@ -7,6 +7,7 @@ from pathlib import Path
 from ...errors import SwathError
 from ...limits import MAX_HEADER_BYTES
 from ...text.decoding import decode
+from ...text.printable import printable
 from ..map_info import ENVI_KEYS
 
 Value = str | int | float | Sequence[str | int | float]
@@ -97,8 +98,7 @@ def _braced(line: str, lines: Iterator[str], key: str, subject: object) -> str:
 
 
 def _text(value: str | int | float) -> str:
-    printable = "".join(c if c.isprintable() else " " for c in str(value)[:_MAX_TEXT])
-    return " ".join(printable.translate(_SAFE).split())
+    return " ".join(printable(str(value)[:_MAX_TEXT]).translate(_SAFE).split())
 
 
 def _format(key: str, value: Value) -> str:

@@ -23,7 +23,7 @@ _UNITS = {
 }
 
 
-def read_table(path: Path, text: str, key: str | None) -> SpectrumReading:
+def read_spectrum_table(path: Path, text: str, key: str | None) -> SpectrumReading:
     """Read the column that `key` names, by its heading or by its number after the wavelengths."""
     table = read_rows(path, unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
     if len(table.rows) < 2:

@@ -20,7 +20,7 @@ from ..stages import Array, window_side
 from ..stitch import Span, spans, stitch_image, window_at
 from ..windows import WindowRows, checked_overlap, on_data
 from .features import FeatureWindow, view_lag
-from .heads import BandWorkers
+from .heads import StreamedWorkers
 from .trunk import geometry_of
 
 
@@ -39,7 +39,7 @@ class StreamedDetector(WindowRows):
 
     mode = "continuous"
 
-    def __init__(self, workers: BandWorkers, backend: str, samples: int, overlap: int) -> None:
+    def __init__(self, workers: StreamedWorkers, backend: str, samples: int, overlap: int) -> None:
         super().__init__(workers, backend, samples, overlap)
         self._heads = workers
         self._features = workers.features
@@ -94,13 +94,13 @@ def open_streamed(
     overlap = checked_overlap(model.tile, overlap)
     across = len(spans(samples, model.tile, overlap))
     with ExitStack() as opened:
-        workers = opened.enter_context(closing(BandWorkers(model, choice, across, threads)))
+        workers = opened.enter_context(closing(StreamedWorkers(model, choice, across, threads)))
         detector = StreamedDetector(workers, choice.backend, samples, overlap)
         opened.pop_all()
     return detector
 
 
-def stream_image(workers: BandWorkers, image: Array, tile: int, overlap: int) -> list[Instance]:
+def stream_image(workers: StreamedWorkers, image: Array, tile: int, overlap: int) -> list[Instance]:
     """Find the objects in a whole encoded image, of which `tile` pixels fill a window."""
     features = workers.features
     scale = window_side(workers.staged.model) / tile

@@ -24,7 +24,7 @@ def heads_for(model: Model, streamed: Graph) -> StagedModel:
     return staged_model(model, trunk, side)
 
 
-class BandWorkers(WindowWorkers):
+class StreamedWorkers(WindowWorkers):
     """A streamed trunk's `features`, and the heads that read them."""
 
     def __init__(

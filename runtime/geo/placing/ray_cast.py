@@ -16,7 +16,7 @@ import numpy as np
 
 from ....formats.errors import SwathError
 from ....formats.text.values import Values
-from ...geometry.level import EQUATOR_RADIUS, metres_a_degree
+from ...geometry.level import EQUATOR_RADIUS, metres_per_degree
 from ...geometry.rays import MAX_OFF_NADIR, Optics, points_down, rotations
 from .mesh import Mesh, Points, row_medians
 from .placement import Indices, Mask, projected, transformer
@@ -135,7 +135,7 @@ def _local(
 ) -> tuple[Values, Values]:
     """Return the camera's place in a CRS `[n, 2]`, and `[n, 2, 3]` from its rays to steps there."""
     lon, lat = at["lon"], at["lat"]
-    north, east = metres_a_degree(lat)
+    north, east = metres_per_degree(lat)
     here = np.transpose(project(lon, lat))
     moved = project(lon, lat + _PROBE / north), project(lon + _PROBE / east, lat)
     if not np.isfinite(here + np.sum(moved, axis=0).T).all():
@@ -176,7 +176,7 @@ def _usable_lines(flight: LoggedFlight, sides: Values, ground: float, width: flo
     poses = flight.poses
     height = poses["alt"] - ground
     usual = float(np.median(height[height > 0]))
-    north, east = metres_a_degree(poses["lat"][:, 1])
+    north, east = metres_per_degree(poses["lat"][:, 1])
     spots = []
     usable = np.isfinite(sum(poses.values())).all(axis=1)
     for when in (0, 2):

@@ -21,6 +21,7 @@ from ....formats.cubes.opening import Cube
 from ....formats.errors import SwathError, first_line, require
 from ....formats.new_file import new_path
 from ....formats.progress import progress_bar
+from ....formats.text.printable import printable
 from ..placing.placement import Grid, PlacedCells, Placement
 
 NO_DATA = "no data"
@@ -118,7 +119,7 @@ def _add_legend(file: Any, classes: Sequence[str]) -> None:
 
 def _names(classes: Sequence[str]) -> list[str]:
     """Return the legend's names without control characters, which XML cannot hold."""
-    return ["".join(c if c.isprintable() else " " for c in name) for name in (NO_DATA, *classes)]
+    return [printable(name) for name in (NO_DATA, *classes)]
 
 
 def _category_names(classes: Sequence[str]) -> bytes:

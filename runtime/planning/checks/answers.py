@@ -12,7 +12,7 @@ from ....formats.normalisation import Floats
 from ...backends import Choice
 from ...backends.base import Job, strip_inputs
 from ...detection.stages import StagedModel, Stages
-from ...detection.streamed.heads import BandWorkers
+from ...detection.streamed.heads import StreamedWorkers
 from ...detection.workers import open_workers
 from ...inference.continuous import round_up
 from ...inference.tiles import mirrored
@@ -54,7 +54,7 @@ def value_range(model: Model) -> tuple[Floats, Floats]:
     return (minimum - offset) / gain, (1 - offset) / gain
 
 
-def made_up_crops(model: Model, count: int = 2) -> Floats:
+def synthetic_crops(model: Model, count: int = 2) -> Floats:
     side = min(CROP, model.tile)
     return patches(count * side, side, *value_range(model)).reshape(count, side, side, -1)
 
@@ -129,7 +129,7 @@ def output_of(choice: Choice, job: Job, lines: NDArray[Any]) -> NDArray[Any]:
 
 def _detector_answer(model: Model, choice: Choice, crops: Floats) -> Answer:
     if choice.graph.mode == "continuous":
-        with closing(BandWorkers(model, choice)) as streamed:
+        with closing(StreamedWorkers(model, choice)) as streamed:
             return stage_outputs(streamed.staged, streamed.streaming(), crops)
     with closing(open_workers(model, choice)) as workers:
         return stage_outputs(workers.staged, workers.stages[0], crops)

@@ -19,7 +19,7 @@ from ...backends.catalogue import (
 )
 from ...isolation import TIMEOUT, Child, ChildError
 from ..flight_shape import FlightShape
-from .answers import answer_of, expected_answer, fault_in, made_up_crops
+from .answers import answer_of, expected_answer, fault_in, synthetic_crops
 from .flight_answers import expected_flight_answer, flight_answer, sample_shape
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Checker:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._sample = read_sample(model)
-        self.crops: Floats = self._sample.crops if self._sample else made_up_crops(model)
+        self.crops: Floats = self._sample.crops if self._sample else synthetic_crops(model)
         self._reference_answers: dict[tuple[str, str], Answer | None] = {}
 
     def check(

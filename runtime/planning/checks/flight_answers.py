@@ -18,7 +18,7 @@ from ...backends import Choice
 from ...backends.base import WITH_CONFIDENCE, Job
 from ...backends.confidence import STEPS_PER_LOGIT, classes_with_confidence
 from ...detection.pieces import Rect
-from ...detection.streamed.heads import BandWorkers
+from ...detection.streamed.heads import StreamedWorkers
 from ...inference.continuous import round_up
 from ..flight_shape import FlightShape, jobs_for
 from .answers import output_of, stage_outputs, sure_classes, tiles_of
@@ -77,7 +77,7 @@ def _streamed_detector_answer(
 ) -> Answer:
     """Return every stage's numbers for a row's last window, and the RPN's for the whole row."""
     samples = shape.network_samples(model)
-    with closing(BandWorkers(model, choice)) as workers:
+    with closing(StreamedWorkers(model, choice)) as workers:
         answer = stage_outputs(workers.staged, workers.streaming(samples), crops)
         row = workers.features.view(Rect(0, 0, samples, workers.staged.side))
         answer["proposals"] = row.map(len(workers.staged.levels))[0].transpose(2, 0, 1)

@@ -19,7 +19,7 @@ from ...backends import Choice
 from ...backends.base import Job, blank_inputs
 from ...backends.tensorrt import backend as tensorrt
 from ...backends.tensorrt import plans
-from ...detection.streamed.heads import BandWorkers
+from ...detection.streamed.heads import StreamedWorkers
 from ...detection.workers import open_workers
 from ...isolation import Child, ChildError
 from ...timing import interleaved_rates
@@ -141,7 +141,7 @@ def _steps(model: Model, choice: Choice, shape: FlightShape, stack: ExitStack) -
     if not model.detector:
         return steps
     if choice.graph.mode == "continuous":
-        streamed = stack.enter_context(closing(BandWorkers(model, choice)))
+        streamed = stack.enter_context(closing(StreamedWorkers(model, choice)))
         staged = streamed.staged
         stages = streamed.streaming(shape.network_samples(model))
     else:

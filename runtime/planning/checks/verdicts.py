@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import functools
 import hashlib
 import importlib.util
 import json
@@ -20,6 +19,7 @@ from ....formats.model.folder import Model
 from ...backends import Choice
 from ...backends.base import Job, usable_cores
 from ...backends.tensorrt.plans import PLANS, plan_checksums
+from ...processor import processor_facts
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +34,6 @@ _unsaved: dict[Path, dict[str, Any]] = {}
 
 def _digest(facts: object) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
-
-
-@functools.cache
-def _processor() -> list[str]:
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text(errors="replace").splitlines()
-        return sorted({line for line in lines if line.startswith(_CPU_FACTS)})
-    return []
 
 
 def package_stamp(package: str) -> tuple[str, int, int] | None:
@@ -63,7 +55,8 @@ def identity(choice: Choice, jobs: Sequence[Job]) -> str:
     settings = sorted(each for each in os.environ.items() if each[0].startswith(_SETTINGS))
     code = [package_stamp(package) for package in (__name__, *backend.packages)]
     gpu = device.find_gpu() if backend.on_gpu else None
-    machine = platform.machine(), platform.release(), _processor(), usable_cores(), gpu
+    processor = [processor_facts().get(key) for key in _CPU_FACTS]
+    machine = platform.machine(), platform.release(), processor, usable_cores(), gpu
     shapes = [(job.input_shape, job.output) for job in jobs if backend.on_gpu]
     plans = [plan_checksums(job) for job in jobs if backend.keeps_plans]
     name = f"{choice.backend} {choice.graph.mode} {choice.graph.precision}"

@@ -38,7 +38,7 @@ def test_stray_pixels_of_a_class_do_not_stand_in_for_the_real_thing(tmp_path):
 
 
 def test_a_search_that_runs_out_of_time_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(survey, "LONGEST_SEARCH", 0)
+    monkeypatch.setattr(survey, "MAX_SEARCH_SECONDS", 0)
     assert not drawn(ground(), tmp_path).searched_all
 
 

@@ -32,7 +32,7 @@ from swath.runtime.detection.loading import LoadedStages, load_stages
 from swath.runtime.detection.stages import LEVELS
 from swath.runtime.detection.stitch import stitch_image
 from swath.runtime.detection.streamed.detector import stream_image
-from swath.runtime.detection.streamed.heads import BandWorkers
+from swath.runtime.detection.streamed.heads import StreamedWorkers
 from swath.runtime.detection.workers import open_workers
 from swath.runtime.planning.checks.reference import as_written
 
@@ -108,7 +108,7 @@ def test_streamed_features_give_a_windows_objects(exported, side):
         image_of(checkpoint, side, side),
         choose(model, "onnxruntime", "continuous", None),
     )
-    with closing(BandWorkers(model, choice)) as workers:
+    with closing(StreamedWorkers(model, choice)) as workers:
         got = stream_image(workers, image, side, 0)
     with closing(open_workers(model, choose(model, "onnxruntime", "tiles", None))) as workers:
         wanted = stitch_image((side, side), side, 0, lambda _: [workers.detect_window(image, side)])

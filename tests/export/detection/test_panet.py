@@ -31,7 +31,7 @@ from swath.runtime.detection.families import staged_model
 from swath.runtime.detection.loading import load_stages
 from swath.runtime.detection.stages import LEVELS
 from swath.runtime.detection.streamed.detector import stream_image
-from swath.runtime.detection.streamed.heads import BandWorkers
+from swath.runtime.detection.streamed.heads import StreamedWorkers
 from swath.runtime.detection.workers import open_workers
 from swath.runtime.planning.checks.reference import as_written
 
@@ -158,7 +158,7 @@ def test_it_streams_in_int8_on_tensorrt_with_the_pyramid_on_the_device(
     image = model.encoding(choice.graph).apply(values.swapaxes(1, 2))
 
     def found(choice):
-        with closing(BandWorkers(model, choice)) as workers:
+        with closing(StreamedWorkers(model, choice)) as workers:
             objects = stream_image(workers, image, round(model.tile / zoom), 0)
         return [each.to_record(0) for each in objects]
 

@@ -104,7 +104,7 @@ def test_a_check_at_the_flights_width_views_the_last_copy_of_its_image(workers, 
     stages = SimpleNamespace(with_trunk=lambda trunk: trunk)
     streamed = SimpleNamespace(**vars(workers), stages=[stages], _outputs=lambda view: view)
     image = np.random.default_rng(0).random((1, 32, 32, 1), np.float32)
-    view = flight.BandWorkers.streaming(streamed, samples)(image)
+    view = flight.StreamedWorkers.streaming(streamed, samples)(image)
     assert view.rect == Rect(left, 0, left + 32, 32)
     assert np.array_equal(view.maps()[0], image)
 
@@ -118,7 +118,7 @@ def test_the_band_does_not_grow_along_the_track(workers):
 
 
 def test_silence_flushes_and_an_outage_parts_objects(model, workers, monkeypatch):
-    monkeypatch.setattr(flight, "BandWorkers", lambda *_: workers)
+    monkeypatch.setattr(flight, "StreamedWorkers", lambda *_: workers)
     monkeypatch.setattr("swath.runtime.flight.launch.checked_plan", first_installed)
     image, told, flushed = np.zeros((45, 1, 30), np.float32), [], threading.Event()
     image[30:, :, 4:9], image[:4, :, 4:9], image[8:20, :, 20:] = 1, 1, np.nan

@@ -126,7 +126,7 @@ def model(tmp_path, monkeypatch):
         lambda model, *_: SimpleNamespace(**vars(workers) | {"staged": staged_model(model, GRAPH)}),
     )
     monkeypatch.setattr("swath.runtime.flight.launch.checked_plan", first_installed)
-    monkeypatch.setattr(windows, "LONGEST", 4 * STRIP)
+    monkeypatch.setattr(windows, "MAX_OBJECT_LINES", 4 * STRIP)
     with pool:
         yield made
 
@@ -183,7 +183,7 @@ def test_an_object_comes_out_with_the_strip_that_completes_it(model):
 def test_an_endless_object_is_cut_so_that_memory_is_bounded(model, tmp_path):
     fly(model, np.pad(np.ones((30 * STRIP, 4), np.uint8), [(0, 0), (9, 9)]), tmp_path / "run")
     parts = list(read_instances(tmp_path / "run"))
-    assert max(len(each.mask) for each in parts) <= 2 * windows.LONGEST
+    assert max(len(each.mask) for each in parts) <= 2 * windows.MAX_OBJECT_LINES
     assert {line for o in parts for line in range(o.top, o.top + len(o.mask))} == set(
         range(30 * STRIP)
     )
@@ -198,7 +198,7 @@ def test_no_object_spans_an_outage_and_long_ones_are_still_cut(model, tmp_path):
         stream.push(image[:45])
         stream.push(image[45:], outage="the camera restarted")
     assert [each.box for each in told][:1] == [(9, 0, 13, 45)] and told[1].top == 45
-    assert max(len(each.mask) for each in told) <= 2 * windows.LONGEST + STRIP
+    assert max(len(each.mask) for each in told) <= 2 * windows.MAX_OBJECT_LINES + STRIP
     assert {line for o in told for line in range(o.top, o.top + len(o.mask))} == {
         *range(30 * STRIP)
     }

@@ -9,7 +9,9 @@ from swath.formats.model.folder import open_model
 from swath.runtime.planning.checks import verdicts
 
 CHANGES = {
-    "processor": lambda patch: patch.setattr(verdicts, "_processor", lambda: ["flags: sse2"]),
+    "processor": lambda patch: patch.setattr(
+        verdicts, "processor_facts", lambda: {"flags": "sse2"}
+    ),
     "cores": lambda patch: patch.setattr(verdicts, "usable_cores", lambda: 999),
     "kernel": lambda patch: patch.setattr(platform, "release", lambda: "0.1"),
     "library": lambda patch: patch.setattr(verdicts, "package_stamp", lambda _: ("other", 1, 2)),
@@ -28,4 +30,4 @@ def test_a_verdict_lapses_with_its_machine(tiny_model, monkeypatch, change):
 
 
 def test_the_processor_is_known_by_its_features():
-    assert any(fact.startswith(("flags", "Features")) for fact in verdicts._processor())
+    assert {"flags", "Features"} & verdicts.processor_facts().keys()

@@ -170,7 +170,7 @@ def test_a_streamed_flight_finds_the_objects_of_windows(model, files, backend):
 
 
 def test_a_resumed_streamed_run_has_the_same_bytes(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(windows, "LONGEST", 128)
+    monkeypatch.setattr(windows, "MAX_OBJECT_LINES", 128)
     write_cube(tmp_path / "long.hdr", scene(1900, 70, 1)[0])
     options = {"backend": "native", "overlap": 24}  # a strip that the strides do not divide
     assert run(model, tmp_path / "long.hdr", tmp_path / "run", **options).mode == "continuous"

@@ -119,7 +119,9 @@ def test_meets_the_budget_and_reports_the_cost(
     cli, trained, tmp_path, timed_by_cost, monkeypatch, budget, cpu_flags
 ):
     """Distilling in float32 and in bfloat16, whichever this CPU would choose."""
-    monkeypatch.setattr("swath.train.shrinking.distil._cpu_flags", lambda: cpu_flags)
+    monkeypatch.setattr(
+        "swath.train.shrinking.distil.processor_facts", lambda: {"flags": cpu_flags}
+    )
     checkpoint, cube, labels = trained
     flags = ("--calib", cube, "--labels", labels, "--steps", 10, "--json")
     status, out, _ = cli("shrink", checkpoint, *budget, *flags, "-o", tmp_path / "small.pt")
