@@ -11,12 +11,21 @@ T = TypeVar("T")
 Clock = Callable[[], float]
 
 
-def rate_of(step: Callable[[], float], seconds: float, clock: Clock = time.perf_counter) -> float:
-    """Measure lines a second over at least `seconds`. `step` does work and returns its lines."""
+def rate_of(
+    step: Callable[[], float],
+    seconds: float,
+    clock: Clock = time.perf_counter,
+    drain: Callable[[], None] = lambda: None,
+) -> float:
+    """Measure lines a second over at least `seconds`. `step` does work and returns its lines.
+
+    `drain` waits for work that the steps left running, and is timed too.
+    """
     lines = 0.0
     start = clock()
     while not lines or clock() - start < seconds:
         lines += step()
+    drain()
     return lines / (clock() - start)
 
 

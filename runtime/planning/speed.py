@@ -1,4 +1,4 @@
-"""The one loop that times a segmenter."""
+"""The one way in which a segmenter is timed."""
 
 import math
 import time
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..backends.catalogue import BY_NAME
 from ..inference.segmenter import Segmenter
-from ..timing import Clock, interleave
+from ..timing import Clock, interleave, rate_of
 from .plan import Plan
 
 
@@ -53,12 +53,7 @@ class SegmenterTimer:
 
     def rate(self, seconds: float, clock: Clock = time.perf_counter) -> float:
         """Measure lines a second for at least `seconds`, and leave no work running."""
-        start = clock()
-        lines = self.push()
-        while clock() - start < seconds:
-            lines += self.push()
-        self.segmenter.catch_up()
-        return lines / (clock() - start)
+        return rate_of(self.push, seconds, clock, drain=self.segmenter.catch_up)
 
 
 def time_plans(

@@ -15,6 +15,7 @@ from ..options.arguments import (
     add_fold_gates,
     add_json,
     add_normalisation,
+    add_trained_tile,
     comma_list,
     keywords,
     show,
@@ -51,13 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="real data for INT8 calibration: a cube, or for a detector a folder of images; "
         "may be repeated",
     )
-    add(
-        "--tile",
-        metavar="N",
-        type=positive_int,
-        help="tile size in pixels that the network was trained on (default: the checkpoint's, "
-        "or 64)",
-    )
+    add_trained_tile(parser)
     add(
         "--class-names", metavar="A,B,...", type=comma_list, help="class names, one for each output"
     )

@@ -18,7 +18,9 @@ from ..options.arguments import (
     add_device,
     add_fold_gates,
     add_json,
+    add_new_checkpoint,
     add_normalisation,
+    add_trained_tile,
     keywords,
     show,
 )
@@ -32,13 +34,7 @@ _KEYWORDS = (
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("checkpoint", metavar="CHECKPOINT", help="checkpoint to shrink")
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="CHECKPOINT",
-        help="new .pt or .safetensors file to write",
-    )
+    add_new_checkpoint(parser)
     add(
         "--calib",
         required=True,
@@ -71,13 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="samples per line (default: %(default)s)",
     )
     add_normalisation(parser)
-    add(
-        "--tile",
-        metavar="N",
-        type=positive_int,
-        help="tile size in pixels that the network was trained on (default: the checkpoint's, "
-        "or 64)",
-    )
+    add_trained_tile(parser)
     add("--config", metavar="FILE", help="a detector's settings, as for swath export")
     add_fold_gates(add)
     add("--labels", help="labels of the cube, used only to report accuracy")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...formats.text.arguments import positive_float
+from ...formats.text.arguments import positive_float, positive_int
 
 
 def comma_list(text: str) -> list[str]:
@@ -22,6 +22,16 @@ def pixel(text: str) -> tuple[int, int]:
 def add_device(parser: argparse.ArgumentParser) -> None:
     text = "device that PyTorch runs on (default: auto, which is CUDA if there is a GPU)"
     parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto", help=text)
+
+
+def add_new_checkpoint(parser: argparse.ArgumentParser) -> None:
+    text = "new .pt or .safetensors file to write"
+    parser.add_argument("-o", "--output", required=True, metavar="CHECKPOINT", help=text)
+
+
+def add_trained_tile(parser: argparse.ArgumentParser) -> None:
+    text = "tile size in pixels that the network was trained on (default: the checkpoint's, or 64)"
+    parser.add_argument("--tile", metavar="N", type=positive_int, help=text)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from ...train import Recipe
 from ...train.data.presets import PRESETS
 from ...train.optimisation.loop import SCHEDULES
 from ...train.optimisation.recipe import METHODS
-from .arguments import add_device, given
+from .arguments import add_device, add_new_checkpoint, given
 
 _NUMBERS = {
     "epochs": (positive_int, "passes over the data (default: 200, or more for a small scene)"),
@@ -29,13 +29,7 @@ _NUMBERS = {
 def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
     add = parser.add_argument
     add("--arch", metavar="NAME", help="network architecture; swath models lists them")
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="CHECKPOINT",
-        help="new .pt or .safetensors file to write",
-    )
+    add_new_checkpoint(parser)
     add(
         "--preset",
         choices=PRESETS,
