@@ -82,7 +82,10 @@ class Cube(ABC):
         self._fill(start, out)
 
     def read_mask(self, start: int, stop: int) -> NDArray[np.bool_]:
-        """Read `[n, samples]` flags, which are False where a mask or alpha band says no data."""
+        """Read a flag for each pixel of the lines from `start` up to `stop`.
+
+        It is False where a mask or an alpha band says that there is no data.
+        """
         return np.ones((min(stop, self.lines) - start, self.samples), bool)
 
     @abstractmethod

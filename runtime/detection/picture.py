@@ -32,7 +32,7 @@ def draw(planes: Array, objects: Sequence[Instance], categories: Mapping[int, st
     shown = sorted((each for each in objects if each.score >= DRAWN_SCORE), key=lambda o: o.score)
 
     def write(text: str, left: float, baseline: float, colour: Sequence[int]) -> None:
-        text = printable(text)
+        text = printable(text, instead="")
         font = cv2.FONT_HERSHEY_SIMPLEX
         for shift, ink in (1, (0, 0, 0)), (0, colour):
             place = int(left) + shift, int(max(baseline, 10)) + shift

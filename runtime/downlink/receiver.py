@@ -31,7 +31,7 @@ GIVE_WAY_SECONDS = 5.0  # of silence, after which another flight means that this
 _BUFFER_BYTES = 1 << 22
 
 
-class Receiver(contextlib.AbstractContextManager["Receiver"]):
+class Receiver:
     """Listens for one flight's `Downlink`. Use it as a context manager, or call `close`.
 
     Args:
@@ -171,6 +171,9 @@ class Receiver(contextlib.AbstractContextManager["Receiver"]):
     def close(self) -> None:
         """Stop listening, and let go of the folder."""
         self._resources.close()
+
+    def __enter__(self) -> Receiver:
+        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

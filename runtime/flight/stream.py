@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from .preflight import Preflight
 _NAME = "the stream"
 
 
-class Stream(AbstractContextManager["Stream"]):
+class Stream:
     """Segments the lines that are pushed into it. Use it as a context manager, or call `close`.
 
     Args:
@@ -172,6 +172,9 @@ class Stream(AbstractContextManager["Stream"]):
                 self._closed = True
                 self._pipeline.finish("complete")
         return self.report()
+
+    def __enter__(self) -> Stream:
+        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

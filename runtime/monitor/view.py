@@ -7,7 +7,6 @@ import os
 import re
 import socket
 import subprocess
-from contextlib import AbstractContextManager
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
@@ -20,7 +19,7 @@ LISTEN = "127.0.0.1:8700"
 _EXIT_SECONDS = 2.0
 
 
-class View(AbstractContextManager["View"]):
+class View:
     """Serves the page, `/health` and `/metrics` for a RUN folder, which need not exist yet.
 
     The server is another process and only reads the folder, so nothing that a browser does or fails
@@ -49,6 +48,9 @@ class View(AbstractContextManager["View"]):
     def close(self) -> None:
         """Stop the server."""
         stop(self._process, _EXIT_SECONDS)
+
+    def __enter__(self) -> View:
+        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -68,7 +68,7 @@ def main(args: argparse.Namespace) -> None:
 
 def class_table(rows: list[list[str]], cell_width: int) -> list[str]:
     """Align rows that each start with a class's name, which is made printable and cut short."""
-    names = [printable(row[0])[:40] for row in rows]
+    names = [printable(row[0], instead="")[:40] for row in rows]
     width = max(map(len, names))
     cells = ("".join(cell.rjust(cell_width) for cell in row[1:]) for row in rows)
     return [name.ljust(width) + rest for name, rest in zip(names, cells, strict=True)]

@@ -57,4 +57,4 @@ def _text(value: Any, whole: bool = False) -> str:
         return ", ".join("nan" if item is None else _text(item) for item in value)
     if isinstance(value, float):
         return f"{value:.7g}"
-    return "unknown" if value is None else printable(str(value))
+    return "unknown" if value is None else printable(str(value), instead="")

@@ -50,8 +50,9 @@ def new_name():
 
 
 def class_map(folder):
-    """The last lines, each as a string of digits."""
-    return {"map": ["".join(map(str, row)) for row in open_labels(folder).values[-48:]]}
+    """The last lines, each as a string of digits in base 36."""
+    rows = open_labels(folder).values[-48:]
+    return {"map": ["".join(np.base_repr(value, 36) for value in row) for row in rows]}
 
 
 def objects(folder):

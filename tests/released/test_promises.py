@@ -28,7 +28,7 @@ def stored(tmp_path_factory):
 
 def assert_holds(recorded, now, key=None):
     """Today's result may have more keys."""
-    if key == "map":
+    if key == "map" and recorded is not None:
         before, after = (np.array([list(row) for row in rows]) for rows in (recorded, now))
         assert before.shape == after.shape and (before == after).mean() >= SAME_CLASS
     elif isinstance(recorded, dict):

@@ -15,7 +15,7 @@ _MAX_POINTS, _TICKS = 200, 4
 
 
 def _text(x: float, y: float, text: str, anchor: str = "start", size: int = 12) -> str:
-    shown = escape(printable(text))
+    shown = escape(printable(text, instead=""))
     return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}" font-size="{size}">{shown}</text>'
 
 

@@ -49,7 +49,7 @@ class PerceptualLoss(nn.Module):
         return self
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Return the scalar loss. Raise ValueError unless both images have one, fitting shape."""
+        """Return the scalar loss. Raise ValueError unless `prediction` and `target` fit."""
         bands = self.bands
         if prediction.shape != target.shape or target.ndim != 4 or target.shape[1] != bands:
             shapes = f"{tuple(prediction.shape)} and {tuple(target.shape)}"

@@ -75,11 +75,9 @@ def prove(tmp_path, monkeypatch, capsys):
 def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_path):
     status, report, said = prove()
     checks = _by_name(report)
-    assert (status, report["failed"], report["passed"]) == (0, 0, len(checks) - 4)
+    assert (status, report["failed"], report["passed"]) == (0, 0, len(checks) - 3)
     skipped = {key for key, each in checks.items() if each["status"] == "skipped"}
-    assert skipped == {("build", "plugins")} | {
-        (group, "all") for group in ("against PyTorch", "compute-sanitizer", "engines")
-    }
+    assert skipped == {("build", "plugins"), ("compute-sanitizer", "all"), ("engines", "all")}
     assert all(("CUDA kernels", f"small ({form})") in checks for form in cases.FORMS)
     copy = checks["CUDA kernels", "copy bandwidth"]["figures"]["gigabytes_per_second"]
     timed = checks["CUDA kernels", "timed (float32)"]["figures"]
@@ -91,7 +89,7 @@ def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_pat
     assert (report["gpu"]["capability"], report["software"]["nvcc"]) == (87, "12.6.68")
     assert "code=sm_87" in (tmp_path / "arguments").read_text()
     assert "timed (float32)" in said and "small (" not in said
-    assert "TensorRT is not installed" in said and "0 failed, 4 skipped, on Orin" in said
+    assert "TensorRT is not installed" in said and "0 failed, 3 skipped, on Orin" in said
 
 
 def test_the_copy_bandwidth_counts_bytes_read_and_written(monkeypatch):
