@@ -99,7 +99,11 @@ def _entry(level, name, node, constants):
 
 def _value(name, constants):
     value = eval(name, constants)
-    return name.replace(name.strip(), repr(value)) if isinstance(value, int | float | str) else name
+    return (
+        name.replace(name.strip(), repr(value))
+        if isinstance(value, int | float | tuple | str)
+        else name
+    )
 
 
 def _options(names, group):

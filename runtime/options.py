@@ -5,10 +5,14 @@ The command line, the config file, the Python keywords and the manual are all ma
 
 import inspect
 import logging
+from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import Field, dataclass, field, fields
 from enum import Enum
+from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
 
 from ..formats.errors import SwathError
 
@@ -77,6 +81,11 @@ class OptionGroup:
     title: ClassVar[str]
     """Heads the group's own options in the help."""
 
+    def __post_init__(self) -> None:
+        for each, declaration in self.declared():
+            value = _plain_value(each.name, getattr(self, each.name), declaration)
+            object.__setattr__(self, each.name, value)
+
     @classmethod
     def declared(cls) -> Iterator[tuple["Field[Any]", Declaration]]:
         """Yield every option, group by group in the order of inheritance."""
@@ -120,6 +129,28 @@ class OptionGroup:
             if not each.tolerated:
                 raise error
             log.warning("%s: %s, so it has no effect", error.subject, error.cause)
+
+
+def _plain_value(name: str, value: Any, declaration: Declaration) -> Any:
+    """Return a caller's value in the types that JSON holds. Text is read as on the command line."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if value is None or not declaration.parse:
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(_plain_number(name, each, declaration) for each in value)
+    if not isinstance(value, str):
+        return _plain_number(name, value, declaration)
+    try:
+        return declaration.parse(value)
+    except (ArgumentTypeError, ValueError) as error:
+        raise SwathError(flag(name), str(error), f"Give {declaration.metavar}.") from None
+
+
+def _plain_number(name: str, value: Any, declaration: Declaration) -> int | float:
+    if not isinstance(value, Real):
+        raise SwathError(flag(name), f"cannot be {value!r}", f"Give {declaration.metavar}.")
+    return int(value) if isinstance(value, Integral) else float(value)
 
 
 def _is_default(value: Any, default: Any) -> bool:

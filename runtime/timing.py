@@ -15,7 +15,7 @@ def rate_of(
     step: Callable[[], float],
     seconds: float,
     clock: Clock = time.perf_counter,
-    drain: Callable[[], None] = lambda: None,
+    drain: Callable[[], object] = lambda: None,
 ) -> float:
     """Measure lines a second over at least `seconds`. `step` does work and returns its lines.
 

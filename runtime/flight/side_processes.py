@@ -16,8 +16,8 @@ from ..geometry.options import MountGroup
 from ..monitor.follow import following_health
 from ..monitor.view import LISTEN, View
 from ..options import OptionGroup, option
-from ..position.finder import class_values
-from ..position.navigator import MIN_PIXELS, Navigator
+from ..position.finder import MIN_PIXELS, class_values
+from ..position.navigator import Navigator
 from .preflight import Preflight
 
 
@@ -57,7 +57,7 @@ class PositionGroup(MountGroup):
     )
     min_pixels: int | None = option(
         None,
-        f"minimum pixels in a patch that --find reports (default: {MIN_PIXELS})",
+        f"minimum pixels in a find (default: {MIN_PIXELS}, or any size for a detector)",
         "N",
         parse=positive_int,
         needs="find",
@@ -92,7 +92,7 @@ class SideProcesses:
     def start_watching(self, options: WatchingGroup) -> None:
         if options.view:
             with self._preflight.optional("the view"):
-                self._stack.enter_context(View(self._output, options.listen or LISTEN))
+                self._stack.enter_context(View(self._output, str(options.listen or LISTEN)))
         if options.health:
             self._stack.enter_context(following_health(Path(self._output), sys.stdout.fileno()))
 
@@ -116,7 +116,7 @@ class SideProcesses:
             with self._preflight.optional("the navigator"):
                 mount = {name: getattr(options, name) for name in asdict(Mount())}
                 camera = Navigation(**{name: v for name, v in mount.items() if v is not None})
-                min_pixels = options.min_pixels or MIN_PIXELS
+                min_pixels = options.min_pixels
                 self._stack.enter_context(
                     Navigator(
                         self._output, options.navigation, camera, find=names, min_pixels=min_pixels

@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import cast
+
+import numpy as np
 
 from ...formats.errors import SwathError
 from ...formats.navigation.trajectory import LIMITS
 from ...formats.paths import PathLike
 from ...formats.run.times import CLOCKS
 from ...formats.run.track import Mount
+from ..options import flag
 
 UNITS = {"m": 1.0, "ft": 0.3048, "us-ft": 1200 / 3937}
 """Metres in each unit that a DEM's heights may have."""
+_NUMBERS = "ground_height", "time_offset", "start_time", "geoid_offset", "boresight", "lever_arm"
+
+
+# These defaults equal zero, but a zero that the user gives must win over what a RUN has kept.
+class _DefaultNumber(float): ...
+
+
+class _DefaultTriple(tuple[float, float, float]): ...
+
+
+class _DefaultSwitch(int):
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
+_NO_OFFSET = _DefaultNumber(0)
+_ZEROS = _DefaultTriple((0.0, 0.0, 0.0))
+_OFF = cast(bool, _DefaultSwitch(0))
 
 
 @dataclass(frozen=True)
@@ -53,20 +74,20 @@ class Navigation:
     log: PathLike | None = None
     fov: float | None = None
     ground_height: float | None = None
-    boresight: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    flip: bool = False
+    boresight: tuple[float, float, float] = _ZEROS
+    flip: bool = _OFF
     times: PathLike | None = None
     clock: str = "arrival"
     start_time: float | None = None
     line_rate: float | None = None
-    time_offset: float = 0.0
+    time_offset: float = _NO_OFFSET
     columns: Mapping[str, str] | None = None
     radians: bool = False
     pixel_size: float | None = None
     dem: PathLike | None = None
     dem_unit: str | None = None
     geoid_offset: float | None = None
-    lever_arm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    lever_arm: tuple[float, float, float] = _ZEROS
     view_angles: PathLike | None = None
     negate: Sequence[str] = ()
     positions: PathLike | None = None
@@ -80,8 +101,9 @@ class Navigation:
         )
 
     def __post_init__(self) -> None:
-        numbers = [self.ground_height, self.time_offset, self.start_time, self.geoid_offset]
-        finite = all(math.isfinite(n or 0) for n in (*numbers, *self.boresight, *self.lever_arm))
+        for name in _NUMBERS:
+            if (value := getattr(self, name)) is not None and not np.isfinite(value).all():
+                raise SwathError(flag(name), "was given no finite number", "Give one.")
         sizes = (self.pixel_size, self.line_rate)
         paired = (self.start_time is None) == (self.line_rate is None)
         viewed = self.fov is None or 0 < self.fov < 150
@@ -92,7 +114,6 @@ class Navigation:
             (not (self.fov and self.view_angles), "--fov", "excludes --view-angles", "Give one."),
             (len(self.boresight) == 3, "--boresight", "is not three angles", "Give all three."),
             (len(self.lever_arm) == 3, "--lever-arm", "is not three lengths", "Give all three."),
-            (finite, "georef", "was given no finite number", "Give one."),
             (all(s is None or s > 0 for s in sizes), "georef", "was given 0 or less", "Raise it."),
             (self.clock in CLOCKS, "--clock", f"is {self.clock!r}", "Choose arrival or camera."),
             (paired, "--start-time", "goes with --line-rate", "Give both."),
@@ -107,4 +128,12 @@ class Navigation:
 
 def mount_of(navigation: Navigation) -> Mount:
     """Return the part of `navigation` that a RUN keeps with its track."""
-    return Mount(**{each.name: getattr(navigation, each.name) for each in fields(Mount)})
+    mount = Mount(**{each.name: getattr(navigation, each.name) for each in fields(Mount)})
+    return replace(mount, flip=bool(mount.flip))
+
+
+def is_given(navigation: Navigation, name: str) -> bool:
+    """Tell whether the user gave this setting, even as zero."""
+    value = getattr(navigation, name)
+    defaults = _DefaultNumber, _DefaultTriple, _DefaultSwitch
+    return value is not None and not isinstance(value, defaults)

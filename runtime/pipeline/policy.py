@@ -54,6 +54,7 @@ class FaultGroup(OptionGroup):
     )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("max_delay", "timeout", "flush_after"):
             if not (seconds := getattr(self, name)) > 0:
                 raise SwathError(name, f"is {seconds}", "Give a number of seconds above 0.")

@@ -60,7 +60,7 @@ def check_shape(model: Model, graph: Graph, shape: FlightShape) -> None:
     if model.detector:
         if shape.with_confidence:
             cause = "is for pixels, and a detector's objects have scores"
-            raise SwathError("--confidence", cause, "Use --min-score.")
+            raise SwathError("--confidence or --min-confidence", cause, "Use --min-score.")
         if strip not in (None, model.tile - checked_overlap(model.tile, overlap)):
             cause = "a detector's strip is set by its window and its overlap"
             raise SwathError("--strip", cause, "Leave it out.")

@@ -30,6 +30,7 @@ from .poses import Poses
 log = logging.getLogger(__name__)
 
 WAIT_SECONDS = 1.2  # for the position that follows a find's last line: a GPS may give one a second
+MIN_PIXELS = 9
 _PIECE = 256  # lines
 
 
@@ -58,7 +59,9 @@ class FindShape:
 
 
 class Finder:
-    def __init__(self, folder: Path, scene: Scene, names: Sequence[str], min_pixels: int) -> None:
+    def __init__(
+        self, folder: Path, scene: Scene, names: Sequence[str], min_pixels: int | None
+    ) -> None:
         self._folder, self._scene, self._min_pixels = folder, scene, min_pixels
         self._values = class_values(scene.classes, names)
         self._patches = Patches(self._values)
@@ -108,13 +111,14 @@ class Finder:
         self._objects = self._objects or InstanceReader(self._folder)
         names = [self._scene.classes[value - 1] for value in self._values]
         for each in self._objects.read():
-            if each.score >= DRAWN_SCORE and each.area and (not names or each.name in names):
+            is_large = each.area >= (self._min_pixels or 1)
+            if each.score >= DRAWN_SCORE and is_large and (not names or each.name in names):
                 lines, samples = np.nonzero(each.mask)
                 yield _by_line(each.name, each.score, lines + each.top, samples + each.left, 1)
 
     def _shape(self, patch: ClassPatch) -> FindShape | None:
         lines, starts, stops = np.array(patch.runs).T
-        if (pixels := int((stops - starts).sum())) < self._min_pixels:
+        if (pixels := int((stops - starts).sum())) < (self._min_pixels or MIN_PIXELS):
             return None
         name = self._scene.classes[patch.value - 1]
         confidence = patch.confidence / pixels / 255

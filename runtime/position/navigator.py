@@ -12,8 +12,6 @@ from ...formats.run.folder import check_new_run
 from ..companion import Companion
 from ..geometry.navigation import Navigation, mount_of
 
-MIN_PIXELS = 9
-
 
 class Navigator(Companion):
     """Keeps the aircraft's track in a RUN folder, and reports finds there as they pass.
@@ -28,7 +26,8 @@ class Navigator(Companion):
         camera: Its fov, ground_height, flip, boresight, lever_arm and time_offset are used. With
             MAVLink, the ground is by default as high as the take-off point.
         find: The classes whose patches are reported. Of a detector's objects, all by default.
-        min_pixels: Smaller patches are not reported.
+        min_pixels: Smaller finds are not reported. By default it is 9 for a patch of a class, and
+            a detector's objects have no minimum.
 
     Raises:
         SwathError: If `folder` is in use, or `port` is malformed or cannot be listened on.
@@ -41,7 +40,7 @@ class Navigator(Companion):
         camera: Navigation | None = None,
         *,
         find: Sequence[str] = (),
-        min_pixels: int = MIN_PIXELS,
+        min_pixels: int | None = None,
     ) -> None:
         check_new_run(folder)
         camera = camera or Navigation()

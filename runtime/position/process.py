@@ -28,7 +28,12 @@ TICK = 0.05
 
 class NavigatorWork:
     def __init__(
-        self, folder: str, port: str | None, mount: dict[str, Any], find: list[str], min_pixels: int
+        self,
+        folder: str,
+        port: str | None,
+        mount: dict[str, Any],
+        find: list[str],
+        min_pixels: int | None,
     ) -> None:
         self._folder = Path(folder)
         self._name = port

@@ -17,7 +17,7 @@ KINDS = "a cube file, - for standard input, tcp://HOST:PORT, aravis:CAMERA or py
 _SENT = InputKind.CAMERA, InputKind.TCP, InputKind.STDIN
 _NAMED = only_for("a source that is given by its name", InputKind.FILE, InputKind.FOLLOWED, *_SENT)
 _FRAMES = only_for("a camera, TCP or standard input", *_SENT)
-_FILE = only_for("a finished file", InputKind.FILE)
+_FILE = only_for("a finished file that is given by its name", InputKind.FILE)
 _CAMERA = only_for("a camera", InputKind.CAMERA)
 
 

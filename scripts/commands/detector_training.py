@@ -11,7 +11,7 @@ from ...models.detection.network import HEADS
 from ...runtime.options import flag
 from ...train.detection import DetectorRecipe, train_detector
 from ...train.detection.recipe import PAPERS
-from ..options.arguments import add_fold_gates, comma_list, given, keywords, show
+from ..options.arguments import add_fold_gates, comma_list, given, keywords, show, warn_of_no_effect
 
 _NUMBERS = {
     "steps": (positive_int, "training steps (default: {}, or 20000 for a ResNet)"),
@@ -90,9 +90,11 @@ def is_wanted(args: argparse.Namespace) -> bool:
         fix = f"Give --arch one of {', '.join(PRESETS)}."
         raise SwathError(args.labels, "holds annotations, which train a detector", fix)
     own = "categories", "recipe", "fold_gates", *PARTS, *_NUMBERS, *_SWITCHES
-    for name in _SEGMENTATION_ONLY if wanted else own:
-        if getattr(args, name, None):
-            cause = "does not apply to detectors" if wanted else "is only for detectors"
+    cause = "does not apply to detectors" if wanted else "is only for detectors"
+    for name, value in given(args, _SEGMENTATION_ONLY if wanted else own).items():
+        if not value and name != "ignore":  # whose default is 0
+            warn_of_no_effect(name, cause)
+        if value:
             raise SwathError(
                 flag(name), cause, "Leave it out; swath train --help lists the options."
             )

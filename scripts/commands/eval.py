@@ -18,7 +18,8 @@ from ...formats.annotations.labels import Colour
 from ...formats.errors import SwathError
 from ...formats.text.arguments import span
 from ...metrics import evaluate
-from ..options.arguments import add_json, keywords, show
+from ...metrics.instances import RESAMPLES
+from ..options.arguments import add_json, keywords, show, warn_of_no_effect
 from . import detector_scores
 
 _MEANS = {"oa": "OA", "aa": "AA", "miou": "mIoU", "mdice": "mDice"}
@@ -55,7 +56,12 @@ def main(args: argparse.Namespace) -> None:
             raise SwathError(
                 args.prediction, "is scored by objects, not by --lines or --samples", fix
             )
+        for name in "ignore", "colours":
+            if getattr(args, name) not in (0, None):
+                warn_of_no_effect(name, "is for a class map, and these are objects")
         return detector_scores.main(args)
+    if args.resamples != RESAMPLES:
+        warn_of_no_effect("resamples", "is for a detector's objects")
     options = keywords(args, "ignore", "colours", "lines", "samples")
     result = evaluate(args.prediction, args.truth, **options)
     show(args, result, _table(result))

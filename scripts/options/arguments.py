@@ -2,11 +2,15 @@
 
 import argparse
 import json
+import logging
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...formats.text.arguments import positive_float, positive_int
+from ...runtime.options import flag
+
+log = logging.getLogger(__name__)
 
 
 def comma_list(text: str) -> list[str]:
@@ -77,6 +81,10 @@ def keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Return those of the named arguments that the command has and that are not None."""
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def warn_of_no_effect(name: str, why: str) -> None:
+    log.warning("%s: %s, so it has no effect", flag(name), why)
 
 
 def show(args: argparse.Namespace, result: dict[str, Any], text: str) -> None:

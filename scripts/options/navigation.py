@@ -45,6 +45,8 @@ def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
         )
         add("--cube", metavar="FILE", help="the cube that the RUN was made from, if it has moved")
     add = add_options(parser, MountGroup)[MountGroup.title].add_argument
+    add("--no-flip", dest="flip", action="store_false", help="undo a --flip that a RUN has kept")
+    parser.set_defaults(flip=None)
     add(
         "--view-angles",
         metavar="FILE",
@@ -106,8 +108,7 @@ def add_navigation(parser: argparse.ArgumentParser, one_line: bool) -> None:
 
 
 def navigation_from(args: argparse.Namespace) -> Navigation:
-    values = given(args, (field.name for field in fields(Navigation)))
-    return Navigation(**{name: value for name, value in values.items() if value is not False})
+    return Navigation(**given(args, (field.name for field in fields(Navigation))))
 
 
 def _moment(text: str) -> float:

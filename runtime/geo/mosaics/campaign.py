@@ -7,7 +7,7 @@ import math
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,9 @@ from ....formats.new_file import check_new
 from ....formats.paths import PathLike
 from ....formats.run.folder import MAX_CLASSES
 from ....formats.run.scene import SCENE
+from ....formats.run.track import Mount
 from ....formats.text.values import Values
-from ...geometry.navigation import Navigation
+from ...geometry.navigation import Navigation, is_given
 from ..maps import OBJECTS, RASTER, georeference
 from ..placing.placement import Grid, aligned_grid, projected, system, system_name, transformer
 from ..writing.cog import CACHE_BYTES, new_cog
@@ -162,7 +163,8 @@ def _strips(
         objects = _objects_of(source)
         if source.is_dir():
             done = raster.exists() and (objects or not has_instances(source))
-            if navigation.casts_rays or not done:
+            remounted = any(is_given(navigation, each.name) for each in fields(Mount))
+            if navigation.casts_rays or remounted or not done:
                 raster = scratch / f"{number}.tif"
                 georeference(source, raster, navigation=navigation)
                 objects = _objects_of(raster)

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ....formats.run.track import TRACK, read_mount
-from ...geometry.navigation import Navigation
+from ...geometry.navigation import Navigation, is_given
 
 
 def with_recorded(navigation: Navigation, run: Path) -> Navigation:
     mount = read_mount(run)
-    unsaid = Navigation()
     if mount is None or navigation.positions or not (navigation.log or (run / TRACK).exists()):
         return navigation
     kept: dict[str, Any] = asdict(mount) | {"log": run / TRACK}
@@ -20,5 +19,5 @@ def with_recorded(navigation: Navigation, run: Path) -> Navigation:
     outdated = ["ground_height", "time_offset"] if navigation.log else []
     outdated += ["ground_height"] if navigation.dem else []
     outdated += ["fov"] if navigation.view_angles else []
-    wanted = (k for k in kept if k not in outdated and getattr(navigation, k) == getattr(unsaid, k))
+    wanted = (k for k in kept if k not in outdated and not is_given(navigation, k))
     return replace(navigation, **{key: kept[key] for key in wanted})

@@ -64,3 +64,27 @@ def test_python_has_the_view_the_finds_and_the_downlink(tmp_path, monkeypatch):
     assert sum(each.pixels for each in read_finds(tmp_path / "air")) == (rows == rows[0, 0]).sum()
     for path in tmp_path / "air/run.json", model.folder / "manifest.json":
         assert json.loads(path.read_text())["swath_version"] == version("swath")
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "value"),
+    [
+        ("boresight", np.array([1.5, 2, 3]), (1.5, 2.0, 3.0)),
+        ("lever_arm", "1,2,-3", (1.0, 2.0, -3.0)),
+        ("lines", (np.int64(2), np.uint8(30)), (2, 30)),
+        ("lines", "5:40", (5, 40)),
+        ("flip", np.True_, True),
+        ("strip", np.int64(16), 16),
+        ("max_delay", np.float32(2.5), 2.5),
+    ],
+)
+def test_python_may_give_numpy_values_or_the_command_lines_text(name, given, value):
+    assert repr(getattr(RunOptions(**{name: given}), name)) == repr(value)
+
+
+@pytest.mark.parametrize(
+    ("name", "given"), [("lines", slice(5, 40)), ("lines", "5"), ("overlap", "a"), ("fov", [None])]
+)
+def test_a_value_of_the_wrong_kind_is_refused_by_name(name, given):
+    with pytest.raises(SwathError, match=f"^{flag(name)}: "):
+        RunOptions(**{name: given})

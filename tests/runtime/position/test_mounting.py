@@ -1,5 +1,6 @@
 """Boresight, lever arm and time offset in the air and on the ground, against a traced ray."""
 
+import pickle
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from swath.formats.run.track import Mount, append_rows
 from swath.runtime.downlink.notes import FIELDS
 from swath.runtime.downlink.outbox import Outbox
 from swath.runtime.geo import Navigation, georeference
+from swath.runtime.geo.track import recorded
+from swath.runtime.geometry.navigation import mount_of
 from swath.runtime.position import read_finds
 from swath.runtime.position.finder import Finder
 from swath.runtime.position.poses import Poses
@@ -90,3 +93,34 @@ def test_the_downlink_sends_each_lines_pose_at_its_corrected_time(flown, monkeyp
     assert len(poses) > 30
     np.testing.assert_allclose([each["time"] - START for each in poses], seconds, atol=2e-3)
     np.testing.assert_allclose([each["lat"] for each in poses], SURVEY.pose(seconds)[0], 0, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("words", "undone"),
+    [
+        ([], {}),
+        (["--boresight=0,0,0"], {"boresight": (0, 0, 0)}),
+        (["--lever-arm=0,0,0"], {"lever_arm": (0, 0, 0)}),
+        (["--time-offset=0"], {"time_offset": 0}),
+        (["--no-flip"], {"flip": False}),
+    ],
+)
+def test_a_zero_undoes_what_was_given_in_flight(cli, flown, monkeypatch, words, undone):
+    kept, used = replace(MOUNT, flip=True), []
+    monkeypatch.setattr(recorded, "read_mount", lambda _: kept)
+
+    def spy(navigation, run):
+        used.append(recorded.with_recorded(pickle.loads(pickle.dumps(navigation)), run))
+        return used[-1]
+
+    monkeypatch.setattr("swath.runtime.geo.maps.with_recorded", spy)
+    assert cli("georef", flown, *words)[0] == 0
+    assert mount_of(used[0]) == replace(kept, **undone)
+    assert cli("mosaic", flown, "-o", flown.with_name("site.tif"), *words)[0] == 0
+    assert used[1:] == (used[:1] if words else [])
+
+
+@pytest.mark.parametrize(("min_pixels", "finds"), [(None, 1), (49, 1), (50, 0)])
+def test_an_object_smaller_than_was_asked_for_is_no_find(flown, min_pixels, finds):
+    Finder(flown, SCENE, [], min_pixels).step(None)
+    assert len([*read_finds(flown)]) == finds
