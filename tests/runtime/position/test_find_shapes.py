@@ -1,0 +1,137 @@
+"""The centre, size and place of a find, and how long it waits for its position."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from pyproj import Geod
+
+from swath.formats.annotations.instances import Instance
+from swath.formats.errors import SwathError
+from swath.formats.run.folder import RunFolder
+from swath.formats.run.scene import Scene
+from swath.formats.run.track import Mount, append_rows
+from swath.runtime.position import finder, patches, read_finds
+from swath.runtime.position.finder import Finder, class_values
+
+EARTH, START, BEARING = Geod(ellps="WGS84"), (11.3, 52.5), 35
+SCENE = Scene("camera", 100, None, ("grass", "boat", "buoy"), None, 1, ())
+FOV = 2 * math.degrees(math.atan(0.5))  # a metre a sample from 100 m
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Ten lines a second, from the second 1000."""
+    with RunFolder(tmp_path, {}, False) as folder:
+        folder.start(100, SCENE.classes, 0)
+        folder.start_confidence(100, 0, None)
+        folder.start_times(0)
+        folder.times.write(0, np.column_stack([1000 + np.arange(300) / 10, np.zeros(300)]))
+        folder.times.commit()
+        yield folder
+
+
+def paint(run, *blocks, sure=204):
+    rows = np.ones((300, 100), np.uint8)
+    for block in blocks:
+        rows[block] = 2
+    run.classes.write(0, rows)
+    run.confidence.write(0, np.full_like(rows, sure))
+    run.commit()
+
+
+def fly(run, lines, offset=0):
+    """Two metres a line. The log's clock is `offset` seconds ahead of the lines'."""
+    for line in lines:
+        lon, lat, _ = EARTH.fwd(*START, BEARING, 2 * line)
+        pose = {"lat": lat, "lon": lon, "alt": 120, "roll": 0, "pitch": 0, "yaw": BEARING}
+        append_rows(run.path, [{"time": 1000 + line / 10 + offset} | pose])
+
+
+def test_a_name_is_matched_in_any_case_unless_case_tells_classes_apart():
+    classes = ["Oak", "ash", "oak"]
+    assert class_values(classes, ["oak", "ASH", "OAK"]) == [3, 2, 1, 3]
+    with pytest.raises(SwathError, match="'elm' is no class"):
+        class_values(classes, ["elm"])
+
+
+@pytest.mark.parametrize(("sure", "confidence"), [(204, 0.8), (0, None)])
+def test_a_patch_has_the_centre_and_size_of_its_pixels(run, sure, confidence):
+    blocks = np.s_[250:260, 30:34], np.s_[260:262, 30:50], np.s_[7:9, 3:7], np.s_[297:, 60:63]
+    paint(run, *blocks, sure=sure)
+    search = Finder(run.path, SCENE, ["boat"], 9)
+    search.step(None)
+    (find,) = read_finds(run.path)
+    assert (find.name, find.line, find.sample, find.pixels) == ("boat", 257.5, 35.5, 80)
+    assert (find.first_line, find.last_line, find.confidence) == (250, 261, confidence)
+    search.step(None, last=True)
+    assert [(each.id, each.pixels) for each in read_finds(run.path)] == [(1, 80), (2, 9)]
+
+
+def test_a_patch_is_placed_beside_a_slanting_track(run):
+    paint(run, np.s_[20:26, 70:80], np.s_[26:28, 70:100])
+    fly(run, range(0, 60, 5), offset=4)
+    Finder(run.path, SCENE, ["boat"], 9).step(Mount(FOV, 20, time_offset=4))
+    (find,) = read_finds(run.path)
+    lon, lat, _ = EARTH.fwd(*EARTH.fwd(*START, BEARING, 2 * 24.5)[:2], BEARING + 90, 30)
+    assert EARTH.inv(find.lon, find.lat, lon, lat)[2] < 0.03
+    assert find.area_m2 == pytest.approx(240, rel=0.002)
+
+
+@pytest.mark.parametrize(
+    ("mount", "until", "placed"),
+    [
+        (Mount(FOV, 20), 39, True),
+        (Mount(FOV, 20), 37, False),
+        (Mount(None, 20), 50, False),
+        (Mount(FOV, None), 50, False),
+    ],
+)
+def test_a_place_needs_the_optics_the_ground_and_nine_tenths_of_the_track(
+    run, mount, until, placed
+):
+    paint(run, np.s_[20:40, 70:80])
+    fly(run, range(15, until + 1))
+    Finder(run.path, SCENE, ["boat"], 9).step(mount, last=True)
+    (find,) = read_finds(run.path)
+    assert find.area_m2 == (pytest.approx(400, rel=0.002) if placed else None)
+
+
+@pytest.mark.parametrize("comes", [True, False])
+def test_a_find_waits_a_moment_for_the_position_after_its_last_line(run, monkeypatch, comes):
+    clock = SimpleNamespace(monotonic=lambda: 70)
+    monkeypatch.setattr(finder, "time", clock)
+    paint(run, np.s_[20:24, 70:80])
+    fly(run, range(15, 24), offset=0.3)
+    search, mount = Finder(run.path, SCENE, ["boat"], 9), Mount(FOV, 20, time_offset=0.3)
+    search.step(mount)
+    clock.monotonic = lambda: 71.1
+    search.step(mount)
+    assert not read_finds(run.path)
+    if comes:
+        fly(run, [24], offset=0.3)
+    else:
+        clock.monotonic = lambda: 71.3
+    search.step(mount)
+    assert [each.lat is not None for each in read_finds(run.path)] == [comes]
+
+
+@pytest.mark.parametrize(("names", "found"), [([], ["boat", "buoy"]), (["buoy"], ["buoy"])])
+def test_objects_are_found_if_they_are_sure_and_have_pixels(run, names, found):
+    run.start_objects(100, {1: "boat", 2: "buoy"}, 1, 0)
+    mask = np.array([[1, 1, 1, 1], [0, 0, 0, 1]], bool)
+    objects = (1, 0.5, mask), (1, 0.49, mask), (2, 0.9, mask & False), (2, 0.9, mask)
+    run.objects.append(0, [Instance(k, s, (70, 8, 74, 10), m, 8, 70) for k, s, m in objects])
+    paint(run)
+    Finder(run.path, SCENE, names, 1).step(None)
+    finds = read_finds(run.path)
+    assert [each.name for each in finds] == found
+    assert {(each.line, each.sample, each.pixels) for each in finds} == {(8.2, 71.8, 5)}
+
+
+def test_a_long_patch_is_cut_by_its_own_length_wherever_it_began(monkeypatch):
+    monkeypatch.setattr(patches, "MAX_LINES", 10)
+    road = np.ones((25, 2), np.uint8)
+    found = patches.Patches([1]).add(700, road, road)
+    assert [(each.first_line, len(each.runs)) for each in found] == [(700, 10), (710, 10)]

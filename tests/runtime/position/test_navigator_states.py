@@ -1,0 +1,175 @@
+"""What the navigator says of its port, how long it waits at the end, and the ports it refuses."""
+
+import errno
+import socket
+from types import SimpleNamespace
+
+import pytest
+
+from swath.formats.errors import SwathError
+from swath.formats.run.events import read_events
+from swath.formats.run.folder import RunFolder
+from swath.formats.run.scene import Scene
+from swath.formats.run.track import read_mount
+from swath.runtime.position import port, process
+from swath.runtime.position.addresses import Address
+from swath.runtime.position.port import AutopilotPort
+from swath.runtime.position.readings import NavigationReading
+
+READINGS = {
+    "position": NavigationReading(None, {"lat": 1, "lon": 2, "alt": 3}),
+    "attitude": NavigationReading(None, {"roll": 1, "pitch": 2, "yaw": 3}),
+}
+
+
+class Rig:
+    """A navigator whose port, decoder and clock are the test's."""
+
+    def __init__(self, folder, monkeypatch, **mount):
+        self.folder, self.now, self.on_sleep = folder, 100.0, lambda: None
+        self.port = SimpleNamespace(trouble="")
+        self.decoder = SimpleNamespace(
+            trouble="",
+            feed=lambda name: [READINGS[name]],
+            nmea=SimpleNamespace(fixes=0, assumes_level=False),
+            mavlink=SimpleNamespace(take_off_height=None),
+        )
+        parts = {
+            "uptime": lambda: self.now,
+            "time": SimpleNamespace(time=lambda: 1e9, sleep=self.sleep),
+            "threading": SimpleNamespace(Thread=self.thread),
+            "AutopilotPort": lambda _: self.port,
+            "Decoder": lambda: self.decoder,
+        }
+        for name, part in parts.items():
+            monkeypatch.setattr(process, name, part)
+        self.work = process.NavigatorWork(str(folder), "/dev/gps", mount, [], 1)
+
+    def thread(self, target, daemon):
+        self.listen = target
+        return SimpleNamespace(start=lambda: None)
+
+    def sleep(self, seconds):
+        self.now += seconds
+        assert self.now < 200
+        self.on_sleep()
+
+    def hear(self, *names):
+        self.port.chunks = lambda: names
+        self.listen()
+
+    def says(self, seconds, *names):
+        before = len(read_events(self.folder))
+        self.now += seconds
+        self.hear(*names)
+        self.work.step()
+        return "".join(each.message for each in read_events(self.folder)[before:])
+
+
+@pytest.fixture
+def run(tmp_path):
+    with RunFolder(tmp_path, {}, False) as folder:
+        folder.start(8, "ab", 0)
+        folder.write_scene(Scene("camera", 8, None, ("a", "b"), None, 1, ()))
+        yield tmp_path
+
+
+def test_each_change_in_what_is_heard_is_told_once(run, monkeypatch):
+    rig = Rig(run, monkeypatch, fov=30)
+    assert rig.says(1.9) == ""
+    assert rig.says(0.2) == "no position or attitude from /dev/gps"
+    assert rig.says(1) == ""
+    rig.port.trouble = "No such file"
+    assert rig.says(1, "position") == "no attitude from /dev/gps: No such file"
+    rig.port.trouble, rig.decoder.trouble = "", "install it"
+    assert rig.says(3, "attitude") == "no position from /dev/gps: install it"
+    assert rig.says(1, "position") == "position and attitude are known"
+
+
+@pytest.mark.parametrize(("ground", "told"), [(None, "need --ground-height"), (9, "fly level")])
+def test_what_a_plain_gps_lacks_is_told(run, monkeypatch, ground, told):
+    rig = Rig(run, monkeypatch, ground_height=ground)
+    rig.decoder.nmea.fixes, rig.decoder.nmea.assumes_level = 3, True
+    assert told in rig.says(1)
+
+
+@pytest.mark.parametrize(("given", "kept"), [(None, 215), (80, 80)])
+def test_the_ground_is_at_the_first_take_off_height_unless_given(run, monkeypatch, given, kept):
+    rig = Rig(run, monkeypatch, ground_height=given)
+    for height in None, 215, 230:
+        rig.decoder.mavlink.take_off_height = height
+        rig.work.step()
+    assert read_mount(run).ground_height == kept
+
+
+@pytest.mark.parametrize(
+    ("silence", "answer", "waited"), [(0, 0.3, 0.3), (0, 9, 1.2), (1.5, 9, 1.2), (2.5, 9, 0)]
+)
+def test_the_end_waits_briefly_for_an_autopilot_that_is_alive(
+    run, monkeypatch, silence, answer, waited
+):
+    rig = Rig(run, monkeypatch)
+    ended = rig.now = rig.now + silence
+    rig.on_sleep = lambda: rig.now >= ended + answer and rig.hear("position", "attitude")
+    rig.work.finish()
+    assert rig.now - ended == pytest.approx(waited, abs=0.06)
+    assert read_mount(run) and not read_events(run)
+
+
+def test_a_port_that_cannot_be_one_is_refused(tmp_path):
+    (tmp_path / "log").touch()
+    for name, cause in (
+        (f"{tmp_path}/gps:57601", "has no usual baud rate"),
+        (f"{tmp_path}/log", "is not a serial port"),
+        (f"{tmp_path}:9600", "is not a serial port"),
+        ("COM3", "cannot take 'COM3'"),
+        ("tcp://127.0.0.1:65536", "is not an address"),
+    ):
+        with pytest.raises(SwathError, match=cause):
+            AutopilotPort(name)
+
+
+def test_a_missing_device_is_tried_again_slowly_and_a_closed_one_at_once(tmp_path, monkeypatch):
+    device, naps = tmp_path / "gps", []
+    gps = AutopilotPort(str(device))
+
+    def sleep(seconds):
+        naps.append((seconds, gps.trouble))
+        assert len(naps) < 3
+        device.write_bytes(b"hello")
+
+    monkeypatch.setattr(port, "time", SimpleNamespace(sleep=sleep))
+    chunks = gps.chunks()
+    assert [next(chunks), next(chunks)] == [b"hello"] * 2
+    chunks.close()
+    assert naps == [(0.5, "No such file or directory"), (0.05, "")]
+
+
+def test_a_serial_port_that_cannot_be_set_up_says_why(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    def stop(_):
+        raise InterruptedError
+
+    gps = AutopilotPort(str(tmp_path / "gps"))
+    (tmp_path / "gps").touch()
+    monkeypatch.setattr(port.os, "isatty", fail)
+    monkeypatch.setattr(port, "time", SimpleNamespace(sleep=stop))
+    with pytest.raises(InterruptedError):
+        next(gps.chunks())
+    assert gps.trouble == "Input/output error"
+
+
+def test_a_port_that_is_taken_and_a_host_that_is_unknown_are_refused(monkeypatch):
+    with Address.parse("udp://127.0.0.1:0").listen() as taken:
+        address = Address.parse(f"udp://127.0.0.1:{taken.getsockname()[1]}")
+        with pytest.raises(SwathError, match="cannot be listened on"):
+            address.listen()
+
+    def unknown(*_, **__):
+        raise socket.gaierror("no such name")
+
+    monkeypatch.setattr(socket, "getaddrinfo", unknown)
+    with pytest.raises(SwathError, match="is unknown: no such name"):
+        address.udp()
