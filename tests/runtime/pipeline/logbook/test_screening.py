@@ -128,3 +128,9 @@ def test_a_lasting_fault_is_warned_of_at_once_and_then_now_and_again(monkeypatch
         "line 0 is all zero",
         "line 3 is all zero",
     ]
+
+
+def test_a_pair_of_equal_lines_is_not_frozen_though_some_bands_never_change():
+    lines = ground(2)[[0, 1, 1]]
+    lines[:, :3] = lines[0, :3]
+    assert screened((0, lines))[0] == []
