@@ -173,7 +173,7 @@ def test_the_receiver_gives_way_to_another_flight_after_five_seconds(listen):
 
 def test_a_full_run_ends_the_receiver_even_in_silence(listen):
     with pytest.raises(SwathError, match="greatest size"):
-        listen([datagram(0), datagram(1, first=10**6)], max_size=1)
+        listen([datagram(0), datagram(1, first=10**4)], max_size=0.2)
 
 
 def test_a_flight_that_ends_is_no_error_though_a_datagram_was_too_large(listen):

@@ -174,6 +174,16 @@ def test_a_flights_confidence_is_compared_as_the_margin_in_logits_plus_one(strea
     np.testing.assert_allclose(expected["confidence"], 3, atol=0.07)
 
 
+def test_tiles_come_out_side_by_side_with_no_delay_though_the_model_can_stream(streamed):
+    def run(inputs):
+        return {"logits": inputs["lines"].transpose(0, 3, 1, 2)}
+
+    graph = Graph("tiles.onnx", "tiles", "fp32", "any")
+    choice = Choice("native", graph, lambda _: [SimpleNamespace(run=run, close=lambda: None)])
+    logits = answers.logits_of(streamed.arguments[0], choice, streamed.crops)
+    assert np.array_equal(logits, np.hstack(streamed.crops).transpose(2, 0, 1))
+
+
 def test_stored_answers_are_for_two_tiles_or_one_window():
     shapes = (flight_answers.sample_shape(model_of(detector=each)) for each in (None, "rules"))
     assert [shape.samples for shape in shapes] == [20, 10]

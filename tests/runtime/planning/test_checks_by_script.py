@@ -98,6 +98,15 @@ def test_a_gpu_is_tried_in_int8_and_fp16_at_the_flights_width(machine):
     }
 
 
+@pytest.mark.parametrize(("unused", "passed_over"), [(None, 2), ("The GPU is unusable", 1)])
+def test_a_gpus_fault_is_told_once(machine, monkeypatch, caplog, unused, passed_over):
+    monkeypatch.setattr(trusted, "why_gpu_is_unusable", lambda *_: unused)
+    machine.gpu = object()
+    machine.outcomes = {"tensorrt int8": (1, ChildError("crashed")), "openvino int8": (1, WRONG)}
+    machine.choose()
+    assert caplog.text.count("Passed over") == passed_over and "is wrong" in caplog.text
+
+
 @pytest.mark.parametrize(("seconds", "timeout"), [(2, 20), (30, 120)])
 def test_once_a_check_has_passed_others_get_four_times_as_long(machine, seconds, timeout):
     machine.outcomes = {"openvino int8": (seconds, None)}

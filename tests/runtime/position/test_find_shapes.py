@@ -69,6 +69,12 @@ def test_a_patch_has_the_centre_and_size_of_its_pixels(run, sure, confidence):
     assert [(each.id, each.pixels) for each in read_finds(run.path)] == [(1, 80), (2, 9)]
 
 
+def test_the_least_size_of_a_patch_can_be_raised(run):
+    paint(run, np.s_[7:11, 3:8], np.s_[20:23, 3:10])
+    Finder(run.path, SCENE, ["boat"], 21).step(None)
+    assert [each.pixels for each in read_finds(run.path)] == [21]
+
+
 def test_a_patch_is_placed_beside_a_slanting_track(run):
     paint(run, np.s_[20:26, 70:80], np.s_[26:28, 70:100])
     fly(run, range(0, 60, 5), offset=4)
