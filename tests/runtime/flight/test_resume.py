@@ -113,3 +113,10 @@ def test_an_older_run_knows_a_followed_file_by_its_fingerprint(
     folder = SimpleNamespace(path=tmp_path, earlier={"inputs": {"source": before}})
     resume.keep_place(source, folder, inputs)
     assert inputs == {"source": None, "followed": None, known_by: known_by}
+
+
+@pytest.mark.parametrize(("earlier", "network"), [(None, NETWORK), ({"status": "died"}, None)])
+def test_a_new_run_or_one_without_a_network_does_not_move_its_source(earlier, network):
+    source = SimpleNamespace(path=None, region=None)
+    state = resume.resume_state(SimpleNamespace(earlier=earlier), source, network, None)
+    assert (state.first_line, state.kept_rows) == (0, 0)

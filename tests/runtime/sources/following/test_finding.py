@@ -158,3 +158,12 @@ def test_a_damaged_ledger_is_refused(tmp_path, content):
     (tmp_path / LEDGER).write_text(content)
     with pytest.raises(SwathError, match="is damaged"):
         read_ledger(tmp_path)
+
+
+@pytest.mark.parametrize(("name", "later"), [("r*.img", ["r2.img"]), ("r1.img", [])])
+def test_a_pattern_takes_files_that_begin_later(tmp_path, name, later):
+    make(tmp_path, "r1.img")
+    finder = PartFinder(str(tmp_path / name))
+    assert found(finder) == ["r1.img"]
+    make(tmp_path, "r2.img")
+    assert found(finder) == later

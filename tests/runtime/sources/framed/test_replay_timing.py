@@ -75,7 +75,7 @@ class Network(AbstractContextManager):
 
     def select(self, readable, writable, _, timeout):
         assert timeout >= 0 and self.now < 600
-        if readable[1:]:
+        if readable[1:] and readable[1].says:
             return readable[1:], [], []
         if self.waiting and self.waiting[0].at <= self.now + timeout:
             self.now = max(self.now, self.waiting[0].at)
@@ -112,6 +112,13 @@ def test_each_line_goes_when_due_from_the_moment_that_a_reader_starts(network, i
     lines = [(b"LINE", n, EPOCH + n * 125_000_000, 514 + n / 8) for n in range(10)]
     assert reader.records() == [*lines, (b"DONE", 10, EPOCH, 515.125)]
     assert idle.records() == [] and idle.closed and reader.closed
+
+
+def test_a_reader_that_is_not_yet_ready_keeps_its_connection_until_another_comes(network):
+    quiet = Reader(says=None)
+    quiet.recv = lambda _: pytest.fail("the camera would block")
+    report = network.camera(quiet, Reader(at=514)).play()
+    assert (report.connections, report.lines_sent, quiet.records()) == (2, 10, [])
 
 
 def test_a_stall_costs_the_lines_that_are_older_than_the_buffer(network):
