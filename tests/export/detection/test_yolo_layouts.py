@@ -23,6 +23,7 @@ from swath.formats.errors import SwathError
         ((1, 3, 64, "w"), (1, 7, 84), True),
         ((1, 3, 64, 32), (1, 7, 192), True),
         ((1, 3, "h", "w"), (1, 64, 64), False),
+        ((1, 3, 32, "w"), (1, 64, 64), False),
         ((1, 3, "h", "w"), (1, "h", "w"), False),
         ((1, 3, 64, 32), (1, 16, 8), False),
         ((1, 3, 64, 64), (1, 4096, 7), False),
@@ -86,13 +87,22 @@ def changed(rows, columns, values):
     "rows",
     [
         table(reach=18),
+        table(reach=18) / [-64, 64, 64, 64, 1, 1, 1],
         table(scores=0),
         changed(table(), 3, -2),
         changed(table(), 5, 1.5),
         changed(table(), 5, -0.5),
         changed(table(scores=2), [2, 3, 5], [70, 70, 0]),
     ],
-    ids=["in a corner", "no scores", "negative size", "over 1", "under 0", "after NMS"],
+    ids=[
+        "in a corner",
+        "in shares",
+        "no scores",
+        "negative size",
+        "over 1",
+        "under 0",
+        "after NMS",
+    ],
 )
 def test_a_table_that_is_not_decoded_boxes_is_refused(imported, rows):
     with pytest.raises(SwathError, match="is none of YOLO's layouts"):
