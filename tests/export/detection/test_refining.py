@@ -58,7 +58,7 @@ def heads_answers(workers):
         labels, answers = np.array([0, 1, 1, 0]), []
         if staged.rules.queries:
             labels = np.column_stack([labels, first[:4, 4:]])
-        for head in filter(staged.refines, staged.stages):
+        for head in staged.heads if staged.rules.queries else ["mask"]:
             count = staged.batch(head)
             given = (each[np.arange(count) % 4] for each in (BOXES, labels))
             answers += [values[:4].copy() for values in stages.head(head, *given)]
@@ -125,5 +125,5 @@ def test_tensorrt_rtx_builds_their_own_stages(exported, tmp_path):
     need_rtx()
     staged = form_of(exported[1], "tensorrt", "int8")
     stage = "box1" if staged.rules.queries else "mask"
-    builder = engine._Builder("rtx-sm86", tmp_path / "a.plan", False, False, None)
+    builder = engine._Builder(engine.BuildSettings("rtx-sm86", tmp_path / "a.plan", plugins=False))
     assert builder._one_form(staged.job(stage)).plan.stat().st_size > 10_000

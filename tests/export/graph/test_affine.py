@@ -2,33 +2,17 @@
 
 import numpy as np
 import pytest
+from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.affine import fold_affine
-from swath.export.graph.network import Network, Port, image_port
 from swath.export.graph.probe import logits, shapes
-from swath.export.graph.writer import GraphWriter
-
-
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
 
 
 def conv(g, x="x", out=4, side=3, depth=4, **attrs):
-    return g("Conv", x, w(out, depth, side, side), w(out), **attrs)
+    return g("Conv", x, noise(out, depth, side, side), noise(out), **attrs)
 
 
-EACH, PADS = w(4, 1, 1), [1] * 4
+EACH, PADS = noise(4, 1, 1), [1] * 4
 CASES = {
     "gain after": (lambda g: g("Mul", conv(g), EACH), "Conv"),
     "offset after": (lambda g: g("Add", EACH, conv(g)), "Conv"),
@@ -37,8 +21,8 @@ CASES = {
     "divided": (lambda g: g("Div", conv(g), EACH[None]), "Conv"),
     "a divisor": (lambda g: g("Div", 3.0, conv(g)), "Conv Div"),
     "grouped": (lambda g: g("Mul", conv(g, depth=2, group=2), 2.5), "Conv"),
-    "gain by column": (lambda g: g("Mul", conv(g), w(4)), "Conv Mul"),
-    "a fifth axis": (lambda g: g("Mul", conv(g), w(1, 1, 4, 1, 1)), "Conv Mul"),
+    "gain by column": (lambda g: g("Mul", conv(g), noise(4)), "Conv Mul"),
+    "a fifth axis": (lambda g: g("Mul", conv(g), noise(1, 1, 4, 1, 1)), "Conv Mul"),
     "a maximum": (lambda g: g("Max", conv(g), EACH), "Conv Max"),
     "normalised input": (lambda g: conv(g, g("Div", g("Sub", "x", EACH), 2.5)), "Conv"),
     "offset before padding": (lambda g: conv(g, g("Add", "x", EACH), pads=PADS), "Add Conv"),
@@ -62,7 +46,7 @@ CASES = {
     "wide layer": (lambda g: conv(g, conv(g), 3, 2), "Conv Conv"),
     "read twice": (lambda g: g("Add", g("Mul", y := conv(g), EACH), y), "Conv Mul Add"),
     "transposed": (
-        lambda g: g("Mul", g("ConvTranspose", "x", w(4, 4, 2, 2)), EACH),
+        lambda g: g("Mul", g("ConvTranspose", "x", noise(4, 4, 2, 2)), EACH),
         "ConvTranspose Mul",
     ),
 }
@@ -70,7 +54,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_fold_keeps_the_answer_and_is_made_only_where_it_saves_work(name):
-    network, image = made(CASES[name][0]), w(1, 4, 7, 6)
+    network, image = graph_of(CASES[name][0]), noise(1, 4, 7, 6)
     folded = fold_affine(network, shapes(network, 7, 6))
     assert ops(folded) == CASES[name][1]
     np.testing.assert_allclose(logits(folded, image), logits(network, image), atol=1e-4)

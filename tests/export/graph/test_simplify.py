@@ -2,34 +2,18 @@
 
 import numpy as np
 import pytest
+from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.folds import rescale_bands
-from swath.export.graph.network import Network, Port, image_port
 from swath.export.graph.probe import logits
 from swath.export.graph.simplify import simplify
-from swath.export.graph.writer import GraphWriter
-
-
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
 
 
 def simplified(build, sizes=((6, 6), (12, 18))):
-    network = made(build)
+    network = graph_of(build)
     simple = simplify(network, 6)
     for size in sizes:
-        image = w(1, 4, *size)
+        image = noise(1, 4, *size)
         expected = logits(network, image)
         np.testing.assert_allclose(logits(simple, image), expected, atol=1e-4, strict=True)
     return simple
@@ -38,35 +22,37 @@ def simplified(build, sizes=((6, 6), (12, 18))):
 @pytest.mark.parametrize("mode", ["SAME_UPPER", "SAME_LOWER", "VALID"])
 @pytest.mark.parametrize(("kernel", "strides"), [((4, 3), (1, 2)), ((5, 4), (3, 1))])
 def test_automatic_padding_is_written_out(mode, kernel, strides):
-    simple = simplified(lambda g: g("Conv", "x", w(2, 4, *kernel), strides=strides, auto_pad=mode))
+    simple = simplified(
+        lambda g: g("Conv", "x", noise(2, 4, *kernel), strides=strides, auto_pad=mode)
+    )
     attrs = simple.nodes[0].attrs
     assert "auto_pad" not in attrs and attrs["kernel_shape"] == list(kernel)
 
 
 def test_automatic_padding_covers_a_dilated_pool():
     window = {"kernel_shape": [3, 2], "dilations": [2, 1], "auto_pad": "SAME_LOWER"}
-    network = made(lambda g: g("AveragePool", "x", **window), opset=19)
-    lines, samples = logits(network, w(1, 4, 6, 6)).shape[2:]
+    network = graph_of(lambda g: g("AveragePool", "x", **window), opset=19)
+    lines, samples = logits(network, noise(1, 4, 6, 6)).shape[2:]
     top, left, bottom, right = simplify(network, 6).nodes[0].attrs["pads"]
     assert (6 + top + bottom - 4, 6 + left + right - 1) == (lines, samples)
 
 
 def test_a_resize_to_a_size_holds_at_other_sizes_too():
     simple = simplified(lambda g: g("Resize", "x", "", "", [1, 4, 12, 18]), [(6, 6)])
-    assert logits(simple, w(1, 4, 5, 7)).shape == (1, 4, 10, 21)
+    assert logits(simple, noise(1, 4, 5, 7)).shape == (1, 4, 10, 21)
 
 
 def test_windows_and_resizes_of_another_rank_are_left_alone():
     def build(g):
-        row = g("Conv", g("Reshape", "x", [1, 4, -1]), w(2, 4, 3), auto_pad="SAME_UPPER")
+        row = g("Conv", g("Reshape", "x", [1, 4, -1]), noise(2, 4, 3), auto_pad="SAME_UPPER")
         return g("Resize", row, "", "", [1, 2, 72])
 
     assert ops(simplified(build)) == "Reshape Conv Resize"
 
 
 def up(g, kernel, strides, group=1, **attrs):
-    weight = w(4, 3, *kernel)
-    return g("ConvTranspose", "x", weight, w(3 * group), strides=strides, group=group, **attrs)
+    weight = noise(4, 3, *kernel)
+    return g("ConvTranspose", "x", weight, noise(3 * group), strides=strides, group=group, **attrs)
 
 
 SHUFFLED = "Conv DepthToSpace"
@@ -78,7 +64,7 @@ TRANSPOSED = {
         SHUFFLED,
     ),
     "no bias": (
-        lambda g: g("ConvTranspose", "x", w(4, 3, 2, 2), strides=[2, 2], group=2),
+        lambda g: g("ConvTranspose", "x", noise(4, 3, 2, 2), strides=[2, 2], group=2),
         SHUFFLED,
     ),
     "no stride": (lambda g: up(g, (3, 3), [1, 1], pads=[2, 0, 0, 2]), "Conv"),
@@ -162,7 +148,7 @@ def gate(inner):
 
 
 def eca(g):
-    return g("Conv", g("Unsqueeze", flat(g), [1]), w(1, 1, 3), w(1), pads=[1, 1])
+    return g("Conv", g("Unsqueeze", flat(g), [1]), noise(1, 1, 3), noise(1), pads=[1, 1])
 
 
 POOL = "GlobalAveragePool"
@@ -175,11 +161,15 @@ GATES = {
         "GlobalMaxPool Mul",
     ),
     "scaled layer": (
-        gate(lambda g: g("Gemm", flat(g), w(4, 4), w(4), alpha=0.5, beta=3.0, transB=1)),
+        gate(lambda g: g("Gemm", flat(g), noise(4, 4), noise(4), alpha=0.5, beta=3.0, transB=1)),
         f"{POOL} Conv Mul",
     ),
     "two layers": (
-        gate(lambda g: g("MatMul", g("PRelu", g("MatMul", flat(g), w(4, 3)), w(3)), w(3, 4))),
+        gate(
+            lambda g: g(
+                "MatMul", g("PRelu", g("MatMul", flat(g), noise(4, 3)), noise(3)), noise(3, 4)
+            )
+        ),
         f"{POOL} Conv PRelu Conv Mul",
     ),
     "along the channels": (gate(eca), f"{POOL} Conv Mul"),
@@ -188,7 +178,11 @@ GATES = {
         f"{POOL} Clip Mul",
     ),
     "two pools": (
-        gate(lambda g: g("Gemm", g("Concat", flat(g), flat(g, "GlobalMaxPool"), axis=-1), w(8, 4))),
+        gate(
+            lambda g: g(
+                "Gemm", g("Concat", flat(g), flat(g, "GlobalMaxPool"), axis=-1), noise(8, 4)
+            )
+        ),
         f"{POOL} GlobalMaxPool Concat Conv Mul",
     ),
     "expanded": (
@@ -217,10 +211,10 @@ NO_GATES = {
     "regrouped": lambda g: g("Unsqueeze", mean(g, g("Reshape", "x", [1, 2, -1]), 2), [2, 3]),
     "pooled row": gate(lambda g: g(POOL, g("Reshape", "x", [1, 4, -1]))),
     "spread": lambda g: g("Concat", "x", g("Expand", g(POOL, "x"), g("Shape", "x")), axis=1),
-    "outer product": gate(lambda g: mean(g, g("Mul", flat(g), w(3, 1)), 0)),
-    "a column": gate(lambda g: g("Gemm", g("Transpose", flat(g)), w(4, 4), transA=1)),
-    "a column times a number": gate(lambda g: g("MatMul", g("Transpose", flat(g)), w(1, 1))),
-    "no batch": gate(lambda g: g("MatMul", g("Reshape", flat(g), [4]), w(4, 4))),
+    "outer product": gate(lambda g: mean(g, g("Mul", flat(g), noise(3, 1)), 0)),
+    "a column": gate(lambda g: g("Gemm", g("Transpose", flat(g)), noise(4, 4), transA=1)),
+    "a column times a number": gate(lambda g: g("MatMul", g("Transpose", flat(g)), noise(1, 1))),
+    "no batch": gate(lambda g: g("MatMul", g("Reshape", flat(g), [4]), noise(4, 4))),
     "times itself": lambda g: g("Mul", "x", g("Gemm", y := flat(g), y, transB=1)),
     "scales by channel": gate(lambda g: rounded(g, [0.1, 0.02, 0.03, 0.05], axis=1)),
     "with a pixel": gate(
@@ -235,19 +229,19 @@ def test_what_only_looks_like_a_gate_keeps_its_answer(name):
 
 
 def test_bands_are_rescaled_through_a_mirror_but_not_through_other_layers():
-    scale, image = np.float32([2, 3, 0.5, 7]), w(1, 4, 5, 6)
+    scale, image = np.float32([2, 3, 0.5, 7]), noise(1, 4, 5, 6)
     pads = [0, 0, 1, 1] * 2
 
     def twice(g):
-        first = g("Conv", g("Pad", "x", pads, mode="reflect"), w(3, 4, 3, 3), w(3))
-        return g("Conv", g("Pad", first, pads, mode="edge"), w(2, 3, 3, 3))
+        first = g("Conv", g("Pad", "x", pads, mode="reflect"), noise(3, 4, 3, 3), noise(3))
+        return g("Conv", g("Pad", first, pads, mode="edge"), noise(2, 3, 3, 3))
 
-    found = logits(rescale_bands(made(twice), scale), image / scale[:, None, None])
-    np.testing.assert_allclose(found, logits(made(twice), image), atol=1e-4)
+    found = logits(rescale_bands(graph_of(twice), scale), image / scale[:, None, None])
+    np.testing.assert_allclose(found, logits(graph_of(twice), image), atol=1e-4)
     for build in (
         lambda g: g("Relu", "x"),
-        lambda g: g("ConvTranspose", "x", w(4, 4, 1, 1)),
-        lambda g: g("Conv", "x", w(4, 2, 1, 1), group=2),
-        lambda g: g("Conv", "x", g("Relu", w(4, 4, 1, 1))),
+        lambda g: g("ConvTranspose", "x", noise(4, 4, 1, 1)),
+        lambda g: g("Conv", "x", noise(4, 2, 1, 1), group=2),
+        lambda g: g("Conv", "x", g("Relu", noise(4, 4, 1, 1))),
     ):
-        assert rescale_bands(made(build), scale) is None
+        assert rescale_bands(graph_of(build), scale) is None

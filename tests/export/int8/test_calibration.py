@@ -4,44 +4,29 @@ import logging
 
 import numpy as np
 import pytest
+from written_graphs import graph_of, noise
 
-from swath.export.graph.network import Network, Node, Port, image_port
+from swath.export.graph.network import Node
 from swath.export.graph.probe import logits
-from swath.export.graph.writer import GraphWriter
 from swath.export.int8.agreement import Agreement, Expected, weighted_error
 from swath.export.int8.calibration import calibrate, quantisable_layers
 from swath.export.int8.float_layers import fewest_in_float
 from swath.export.int8.quantise import integer_groups, moved_inputs, quantise
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
-
-
 def conv(g, x, name, kernel=(1, 1), group=1, weight=None, **attrs):
-    weight = w(4, 4 // group, *kernel) if weight is None else weight
+    weight = noise(4, 4 // group, *kernel) if weight is None else weight
     attrs = {"kernel_shape": kernel, "pads": [0] * 4, "group": group} | attrs
-    return g("Conv", x, weight, w(4), output=name, **attrs)
+    return g("Conv", x, weight, noise(4), output=name, **attrs)
 
 
 BRIGHTNESS = np.float32([0.05, 3, 40, 7])[:, None, None]
-TILES = (w(2, 4, 8, 8) + 0.5) * BRIGHTNESS
+TILES = (noise(2, 4, 8, 8) + 0.5) * BRIGHTNESS
 
 
 def test_each_band_is_scaled_to_its_peak_and_a_dead_one_stays_finite():
     tiles = np.float32([[-0.5, 3, 0, 2000], [0.25, 6, 0, -10]])[..., None, None]
-    network = made(lambda g: conv(g, "x", "a"))
+    network = graph_of(lambda g: conv(g, "x", "a"))
     found = calibrate(network, tiles, quick=True)
     np.testing.assert_allclose(found.band_scale, [0.5, 6, 0.2, 2000])
     scores = logits(network, tiles)
@@ -59,14 +44,16 @@ def test_each_band_is_scaled_to_its_peak_and_a_dead_one_stays_finite():
 def test_only_a_small_sample_of_images_is_turned(count, options, turned):
     tiles = np.tile(np.float32([[0, 1], [0, 1]]), (count, 4, 1, 1))
     down = np.tile(np.float32([[1], [-1]]), (1, 4, 1, 1))
-    network = made(lambda g: g("Conv", "x", down, output="a", kernel_shape=[2, 1], pads=[0] * 4))
+    network = graph_of(
+        lambda g: g("Conv", "x", down, output="a", kernel_shape=[2, 1], pads=[0] * 4)
+    )
     assert (calibrate(network, tiles, **options).ranges["a"] != (0, 0)) == turned
 
 
 def test_a_layers_moments_are_those_of_the_patches_that_it_reads():
     window = {"dilations": [3, 2], "pads": [2, 0, 1, 3]}
-    found = calibrate(made(lambda g: conv(g, "x", "a", (3, 4), **window)), TILES, plain=True)
-    unfolding = made(lambda g: g("Conv", "x", np.eye(48).reshape(48, 4, 3, 4), **window))
+    found = calibrate(graph_of(lambda g: conv(g, "x", "a", (3, 4), **window)), TILES, plain=True)
+    unfolding = graph_of(lambda g: g("Conv", "x", np.eye(48).reshape(48, 4, 3, 4), **window))
     patches = np.moveaxis(logits(unfolding, TILES), 1, -1).reshape(-1, 48)
     np.testing.assert_allclose(found.moments["a"].mean, patches.mean(0), atol=1e-3)
     np.testing.assert_allclose(found.moments["a"].covariance, np.cov(patches.T, ddof=0), atol=0.01)
@@ -76,9 +63,9 @@ def test_groups_gates_and_layers_asked_to_round_to_nearest_get_no_moments():
     def build(g):
         x = conv(g, conv(g, conv(g, "x", "a"), "grouped", group=2), "head")
         x = g("Mul", x, conv(g, g("GlobalAveragePool", x), "gate"))
-        return g("ArgMax", g("ConvTranspose", x, w(4, 4, 1, 1)), output="classes")
+        return g("ArgMax", g("ConvTranspose", x, noise(4, 4, 1, 1)), output="classes")
 
-    network = made(build)
+    network = graph_of(build)
     assert [layer.name for layer in quantisable_layers(network)] == ["a", "grouped", "head"]
     assert set(calibrate(network, TILES).moments) == {"a", "head"}
     found = calibrate(network, TILES, nearest="he")
@@ -87,8 +74,8 @@ def test_groups_gates_and_layers_asked_to_round_to_nearest_get_no_moments():
 
 @pytest.mark.parametrize(("in_float", "dtype"), [([], "uint8"), (["a"], "float32")])
 def test_the_int8_graph_follows_the_float_one_through_dim_bands_and_a_dead_channel(in_float, dtype):
-    weight = w(4, 4, 1, 1) / BRIGHTNESS * np.float32([1, 1e-9, 1, 1])[:, None, None, None]
-    network = made(lambda g: conv(g, g("Abs", conv(g, "x", "a", weight=weight)), "b"))
+    weight = noise(4, 4, 1, 1) / BRIGHTNESS * np.float32([1, 1e-9, 1, 1])[:, None, None, None]
+    network = graph_of(lambda g: conv(g, g("Abs", conv(g, "x", "a", weight=weight)), "b"))
     result = quantise(calibrate(network, TILES, quick=True), in_float)
     stored, expected = result.encode(TILES), logits(network, TILES)
     assert stored.dtype == dtype
@@ -97,14 +84,16 @@ def test_the_int8_graph_follows_the_float_one_through_dim_bands_and_a_dead_chann
 
 @pytest.mark.parametrize("size", [1e-3, 1e3])
 def test_a_nearly_dead_channel_keeps_its_bias_and_the_others_their_levels(size):
-    weight = w(4, 4, 1, 1) * np.float32([1, 1e-9, 1, 1])[:, None, None, None] / size
-    network = made(lambda g: conv(g, "x", "a", weight=weight))
-    tiles = w(1, 4, 3, 3) * size
+    weight = noise(4, 4, 1, 1) * np.float32([1, 1e-9, 1, 1])[:, None, None, None] / size
+    network = graph_of(lambda g: conv(g, "x", "a", weight=weight))
+    tiles = noise(1, 4, 3, 3) * size
     result = quantise(calibrate(network, tiles, quick=True, plain=True))
     (stored,) = (value for value in result.network.constants.values() if value.ndim == 4)
     peaks = np.abs(stored).max((1, 2, 3))
     assert peaks[1] < 64 and peaks[[0, 2, 3]].tolist() == [64] * 3
-    assert logits(result.network, result.encode(tiles))[0, 1, 0, 0] == pytest.approx(w(4)[1], 1e-4)
+    assert logits(result.network, result.encode(tiles))[0, 1, 0, 0] == pytest.approx(
+        noise(4)[1], 1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,8 +120,8 @@ def test_tensors_that_are_moved_together_share_a_scale_and_the_logits_stay_float
         return conv(g, last, "d")
 
     def groups(*in_float):
-        layers = [each for each in quantisable_layers(made(build)) if each.name not in in_float]
-        return sorted("".join(sorted(group)) for group in integer_groups(made(build), layers))
+        layers = [each for each in quantisable_layers(graph_of(build)) if each.name not in in_float]
+        return sorted("".join(sorted(group)) for group in integer_groups(graph_of(build), layers))
 
     assert groups() == ["b", "c", "jpqrx", "t"]
     assert groups("d") == ["b", "jpqrx", "t"]

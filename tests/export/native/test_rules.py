@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from engine_cases import run
+from written_graphs import graph_of, noise
 
 from swath.cpp_ext.engine import Engine, instruction_sets
-from swath.export.graph.network import Network, Node, Port, image_port
+from swath.export.graph.network import Node, Port
 from swath.export.graph.probe import logits
-from swath.export.graph.writer import GraphWriter
 from swath.export.native.draft import NoKernelError
 from swath.export.native.lowering import native_plan, plan_for
 
@@ -17,23 +17,8 @@ SIDE, POOL = 12, "GlobalAveragePool"
 needs_engine = pytest.mark.skipif(not instruction_sets(), reason="installed without a compiler")
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
-
-
 def conv(g, x="x", kernel=(1, 1), out=4, depth=4, **attrs):
-    return g("Conv", x, w(out, depth, *kernel) / 2, w(out), kernel_shape=kernel, **attrs)
+    return g("Conv", x, noise(out, depth, *kernel) / 2, noise(out), kernel_shape=kernel, **attrs)
 
 
 def halved(g, x="x"):
@@ -60,7 +45,7 @@ def split(g, *sizes, count=2, **attrs):
 
 
 def int8_conv(g, x, weight=None, zero=0, scales=4):
-    weight = np.int8(w(4, 4, 1, 1) * 20) if weight is None else weight
+    weight = np.int8(noise(4, 4, 1, 1) * 20) if weight is None else weight
     scale = np.full(scales, 1 / 64)
     weight = g("DequantizeLinear", weight, scale, np.full(scales, zero, weight.dtype), axis=0)
     bias = g("DequantizeLinear", np.int32([300, -70, 9, 1000]), scale / 32, axis=0)
@@ -75,7 +60,9 @@ def gate(g, pooled=None, out=4, group=1, slope=None):
 
 
 def norm(g):
-    return g("BatchNormalization", "x", w(4), w(5)[1:], w(6)[2:], [0.6, 2, 3, 4], epsilon=0.4)
+    return g(
+        "BatchNormalization", "x", noise(4), noise(5)[1:], noise(6)[2:], [0.6, 2, 3, 4], epsilon=0.4
+    )
 
 
 def ceiled(g, x, kernel, pads):
@@ -152,7 +139,7 @@ RUNS = {
     "channel sum": (lambda g: g("ReduceSum", "x", [1]), "float_conv"),
     "channel maximum": (lambda g: g("ReduceMax", "x", [-3]), "channel_max"),
     "norm": (norm, "formula"),
-    "a chain": (lambda g: g("Sub", g("Mul", g("Exp", "x"), w(4, 1, 1)), "x"), "formula"),
+    "a chain": (lambda g: g("Sub", g("Mul", g("Exp", "x"), noise(4, 1, 1)), "x"), "formula"),
     "a long chain": (lambda g: squashed(g, 5), "formula formula"),
     "narrow formula": (
         lambda g: g("Mul", "x", g("Sigmoid", g("ReduceMax", "x", [1]))),
@@ -163,8 +150,8 @@ RUNS = {
         "average_pool max_pool formula formula",
     ),
     "clip": (lambda g: g("Clip", "x", -0.3, 0.7), "formula"),
-    "leaky": (lambda g: g("PRelu", "x", w(4, 1, 1)), "formula"),
-    "mean": (lambda g: g("Mean", "x", g("Pow", "x", 4.0), w(1, 4, 1, 1)), "formula"),
+    "leaky": (lambda g: g("PRelu", "x", noise(4, 1, 1)), "formula"),
+    "mean": (lambda g: g("Mean", "x", g("Pow", "x", 4.0), noise(1, 4, 1, 1)), "formula"),
     **{
         op: (lambda g, op=op: g(op, "x", alpha=0.3), "formula")
         for op in ("Elu", "Celu", "Selu", "LeakyRelu", "HardSigmoid")
@@ -210,7 +197,7 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 def test_the_engine_gives_what_the_graph_gives(name):
     build, kinds = RUNS[name]
-    network, image = made(build, opset=18), w(1, SIDE, SIDE, 4)
+    network, image = graph_of(build, opset=18), noise(1, SIDE, SIDE, 4)
     plan, expected = native_plan(network, SIDE), logits(network, np.moveaxis(image, -1, 1))
     found = run(Engine(plan, SIDE, SIDE, 1, logits=True), image, SIDE, expected.shape)
     assert np.mean(np.isclose(found, expected, 1e-4, 1e-4 * np.ptp(expected))) > 0.995
@@ -250,7 +237,7 @@ REFUSED = {
         }.items()
     },
     "computed weights": (
-        lambda g: g("Conv", "x", g("Neg", w(4, 4, 1, 1)), kernel_shape=[1, 1]),
+        lambda g: g("Conv", "x", g("Neg", noise(4, 4, 1, 1)), kernel_shape=[1, 1]),
         "Conv",
     ),
     "pool with indices": (with_indices, "MaxPool"),
@@ -267,7 +254,7 @@ REFUSED = {
     "too few margins": (lambda g: g("Pad", "x", [0] * 6), "Pad"),
     "computed margins": (lambda g: g("Pad", "x", g("Neg", [0] * 8)), "Pad"),
     "joined lines": (lambda g: g("Concat", "x", "x", axis=2), "Concat"),
-    "joined to a constant": (lambda g: g("Concat", "x", g("Neg", w(1)), axis=1), "Neg"),
+    "joined to a constant": (lambda g: g("Concat", "x", g("Neg", noise(1)), axis=1), "Neg"),
     "half a step": (lambda g: resize(g, halved(g), 1.5), "Resize"),
     "resized by axes": (lambda g: resize(g, halved(g), axes=[0, 1, 3, 2]), "Resize"),
     "resized to a size": (lambda g: g("Resize", halved(g), "", "", [1, 4, 12, 12]), "Resize"),
@@ -287,14 +274,14 @@ REFUSED = {
     "fifth power": (lambda g: g("Pow", "x", 5.0), "a power"),
     "power by channel": (lambda g: g("Pow", "x", np.full((4, 1, 1), 2.0)), "a power"),
     "centred": (lambda g: g("Sub", "x", g(POOL, "x")), "Sub"),
-    "gain by column": (lambda g: g("Mul", "x", w(SIDE)), "Mul"),
-    "gain by line": (lambda g: g("Mul", "x", w(1, SIDE, 1)), "Mul"),
+    "gain by column": (lambda g: g("Mul", "x", noise(SIDE)), "Mul"),
+    "gain by line": (lambda g: g("Mul", "x", noise(1, SIDE, 1)), "Mul"),
     "two sizes": (lambda g: g("Add", "x", halved(g)), "Add"),
     "nine terms": (lambda g: g("Sum", *(conv(g) for _ in range(9))), "Sum"),
     "a part gated": (lambda g: g("Mul", shrunk(g), g(POOL, "x")), "Mul"),
     "signed bytes": (lambda g: g("QuantizeLinear", "x", 0.1, np.int8(0)), "QuantizeLinear"),
     "no zero point": (lambda g: g("QuantizeLinear", "x", 0.1), "QuantizeLinear"),
-    "many scales": (lambda g: g("QuantizeLinear", "x", w(4), np.uint8(0)), "QuantizeLinear"),
+    "many scales": (lambda g: g("QuantizeLinear", "x", noise(4), np.uint8(0)), "QuantizeLinear"),
     "read on another scale": (
         lambda g: g(
             "DequantizeLinear", g("QuantizeLinear", "x", 0.1, np.uint8(0)), 0.2, np.uint8(0)
@@ -311,17 +298,17 @@ REFUSED = {
 def test_what_has_no_kernel_is_refused_by_name(name):
     build, culprit = REFUSED[name]
     with pytest.raises(NoKernelError, match=f"no kernel for {culprit}"):
-        native_plan(made(build), SIDE)
+        native_plan(graph_of(build), SIDE)
 
 
 @pytest.mark.parametrize("build", [shrunk, lambda g: g(POOL, "x")])
 def test_a_map_needs_a_stride(build):
     with pytest.raises(NoKernelError, match="a map that no stride relates"):
-        native_plan(made(build), SIDE, maps=True)
+        native_plan(graph_of(build), SIDE, maps=True)
 
 
 def test_an_integer_input_needs_a_scale():
-    network = made(halved)
+    network = graph_of(halved)
     network.inputs = [Port("x", "uint8", (1, 4, SIDE, SIDE))]
     with pytest.raises(NoKernelError, match="an integer input that has no scale"):
         native_plan(network, SIDE)
@@ -332,7 +319,7 @@ def test_a_plan_must_fit_the_models_delay():
         stream = SimpleNamespace(gate_window=None, delay=delay, multiple=1)
         return SimpleNamespace(tile=SIDE, continuous=stream)
 
-    network = made(lambda g: conv(g, "x", (5, 5), pads=[2] * 4))
+    network = graph_of(lambda g: conv(g, "x", (5, 5), pads=[2] * 4))
     assert len(plan_for(network, model(2)).layers) == 1
     with pytest.raises(NoKernelError, match="this geometry"):
         plan_for(network, model(1))
@@ -344,5 +331,5 @@ def test_a_mirror_on_bytes_is_taken_over_by_the_layer_after_it():
         wide = pad(g, g("QuantizeLinear", "x", *grid), 1, 1, 1, 1, mode="reflect")
         return conv(g, g("DequantizeLinear", wide, *grid), (3, 3))
 
-    _, last = native_plan(made(build), SIDE).layers
+    _, last = native_plan(graph_of(build), SIDE).layers
     assert (last.window.border, last.window.before) == ("reflect", (1, 1))

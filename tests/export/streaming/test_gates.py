@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
+from written_graphs import graph_of, noise, ops
 
-from swath.export.graph.network import Network, Port, image_port
 from swath.export.graph.probe import logits
-from swath.export.graph.writer import GraphWriter
 from swath.export.streaming.gates import centred_window, depends_on_tile_edges, window_gates
 from swath.export.streaming.look_ahead import (
     shorter_windows,
@@ -18,25 +17,12 @@ from swath.formats.model.folder import GateWindow
 POOL = "GlobalAveragePool"
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
-
-
 def conv(g, x="x", side=1, stride=1, dilation=1):
     pads = [(side - 1) * dilation // 2] * 4
     steps = {"strides": [stride] * 2, "dilations": [dilation] * 2}
-    return g("Conv", x, w(4, 4, side, side), w(4), kernel_shape=[side] * 2, pads=pads, **steps)
+    return g(
+        "Conv", x, noise(4, 4, side, side), noise(4), kernel_shape=[side] * 2, pads=pads, **steps
+    )
 
 
 def gate(g, x="x"):
@@ -44,7 +30,7 @@ def gate(g, x="x"):
 
 
 def norm(g, x="x", count=4):
-    return g("InstanceNormalization", x, w(count), w(count + 1)[1:], epsilon=0.3)
+    return g("InstanceNormalization", x, noise(count), noise(count + 1)[1:], epsilon=0.3)
 
 
 def corners(g, x="x", factor=2.0):
@@ -64,7 +50,7 @@ def corners(g, x="x", factor=2.0):
     ],
 )
 def test_the_usual_window_is_about_a_tile_and_the_shorter_ones_follow_in_order(build, windows):
-    network = made(build)
+    network = graph_of(build)
     found = [centred_window(network, 48), *shorter_windows(network, 48)]
     assert found == ([GateWindow(*each) for each in windows] or [None])
 
@@ -82,7 +68,7 @@ def test_the_usual_window_is_about_a_tile_and_the_shorter_ones_follow_in_order(b
     ],
 )
 def test_a_network_knows_its_place_if_it_has_norms_and_sees_over_half_a_tile(build, depends):
-    assert depends_on_tile_edges(made(build), 12) == depends
+    assert depends_on_tile_edges(graph_of(build), 12) == depends
 
 
 def grouped(g, shape, back=(1, 4, 6, 6)):
@@ -99,11 +85,11 @@ def grouped(g, shape, back=(1, 4, 6, 6)):
         (lambda g: grouped(g, [2, 2, -1]), False),
         (lambda g: grouped(g, [1, 2, -1], (1, 4, 4, 9)), False),
         (lambda g: g("Reshape", g("Neg", g("Flatten", norm(g))), [1, 4, 6, 6]), True),
-        (lambda g: g("InstanceNormalization", "x", g("Neg", w(4)), w(4)), False),
+        (lambda g: g("InstanceNormalization", "x", g("Neg", noise(4)), noise(4)), False),
     ],
 )
 def test_a_norm_of_whole_channels_becomes_pools_with_the_same_answer(build, rewritten):
-    network, image = made(build), w(1, 4, 6, 6) + w(4, 1, 1)
+    network, image = graph_of(build), noise(1, 4, 6, 6) + noise(4, 1, 1)
     result = norms_from_pools(network, 6)
     assert ("Normalization" not in ops(result)) == rewritten
     np.testing.assert_allclose(logits(result, image), logits(network, image), atol=1e-4)
@@ -123,15 +109,15 @@ def test_a_norm_of_whole_channels_becomes_pools_with_the_same_answer(build, rewr
     ],
 )
 def test_a_statistic_is_that_of_the_cells_around(build, statistic):
-    image = w(1, 4, 9, 15)
-    found = logits(window_gates(made(build), GateWindow(3, 1), 12), image)
+    image = noise(1, 4, 9, 15)
+    found = logits(window_gates(graph_of(build), GateWindow(3, 1), 12), image)
     assert found.shape == image.shape
     expected = statistic(image[..., :9, 3:12], (2, 3))
     np.testing.assert_allclose(found[..., 4, 8], expected, atol=1e-5)
 
 
 def test_without_its_gates_a_network_waits_only_for_its_convolutions():
-    network = made(lambda g: conv(g, gate(g, conv(g, side=5)), 3))
+    network = graph_of(lambda g: conv(g, gate(g, conv(g, side=5)), 3))
     assert streamed_without_gates(network, 16).delay == 3
 
 
@@ -151,11 +137,11 @@ def steady(g, gains):
             "Conv Relu Mul Sub",
         ),
         (gate, f"{POOL} Conv Sigmoid Mul"),
-        (lambda g: g("Conv", "x", np.zeros((4, 4, 1, 1)), w(4)), "Conv"),
+        (lambda g: g("Conv", "x", np.zeros((4, 4, 1, 1)), noise(4)), "Conv"),
     ],
 )
 def test_a_steady_gate_folds_into_its_layer_where_that_is_exact(build, left):
-    network, image = made(build), w(1, 4, 5, 7)
+    network, image = graph_of(build), noise(1, 4, 5, 7)
     result = without_steady_gates(network, 6)
     assert ops(result) == left
     np.testing.assert_allclose(logits(result, image), logits(network, image), atol=1e-4)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from graphs import stream
+from written_graphs import noise, ops
 
 from swath.export.graph.network import Network, Node, Port, image_port
 from swath.export.graph.probe import logits
@@ -17,19 +18,11 @@ from swath.export.streaming.trial import try_streamed
 TILE = 12
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
 def made(build, opset=19):
     g = GraphWriter(Network.empty(image_port("x", 4)))
     g.graph.opset = opset
     g.graph.outputs = [Port(build(g), "float32", ())]
     return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
 
 
 def window(lines, top=0, stride=1, dilation=1, bottom=None):
@@ -40,7 +33,7 @@ def window(lines, top=0, stride=1, dilation=1, bottom=None):
 
 
 def conv(g, x, lines, *rest, **how):
-    return g("Conv", x, w(4, 4, lines, 1), **window(lines, *rest, **how))
+    return g("Conv", x, noise(4, 4, lines, 1), **window(lines, *rest, **how))
 
 
 def copied(g, x, mode, lines, top, bottom, stride=1):
@@ -96,7 +89,7 @@ LAGS = {
 @pytest.mark.parametrize("name", LAGS)
 def test_a_stream_is_exact_and_waits_and_keeps_no_more_than_it_must(name):
     build, *lag = LAGS[name]
-    network, image = made(build), w(1, 4, 15, 6)
+    network, image = made(build), noise(1, 4, 15, 6)
     streamed = compile_streaming(network, TILE)
     np.testing.assert_allclose(stream(streamed, image, [3, 6]), logits(network, image), atol=1e-3)
     assert [streamed.delay, streamed.history, kept_rows(streamed)] == lag
@@ -125,7 +118,7 @@ REFUSED = [
     ("lacks one row per line", lambda g: conv(g, "x", 2, 0, 2)),
     ("parameters depend on the image", lambda g: g("Conv", "x", "x")),
     ("differ in height", lambda g: g("Add", "x", conv(g, "x", TILE, 0, TILE))),
-    ("constant that depends on the line", lambda g: g("Add", "x", w(TILE, 1))),
+    ("constant that depends on the line", lambda g: g("Add", "x", noise(TILE, 1))),
     ("another axis", lambda g: g("Softmax", "x")),
     ("another axis", lambda g: g("Slice", "x", [0], [1])),
     ("another axis", lambda g: g("Gather", "x", [0])),
@@ -199,7 +192,7 @@ def test_rows_are_kept_as_bytes_only_on_one_unsigned_grid(zero, integer_state, d
         grid = [0.03] if zero is None else [np.full(zero.shape, 0.03), zero]
         return conv(g, g("DequantizeLinear", g("QuantizeLinear", "x", *grid), *grid), 3, 1)
 
-    network, image = made(build), w(1, 4, 5, 3)
+    network, image = made(build), noise(1, 4, 5, 3)
     streamed = compile_streaming(network, TILE, integer_state)
     assert streamed.network.inputs[2].dtype == dtype
     np.testing.assert_allclose(stream(streamed, image, [2]), logits(network, image), atol=1e-4)

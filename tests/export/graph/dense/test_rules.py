@@ -3,38 +3,23 @@
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
+from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.dense.lowering import channels_first, dense_classifier
 from swath.export.graph.dense.patchwise import patch_by_patch, patch_cost
 from swath.export.graph.dense.views import NoDenseFormError
-from swath.export.graph.network import TO_NCHW, TO_NHWC, Network, Node, Port, image_port
+from swath.export.graph.network import TO_NCHW, TO_NHWC, Node
 from swath.export.graph.probe import logits
-from swath.export.graph.writer import GraphWriter
 
 PATCH, END = (5, 4), 2**31
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
-
-
 def classifier(build):
-    return made(lambda g: g("Flatten", build(g)))
+    return graph_of(lambda g: g("Flatten", build(g)))
 
 
 def head(g, x, count):
-    return g("MatMul", g("Flatten", x), w(count, 3))
+    return g("MatMul", g("Flatten", x), noise(count, 3))
 
 
 def pixel(g, line=2, sample=2):
@@ -43,7 +28,7 @@ def pixel(g, line=2, sample=2):
 
 def spectrum(g):
     """Of 11 values, as `[1, 1, 11]`."""
-    return g("Unsqueeze", g("MatMul", pixel(g), w(4, 11)), [1])
+    return g("Unsqueeze", g("MatMul", pixel(g), noise(4, 11)), [1])
 
 
 def part(g, line, sample, lines=2, samples=2):
@@ -65,12 +50,22 @@ def by_patches(network, image, patch=PATCH):
 
 DENSE = {
     **{f"pixel {at}": lambda g, at=at: pixel(g, *at) for at in [(0, 3), (4, 0), (2, 1), (3, 2)]},
-    "scaled layer": lambda g: g("Gemm", pixel(g), w(3, 4), w(3), alpha=0.5, beta=3.0, transB=1),
-    "norm": lambda g: g(
-        "BatchNormalization", pixel(g), w(4), w(5)[1:], w(6)[2:], [0.6, 2, 3, 4], epsilon=0.4
+    "scaled layer": lambda g: g(
+        "Gemm", pixel(g), noise(3, 4), noise(3), alpha=0.5, beta=3.0, transB=1
     ),
-    "layer norm": lambda g: g("LayerNormalization", spectrum(g), w(11), w(12)[1:], epsilon=0.4),
-    "norm without offset": lambda g: g("LayerNormalization", pixel(g), w(4), axis=1),
+    "norm": lambda g: g(
+        "BatchNormalization",
+        pixel(g),
+        noise(4),
+        noise(5)[1:],
+        noise(6)[2:],
+        [0.6, 2, 3, 4],
+        epsilon=0.4,
+    ),
+    "layer norm": lambda g: g(
+        "LayerNormalization", spectrum(g), noise(11), noise(12)[1:], epsilon=0.4
+    ),
+    "norm without offset": lambda g: g("LayerNormalization", pixel(g), noise(4), axis=1),
     "softmax": lambda g: g("Softmax", spectrum(g)),
     **{
         f"{kind} over {axes}": lambda g, kind=kind, axes=axes: g(
@@ -82,7 +77,7 @@ DENSE = {
     **{
         f"{kind} of {count}": lambda g, kind=kind, count=count: g(
             f"Reduce{kind}",
-            g("Reshape", g("MatMul", pixel(g), w(4, 2 * count)), [1, count, 2]),
+            g("Reshape", g("MatMul", pixel(g), noise(4, 2 * count)), [1, count, 2]),
             *[[1]] * (kind == "Sum"),
             **({} if kind == "Sum" else {"axes": [1]}),
         )
@@ -94,14 +89,14 @@ DENSE = {
         "ReduceMax", g("Slice", "x", [0, 0], [END, END], [2, 3], [2, 3]), axes=[2, 3]
     ),
     "shifted difference": lambda g: head(g, g("Sub", part(g, 0, 2), part(g, 3, 1)), 16),
-    "gain by place": lambda g: head(g, g("Relu", g("Mul", part(g, 1, 1), w(2, 2))), 16),
-    "corner window": lambda g: g("Conv", part(g, 3, 0), w(3, 4, 2, 2)),
+    "gain by place": lambda g: head(g, g("Relu", g("Mul", part(g, 1, 1), noise(2, 2))), 16),
+    "corner window": lambda g: g("Conv", part(g, 3, 0), noise(3, 4, 2, 2)),
     "split": split,
-    "expanded": lambda g: g("Mul", g("Expand", spectrum(g), [1, 2, 11]), w(2, 11)),
+    "expanded": lambda g: g("Mul", g("Expand", spectrum(g), [1, 2, 11]), noise(2, 11)),
     "clipped above": lambda g: g("Clip", pixel(g), "", 0.2),
     **{
         f"{mode} pad": lambda g, mode=mode: g(
-            "Conv", g("Pad", spectrum(g), [0, 0, 2, 0, 0, 1], mode=mode), w(2, 1, 3)
+            "Conv", g("Pad", spectrum(g), [0, 0, 2, 0, 0, 1], mode=mode), noise(2, 1, 3)
         )
         for mode in ("constant", "reflect")
     },
@@ -112,10 +107,12 @@ DENSE = {
         "Neg", g("Gather", g("Concat", g("Abs", pixel(g)), pixel(g), axis=1), [4, 6, 5, 7], axis=1)
     ),
     **{
-        mode: lambda g, mode=mode: g("Conv", spectrum(g), w(2, 1, 5), strides=[3], auto_pad=mode)
+        mode: lambda g, mode=mode: g(
+            "Conv", spectrum(g), noise(2, 1, 5), strides=[3], auto_pad=mode
+        )
         for mode in ("SAME_UPPER", "SAME_LOWER")
     },
-    "dilated": lambda g: g("Conv", spectrum(g), w(2, 1, 4), dilations=[3], pads=[2, 0]),
+    "dilated": lambda g: g("Conv", spectrum(g), noise(2, 1, 4), dilations=[3], pads=[2, 0]),
     "pool past the end": lambda g: g(
         "MaxPool", spectrum(g), kernel_shape=[3], strides=[3], dilations=[2], ceil_mode=1
     ),
@@ -127,7 +124,7 @@ DENSE = {
 
 @pytest.mark.parametrize("name", DENSE)
 def test_a_dense_network_scores_each_patch_as_its_classifier_does(name):
-    network, image = classifier(DENSE[name]), w(1, 4, 7, 6)
+    network, image = classifier(DENSE[name]), noise(1, 4, 7, 6)
     found = logits(dense_classifier(network, PATCH), image)[0]
     assert found.shape[1:] == (7, 6)
     np.testing.assert_allclose(found[:, 2:5, 2:5], by_patches(network, image), atol=1e-4)
@@ -139,21 +136,21 @@ def with_indices(g):
 
 
 def wide(g, count):
-    return g("Unsqueeze", g("MatMul", pixel(g), w(4, count)), [1])
+    return g("Unsqueeze", g("MatMul", pixel(g), noise(4, count)), [1])
 
 
 NOT_DENSE = [
     ("reduces the whole batch", lambda g: g("ReduceMax", "x")),
     ("another axis than a pixel's channels", lambda g: g("Softmax", "x", axis=2)),
     ("another axis", lambda g: g("Softmax", g("Reshape", pixel(g), [1, 2, 2]))),
-    ("not an image", lambda g: g("Concat", pixel(g), w(1, 2), axis=1)),
-    ("not an image", lambda g: g("Concat", "x", w(1, 2, *PATCH), axis=1)),
+    ("not an image", lambda g: g("Concat", pixel(g), noise(1, 2), axis=1)),
+    ("not an image", lambda g: g("Concat", "x", noise(1, 2, *PATCH), axis=1)),
     ("parameters that depend", lambda g: g("Gemm", pixel(g), pixel(g), transB=1)),
     ("computes with padding", lambda g: g("Exp", g("Pad", pixel(g), [0, 1, 0, 0]))),
     ("rest of its patch", lambda g: g("Mul", part(g, 0, 0, 3, 1), part(g, 1, 1, 1, 1))),
     ("rest of its patch", lambda g: g("Mul", part(g, 0, 0, 1, 3), part(g, 1, 1, 1, 1))),
-    ("no linear layer", lambda g: g("Gemm", pixel(g), w(1, 3), transA=1)),
-    ("no linear layer", lambda g: g("MatMul", spectrum(g), w(1, 11, 2))),
+    ("no linear layer", lambda g: g("Gemm", pixel(g), noise(1, 3), transA=1)),
+    ("no linear layer", lambda g: g("MatMul", spectrum(g), noise(1, 11, 2))),
     ("fewer values", lambda g: g("AveragePool", spectrum(g), kernel_shape=[3], pads=[1, 1])),
     (
         "fewer values",
@@ -179,7 +176,7 @@ NOT_DENSE = [
     ("uneven window", lambda g: g("ReduceMax", g("Gather", "x", [0, 1, 3], axis=2), axes=[2])),
     ("uneven window", lambda g: g("ReduceMax", g("Flatten", "x"), axes=[1])),
     ("too large", lambda g: wide(g, 4097)),
-    ("mostly zeros", lambda g: g("Conv", wide(g, 1500), w(1, 1, 3))),
+    ("mostly zeros", lambda g: g("Conv", wide(g, 1500), noise(1, 1, 3))),
     ("no form as a convolution", lambda g: g("Hardmax", pixel(g))),
 ]
 
@@ -191,7 +188,7 @@ def test_a_classifier_without_a_dense_form_says_why(reason, build):
 
 
 def test_a_grouped_layer_stays_grouped_and_a_centred_one_needs_no_shift():
-    network = classifier(lambda g: g("Conv", "x", w(6, 2, *PATCH), group=2))
+    network = classifier(lambda g: g("Conv", "x", noise(6, 2, *PATCH), group=2))
     (layer,) = dense_classifier(network, PATCH).nodes
     assert layer.attrs["group"] == 2 and layer.attrs["pads"] == [2, 2, 2, 1]
     lopsided = classifier(lambda g: g("GlobalMaxPool", part(g, 1, 0, 4, 3)))
@@ -208,8 +205,8 @@ def test_a_part_of_a_concatenation_is_read_from_its_source():
 
 def test_a_window_with_tens_of_millions_of_weights_is_refused():
     def build(g):
-        deep = g("Conv", "x", w(1400, 4, 1, 1))
-        return g("Conv", deep, w(1400, 1, *PATCH), group=1400)
+        deep = g("Conv", "x", noise(1400, 4, 1, 1))
+        return g("Conv", deep, noise(1400, 1, *PATCH), group=1400)
 
     with pytest.raises(NoDenseFormError, match="too large"):
         dense_classifier(classifier(build), PATCH)
@@ -217,7 +214,7 @@ def test_a_window_with_tens_of_millions_of_weights_is_refused():
 
 @pytest.mark.parametrize("patch", [(4, 3), (3, 4), (1, 2), (2, 1)])
 def test_patch_by_patch_puts_the_pixel_past_the_middle_of_an_even_side(patch):
-    network, image = made(lambda g: head(g, "x", 4 * patch[0] * patch[1])), w(1, 4, 5, 6)
+    network, image = graph_of(lambda g: head(g, "x", 4 * patch[0] * patch[1])), noise(1, 4, 5, 6)
     margins = {1: (0, 0), 2: (1, 0), 3: (1, 1), 4: (2, 1)}
     padded = np.pad(image, [(0, 0), (0, 0), *(margins[side] for side in patch)])
     found = logits(patch_by_patch(network, patch, 3), image)[0]
@@ -238,7 +235,7 @@ def cube_pool(op, **attrs):
 
 
 BROUGHT_BACK = {
-    "gain by band": last(lambda g, x: g("Mul", x, w(4))),
+    "gain by band": last(lambda g, x: g("Mul", x, noise(4))),
     "gate": last(lambda g, x: g("Mul", x, g("ReduceMean", x, axes=[1, 2]))),
     "pooled": last(lambda g, x: g("ReduceMax", x, axes=[1, 2])),
     "mirrored": last(lambda g, x: g("Pad", x, [0, 2, 0, 1, 0, 1, 3, 0], mode="reflect")),
@@ -251,12 +248,17 @@ BROUGHT_BACK = {
     "cube stride": cube(lambda g, x: g("MaxPool", x, kernel_shape=[2, 1, 1], strides=[1, 2, 2])),
     "cube window": cube(
         lambda g, x: g(
-            "Conv", x, w(1, 1, 2, 3, 2), strides=[1, 2, 1], dilations=[2, 1, 3], pads=[1, 2, 0] * 2
+            "Conv",
+            x,
+            noise(1, 1, 2, 3, 2),
+            strides=[1, 2, 1],
+            dilations=[2, 1, 3],
+            pads=[1, 2, 0] * 2,
         )
     ),
 }
 LEFT = {
-    "gain by column": last(lambda g, x: g("Mul", x, w(6, 1))),
+    "gain by column": last(lambda g, x: g("Mul", x, noise(6, 1))),
     "divided by the size": last(lambda g, x: g("Div", x, g.as_float(g("Size", "x")))),
     "cropped": last(lambda g, x: g("Slice", x, [1], [END], [1])),
     "padded by the size": last(
@@ -276,7 +278,7 @@ LEFT = {
 
 @pytest.mark.parametrize("name", BROUGHT_BACK)
 def test_a_stretch_outside_nchw_is_brought_back_for_every_size(name):
-    network, image = made(BROUGHT_BACK[name]), w(1, 4, 8, 10)
+    network, image = graph_of(BROUGHT_BACK[name]), noise(1, 4, 8, 10)
     plain = channels_first(network, 6)
     assert not {"Transpose", "Squeeze", "Unsqueeze"} & {node.op for node in plain.nodes}
     np.testing.assert_allclose(logits(plain, image), logits(network, image), atol=1e-4, strict=True)
@@ -284,5 +286,5 @@ def test_a_stretch_outside_nchw_is_brought_back_for_every_size(name):
 
 @pytest.mark.parametrize("name", LEFT)
 def test_a_stretch_that_depends_on_the_place_or_the_size_is_left_as_it_is(name):
-    network = made(LEFT[name])
+    network = graph_of(LEFT[name])
     assert ops(channels_first(network, 6)) == ops(network)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.foreign.conventions import Conventions, UnsupportedError
 from swath.export.graph.foreign.decision import Decision, decide, deciding
@@ -13,26 +14,10 @@ from swath.export.graph.foreign.outputs import (
     giving_scores,
     last_operator,
 )
-from swath.export.graph.network import Network, Node, Port, image_port
+from swath.export.graph.network import Network, Node, Port
 from swath.export.graph.probe import all_tensors, logits
-from swath.export.graph.writer import GraphWriter
 
 RAW, ARGMAX, MASK = OutputActivation(), OutputActivation(1), OutputActivation(above=0.3)
-
-
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +80,7 @@ def test_given_names_go_to_the_classes_that_have_a_score():
     ],
 )
 def test_a_last_activation_goes_only_if_the_classes_stay(op, attrs, limit, stays):
-    network, image = made(lambda g: g(op, "x", **attrs)), w(1, 4, 9, 7)
+    network, image = graph_of(lambda g: g(op, "x", **attrs)), noise(1, 4, 9, 7)
     result = deciding(network, Decision((None, 0, 1, 2, 3), limit, None, ""))
     scores = logits(network, image)
     expected = np.where(scores.max(1) > (limit or -1), scores.argmax(1) + 1, 0)
@@ -124,13 +109,13 @@ def test_the_largest_final_output_is_chosen_and_labels_before_scores():
     [
         (lambda g: g("Gather", [7, 5, 9, 2], g("ArgMax", "x", axis=-3)), (1, (7, 5, 9, 2)), ""),
         (lambda g: g.as_float(g("GreaterOrEqual", "x", 0.25)), (None, None, 0.25), ""),
-        (lambda g: g.as_float(g("Greater", "x", w(4, 1, 1))), (), "Greater Cast"),
+        (lambda g: g.as_float(g("Greater", "x", noise(4, 1, 1))), (), "Greater Cast"),
         (lambda g: g("Add", "x", 0.25), (), "Add"),
         (lambda g: g("Gather", "x", [1], axis=1), (), "Gather"),
     ],
 )
 def test_classes_are_followed_back_to_their_scores(build, head, left):
-    network = made(build)
+    network = graph_of(build)
     scores, found = giving_scores(network, all_tensors(network, 2, 3))
     assert (found, ops(scores)) == (OutputActivation(*head), left)
 
@@ -139,5 +124,5 @@ def test_the_last_operator_is_seen_through_a_grid_but_not_through_a_product():
     def on_grid(g):
         return g("Clip", g("Mul", g("Round", g("Div", g("Sigmoid", "x"), 0.1)), 0.1))
 
-    assert last_operator(made(on_grid)) == "Sigmoid"
-    assert last_operator(made(lambda g: g("Mul", g("Sigmoid", "x"), 0.1))) == "Mul"
+    assert last_operator(graph_of(on_grid)) == "Sigmoid"
+    assert last_operator(graph_of(lambda g: g("Mul", g("Sigmoid", "x"), 0.1))) == "Mul"

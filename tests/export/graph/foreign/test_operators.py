@@ -6,6 +6,7 @@ import numpy as np
 import onnx
 import pytest
 from onnx import TensorProto, helper, numpy_helper
+from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.foreign.classical import add_class_scores, standard_operators
 from swath.export.graph.foreign.conventions import UnsupportedError
@@ -15,24 +16,8 @@ from swath.export.graph.foreign.settling import settled, taken_branches, with_fr
 from swath.export.graph.foreign.thresholds import with_firm_thresholds
 from swath.export.graph.network import ML_DOMAIN, Network, Node, Port, image_port
 from swath.export.graph.probe import all_tensors, logits, open_probe
-from swath.export.graph.writer import GraphWriter
 from swath.formats.errors import SwathError
 from swath.formats.normalisation import Normalisation
-
-
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def made(build, opset=17):
-    g = GraphWriter(Network.empty(image_port("x", 4)))
-    g.graph.opset = opset
-    g.graph.outputs = [Port(build(g), "float32", ())]
-    return g.graph
-
-
-def ops(network):
-    return " ".join(node.op for node in network.nodes)
 
 
 def other(g, domain, op, *inputs, **attrs):
@@ -42,7 +27,7 @@ def other(g, domain, op, *inputs, **attrs):
 
 
 IN, OUT = (0.03, np.uint8(110)), (0.02, np.uint8(70))
-WEIGHT, SCALES = np.uint8(w(3, 4) * 20 + 90), np.float32([0.01, 0.02, 0.015])
+WEIGHT, SCALES = np.uint8(noise(3, 4) * 20 + 90), np.float32([0.01, 0.02, 0.015])
 BY_ROW, BIAS = (SCALES, np.uint8([90] * 3)), np.int32([900, -2000, 77])
 
 
@@ -80,7 +65,7 @@ INTEGER = {
 
 @pytest.mark.parametrize("name", INTEGER)
 def test_integer_operators_keep_their_rounding_in_float(name):
-    network, pixels = made(INTEGER[name]), w(60, 4, 1, 1)
+    network, pixels = graph_of(INTEGER[name]), noise(60, 4, 1, 1)
     result = dequantised(network, rounding=True)
     assert "Q" not in ops(result) and "Deq" not in ops(result)
     same = np.isclose(logits(result, pixels), logits(network, pixels), atol=1e-4)
@@ -99,19 +84,23 @@ def test_integer_operators_keep_their_rounding_in_float(name):
 )
 def test_quantisation_without_a_float_form_is_refused(build, message):
     with pytest.raises(UnsupportedError, match=message):
-        dequantised(made(build), rounding=True)
+        dequantised(graph_of(build), rounding=True)
 
 
 ROWS = np.float32([[0, 0, 0, 0], [1.5, -2, 3, 0.5], [-0.7, 1.5, 0.2, 4]])[..., None, None]
-FIT = {"coefficients": w(8).tolist(), "intercepts": [0.3, -2.0], "targets": 2}
+FIT = {"coefficients": noise(8).tolist(), "intercepts": [0.3, -2.0], "targets": 2}
 
 
 @pytest.mark.parametrize(
     ("op", "attrs", "stays"),
     [
-        ("Scaler", {"offset": w(4).tolist(), "scale": [2.0, 3.0, 0.5, -1.0]}, False),
+        ("Scaler", {"offset": noise(4).tolist(), "scale": [2.0, 3.0, 0.5, -1.0]}, False),
         *(("Normalizer", {"norm": norm}, False) for norm in ("MAX", "L1", "L2")),
-        ("Imputer", {"replaced_value_float": 1.5, "imputed_value_floats": w(4).tolist()}, False),
+        (
+            "Imputer",
+            {"replaced_value_float": 1.5, "imputed_value_floats": noise(4).tolist()},
+            False,
+        ),
         ("Imputer", {"replaced_value_float": np.nan, "imputed_value_floats": [2.0]}, False),
         ("LinearRegressor", FIT, False),
         ("LinearRegressor", FIT | {"post_transform": "SOFTMAX"}, True),
@@ -119,21 +108,23 @@ FIT = {"coefficients": w(8).tolist(), "intercepts": [0.3, -2.0], "targets": 2}
     ],
 )
 def test_scikit_learns_operators_become_standard_ones_where_there_is_a_rule(op, attrs, stays):
-    network = made(lambda g: other(g, ML_DOMAIN, op, g("Flatten", "x"), **attrs))
+    network = graph_of(lambda g: other(g, ML_DOMAIN, op, g("Flatten", "x"), **attrs))
     result = standard_operators(network, all_tensors(network, 1, 1))
     assert (op in ops(result)) == stays
     np.testing.assert_allclose(logits(result, ROWS), logits(network, ROWS), atol=1e-5)
 
 
 def test_a_classifier_with_one_row_gives_its_second_class_over_zero():
-    attrs = {"coefficients": w(4).tolist(), "intercepts": [0.3], "classlabels_ints": [4, 7]}
+    attrs = {"coefficients": noise(4).tolist(), "intercepts": [0.3], "classlabels_ints": [4, 7]}
 
     def build(g):
         node = Node("LinearClassifier", (g("Flatten", "x"),), ("label",), attrs)
         return add_class_scores(node, g.graph)
 
-    pixels = w(30, 4, 1, 1)
-    assert (logits(made(build), pixels).argmax(1) == (pixels[..., 0, 0] @ w(4) > -0.3)).all()
+    pixels = noise(30, 4, 1, 1)
+    assert (
+        logits(graph_of(build), pixels).argmax(1) == (pixels[..., 0, 0] @ noise(4) > -0.3)
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -141,12 +132,12 @@ def test_a_classifier_with_one_row_gives_its_second_class_over_zero():
 )
 def test_an_svms_tied_votes_go_to_the_first_class_by_a_margin(rho, winner):
     attrs = {"classlabels_ints": [0, 1, 2], "vectors_per_class": [1, 1, 1], "rho": rho}
-    attrs |= {"coefficients": [0.0] * 6, "support_vectors": w(12).tolist()}
+    attrs |= {"coefficients": [0.0] * 6, "support_vectors": noise(12).tolist()}
 
     def build(g):
         return add_class_scores(Node("SVMClassifier", (g("Flatten", "x"),), ("l",), attrs), g.graph)
 
-    (votes,) = logits(made(build), ROWS[1:2])
+    (votes,) = logits(graph_of(build), ROWS[1:2])
     assert np.flatnonzero(votes == votes.max()).tolist() == [winner]
 
 
@@ -185,10 +176,10 @@ def branches(g, condition):
 
 @pytest.mark.parametrize(("limit", "taken"), [(5, "Neg"), (50, "Abs")])
 def test_a_branch_on_the_size_is_taken_and_one_on_the_values_stays(limit, taken):
-    network = made(lambda g: branches(g, g("Greater", g("Size", "x"), limit)))
+    network = graph_of(lambda g: branches(g, g("Greater", g("Size", "x"), limit)))
     result = taken_branches(network, all_tensors(network, 2, 3))
     assert ops(settled(result, all_tensors(result, 2, 3))) == taken
-    network = made(lambda g: branches(g, g("Greater", g("ReduceMax", "x"), 0.5)))
+    network = graph_of(lambda g: branches(g, g("Greater", g("ReduceMax", "x"), 0.5)))
     assert taken_branches(network, all_tensors(network, 2, 3)) is None
 
 
@@ -197,7 +188,7 @@ def test_constants_are_folded_and_only_idle_casts_dropped():
         whole = g("Cast", g("Dropout", g.as_float("x")), to=TensorProto.INT32)
         return g("Mul", g.as_float(whole), g("Neg", 2.0))
 
-    network = made(build)
+    network = graph_of(build)
     assert ops(settled(network, all_tensors(network, 2, 3))) == "Cast Cast Mul"
 
 
@@ -206,7 +197,7 @@ def test_the_batch_is_freed_only_in_reshapes_that_begin_with_it():
         columns = g("Reshape", g("Reshape", "x", [2, 4]), [1, -1])
         return g("Reshape", columns, g("Shape", "x"))
 
-    network, pixels = made(build), w(5, 4, 1, 1)
+    network, pixels = graph_of(build), noise(5, 4, 1, 1)
     values = open_probe(network, list(network.producers()))(pixels[:2])
     (found, _) = open_probe(with_free_batch(network, values, 2))(pixels).values()
     assert (found == pixels).all()
@@ -216,7 +207,9 @@ def test_a_file_that_is_absent_damaged_or_without_ports_is_refused(tmp_path):
     path = tmp_path / "net.onnx"
     with pytest.raises(SwathError, match="no such file"):
         read_onnx(path)
-    closed = Network([Node("Neg", ("c",), ("y",))], {"c": w(2)}, [], [Port("y", "float32", (2,))])
+    closed = Network(
+        [Node("Neg", ("c",), ("y",))], {"c": noise(2)}, [], [Port("y", "float32", (2,))]
+    )
     for content, cause in (b"\xff" * 9, "not a usable"), (closed.to_bytes(), "no input or no"):
         path.write_bytes(content)
         with pytest.raises(SwathError, match=cause):
@@ -225,7 +218,7 @@ def test_a_file_that_is_absent_damaged_or_without_ports_is_refused(tmp_path):
 
 @pytest.mark.parametrize(("opset", "expected"), [(13, 17), (19, 19)])
 def test_only_an_old_opset_is_converted(opset, expected, tmp_path):
-    onnx.save(made(lambda g: g("Relu", "x"), opset).to_onnx(), tmp_path / "net.onnx")
+    onnx.save(graph_of(lambda g: g("Relu", "x"), opset).to_onnx(), tmp_path / "net.onnx")
     assert read_onnx(tmp_path / "net.onnx").opset == expected
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from written_graphs import noise
 
 from swath.export.graph.foreign.conventions import Conventions, UnsupportedError
 from swath.export.graph.foreign.plain import plain_graph
@@ -12,10 +13,6 @@ from swath.export.graph.writer import GraphWriter
 FREE = (1, 4, "height", "width")
 
 
-def w(*shape):
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
 def plain(build, shape=FREE, tile=None, **told):
     g = GraphWriter(Network.empty(Port("x", "float32", shape)))
     outputs = build(g)
@@ -24,11 +21,11 @@ def plain(build, shape=FREE, tile=None, **told):
 
 
 def conv(g, side=1, **attrs):
-    return g("Conv", "x", w(3, 4, side, side), output="y", **attrs)
+    return g("Conv", "x", noise(3, 4, side, side), output="y", **attrs)
 
 
 def linear(g, count, x="x"):
-    return g("MatMul", g("Flatten", x), w(count, 3))
+    return g("MatMul", g("Flatten", x), noise(count, 3))
 
 
 @pytest.mark.parametrize(
@@ -71,9 +68,11 @@ def test_a_classifier_of_pixels_has_no_patch_to_report():
 
 
 def test_a_file_made_for_three_patches_at_once_scores_every_pixel():
-    found = plain(lambda g: g("MatMul", g("Reshape", "x", [3, 4]), w(4, 2)), (3, 4, 1, 1), tile=8)
-    image = w(1, 4, 2, 5)
-    expected = np.einsum("ck,nchw->nkhw", w(4, 2), image)
+    found = plain(
+        lambda g: g("MatMul", g("Reshape", "x", [3, 4]), noise(4, 2)), (3, 4, 1, 1), tile=8
+    )
+    image = noise(1, 4, 2, 5)
+    expected = np.einsum("ck,nchw->nkhw", noise(4, 2), image)
     np.testing.assert_allclose(logits(found.network, image), expected, atol=1e-5)
 
 
@@ -81,7 +80,7 @@ def test_the_tile_holds_two_patches_unless_they_are_costly():
     assert plain(lambda g: g("GlobalAveragePool", "x"), patch=35).tile == 70
 
     def costly(g):
-        return g("GlobalMaxPool", g("Conv", "x", w(300, 4, 5, 5), pads=[2] * 4))
+        return g("GlobalMaxPool", g("Conv", "x", noise(300, 4, 5, 5), pads=[2] * 4))
 
     assert plain(costly, patch=9).tile == 32 and plain(costly, patch=9, tile=20).tile == 20
 
@@ -90,27 +89,27 @@ def test_pixels_in_a_row_become_an_image_with_the_classes_first_or_last():
     def rows(g):
         return g("Reshape", conv(g), [1, 3, -1])
 
-    image = w(1, 4, 6, 6)
-    expected = np.einsum("kc,nchw->nkhw", w(3, 4, 1, 1)[..., 0, 0], image)
+    image = noise(1, 4, 6, 6)
+    expected = np.einsum("kc,nchw->nkhw", noise(3, 4, 1, 1)[..., 0, 0], image)
     for build in rows, lambda g: g("Transpose", rows(g), perm=[0, 2, 1]):
         np.testing.assert_allclose(logits(plain(build, tile=6).network, image), expected, atol=1e-5)
 
 
 def test_small_scores_of_a_file_that_runs_at_one_size_are_enlarged():
-    assert plain(lambda g: g("Add", conv(g, 2, strides=[2, 2]), w(4, 4)), tile=8).factor == 2
+    assert plain(lambda g: g("Add", conv(g, 2, strides=[2, 2]), noise(4, 4)), tile=8).factor == 2
 
 
 @pytest.mark.parametrize(
     ("build", "told", "cause", "fix"),
     [
-        (lambda g: g("Add", "x", w(5)), {}, "does not run on 12 x 12", "--tile"),
+        (lambda g: g("Add", "x", noise(5)), {}, "does not run on 12 x 12", "--tile"),
         (lambda g: g("GlobalMaxPool", "x"), {}, "one class for an image", "--patch"),
         (conv, {"patch": 5}, r"gives \[1, 3, 5, 5\] for a patch", "Leave out --patch"),
         (conv, {"output_layout": "nchw1"}, "12 x 12$", "--output-layout"),
         (lambda g: g("Concat", "x", "x", axis=0), {}, "12 x 12$", "--output-layout"),
         (lambda g: g("Reshape", "x", [1, 8, -1]), {}, "no whole fraction", "Pad its"),
         (lambda g: conv(g, strides=[1, 2]), {}, "no whole fraction", "Pad its"),
-        (lambda g: g("Add", conv(g, 3), w(10)), {}, "no whole fraction", "Pad its"),
+        (lambda g: g("Add", conv(g, 3), noise(10)), {}, "no whole fraction", "Pad its"),
         (lambda g: conv(g, 7), {}, "no whole fraction", "Pad its"),
     ],
 )
