@@ -71,6 +71,12 @@ def _one_onnx_registry():
         ONNXRegistry.from_torchlib = staticmethod(cache(ONNXRegistry.from_torchlib))
 
 
+@pytest.fixture(autouse=True)
+def _usual_log_level():
+    """The command lowers it, and a later test would then catch more messages than it does alone."""
+    logging.getLogger("swath").setLevel(logging.NOTSET)
+
+
 @pytest.fixture
 def real_children(monkeypatch, tmp_path):
     monkeypatch.setattr(Child, "call", _CALL)
