@@ -82,4 +82,4 @@ gpu-tools: .venv/gpu-tools
 .PHONY: gpu-proof
 PROOF_PYTHON = $(or $(if $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python)),$(PYTHON))
 gpu-proof:
-	@PYTHON='$(PROOF_PYTHON)' .ci/gpu-proof $${MODEL:+--model="$$MODEL"} $${REPORT:+--report="$$REPORT"}
+	@PYTHON='$(PROOF_PYTHON)' .ci/gpu-proof $${MODEL:+--model="$$MODEL"} $${REPORT:+--report="$$REPORT"} $${PEERS:+--peers}

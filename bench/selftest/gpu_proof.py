@@ -5,6 +5,8 @@ is no GPU or no nvcc. `make gpu-proof` runs this from a checkout, with nothing i
 """
 
 import argparse
+import importlib.util
+import itertools
 import json
 import platform
 import sys
@@ -17,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
+from ...cpp_ext.gpu import cases, toolchain
 from ...cpp_ext.gpu import device as gpu
-from ...cpp_ext.gpu import toolchain
 from ...cpp_ext.gpu.plugins import HEADERS_FIX, NVCC_FIX
 from ...formats.errors import SwathError
 from ...formats.model.folder import open_model
@@ -89,6 +91,20 @@ def _sanitize(library: Path, findings: _Findings) -> None:
             bar.update()
 
 
+def _race_peers(library: Path, findings: _Findings) -> None:
+    from . import kernel_peers  # it needs PyTorch
+
+    races = list(itertools.product(cases.TYPICAL, kernel_peers.DTYPES))
+    with Child() as child, progress_bar("timing PyTorch", len(races), "case") as bar:
+        for name, dtype in races:
+            try:
+                findings.add(child.call(kernel_peers.check_against_peer, library, name, dtype))
+            except ChildError as error:
+                label = f"{name} ({dtype})"
+                findings.add(Check(kernel_peers.GROUP, label, "failed", f"it {error}"))
+            bar.update()
+
+
 def _check_engines(model: Path | None, cache: Path, findings: _Findings) -> None:
     """Run `swath selftest` with the library in `cache`, if TensorRT works here."""
     try:
@@ -117,12 +133,14 @@ def _check_engines(model: Path | None, cache: Path, findings: _Findings) -> None
         findings.add(Check("engines", "all", "failed", detail), result.stdout + result.stderr)
 
 
-def prove_gpu(model: Path | None = None) -> dict[str, Any]:
+def prove_gpu(model: Path | None = None, peers: bool = False) -> dict[str, Any]:
     """Run every check that this machine allows, and return the report."""
     if isinstance(device := gpu.find_gpu(), str):
         raise SwathError("gpu-proof", device, "Run it on a machine with one; nothing was checked.")
     if (nvcc := toolchain.find_nvcc()) is None:
         raise SwathError("nvcc", "was not found", NVCC_FIX)
+    if peers and not importlib.util.find_spec("torch"):
+        raise SwathError("--peers", "PyTorch is not installed", "Install it, or leave this out.")
     if model:
         open_model(model)  # so that a wrong name is refused before the long work
     started = datetime.now(timezone.utc)
@@ -134,6 +152,8 @@ def prove_gpu(model: Path | None = None) -> dict[str, Any]:
         if library:
             _check_kernels(library, findings)
             _sanitize(library, findings)
+            if peers:
+                _race_peers(library, findings)
         _check_engines(model, Path(cache), findings)
     tally = Counter(check.status for check in findings.checks)
     return {
@@ -174,10 +194,11 @@ def main(argv: list[str] | None = None) -> int:
         default=Path("build", f"gpu-proof-{datetime.now():%Y%m%d-%H%M%S}.json"),
         help="the JSON file to write (default: build/gpu-proof-DATE-TIME.json)",
     )
+    parser.add_argument("--peers", action="store_true", help="also time PyTorch's operators")
     args = parser.parse_args(argv)
     try:
         check_new(args.report)
-        report = prove_gpu(args.model)
+        report = prove_gpu(args.model, args.peers)
         print(_summary(report))
         with new_file(args.report) as file:
             file.write(json.dumps(report, indent=1).encode())

@@ -15,7 +15,7 @@ from fake_gpu import DOUBLES
 from gpu_tools import need, shim_library, stand_in_nvcc, stand_in_program, tool
 from real_gpu_libraries import _libcuda
 
-from swath.bench.selftest import gpu_proof, kernels, sanitizer
+from swath.bench.selftest import gpu_proof, kernel_peers, kernels, sanitizer
 from swath.cpp_ext.gpu import cases, toolchain
 from swath.cpp_ext.gpu import device as gpu
 from swath.cpp_ext.gpu.kernels import Kernels
@@ -90,6 +90,13 @@ def test_it_checks_and_times_the_kernels_and_says_what_it_skipped(prove, tmp_pat
     assert "code=sm_87" in (tmp_path / "arguments").read_text()
     assert "timed (float32)" in said and "small (" not in said
     assert "TensorRT is not installed" in said and "0 failed, 3 skipped, on Orin" in said
+
+
+def test_peers_are_timed_on_request_for_each_case_and_type(prove, monkeypatch):
+    monkeypatch.setattr(kernel_peers, "_race", lambda library, name, dtype: (True, dtype, {}))
+    status, report, _ = prove("--peers")
+    races = [each["name"] for each in report["checks"] if each["group"] == "against PyTorch"]
+    assert (status, races) == (0, ["timed (float32)", "timed (float16)"])
 
 
 def test_the_copy_bandwidth_counts_bytes_read_and_written(monkeypatch):
