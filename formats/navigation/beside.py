@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..cubes.envi import read_header
 from ..cubes.envi.pair import find_header
+from ..cubes.opening import split_key
 from ..errors import SwathError
 from ..text.values import Values
 from .log import read_line_times
@@ -14,7 +15,7 @@ from .opening import has_log_heading, log_format
 from .vendors.headwall import headwall_line_times
 from .vendors.hyspex import hyspex_line_times
 from .vendors.resonon import resonon_line_times
-from .vendors.specim import specim_line_times
+from .vendors.specim import RATE_KEYS, specim_line_times, specim_starts
 
 _LOG_ENDINGS = re.compile(r".*\.(nav|lcf|txt|csv|tsv|nmea?|gps|log|sbet|out|ulg|bin|tlog)", re.I)
 _LOG_WORDS = r"(?:[_.-](?:nav|navigation|gps|imu|ins|log|sbet))*"
@@ -45,24 +46,63 @@ def _is_log(path: Path, kind: str) -> bool:
     return has_log_heading(path) if kind == "table" else True
 
 
+def _logs(cube: Path) -> tuple[list[Path], list[Path]]:
+    """Return the logs that are named for the cube, and those that are not some other cube's."""
+    files = _files(cube)
+    kinds = {path: log_format(path) for path in files if _LOG_ENDINGS.fullmatch(path.name)}
+    logs = [path for path in kinds if _is_log(path, kinds[path])]
+    shared = [path for path in logs if kinds[path] not in _OF_ONE_CUBE]
+    shared = [path for path in shared if path.suffix.lower() != ".nav"]
+    headers = [path for path in files if path.suffix.lower() == ".hdr"]
+    taken = {path for header in headers for path in _named_for(header, shared, _LOG_WORDS)}
+    return _named_for(cube, logs, _LOG_WORDS), [path for path in shared if path not in taken]
+
+
 def find_log(cube: Path) -> Path | None:
     """Find the log named for the cube, else the folder's only one. Several are an error."""
-    kinds = {path: log_format(path) for path in _files(cube) if _LOG_ENDINGS.fullmatch(path.name)}
-    found = _named_for(cube, (path for path in kinds if _is_log(path, kinds[path])), _LOG_WORDS)
+    found, shared = _logs(cube)
     if not found:
-        shared = [path for path in kinds if kinds[path] not in _OF_ONE_CUBE]
-        shared = [path for path in shared if path.suffix.lower() != ".nav"]
-        found = [path for path in shared if _is_log(path, kinds[path])]
-        headers = [path for path in _files(cube) if path.suffix.lower() == ".hdr"]
-        taken = {path for header in headers for path in _named_for(header, found, _LOG_WORDS)}
-        found = [path for path in found if path not in taken]
+        found = shared
         # An SBET is made from the camera's own log, to take its place.
-        if sorted(kinds[path] for path in found) == ["headwall", "sbet"]:
-            found = [path for path in found if kinds[path] == "sbet"]
+        if sorted(map(log_format, found)) == ["headwall", "sbet"]:
+            found = [path for path in found if log_format(path) == "sbet"]
     if len(found) > 1:
         cause = f"has several logs beside it: {', '.join(path.name for path in found[:8])}"
         raise SwathError(cube, cause, "Choose one with --log.")
     return found[0] if found else None
+
+
+def is_cameras_own(path: Path) -> bool:
+    """Tell whether a log was written with the cube, and so is on the clock of its lines."""
+    return path.suffix.lower() == ".nav" or log_format(path) in (*_OF_ONE_CUBE, "headwall")
+
+
+def other_logs(cube: Path, logged: Path) -> list[Path]:
+    """Find the cube's logs besides `logged`: those named for it, the camera's, or the only one."""
+    try:
+        named, shared = _logs(cube)
+        used = split_key(logged)[0].resolve()
+        shared = [path for path in shared if path.resolve() != used and path not in named]
+        own = [path for path in shared if is_cameras_own(path)]
+    except OSError:
+        return []
+    rest = [path for path in shared if path not in own]
+    return [path for path in named if path.resolve() != used] + own + rest * (len(rest) == 1)
+
+
+def other_line_times(cube: Path | None, logged: Path, lines: int) -> list[tuple[str, Values]]:
+    """Return each clock that the recorder left for the cube's lines: its name, and its times."""
+    found = find_line_times(cube, logged, lines)
+    if not found or len(found[1]) != lines:
+        return []
+    path, times = found
+    if log_format(path) != "nmea":
+        return [(str(path), times)]
+    starts = specim_starts(path)
+    if len(starts) > 1:
+        return []  # its pulses count the frames of several cubes
+    by_start = [(f"{path}'s SPTSMP2", times - times[0] + start) for start in starts]
+    return [(str(path), times), *by_start]
 
 
 def find_line_times(cube: Path | None, logged: Path, lines: int) -> tuple[Path, Values] | None:
@@ -81,7 +121,8 @@ def find_line_times(cube: Path | None, logged: Path, lines: int) -> tuple[Path, 
         if kind == "hyspex":
             return path, hyspex_line_times(path)
         if kind in ("nmea", "specim"):
-            times = specim_line_times(path, lines, _frame_rate(cube))
+            rates = _frame_rates(cube)
+            times = specim_line_times(path, lines, rates.get("fps"), rates)
             if times is not None:
                 return path, times
     return None
@@ -105,12 +146,15 @@ def read_times(path: Path, logged: Path) -> Values:
     return read_line_times(path)
 
 
-def _frame_rate(cube: Path | None) -> float | None:
-    with contextlib.suppress(ValueError):
-        if cube and (header := find_header(cube)):
-            rate = float(read_header(header).get("fps", "").replace(",", "."))
-            return rate if 0 < rate < 1e6 else None
-    return None
+def _frame_rates(cube: Path | None) -> dict[str, float]:
+    """Read the frame rates that the cube's header gives, by their keys."""
+    header = find_header(cube) if cube else None
+    fields = read_header(header) if header else {}
+    rates = {}
+    for key in RATE_KEYS:
+        with contextlib.suppress(ValueError):
+            rates[key] = float(fields.get(key, "").replace(",", "."))
+    return {key: rate for key, rate in rates.items() if 0 < rate < 1e6}
 
 
 def find_positions(cube: Path) -> Path | None:

@@ -5,7 +5,7 @@ up, and yaw runs clockwise from true north.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from ..errors import SwathError
 from ..text.values import Values
-from .clocks import DATED, DAY, WEEK, shift_by_periods, unix_to_gps
+from .clocks import DATED, DAY, WEEK, across_turn, shift_by_periods, unix_to_gps
 
 POSITION = ("lat", "lon", "alt")
 ANGLES = ("roll", "pitch", "yaw")
 LIMITS = {"lat": 90, "lon": 360, "alt": 1e6, "roll": 360, "pitch": 360, "yaw": 720}
 ELLIPSOID, SEA_LEVEL = "the ellipsoid", "sea level"
+GROUND, TAKE_OFF = "the ground", "the take-off point"
 _LONG_HOLD = 3  # times the usual one
 _JUMP = 5  # times the usual step
 
@@ -37,21 +38,25 @@ class Trajectory:
     series: dict[str, Series]
     """By role: lat, lon, alt, roll, pitch and yaw. Each has its own times."""
     datum: str | None = None
-    """What `alt` is measured from, if the format says: ELLIPSOID or SEA_LEVEL."""
+    """What `alt` is measured from, if the file says: ELLIPSOID, SEA_LEVEL, GROUND or TAKE_OFF."""
     geoid: float | None = None
     """The height of sea level above the ellipsoid, if the file gives it."""
     period: int | None = None
     """WEEK if times are GPS seconds of the week, DAY if they are UTC seconds of the day."""
     zero: float = 0.0
     """If times are Unix seconds: when the recorder's own clock read 0, at a boot or midnight."""
+    ahead_of: Mapping[str, float] = field(default_factory=dict)
+    """The seconds by which these times are ahead of each other clock in the file, by its name."""
 
     def on_clock(self, times: Values) -> Values:
         """Convert line times, in Unix seconds or on the recorder's clock, to this log's clock."""
+        logged = self.series["lat"].times
         if not np.nanmax(times) > DATED:
-            return times + self.zero
+            periods = (self.period,) if self.period else (WEEK, DAY)
+            return across_turn(times, logged[[0, -1]] - self.zero, periods) + self.zero
         if self.period is None:
             return times
-        middle = float(np.median(self.series["lat"].times))
+        middle = float(np.median(logged))
         own = times if self.period == DAY else unix_to_gps(times)
         return shift_by_periods(own, middle, self.period)
 
@@ -82,7 +87,10 @@ def make_series(path: Path, *streams: tuple[Values, Mapping[str, Values]]) -> di
 
 def unwrap_week(times: Values) -> Values:
     """Unwrap GPS seconds of the week, so that they go on counting past Saturday's midnight."""
-    return np.unwrap(times, period=WEEK) if np.isfinite(times).all() else times
+    known = np.isfinite(times)
+    unwrapped = times.copy()
+    unwrapped[known] = np.unwrap(times[known], period=WEEK)
+    return unwrapped
 
 
 def without_held(series: dict[str, Series]) -> dict[str, Series]:

@@ -8,7 +8,7 @@ import numpy as np
 from ...text.values import Values
 from ..clocks import DATED, WEEK, gps_to_unix
 from ..log import numbered_columns, read_line_times
-from ..trajectory import ANGLES, ELLIPSOID, Trajectory, make_series, unwrap_week
+from ..trajectory import ANGLES, Trajectory, make_series, unwrap_week
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,8 @@ def read_lcf(path: Path) -> Trajectory:
         path,
     )
     period = None if np.nanmax(times) > DATED else WEEK
-    return Trajectory("Resonon .lcf", make_series(path, (times, columns)), ELLIPSOID, period=period)
+    # The format's description says above the ellipsoid, but real logs hold heights above the sea.
+    return Trajectory("Resonon .lcf", make_series(path, (times, columns)), period=period)
 
 
 def resonon_line_times(path: Path, lcf: Path) -> Values:

@@ -6,6 +6,7 @@ Either kind also holds sync messages, which tie frames to the GPS's pulse at eac
 import logging
 import math
 import struct
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,9 @@ _FIRST_FRAME, _EACH_SECOND = 999, 998
 _SYNC_BYTES = {_FIRST_FRAME: 14, _EACH_SECOND: 16}
 _COUNTER_WRAP = 10_000
 _LAG = 0.25  # seconds by which the navigation sentences may trail the pulse
+# The share by which each may differ from fps in a sound header.
+_RATE_TOLERANCES = {"fps_set": 0.001, "fps_qpf": 0.01}
+RATE_KEYS = ("fps", *_RATE_TOLERANCES)
 
 
 def is_binary_nav(lead: bytes) -> bool:
@@ -61,15 +65,27 @@ def read_binary_nav(path: Path) -> Trajectory:
     return Trajectory("Specim .nav", make_series(path, (unwrap_week(time), columns)), period=WEEK)
 
 
-def specim_line_times(path: Path, lines: int, rate: float | None) -> Values | None:
-    """Time the lines by the sync messages, if any. `rate` is the fps of the cube's header."""
+def specim_line_times(
+    path: Path, lines: int, rate: float | None, rates: Mapping[str, float] | None = None
+) -> Values | None:
+    """Time the lines by the sync messages, if any.
+
+    `rate` is the fps of the cube's header, and `rates` holds all its rates, by RATE_KEYS.
+    """
     with path.open("rb") as file:
         binary = is_binary_nav(file.read(64))
     starts, frames, moments = (_read_binary(path)[1], [], []) if binary else _sentences(path)
-    if len(frames) > 1 and (len(starts) != 1 or not rate):
-        counted = np.unwrap(frames, period=_COUNTER_WRAP) - 1
-        times = _through_pulses(path, counted, np.array(moments), lines)
-    elif len(starts) == 1 and rate:
+    if len(set(frames)) > 1:
+        times = _through_pulses(path, np.array(frames) - 1, np.array(moments), lines)
+        if rate and abs(drift := (lines - 1) / rate - (times[-1] - times[0])) * rate > 2:
+            message = "%s: its GPS pulses give %.3f lines/s and are used. The header's fps of %g "
+            message += "would move the last line by %+.2f s"
+            log.warning(message, path, (lines - 1) / (times[-1] - times[0]), rate, drift)
+        if frames[-1] > lines + 1:
+            message = "%s: counts more frames than the cube has; any dropped shift the rest"
+            log.warning(message, path)
+        return times
+    if len(starts) == 1 and rate:
         times = starts[0] + np.arange(lines) / rate
     elif frames and rate and not starts:
         times = moments[0] + (np.arange(lines) - frames[0] + 1) / rate
@@ -79,9 +95,24 @@ def specim_line_times(path: Path, lines: int, rate: float | None) -> Values | No
         raise SwathError(path, cause, fix)
     else:
         return None
-    if len(frames) > 1 and np.unwrap(frames, period=_COUNTER_WRAP)[-1] > lines + 1:
-        log.warning("%s: counts more frames than the cube has; any dropped shift the rest", path)
+    _check_rates(path, lines, rate, rates or {})
     return times
+
+
+def specim_starts(path: Path) -> list[float]:
+    """Read when each recording began, from the SPTSMP2 sentences of a .nav in NMEA."""
+    return _sentences(path)[0]
+
+
+def _check_rates(path: Path, lines: int, rate: float, rates: Mapping[str, float]) -> None:
+    """Warn if the header doubts its own fps, where no pulses can settle it."""
+    for key, tolerance in _RATE_TOLERANCES.items():
+        other = rates.get(key, rate)
+        if abs(other / rate - 1) > max(tolerance, 2 / lines):
+            message = "%s: the lines are timed by the header's fps of %g. Its %s of %g would move "
+            message += "the last by %+.2f s: if that is right, correct fps"
+            log.warning(message, path, rate, key, other, (lines - 1) * (1 / other - 1 / rate))
+            return
 
 
 def _sentences(path: Path) -> tuple[list[float], list[float], list[float]]:
@@ -93,10 +124,13 @@ def _sentences(path: Path) -> tuple[list[float], list[float], list[float]]:
         before += nmea.midnight or 0
         if sentence.kind == "SPTSMP2" and numbers and before == before:
             starts.append(math.floor(before) + 1 - numbers[0] / 1000)
-        elif sentence.kind == "SPTSMP" and len(numbers) == 2 and before == before:
-            moments.append(math.floor(before + _LAG) + numbers[0] / 10_000)
+        elif sentence.kind == "SPTSMP" and len(numbers) == 2:
+            moments.append(float(np.floor(before + _LAG)) + numbers[0] / 10_000)
             frames.append(numbers[1])
-    return starts, frames, moments
+    # Pulses from before the first fix have no time, but still show how often the counter wrapped.
+    timed = np.isfinite(moments)
+    counted = np.unwrap(frames, period=_COUNTER_WRAP)
+    return starts, counted[timed].tolist(), np.array(moments)[timed].tolist()
 
 
 def _through_pulses(path: Path, frames: Values, moments: Values, lines: int) -> Values:
@@ -105,9 +139,15 @@ def _through_pulses(path: Path, frames: Values, moments: Values, lines: int) -> 
     periods = np.diff(moments) / np.diff(frames)
     if not len(periods) or not np.median(periods) > 0:
         raise SwathError(path, "has sync messages that count no frames", "Give --times.")
-    period = float(np.median(periods))
+    # The median alone would drift, as the frames in a second are a whole number.
+    usual = np.sort(periods)[len(periods) // 2]
+    steady = np.abs(periods / usual - 1) < 0.25
+    period = float(np.diff(moments)[steady].sum() / np.diff(frames)[steady].sum())
     # A message that was logged late is dated a whole second out.
     late = moments - frames * period
     sound = np.abs(late - np.sort(late)[(len(late) - 1) // 2]) < 0.5
+    if sound.mean() < 0.8:
+        message = "%s: %d of its %d pulses are up to %.1f s off the others' beat, and are not used"
+        log.warning(message, path, np.count_nonzero(~sound), len(sound), np.ptp(late))
     line = np.arange(lines)
     return np.asarray(line * period + np.interp(line, frames[sound], late[sound]))

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ....formats.cubes.map_info import MapInfo
 from ....formats.cubes.opening import open_cube
 from ....formats.errors import SwathError
@@ -17,7 +19,8 @@ from ....formats.navigation.positions import contained_positions, is_lookup, ope
 from ....formats.navigation.view_angles import read_view_angles
 from ...geometry.navigation import Navigation, mount_of
 from ...geometry.rays import Optics, optics_for
-from ..track.heights import height_shift
+from ..track.comparison import compare_sources
+from ..track.heights import altitudes
 from ..track.line_times import line_times
 from ..track.poses import line_poses
 from .glt import GltPlacement
@@ -103,13 +106,15 @@ def _cast_rays(
     trajectory = open_log(logged, navigation.columns, navigation.radians)
     log.info("log: %s (%s)", logged, trajectory.format)
     times = line_times(navigation, scan.source, scan.cube, logged, scan.shape[0], scan.lines)
+    middles = np.full(scan.shape[0], np.nan)
+    middles[scan.lines] = times.moments[:, 1]
+    compare_sources(navigation, logged, trajectory, middles, scan.source, scan.cube)
     poses = line_poses(navigation, logged, trajectory, times.moments)
     terrain = None
     if navigation.dem:
         terrain = Terrain(Path(navigation.dem), navigation.dem_unit)
         files.callback(terrain.close)
-    shift, statement = height_shift(trajectory, terrain, navigation.geoid_offset)
-    poses["alt"] += shift
+    poses["alt"], statement = altitudes(navigation, logged, trajectory, poses, terrain)
     flight = LoggedFlight(
         logged, scan.lines, poses, times.joined, _optics(navigation, scan.shape[1])
     )

@@ -3,12 +3,70 @@
 from __future__ import annotations
 
 import logging
+from pathlib import Path
+
+import numpy as np
 
 from ....formats.errors import SwathError
-from ....formats.navigation.trajectory import ELLIPSOID, SEA_LEVEL, Trajectory
+from ....formats.navigation.trajectory import ELLIPSOID, GROUND, SEA_LEVEL, TAKE_OFF, Trajectory
+from ....formats.text.values import Values
+from ...geometry.navigation import Navigation
 from ..placing.terrain import Terrain
 
 log = logging.getLogger(__name__)
+
+_ABOVE_ALL_LAND = 9001.0  # metres
+_LEVEL_ENOUGH = 0.05  # of the height above ground, by which the ground below may vary
+
+
+def altitudes(
+    navigation: Navigation,
+    path: Path,
+    trajectory: Trajectory,
+    poses: dict[str, Values],
+    terrain: Terrain | None,
+) -> tuple[Values, str]:
+    """Return the altitudes of `poses` on the ground's datum, and a sentence on the datums."""
+    offset = navigation.geoid_offset
+    if trajectory.datum == GROUND:
+        if offset:
+            log.warning("%s: has heights above the ground, so --geoid-offset is not used", path)
+        below = _ground_below(path, poses, terrain, navigation.ground_height)
+        return poses["alt"] + below, f"the log's are above {GROUND} straight below the aircraft"
+    if trajectory.datum == TAKE_OFF and offset is None and (terrain or navigation.ground_height):
+        cause = f"has heights above {TAKE_OFF}, whose own height is not known"
+        fix = (
+            "Give --geoid-offset as minus that point's height on the ground's datum, "
+            "or --ground-height 0 alone for ground that is level with it."
+        )
+        raise SwathError(path, cause, fix)
+    shift, statement = height_shift(trajectory, terrain, offset)
+    return poses["alt"] + shift, statement
+
+
+def _ground_below(
+    path: Path, poses: dict[str, Values], terrain: Terrain | None, level: float | None
+) -> Values:
+    """Return the ground's height straight below each pose; NaN where it is not known."""
+    below = np.full(poses["alt"].shape, np.nan)
+    known = np.isfinite(poses["lon"] + poses["lat"] + poses["alt"])
+    if terrain:
+        cells = np.transpose(terrain.position(poses["lon"][known], poses["lat"][known]))
+        if np.isfinite(cells).all():
+            origins = np.c_[cells, np.full(len(cells), _ABOVE_ALL_LAND)]
+            down = np.zeros((2, len(cells), 1), np.float32)
+            below[known] = _ABOVE_ALL_LAND - terrain.descents(origins, down, 0.0)[:, 0]
+    if level is not None:
+        below[np.isnan(below)] = level
+    if np.isnan(below[known]).all():
+        cause = "has heights above the ground, and the DEM has none below the flight"
+        raise SwathError(path, cause, "Check that the DEM covers it, or give --ground-height.")
+    relief = np.nanmax(below) - np.nanmin(below)
+    if relief > _LEVEL_ENOUGH * np.nanmedian(poses["alt"]):
+        message = "%s: its heights are taken as above the ground straight below, which varies by "
+        message += "%.0f m. If they count from take-off, head them alt (m above take-off)"
+        log.warning(message, path, relief)
+    return below
 
 
 def height_shift(

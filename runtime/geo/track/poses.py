@@ -18,6 +18,7 @@ from ...geometry.poses import poses_at
 log = logging.getLogger(__name__)
 
 _SLOWEST_LOG = 5.0  # seconds between rows
+_OVERRUN = 0.02  # seconds by which a camera may start before its log, or stop after it
 _MAX_CRAB, _CLEARLY = 45.0, 3.0  # degrees
 # Other ways to count yaw, as (scale, turn), and what to do about each.
 _MISCOUNTS = {
@@ -30,17 +31,19 @@ _MISCOUNTS = {
 def line_poses(
     navigation: Navigation, path: Path, trajectory: Trajectory, moments: Values
 ) -> dict[str, Values]:
-    """Return position and attitude at `moments` `[lines, 3]`; NaN where the log does not reach."""
+    """Return position and attitude at `moments` `[lines, 3]`; NaN where either is not known."""
     moments = trajectory.on_clock(moments)
     series = {
         key: Series(each.times, -each.values) if key in navigation.negate else each
         for key, each in trajectory.series.items()
     }
-    period = float(np.median(moments[:, 2] - moments[:, 0]))
+    timed = moments[np.isfinite(moments).all(axis=1)]
+    durations = timed[:, 2] - timed[:, 0]
+    period = float(np.median(durations))
     # A log with one row for each line should still cover the first and the last line whole.
-    slack = 0.51 * float((moments[:, 2] - moments[:, 0])[[0, -1]].max()) + 0.1 * period
+    slack = 0.51 * float(durations[[0, -1]].max()) + max(0.1 * period, _OVERRUN)
     poses = poses_at(series, moments, slack)
-    first, last = moments[[0, -1], 1]
+    first, last = timed[[0, -1], 1]
     if np.isnan(sum(poses.values())).all():
         start, end = series["lat"].times[[0, -1]]
         cause = f"runs from {start:.3f} to {end:.3f} s, the lines from {first:.3f} to {last:.3f} s"
