@@ -48,6 +48,8 @@ class Cube(ABC):
     """Of a label map: for values 0, 1, ..."""
     masked: bool = False
     """Whether the file has a mask, for `read_mask`."""
+    declared: Mapping[str, object] = MappingProxyType({})
+    """How the file says that its bytes are to be read, by name, whatever option overrules it."""
 
     def __init__(
         self, path: Path, lines: int, samples: int, bands: int, stored: np.dtype[Any]
@@ -60,6 +62,11 @@ class Cube(ABC):
     def line_bytes(self) -> int:
         """The size of one line in memory."""
         return self.samples * self.bands * self.dtype.itemsize
+
+    @property
+    def unwrapped(self) -> Cube:
+        """The whole cube as its file stores it, of which this one may be a view."""
+        return self
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         """Read lines `start` to `stop` as `[n, bands, samples]`. `stop` may lie past the end."""

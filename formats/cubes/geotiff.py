@@ -55,6 +55,7 @@ class TiffCube(BlockCube):
             self.scaling = scaling_of(
                 self.bands, file.scales[: self.bands], file.offsets[: self.bands]
             )
+            self.declared = {"no-data value": self.ignore_value, "scaling": self.scaling}
             stack.pop_all()
 
     def _has_alpha(self) -> bool:

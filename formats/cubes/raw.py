@@ -32,6 +32,11 @@ class RawCube(Cube):
         self.offset = offset
         self.stored = stored
         self.interleave = "bil" if self.bands == 1 else interleave
+        self.declared = {
+            "interleave": self.interleave,
+            "byte order": "big-endian" if stored.str[0] == ">" else "little-endian",
+            "header offset": offset,
+        }
         self._stored_line = self.samples * self.bands * stored.itemsize
 
     @property

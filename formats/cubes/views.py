@@ -15,9 +15,13 @@ class _DerivedCube(Cube):
 
     def __init__(self, source: Cube, dtype: np.dtype[Any]) -> None:
         super().__init__(source.path, source.lines, source.samples, source.bands, dtype)
-        for name in ("format", "masked", *METADATA):
+        for name in ("format", "masked", "declared", *METADATA):
             setattr(self, name, getattr(source, name))
         self._source = source
+
+    @property
+    def unwrapped(self) -> Cube:
+        return self._source.unwrapped
 
     def read_mask(self, start: int, stop: int) -> NDArray[np.bool_]:
         return self._source.read_mask(start, stop)
@@ -34,6 +38,7 @@ class ScaledCube(_DerivedCube):
         super().__init__(source, np.dtype(np.float32))
         self._gain, self._offset = np.array([scaling.gain, scaling.offset], np.float32)[..., None]
         self._blank = blank
+        self.declared = {**self.declared, "applied scaling": scaling}
         self.scaling = None
         self.ignore_value = None
 

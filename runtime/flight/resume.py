@@ -13,11 +13,19 @@ import numpy as np
 from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ...formats.run.fingerprint import fingerprint
+from ...formats.run.fingerprint import (
+    brief,
+    content_of,
+    differences,
+    fingerprint,
+    header_of,
+    place_of,
+)
 from ...formats.run.folder import CLASSES, PREVIEW, RAW, TIMES, RunFolder, read_report
 from ...formats.run.recording import outages_in, recorded_gaps, recorded_outages, was_live
 from ...formats.run.scene import preview_step
 from ...formats.run.times import timed_lines
+from ...formats.run.traces import traced_differences
 from ..backends import AUTO
 from ..inference.segmenter import Segmenter
 from ..pipeline.logbook.screening import HISTORY
@@ -29,23 +37,50 @@ from .options import RunOptions
 
 log = logging.getLogger(__name__)
 
+_FIX = "Resume with the model, source and options it began with, or name a new folder."
+
 
 def source_inputs(source: Source) -> dict[str, Any]:
     """Return the source's `inputs` for run.json. A followed file grows, so has no fingerprint."""
     if isinstance(source, FollowedSource):
-        return {"source": None, "followed": source.frame}
+        # The recorder's own header may come late, and say more than the one that stood in for it.
+        said = {name: value for name, value in _header(source).items() if value}
+        return {"source": None, "followed": source.frame, "header": said}
     digest = source.path and fingerprint(source.path, source)
-    return {"source": digest, "region": str(source.region) if source.region else None}
+    inputs: dict[str, Any] = {"source": digest}
+    inputs["region"] = str(source.region) if source.region else None
+    if source.path:
+        inputs["header"] = _header(source)
+        inputs["content"] = content_of(source.cube) if source.cube else None
+    return inputs
+
+
+def _header(source: Source) -> dict[str, str | None]:
+    """Return what the source's file says of itself, and what the run's options make of that."""
+    cube = source.cube
+    if cube is None:
+        return {"wavelengths": brief(source.wavelengths_nm)} | place_of(source.map_info)
+    given = None if source.wavelengths_nm == cube.wavelengths_nm else source.wavelengths_nm
+    scaled = cube.declared.get("applied scaling")
+    return header_of(cube) | {"given wavelengths": brief(given), "applied scaling": brief(scaled)}
 
 
 def keep_place(source: Source, folder: RunFolder, inputs: dict[str, Any]) -> None:
-    """Let a followed flight note its files in the RUN, and find its place by them."""
+    """Let a followed flight note its files in the RUN, and find its place by them.
+
+    Raises SwathError if a RUN that did not record its source's header shows that it has changed.
+    """
+    before = (folder.earlier or {}).get("inputs")
+    before = before if isinstance(before, dict) else {}
     if isinstance(source, FollowedSource):
         source.keep_ledger(folder.path)
         # Older runs know a followed file by its fingerprint, which holds if it has not grown.
-        before = (folder.earlier or {}).get("inputs")
-        if isinstance(before, dict) and before.get("source"):
+        if before.get("source"):
             inputs.update(source=source.path and fingerprint(source.path, source), followed=None)
+    elif source.cube and "header" not in before:
+        same_data = all(before.get(key) == inputs[key] for key in ("source", "region"))
+        if same_data:
+            _refuse_changes(folder, traced_differences(folder.path, source.cube))
 
 
 def with_earlier_choices(folders: Iterable[PathLike], options: RunOptions) -> RunOptions:
@@ -67,14 +102,23 @@ def with_earlier_choices(folders: Iterable[PathLike], options: RunOptions) -> Ru
 
 
 def check_same(folder: RunFolder, earlier: dict[str, Any], inputs: dict[str, Any]) -> None:
+    """Raise SwathError unless a run with these `inputs` gives what the `earlier` one gave."""
     before = earlier.get("inputs")
     for key, value in inputs.items():
         old = before.get(key) if isinstance(before, dict) else None
-        if old != value:
+        if key in ("header", "content"):  # older runs have neither
+            if isinstance(old, dict) and value:
+                _refuse_changes(folder, differences(old, value))
+        elif old != value:
             what = f"another {key}" if key in ("model", "source", "profile") else f"{key} {old}"
             what = {"followed": "another source", "region": old or "the whole cube"}.get(key, what)
-            fix = "Resume with the model, source and options it began with, or name a new folder."
-            raise SwathError(folder.path, f"was made with {what}", fix)
+            raise SwathError(folder.path, f"was made with {what}", _FIX)
+
+
+def _refuse_changes(folder: RunFolder, changed: list[str]) -> None:
+    if changed:
+        cause = f"was made with another source, which differed in its {' and '.join(changed)}"
+        raise SwathError(folder.path, cause, _FIX)
 
 
 def resume_state(

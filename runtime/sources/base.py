@@ -13,6 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.cubes.cube import Cube
 from ...formats.cubes.map_info import MapInfo
 from ...formats.cubes.region import Region
 from ...formats.errors import SwathError
@@ -62,6 +63,8 @@ class Source(ABC):
     """The data file, for a source that can `seek`."""
     region: Region | None = None
     """The part of that file which is read, if not all."""
+    cube: Cube | None = None
+    """The cube that describes a source's file or files, by which a resumed run knows them."""
     listener: Callable[[EventKind, str, int | None], None] | None = None
     """Set by the run that reads this source, to hear `announce`."""
 

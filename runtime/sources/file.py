@@ -23,6 +23,7 @@ def copy_metadata(cube: Cube, source: Source) -> None:
     source.wavelengths_nm, source.ignore_value = cube.wavelengths_nm, cube.ignore_value
     source.bad_bands, source.map_info = cube.bad_bands, cube.map_info
     source.exposure = cube.exposure
+    source.cube = cube
 
 
 class FileSource(Source):

@@ -47,6 +47,7 @@ def take_metadata(cube: Cube, fields: dict[str, str], layout: DataLayout) -> Non
     cube.bad_bands = cube.bad_bands or layout.bad_bands
     cube.exposure = recording.exposure(fields)
     cube.dark_start = recording.dark_start(fields, cube.lines, cube.path)
+    cube.declared = {**cube.declared, "no-data value": cube.ignore_value, "scaling": cube.scaling}
 
 
 def open_envi(path: Path, *, growing: bool = False, library: bool = False) -> EnviCube:
