@@ -9,10 +9,12 @@ from pathlib import Path
 
 from ...formats.annotations.instances import has_instances
 from ...formats.errors import SwathError, first_line
-from ...formats.run.folder import CLASSES, read_report
+from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
 from ..flight.options import RunOptions
 from ..flight.run import fly
-from ..geo.maps import OBJECTS, RASTER, georeference
+from ..geo.freshness import Results
+from ..geo.maps import CONFIDENCE_RASTER, OBJECTS, RASTER, MapFiles, write_maps
+from ..geo.writing.cog import names_file
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,29 @@ def _finished_at(folder: Path) -> int | None:
 
 
 def _write_maps(folder: Path) -> bool:
-    """Write the maps that are missing, and return whether there were any."""
-    for name in (RASTER, OBJECTS):
+    """Write the maps that are missing or stale, and return whether there were any."""
+    for name in (RASTER, CONFIDENCE_RASTER, OBJECTS):
         for left in folder.glob(f".{name}.*.partial*"):  # by a worker that was killed
             shutil.rmtree(left) if left.is_dir() else left.unlink()
-    wanted = (RASTER, OBJECTS) if has_instances(folder) else (RASTER,)
-    missing = [name for name in wanted if not (folder / name).exists()]
+    raster, confidence, objects = (folder / name for name in (RASTER, CONFIDENCE_RASTER, OBJECTS))
+    wanted = [raster]
+    wanted += [confidence] if (folder / CONFIDENCE).exists() else []
+    wanted += [objects] if has_instances(folder) else []
+    verdicts = Results(folder).judge(*filter(Path.exists, wanted))
+    stale = [each for each in verdicts if each.fault]
+    if kept := next((each for each in stale if not each.repeatable), None):
+        raise kept.error()
+    for each in stale:
+        each.path.unlink()
+        names_file(each.path).unlink(missing_ok=True)
+    missing = [path for path in wanted if not path.exists()]
+    if raster not in missing and not verdicts[0].repeatable and confidence in missing:
+        missing.remove(confidence)  # only the class map's own options would put it on its grid
     if missing:
-        georeference(folder, None if RASTER in missing else folder / OBJECTS)
+        outputs = MapFiles(
+            raster=raster if raster in missing else None,
+            confidence=confidence if confidence in missing else None,
+            objects=objects if objects in missing else None,
+        )
+        write_maps(folder, outputs)
     return bool(missing)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...formats.annotations.coco import Dataset, ImageId, read_coco
 from ...formats.annotations.instances import RESULTS, Instance, write_results
-from ...formats.cubes.growing_image import writing
+from ...formats.cubes.growing_image import replace_file, writing
 from ...formats.cubes.opening import Cube, cubes_in, open_cube, open_input
 from ...formats.errors import SwathError, require
 from ...formats.limits import check_loadable
@@ -190,7 +190,7 @@ def run_images(
                 picture = pictures / f"{path.stem}{f'.{number}' * (stems[path.stem] > 1)}.png"
                 with writing(picture):
                     pictures.mkdir(exist_ok=True)
-                    picture.write_bytes(draw(planes, objects, workers.staged.model.categories))
+                    replace_file(picture, draw(planes, objects, workers.staged.model.categories))
                 report.images.append({"id": key, "file_name": name, "objects": len(objects)})
                 for each in objects:
                     report.objects += 1

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from ...formats.annotations.instances import has_instances
 from ...formats.cubes.opening import open_cube
 from ...formats.errors import SwathError, require
-from ...formats.new_file import check_new
+from ...formats.new_file import NewFiles, check_new
 from ...formats.paths import PathLike
-from ...formats.run.folder import CLASSES, CONFIDENCE
+from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
 from ...formats.run.scene import SCENE, read_scene
-from ..geometry.navigation import Navigation
-from .origin import cube_of
+from ...formats.run.track import Mount
+from ..geometry.navigation import Navigation, is_given
+from .origin import checked_cube, unfinished
 from .placing.choosing import Scan, place
 from .placing.mesh import Mesh
 from .placing.placement import system, system_name
@@ -23,10 +25,12 @@ from .track.recorded import with_recorded
 from .writing.cog import CACHE_BYTES, write_cog
 from .writing.geojson import features, write_features
 from .writing.igm import igm_files, writing_igm
+from .writing.record import MapRecord, results_digest
 
 log = logging.getLogger(__name__)
 
 RASTER, OBJECTS = "classes.tif", "instances.geojson"
+CONFIDENCE_RASTER = "confidence.tif"
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,16 @@ class Maps:
     confidence: str | None = None
 
 
+@dataclass(frozen=True)
+class MapFiles:
+    """The files to write. None leaves one out."""
+
+    raster: Path | None = None
+    confidence: Path | None = None
+    objects: Path | None = None
+    igm: tuple[Path, Path] | None = None
+
+
 def georeference(
     source: PathLike,
     output: PathLike | None = None,
@@ -76,37 +90,64 @@ def georeference(
     """Place a RUN folder's results, or a cube: by `navigation`, its map info, or an IGM or GLT.
 
     `output` ends in .tif, and a detector's objects go beside it; or in .geojson, for those alone.
-    By default both go into the RUN folder. No file is replaced.
+    By default both go into the RUN folder. No file is replaced, and after a failure none is left.
 
     `source` is the folder or cube. `crs`, such as "EPSG:32618", is the map's for raw lines (by
     default UTM), and otherwise that of an input which names none. `lines` is the first line to
     place and the one to stop before. `igm` names an ENVI image for each pixel's position. Raises
-    SwathError if an output exists, nothing places the source, or the `geo` extra is missing.
+    SwathError if an output exists or cannot be written whole, nothing places the source, the
+    header of a RUN's cube has changed since the run, or the `geo` extra is missing.
     """
     source = Path(source)
-    navigation = navigation or Navigation()
     if source.name in (CLASSES, "classes.hdr") and (source.parent / SCENE).exists():
         source = source.parent
+    raster, objects = _outputs(source, output)
+    confidence = _confidence_output(source, raster, output)
+    outputs = MapFiles(raster, confidence, objects, igm_files(Path(igm)) if igm else None)
+    return write_maps(source, outputs, navigation, crs, lines)
+
+
+def write_maps(
+    source: Path,
+    outputs: MapFiles,
+    navigation: Navigation | None = None,
+    crs: str | None = None,
+    lines: tuple[int, int | None] | None = None,
+) -> Maps:
+    """Do the work of `georeference`, for the files that `outputs` names."""
+    raster, confidence, objects = outputs.raster, outputs.confidence, outputs.objects
+    positions = outputs.igm
+    navigation = navigation or Navigation()
+    with_options = bool(crs) or _has_settings(navigation)
     scene = read_scene(source) if source.is_dir() else None
     raw = not (scene and scene.map_info) or navigation.casts_rays or navigation.positions
     if scene and scene.region and raw:
         cause = f"holds only {scene.region} of its cube, which raw lines' navigation does not fit"
         raise SwathError(source, cause, "Run the whole cube, and give --lines here instead.")
     navigation = with_recorded(navigation, source) if scene else navigation
-    raster, objects = _outputs(source, output)
-    confidence = _confidence_output(source, raster, output)
     if objects:
         require("shapely", "geo", objects)
-    positions = igm_files(Path(igm)) if igm else None
     named_crs = None if crs is None else system(crs)
-    with contextlib.ExitStack() as files:
+    with NewFiles() as together, contextlib.ExitStack() as files:
         files.enter_context(require("rasterio", "geo", source).Env(GDAL_CACHEMAX=CACHE_BYTES))
+        # Before the results are opened, so that a run which ends just now does not pass for whole.
+        shortfall = unfinished(source, scene) if scene else None
         cube = files.enter_context(open_cube(source / CLASSES if scene else source))
         origin = Path(navigation.cube) if navigation.cube else None
         if origin and not origin.is_file():
             raise SwathError(origin, "is not a file", "Name the cube that the RUN was made from.")
-        origin = origin or (cube_of(source, scene) if scene else cube.path)
+        origin = checked_cube(source, scene, origin) if scene else origin or cube.path
         wanted = _lines(source, cube.lines, lines)
+        record = None
+        if scene:
+            record = MapRecord(
+                run=str(source.resolve()),
+                source=read_report(source).get("inputs", {}).get("source"),
+                results=results_digest(source, scene, cube.lines),
+                lines=(wanted.start, wanted.stop) if len(wanted) < cube.lines else None,
+                with_options=with_options,
+                unfinished=shortfall,
+            )
         info = scene.map_info if scene else cube.map_info
         scan = Scan(source, origin, (cube.lines, cube.samples), wanted, info)
         placement = place(scan, navigation, named_crs, files)
@@ -119,18 +160,21 @@ def georeference(
             if not isinstance(placement, Mesh):
                 cause = "is placed on a grid, not pixel by pixel"
                 raise SwathError(source, cause, "Leave out --igm.")
-            files.enter_context(writing_igm(*positions, placement))
+            files.enter_context(writing_igm(*positions, placement, together))
         if raster:
-            write_cog(raster, cube, scene.classes if scene else None, placement)
+            classes = scene.classes if scene else None
+            write_cog(raster, cube, classes, placement, together, _text(record, raster))
         count = None
         if objects:
-            count = write_features(objects, features(source, placement, cube.samples))
+            found = features(source, placement, cube.samples)
+            count = write_features(objects, found, together, _text(record, objects))
         if confidence:
             if isinstance(placement, Mesh):
                 placement.on_lines = None  # the IGM has had them
-            write_cog(
-                confidence, files.enter_context(open_cube(source / CONFIDENCE)), None, placement
-            )
+            levels = files.enter_context(open_cube(source / CONFIDENCE))
+            write_cog(confidence, levels, None, placement, together, _text(record, confidence))
+    if shortfall:
+        warn_of_unfinished(source, shortfall)
     if missed := placement.missed if isinstance(placement, Mesh) else 0:
         where = "meet no terrain; --ground-height can stand in for the DEM's holes and edges"
         log.warning("%d samples %s", missed, where if navigation.dem else "have no position")
@@ -151,6 +195,22 @@ def georeference(
     )
 
 
+def warn_of_unfinished(subject: object, shortfall: str) -> None:
+    log.warning("%s: the run is unfinished: %s. Only those are on the map", subject, shortfall)
+
+
+def _has_settings(navigation: Navigation) -> bool:
+    mounted = any(is_given(navigation, each.name) for each in fields(Mount))
+    return mounted or navigation != Navigation(cube=navigation.cube)
+
+
+def _text(record: MapRecord | None, path: Path) -> str | None:
+    """Return the record as the map at `path` keeps it."""
+    if record is None:
+        return None
+    return replace(record, run=os.path.relpath(record.run, path.resolve().parent)).to_text()
+
+
 def _lines(source: Path, total: int, wanted: tuple[int, int | None] | None) -> range:
     first, stop = wanted or (0, None)
     lines = range(first, total if stop is None else min(stop, total))
@@ -163,7 +223,7 @@ def _lines(source: Path, total: int, wanted: tuple[int, int | None] | None) -> r
 def _confidence_output(source: Path, raster: Path | None, output: PathLike | None) -> Path | None:
     if not raster or not (source / CONFIDENCE).exists():
         return None
-    path = raster.with_stem(f"{raster.stem}.confidence" if output else "confidence")
+    path = raster.with_stem(f"{raster.stem}.confidence") if output else source / CONFIDENCE_RASTER
     check_new(path)
     return path
 

@@ -17,8 +17,9 @@ from ...formats.cubes.envi import cube_fields, write_header
 from ...formats.cubes.location import locate
 from ...formats.cubes.map_info import MapInfo
 from ...formats.errors import SwathError, first_line, require
-from ...formats.new_file import check_new, new_path
+from ...formats.new_file import NewFiles, check_new, new_path
 from ...formats.normalisation import Floats
+from ..geo.writing.checked import CheckedImage
 from .grids import fine_map_info
 from .pair import Mask, Pair
 
@@ -96,7 +97,11 @@ def _envi(
     samples = pair.pan.samples
     if info and not info.envi:
         raise SwathError(path, "cannot hold a sheared or mirrored grid", "End the name in .tif.")
-    with new_path(path) as header, new_path(path.with_suffix(".img")) as data:
+    with (
+        NewFiles() as together,
+        new_path(path, together) as header,
+        new_path(path.with_suffix(".img"), together) as data,
+    ):
         with data.open("xb") as file:
 
             def put(line: int, sample: int, block: NDArray[Any]) -> None:
@@ -125,6 +130,8 @@ def _tiff(
     layout: dict[str, Any] = {"height": pair.pan.lines, "width": pair.pan.samples}
     layout |= {"count": cube.bands, "dtype": encoding.dtype.name, "photometric": "minisblack"}
     layout |= {"tiled": True, "blockxsize": _TIFF_TILE, "blockysize": _TIFF_TILE}
+    # From the start, as GDAL puts off writing empty tiles, and then fills them with this value.
+    layout["nodata"] = encoding.blank
     if info:
         transform, wkt = locate(info, cube.path)
         layout |= {"transform": rasterio.Affine(*transform), "crs": wkt}
@@ -133,25 +140,24 @@ def _tiff(
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         try:
             with rasterio.open(
-                draft.absolute(), "w", "GTiff", BIGTIFF="IF_SAFER", **layout
+                draft.absolute(), "w+", "GTiff", BIGTIFF="IF_SAFER", **layout
             ) as file:
                 file.update_tags(TIFFTAG_IMAGEDESCRIPTION=description)
                 for band, centre in enumerate(cube.wavelengths_nm or (), 1):
                     file.update_tags(band, wavelength=centre, wavelength_units="Nanometers")
                 if cube.scaling:
                     file.scales, file.offsets = cube.scaling.gain, cube.scaling.offset
+                image = CheckedImage(file)
 
                 def put(line: int, sample: int, block: NDArray[Any]) -> None:
                     window = (line, line + block.shape[0]), (sample, sample + block.shape[1])
-                    file.write(block.transpose(2, 0, 1), window=window)
+                    image.put(block.transpose(2, 0, 1), window)
 
                 yield put
-                if encoding.declared:
-                    file.nodata = encoding.blank
+                if not encoding.declared:
+                    file.nodata = None
+                image.finish()
         except rasterio.errors.RasterioError as error:
             cause = f"cannot be written: {first_line(error.__cause__ or error)}"
             raise SwathError(path, cause, "Check the disk and its free space.") from error
-        # GDAL does not report a disk that fills as it closes the file.
-        size = pair.pan.lines * pair.pan.samples * cube.bands * encoding.dtype.itemsize
-        if draft.stat().st_size < size:
-            raise SwathError(path, "could not be written whole", "Free some space on the disk.")
+        image.check(draft, path)

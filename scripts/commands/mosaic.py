@@ -2,7 +2,8 @@
 
 Where flight lines overlap, the one that saw the ground nearest to nadir is used, and an object seen
 in several is counted once. The area of each class is printed. A RUN that swath georef has not yet
-placed is placed now. If navigation options are given, every RUN is placed again.
+placed, or whose map is stale, is placed now. If navigation options are given, every RUN is placed
+again.
 
 Examples:
   swath mosaic campaign -o site.tif

@@ -117,6 +117,7 @@ def make_run(path, rows, classes=("a", "b", "c", "d"), map_info=None, objects=No
         folder.write_scene(Scene("cube.img", samples, lines, classes, map_info, 1, ("band 0",)))
         folder.classes.write(0, np.ascontiguousarray(rows, np.uint8))
         folder.classes.finish()
+        folder.write_report({"status": "complete"})
     if objects is not None:
         add_objects(path, samples, classes[-1], objects)
     return path

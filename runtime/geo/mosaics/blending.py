@@ -15,6 +15,7 @@ from ....formats.errors import require
 from ....formats.progress import progress_bar
 from ....formats.text.values import Values
 from ..placing.placement import Grid, transformer
+from ..writing.checked import CheckedImage
 from .nadir import Nadir
 from .strips import MosaicStrip
 
@@ -23,7 +24,7 @@ _OPEN_FILES = 64
 
 
 def blend(
-    file: Any,
+    image: CheckedImage,
     strips: Sequence[MosaicStrip],
     boxes: Sequence[Values],
     nadirs: Sequence[Nadir],
@@ -31,7 +32,7 @@ def blend(
     grid: Grid,
     crs: Any,
 ) -> tuple[NDArray[np.int64], Values]:
-    """Fill `file`, and return the cells and the square metres of each value, from 0.
+    """Fill `image`, and return the cells and the square metres of each value, from 0.
 
     `boxes` are the strips' own, in `crs`.
     """
@@ -42,7 +43,7 @@ def blend(
     tiles = _tiles(boxes, grid)
     cells, areas = np.zeros(len(classes) + 1, np.int64), np.zeros(len(classes) + 1)
     cell_area = functools.partial(_cell_area, transformer(crs, "EPSG:4326"), size)
-    with _Warped(file) as warped, progress_bar("joining", len(tiles), "tile") as bar:
+    with _Warped(image.file) as warped, progress_bar("joining", len(tiles), "tile") as bar:
         for (top, left), numbers in sorted(tiles.items()):
             window = (top, min(top + _TILE, grid.height)), (left, min(left + _TILE, grid.width))
             corner = west + left * size, north - top * size
@@ -54,7 +55,7 @@ def blend(
                 )
                 nearest = np.where(layers > 0, off_nadir, np.inf).argmin(axis=0)
                 tile = np.take_along_axis(layers, nearest[None], 0)[0]
-            file.write(tile, 1, window=window)
+            image.put(tile[None], window)
             counts = np.bincount(tile.ravel(), minlength=len(cells))
             cells += counts
             areas += counts * cell_area(corner, tile.shape)

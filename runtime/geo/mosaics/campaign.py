@@ -6,8 +6,8 @@ import logging
 import math
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,19 @@ import numpy as np
 
 from ....formats.annotations.instances import has_instances
 from ....formats.errors import SwathError, require
-from ....formats.new_file import check_new
+from ....formats.new_file import NewFiles, check_new
 from ....formats.paths import PathLike
 from ....formats.run.folder import MAX_CLASSES
-from ....formats.run.scene import SCENE
-from ....formats.run.track import Mount
 from ....formats.text.values import Values
-from ...geometry.navigation import Navigation, is_given
-from ..maps import OBJECTS, RASTER, georeference
+from ...geometry.navigation import Navigation
 from ..placing.placement import Grid, aligned_grid, projected, system, system_name, transformer
 from ..writing.cog import CACHE_BYTES, new_cog
 from ..writing.geojson import write_features
 from .blending import blend
+from .inputs import flight_lines, objects_of, strips_of
 from .nadir import Nadir
 from .objects import merged_objects
-from .strips import MosaicStrip, open_strip
+from .strips import MosaicStrip
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +79,8 @@ def mosaic(
     """Join flight lines into a new GeoTIFF; where they overlap, the nearest to nadir wins.
 
     `inputs` are RUN folders, folders that hold some, or class maps from `georeference`. A RUN's
-    classes.tif is used if it has one and no `navigation` is given; otherwise it is placed now.
+    classes.tif is used if it shows all its present results and no `navigation` is given; otherwise
+    it is placed now, unless that would lose the options that a stale map was made with.
     A detector's objects go beside `output`, each once: outlines from different lines are one
     object if they overlap, or their centres are within `match_distance` metres. `crs` and
     `pixel_size` (metres) default to the first line's system and the finest line's pixels.
@@ -93,19 +92,20 @@ def mosaic(
     lengths = 1 if pixel_size is None else pixel_size, match_distance
     if not all(0 < length < math.inf for length in lengths):
         raise SwathError("mosaic", "was given a length of 0 or less", "Raise it.")
-    by_path = {each.resolve(): each for name in inputs for each in _flight_lines(Path(name))}
+    by_path = {each.resolve(): each for name in inputs for each in flight_lines(Path(name))}
     sources = list(by_path.values())
-    detected = any(_objects_of(each) or (each.is_dir() and has_instances(each)) for each in sources)
+    detected = any(objects_of(each) or (each.is_dir() and has_instances(each)) for each in sources)
     beside = path.with_suffix(".geojson") if detected else None
     for each in filter(None, (path, beside)):
         check_new(each)
     named_crs = None if crs is None else projected(system(crs), 0, 0)
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
+        NewFiles() as together,
         require("rasterio", "geo", path).Env(GDAL_CACHEMAX=CACHE_BYTES),
         tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as scratch,
     ):
-        strips = list(_strips(sources, navigation or Navigation(), Path(scratch)))
+        strips = list(strips_of(sources, navigation or Navigation(), Path(scratch)))
         classes = _classes(path, strips)
         first = strips[0]
         middle = transformer(first.crs, "EPSG:4326")(*first.boxes[0, 0])
@@ -118,8 +118,9 @@ def mosaic(
         nadirs = [Nadir(track, grid.transform[0], by_angle) for track in tracks]
         found = list(merged_objects(strips, nadirs, target, match_distance / metres))
         layout = {"count": 1, "dtype": "uint8", "nodata": 0}
-        with new_cog(path, grid, target, classes, layout) as file:
-            cells, areas = blend(file, strips, boxes, nadirs, classes, grid, target)
+        with new_cog(path, grid, target, classes, layout, together) as image:
+            cells, areas = blend(image, strips, boxes, nadirs, classes, grid, target)
+        count = write_features(beside, found, together) if beside else None
     counts = Counter(feature["properties"]["class"] for feature in found)
     return Mosaic(
         geotiff=str(path),
@@ -129,7 +130,7 @@ def mosaic(
         height=grid.height,
         width=grid.width,
         flight_lines=len(strips),
-        objects=write_features(beside, found) if beside else None,
+        objects=count,
         classes=tuple(
             ClassArea(
                 name, int(cells[k]), round(float(areas[k]), 3), counts[name] if beside else None
@@ -137,41 +138,6 @@ def mosaic(
             for k, name in enumerate(classes, 1)
         ),
     )
-
-
-def _flight_lines(path: Path) -> list[Path]:
-    if path.is_file() or (path / SCENE).exists():
-        return [path]
-    if found := sorted(scene.parent for scene in path.rglob(SCENE)):
-        return found
-    cause = "holds no RUN folder" if path.exists() else "does not exist"
-    raise SwathError(path, cause, "Name RUN folders, or the folder that swath batch wrote.")
-
-
-def _objects_of(source: Path) -> Path | None:
-    """Return the GeoJSON that `georeference` has written for a RUN or beside a map, if it has."""
-    folder = source.parent if source.name == RASTER else source
-    path = folder / OBJECTS if folder.is_dir() else source.with_suffix(".geojson")
-    return path if path.is_file() else None
-
-
-def _strips(
-    sources: Sequence[Path], navigation: Navigation, scratch: Path
-) -> Iterator[MosaicStrip]:
-    for number, source in enumerate(sources):
-        raster = source / RASTER if source.is_dir() else source
-        objects = _objects_of(source)
-        if source.is_dir():
-            done = raster.exists() and (objects or not has_instances(source))
-            remounted = any(is_given(navigation, each.name) for each in fields(Mount))
-            if navigation.casts_rays or remounted or not done:
-                raster = scratch / f"{number}.tif"
-                georeference(source, raster, navigation=navigation)
-                objects = _objects_of(raster)
-        if strip := open_strip(str(source), raster, objects):
-            yield strip
-        else:
-            log.warning("%s: its map is empty", source)
 
 
 def _classes(path: Path, strips: Sequence[MosaicStrip]) -> list[str]:

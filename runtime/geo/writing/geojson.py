@@ -13,7 +13,7 @@ import numpy as np
 
 from ....formats.annotations.instances import Instance, read_instances
 from ....formats.errors import require
-from ....formats.new_file import new_path
+from ....formats.new_file import NewFiles, new_path
 from ....formats.progress import progress_bar
 from ....formats.text.values import Values
 from ..placing.placement import Mask, Placement, transformer
@@ -21,17 +21,28 @@ from ..placing.placement import Mask, Placement, transformer
 log = logging.getLogger(__name__)
 
 _DIGITS = 9  # of a degree: a tenth of a millimetre
+RECORD_KEY = "swath_made_from"
+OPENING = '{"type": "FeatureCollection", '
+CLOSING = "\n]}\n"
 Feature = dict[str, Any]
 
 
-def write_features(path: Path, features: Iterable[Feature]) -> int:
-    """Write a FeatureCollection, and return the number of features."""
+def write_features(
+    path: Path,
+    features: Iterable[Feature],
+    together: NewFiles | None = None,
+    record: str | None = None,
+) -> int:
+    """Write a FeatureCollection, and return the number of features.
+
+    `record` is JSON that says what it was made from. It goes into the first line.
+    """
     written = 0
-    with new_path(path) as draft, draft.open("x", encoding="ascii") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
+    with new_path(path, together) as draft, draft.open("x", encoding="ascii") as file:
+        file.write(OPENING + (f'"{RECORD_KEY}": {record}, ' if record else "") + '"features": [')
         for written, feature in enumerate(features, 1):
             file.write(f"{',' * (written > 1)}\n{json.dumps(feature)}")
-        file.write("\n]}\n")
+        file.write(CLOSING)
     return written
 
 

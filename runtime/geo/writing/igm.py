@@ -11,7 +11,7 @@ import numpy as np
 from ....formats.cubes.envi import cube_fields, write_header
 from ....formats.errors import SwathError
 from ....formats.navigation.positions import NO_POSITION
-from ....formats.new_file import check_new, new_path
+from ....formats.new_file import NewFiles, check_new, new_path, storing
 from ....formats.text.values import Values
 from ..placing.mesh import Mesh
 from ..placing.placement import Indices, system_name
@@ -31,17 +31,23 @@ def igm_files(path: Path) -> tuple[Path, Path]:
 
 
 @contextlib.contextmanager
-def writing_igm(data: Path, header: Path, mesh: Mesh) -> Iterator[None]:
+def writing_igm(
+    data: Path, header: Path, mesh: Mesh, together: NewFiles | None = None
+) -> Iterator[None]:
     """Write the lines that `mesh` places within this context, so that no ray is cast twice."""
     blank = np.full((3, mesh.samples), NO_POSITION)
     done = 0
-    with new_path(header) as header_draft, new_path(data) as draft, draft.open("xb") as file:
+    with contextlib.ExitStack() as stack:
+        together = together or stack.enter_context(NewFiles())
+        header_draft = stack.enter_context(new_path(header, together))
+        file = stack.enter_context(stack.enter_context(new_path(data, together)).open("xb"))
 
         def write(lines: Indices, layers: Values) -> None:
             nonlocal done
             layers[np.isnan(layers)] = NO_POSITION
             for line, positions in zip(lines, layers, strict=True):
-                file.writelines([*[blank.data] * (line - done), positions.data])
+                with storing(data):
+                    file.writelines([*[blank.data] * (line - done), positions.data])
                 done = line + 1
 
         mesh.on_lines = write

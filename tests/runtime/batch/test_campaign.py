@@ -107,19 +107,3 @@ def test_a_campaign_without_flight_lines_is_refused(tmp_path):
         flight_lines([tmp_path], tmp_path / "out")
     with pytest.raises(SwathError, match="was given no flight lines"):
         flight_lines([], tmp_path / "out")
-
-
-@pytest.mark.parametrize(
-    ("present", "wanted"),
-    [("", None), ("classes.tif", "instances.geojson"), ("classes.tif instances.geojson", "")],
-)
-def test_a_finished_line_gets_only_the_maps_that_it_lacks(tmp_path, monkeypatch, present, wanted):
-    asked = []
-    monkeypatch.setattr(line, "read_report", lambda _: {"status": "complete"})
-    monkeypatch.setattr(line, "fly", lambda *_, **__: SimpleNamespace(lines_out=7))
-    monkeypatch.setattr(line, "has_instances", lambda _: True)
-    monkeypatch.setattr(line, "georeference", lambda _, path: asked.append(path and path.name))
-    for name in ("classes.img", *present.split()):
-        (tmp_path / name).touch()
-    outcome = line.process("model", "a.hdr", tmp_path, True, None, None)
-    assert (outcome.status, asked) == (("skipped", []) if wanted == "" else ("done", [wanted]))

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import rasterio
+from full_disk import file_size_limit
 from pan_pairs import scene, write, write_pair
 from PIL import Image
 
@@ -199,24 +200,25 @@ def test_values_that_overflow_are_refused(tmp_path):
         sharpen(*write_pair(tmp_path, cube, pan), tmp_path / "a.hdr", method="bicubic")
 
 
-@pytest.mark.parametrize("fault", ["error", "short"])
-def test_a_geotiff_that_the_disk_cannot_take_is_refused(tmp_path, monkeypatch, fault):
+@pytest.mark.parametrize("name", ["a.tif", "a.hdr"])
+def test_a_file_that_the_disk_cuts_anywhere_is_refused_and_leaves_nothing(tmp_path, name):
     _, cube, pan = scene(8, 16, 2)
-    files = write(tmp_path / "cube.hdr", cube), write(tmp_path / "pan.hdr", pan)
+    files = write_pair(tmp_path, cube, pan)
+    sharpen(*files, tmp_path / "whole" / name)
+    size = max(path.stat().st_size for path in (tmp_path / "whole").iterdir())
+    for room in (0, 100, size // 2, size - 500, size - 1):
+        refused = pytest.raises(SwathError, match=r"a\.(tif|img): (cannot|could not) be written")
+        with refused, file_size_limit(room):
+            sharpen(*files, tmp_path / "cut" / name)
+        assert not list((tmp_path / "cut").iterdir())
 
-    class FullDisk:
-        def __init__(self, path, *_, **__):
-            path.write_bytes(bytes(16 * 32 * 4 * 4 - 1))
 
-        def __enter__(self):
-            if fault == "error":
-                raise rasterio.errors.RasterioIOError("No space left")
-            return SimpleNamespace(update_tags=lambda *_, **__: None, write=lambda *_, **__: None)
-
-        def __exit__(self, *_): ...
-
-    monkeypatch.setattr(rasterio, "open", FullDisk)
-    cause = "cannot be written: No space left" if fault == "error" else "could not be written whole"
-    with pytest.raises(SwathError, match=cause):
-        sharpen(*files, tmp_path / "a.tif")
-    assert not (tmp_path / "a.tif").exists()
+def test_a_geotiff_keeps_a_black_tile_apart_from_one_without_data(tmp_path):
+    _, cube, pan = scene(16, 32, 2)
+    cube[:, :14] = pan[:, :28] = 0
+    cube[:, 24:] = np.nan
+    files = write(tmp_path / "cube.hdr", cube, data_ignore_value=-9), write(tmp_path / "p.hdr", pan)
+    for name in ("a.tif", "a.hdr"):
+        sharpen(*files, tmp_path / name, method="bicubic")
+    with open_cube(tmp_path / "a.tif") as tiff, open_cube(tmp_path / "a.hdr") as envi:
+        np.testing.assert_array_equal(tiff.read(0, 32), envi.read(0, 32))
