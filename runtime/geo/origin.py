@@ -45,6 +45,7 @@ def checked_cube(run: Path, scene: Scene, named: Path | None = None) -> Path | N
         return named
     home = Path(scene.source_folder, scene.source) if scene.source_folder else None
     elsewhere = run.absolute().parent / scene.source, Path(scene.source)
+    found = False
     for path in [named] if named else filter(None, (home, *elsewhere)):
         if path == home and not path.exists() and path.parent.is_dir():
             return path  # cubes are the first thing to go from a full disk
@@ -55,6 +56,7 @@ def checked_cube(run: Path, scene: Scene, named: Path | None = None) -> Path | N
                 same_size = (cube.lines, cube.samples) == (scene.lines, scene.samples)
         except (SwathError, OSError):
             continue
+        found |= same or expected
         if same and changed:
             cause = (
                 f"was made with another source: {path} now differs in its {' and '.join(changed)}"
@@ -64,6 +66,8 @@ def checked_cube(run: Path, scene: Scene, named: Path | None = None) -> Path | N
             log.warning("%s: %s is no longer as it was when this run read it", run, path)
         if same_size and (same or expected):
             return path
+    if not (found or (home and home.exists())):
+        log.info("%s: its cube %s was not found, so its header is not checked", run, scene.source)
     return named
 
 

@@ -131,6 +131,8 @@ def test_another_array_of_the_same_file_is_another_source(segment, tmp_path, cap
     else:
         with h5py.File(path, "w") as file:
             file.update(arrays)
+            for key in arrays:
+                file[key].attrs["Dimension_Labels"] = "line, sample, band"
     for _ in range(2):
         segment(f"{path}:other")
     with pytest.raises(SwathError, match="was made with another source"):
@@ -157,6 +159,13 @@ def test_a_cube_that_has_moved_is_checked_where_it_is_named(segment, header, tmp
     edit(moved, *CORRECTIONS["map info"])
     with pytest.raises(SwathError, match="differs in its map info"):
         georeference(tmp_path / "run", navigation=Navigation(cube=moved))
+
+
+def test_a_cube_that_is_not_found_is_said_to_be_unchecked(cli, segment, header, tmp_path):
+    segment(header)
+    header.parent.rename(tmp_path / "moved")
+    status, _, err = cli("georef", tmp_path / "run")
+    assert status == 0 and "cube.img was not found, so its header is not checked" in err
 
 
 def test_another_flight_under_the_cubes_name_is_only_a_warning(segment, header, tmp_path, caplog):
