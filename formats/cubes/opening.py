@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import SwathError
 from ..paths import PathLike
-from .containers.hdf5 import open_hdf5
+from .containers.hdf5 import open_hdf5, split_order
 from .containers.matlab import open_matlab
 from .cube import Cube
 from .envi import EnviCube, open_envi
@@ -29,6 +29,7 @@ def open_cube(path: PathLike, key: str | None = None) -> Cube:
     """Open `path`: ENVI (header or data file), GeoTIFF, HDF5, NetCDF, .mat, .npy, PNG or JPEG.
 
     `key` names an array in a file of several; so does a path of the form `scene.mat:NAME`.
+    `scene.h5:bil`, `:bsq` or `:bip` gives the order of an HDF5 or NetCDF array's axes.
     Values are the stored ones, unless the path ends in `:scaled`, which applies the scale and
     offset that the file declares. Raises SwathError for a file that cannot be read.
     """
@@ -97,7 +98,8 @@ def open_image(name: PathLike, key: str | None, *, labels: bool) -> Cube:
         raise SwathError(path, cause if path.exists() else "does not exist", fix)
     try:
         kind, data, header = _identify(path)
-        cube = _open(kind, data, key or named, labels)
+        named, order = split_order(named) if kind == "hdf5" else (named, None)
+        cube = _open(kind, data, key or named, order, labels)
         try:
             if header:
                 add_sidecar(cube, header)
@@ -123,9 +125,12 @@ def _identify(path: Path) -> tuple[str, Path, Path | None]:
     return "envi", path, None
 
 
-def _open(kind: str, path: Path, key: str | None, labels: bool) -> Cube:
-    if kind in ("matlab", "hdf5"):
-        return (open_matlab if kind == "matlab" else open_hdf5)(path, key, rank=2 if labels else 3)
+def _open(kind: str, path: Path, key: str | None, order: str | None, labels: bool) -> Cube:
+    rank = 2 if labels else 3
+    if kind == "hdf5":
+        return open_hdf5(path, key, rank, order)
+    if kind == "matlab":
+        return open_matlab(path, key, rank)
     if key is not None:
         fix = "Only .mat, HDF5 and NetCDF files hold variables."
         raise SwathError(path, f"has no variable {key!r}", fix)
@@ -138,6 +143,10 @@ def _open(kind: str, path: Path, key: str | None, labels: bool) -> Cube:
 
 def _split_units(path: PathLike) -> tuple[str, str | None]:
     name, _, units = str(path).rpartition(":")
+    if split_order(units)[1] and name.endswith((":scaled", ":stored")):
+        order = units
+        name, _, units = name.rpartition(":")
+        name = f"{name}:{order}"
     # A .mat file declares no scaling, and may well have a variable of either name.
     if units in ("scaled", "stored") and name and not name.lower().endswith(".mat"):
         return (str(path), None) if Path(path).exists() else (name, units)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..cube import BlockCube, decoding
@@ -40,3 +41,14 @@ def datasets(file: Any) -> dict[str, Any]:
 
     file.visititems(note)
     return found
+
+
+def attribute(holder: Any, *names: str) -> Any:
+    """Return the first of these attributes that an array or a group has, or None."""
+    return next((holder.attrs[name] for name in names if name in holder.attrs), None)
+
+
+def text_of(value: Any) -> str:
+    """Return an attribute's first item as text."""
+    item = "" if value is None or not np.size(value) else np.ravel(value)[0]
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
