@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..text.values import Values
 from .trajectory import Series
@@ -37,6 +38,34 @@ def courses(lat: Series, lon: Series, first: float, last: float) -> Series:
     moved = np.hypot(north, east) * _METRES_A_DEGREE > _MIN_LEG / 4
     moved &= np.hypot(north, east).sum() * _METRES_A_DEGREE > _MIN_LEG
     return Series(((ends[1:] + ends[:-1]) / 2)[moved], np.degrees(np.arctan2(east, north))[moved])
+
+
+def steps_along(lat: Series, lon: Series) -> Series:
+    """Return the direction of travel throughout a log, each time that it has moved far enough."""
+    places = _in_metres(lat.values, lon.values)
+    rows = [0]
+    for row, place in enumerate(places):
+        if abs(place - places[rows[-1]]) > _MIN_LEG:
+            rows.append(row)
+    ends = lat.times[rows]
+    bearings = np.degrees(np.angle(np.diff(places[rows]))) % 360
+    if not len(bearings):
+        return Series(bearings, bearings)
+    times = np.r_[ends[0], (ends[1:] + ends[:-1]) / 2, ends[-1]]
+    return Series(times, np.pad(bearings, 1, "edge"))
+
+
+def extent(lats: Values, lons: Values) -> float:
+    """Return the metres that a track spans, less its odd wild position."""
+    places = _in_metres(lats, lons)
+    spans = np.diff(np.quantile([places.real, places.imag], (0.02, 0.98), axis=1), axis=0)
+    return float(np.linalg.norm(spans))
+
+
+def _in_metres(lats: Values, lons: Values) -> NDArray[np.complex128]:
+    """Return positions as north + i east, on a sphere."""
+    east = np.unwrap(lons, period=360) * np.cos(np.radians(np.median(lats)))
+    return np.asarray((lats + 1j * east) * _METRES_A_DEGREE)
 
 
 def crab(yaw: Series, course: Series, scale: float = 1, turn: float = 0) -> float:

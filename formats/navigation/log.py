@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import SwathError
-from ..text.table import NoColumnError, Role, Table, read_table
+from ..text.table import Column, NoColumnError, Role, Table, read_table
 from ..text.values import Values, table_values
 from .attitude import euler_angles
-from .trajectory import ANGLES, LIMITS, POSITION, Series, without_held
+from .clocks import DATED, DAY, WEEK, unwrap_turn
+from .datums import DATUM_WORDS, HEIGHT_NAMES, named_datum
+from .trajectory import ANGLES, LIMITS, POSITION, Series, Trajectory, without_held
 
 log = logging.getLogger(__name__)
 
@@ -38,16 +40,17 @@ _METRES = _units(m_metre_meter=1, ft_foot_feet=0.3048, km_kilometre_kilometer=10
 _METRES |= _units(cm_centimetre_centimeter=0.01, mm_millimetre_millimeter=0.001)
 _TIMES = """time timestamp t seconds gpstime gpsseconds utc utctime timeutc unixtime datetime
     timeboot"""
+_TIME_NAMES = re.compile(
+    r"(gps|utc)?(time)?(sow|tow|sod|(sec(ond)?s?)?of(the)?(week|day)|week(seconds|time))"
+)
 _HEIGHTS = """alt altitude height elevation gpsalt gpsaltitude altmsl altitudemsl ellipsoidheight
     altitudeabovesealevel"""
-_CLOCKS = """utc gmt gps gpst unix posix epoch sow tow of the week day since boot start local iso
-    8601 iso8601 z"""
-_DATUMS = """msl amsl asl agl hae wgs wgs84 84 egm96 egm2008 ellipsoid ellipsoidal orthometric
-    geoid above mean sea level ground gps gnss baro up"""
+_CLOCKS = """utc gmt gps gpst unix posix epoch sow tow sod of the week day since boot start local
+    iso 8601 iso8601 z"""
 _PLACES = "wgs wgs84 84 decimal gps gnss positive"
 _TURNS = "positive imu ins ned"
 ROLES = {
-    "time": Role(tuple(_TIMES.split()), _SECONDS, _remarks(_CLOCKS)),
+    "time": Role(tuple(_TIMES.split()), _SECONDS, _remarks(_CLOCKS), _TIME_NAMES),
     "lat": Role(
         ("lat", "latitude", "gpslat", "gpslatitude"),
         DEGREES,
@@ -58,7 +61,7 @@ ROLES = {
         DEGREES,
         _remarks(f"{_PLACES} e east", "w west"),
     ),
-    "alt": Role(tuple(_HEIGHTS.split()), _METRES, _remarks(_DATUMS)),
+    "alt": Role(tuple(_HEIGHTS.split()), _METRES, _remarks(DATUM_WORDS), HEIGHT_NAMES),
     # Two opposites make "left wing up" the usual sign again.
     "roll": Role(
         ("roll", "rollangle"),
@@ -79,6 +82,7 @@ ROLES = {
 _QUATERNIONS = ("q[0] q[1] q[2] q[3]", "qw qx qy qz", "q0 q1 q2 q3", "q1 q2 q3 q4")
 _PARTS = ("qw", "qx", "qy", "qz")
 _MAX_REPEATS = 0.1  # share of a column's rows that may repeat a time with another value
+_MAX_LEAD = 5.0  # seconds before the first fix, in which a row's time is believed
 
 
 def read_log(
@@ -88,6 +92,11 @@ def read_log(
 
     With `radians`, roll, pitch and yaw are in radians unless their headings name a unit.
     """
+    return table_trajectory(path, columns, radians).series
+
+
+def table_trajectory(path: Path, columns: Mapping[str, str] | None, radians: bool) -> Trajectory:
+    """Read a table as `read_log` does, with the datum and the clock that it names."""
     if unknown := sorted(set(columns or {}) - {*ROLES, *_PARTS}):
         fix = f"Choose from {', '.join((*ROLES, *_PARTS))}."
         raise SwathError("--columns", f"has no use for {unknown[0]!r}", fix)
@@ -106,7 +115,33 @@ def read_log(
     no_fix = (values["lat"] == 0) & (values["lon"] == 0)
     for key in POSITION:
         values[key][no_fix] = np.nan
-    return without_held({key: _series(table, key, values["time"], values[key]) for key in LIMITS})
+    times, turn = unwrap_turn(_from_first_fix(values))
+    series = without_held({key: _series(table, key, times, values[key]) for key in LIMITS})
+    datum = named_datum(path, table.columns["alt"])
+    period = None if np.nanmax(times) > DATED else _period(table.columns["time"], turn)
+    return Trajectory("table", series, datum, period=period)
+
+
+def _from_first_fix(values: Mapping[str, Values]) -> Values:
+    """Return the rows' times, less those from before the first fix, when the clock was not set."""
+    times = values["time"].copy()
+    first = int(np.isfinite(times + values["lat"]).argmax())
+    # A table may also hold all its attitudes first, and then all its positions.
+    if np.isfinite(values["yaw"][first:]).any():
+        early = times[:first]
+        early[np.abs(early - times[first]) > _MAX_LEAD] = np.nan
+    return times
+
+
+def _period(column: Column, turn: int | None) -> int | None:
+    """Return WEEK or DAY if the table shows that it has GPS's week or UTC's day."""
+    words = " ".join(column.words)
+    if turn == WEEK or re.search(r"week|[st]ow\b", words):
+        return None if re.search(r"utc|gmt|local", words) else WEEK
+    clock_times = ":" in next(filter(None, column.cells), "")
+    if turn == DAY or clock_times or re.search(r"day|sod\b", words):
+        return None if re.search(r"gps|local|boot|start", words) and "utc" not in words else DAY
+    return None
 
 
 def _log_table(path: Path, chosen: Mapping[str, str]) -> Table:
@@ -157,7 +192,7 @@ def _series(table: Table, key: str, times: Values, values: Values) -> Series:
 
 def _out_of_order(table: Table, row: int) -> None:
     cause = f"time runs backwards at line {table.line_numbers[row]}"
-    raise SwathError(table.path, cause, "Sort it by time, and give dates if it passes midnight.")
+    raise SwathError(table.path, cause, "Sort it by time, or split it if it holds several flights.")
 
 
 def read_line_times(path: Path) -> Values:
@@ -169,7 +204,7 @@ def read_line_times(path: Path) -> Values:
         table = read_table(path, role, {"time": "1"})
         if table.width > 1 or re.match(r"(?i)(frame|line|index)\W*$", table.columns["time"].title):
             raise SwathError(path, "has no column headed time", "Add that heading.") from None
-    times = table_values(table, times="time")["time"]
+    times = unwrap_turn(table_values(table, times="time")["time"])[0]
     rows = np.flatnonzero(~np.isnan(times))
     if len(backwards := rows[1:][np.diff(times[rows]) < 0]):
         _out_of_order(table, backwards[0])

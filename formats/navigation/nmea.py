@@ -67,6 +67,8 @@ def _content(kind: str, fields: list[str]) -> tuple[float | None, dict[str, floa
         return None, _numbers(pitch=fields[0], roll=fields[1], yaw=fields[2])
     elif kind in ("HDT", "THS"):
         return None, {} if fields[1] == "V" else _numbers(yaw=fields[0])
+    elif kind == "VTG":
+        return None, {} if fields[8:9] == ["N"] else _numbers(course=fields[0])
     else:
         return None, {}
     if not fields[0]:

@@ -1,7 +1,9 @@
 """A file of NMEA sentences as a trajectory."""
 
+import itertools
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +14,16 @@ from ..errors import SwathError
 from ..text.decoding import read_text
 from ..text.table import MAX_BYTES
 from ..text.values import Values
-from .clocks import DAY
+from .attitude import steps_along
+from .clocks import DAY, SET_CLOCK
 from .nmea import Sentence, parse_sentence
-from .trajectory import POSITION, SEA_LEVEL, Trajectory, make_series
+from .trajectory import POSITION, SEA_LEVEL, Series, Trajectory, make_series
 
 log = logging.getLogger(__name__)
 
 _MAX_EPOCH = 2.0  # seconds between timed sentences, over which untimed ones are shared out
+_MAX_LEAD = 120.0  # seconds before the first fix, in which a sentence's time is believed
+_ESTIMATED = "6"  # GGA's quality for dead reckoning
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,10 @@ class NmeaLog:
 
 def read_nmea(path: Path) -> NmeaLog:
     records: dict[tuple[str, str], list[tuple[float, float]]] = {}
-    others = []
+    others: list[tuple[float, Sentence]] = []
     waiting = list[Sentence]()
     now = np.nan
-    midnight = None
+    midnights = Counter[float]()
 
     def keep(time: float, sentence: Sentence) -> None:
         for key, value in sentence.values.items():
@@ -51,11 +56,15 @@ def read_nmea(path: Path) -> NmeaLog:
                 keep(now + (span * index / len(same) if index else 0), each)
         waiting.clear()
 
-    for sentence in _sentences(path):
+    early, sentences = _split_at_first_fix(_sentences(path))
+    others += [(now, each) for each in early if len(each.kind) > 3 and not each.values]
+    for sentence in sentences:
         if sentence.time is not None:
             time = sentence.time + (DAY * round((now - sentence.time) / DAY) if now == now else 0)
-            if midnight is None and "midnight" in sentence.values:
-                midnight = sentence.values["midnight"] - (time - sentence.time)
+            if _is_void(sentence) and time - now > _MAX_LEAD:
+                continue  # a receiver that has started again counts from its factory time
+            if sentence.values.get("midnight", 0) > SET_CLOCK:
+                midnights[round(sentence.values["midnight"] - (time - sentence.time))] += 1
             # ZDA's time may be that of the last pulse, or of its own sending.
             if sentence.kind != "ZDA" and not time <= now:
                 share_out(time)
@@ -66,7 +75,40 @@ def read_nmea(path: Path) -> NmeaLog:
         elif len(sentence.kind) > 3:
             others.append((now, sentence))
     share_out(np.nan)
+    midnight = max(midnights, key=midnights.__getitem__, default=None)
     return NmeaLog({key: np.transpose(rows) for key, rows in records.items()}, others, midnight)
+
+
+def _is_void(sentence: Sentence) -> bool:
+    """Tell whether the receiver says with this sentence that it has no fix."""
+    placed = sentence.values.get("lat") or sentence.values.get("lon")
+    return sentence.kind in ("GGA", "RMC") and not placed
+
+
+def _split_at_first_fix(sentences: Iterator[Sentence]) -> tuple[list[Sentence], Iterator[Sentence]]:
+    """Return the sentences whose times and positions do not count, and the rest.
+
+    Those between the last report of no fix and the first fix count, if their times lead up to it.
+    """
+    early = []
+    for sentence in sentences:
+        early.append(sentence)
+        if sentence.kind in ("GGA", "RMC") and not _is_unfixed(sentence):
+            break
+    else:
+        return [], iter(early)
+    fixed = early[-1].time or 0.0
+    start = len(early) - 1
+    while start and not _is_unfixed(before := early[start - 1]):
+        if before.time is not None and (fixed - before.time + _MAX_EPOCH) % DAY > _MAX_LEAD:
+            break
+        start -= 1
+    return early[:start], itertools.chain(early[start:], sentences)
+
+
+def _is_unfixed(sentence: Sentence) -> bool:
+    """Tell whether a sentence has no fix, or only a position reckoned from the last one stored."""
+    return _is_void(sentence) or (sentence.kind == "GGA" and sentence.fields[5] == _ESTIMATED)
 
 
 def _sentences(path: Path) -> Iterator[Sentence]:
@@ -113,8 +155,11 @@ def nmea_trajectory(path: Path) -> Trajectory:
         log.warning("%s: has no PASHR or PRDID attitude, so the camera is taken as level", path)
     yaw = first_of("yaw", "PASHR", "PRDID", "HDT", "THS")
     if yaw is None:
-        if (yaw := first_of("course", "RMC")) is None:
-            cause = "has no heading: no PASHR, PRDID, HDT, THS or RMC sentence gives one"
+        if (yaw := first_of("course", "RMC", "VTG")) is None:
+            track = steps_along(Series(*found["lat"]), Series(*found["lon"]))
+            yaw = np.array([track.times, track.values])
+        if not yaw.size:
+            cause = "has no heading, and no course, as the aircraft does not move"
             raise SwathError(path, cause, "Use the IMU's log instead.")
         log.warning("%s: has no heading, so the aircraft is taken to point along its track", path)
     found["yaw"] = yaw

@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from ..cubes.opening import split_key
 from ..errors import SwathError
 from ..text.decoding import decode
-from .log import read_log
+from .log import table_trajectory
 from .nmea_log import nmea_trajectory
 from .trajectory import Trajectory
-from .vendors import applanix, ardupilot, headwall, hyspex, px4, resonon, specim
+from .vendors import applanix, ardupilot, headwall, hyspex, mavlink, px4, resonon, specim
 
 _LEAD_BYTES = 1 << 14
 
@@ -64,25 +65,30 @@ def open_log(
 
     `columns` names a table's columns by role, and makes any text file be read as a table.
     `radians` is for angles whose unit neither a heading nor the format gives.
+    A path of the form `flight.tlog:2` names one aircraft in a telemetry log.
     """
     try:
+        file, system = split_key(path)
+        if system is not None and log_format(file) == "tlog":
+            return mavlink.read_tlog(file, system)
         kind = "table" if columns else log_format(path)
         if kind == "table":
-            return Trajectory("table", read_log(path, columns, radians))
+            return table_trajectory(path, columns, radians)
         if kind == "headwall":
             return headwall.read_imu_gps(path, radians)
         if kind.startswith("dataflash"):
             return ardupilot.read_dataflash(path, text=kind.endswith("text"))
-        return {
+        readers: dict[str, Callable[[Path], Trajectory]] = {
             "ulog": px4.read_ulog,
             "px4 tables": px4.read_px4_tables,
-            "tlog": ardupilot.read_tlog,
+            "tlog": mavlink.read_tlog,
             "specim": specim.read_binary_nav,
             "sbet": applanix.read_sbet,
             "nmea": nmea_trajectory,
             "lcf": resonon.read_lcf,
             "hyspex": hyspex.read_hyspex,
-        }[kind](path)
+        }
+        return readers[kind](path)
     except OSError as error:
         cause = f"cannot be read: {error.strerror or error}"
         raise SwathError(path, cause, "Check its permissions.") from error

@@ -32,6 +32,8 @@ class Role:
     remarks: Mapping[str, float] | None = None
     """The other words that may stand in a heading's brackets: -1 for one that turns the sign round,
     else 1. Without these, brackets may hold anything."""
+    pattern: re.Pattern[str] | None = None
+    """Further names, without spaces and units, for a table that has none of `names`."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Column:
     factor: float | None
     """Of the unit that the heading names, if it names one."""
     sign: float = 1
+    words: tuple[str, ...] = ()
+    """Those of its heading and of the rows of text below that, in lower case."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
     table = Table(path, len(titles), [], {})
     cells: list[list[str]] = [[] for _ in places]
     units = [""] * len(titles)
+    notes = []
     body = list(_records(lines, start))
     footer = 0
     for number, line in body:
@@ -69,6 +74,7 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
         wanted = [row[place] if place < len(row) else "" for place in places.values()]
         if not table.line_numbers and not any(map(_VALUE.match, wanted)):
             units = row if len(row) == len(titles) and not any(units) and any(wanted) else units
+            notes += [row] if len(row) == len(titles) else []
             continue
         # A cell too many or too few would shift every value after it.
         short = len(row) < (len(titles) if separator == " " else max(places.values()) + 1)
@@ -88,7 +94,8 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
         log.warning("%s: leaving out the last line, %d, which is not a whole row", path, footer)
     for (key, place), column in zip(places.items(), cells, strict=True):
         declared = _declared(path, roles[key], titles[place], units[place])
-        table.columns[key] = Column(titles[place], column, *declared)
+        words = _words(" ".join(row[place] for row in (titles, *notes)))
+        table.columns[key] = Column(titles[place], column, *declared, tuple(words))
     return table
 
 
@@ -151,7 +158,11 @@ def _matches(titles: Sequence[str], role: Role, wanted: str | None) -> list[int]
     for group in [["".join(_words(wanted))]] if wanted else (role.names[:1], role.names):
         if found := [place for place, name in enumerate(names) if name in group]:
             return found
-    return []
+    if wanted or not role.pattern:
+        return []
+    bare = (_words(re.sub(_BRACKETS, " ", title[:80])) for title in titles)
+    names = ["".join(word for word in words if word not in role.units) for words in bare]
+    return [place for place, name in enumerate(names) if role.pattern.fullmatch(name)]
 
 
 def _candidates(lines: Sequence[str], numbered: bool) -> Iterator[tuple[int, str, list[str]]]:

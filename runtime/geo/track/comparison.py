@@ -18,13 +18,14 @@ from ....formats.navigation.trajectory import ELLIPSOID, SEA_LEVEL, Trajectory
 from ....formats.run.track import TRACK
 from ....formats.text.values import Values
 from ...geometry.navigation import Navigation
-from .lag import MAX_APART, TrackPair, covers, values_at
+from .lag import MAX_APART, TrackPair, best_lag, covers, values_at
 
 log = logging.getLogger(__name__)
 
 _MAX_LATENCY = 2.0  # seconds: an offset up to this may be the camera's delay, for any log
 _MAX_CLOCK_ERROR = 0.5  # seconds between two clocks in one log
 _MAX_LINE_ERROR = 0.1  # seconds between two times for a line, if that is also two lines
+_SAME_CLOCK = 3600.0  # seconds
 _MAX_HEIGHT_ERROR = 10.0  # metres
 
 
@@ -48,7 +49,10 @@ def compare_sources(
     with _quietly():
         clocks = other_line_times(cube, path, len(times))
     for name, other in clocks:
-        _compare_line_times(name, trajectory.on_clock(other), trajectory.on_clock(stamps), offset)
+        later = trajectory.on_clock(other) - trajectory.on_clock(stamps)
+        # Times without a date may count from anything, and then cannot be compared.
+        if np.nanmin(np.r_[other, stamps]) > DATED or (np.abs(later) < _SAME_CLOCK).any():
+            _compare_line_times(name, later, stamps, offset)
     recorded = source / TRACK
     others = other_logs(cube, path) if cube else []
     if recorded.is_file() and not (path.is_file() and recorded.samefile(path)):
@@ -81,10 +85,10 @@ def _compare_clocks(path: Path, trajectory: Trajectory, offset: float) -> None:
             log.warning(f"{message}--time-offset %.2f", path, ahead, name, ahead)
 
 
-def _compare_line_times(name: str, other: Values, stamps: Values, offset: float) -> None:
-    later = (other - stamps)[np.isfinite(other - stamps)]
-    # A date and a count from an unknown start cannot be compared.
-    if not len(later) or np.abs(later).min() > DATED:
+def _compare_line_times(name: str, later: Values, stamps: Values, offset: float) -> None:
+    """Warn of a clock that times each line `later` seconds after its stamp."""
+    later = later[np.isfinite(later)]
+    if len(later) < 2:
         return
     period = (np.nanmax(stamps) - np.nanmin(stamps)) / np.ptp(np.flatnonzero(np.isfinite(stamps)))
     tolerance = max(_MAX_LINE_ERROR, 2 * period)
@@ -126,11 +130,12 @@ def _compare_tracks(
         finding = f"its track lies {apart:.0f} m from that of {paths[1]} at these lines"
     else:
         finding = f"does not cover these lines, which {paths[1]} does"
-    if not pair.distance(pair.lag) <= max(MAX_APART, np.nan_to_num(apart) / 4):
+    lag, remaining = best_lag(pair)
+    if not remaining <= max(MAX_APART, np.nan_to_num(apart) / 4):
         if np.isfinite(apart):
             log.warning("%s: %s, and no --time-offset makes them agree", paths[0], finding)
         return
-    lag = round(pair.lag, 2) + 0.0
+    lag = round(lag, 2) + 0.0  # never minus zero
     if shared:
         advice = f"its clock is {lag:+.2f} s from that one's"
     elif cameras[0] and not cameras[1]:

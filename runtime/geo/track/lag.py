@@ -102,6 +102,16 @@ class TrackPair:
         return float(lags[best]) if clear else None
 
 
+def best_lag(pair: TrackPair) -> tuple[float, float]:
+    """Return the pair's lag and the metres that it leaves, by whichever log reaches far enough."""
+    lag, remaining = pair.lag, pair.distance(pair.lag)
+    if covers(pair.first, pair.first_times).all():
+        reverse = TrackPair(pair.second, pair.first, pair.second_times, pair.first_times)
+        if not remaining <= reverse.distance(reverse.lag) + 0.1:
+            return -reverse.lag, reverse.distance(reverse.lag)
+    return lag, remaining
+
+
 def _in_metres(
     trajectory: Trajectory, lat: float, lon: float
 ) -> tuple[Values, NDArray[np.complex128]]:
@@ -109,7 +119,7 @@ def _in_metres(
     north, east = metres_per_degree(lat)
     lats, lons = trajectory.series["lat"], trajectory.series["lon"]
     eastward = np.interp(lats.times, lons.times, (lons.values - lon + 180) % 360 - 180)
-    return lats.times, eastward * east + 1j * (lats.values - lat) * north
+    return lats.times, np.asarray(eastward * east + 1j * (lats.values - lat) * north, complex)
 
 
 def _correlations(rows: Values, wanted: Values) -> Values:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....formats.errors import SwathError
 from ....formats.navigation.attitude import courses, crab, fit_radians
-from ....formats.navigation.trajectory import Series, Trajectory
+from ....formats.navigation.trajectory import ANGLES, POSITION, Series, Trajectory
 from ....formats.text.values import Values
 from ...geometry.navigation import Navigation
 from ...geometry.poses import poses_at
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _SLOWEST_LOG = 5.0  # seconds between rows
 _OVERRUN = 0.02  # seconds by which a camera may start before its log, or stop after it
+_MAX_FIX_WAIT = 0.2  # seconds
 _MAX_CRAB, _CLEARLY = 45.0, 3.0  # degrees
 # Other ways to count yaw, as (scale, turn), and what to do about each.
 _MISCOUNTS = {
@@ -42,7 +43,8 @@ def line_poses(
     period = float(np.median(durations))
     # A log with one row for each line should still cover the first and the last line whole.
     slack = 0.51 * float(durations[[0, -1]].max()) + max(0.1 * period, _OVERRUN)
-    poses = poses_at(series, moments, slack)
+    poses = poses_at({key: series[key] for key in POSITION}, moments, slack + _next_fix(series))
+    poses |= poses_at({key: series[key] for key in ANGLES}, moments, slack)
     first, last = timed[[0, -1], 1]
     if np.isnan(sum(poses.values())).all():
         start, end = series["lat"].times[[0, -1]]
@@ -54,6 +56,13 @@ def line_poses(
         raise SwathError(path, cause, "If its times are not seconds, head them as time (ms).")
     _check_angles(path, series, first, last)
     return poses
+
+
+def _next_fix(series: dict[str, Series]) -> float:
+    """Return the seconds for which a log's attitudes go on while it waits for one more fix."""
+    fixes = series["lat"].times
+    waited = series["yaw"].times[-1] - fixes[-1]
+    return float(np.clip(waited, 0, min(np.median(np.diff(fixes)), _MAX_FIX_WAIT)))
 
 
 def _check_angles(path: Path, series: dict[str, Series], first: float, last: float) -> None:
