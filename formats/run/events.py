@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from ..paths import PathLike
 
 FORMAT_VERSION = 1
 EVENTS = "events.jsonl"
+FLUSHING = "finishing the rows so far"
+"""The end of the note that a silent source is flushed. Its next line begins with an outage."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ def read_events(folder: PathLike) -> list[Event]:
     A line that a crash cut short is left out. A RUN from before the log was kept has none.
     """
     return corrected(list(EventReader(Path(folder)).read()))
+
+
+def outage_cuts(events: Iterable[Event]) -> list[int]:
+    """List the lines that begin a new stretch of ground: an outage's own, and those after it."""
+    outages = (e for e in events if e.kind == "outage" or e.message.endswith(FLUSHING))
+    return sorted({line for each in outages for line in (each.line, each.line + each.lines)})
 
 
 def death(time: float, line: int) -> Event:

@@ -16,6 +16,7 @@ _SAMPLED_PLACES, _SAMPLED_BYTES = 64, 1 << 14
 # In a compressed file a line costs a whole block, so values are taken from few places.
 _DECODED_PLACES, _DECODED_BYTES = 3, 4 << 20
 _DIGITS = 16  # run.json must stay within one block, in which a full disk lets it be rewritten
+_CHOICES = "array", "axes"
 
 
 def fingerprint(path: Path, cube: Any) -> str:
@@ -56,7 +57,14 @@ def header_of(cube: Cube) -> dict[str, str | None]:
         "bad bands": stored.bad_bands or None,
         "dark lines": stored.dark_start,
     }
-    return {name: brief(value) for name, value in facts.items()} | place_of(stored.map_info)
+    # The array's name stays whole, as `array_suffix` needs it.
+    texts = {name: str(v) if name in _CHOICES else brief(v) for name, v in facts.items()}
+    return texts | place_of(stored.map_info)
+
+
+def array_suffix(header: Mapping[str, Any] | None) -> str:
+    """Return the ending of a file's name, such as `:radiance`, that opens what `header` read."""
+    return "".join(f":{header[name]}" for name in _CHOICES if header and name in header)
 
 
 def place_of(info: MapInfo | None) -> dict[str, str | None]:

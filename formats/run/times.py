@@ -28,11 +28,11 @@ def read_run_times(folder: Path, clock: str) -> Values:
         return _on_clock(cube.read(0, cube.lines).reshape(-1, 2), clock)
 
 
-def read_arrivals(folder: Path, lines: range) -> Values:
-    """Return the arrivals of `lines` likewise, from a RUN that may still be growing."""
+def read_clocks(folder: Path, lines: range) -> tuple[Values, Values]:
+    """Return the arrivals and the stamps of `lines` likewise, from a RUN that may be growing."""
     rows = read_lines(folder / TIMES, lines, TIMES_BYTES).view("<f8")
     rows[max(timed_lines(folder) - lines.start, 0) :] = 0
-    return _on_clock(rows, "arrival")
+    return _on_clock(rows, "arrival"), _on_clock(rows, "camera")
 
 
 def _on_clock(rows: Values, clock: str) -> Values:

@@ -4,7 +4,9 @@ The log is on the clock of times.img. A row holds a position, an attitude or bot
 """
 
 import json
+import logging
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,15 +15,20 @@ import numpy as np
 
 from ..cubes.growing_image import replace_file, writing
 from ..errors import check_version, parsing
-from ..navigation.trajectory import LIMITS
+from ..navigation.trajectory import ANGLES, LIMITS, POSITION, SEA_LEVEL, Trajectory, make_series
+from ..text.table import MAX_BYTES
 from ..text.values import Values
 from .tail import Tail, append
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 TRACK, MOUNT = "navigation.csv", "navigation.json"
 COLUMNS = ("time", *LIMITS)
 _HEADING = ",".join(COLUMNS).encode() + b"\n"
 _DECIMALS = (4, 8, 8, 3, 4, 4, 4)
+_WHOLE_ROW = re.compile(b",".join(rb"(-?\d+\.\d{%d})?" % places for places in _DECIMALS))
+_FEW_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,8 @@ def read_mount(folder: Path) -> Mount | None:
 
 def append_rows(folder: Path, rows: Iterable[Mapping[str, float]]) -> None:
     if text := b"".join(map(_row, rows)):
-        append(folder / TRACK, text if (folder / TRACK).exists() else _HEADING + text)
+        path = folder / TRACK
+        append(path, text if path.exists() and path.stat().st_size else _HEADING + text)
 
 
 def _row(values: Mapping[str, float]) -> bytes:
@@ -82,6 +90,27 @@ def shift_times(folder: Path, seconds: float) -> None:
         text = b"".join(_row({k: v for k, v in row if not math.isnan(v)}) for row in named)
         with writing(folder / TRACK):
             replace_file(folder / TRACK, _HEADING + text)
+
+
+def read_track(path: Path) -> Trajectory | None:
+    """Read a RUN's own log, passing over rows that a crash or a full disk cut short.
+
+    Return None for any other file, and for one that has been edited into another form.
+    """
+    if path.name != TRACK or not path.is_file() or path.stat().st_size > MAX_BYTES:
+        return None
+    heading, *lines = path.read_bytes().split(b"\n")
+    whole = [line for line in lines if _WHOLE_ROW.fullmatch(line)]
+    torn = sum(map(bool, lines)) - len(whole)
+    if heading + b"\n" != _HEADING or torn > max(len(whole) // 100, _FEW_ROWS):
+        return None
+    if torn:
+        log.warning("%s: leaving out %d rows that were cut short", path, torn)
+    columns = dict(zip(COLUMNS, parse_rows(whole).T, strict=True))
+    streams = (
+        (columns["time"], {key: columns[key] for key in keys}) for keys in (POSITION, ANGLES)
+    )
+    return Trajectory("table", make_series(path, *streams), SEA_LEVEL)
 
 
 def parse_rows(lines: Iterable[bytes]) -> Values:

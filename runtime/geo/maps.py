@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 from ...formats.annotations.instances import has_instances
@@ -17,6 +18,7 @@ from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
 from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.track import Mount
 from ..geometry.navigation import Navigation, is_given
+from ..output import errors_only
 from .origin import checked_cube, unfinished
 from .placing.choosing import Scan, place
 from .placing.mesh import Mesh
@@ -51,6 +53,9 @@ class Maps:
         heights: The datums of the log's and the ground's heights, in words.
         samples_missed: Of the placed lines, those whose ray met no terrain or that the IGM lacks.
         confidence: The path of a second GeoTIFF, if the RUN has confidence.img.
+        left_out: How many raw lines are not placed, for each reason in docs/maps.md.
+        flight_lines: The straight parts between a logged flight's turns, each as its first line
+            and the one after its last. `georeference` takes one as its `lines`.
     """
 
     geotiff: str | None
@@ -66,6 +71,8 @@ class Maps:
     heights: str | None = None
     samples_missed: int = 0
     confidence: str | None = None
+    left_out: dict[str, int] = field(default_factory=dict, hash=False)
+    flight_lines: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -192,7 +199,52 @@ def write_maps(
         heights=placement.heights,
         samples_missed=missed,
         confidence=str(confidence) if confidence else None,
+        left_out=dict(placement.left_out),
+        flight_lines=placement.flight_lines,
     )
+
+
+def write_flight_lines(
+    source: Path,
+    output: Path,
+    navigation: Navigation | None = None,
+    crs: str | None = None,
+    lines: tuple[int, int | None] | None = None,
+) -> list[Maps]:
+    """Write a map of each straight flight line, named as `output` with its number from 1.
+
+    All share one system and one pixel size. A source that no log places has no turns to find, and
+    gives one map. Raises SwathError as `georeference` does, and if nothing is flown straight.
+    """
+    navigation = navigation or Navigation()
+    whole = write_maps(source, MapFiles(), navigation, crs, lines)
+    parts: Sequence[tuple[int, int | None] | None] = whole.flight_lines
+    if whole.heights is None:
+        parts = [lines]
+    elif not parts:
+        raise SwathError(source, "has no straight flight line", "Leave out --split-turns.")
+    else:
+        crs = crs or whole.crs
+        metres = system(crs or "").axis_info[0].unit_conversion_factor
+        navigation = replace(navigation, pixel_size=whole.transform[0] * metres)
+    names = [output.with_stem(f"{output.stem}.{k}") for k in range(1, len(parts) + 1)]
+    for name in names:
+        _outputs(source, name)
+    written: list[Maps] = []
+    # All but errors has been said of the whole flight.
+    with errors_only(), contextlib.ExitStack() as undo:
+        undo.callback(_remove, written)
+        for name, part in zip(names, parts, strict=True):
+            written.append(georeference(source, name, navigation=navigation, crs=crs, lines=part))
+        undo.pop_all()
+    return written
+
+
+def _remove(written: Sequence[Maps]) -> None:
+    for maps in written:
+        legend = maps.geotiff and f"{maps.geotiff}.aux.xml"
+        for name in filter(None, (maps.geotiff, legend, maps.confidence, maps.geojson)):
+            Path(name).unlink(missing_ok=True)
 
 
 def warn_of_unfinished(subject: object, shortfall: str) -> None:

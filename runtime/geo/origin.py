@@ -12,7 +12,7 @@ from ...formats.cubes.growing_image import committed_lines
 from ...formats.cubes.opening import open_cube, open_input
 from ...formats.cubes.views import RegionCube
 from ...formats.errors import SwathError
-from ...formats.run.fingerprint import content_of, differences, fingerprint, header_of
+from ...formats.run.fingerprint import array_suffix, content_of, differences, fingerprint, header_of
 from ...formats.run.folder import CLASSES, read_report
 from ...formats.run.scene import Scene
 from ...formats.run.traces import traced_differences
@@ -50,7 +50,7 @@ def checked_cube(run: Path, scene: Scene, named: Path | None = None) -> Path | N
         if path == home and not path.exists() and path.parent.is_dir():
             return path  # cubes are the first thing to go from a full disk
         try:
-            with open_cube(path) as cube:
+            with open_cube(f"{path}{array_suffix(inputs.get('header'))}") as cube:
                 expected = path in (named, home)
                 same, changed = _compare(run, scene, inputs, cube, expected)
                 same_size = (cube.lines, cube.samples) == (scene.lines, scene.samples)

@@ -39,6 +39,11 @@ class Optics:
     def samples(self) -> int:
         return int(self.tangents.shape[1])
 
+    @property
+    def nadir_width(self) -> float:
+        """The width of the narrowest sample, for each unit of height."""
+        return float(np.linalg.norm(np.diff(self.tangents), axis=0).min())
+
     def rays(self, samples: Values) -> Values:
         """Return rays `[3, n]` in the aircraft's axes. Sample centres are whole numbers, from 0."""
         left = np.floor(samples).astype(int).clip(0, self.samples - 2)

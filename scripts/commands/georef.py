@@ -14,9 +14,11 @@ import argparse
 import math
 import re
 from dataclasses import asdict
+from pathlib import Path
 
+from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_float
-from ...runtime.geo import georeference
+from ...runtime.geo.maps import RASTER, Maps, georeference, write_flight_lines
 from ..options.arguments import add_json, keywords, show
 from ..options.navigation import add_navigation, navigation_from
 
@@ -48,13 +50,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=positive_float,
         help="size of a map pixel (default: the ground size of one sample at nadir)",
     )
+    add(
+        "--split-turns",
+        action="store_true",
+        help="write a numbered map of each straight flight line, and leave out the turns",
+    )
     add_json(parser)
     add_navigation(parser, one_line=True)
 
 
 def main(args: argparse.Namespace) -> None:
+    navigation = navigation_from(args)
+    if args.split_turns:
+        source = Path(args.source)
+        if args.igm:
+            raise SwathError("--igm", "is for one map, not --split-turns", "Leave one out.")
+        if not (args.output or source.is_dir()):
+            raise SwathError(source, "is not a RUN folder", "Name one, or give -o NAME.tif.")
+        output = Path(args.output or source / RASTER)
+        each = write_flight_lines(source, output, navigation, args.crs, args.lines)
+        show(args, {"maps": list(map(asdict, each))}, "\n".join(map(_describe, each)))
+        return
     options = keywords(args, "crs", "lines", "igm")
-    maps = georeference(args.source, args.output, navigation=navigation_from(args), **options)
+    maps = georeference(args.source, args.output, navigation=navigation, **options)
+    count = len(maps.flight_lines)
+    hint = f"\n{count} flight lines; --split-turns maps each by itself" if count > 1 else ""
+    show(args, asdict(maps), _describe(maps) + hint)
+
+
+def _describe(maps: Maps) -> str:
     lines = []
     if maps.geotiff:
         size = math.hypot(maps.transform[0], maps.transform[3])
@@ -70,7 +94,7 @@ def main(args: argparse.Namespace) -> None:
         lines.append(f"{maps.igm}: the position of each pixel")
     if maps.heights:
         lines.append(f"heights: {maps.heights}")
-    show(args, asdict(maps), "\n".join(lines))
+    return "\n".join(lines)
 
 
 def _lines(text: str) -> tuple[int, int | None]:

@@ -8,6 +8,7 @@ again.
 Examples:
   swath mosaic campaign -o site.tif
   swath mosaic run1 run2 run3 -o site.tif --fov 34 --dem terrain.tif
+  swath mosaic sortie -o site.tif --split-turns
 """
 
 import argparse
@@ -52,12 +53,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="maximum distance between the centres of two detections of the same object "
         "(default: %(default)g)",
     )
+    add(
+        "--split-turns",
+        action="store_true",
+        help="treat each straight part of a RUN as a flight line, and leave out the turns",
+    )
     add_json(parser)
     add_navigation(parser, one_line=False)
 
 
 def main(args: argparse.Namespace) -> None:
-    options = keywords(args, "crs", "match_distance") | {"pixel_size": args.size}
+    options = keywords(args, "crs", "match_distance", "split_turns") | {"pixel_size": args.size}
     made = mosaic(args.inputs, args.output, navigation=navigation_from(args), **options)
     lines = [
         f"{made.geotiff}: {made.width} x {made.height} pixels of {made.transform[0]:g} in "

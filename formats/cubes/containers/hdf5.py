@@ -74,6 +74,10 @@ def open_hdf5(path: Path, key: str | None, rank: int = 3, order: str | None = No
         if centres := centres_for(path, found, cube.bands):
             cube.wavelengths_nm = nanometres(centres.values, centres.units, path)
         _describe(cube, data, {leaf(name).lower(): each for name, each in arrays.items()})
+        declared = {"array": name, "no-data value": cube.ignore_value, "scaling": cube.scaling}
+        if data.ndim == len(_AXES):
+            declared["axes"] = ",".join(_AXES[axes.index(k)] for k in range(data.ndim))
+        cube.declared = declared
         stack.pop_all()
     return cube
 

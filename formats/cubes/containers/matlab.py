@@ -50,6 +50,7 @@ def _open_v5(path: Path, key: str | None, rank: int) -> Cube:
     centres = wavelength_array(shapes, name, [(*shapes[name], 1)[2]])
     load([each for each in (name, centres) if each and each not in arrays])
     cube = ArrayCube(path, "MATLAB v5", arrays[name])
+    cube.declared = {"array": name}
     cube.wavelengths_nm = nanometres(arrays[centres], "", path) if centres else None
     return cube
 
@@ -87,6 +88,7 @@ def _open_hdf5(path: Path, key: str | None, rank: int) -> Cube:
         name = choose(path, shapes if _needs_structs(plain, key, rank) else plain, key, rank)
         axes = tuple(reversed(range(arrays[name].ndim)))
         cube = DatasetCube(path, "MATLAB v7.3", file, arrays[name], axes)
+        cube.declared = {"array": name}
         if centres := wavelength_array(shapes, name, [cube.bands]):
             cube.wavelengths_nm = nanometres(arrays[centres][()], "", path)
         stack.pop_all()

@@ -75,6 +75,7 @@ def mosaic(
     crs: str | None = None,
     pixel_size: float | None = None,
     match_distance: float = 1.0,
+    split_turns: bool = False,
 ) -> Mosaic:
     """Join flight lines into a new GeoTIFF; where they overlap, the nearest to nadir wins.
 
@@ -84,6 +85,7 @@ def mosaic(
     A detector's objects go beside `output`, each once: outlines from different lines are one
     object if they overlap, or their centres are within `match_distance` metres. `crs` and
     `pixel_size` (metres) default to the first line's system and the finest line's pixels.
+    With `split_turns`, each RUN is placed now as its straight flight lines, without the turns.
     Bad input raises SwathError.
     """
     path = Path(output)
@@ -105,7 +107,7 @@ def mosaic(
         require("rasterio", "geo", path).Env(GDAL_CACHEMAX=CACHE_BYTES),
         tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as scratch,
     ):
-        strips = list(strips_of(sources, navigation or Navigation(), Path(scratch)))
+        strips = list(strips_of(sources, navigation or Navigation(), Path(scratch), split_turns))
         classes = _classes(path, strips)
         first = strips[0]
         middle = transformer(first.crs, "EPSG:4326")(*first.boxes[0, 0])

@@ -13,7 +13,7 @@ from ....formats.run.scene import SCENE, read_scene
 from ....formats.run.track import Mount
 from ...geometry.navigation import Navigation, is_given
 from ..freshness import Results, Verdict, read_record, run_of
-from ..maps import OBJECTS, RASTER, MapFiles, warn_of_unfinished, write_maps
+from ..maps import OBJECTS, RASTER, MapFiles, warn_of_unfinished, write_flight_lines, write_maps
 from ..origin import checked_cube, unfinished
 from .strips import MosaicStrip, open_strip
 
@@ -38,11 +38,14 @@ def objects_of(source: Path) -> Path | None:
 
 
 def strips_of(
-    sources: Sequence[Path], navigation: Navigation, scratch: Path
+    sources: Sequence[Path], navigation: Navigation, scratch: Path, split_turns: bool
 ) -> Iterator[MosaicStrip]:
     """Open each flight line's map. A RUN that has none to use is placed in `scratch`."""
     remounted = any(is_given(navigation, each.name) for each in fields(Mount))
     for number, source in enumerate(sources):
+        if split_turns and source.is_dir():
+            yield from _split(source, navigation, scratch / f"{number}.tif")
+            continue
         raster = source / RASTER if source.is_dir() else source
         objects = objects_of(source)
         if source.is_dir() and (navigation.casts_rays or remounted or not _is_mapped(source)):
@@ -56,6 +59,13 @@ def strips_of(
             yield strip
         else:
             log.warning("%s: its map is empty", source)
+
+
+def _split(run: Path, navigation: Navigation, output: Path) -> Iterator[MosaicStrip]:
+    for number, maps in enumerate(write_flight_lines(run, output, navigation), 1):
+        objects = Path(maps.geojson) if maps.geojson else None
+        if strip := open_strip(f"{run}, flight line {number}", Path(str(maps.geotiff)), objects):
+            yield strip
 
 
 def _is_mapped(run: Path) -> bool:

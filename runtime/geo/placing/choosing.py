@@ -17,6 +17,8 @@ from ....formats.navigation.beside import find_log, find_positions
 from ....formats.navigation.opening import open_log
 from ....formats.navigation.positions import contained_positions, is_lookup, open_positions
 from ....formats.navigation.view_angles import read_view_angles
+from ....formats.run.track import read_track
+from ...geometry.excursions import find_excursions
 from ...geometry.navigation import Navigation, mount_of
 from ...geometry.rays import Optics, optics_for
 from ..track.comparison import compare_sources
@@ -25,9 +27,10 @@ from ..track.line_times import line_times
 from ..track.poses import line_poses
 from .glt import GltPlacement
 from .igm import IgmMesh
+from .left_out import LoggedFlight
 from .map_info import MapInfoPlacement
 from .placement import Placement
-from .ray_cast import LoggedFlight, RayCastMesh
+from .ray_cast import RayCastMesh
 from .terrain import Terrain
 
 log = logging.getLogger(__name__)
@@ -103,7 +106,8 @@ def _cast_rays(
             fix = "Add that."
         raise SwathError("georef", f"placing raw scan lines also takes {missing}", fix)
     _check_size(scan)
-    trajectory = open_log(logged, navigation.columns, navigation.radians)
+    own = None if navigation.columns or navigation.radians else read_track(logged)
+    trajectory = own or open_log(logged, navigation.columns, navigation.radians)
     log.info("log: %s (%s)", logged, trajectory.format)
     times = line_times(navigation, scan.source, scan.cube, logged, scan.shape[0], scan.lines)
     middles = np.full(scan.shape[0], np.nan)
@@ -116,7 +120,13 @@ def _cast_rays(
         files.callback(terrain.close)
     poses["alt"], statement = altitudes(navigation, logged, trajectory, poses, terrain)
     flight = LoggedFlight(
-        logged, scan.lines, poses, times.joined, _optics(navigation, scan.shape[1])
+        logged,
+        scan.lines,
+        moments=trajectory.on_clock(times.moments),
+        poses=poses,
+        joined=times.joined,
+        camera=_optics(navigation, scan.shape[1]),
+        excursions=find_excursions(trajectory.series),
     )
     mesh = RayCastMesh(flight, terrain, navigation.ground_height, navigation.pixel_size, named_crs)
     mesh.heights = statement

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,10 @@ class Placement(ABC):
     """How many of `lines` are on the map."""
     heights: str | None = None
     """A statement of the height datums, if heights played a part."""
+    left_out: Mapping[str, int] = MappingProxyType({})
+    """How many lines are not on the map, by reason."""
+    flight_lines: tuple[tuple[int, int], ...] = ()
+    """The straight parts of a logged flight, each as its first line and the one after its last."""
     track: Values | None = None
     """`[n, 3]` along the nadir line: x, y, and the metres from the aircraft down, or NaN."""
 

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,26 +15,20 @@ import numpy as np
 from ....formats.errors import SwathError
 from ....formats.text.values import Values
 from ...geometry.level import EQUATOR_RADIUS, metres_per_degree
-from ...geometry.rays import MAX_OFF_NADIR, Optics, points_down, rotations
+from ...geometry.phases import is_resting, straight_runs
+from ...geometry.rays import rotations
+from .left_out import LoggedFlight, left_out_lines
 from .mesh import Mesh, Points, row_medians
-from .placement import Indices, Mask, projected, transformer
+from .placement import Indices, projected, transformer
 from .terrain import Terrain
 
 log = logging.getLogger(__name__)
 
-MAX_JUMP = 50  # times the usual step between lines, or the pixel size if that is more
+MIN_FLYING_METRES = 5.0  # above the ground; anything lower is more likely a wrong datum
+MAX_RESTING_METRES = 10.0  # between the ground and an aircraft that stands on it
+_WALKING_SPEED = 2.0  # m/s
 _PROBE = 10.0  # metres, over which a system's turn and scale are taken
 _SURVEY_COLUMNS, _SURVEY_ROWS = 33, 1024
-
-
-@dataclass(frozen=True)
-class LoggedFlight:
-    log: Path
-    lines: range
-    poses: dict[str, Values]
-    """`[lines, 3]` at each line's start, middle and end, with alt on the ground's datum."""
-    joined: Mask
-    camera: Optics
 
 
 class RayCastMesh(Mesh):
@@ -52,13 +44,12 @@ class RayCastMesh(Mesh):
         poses, camera = flight.poses, flight.camera
         self._terrain, self._level = terrain, ground_height
         self._usual = _usual_ground(flight, terrain, ground_height)
-        self.crs = projected(named_crs, np.nanmedian(poses["lon"]), np.nanmedian(poses["lat"]))
         self._rays = camera.rays(np.r_[-0.5, np.arange(camera.samples), camera.samples - 0.5])
-        self._widths = np.linalg.norm(np.diff(self._rays[:, 1:-1]), axis=0)
-        usable = _usable_lines(flight, self._rays[:, [0, -1]], self._usual, self._widths.min())
-        if terrain is None:
-            usable &= (poses["alt"] > self._usual).all(axis=1)
-        _report_left_out(flight, usable)
+        left_out = left_out_lines(flight, self._usual, level=terrain is None)
+        self.left_out = {name: int(lines.sum()) for name, lines in left_out.items()}
+        usable = ~np.any([np.zeros(len(flight.lines), bool), *left_out.values()], axis=0)
+        middle = (float(np.median(poses[key][usable])) for key in ("lon", "lat"))
+        self.crs = projected(named_crs, *middle)
         super().__init__(flight.lines, camera.samples, usable, flight.joined)
         at = {key: each[self.row_line, self.row_side + 1] for key, each in poses.items()}
         turn = rotations(at["roll"], at["pitch"], at["yaw"])
@@ -68,7 +59,12 @@ class RayCastMesh(Mesh):
         self._map = _local(transformer("EPSG:4326", self.crs), at, turn, arm)
         self._dem = _local(terrain.position, at, turn, arm) if terrain else None
         self._metres = float(self.crs.axis_info[0].unit_conversion_factor)
-        self._survey(flight, pixel_size)
+        depth = self._survey(flight, pixel_size)
+        _check_heights(flight, terrain, self._usual, depth)
+        swath_width = depth * float(np.ptp(camera.tangents[1]))
+        numbers = np.array(flight.lines)[usable].tolist()
+        runs = straight_runs(flight.motion(usable, self._usual), swath_width)
+        self.flight_lines = tuple((numbers[run[0]], numbers[run[-1]] + 1) for run in runs)
 
     def points(self, rows: slice, columns: Indices) -> Points:
         rays = self._rays[:, columns].astype(np.float32)
@@ -93,8 +89,8 @@ class RayCastMesh(Mesh):
         spots = origin[..., None] + slopes * (depth * _to_ellipsoid(z))[:, None]
         return Points(spots[:, 0], spots[:, 1], z, reach)
 
-    def _survey(self, flight: LoggedFlight, pixel_size: float | None) -> None:
-        """Size the map from a few samples of every line."""
+    def _survey(self, flight: LoggedFlight, pixel_size: float | None) -> float:
+        """Size the map from a few samples of every line. Return the usual depth to the ground."""
         columns = np.unique(np.linspace(0, self.samples + 1, _SURVEY_COLUMNS).astype(int))
         corners, depths, area, apart = [], [], 0.0, 0.0
         for first in range(0, len(self._alt), _SURVEY_ROWS):
@@ -116,13 +112,14 @@ class RayCastMesh(Mesh):
             cause = f"has no heights below the flight in {flight.log}"
             fix = "Check that it covers the flight, and the unit and datum of both their heights."
             raise SwathError(self._terrain.path, cause, fix)
-        nadir = float(np.nanmedian(depth) * self._widths.min())
+        nadir = float(np.nanmedian(depth) * flight.camera.nadir_width)
         size = float(f"{(pixel_size or nadir) / self._metres:.{9 if pixel_size else 3}g}")
         # Between the samples that were tried, relief or the rim of a hole may reach further.
         spare = apart if self._terrain else 0
         bounds = np.array([np.nanmin(corners, axis=0) - spare, np.nanmax(corners, axis=0) + spare])
         self.lay_out(bounds, size, area)
         self.keep_track(np.c_[self._map[0], depth])
+        return float(np.nanmedian(depth))
 
 
 def _to_ellipsoid(height: Any) -> Any:
@@ -171,41 +168,25 @@ def _usual_ground(flight: LoggedFlight, terrain: Terrain | None, level: float | 
     return height
 
 
-def _usable_lines(flight: LoggedFlight, sides: Values, ground: float, width: float) -> Mask:
-    """Mark the lines that the log covers without a jump, and that look at the ground."""
-    poses = flight.poses
-    height = poses["alt"] - ground
-    usual = float(np.median(height[height > 0]))
-    north, east = metres_per_degree(poses["lat"][:, 1])
-    spots = []
-    usable = np.isfinite(sum(poses.values())).all(axis=1)
-    for when in (0, 2):
-        rays = rotations(*(poses[key][:, when] for key in ("roll", "pitch", "yaw"))) @ sides
-        usable &= points_down(rays).all(axis=1)
-        place = [poses["lat"][:, when] * north, poses["lon"][:, when] * east, height[:, when]]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            spots.append(np.transpose(place)[..., None] + rays / rays[:, 2:] * usual)
-    steps = np.linalg.norm(spots[1] - spots[0], axis=1).max(axis=1)
-    if not usable.any():
-        cause = f"has the camera more than {MAX_OFF_NADIR:g} degrees off nadir throughout"
-        raise SwathError(flight.log, cause, "Check the angles and --boresight.")
-    usable &= steps <= MAX_JUMP * max(float(np.median(steps[usable])), usual * width)
-    return np.asarray(usable)
-
-
-def _report_left_out(flight: LoggedFlight, usable: Mask) -> None:
-    if not usable.any():
-        raise SwathError(flight.log, "covers no line whole", "Check the times and the altitudes.")
-    if not flight.joined.all():
-        log.warning(
-            "the lines' times have %d gaps, the first after line %d; that ground is left empty",
-            np.count_nonzero(~flight.joined),
-            flight.lines[flight.joined.argmin()],
-        )
-    if not usable.all():
-        log.warning(
-            "%d lines, the first of them line %d, are left out: the log does not cover them, "
-            "jumps, or has the camera off the ground",
-            np.count_nonzero(~usable),
-            flight.lines[usable.argmin()],
-        )
+def _check_heights(
+    flight: LoggedFlight, terrain: Terrain | None, ground: float, depth: float
+) -> None:
+    """Warn if the flight's usual `depth` to the ground, or its take-off point's, cannot be."""
+    known = flight.known
+    motion = flight.motion(known, ground)
+    advice = "The log's heights and the ground's may have different datums: check --geoid-offset"
+    advice += " and --ground-height"
+    speed = float(np.quantile(np.abs(motion.velocities), 0.9))
+    if depth < MIN_FLYING_METRES and speed > _WALKING_SPEED:
+        message = "%s: the camera is only %.1f m above the ground, at %.0f m/s. %s"
+        log.warning(message, flight.log, depth, speed, advice)
+    resting = is_resting(motion)
+    if resting.any() and len(np.unique(motion.times[resting] // 1)) > 2:
+        lon, lat, alt = (flight.poses[key][known, 1][resting][:1] for key in ("lon", "lat", "alt"))
+        height = float(alt[0]) - (terrain.usual_height(lon, lat) if terrain else ground)
+        if abs(height) > MAX_RESTING_METRES:
+            message = "%s: at its lowest the aircraft stands still %.0f m %s the ground. If it was "
+            message += "then on ground as high as that of the survey, the map is out of scale. %s"
+            log.warning(
+                message, flight.log, abs(height), "above" if height > 0 else "below", advice
+            )

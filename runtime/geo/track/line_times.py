@@ -9,10 +9,12 @@ import numpy as np
 
 from ....formats.errors import SwathError
 from ....formats.navigation.beside import find_line_times, read_times
+from ....formats.run.events import outage_cuts, read_events
 from ....formats.run.folder import REPORT, TIMES, read_report
-from ....formats.run.times import read_run_times
+from ....formats.run.times import read_clocks, read_run_times
 from ....formats.run.track import MOUNT
-from ...geometry.line_times import LineTimes, estimate_line_times
+from ....formats.text.values import Values
+from ...geometry.line_times import NEAR_LINES, LineTimes, estimate_line_times
 from ...geometry.navigation import Navigation
 
 log = logging.getLogger(__name__)
@@ -45,17 +47,46 @@ def line_times(
     if len(times) != total and not (own and (not named or len(times) > total)):
         cause = f"has {len(times)} times, and {source} has {total} lines"
         raise SwathError(path, cause, "Give one time for each line, in order.")
-    times = np.r_[times, np.full(total, np.nan)][lines.start : lines.stop]
+    times = np.r_[times, np.full(total, np.nan)][:total]
+    _check_rising(path, times[lines.start : lines.stop], lines, navigation.clock if own else "")
+    if not (folder and own):
+        return estimate_line_times(times[lines.start : lines.stop] + navigation.time_offset, False)
+    estimate = _own_times(folder, times, lines, navigation)
+    if np.isnan(estimate.moments).all():
+        cause = "has no line that arrived at the camera's pace, so their times are not known"
+        raise SwathError(path, cause, "Give other --times, or --start-time and --line-rate.")
+    return estimate
+
+
+def _own_times(run: Path, times: Values, lines: range, navigation: Navigation) -> LineTimes:
+    """Estimate the times of a live run's `lines`, with the help of the lines around them."""
+    # The aircraft has already worked out the times that it sent by downlink.
+    received = (run / REPORT).exists() and "downlink" in read_report(run)
+    arrivals = navigation.clock == "arrival" and not received
+    near = np.r_[lines.start - NEAR_LINES, lines.stop + NEAR_LINES].clip(0, len(times))
+    known = np.flatnonzero(~np.isnan(times))
+    back = known[1:][np.diff(times[known]) < -1e-3]  # where the clock was set between two runs
+    first = int(back[back <= lines.start].max(initial=near[0])) if arrivals else lines.start
+    stop = int(back[back >= lines.stop].min(initial=near[1])) if arrivals else lines.stop
+    whole = estimate_line_times(
+        times[first:stop] + navigation.time_offset,
+        arrivals,
+        stamps=read_clocks(run, range(first, stop))[1],
+        outages=[line - first for line in outage_cuts(read_events(run))],
+    )
+    own = slice(lines.start - first, lines.stop - first)
+    return LineTimes(whole.moments[own], whole.joined[own.start : own.stop - 1])
+
+
+def _check_rising(path: Path, times: Values, lines: range, clock: str) -> None:
     known = np.flatnonzero(~np.isnan(times))
     steps = np.diff(times[known])
     if len(steps) and (back := steps < -max(np.median(steps), 1e-3)).any():
         cause = f"time runs backwards at line {lines[known[back.argmax() + 1]]}"
         raise SwathError(path, cause, "Place each side with its own --lines and --time-offset.")
     if len(known) < 2 or times[known[-1]] <= times[known[0]]:
-        cause = f"holds no rising {navigation.clock + ' ' if own else ''}times"
+        cause = f"holds no rising {clock and clock + ' '}times"
         raise SwathError(path, cause, "Give other --times, or --start-time and --line-rate.")
-    arrivals = own and navigation.clock == "arrival"
-    return estimate_line_times(times + navigation.time_offset, arrivals=arrivals)
 
 
 def _run_folder(path: Path) -> Path | None:

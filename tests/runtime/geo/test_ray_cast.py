@@ -11,7 +11,8 @@ from pyproj import CRS, Transformer
 
 from swath.formats.errors import SwathError
 from swath.runtime.geo.placing import ray_cast
-from swath.runtime.geo.placing.ray_cast import LoggedFlight, RayCastMesh
+from swath.runtime.geo.placing.left_out import LoggedFlight
+from swath.runtime.geo.placing.ray_cast import RayCastMesh
 from swath.runtime.geo.placing.terrain import Terrain
 from swath.runtime.geometry.rays import Optics
 
@@ -29,7 +30,7 @@ def flight(step=3.0, east=0.0, north=0.0, arm=(0.0, 0.0, 0.0), gaps=(), **poses)
     poses = {key: value + 0 * WHEN for key, value in poses.items()}
     camera = Optics(np.array([0 * TANGENTS, TANGENTS]), lever_arm=arm)
     joined = ~np.isin(np.arange(11), gaps)
-    return LoggedFlight(Path("nav.csv"), range(100, 112), poses, joined, camera)
+    return LoggedFlight(Path("nav.csv"), range(100, 112), WHEN / 10, poses, joined, camera)
 
 
 def level(logged, ground=30.0, size=None, crs=METRES):
@@ -144,7 +145,8 @@ def test_gaps_in_the_times_are_counted_and_the_first_is_named(caplog):
     [
         ({"alt": 25.0}, "is at most 25 m high, which is not above the ground at 30 m"),
         ({"roll": 120.0}, "more than 80 degrees off nadir throughout"),
-        ({"alt": np.array([29, 31, 33.0])}, "covers no line whole"),
+        ({"alt": np.array([29, 31, 33.0])}, "has no line at which the camera looks down"),
+        ({"yaw": np.array([0, 0, np.nan])}, "covers no line whole"),
     ],
 )
 def test_a_flight_that_never_sees_the_ground_is_refused(settings, cause):

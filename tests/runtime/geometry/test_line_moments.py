@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from swath.runtime.geometry.line_period import line_period
 from swath.runtime.geometry.line_times import LineTimes, estimate_line_times
 
 
@@ -73,6 +74,10 @@ def test_a_few_bursts_are_enough_for_rising_times():
 def test_the_pace_is_taken_over_enough_lines_to_even_out_late_bursts():
     true = 0.01 * np.arange(4000)
     late = np.random.default_rng(0).uniform(0, 0.04, 500)
-    arrivals = np.r_[(true[7::8] + late).repeat(8), np.full(1000, np.nan)]
-    found = estimate_line_times(arrivals, arrivals=False).moments[:, 1]
-    assert found[-1] - found[3999] == pytest.approx(10, rel=5e-4)
+    assert line_period((true[7::8] + late).repeat(8)) == pytest.approx(0.01, rel=5e-4)
+
+
+def test_times_are_not_made_up_far_beyond_the_last_or_across_a_pause():
+    times = np.r_[np.arange(20), np.full(5, np.nan), 60 + np.arange(20), np.full(40, np.nan)]
+    found = estimate_line_times(times, arrivals=False).moments[:, 1]
+    assert np.flatnonzero(np.isnan(found)).tolist() == [*range(20, 25), *range(77, 85)]

@@ -88,3 +88,21 @@ def test_a_sample_is_located_from_the_camera_at_the_end_of_its_lever_arm(lon):
     wanted = EARTH.fwd(lon, 48, 30 + np.degrees(np.arctan2(40, 3)), np.hypot(40, 3))
     np.testing.assert_allclose((seen, lat), wanted[:2], atol=2e-8, rtol=0)
     assert np.isnan(locate(camera, pose, 3, 125)).all()
+
+
+@pytest.mark.parametrize(
+    ("role", "sway", "hole", "bridged"),
+    [
+        ("roll", 3, 1.5, False),
+        ("roll", 3, 0.2, True),
+        ("roll", 0.1, 1.5, True),
+        ("alt", 3, 0.8, True),
+        ("lat", 2e-5, 1.5, False),
+    ],
+)
+@pytest.mark.parametrize("start", [4, 4.6, 5.2])
+def test_a_dropout_is_bridged_only_if_the_aircraft_was_steady(role, sway, hole, bridged, start):
+    times = np.arange(0, 12, 0.02)
+    times = times[(times < start) | (times > start + hole)]
+    found = between(times, sway * np.sin(1.3 * times), [start + hole / 2, 1, np.nan], role)
+    assert np.isfinite(found).tolist() == [bridged, True, False]

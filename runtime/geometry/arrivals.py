@@ -1,0 +1,106 @@
+"""When lines were taken, from when they arrived. A line can arrive late, but never early.
+
+Both functions take the lines between two outages, and give NaN for a time that is not known.
+"""
+
+import numpy as np
+
+from ...formats.text.values import Values
+from .line_period import BURST
+
+_STAMP_DRIFT = 1e-3  # the most by which a camera's clock runs faster or slower than the computer's
+_PROMPT_SECONDS = 0.04  # a line that is no later than this shows how the two clocks stand
+_PROOF_SECONDS = 2.0  # over which prompt lines must be spread, to show that the clocks keep pace
+_JUMP_SECONDS = 0.03
+_MAX_ODD_STAMPS = 0.05  # of all
+_MIN_DRIFT, _MAX_DRIFT = 0.01, 0.25  # of the line rate, where there are no stamps
+_FORGET_SECONDS = 1e3  # more than any lines fall behind between two gaps
+_SMALL_GAP = 3  # line periods: a few lost lines
+
+
+def by_stamps(arrivals: Values, stamps: Values) -> Values:
+    """Put the camera's `stamps` on the clock of the `arrivals`, by the lines that came promptly.
+
+    Stamps that do not keep pace with that clock, or that several lines share, give no times.
+    """
+    times = np.full(len(arrivals), np.nan)
+    lines = np.flatnonzero((stamps > 0) & ~np.isnan(arrivals))
+    if len(lines) < 2:
+        return times
+    steps = np.diff(stamps[lines])
+    gaps = steps > max(4 * np.median(steps), _JUMP_SECONDS)
+    # The camera's clock was set where it goes back, or leaps while the lines keep coming.
+    was_set = (steps <= 0) | (gaps & (np.diff(arrivals[lines]) < steps / 2))
+    if was_set.sum() <= max(_MAX_ODD_STAMPS * len(steps), 2):
+        for part in np.split(lines, np.flatnonzero(was_set) + 1):
+            times[part] = _on_one_clock(arrivals[part], stamps[part] - stamps[part[0]])
+    return times
+
+
+def _on_one_clock(arrivals: Values, stamps: Values) -> Values:
+    delays = arrivals - arrivals[0] - stamps
+    drift = _STAMP_DRIFT * stamps
+    late = np.maximum(_later_than_next(delays + drift), _later_than_last(delays - drift))
+    prompt = arrivals[late <= _PROMPT_SECONDS]
+    if np.ptp(prompt) <= min(stamps[-1] / 2, _PROOF_SECONDS):
+        return stamps * np.nan
+    quickest = late == 0
+    return np.asarray(arrivals[0] + stamps + np.interp(stamps, stamps[quickest], delays[quickest]))
+
+
+def by_pace(arrivals: Values, period: float) -> Values:
+    """Move late lines back to their turn, given that the camera takes one every `period`.
+
+    A backlog has times if it fits exactly between the punctual lines on either side. If it does
+    not, the camera also paused or lost lines, and nothing says where.
+    """
+    times = np.full(len(arrivals), np.nan)
+    lines = np.flatnonzero(~np.isnan(arrivals))
+    if len(lines) < 2:
+        return times
+    start = arrivals[lines[0]]
+    turns = lines.astype(float) * period
+    delays = arrivals[lines] - start - turns
+    drift = _drift(turns, delays) * turns
+    late = _later_than_next(delays + drift)
+    burst_ends = np.flatnonzero(np.r_[np.diff(arrivals[lines]) > period / 2, True])
+    jitter = period / 2 + min(3 * float(np.median(late[burst_ends])), BURST * period)
+    burst_seconds = period * float(np.median(np.diff(np.r_[-1, burst_ends])))
+
+    punctual = np.flatnonzero(late == 0)
+    rises = np.r_[np.inf, np.diff((delays - drift)[punctual])]
+    after_gap = rises > jitter
+    after_long_gap = rises > jitter + _SMALL_GAP * period
+    # One line alone proves nothing, and nor do lines that fall further and further behind.
+    alone = after_long_gap & np.r_[after_long_gap[1:], True]
+    behind = _later_than_last(np.cumsum(np.where(after_gap, -_FORGET_SECONDS, rises)))
+    trusted = ~alone & (behind <= jitter + _SMALL_GAP * period)
+
+    following = np.searchsorted(punctual, np.arange(len(lines)))
+    between = np.interp(turns, turns[punctual], delays[punctual])
+    own_delays = np.where(after_gap[following], delays[punctual][following], between)
+    allowed = np.where(following == 0, max(BURST * period, burst_seconds), burst_seconds) + jitter
+    known = trusted[following] & (~after_gap[following] | (delays - own_delays <= allowed))
+    times[lines[known]] = (start + turns + own_delays)[known]
+    return times
+
+
+def _drift(turns: Values, delays: Values) -> float:
+    """Return the share by which the line rate may wander, which is large for a software trigger."""
+    ends = np.flatnonzero(np.diff(turns + delays) > np.diff(turns) / 2)
+    apart = BURST * len(ends) // len(turns) + 1
+    if len(ends) <= apart:
+        return _MIN_DRIFT
+    first, second = ends[:-apart], ends[apart:]
+    slopes = (delays[second] - delays[first]) / (turns[second] - turns[first])
+    return float(np.clip(5 * np.quantile(np.abs(slopes), 0.25), _MIN_DRIFT, _MAX_DRIFT))
+
+
+def _later_than_next(delays: Values) -> Values:
+    """Return how far each delay exceeds the least of those from there on."""
+    return _later_than_last(delays[::-1])[::-1]
+
+
+def _later_than_last(delays: Values) -> Values:
+    """Return how far each delay exceeds the least of those up to there."""
+    return np.asarray(delays - np.minimum.accumulate(delays))

@@ -1,0 +1,93 @@
+"""Stretches of a log in which the position cannot be true, as it got there at no real speed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from ...formats.navigation.trajectory import Series
+from ...formats.text.values import Values
+from .level import metres_per_degree
+
+MAX_SECONDS = 30.0  # after a jump, for which the new position is doubted
+MAX_RETURN_SECONDS = 300.0  # within which a jump back ends an excursion
+_STRAY_SECONDS = 1.0  # of fixes at the start, which count for less than any that follow
+_MIN_JUMP = 5.0  # metres
+_ACCELERATION = 10.0  # m/s2, which a survey aircraft does not keep up
+_NEIGHBOURS = 3  # steps on each side, which give the velocity to expect
+_NOISE = 8  # times the usual difference from that
+
+
+@dataclass(frozen=True)
+class Excursion:
+    """The time from the last sound fix to the next."""
+
+    start: float
+    end: float
+    metres: float
+    """The length of the jump that began it."""
+    returns: bool
+    """If not, the track goes on from another place, and one of its two parts is wrong."""
+
+
+def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list[Excursion]:
+    """Find where the position jumps away and back, or jumps and stays.
+
+    Where it stays, a short start or end of the log is taken as the wrong part, and otherwise only
+    the jump itself is doubted. A `growing` log's end is doubted until it is no longer short.
+    """
+    times = series["lat"].times
+    if len(times) < _NEIGHBOURS + 2 or len(series["alt"].times) < 2:
+        return []
+    rows, moves = _jumps(times, _steps_in_metres(series))
+    sizes = np.linalg.norm(moves, axis=1)
+    found = []
+    index = 0
+    while index < len(rows):
+        start = times[rows[index]]
+        later = slice(index, np.searchsorted(times[rows], start + MAX_RETURN_SECONDS))
+        away = np.linalg.norm(np.cumsum(moves[later], axis=0), axis=1)
+        back = np.flatnonzero(away < np.maximum.accumulate(away) / 3)
+        last = index + (back[0] if len(back) else 0)
+        end = times[rows[last] + 1]
+        if not len(back):
+            before, after = start - times[0], times[-1] - end
+            if before < _STRAY_SECONDS or (before < min(MAX_SECONDS, after / 3) and not growing):
+                start = -np.inf
+            elif after < MAX_SECONDS and (growing or after < before / 3):
+                end = np.inf
+        found.append(Excursion(float(start), float(end), float(sizes[index]), bool(len(back))))
+        index = last + 1
+    return found
+
+
+def during(excursions: Iterable[Excursion], moments: Values) -> NDArray[np.bool_]:
+    """Mark the `moments` that lie within one of the `excursions`."""
+    spans = np.reshape([(each.start, each.end) for each in excursions], (-1, 2))
+    begun, ended = np.sort(spans, axis=0).T
+    return np.asarray(np.searchsorted(begun, moments) > np.searchsorted(ended, moments, "right"))
+
+
+def _steps_in_metres(series: Mapping[str, Series]) -> Values:
+    """Return `[fixes - 1, 3]` north, east and up."""
+    lat, lon, alt = series["lat"], series["lon"], series["alt"]
+    lons = np.interp(lat.times, lon.times, np.unwrap(lon.values, period=360))
+    north, east = metres_per_degree(lat.values[1:])
+    up = np.diff(np.interp(lat.times, alt.times, alt.values))
+    return np.transpose([np.diff(lat.values) * north, np.diff(lons) * east, up])
+
+
+def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values]:
+    """Return the fixes after which the position jumps, and each jump `[n, 3]` in metres."""
+    seconds = np.diff(times)
+    velocities = np.pad(steps / seconds[:, None], ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), "reflect")
+    usual = np.median(sliding_window_view(velocities, 2 * _NEIGHBOURS + 1, axis=0), axis=2)
+    moves = steps - usual * seconds[:, None]
+    sizes = np.linalg.norm(moves, axis=1)
+    # The usual velocity is that of a step or two away, at the ends of the log at least.
+    manoeuvre = _ACCELERATION * seconds * (seconds / 2 + 1.5 * np.median(seconds))
+    limits = _MIN_JUMP + _NOISE * np.median(sizes) + manoeuvre
+    rows = np.flatnonzero(sizes > limits)
+    return rows, moves[rows]

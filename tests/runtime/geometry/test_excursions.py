@@ -1,0 +1,70 @@
+"""Positions that jump, in a log of ten fixes a second at 20 m/s."""
+
+import numpy as np
+import pytest
+
+from swath.formats.navigation.trajectory import Series
+from swath.runtime.geometry.excursions import during, find_excursions
+
+TIMES = np.arange(1200) / 10
+
+
+def log_of(north=0, up=0, noise=0.05, times=TIMES):
+    north = 20 * times + north + np.random.default_rng(0).normal(0, noise, len(times))
+    values = {"lat": 43 + north / 111_100, "lon": 179.9 + 0 * times, "alt": 300 + up + 0 * times}
+    return {key: Series(times, each) for key, each in values.items()}
+
+
+def away(metres, start, stop):
+    return metres * ((start <= TIMES) & (stop > TIMES))
+
+
+def spans(log, growing=False):
+    return [(each.start, each.end, each.returns) for each in find_excursions(log, growing)]
+
+
+@pytest.mark.parametrize("metres", [9, -60, 5500])
+@pytest.mark.parametrize("axis", ["north", "up"])
+@pytest.mark.parametrize("stop", [50.05, 52, 110])
+def test_a_stretch_that_is_reached_and_left_by_jumps_is_doubted_whole(metres, axis, stop):
+    (found,) = find_excursions(log_of(**{axis: away(metres, 50, stop)}))
+    assert (found.start, found.end) == pytest.approx((49.9, np.ceil(stop * 10) / 10))
+    assert found.returns and found.metres == pytest.approx(abs(metres), rel=0.03)
+
+
+def test_an_excursion_may_wander_and_two_are_told_apart():
+    north = away(300, 20, 24) + away(-700, 22, 24) + away(40, 60, 61)
+    assert spans(log_of(north)) == [(19.9, 24, True), (59.9, 61, True)]
+
+
+@pytest.mark.parametrize(
+    ("at", "growing", "span"),
+    [
+        (60, False, (59.9, 60)),
+        (60, True, (59.9, 60)),
+        (100, False, (99.9, np.inf)),
+        (92, True, (91.9, np.inf)),
+        (89, True, (88.9, 89)),
+        (20, False, (-np.inf, 20)),
+        (20, True, (19.9, 20)),
+        (0.5, True, (-np.inf, 0.5)),
+    ],
+)
+def test_of_a_jump_that_stays_only_a_short_start_or_end_is_doubted(at, growing, span):
+    assert spans(log_of(away(80, at, 999)), growing) == [(*span, False)]
+
+
+def test_noise_sharp_turns_slow_fixes_and_holes_are_no_jumps():
+    assert not spans(log_of(noise=2))
+    assert not spans(log_of(-40 * (TIMES - 60).clip(0)))
+    assert not spans(log_of(60 * np.sin(TIMES[::10] / 3), times=TIMES[::10]))
+    holed = TIMES[(TIMES < 40) | (TIMES > 50)]
+    assert not spans(log_of(-30 * (holed - 45).clip(0, 5), times=holed))
+    assert not spans(log_of(times=TIMES[:3]))
+
+
+def test_the_fixes_on_either_side_are_not_in_it():
+    found = find_excursions(log_of(away(99, 50, 52) + away(99, 70, 71)))
+    moments = np.array([49.9, 49.95, 51.99, 52, 60, 70.5, np.nan])
+    assert during(found, moments).tolist() == [False, True, True, False, False, True, False]
+    assert not during([], moments).any()
