@@ -40,6 +40,7 @@ COMMANDS = {
     "faults": "inject faults into simulated flights, and account for every line",
     "demo": "train, export and run a model on the Indian Pines scene",
 }
+_IN_FLIGHT = "run", "receive"  # which must go on when nobody reads their output
 _EXTRAS = dict.fromkeys(("torch", "onnx", "safetensors", "scipy"), "export")
 _EXTRAS["onnxruntime"] = "onnxruntime"
 
@@ -89,11 +90,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if not words or words[0] not in COMMANDS:
         _parser(words).parse_args(words)  # exits with the help or an error, before NumPy loads
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class name that the locale cannot spell
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if words[0] not in _IN_FLIGHT:
+        return _run_command(words)
+    from ..runtime.output import spooled_streams
+
+    with spooled_streams():
+        return _run_command(words)
+
+
+def _run_command(words: Sequence[str]) -> int:
     from ..formats.errors import SwathError
 
     _log_to_stderr()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a class name that the locale cannot spell
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parser(words).parse_args(words)
         return int(args.handler(args) or 0)

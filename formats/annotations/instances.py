@@ -163,7 +163,11 @@ class InstanceLog:
         texts = [json.dumps(each.to_record(line)) + "\n" for each in objects]
         content = "".join(texts).encode()
         with writing(self.path):
-            write_at(self._file, memoryview(content), self._size)
+            try:
+                write_at(self._file, memoryview(content), self._size)
+            except OSError:
+                self._file.truncate(self._size)
+                raise
         self._size += len(content)
         self.count += len(texts)
 

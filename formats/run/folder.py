@@ -25,6 +25,7 @@ from ..paths import PathLike
 from ..version import SWATH_VERSION
 from .events import EVENTS, Event
 from .scene import SCENE, Scene
+from .tail import append
 
 FORMAT_VERSION = 1
 REPORT, CLASSES, RAW, TIMES = "run.json", "classes.img", "raw.img", "times.img"
@@ -174,18 +175,7 @@ class RunFolder:
 
     def append_events(self, events: Sequence[Event]) -> None:
         """Append events so that all of them reach the disk, or none."""
-        path = self.path / EVENTS
-        with writing(path), path.open("a+b", buffering=0) as file:
-            size = file.seek(0, os.SEEK_END)
-            torn = os.pread(file.fileno(), 1, max(size - 1, 0)) not in (b"", b"\n")
-            rest = b"\n" * torn + b"".join(event.to_line() for event in events)
-            try:
-                while rest:
-                    rest = rest[file.write(rest) :]
-                os.fsync(file.fileno())
-            except OSError:
-                file.truncate(size)
-                raise
+        append(self.path / EVENTS, b"".join(event.to_line() for event in events), sync=True)
 
     def add_image(
         self, name: str, line_bytes: int, fields: Mapping[str, Value], keep: int

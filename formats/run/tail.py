@@ -7,11 +7,25 @@ from pathlib import Path
 from ..cubes.growing_image import writing
 
 
-def append(path: Path, lines: bytes) -> None:
-    """Append lines, first ending any line that a crash cut short."""
-    with writing(path), path.open("a+b") as file:
-        last = os.pread(file.fileno(), 1, max(file.tell() - 1, 0))
-        file.write(lines if last in (b"", b"\n") else b"\n" + lines)
+def append(path: Path, lines: bytes, sync: bool = False) -> None:
+    """Append all of `lines` or, if the disk refuses, none. A line that a crash cut is ended first.
+
+    With `sync`, they are on the disk on return.
+    """
+    with writing(path), path.open("a+b", buffering=0) as file:
+        size = file.tell()
+        torn = os.pread(file.fileno(), 1, max(size - 1, 0)) not in (b"", b"\n")
+        content = b"\n" * torn + lines
+        done = 0
+        try:
+            while done < len(content):
+                done += file.write(content[done:])
+            if sync:
+                os.fsync(file.fileno())
+        except OSError:
+            if os.fstat(file.fileno()).st_size == size + done:  # else another process has added
+                file.truncate(size)
+            raise
 
 
 class Tail:

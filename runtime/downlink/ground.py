@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 STEPS = "steps.img"
 TOO_LARGE = "past --max-size"
+UNPLACED = "the aircraft could not place it, for a reason that its own finds.jsonl gives"
 MAX_REMEMBERED = 1 << 20  # finds, and events
 _NOTE_BYTES = 1024  # at most about this is written for a note
 _EMPTY_REPORT: dict[str, Any] = (
@@ -77,6 +78,7 @@ class GroundRun:
         self._finds = {find.id for find in read_finds(self._path)}
         self._events = {hash((e.line, e.kind, e.message)) for e in read_events(self._path)}
         tally.finds = len(self._finds)
+        tally.finds_missing = max(self._finds, default=0) - tally.finds
         self._mount = read_mount(self._path)
         logs = (self._path / name for name in (FINDS, EVENTS, HEALTH, TRACK))
         self._log_bytes = sum(path.stat().st_size for path in logs if path.exists())
@@ -148,12 +150,16 @@ class GroundRun:
         self._report["error"] = values["error"]
 
     def _on_find(self, values: dict[str, Any]) -> None:
+        tally = self._tally
+        # Finds are numbered from 1, so the highest number says how many there are.
+        total = max(tally.finds + tally.finds_missing, values["id"])
         if values["id"] not in self._finds and len(self._finds) < MAX_REMEMBERED:
-            find = Find(**values)
+            find = Find(**values, unplaced=UNPLACED if values["lat"] is None else None)
             self._append(FINDS, find.to_line())
             self._finds.add(find.id)
-            self._tally.finds += 1
+            tally.finds += 1
             log.info("%s", find)
+        tally.finds_missing = total - tally.finds
 
     def _on_event(self, values: dict[str, Any]) -> None:
         mark = hash((values["line"], values["kind"], values["message"]))

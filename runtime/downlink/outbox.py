@@ -8,8 +8,7 @@ import itertools
 from collections import deque
 from dataclasses import asdict
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.run.events import EventReader
@@ -18,10 +17,11 @@ from ...formats.run.folder import read_report
 from ...formats.run.health import read_health
 from ...formats.run.scene import Scene
 from ...formats.run.track import read_mount
-from ..position.poses import Poses
 from .notes import Note, note
+from .pose_notes import PoseNotes
 
-RANKS = ("end", "health", "find", "run", "scene", "class", "mount", "grid", "pose", "event")
+# Finds come in any number, so whatever the ground needs to make sense of them goes first.
+RANKS = ("end", "health", "mount", "pose", "scene", "class", "grid", "run", "find", "event")
 REPEATS = (0.4, 1.2)  # seconds after which news is sent again, in case it was lost
 POSE_SECONDS = 0.1
 ROUND_SECONDS = 1.0
@@ -33,24 +33,29 @@ _NOTE_BYTES = 30  # about, once compressed
 class Outbox:
     """A queue of notes. Each is sent at once, twice more, then in rotation for late receivers."""
 
-    def __init__(self, folder: Path, scene: Scene, bytes_per_second: float) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        scene: Scene,
+        bytes_per_second: float,
+        pose_state: dict[str, Any] | None = None,
+    ) -> None:
+        """Follow `folder`. With `pose_state`, the poses go on from where an earlier sender was."""
         self._folder = folder
         self._order = itertools.count()
         self._finds = FindReader(folder)
         self._events = EventReader(folder)
-        self._poses = Poses(folder)
         self._due: list[tuple[int, int, Note]] = []
         self._later: list[tuple[float, int, Note]] = []
         self._facts: deque[Note] = deque()
         self._history: deque[Note] = deque(maxlen=MAX_KEPT)
         self._per_round = max(int(_ROUND_SHARE * bytes_per_second / _NOTE_BYTES), 1)
-        self._pose_seconds = max(POSE_SECONDS, _NOTE_BYTES / (_POSE_SHARE * bytes_per_second))
+        pose_seconds = max(POSE_SECONDS, _NOTE_BYTES / (_POSE_SHARE * bytes_per_second))
+        self.poses = PoseNotes(folder, pose_seconds, pose_state)
+        self._newest_find: Note | None = None
         self._health_time = self._next_round = 0.0
-        self._posed = 0
         self._mount: Note | None = None
         self._offset = 0.0
-        self._clock: tuple[int, float] | None = None
-        self._last_pose = -np.inf
         self._facts.append(note("scene", asdict(scene)))
         if grid := scene.map_info:
             self._facts.append(note("grid", asdict(grid) | grid.envi))
@@ -59,9 +64,10 @@ class Outbox:
         )
         self._fresh = list(self._facts)
 
-    def gather(self, now: float, lines: int, last: bool = False) -> None:
-        """Queue the notes that are due at `now`, when the class map has `lines` lines."""
-        news = [note("find", asdict(find)) for find in self._finds.read()]
+    def gather(self, now: float, last: bool = False) -> None:
+        """Queue the notes that are due at `now`."""
+        news = [note("find", vars(find)) for find in self._finds.read()]
+        self._newest_find = news[-1] if news else self._newest_find
         news += [note("event", asdict(event)) for event in self._events.read()]
         self._history += news
         self._gather_mount()
@@ -71,17 +77,29 @@ class Outbox:
                 heapq.heappush(self._later, (now + delay, next(self._order), each))
         self._fresh = []
         self._gather_health(last)
-        if self._mount:
-            self._gather_poses(max(lines, self._poses.lines(last)), last)
+        for each in self.poses.gather(self._offset, last) if self._mount else ():
+            self.put(each)
         # What has been sent once waits for whatever has not.
         while self._later and (last or self._later[0][0] <= now):
             self.put(heapq.heappop(self._later)[2], again=True)
-        if now >= self._next_round and len(self._due) < 4 * self._per_round + 16:
+        if now >= self._next_round:
             self._next_round = now + ROUND_SECONDS
-            for ring, count in (self._facts, 3 * self._per_round), (self._history, self._per_round):
-                for _ in range(min(count, len(ring))):
-                    self.put(ring[0], again=True)
-                    ring.rotate(-1)
+            self._go_round(backlog=len(self._due) >= 4 * self._per_round + 16)
+
+    def _go_round(self, backlog: bool) -> None:
+        """Queue a few notes again, for a receiver that missed them or joined late.
+
+        A backlog must not keep out the facts, or the newest find, whose id says how many there are.
+        """
+        rings = (self._facts, 3 * self._per_round), (self._history, self._per_round * (not backlog))
+        waiting = [each for rank, _, each in self._due if rank < RANKS.index("find")]
+        for ring, count in rings:
+            for _ in range(min(count, len(ring))):
+                if not (backlog and ring[0] in waiting):
+                    self.put(ring[0], again=not backlog)
+                ring.rotate(-1)
+        if backlog and self._newest_find:
+            heapq.heappush(self._due, (RANKS.index("run"), next(self._order), self._newest_find))
 
     def put(self, each: Note, again: bool = False) -> None:
         rank = RANKS.index(each[0]) + again * len(RANKS)
@@ -102,6 +120,7 @@ class Outbox:
         status = "died" if report["status"] == "running" else report["status"]
         self._gather_health(last=True)
         figures = [each for *_, each in sorted(self._due) if each[0] in ("health", "run")]
+        figures += [self._newest_find] if self._newest_find else []
         return [*figures, note("end", report | {"status": status, "lines": lines})]
 
     def _gather_health(self, last: bool) -> None:
@@ -125,31 +144,3 @@ class Outbox:
             self._offset = mount.time_offset
             self._facts.append(new)
             self._fresh.append(new)
-
-    def _gather_poses(self, end: int, last: bool) -> None:
-        """Queue poses of single lines, from which the ground gets its log and its line times."""
-        self._poses.update()
-        lines = np.arange(max(self._posed, end - MAX_KEPT), end, dtype=float)
-        if not len(lines):
-            return
-        times = self._poses.times(lines) + self._offset
-        poses = self._poses.at(times)
-        known = np.flatnonzero(~np.isnan(sum(poses.values())))
-        if not len(known):
-            return
-        # A step of the system clock moves every line's time, so they are sent as from the first.
-        first = self._clock[0] if self._clock else int(lines[known[0]])
-        then = float(self._poses.times(np.array([first], float))[0])
-        self._clock = self._clock or (first, then)
-        if abs(step := self._clock[1] - then) > 1:
-            times += step
-        for k in known:
-            if times[k] - self._last_pose >= self._pose_seconds or (last and k == known[-1]):
-                self._last_pose = times[k]
-                self._posed = int(lines[k]) + 1
-                pose = {key: float(each[k]) for key, each in poses.items()}
-                for key in ("lon", "roll", "pitch", "yaw"):
-                    pose[key] = (pose[key] + 180) % 360 - 180
-                pose = {key: round(v, 7 if key in ("lat", "lon") else 2) for key, v in pose.items()}
-                when = {"line": int(lines[k]), "time": round(float(times[k]), 3)}
-                self.put(note("pose", pose | when))

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.run.folder import CLASSES
@@ -32,6 +33,7 @@ ENDINGS = 4
 _PER_WINDOW, _MIN_BYTES = 5, 250  # datagrams, which are small on a slow link
 _JITTER = 0.03  # seconds by which datagrams may close up on their way to the radio
 _MAX_NOTES = 64
+_UNREPORTED = 1 << 18  # more datagrams than a sender can have sent since its last `state`
 
 
 class Sender:
@@ -44,8 +46,12 @@ class Sender:
         packet_bytes: int = 28,
         clock: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], None] = time.sleep,
+        state: dict[str, Any] | None = None,
     ) -> None:
-        """Follow `folder`. `packet_bytes` is what IP and UDP add, which the budget includes."""
+        """Follow `folder`. `packet_bytes` is what IP and UDP add, which the budget includes.
+
+        With the `state` of a sender that died, the same flight goes on.
+        """
         self._folder, self._send, self._key = folder, send, key
         self._clock = clock
         self._sleep = sleep
@@ -54,27 +60,37 @@ class Sender:
         size = min(max(int(self._rate / _PER_WINDOW) - packet_bytes, _MIN_BYTES), MAX_BYTES)
         self._room = size - FRAMING_BYTES
         self._window = max(_PER_WINDOW * (size + packet_bytes) / self._rate, 1.0)  # seconds
-        self._flight = secrets.randbits(64)
-        self._number = 0
+        self._earlier = state or {}
+        self._flight: int = self._earlier.get("flight", secrets.randbits(64))
+        self._number: int = state["number"] + _UNREPORTED if state else 0
         self._run: tuple[Scene, Outbox] | None = None
         self._notes: deque[bytes] = deque()
         self._map: deque[bytes] = deque()
         self._recent: deque[tuple[float, int]] = deque()
-        self._line = 0
+        self._line: int = self._earlier.get("line", 0)
+        self._sent_line = self._line  # up to which no piece of the map is waiting
         self._recent_bytes = 0
         self._notes_wait = False
         self._free_at = self._gather_at = self._notes_at = clock()
+
+    @property
+    def state(self) -> dict[str, Any]:
+        poses = self._run[1].poses.state if self._run else self._earlier.get("poses")
+        own = {"flight": self._flight, "number": self._number, "line": self._sent_line}
+        return own | {"poses": poses}
 
     def step(self, last: bool = False) -> float:
         if not self._run:
             if not (self._folder / SCENE).exists():
                 return TICK
             scene = read_scene(self._folder)
-            self._run = scene, Outbox(self._folder, scene, self._rate)
+            self._run = scene, Outbox(self._folder, scene, self._rate, self._earlier.get("poses"))
         if last or self._clock() >= self._gather_at:
             self._gather_at = self._clock() + TICK
             self._gather(*self._run, last)
         self._transmit(self._run[0])
+        if not self._map:
+            self._sent_line = self._line
         wake = min(self._free_at, self._gather_at) if self._notes or self._map else self._gather_at
         return max(wake - self._clock(), 0.001)
 
@@ -107,7 +123,7 @@ class Sender:
         end = committed_lines(path, scene.samples)
         end = end if end > 1 or last else 0  # an empty image shows one blank line
         if now >= self._notes_at or last:
-            outbox.gather(now, end, last)
+            outbox.gather(now, last)
             if outbox.peek(1):
                 self._take_notes(outbox)
         self._line = min(self._line, end)  # a resumed run goes back
@@ -169,7 +185,9 @@ class Sender:
             self._send(seal(header, body, self._key))
 
 
-def _start(folder: str, address: str, kbps: float, key: str) -> Sender:
+def _start(
+    folder: str, address: str, kbps: float, key: str, state: dict[str, Any] | None
+) -> Sender:
     link, place = Address.parse(address).udp()
     link.setblocking(False)
     reported = set[int | None]()
@@ -183,7 +201,7 @@ def _start(folder: str, address: str, kbps: float, key: str) -> Sender:
                 log.warning("%s: cannot be sent to: %s; trying on", address, error.strerror)
 
     packet_bytes = 48 if link.family == socket.AF_INET6 else 28
-    return Sender(Path(folder), send, kbps, bytes.fromhex(key), packet_bytes)
+    return Sender(Path(folder), send, kbps, bytes.fromhex(key), packet_bytes, state=state)
 
 
 if __name__ == "__main__":

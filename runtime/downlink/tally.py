@@ -18,6 +18,8 @@ class Reception:
         finds: How many have arrived.
         datagrams: How many were used.
         ignored: How many were not, for each reason.
+        finds_missing: How many finds have not arrived. There may be more, unless it has `ended`.
+        ended: Whether the flight's last datagram has arrived.
     """
 
     status: str = "running"
@@ -28,3 +30,5 @@ class Reception:
     finds: int = 0
     datagrams: int = 0
     ignored: dict[str, int] = field(default_factory=dict)
+    finds_missing: int = 0
+    ended: bool = False

@@ -35,8 +35,9 @@ class RunOptions(StreamOptions, SourceGroup, WatchingGroup, PositionGroup, Downl
 
     def check(self, source: object, kind: InputKind) -> None:
         super().check(source, kind)
-        if self.resume and (self.navigation or self.find):
-            raise SwathError("--resume", "cannot go on with a track or finds", "Name a new folder.")
+        if self.resume and self.navigation:
+            fix = "Leave out --navigation, or name a new folder."
+            raise SwathError("--resume", "cannot go on with a track", fix)
         if self.navigation and self.samples:
             fix = "Leave out --samples."
             raise SwathError("--navigation", "needs whole lines to place them", fix)

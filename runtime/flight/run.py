@@ -19,6 +19,7 @@ from ...formats.run.folder import CLASSES, RunFolder, check_new_run
 from ...formats.run.report import RunReport
 from ..detection.options import image_id, with_run_options
 from ..options import InputKind, takes
+from ..output import spooled_log
 from ..pipeline.feeder import feed
 from ..pipeline.policy import FaultGroup, Policy
 from ..pipeline.writer import NO_LISTENERS, Listeners, ObjectsCallback, RowsCallback
@@ -104,6 +105,7 @@ def fly(
     repeatable = is_repeatable(source, options)
     preflight = Preflight(options.record and not repeatable, faults)
     with ExitStack() as stack:
+        stack.enter_context(spooled_log())
         # All this comes before the source opens, so that a camera is not kept waiting for it.
         loaded = dataset = None
         with preflight.optional("the model"):
@@ -118,8 +120,9 @@ def fly(
                 check_ahead(loaded, options)
             usable = loaded
         side_processes.start_downlink(options)
-        for_objects = bool(options.downlink and not options.resume)
-        side_processes.start_navigator(options, loaded, for_objects)
+        side_processes.choose_finds(options, loaded, bool(options.downlink))
+        if not options.resume:
+            side_processes.start_navigator(options)
         if not isinstance(source, Source):
             if options.follow and options.wait is None:
                 options = replace(options, wait=options.timeout)
@@ -143,14 +146,23 @@ def fly(
             keep_place(source, folder, launch.inputs)
             if folder.earlier and launch.network:
                 check_same(folder, folder.earlier, launch.inputs)
-                if finished := _finished(folder, source):
+                finished = _finished(folder, source)
+                side_processes.resume_search(folder.earlier, complete=finished is not None)
+                if finished:
                     log.info("%s is already complete", output)
                     return finished
+            if side_processes.search:
+                launch.inputs["finds"] = side_processes.search
             state = resume_state(folder, source, launch.network, launch.raw_line_bytes)
             caught = stack.enter_context(catching_signals())
             pipeline = launch.start(folder, state, listeners)
             unstarted.pop_all()
-        report = feed(pipeline, source, lambda: bool(caught or (stop and stop.is_set())))
+
+        def interruptions() -> int:
+            return len(caught) + bool(stop and stop.is_set())
+
+        side_processes.attach(pipeline, options.resume, interruptions)
+        report = feed(pipeline, source, lambda: interruptions() > 0)
     if caught:
         raise Interrupted(report, caught[0])
     return report

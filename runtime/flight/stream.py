@@ -19,6 +19,7 @@ from ...formats.run.folder import RunFolder, check_new_run
 from ...formats.run.report import RunReport
 from ..detection.options import with_run_options
 from ..options import InputKind, takes
+from ..output import spooled_log
 from ..pipeline.policy import FaultGroup, Policy
 from ..pipeline.stage import AbandonedError
 from ..pipeline.wiring import ResumeState
@@ -105,6 +106,9 @@ class Stream:
                 folder = unstarted.enter_context(RunFolder(output, launch.inputs, resume=False))
             self._pipeline = launch.start(folder, ResumeState(), Listeners(on_rows, on_objects))
             unstarted.pop_all()
+        self._messages = ExitStack()
+        if live:
+            self._messages.enter_context(spooled_log())
         self._pushing, self._closing = threading.Lock(), threading.Lock()
         self._closed = False
 
@@ -170,7 +174,8 @@ class Stream:
         with self._closing:
             if not self._closed:
                 self._closed = True
-                self._pipeline.finish("complete")
+                with self._messages:
+                    self._pipeline.finish("complete")
         return self.report()
 
     def __enter__(self) -> Stream:

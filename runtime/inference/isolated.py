@@ -28,11 +28,25 @@ def can_isolate() -> bool:
     return hasattr(os, "memfd_create") and os.environ.get("SWATH_INGEST") != "cuda"
 
 
+class BackendCrashError(SwathError):
+    """The backend failed or its process died, and with it what the network held."""
+
+
 class IsolatedSegmenter:
     """Gives the bytes of the segmenter that `opener` makes, for one copy of each strip."""
 
     def __init__(self, opener: Callable[[], Segmenter], samples: int, bands: int) -> None:
         """Open the segmenter in a child process, to which `opener` travels as a pickle."""
+        self._opening = opener, samples, bands
+        self._start()
+
+    def restart(self) -> None:
+        """Open the segmenter again in a new process. Raises SwathError if it does not load."""
+        self._end()
+        self._start()
+
+    def _start(self) -> None:
+        opener, samples, bands = self._opening
         self._child = Child()
         self._key = next(_KEYS)
         self._closed = False
@@ -90,7 +104,7 @@ class IsolatedSegmenter:
             self._closed = True
             cause = f"failed with backend {self.backend}, which {error}"
             fix = "Segment the recording again, perhaps with another --backend."
-            raise SwathError("the inference stage", cause, fix) from error
+            raise BackendCrashError("the inference stage", cause, fix) from error
         if objects:
             self._objects += objects
         return rows

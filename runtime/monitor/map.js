@@ -29,7 +29,7 @@ export class TrackMap {
     this.heading.hidden = this.list.hidden = false;
     this.heading.textContent = `Finds (${this.held.find}), newest first`;
     this.list.replaceChildren();
-    for (const { id, name, line, sample, pixels, confidence, lat, lon, area_m2: area } of this.finds.slice(-LISTED).reverse()) {
+    for (const { id, name, line, sample, pixels, confidence, lat, lon, area_m2: area, unplaced } of this.finds.slice(-LISTED).reverse()) {
       const item = element(this.list, "li");
       element(item, "i").style.background = this.colour(name);
       const text = element(item, "span"), size = area === null ? `${pixels} pixels` : `${area} m\u00b2`;
@@ -37,6 +37,7 @@ export class TrackMap {
       element(text, "small").textContent = size + (confidence === null ? "" : `, confidence ${confidence.toFixed(2)}`);
       element(text, "small").textContent =
         lat === null ? `line ${Math.round(line)}, sample ${Math.round(sample)}` : `${lat.toFixed(6)}, ${lon.toFixed(6)}`;
+      if (unplaced) element(text, "small").textContent = `No coordinates, as ${unplaced}`;
     }
   }
 

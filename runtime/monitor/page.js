@@ -53,9 +53,10 @@ function describeLink(link) {
   if (!link) return;
   const { lines, lines_exact: exact, lines_coarse: coarse, step: [down, across] } = link;
   const now = down * across > 1 ? `the map is coarse: one pixel for ${down} lines \u00d7 ${across} samples` : "full detail";
+  const lacking = link.finds_missing ? ` Finds: ${link.finds_missing.toLocaleString("en")} missing.` : "";
   const counts = [[exact, "exact"], [coarse, "coarse"], [lines - exact - coarse, "missing"]];
-  byId("link").textContent = `Downlink: ${now}. Lines: ${counts.map(([n, kind]) => `${n.toLocaleString("en")} ${kind}`).join(", ")}.`;
-  byId("link").className = down * across > 1 ? "warn" : "";
+  byId("link").textContent = `Downlink: ${now}. Lines: ${counts.map(([n, kind]) => `${n.toLocaleString("en")} ${kind}`).join(", ")}.${lacking}`;
+  byId("link").className = down * across > 1 || lacking ? "warn" : "";
 }
 
 function draw() {

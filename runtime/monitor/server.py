@@ -8,7 +8,6 @@ import json
 import os
 import socket
 import socketserver
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -20,6 +19,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from ...formats.errors import SwathError
+from ..companion import serve
 from . import prometheus
 from .feed import Feed
 
@@ -158,16 +158,24 @@ def _refusal(status: HTTPStatus, text: str) -> Reply:
     return status, _TEXT, text.encode(errors="replace") + b"\n"
 
 
-def main(folder: str, descriptor: str) -> None:
-    """Serve until standard input closes, as it does however the parent ends."""
-    os.nice(_NICENESS)
-    server = Server(Path(folder), socket.socket(fileno=int(descriptor)))
-    threading.Thread(target=server.serve_forever, args=[3600], daemon=True).start()
-    sys.stdin.buffer.read()
-    if time.monotonic() - server.last_update < LINGER_SECONDS:
-        time.sleep(LINGER_SECONDS)
-    os._exit(0)
+class ViewWork:
+    """Serves on a thread of its own, until the run has ended and the page has had its last news."""
+
+    state = None
+
+    def __init__(self, folder: str, descriptor: int, state: None) -> None:
+        os.nice(_NICENESS)
+        self._server = Server(Path(folder), socket.socket(fileno=descriptor))
+        threading.Thread(target=self._server.serve_forever, args=[3600], daemon=True).start()
+
+    def step(self) -> float:
+        return 1.0
+
+    def finish(self) -> None:
+        if time.monotonic() - self._server.last_update < LINGER_SECONDS:
+            time.sleep(LINGER_SECONDS)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    serve(ViewWork)
+    os._exit(0)  # without waiting for a browser that does not read

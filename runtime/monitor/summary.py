@@ -17,7 +17,7 @@ from ...formats.errors import SwathError, first_line
 from ...formats.new_file import check_new, new_file
 from ...formats.paths import PathLike
 from ...formats.run.events import EVENTS, Event, death, read_events
-from ...formats.run.finds import FINDS, Find, read_finds
+from ...formats.run.finds import FINDS, Find, missing_finds, read_finds
 from ...formats.run.folder import REPORT, read_report
 from ...formats.run.health import Health, read_health
 from ...formats.text.html_page import bar_plot, page, table
@@ -89,6 +89,7 @@ def _heading(layers: PreviewLayers, report: dict[str, Any], health: list[Health]
         yield f"<p>{text.format_map(link)}, {missing:,} missing.</p>"
     problems = (
         report["error"],
+        link and "finds_missing" in link and missing_finds(link["finds_missing"], link["ended"]),
         report["status"] == "running" and "The run is still going.",
         report["status"] == "died" and "The run's process was killed, or lost its power.",
         report.get("outages") and f"Outages: {report['outages']:,}.",
@@ -122,6 +123,7 @@ def _find_table(finds: list[Find]) -> str:
     for find in sorted(finds, key=lambda each: each.id)[:MAX_EVENTS]:
         figures = (find.lat, 7), (find.lon, 7), (find.area_m2, 2), (find.confidence, 2)
         lat, lon, area, confidence = ("" if v is None else f"{v:.{n}f}" for v, n in figures)
+        lat = lat or find.unplaced or ""
         line, pixels = f"{find.line:,.0f}", f"{find.pixels:,}"
         rows.append((str(find.id), find.name, line, lat, lon, pixels, area, confidence))
     return table("Finds", rows) + _more(len(finds), FINDS) if finds else ""

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import re
 import socket
-import subprocess
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
-from ..companion import start_beside_run
-from ..processes import stop
+from ..companion import Companion
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +18,7 @@ LISTEN = "127.0.0.1:8700"
 _EXIT_SECONDS = 2.0
 
 
-class View:
+class View(Companion):
     """Serves the page, `/health` and `/metrics` for a RUN folder, which need not exist yet.
 
     The server is another process and only reads the folder, so nothing that a browser does or fails
@@ -30,30 +29,39 @@ class View:
 
     def __init__(self, folder: PathLike, listen: str = LISTEN) -> None:
         """Watch `folder`. `listen` is `HOST:PORT`, or a loopback port. Port 0 takes a free one."""
-        with _listener(listen) as listener:
-            host, port = listener.getsockname()[:2]
+        with contextlib.ExitStack() as stack:
+            # It stays open here, so that a server that is started again has the same address.
+            self._socket = stack.enter_context(_listener(listen))
+            host, port = self._socket.getsockname()[:2]
             self.url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
-            words = [f"{__package__}.server", os.path.abspath(folder), str(listener.fileno())]
-            self._process = start_beside_run(
-                *words, stdout=subprocess.DEVNULL, pass_fds=[listener.fileno()]
-            )
-        self.pid = self._process.pid
+            descriptor = self._socket.fileno()
+            settings = {"folder": os.path.abspath(folder), "descriptor": descriptor}
+            module = f"{__package__}.server"
+            super().__init__("the view", module, settings, descriptors=[descriptor], wait=False)
+            stack.pop_all()
         log.info("view at %s", self.url)
+
+    @property
+    def pid(self) -> int:
+        """The server's process id."""
+        return self._process.pid
 
     def wait(self) -> None:
         """Serve until Ctrl-C. Raises SwathError if the server ends first."""
-        cause = f"ended with status {self._process.wait()}"
-        raise SwathError("the view", cause, "Start it again.")
+        self._restarts = False
+        self._watcher.join()
+        raise SwathError(
+            "the view", f"ended with status {self._process.returncode}", "Start it again."
+        )
 
     def close(self) -> None:
         """Stop the server."""
-        stop(self._process, _EXIT_SECONDS)
-
-    def __enter__(self) -> View:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+        self._restarts = False
+        self._ask_to_finish()
+        self._watcher.join(_EXIT_SECONDS)
+        self._process.kill()
+        self._watcher.join()
+        self._socket.close()
 
 
 def _listener(listen: str) -> socket.socket:

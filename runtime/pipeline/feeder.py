@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import logging
+import sys
 import time
 from collections.abc import Callable
 
 from ...formats.errors import SwathError
 from ...formats.progress import progress_bar
 from ...formats.run.report import RunReport
+from ..output import SpooledStream
 from ..sources import Source
 from ..watchdog import Watchdog
 from .stage import Stage
@@ -34,7 +37,10 @@ def feed(pipeline: Pipeline, source: Source, stopping: Callable[[], bool]) -> Ru
     pipeline.counters = source.counters
     try:
         stage = pipeline.add_stage("source", feeder.feed, intake.close)
-        with progress_bar("segmenting", source.lines, "line") as bar:
+        with (
+            SpooledStream(sys.stderr or io.StringIO()) as terminal,
+            progress_bar("segmenting", source.lines, "line", terminal) as bar,
+        ):
             while not stage.ended.wait(TICK):
                 bar.update(intake.next_line - bar.n)
                 watchdog.feed(feeder.reads)

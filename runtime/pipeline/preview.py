@@ -56,7 +56,7 @@ class Preview:
         fields = cube_fields(width, 3, np.uint8, ignore_value=0) | {"interleave": "bip"}
         self._picture = folder.add_image(PREVIEW, 3 * width, fields, self._kept)
         self._waiting: deque[tuple[int, NDArray[Any]]] = deque()
-        self._failed = False
+        self._failed = self._warned = False
         self._writing = threading.Lock()
 
     def add_strip(self, strip: Strip) -> None:
@@ -97,6 +97,11 @@ class Preview:
             self.give_up(error.cause)
 
     def give_up(self, cause: str) -> None:
-        if not self._failed:
-            self._failed = True
+        self._failed = True
+        if not self._warned:
+            self._warned = True
             log.warning("%s: %s; going on without it", self._picture.path, cause)
+
+    def try_again(self) -> None:
+        """Go on after `give_up`. The lines in between stay blank."""
+        self._failed = False

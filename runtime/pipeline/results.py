@@ -84,6 +84,15 @@ class ResultRing:
         self._finished += len(outputs)
         self._line += len(outputs)
 
+    def give_up(self) -> range:
+        """Hand on the rows that are owed as no data, and return their lines."""
+        lines = range(self._line, self._line + self.owed)
+        for ring, _ in self._spans(self._finished, self.owed):
+            self._rows[ring] = 0
+            self._arrival[ring] = np.nan
+        self.finish(np.zeros((self.owed, self._rows.shape[1]), np.uint16))
+        return lines
+
     def pass_to(self, line: int) -> None:
         """Note that no more rows come before `line`, so that skipped ones can be written blank."""
         with self._changed:

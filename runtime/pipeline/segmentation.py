@@ -39,7 +39,7 @@ class LoadedModel:
 
 
 class Segmentation:
-    """`assemble`, `infer` and `write` are the bodies of three stages."""
+    """`assemble`, `inference.run` and `write` are the bodies of three stages."""
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class Segmentation:
             network.ingest, self.strips, segmenter, intake, screen, on_strip
         )
         self.results = ResultRing(segmenter, plan.samples, network.min_confidence)
-        self.infer = Inference(segmenter, self.strips, self.results, intake.next_line).run
+        self.inference = Inference(segmenter, self.strips, self.results, intake.next_line)
         self._finds_objects = segmenter.take_objects() is not None
         self._child_mb = 0.0
         self.began: float | None = None

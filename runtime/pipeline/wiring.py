@@ -10,6 +10,7 @@ earlier ones stop.
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import threading
 import time
@@ -25,7 +26,7 @@ from ...formats.run.report import RunReport
 from ..planning.camera import Camera
 from .intake import Intake
 from .logbook.health import HealthLog
-from .logbook.keeper import Logbook
+from .logbook.keeper import Logbook, Retried
 from .logbook.outages import Outages
 from .logbook.screening import LineScreen
 from .policy import Policy
@@ -40,6 +41,7 @@ log = logging.getLogger(__name__)
 
 TICK = 0.25  # seconds between commits, and between looks at the stages
 REPORT_TICKS = 4
+_MAX_ERRORS = 100
 _STRIP, _BRIDGE = 16, 256  # lines, for a run that has no network to set them
 
 
@@ -85,7 +87,14 @@ class Pipeline:
         self._errors: list[SwathError] = []
         self._drained, self._done = threading.Event(), threading.Event()
         self.counters: Callable[[], Mapping[str, int]] = dict
+        self.finish_side_work: Callable[[Callable[[], None]], bool] = lambda tick: True
+        """Called once the results are on the disk, with what to call now and then meanwhile.
+
+        It returns whether that work is complete.
+        """
         raw = folder.recording if folder else None
+        # The camera goes on whatever becomes of the results, so they do too when they can.
+        self._outlasts_faults = policy.live or (raw is not None and not policy.repeatable)
         self.intake = intake = Intake(
             (camera.bands, camera.samples),
             camera.dtype,
@@ -102,6 +111,12 @@ class Pipeline:
         bridge = network.segmenter.lookahead if network else _BRIDGE
         self.outages = Outages(intake, events, bridge, resumed.outages, self._kept)
         self._writer = ResultWriter(camera.samples, folder, listeners, start=self._kept)
+        self._retried: dict[str, Retried] = {}
+        if self._outlasts_faults and self._writer.store:
+            self._writer.store.keep_going(partial(events.add_span, "skipped", "the disk was full"))
+            for part in "results", "recording", "report":
+                recovery = f"the disk takes the {part} again"
+                self._retried[part] = Retried(events, part, recovery, self._errors.append)
         self._recorder = self._segmentation = None
         if folder and raw:
             reserve = Reserve(folder.path, camera.samples, camera.lines, policy.reserve)
@@ -112,6 +127,9 @@ class Pipeline:
             screen = LineScreen(network.ingest.plan, events, live, resumed.gaps, self._kept)
             delay = policy.max_delay if policy.live else None
             self._segmentation = Segmentation(network, intake, screen, self._writer, preview, delay)
+            inference = self._segmentation.inference
+            inference.on_fault = partial(self.note_fault, "backend")
+            inference.on_skipped = partial(events.add_span, "skipped", "the backend failed")
         else:
             intake.detach(intake.ingest)
         self._open_log(camera.name, resumed)
@@ -137,7 +155,7 @@ class Pipeline:
             self.add_stage("writer", segmentation.write, segmentation.results.abandon)
             self.add_stage(
                 "inference",
-                segmentation.infer,
+                segmentation.inference.run,
                 segmentation.strips.abandon,
                 segmentation.results.close,
             )
@@ -148,10 +166,13 @@ class Pipeline:
             self.add_stage("recorder", self._recorder.record, leave)
             # Apart from the results' own, which a slow recording must not hold up.
             commit = partial(self._recorder.commit, self._logbook.commit)
+            commit = partial(self._try, "recording", commit)
             self.add_stage("recorder sync", partial(self._each_tick, commit))
         if self._folder:
-            self.add_stage("sync", partial(self._each_tick, self._commit))
-            self.add_stage("report", partial(self._each_tick, self._save, ticks=REPORT_TICKS))
+            commit = partial(self._try, "results", self._commit)
+            self.add_stage("sync", partial(self._each_tick, commit))
+            save = partial(self._try, "report", self._save)
+            self.add_stage("report", partial(self._each_tick, save, ticks=REPORT_TICKS))
         threading.Thread(target=self._supervise, name="swath-supervisor", daemon=True).start()
 
     def add_stage(
@@ -172,6 +193,16 @@ class Pipeline:
     def error(self) -> SwathError | None:
         return self._errors[0] if self._errors else None
 
+    def note_fault(self, part: str, kind: str, message: str, error: SwathError | None) -> None:
+        """Log a fault or a recovery of a `part` that mends itself. An `error` fails the run."""
+        self.events.add(kind, message, part=part)
+        if error and len(self._errors) < _MAX_ERRORS:
+            self._errors.append(error)
+
+    def _try(self, part: str, step: Callable[[], None]) -> None:
+        """Write to the disk. A refusal ends the run only if its lines can be read again."""
+        self._retried.get(part, lambda step: step())(step)
+
     def _each_tick(self, step: Callable[[], None], stage: Stage, ticks: int = 1) -> None:
         while not self._drained.wait(ticks * TICK):
             with stage:
@@ -183,7 +214,11 @@ class Pipeline:
         if self._preview:
             if self._recorder and self._recorder.reserve.is_half_spent():
                 self._preview.give_up("the disk's last space is kept for the class map")
+            elif self._outlasts_faults:
+                self._preview.try_again()
             self._preview.commit()
+        if self._writer.store:
+            self._writer.store.retry()
         if self._folder:
             self._folder.commit(self._logbook.commit)
 
@@ -256,24 +291,36 @@ class Pipeline:
             "final write": self._close_rows,
             "final results": self._write_results,
             "final times": self._close_times,
-            "final events": partial(self._close_log, status),
-            "final report": partial(self._close_folder, status),
         }
         if self._preview:
             steps = {"final preview": self._preview.finish} | steps
         if self._recorder:
             steps = {"final recording": partial(self._recorder.close, self._logbook.commit)} | steps
+        self._take_steps({"final logbook": self._logbook.commit} | steps)
+        if not self.finish_side_work(self._show_life):
+            status = "stopped"
+        steps = {
+            "final events": partial(self._close_log, status),
+            "final report": partial(self._close_folder, status),
+        }
         if self._segmentation and not isinstance(self._stages["inference"].error, StuckError):
             steps["backend release"] = self._segmentation.segmenter.close
-        for name, step in steps.items():
-            self.add_stage(name, partial(_once, step)).ended.wait()
+        self._take_steps(steps)
         self._done.set()
-        for error in self._errors[1:]:
-            if str(error) != str(self._errors[0]):
-                log.error("%s", error)
+        for text in list(dict.fromkeys(map(str, self._errors)))[1:]:
+            log.error("%s", text)
         if self._errors:
             raise next((e for e in self._errors if isinstance(e, StuckError)), self._errors[0])
         return self.report(status)
+
+    def _take_steps(self, steps: Mapping[str, Callable[[], None]]) -> None:
+        for name, step in steps.items():
+            self.add_stage(name, partial(_once, step)).ended.wait()
+
+    def _show_life(self) -> None:
+        with contextlib.suppress(SwathError):  # the last report will say if the disk is full
+            self._logbook.events.commit()
+            self._save()
 
     def _wait(self, *names: str) -> None:
         for name in names:
@@ -284,7 +331,7 @@ class Pipeline:
         """Close the class map. A live run's reaches its last line, whatever became of inference."""
         writer = self._stages.get("writer")
         end = self.intake.next_line
-        whole = self.policy.live or (self._recorder and not self.policy.repeatable)
+        whole = self._outlasts_faults
         try:
             if whole and not (writer and writer.error):
                 self._writer.blank_to(end)

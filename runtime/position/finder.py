@@ -2,36 +2,36 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...formats.annotations.instances import DRAWN_SCORE, InstanceReader, has_instances
 from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.errors import SwathError
-from ...formats.run.finds import FINDS, Find
+from ...formats.run.finds import FINDS, Find, last_find
 from ...formats.run.folder import CLASSES, CONFIDENCE
 from ...formats.run.scene import Scene
 from ...formats.run.tail import append
 from ...formats.run.track import Mount
-from ...formats.text.values import Values
-from ..geometry.level import locate, metres_per_degree
-from ..geometry.rays import optics_for
 from .patches import ClassPatch, Patches
+from .placing import Run, Shapes, place_finds
 from .poses import Poses
 
 log = logging.getLogger(__name__)
 
 WAIT_SECONDS = 1.2  # for the position that follows a find's last line: a GPS may give one a second
+TIME_WAIT_SECONDS = 5.0  # for the lines after a backlog, which tell when its lines were taken
 MIN_PIXELS = 9
-_PIECE = 256  # lines
+MAX_WAITING = 2048  # finds, beyond which the search pauses
+_PIECE_PIXELS = 1 << 16
+_STEP_PIECES = 16  # so that the track is written while the search catches up
 
 
 def class_values(classes: Sequence[str], names: Sequence[str]) -> list[int]:
@@ -49,132 +49,146 @@ def class_values(classes: Sequence[str], names: Sequence[str]) -> list[int]:
 
 @dataclass(frozen=True)
 class FindShape:
-    """A find, line by line."""
+    """A find that has yet to be placed."""
 
     name: str
     confidence: float | None
-    lines: Values
-    middles: Values
-    pixels: Values
+    runs: Sequence[Run]
+    found_at: float
+    """On the monotonic clock."""
 
 
 class Finder:
+    """The search of one RUN.
+
+    The same results always give the same finds in the same order. So a new search passes over as
+    many as finds.jsonl already holds, and goes on from there.
+    """
+
     def __init__(
         self, folder: Path, scene: Scene, names: Sequence[str], min_pixels: int | None
     ) -> None:
-        self._folder, self._scene, self._min_pixels = folder, scene, min_pixels
+        self._folder = folder
+        self._scene = scene
+        self._min_pixels = min_pixels
         self._values = class_values(scene.classes, names)
         self._patches = Patches(self._values)
         self._poses = Poses(folder)
         self._objects: InstanceReader | None = None
-        self._waiting: deque[tuple[float, FindShape]] = deque()
-        self._line = self._count = 0
+        self._waiting: deque[FindShape] = deque()
+        self._line = 0
+        self.newest = last_find(folder)
+        self._to_pass = self.newest.id if self.newest else 0
 
-    def step(self, mount: Mount | None, last: bool = False) -> None:
-        """Report the finds that are ready. Without a `mount` there is no position to wait for."""
-        now = time.monotonic()
-        self._waiting.extend((now + WAIT_SECONDS, shape) for shape in self._shapes(last))
-        self._poses.update()
-        while self._waiting:
-            deadline, shape = self._waiting[0]
-            if mount and not last and now < deadline:
-                end = self._poses.times(shape.lines[-1:] + 0.5)[0] + mount.time_offset
-                if not end <= self._poses.known_until:
-                    return
-            find = self._find(shape, mount)
-            append(self._folder / FINDS, find.to_line())
-            self._count = find.id
+    def step(self, mount: Mount | None, last: bool = False) -> bool:
+        """Report the finds that are ready, and return whether there is more to do at once.
+
+        Without a `mount` there is no position to wait for. `last` says that the run has ended.
+        """
+        end = committed_lines(self._folder / CLASSES, self._scene.samples)
+        self._poses.update()  # after that count, so that it knows every outage among those lines
+        behind = False
+        if len(self._waiting) >= MAX_WAITING:
+            behind = True
+        elif end >= 2 or last:  # an empty image shows one blank line
+            has_objects = has_instances(self._folder)
+            behind = self._search_objects() if has_objects else self._search_patches(end, last)
+        self._report(mount, last)
+        return bool(self._waiting or behind) if last else behind and not self._waiting
+
+    def _search_patches(self, end: int, last: bool) -> bool:
+        if not self._values:
+            return False
+        samples = self._scene.samples
+        for _ in range(_STEP_PIECES):
+            if self._line in self._poses.cuts or (last and self._line >= end):
+                self._add(self._patch_shapes(self._patches.finish()))
+            if self._line >= end or len(self._waiting) >= MAX_WAITING:
+                return self._line < end
+            stop = min(self._line + _PIECE_PIXELS // samples + 1, end)
+            stop = min((cut for cut in self._poses.cuts if self._line < cut < stop), default=stop)
+            rows, confidence = (
+                read_lines(self._folder / name, range(self._line, stop), samples)
+                for name in (CLASSES, CONFIDENCE)
+            )
+            self._add(self._patch_shapes(self._patches.add(self._line, rows, confidence)))
+            self._line = stop
+        return True
+
+    def _patch_shapes(self, patches: Iterable[ClassPatch]) -> Iterator[FindShape]:
+        for patch in patches:
+            pixels = sum(stop - start for _, start, stop in patch.runs)
+            if pixels >= (self._min_pixels or MIN_PIXELS):
+                name = self._scene.classes[patch.value - 1]
+                confidence = patch.confidence / pixels / 255
+                yield FindShape(name, confidence or None, patch.runs, time.monotonic())
+
+    def _search_objects(self) -> bool:
+        self._objects = self._objects or InstanceReader(self._folder)
+        names = [self._scene.classes[value - 1] for value in self._values]
+        objects = list(itertools.islice(self._objects.read(), MAX_WAITING))
+        for each in objects:
+            is_large = each.area >= (self._min_pixels or 1)
+            if each.score >= DRAWN_SCORE and is_large and (not names or each.name in names):
+                lines, edges = np.nonzero(np.diff(each.mask, axis=1, prepend=False, append=False))
+                runs = np.c_[lines[::2] + each.top, edges.reshape(-1, 2) + each.left].tolist()
+                self._add([FindShape(each.name, each.score, runs, time.monotonic())])
+        return len(objects) == MAX_WAITING
+
+    def _add(self, shapes: Iterable[FindShape]) -> None:
+        for shape in shapes:
+            if self._to_pass:
+                self._to_pass -= 1
+            else:
+                self._waiting.append(shape)
+
+    def _report(self, mount: Mount | None, last: bool) -> None:
+        ready = list(self._waiting)
+        if ready and mount and not last:
+            ready = ready[: self._count_ready(ready, mount)]
+        if not ready:
+            return
+        finds = self._finds(ready, mount)
+        if mount and not self._poses.is_settled():
+            return
+        append(self._folder / FINDS, b"".join(find.to_line() for find in finds))
+        self.newest = finds[-1]
+        for find in finds:
             self._waiting.popleft()
             log.info("%s", find)
 
-    def _shapes(self, last: bool) -> Iterator[FindShape]:
-        samples = self._scene.samples
-        end = committed_lines(self._folder / CLASSES, samples)
-        if end < 2 and not last:  # an empty image shows one blank line
-            return
-        if has_instances(self._folder):
-            yield from self._new_objects()
-        elif self._values:
-            for first in range(self._line, end, _PIECE):
-                lines = range(first, min(first + _PIECE, end))
-                rows, confidence = (
-                    read_lines(self._folder / name, lines, samples)
-                    for name in (CLASSES, CONFIDENCE)
-                )
-                yield from filter(
-                    None, map(self._shape, self._patches.add(first, rows, confidence))
-                )
-                self._line = lines.stop
-            yield from filter(None, map(self._shape, self._patches.finish() if last else ()))
+    def _count_ready(self, waiting: Sequence[FindShape], mount: Mount) -> int:
+        """Count the first finds that have their position, or have waited long enough for it."""
+        shapes = Shapes([each.runs for each in waiting])
+        ends = self._poses.times(shapes.extremes(shapes.lines)[1] + 0.499) + mount.time_offset
+        waited = time.monotonic() - np.array([each.found_at for each in waiting])
+        limits = np.where(np.isnan(ends), TIME_WAIT_SECONDS, WAIT_SECONDS)
+        ready = (ends <= self._poses.known_until) | (waited >= limits)
+        return int(np.argmin(np.r_[ready, False]))
 
-    def _new_objects(self) -> Iterator[FindShape]:
-        self._objects = self._objects or InstanceReader(self._folder)
-        names = [self._scene.classes[value - 1] for value in self._values]
-        for each in self._objects.read():
-            is_large = each.area >= (self._min_pixels or 1)
-            if each.score >= DRAWN_SCORE and is_large and (not names or each.name in names):
-                lines, samples = np.nonzero(each.mask)
-                yield _by_line(each.name, each.score, lines + each.top, samples + each.left, 1)
-
-    def _shape(self, patch: ClassPatch) -> FindShape | None:
-        lines, starts, stops = np.array(patch.runs).T
-        if (pixels := int((stops - starts).sum())) < (self._min_pixels or MIN_PIXELS):
-            return None
-        name = self._scene.classes[patch.value - 1]
-        confidence = patch.confidence / pixels / 255
-        return _by_line(name, confidence or None, lines, (starts + stops - 1) / 2, stops - starts)
-
-    def _find(self, shape: FindShape, mount: Mount | None) -> Find:
-        centre = (float(np.average(v, weights=shape.pixels)) for v in (shape.lines, shape.middles))
-        line, sample = (round(each, 1) for each in centre)
-        lat, lon, area = (mount and self._place(shape, mount)) or (None, None, None)
-        return Find(
-            id=self._count + 1,
-            name=shape.name,
-            line=line,
-            sample=sample,
-            first_line=int(shape.lines[0]),
-            last_line=int(shape.lines[-1]),
-            pixels=int(shape.pixels.sum()),
-            confidence=shape.confidence and round(shape.confidence, 3),
-            lat=lat,
-            lon=lon,
-            area_m2=area,
-        )
-
-    def _place(self, shape: FindShape, mount: Mount) -> tuple[float, float, float] | None:
-        """Return lat, lon and area.
-
-        Each line has its own pose, so roll does not move the centre.
-        """
-        if mount.fov is None or mount.ground_height is None or self._scene.samples < 2:
-            return None
-        camera = optics_for(mount, self._scene.samples)
-        # The middles of a pixel's back, front, left and right edges.
-        lines = np.add.outer([-0.5, 0.5, 0, 0], shape.lines).ravel()
-        samples = np.add.outer([0, 0, -0.5, 0.5], shape.middles).ravel()
-        poses = self._poses.at(self._poses.times(lines) + mount.time_offset)
-        lat, lon = (v.reshape(4, -1) for v in locate(camera, poses, samples, mount.ground_height))
-        known = ~np.isnan(lat + lon).any(axis=0)
-        total = shape.pixels.sum()
-        lat, lon, pixels = lat[:, known], lon[:, known], shape.pixels[known]
-        if pixels.sum() < 0.9 * total:  # the centre of a part is not that of the whole
-            return None
-        east = (lon - lon[0, 0] + 180) % 360 - 180
-        cells = (lat[1] - lat[0]) * (east[3] - east[2]) - (east[1] - east[0]) * (lat[3] - lat[2])
-        north_at, east_at, cell = (
-            float(np.average(v, weights=pixels)) for v in (lat.mean(0), east.mean(0), cells)
-        )
-        area = abs(cell) * total * np.prod(metres_per_degree(north_at, mount.ground_height))
-        east_at = (float(lon[0, 0]) + east_at + 180) % 360 - 180
-        return round(north_at, 8), round(east_at, 8), float(f"{area:.4g}")
-
-
-def _by_line(
-    name: str, confidence: float | None, lines: NDArray[Any], middles: NDArray[Any], pixels: Any
-) -> FindShape:
-    numbers, which = np.unique(lines, return_inverse=True)
-    weights = np.broadcast_to(pixels, lines.shape)
-    counts = np.bincount(which, weights).astype(float)
-    middles = np.bincount(which, weights * middles) / counts
-    return FindShape(name, confidence, numbers.astype(float), middles, counts)
+    def _finds(self, ready: Sequence[FindShape], mount: Mount | None) -> list[Find]:
+        shapes = Shapes([each.runs for each in ready])
+        places = place_finds(shapes, self._poses, mount, self._scene.samples)
+        centres = np.transpose([shapes.mean(shapes.lines), shapes.mean(shapes.middles)]).tolist()
+        sizes = np.transpose([*shapes.extremes(shapes.lines), shapes.total(shapes.pixels)])
+        parts = zip(ready, places, centres, sizes.astype(int).tolist(), strict=True)
+        first_id = self.newest.id + 1 if self.newest else 1
+        return [
+            Find(
+                id=number,
+                name=shape.name,
+                line=round(line, 1),
+                sample=round(sample, 1),
+                first_line=first_line,
+                last_line=last_line,
+                pixels=pixels,
+                confidence=shape.confidence and round(shape.confidence, 3),
+                **vars(place),
+            )
+            for number, (
+                shape,
+                place,
+                (line, sample),
+                (first_line, last_line, pixels),
+            ) in enumerate(parts, first_id)
+        ]

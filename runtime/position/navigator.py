@@ -16,8 +16,9 @@ from ..geometry.navigation import Navigation, mount_of
 class Navigator(Companion):
     """Keeps the aircraft's track in a RUN folder, and reports finds there as they pass.
 
-    It is another process, so losing the position never stops a run. Start it before the run, and
-    use it as a context manager or call `close`.
+    It is another process, so losing the position never stops a run, and it is started again if it
+    dies. Start it before the run, and use it as a context manager or call `close`, which waits for
+    the last finds.
 
     Args:
         folder: The RUN that is about to be made.
@@ -28,6 +29,7 @@ class Navigator(Companion):
         find: The classes whose patches are reported. Of a detector's objects, all by default.
         min_pixels: Smaller finds are not reported. By default it is 9 for a patch of a class, and
             a detector's objects have no minimum.
+        system: The MAVLink system id of the aircraft, if others share its link.
 
     Raises:
         SwathError: If `folder` is in use, or `port` is malformed or cannot be listened on.
@@ -41,6 +43,7 @@ class Navigator(Companion):
         *,
         find: Sequence[str] = (),
         min_pixels: int | None = None,
+        system: int | None = None,
     ) -> None:
         check_new_run(folder)
         camera = camera or Navigation()
@@ -52,5 +55,19 @@ class Navigator(Companion):
             "mount": asdict(mount_of(camera)),
             "find": [find] if isinstance(find, str) else list(find),
             "min_pixels": min_pixels,
+            "system": system,
         }
         super().__init__("the navigator", f"{__package__}.process", settings)
+
+
+def search_again(folder: PathLike, find: Sequence[str], min_pixels: int | None) -> Companion:
+    """Start the navigator of a resumed run, which makes all its finds again."""
+    settings: dict[str, object] = {
+        "folder": os.path.abspath(folder),
+        "port": None,
+        "mount": {},
+        "find": list(find),
+        "min_pixels": min_pixels,
+        "afresh": True,
+    }
+    return Companion("the navigator", f"{__package__}.process", settings)

@@ -6,58 +6,123 @@ from pathlib import Path
 
 import numpy as np
 
-from ...formats.navigation.trajectory import ANGLES, POSITION, Series
+from ...formats.navigation.trajectory import ANGLES, POSITION, Series, without_held
+from ...formats.run.events import EventReader, outage_cuts
 from ...formats.run.tail import Tail
-from ...formats.run.times import read_arrivals, timed_lines
+from ...formats.run.times import read_clocks, timed_lines
 from ...formats.run.track import COLUMNS, TRACK, parse_rows
 from ...formats.text.values import Values
-from ..geometry.line_times import BURST, estimate_line_times
+from ..geometry.excursions import MAX_RETURN_SECONDS, Excursion, during, find_excursions
+from ..geometry.level import metres_per_degree
+from ..geometry.line_period import BURST
+from ..geometry.line_times import NEAR_LINES, estimate_line_times
+from ..geometry.phases import Mask
 from ..geometry.poses import poses_at
+from .clock import SystemClock, uptime
 
-MAX_ROWS = 1 << 15  # of the log that are kept
-_NEAR_LINES = 1024  # either side of those that are asked for, from which the period is learnt
-_NEAR_SECONDS = 30.0  # of the log, either side of the times that are asked for
+MAX_ROWS = 1 << 16  # of the log that are kept
+SETTLE_SECONDS = 10.0  # the longest wait for the files to follow a step of the system clock
+_FROZEN_SPEED = 2.0  # m/s, from which no aircraft comes to a dead stop between two fixes
 
 
 class Poses:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._tail = Tail(folder / TRACK)
+        self._events = EventReader(folder)
         self._rows = parse_rows([])
+        self._series: dict[str, Series] | None = None
+        self._excursions: list[Excursion] | None = None
+        self._clock = SystemClock()
+        self._stepped_at = 0.0
+        self._behind = set[str]()  # the files that have yet to follow the last step
+        self.cuts = set[int]()
+        """The lines that begin a new stretch of ground."""
 
     def update(self) -> None:
+        """Read what has been added to the track and to the events."""
+        self._notice_step()
+        events = list(self._events.read())
+        self.cuts.update(outage_cuts(events))
+        if any(event.kind == "clock" for event in events):
+            self._behind.discard("times")
         if lines := self._tail.read():
+            if self._tail.afresh:
+                self._behind.discard("track")
             earlier = self._rows[: 0 if self._tail.afresh else None]
             self._rows = np.concatenate([earlier, parse_rows(lines[-MAX_ROWS:])])[-MAX_ROWS:]
+            self._series = self._excursions = None
+
+    def is_settled(self) -> bool:
+        """Tell whether the line times and the track are on one clock.
+
+        Two processes write them, so after a step of the system clock one follows before the other.
+        """
+        self._notice_step()
+        return not self._behind or uptime() - self._stepped_at > SETTLE_SECONDS
+
+    def _notice_step(self) -> None:
+        if step := self._clock.step():
+            self._clock.epoch += step
+            self._stepped_at = uptime()
+            self._behind = {"times", "track"} if len(self._rows) else set()
 
     @property
     def known_until(self) -> float:
         """The time up to which the log has both position and attitude."""
-        times = self._rows[:, 0]
-        has = ~np.isnan(self._rows)
-        return float(min(times[has[:, COLUMNS.index(k)]].max(initial=0) for k in ("lat", "yaw")))
+        return float(min(self._log()[key].times.max(initial=0) for key in ("lat", "yaw")))
 
     def lines(self, last: bool) -> int:
         """Count the lines that have a time which later lines will not improve."""
-        return timed_lines(self._folder) - (0 if last else BURST)
+        count = timed_lines(self._folder)
+        return count if last or count in self.cuts else count - BURST
 
     def times(self, lines: Values) -> Values:
-        """Return when `lines`, which may be fractions, were taken. NaN if the RUN does not say."""
+        """Return when `lines`, which may be fractions, were taken. NaN where that is not known."""
         last = int(lines.max()) + 1
-        stop = max(last + 1, min(last + _NEAR_LINES, timed_lines(self._folder)))
-        near = range(max(int(lines.min()) - _NEAR_LINES, 0), stop)
-        arrivals = read_arrivals(self._folder, near)
-        known = arrivals[~np.isnan(arrivals)]
-        if len(known) < 2 or known[-1] <= known[0]:
-            return lines * np.nan
-        return estimate_line_times(arrivals, arrivals=True).at(lines - near.start)
+        stop = max(last + 1, min(last + NEAR_LINES, timed_lines(self._folder)))
+        near = range(max(int(lines.min()) - NEAR_LINES, 0), stop)
+        arrivals, stamps = read_clocks(self._folder, near)
+        outages = (line - near.start for line in self.cuts)
+        return estimate_line_times(arrivals, True, stamps, outages).at(lines - near.start)
 
     def at(self, times: Values) -> dict[str, Values]:
-        """Return lat, lon, alt, roll, pitch and yaw, with NaN where the log does not reach."""
-        moments = self._rows[:, 0]
-        near = (moments > times.min() - _NEAR_SECONDS) & (moments < times.max() + _NEAR_SECONDS)
-        series = {}
-        for key in (*POSITION, *ANGLES):
-            rows = self._rows[near][:, [0, COLUMNS.index(key)]]
-            series[key] = Series(*rows[~np.isnan(rows[:, 1])].T)
-        return poses_at(series, times)
+        """Return lat, lon, alt, roll, pitch and yaw: NaN where the log has none to be trusted."""
+        poses = poses_at(self._log(), times)
+        poses["lat"][self.in_excursion(times)] = np.nan
+        return poses
+
+    def in_excursion(self, times: Values) -> Mask:
+        """Mark the times at which the position had jumped away."""
+        if self._excursions is None:
+            log = self._log()
+            recent = log["lat"].times > self.known_until - 2 * MAX_RETURN_SECONDS
+            lat = Series(log["lat"].times[recent], log["lat"].values[recent])
+            self._excursions = find_excursions(log | {"lat": lat}, growing=True)
+        return during(self._excursions, times)
+
+    def _log(self) -> dict[str, Series]:
+        if self._series is None:
+            series = {}
+            for key in (*POSITION, *ANGLES):
+                rows = self._rows[:, [0, COLUMNS.index(key)]]
+                series[key] = Series(*rows[~np.isnan(rows[:, 1])].T)
+            self._series = _without_frozen_end(without_held(series))
+        return self._series
+
+
+def _without_frozen_end(series: dict[str, Series]) -> dict[str, Series]:
+    """Drop the last fixes if they only repeat one that was taken at speed, as a lost GPS does."""
+    lat, lon = series["lat"], series["lon"]
+    moved = np.flatnonzero((np.diff(lat.values) != 0) | (np.diff(lon.values) != 0))
+    if not len(moved):
+        return series
+    pair = slice(moved[-1], moved[-1] + 2)
+    north, east = metres_per_degree(lat.values[pair.start])
+    metres = np.hypot(np.ptp(lat.values[pair]) * north, np.ptp(lon.values[pair]) * east)
+    if metres < _FROZEN_SPEED * np.ptp(lat.times[pair]):
+        return series
+    fresh = slice(pair.stop)
+    return series | {
+        k: Series(series[k].times[fresh], series[k].values[fresh]) for k in ("lat", "lon")
+    }

@@ -13,11 +13,9 @@ Examples:
 """
 
 import argparse
-import itertools
 import os
 import sys
 import threading
-import time
 from contextlib import suppress
 
 from ...formats.errors import SwathError
@@ -30,7 +28,7 @@ from ...runtime.flight.options import RunOptions
 from ...runtime.flight.run import fly, is_repeatable
 from ...runtime.pipeline.stage import StuckError
 from ...runtime.sources.options import KINDS
-from ..options.arguments import add_json, show
+from ..options.arguments import add_json, dated, show
 from ..options.groups import add_options, options_from
 
 _EXIT_SECONDS = 3.0
@@ -55,7 +53,7 @@ def main(args: argparse.Namespace) -> int:
     if args.health and args.json:
         raise SwathError("--health", "and --json both need standard output", "Leave one out.")
     options = options_from(args, RunOptions)
-    output = _dated(args.output)
+    output = dated(args.output)
     model = args.model
     # The run meets the fault again, and may record in spite of it.
     with suppress(SwathError, OSError):
@@ -85,19 +83,6 @@ def main(args: argparse.Namespace) -> int:
     else:
         show(args, with_versions(report.to_json()), text)
     return status
-
-
-def _dated(output: str) -> str:
-    """Replace {time} with the UTC time, and a count if that name is taken.
-
-    A computer without a clock battery can boot at the same time twice.
-    """
-    if "{time}" not in output:
-        return output
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    stamps = itertools.chain([stamp], (f"{stamp}-{count}" for count in itertools.count(2)))
-    names = (output.replace("{time}", each) for each in stamps)
-    return next(name for name in names if not os.path.lexists(name))
 
 
 def _exit_soon() -> None:

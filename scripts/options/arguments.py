@@ -1,9 +1,12 @@
 """Argument types and output shared by the subcommands."""
 
 import argparse
+import itertools
 import json
 import logging
+import os
 import re
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -90,3 +93,16 @@ def warn_of_no_effect(name: str, why: str) -> None:
 def show(args: argparse.Namespace, result: dict[str, Any], text: str) -> None:
     """Print `result` as JSON if that was asked for, and `text` otherwise."""
     print(json.dumps(result, indent=2, allow_nan=False) if args.json else text)
+
+
+def dated(output: str) -> str:
+    """Replace {time} with the UTC time, and a count if that name is taken.
+
+    A computer without a clock battery can boot at the same time twice.
+    """
+    if "{time}" not in output:
+        return output
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    stamps = itertools.chain([stamp], (f"{stamp}-{count}" for count in itertools.count(2)))
+    names = (output.replace("{time}", each) for each in stamps)
+    return next(name for name in names if not os.path.lexists(name))

@@ -15,7 +15,7 @@ from ....formats.run.folder import RunFolder
 log = logging.getLogger(__name__)
 
 MAX_WAITING = 20_000  # events, while the disk takes none
-_LEVELS = {"fault": logging.WARNING, "outage": logging.WARNING, "clock": logging.WARNING}
+_LEVELS = dict.fromkeys(("fault", "outage", "clock", "finds"), logging.WARNING)
 
 
 class EventLog:

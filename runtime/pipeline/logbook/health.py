@@ -8,8 +8,10 @@ import time
 from collections import deque
 from pathlib import Path
 
+from ....formats.errors import SwathError
 from ....formats.run.health import HEALTH, Health
 from ....formats.run.report import RunReport
+from ....formats.run.tail import append
 
 _DISK_RECORDS = 30  # over which the rate of filling is taken
 
@@ -24,9 +26,8 @@ class HealthLog:
     def add(self, report: RunReport) -> None:
         line = self._measure(report).to_line()
         # A full disk is reported by the stage whose results it costs.
-        with contextlib.suppress(OSError), (self._folder / HEALTH).open("a+b") as file:
-            file.seek(max(file.tell() - 1, 0))
-            file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
+        with contextlib.suppress(SwathError):
+            append(self._folder / HEALTH, line)
 
     def _measure(self, report: RunReport) -> Health:
         now = time.monotonic()

@@ -16,11 +16,31 @@ class Logbook:
     def __init__(self, folder: RunFolder | None, next_line: Callable[[], int]) -> None:
         self.events = EventLog(folder, next_line)
         self.times = TimesWriter(folder.times if folder else None, self.events)
-        self._refused = False
+        self._retried = Retried(self.events, "logbook", "events and times are written again")
 
     def commit(self) -> None:
+        self._retried(self.times.commit, self.events.commit)
+
+
+class Retried:
+    """Writes that the disk may refuse for a while: a fault when it does, and later a recovery."""
+
+    def __init__(
+        self,
+        events: EventLog,
+        part: str,
+        recovery: str,
+        on_fault: Callable[[SwathError], None] = lambda error: None,
+    ) -> None:
+        self._events = events
+        self._part = part
+        self._recovery = recovery
+        self._on_fault = on_fault
+        self._refused = False
+
+    def __call__(self, *steps: Callable[[], None]) -> None:
         errors = []
-        for step in (self.times.commit, self.events.commit):
+        for step in steps:
             try:
                 step()
             except SwathError as error:
@@ -28,6 +48,9 @@ class Logbook:
         if bool(errors) != self._refused:
             self._refused = bool(errors)
             if errors:
-                self.events.add("fault", f"{errors[0].subject}: {errors[0].cause}", part="logbook")
+                subject, cause = errors[0].subject, errors[0].cause
+                self._events.add("fault", f"{subject}: {cause}", part=self._part)
+                fix = "Free some space or check the disk; the writing then goes on by itself."
+                self._on_fault(SwathError(subject, cause, fix))
             else:
-                self.events.add("recovery", "events and times are written again", part="logbook")
+                self._events.add("recovery", self._recovery, part=self._part)

@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.run.report import Latency
+from ....formats.run.report import Latency
 
 # Upper edges in milliseconds, 1 % apart, from 10 microseconds to about a day.
 _EDGES = 0.01 * 1.01 ** np.arange(2300)

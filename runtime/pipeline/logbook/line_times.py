@@ -39,6 +39,9 @@ class TimesWriter:
         self._epoch, self._slept, _ = min((_offsets() for _ in range(3)), key=lambda o: o[2])
         self._waiting: deque[tuple[int, NDArray[np.float64]]] = deque(maxlen=MAX_WAITING)
         self._writing = threading.Lock()
+        self._step = 0.0  # of the system clock, which the `_unshifted` lines have yet to follow
+        self._unshifted = range(0)
+        self._piece: NDArray[np.float64] | None = None
 
     def add(self, first: int, times: NDArray[np.float64]) -> None:
         known = max(self._kept - first, 0)
@@ -64,6 +67,7 @@ class TimesWriter:
             self._image.finish()
 
     def _follow_clock(self) -> None:
+        self._finish_step()
         epoch, slept, uncertainty = _offsets()
         if uncertainty > _READING_SECONDS or abs(epoch - self._epoch) < STEP_SECONDS:
             return
@@ -71,16 +75,25 @@ class TimesWriter:
         step = epoch - self._epoch - (slept - self._slept)
         self._epoch, self._slept = epoch, slept
         if abs(step) >= STEP_SECONDS:
-            self._shift(step)
-            message = f"the system clock stepped by {step:+.3f} s; the line times now follow it"
-            self._events.add("clock", message, seconds=round(step, 6))
+            self._step = step
+            self._unshifted = range(self._kept, self._image.lines if self._image else 0)
+            self._finish_step()
 
-    def _shift(self, step: float) -> None:
+    def _finish_step(self) -> None:
+        """Move the times so far by the step. If the disk refuses, the next call goes on."""
+        if not self._step:
+            return
         if image := self._image:
-            for first in range(self._kept, image.lines, _PIECE):
-                count = min(_PIECE, image.lines - first)
-                with writing(image.path):
-                    times = np.fromfile(image.path, count=2 * count, offset=first * TIMES_BYTES)
-                times[::2] += step * (times[::2] != 0)  # a lost line has no time
-                image.put(first, times)
+            while lines := self._unshifted[:_PIECE]:
+                if self._piece is None:
+                    with writing(image.path):
+                        offset = lines.start * TIMES_BYTES
+                        self._piece = np.fromfile(image.path, count=2 * len(lines), offset=offset)
+                    self._piece[::2] += self._step * (self._piece[::2] != 0)  # a lost line has none
+                image.put(lines.start, self._piece)
+                self._piece = None
+                self._unshifted = self._unshifted[_PIECE:]
             image.sync()
+        message = f"the system clock stepped by {self._step:+.3f} s; the line times now follow it"
+        self._events.add("clock", message, seconds=round(self._step, 6))
+        self._step = 0.0

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ....formats.run.events import Event
+from ....formats.run.events import FLUSHING, Event
 from ..intake import Intake
 from .event_log import EventLog
 
@@ -60,8 +60,9 @@ class Outages:
             if self._quiet <= limit or self._flushed or self._last is None:
                 return
             self._flushed = True
-            self._intake.cut(self._intake.next_line, now=True)
-        self._events.add("note", f"no line for {limit:g} s; finishing the rows so far")
+            line = self._intake.next_line
+            self._intake.cut(line, now=True)
+        self._events.add("note", f"no line for {limit:g} s; {FLUSHING}", line)
 
     def _admit(self, line: int, arrival: float, stamp: float, cause: str | None) -> None:
         last, self._last = self._last, (line, arrival, stamp)

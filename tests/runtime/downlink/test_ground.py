@@ -3,7 +3,9 @@
 import contextlib
 import itertools
 import json
+import socket
 import struct
+import threading
 import time
 from dataclasses import asdict
 from types import SimpleNamespace
@@ -18,7 +20,7 @@ from swath.formats.run.finds import Find, read_finds
 from swath.formats.run.folder import RunFolder, read_report
 from swath.formats.run.health import Health, read_health
 from swath.formats.run.scene import read_scene
-from swath.formats.run.times import read_arrivals
+from swath.formats.run.times import read_clocks
 from swath.formats.run.track import TRACK, Mount, parse_rows, read_mount
 from swath.runtime.downlink import Receiver, ground, receiver
 from swath.runtime.downlink.datagram import (
@@ -32,6 +34,8 @@ from swath.runtime.downlink.datagram import (
 from swath.runtime.downlink.notes import note, pack, parse_notes
 from swath.runtime.downlink.pieces import MapPiece
 from swath.runtime.downlink.tally import Reception
+from swath.runtime.monitor import write_summary
+from swath.runtime.position.addresses import Address
 
 FIND = Find(1, "oak", 3.5, 4.0, 2, 5, 12, 0.75, 52.1, -1.5, 3.25)
 
@@ -95,7 +99,7 @@ def test_only_poses_that_move_forward_are_kept_also_after_a_restart(tmp_path):
     with opened(tmp_path) as (run, _):
         tell(run, pose(8, 109), pose(10, 107), pose(9, 110))
     times = parse_rows((tmp_path / TRACK).read_bytes().splitlines())[:, 0]
-    arrivals = read_arrivals(tmp_path, range(12))
+    arrivals = read_clocks(tmp_path, range(12))[0]
     assert times.tolist() == arrivals[[0, 5, 8, 9]].tolist() == [100, 105, 108, 110]
     assert np.isfinite(arrivals).sum() == 4
 
@@ -212,3 +216,69 @@ def test_a_flight_that_has_ended_needs_a_new_folder(listen):
     with pytest.raises(SwathError) as refusal:
         listen([])
     assert (refusal.value.cause, refusal.value.fix) == ("already exists", "Name a new folder.")
+
+
+def find_note(number, lat=52.1):
+    return note("find", asdict(FIND) | {"id": number, "lat": lat, "lon": lat})
+
+
+END = note("end", {"status": "complete", "lines": 2})
+
+
+def test_the_ground_counts_the_finds_that_it_lacks_also_after_a_restart(tmp_path):
+    with opened(tmp_path) as (run, tally):
+        tell(run, find_note(9), find_note(2), find_note(9), find_note(3, None))
+        assert (tally.finds, tally.finds_missing) == (3, 6)
+    with opened(tmp_path) as (run, tally):
+        assert tally.finds_missing == 6
+        tell(run, find_note(1))
+        assert tally.finds_missing == 5
+    assert [bool(find.unplaced) for find in read_finds(tmp_path)] == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("notes", "said"),
+    [
+        ([find_note(1), END], None),
+        ([find_note(5), END], "4 of the flight&#x27;s finds did not arrive."),
+        ([find_note(5)], "At least 4 of the flight&#x27;s finds have not arrived"),
+        ([find_note(1)], "end has not arrived, so finds may be missing"),
+    ],
+)
+def test_the_report_says_which_finds_the_ground_lacks(listen, tmp_path, notes, said):
+    listen([datagram(0), datagram(1, notes=notes)], timeout=1)
+    page = write_summary(tmp_path).read_text()
+    assert said in page if said else "not arrive" not in page
+
+
+def test_with_time_in_its_name_each_flight_gets_a_folder(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(receiver, "GIVE_WAY_SECONDS", 0.2)
+    ending = [find_note(3), END]
+    # The first flight dies, the second ends, a late copy of that end comes, and then a third.
+    arrivals = [datagram(0), *(datagram(k, 2 * k, flight=8) for k in range(3))]
+    arrivals += [0.3, datagram(3, flight=8, notes=ending), 0.8, datagram(4, flight=8, notes=ending)]
+    arrivals += [datagram(0, flight=9, notes=[find_note(1), END])]
+    listen = Address.listen
+
+    def send(place):
+        with socket.socket(type=socket.SOCK_DGRAM) as radio:
+            for each in arrivals:
+                time.sleep(each) if isinstance(each, float) else radio.sendto(each, place)
+
+    def listening(address):
+        link = listen(address)
+        threading.Thread(target=send, args=[link.getsockname()]).start()
+        return link
+
+    monkeypatch.setattr(Address, "listen", listening)
+    status, out, _ = cli(
+        "receive", "udp://127.0.0.1:0", "-o", tmp_path / "{time}", "--timeout", 1.5
+    )
+    links = sorted((read_report(each)["downlink"] for each in tmp_path.iterdir()), key=flight_of)
+    found = [(flight_of(k), k["status"], k["lines_exact"], k["finds_missing"]) for k in links]
+    assert found == [(7, "stopped", 2, 0), (8, "complete", 6, 2), (9, "complete", 0, 0)]
+    assert status == 0 and "2 of the flight's finds did not arrive" in out
+
+
+def flight_of(link):
+    return int(link["flight"], 16)

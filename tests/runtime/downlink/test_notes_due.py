@@ -29,8 +29,8 @@ def box_of(folder, rate=7000, classes=2):
     return Outbox(folder.path, Scene("camera", 8, None, names, None, 1, ()), rate)
 
 
-def due(box, now, kind=None, lines=0, last=False):
-    box.gather(now, lines, last)
+def due(box, now, kind=None, last=False):
+    box.gather(now, last)
     notes = box.peek(9999)
     box.drop(len(notes))
     return [each for each in notes if kind in (None, each[0])]
@@ -74,7 +74,7 @@ def test_at_the_end_repeats_do_not_wait_but_follow_all_that_is_new(folder):
     box = box_of(folder, classes=1)
     find(folder, 1)
     kinds = [each[0] for each in due(box, 10, last=True)]
-    assert kinds == ["find", "scene", "class", *["find"] * 3, *["scene"] * 3, *["class"] * 3]
+    assert kinds == ["scene", "class", "find", *["scene"] * 3, *["class"] * 3, *["find"] * 3]
 
 
 @pytest.mark.parametrize(("rate", "finds", "facts"), [(500, 1, 3), (5500, 5, 15)])
@@ -88,28 +88,30 @@ def test_each_second_a_small_share_goes_round_again(folder, rate, finds, facts):
     assert counts == {True: finds, False: facts}
 
 
-@pytest.mark.parametrize(("waiting", "goes_round"), [(35, True), (36, False)])
-def test_a_round_is_skipped_while_a_backlog_waits(folder, waiting, goes_round):
+@pytest.mark.parametrize(("waiting", "backlog"), [(35, False), (36, True)])
+def test_the_facts_and_the_newest_find_go_ahead_of_a_backlog(folder, waiting, backlog):
     box = box_of(folder, 5500)
     due(box, 10, last=True)
-    find(folder, *range(waiting))
-    assert bool(due(box, 11, "scene")) == goes_round
+    find(folder, *range(1, waiting + 1))
+    first = [each[:2] for each in due(box, 11)[:4]]
+    ahead = [["scene", "camera"], ["class", 1], ["class", 2], ["find", waiting]]
+    assert first == (ahead if backlog else [["find", k] for k in (1, 2, 3, 4)])
 
 
 def test_an_overfull_queue_keeps_the_most_urgent(folder, monkeypatch):
     monkeypatch.setattr(outbox, "MAX_KEPT", 5)
     box = box_of(folder)
-    for line in range(10):
-        box.put(["pose", line])
+    for number in range(10):
+        box.put(["find", number])
     assert len(box.peek(99)) == 10
-    box.put(["find", 1])
-    assert box.peek(99) == [["find", 1], *(["pose", line] for line in range(4))]
+    box.put(["pose", 1])
+    assert box.peek(99) == [["pose", 1], *(["find", number] for number in range(4))]
 
 
 def test_only_the_latest_health_waits_and_it_is_sent_once(folder):
     box = box_of(folder)
     health(folder, 5, 100)
-    box.gather(10, 0)
+    box.gather(10)
     health(folder, 6, 200)
     assert [each[3] for each in due(box, 10.1, "health")] == [200]
     assert not due(box, 10.2, "health")
@@ -162,3 +164,37 @@ def test_poses_keep_to_the_clock_of_the_first_when_it_is_stepped(folder, step):
     poses += due(box, 11, "pose")
     assert [each[1] for each in poses] == list(range(0, 168, 7))
     assert [each[2] - EPOCH for each in poses] == pytest.approx(np.arange(0, 168, 7) / 64, abs=1e-3)
+
+
+def test_each_side_of_a_pause_gets_a_pose_of_its_own(folder):
+    folder.start_times(0)
+    arrivals = EPOCH + np.arange(200) / 64 + 2 * (np.arange(200) >= 100)
+    folder.times.write(0, np.column_stack([arrivals, np.zeros(200)]))
+    folder.times.commit()
+    track(folder)
+    Mount(30).write(folder.path)
+    poses = due(box_of(folder, 1000), 10, "pose", last=True)
+    assert [each[1] for each in poses] == [0, 20, 40, 60, 80, 99, 100, 120, 140, 160, 180, 199]
+    assert [each[2] for each in poses] == pytest.approx(arrivals[[p[1] for p in poses]], abs=1e-3)
+
+
+def test_a_new_sender_goes_on_with_the_poses(folder):
+    fly(folder, 100)
+    track(folder)
+    Mount(30).write(folder.path)
+    first = box_of(folder)
+    poses = due(first, 10, "pose")
+    fly(folder, 200, EPOCH - 50)
+    shift_times(folder.path, -50)
+    scene = Scene("camera", 8, None, ("a",), None, 1, ())
+    poses += due(Outbox(folder.path, scene, 7000, first.poses.state), 11, "pose")
+    assert [each[1] for each in poses] == list(range(0, 168, 7))
+    assert [each[2] - EPOCH for each in poses] == pytest.approx(np.arange(0, 168, 7) / 64, abs=1e-3)
+
+
+def test_the_end_repeats_the_newest_find(folder):
+    box = box_of(folder)
+    find(folder, 1, 2, 3)
+    due(box, 10)
+    folder.write_report({"status": "complete", "error": None})
+    assert [each[:2] for each in box.ending(9)] == [["find", 3], ["end", "complete"]]

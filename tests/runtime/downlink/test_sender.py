@@ -145,7 +145,9 @@ def test_a_flood_of_finds_gets_its_share_and_leaves_the_map_the_rest(folder, kbp
     assert 0.2 < sum(each.size for each in link.pieces()) / budget < 0.5
     assert link.pieces()[0].at < 0.6
     ids = [note["id"] for _, note in link.notes("find")]
-    assert ids == list(range(1, len(ids) + 1))
+    newest = 18 * kbps  # which goes ahead of the backlog each second, and so gives the total
+    assert ids[0] == newest and 2 <= ids.count(newest) <= 4
+    assert [each for each in ids if each != newest] == list(range(1, len(set(ids))))
     assert max(each.size for each in link.sent) <= min(kbps * 25, 1228)
 
 
@@ -203,8 +205,8 @@ def test_the_budget_allows_for_ip_and_a_dead_link_is_told_once(monkeypatch, capl
 
     link = SimpleNamespace(family=family, setblocking=lambda _: None, sendto=unreachable)
     monkeypatch.setattr(Address, "udp", lambda _: (link, None))
-    monkeypatch.setattr(sender, "Sender", lambda *arguments: arguments)
-    _, send, _, key, packet_bytes = sender._start("run", "udp://127.0.0.1:9", 56, "6162")
+    monkeypatch.setattr(sender, "Sender", lambda *arguments, state: arguments)
+    _, send, _, key, packet_bytes = sender._start("run", "udp://127.0.0.1:9", 56, "6162", None)
     send(b"one")
     send(b"two")
     assert (key, packet_bytes) == (b"ab", added)

@@ -27,7 +27,7 @@ from swath.formats.run.folder import read_report
 from swath.formats.sensor.profile import SensorProfile, save_profile
 from swath.runtime import RunReport, run
 from swath.runtime.inference.no_data import fill_no_data
-from swath.runtime.pipeline.latency import LatencyHistogram
+from swath.runtime.pipeline.logbook.latency import LatencyHistogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

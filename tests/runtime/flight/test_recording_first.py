@@ -120,8 +120,13 @@ def test_the_recording_outlives_a_backend_that_crashes(
         stream.close()
     np.testing.assert_array_equal(recorded(folder), cube)
     np.testing.assert_array_equal(stored_rows(folder)[:95], expected_rows(cube)[:95])
-    assert stored_rows(folder).shape[0] == 300 and not stored_rows(folder)[95:].any()
-    assert len(events_of(folder, "fault")) == 1
+    rows = stored_rows(folder)
+    skipped = [n for _, at, count in events_of(folder, "skipped") for n in range(at, at + count)]
+    assert np.flatnonzero(~rows.any(axis=1)).tolist() == skipped and skipped[0] == 95
+    # A new backend takes up each time, as after an outage.
+    assert len(rows) == 300 and rows[-1].any() and len(skipped) < 60
+    assert len(events_of(folder, "fault")) == len(events_of(folder, "recovery")) == 2
+    assert not read_report(folder)["fault"]
 
 
 def test_a_file_or_a_run_that_does_not_record_is_refused_at_once(model, cube, folder, tmp_path):

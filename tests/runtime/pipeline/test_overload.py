@@ -1,6 +1,7 @@
 """Live sources: lost lines, overload, recording, and stages that die or stall."""
 
 import errno
+import itertools
 import threading
 import time
 
@@ -182,7 +183,13 @@ def fail_after(count):
 
 @pytest.mark.parametrize("fault", ["dies", "sticks"])
 def test_recording_outlives_inference(model, cube, tmp_path, monkeypatch, gate, caplog, fault):
-    before_push(monkeypatch, fail_after(5) if fault == "dies" else lambda n: n == 5 and gate.wait())
+    pushes = itertools.count()  # of every backend that is started, each of which fails at once
+
+    def trouble(_):
+        if next(pushes) >= 5:
+            return gate.wait() if fault == "sticks" else 1 / 0
+
+    before_push(monkeypatch, trouble)
     stream = open_stream(model, live=True, output=tmp_path / "run", record=True, timeout=2)
     stream.push(cube[:100])
     wait_until(lambda: "Recording goes on" in caplog.text)

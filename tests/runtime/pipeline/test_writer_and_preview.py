@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from swath.runtime.pipeline import latency, writer
+from swath.runtime.pipeline import writer
+from swath.runtime.pipeline.logbook import latency
 from swath.runtime.pipeline.preview import Preview, preview_bands
 from swath.runtime.pipeline.results import Rows
 from swath.runtime.pipeline.strips import Strip
@@ -53,7 +54,8 @@ def test_every_line_after_the_kept_ones_gets_one_row_and_is_counted_once(clock):
 def test_objects_are_numbered_on_from_the_kept_ones_which_are_not_written_again(clock):
     logged, heard = [], []
     log = SimpleNamespace(count=7, append=lambda *entry: logged.append(entry))
-    folder = SimpleNamespace(classes=None, confidence=None, objects=log)
+    image = SimpleNamespace(lines=99, write=lambda *_: None)
+    folder = SimpleNamespace(classes=image, confidence=None, objects=log)
     out = ResultWriter(2, folder, Listeners(on_objects=heard.append), start=5)
     out.write(rows(3, 6, objects=[Found("old")]))
     out.write(rows(6, 8))

@@ -13,6 +13,7 @@ from swath.formats.run.scene import Scene
 from swath.formats.run.track import read_mount
 from swath.runtime.position import port, process
 from swath.runtime.position.addresses import Address
+from swath.runtime.position.mavlink import Home
 from swath.runtime.position.port import AutopilotPort
 from swath.runtime.position.readings import NavigationReading
 
@@ -25,25 +26,25 @@ READINGS = {
 class Rig:
     """A navigator whose port, decoder and clock are the test's."""
 
-    def __init__(self, folder, monkeypatch, **mount):
+    def __init__(self, folder, monkeypatch, state=None, **mount):
         self.folder, self.now, self.on_sleep = folder, 100.0, lambda: None
         self.port = SimpleNamespace(trouble="")
         self.decoder = SimpleNamespace(
             trouble="",
             feed=lambda name: [READINGS[name]],
             nmea=SimpleNamespace(fixes=0, assumes_level=False),
-            mavlink=SimpleNamespace(take_off_height=None),
+            mavlink=SimpleNamespace(home=Home(), doubt="", chosen=None),
         )
         parts = {
             "uptime": lambda: self.now,
             "time": SimpleNamespace(time=lambda: 1e9, sleep=self.sleep),
             "threading": SimpleNamespace(Thread=self.thread),
             "AutopilotPort": lambda _: self.port,
-            "Decoder": lambda: self.decoder,
+            "Decoder": lambda system: self.decoder,
         }
         for name, part in parts.items():
             monkeypatch.setattr(process, name, part)
-        self.work = process.NavigatorWork(str(folder), "/dev/gps", mount, [], 1)
+        self.work = process.NavigatorWork(str(folder), "/dev/gps", mount, [], 1, state=state)
 
     def thread(self, target, daemon):
         self.listen = target
@@ -93,13 +94,35 @@ def test_what_a_plain_gps_lacks_is_told(run, monkeypatch, ground, told):
     assert told in rig.says(1)
 
 
-@pytest.mark.parametrize(("given", "kept"), [(None, 215), (80, 80)])
-def test_the_ground_is_at_the_first_take_off_height_unless_given(run, monkeypatch, given, kept):
-    rig = Rig(run, monkeypatch, ground_height=given)
-    for height in None, 215, 230:
-        rig.decoder.mavlink.take_off_height = height
+def fly_from(rig, *homes):
+    """A fix every six seconds, 100 m on from the last and 100 m above the site at 215 m."""
+    for count, home in enumerate(homes):
+        fix = {"lat": 50 + count / 1e3, "lon": 8, "alt": 315}
+        rig.decoder.mavlink.home.add(fix, 315 - home, 6 * count)
         rig.work.step()
-    assert read_mount(run).ground_height == kept
+    return read_mount(rig.folder).ground_height
+
+
+@pytest.mark.parametrize(("given", "kept"), [(None, 215), (80, 80)])
+def test_the_ground_is_at_the_take_off_height_unless_given(run, monkeypatch, given, kept):
+    rig = Rig(run, monkeypatch, ground_height=given)
+    assert fly_from(rig, 0, 185, 215, 215, 215, 260) == kept
+
+
+@pytest.mark.parametrize("homes", [(), (260,)])
+def test_a_new_process_keeps_the_take_off_height(run, monkeypatch, homes):
+    first = Rig(run, monkeypatch)
+    fly_from(first, 215, 215, 215, 215)
+    second = Rig(run, monkeypatch, first.work.state)
+    second.work.step()
+    assert fly_from(second, *homes) == 215
+
+
+def test_a_home_at_sea_level_is_doubted(run, monkeypatch):
+    rig = Rig(run, monkeypatch)
+    assert fly_from(rig, 0) is None
+    assert fly_from(rig, 0, 0) == 0
+    assert "exactly sea level" in read_events(run)[-1].message
 
 
 @pytest.mark.parametrize(

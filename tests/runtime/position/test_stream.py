@@ -15,8 +15,9 @@ from scipy import ndimage
 from swath.formats.navigation.opening import open_log
 from swath.formats.run.track import TRACK
 from swath.runtime.position import patches, track_log
+from swath.runtime.position.decoder import Decoder
 from swath.runtime.position.port import AutopilotPort
-from swath.runtime.position.readings import Decoder, NavigationReading
+from swath.runtime.position.readings import NavigationReading
 
 
 def sentence(body):
@@ -90,7 +91,7 @@ def test_a_connection_that_closes_is_made_again(monkeypatch):
 
 def test_the_log_sheds_delays_and_follows_both_clocks(tmp_path, monkeypatch):
     epoch = [1e9]
-    monkeypatch.setattr(track_log, "uptime", lambda: 50.0)
+    monkeypatch.setattr("swath.runtime.position.clock.uptime", lambda: 50.0)
     monkeypatch.setattr(time, "time", lambda: epoch[0] + 50)
     log = track_log.TrackLog(tmp_path)
     for k in range(40):

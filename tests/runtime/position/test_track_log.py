@@ -4,9 +4,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from full_disk import file_size_limit
 
+from swath.formats.errors import SwathError
+from swath.formats.run.events import EVENTS, Event
 from swath.formats.run.folder import RunFolder
+from swath.formats.run.tail import append
 from swath.formats.run.track import TRACK, append_rows, parse_rows, shift_times
+from swath.runtime.position import clock as clocks
 from swath.runtime.position import poses, track_log
 from swath.runtime.position.poses import Poses
 from swath.runtime.position.readings import NavigationReading
@@ -24,8 +29,9 @@ def clock(monkeypatch):
         clock.up += clock.lag
         return clock.up
 
-    monkeypatch.setattr(track_log, "uptime", uptime)
-    monkeypatch.setattr(track_log, "time", SimpleNamespace(time=lambda: clock.epoch + clock.up))
+    monkeypatch.setattr(clocks, "uptime", uptime)
+    monkeypatch.setattr(poses, "uptime", uptime)
+    monkeypatch.setattr(clocks, "time", SimpleNamespace(time=lambda: clock.epoch + clock.up))
     return clock
 
 
@@ -41,9 +47,9 @@ def write(log, *readings, values=PLACE):
 
 def test_the_quickest_message_of_the_last_ten_seconds_sets_the_clock(tmp_path, clock):
     log = track_log.TrackLog(tmp_path)
-    for reading in (20.3, 3), (21.1, 4), (22.5, 5), (30.4, 13), (31.6, 14), (41.7, 24):
+    for reading in (20.3, 3), (21.1, 4), (22.5, 5), (30.4, 13), (31.8, 14.2), (42.2, 24.5):
         write(log, reading)
-    assert logged(tmp_path) == [20.3, 21.1, 22.1, 30.1, 31.4, 41.7]
+    assert logged(tmp_path) == [20.3, 21.1, 22.1, 30.1, 31.6, 42.2]
 
 
 def test_readings_from_before_a_restart_keep_the_old_clock(tmp_path, clock):
@@ -113,3 +119,73 @@ def test_a_line_that_is_not_yet_timed_carries_on_the_pace(tmp_path):
 @pytest.mark.parametrize("arrivals", [[0, 0, 0], [500, 0, 0], [500, 500, 500], [502, 503, 501]])
 def test_lines_have_no_time_until_two_have_come_one_after_the_other(tmp_path, arrivals):
     assert np.isnan(timed(tmp_path, np.array(arrivals, float)).times(np.array([1.0]))).all()
+
+
+@pytest.mark.parametrize("stall", [3, 8, 40])
+def test_a_backlog_on_the_link_keeps_its_own_times(tmp_path, clock, stall):
+    log = track_log.TrackLog(tmp_path)
+    for second in range(5 + stall + 3):
+        write(
+            log, (max(20 + second, (25 + stall + second / 100) * (5 <= second < 5 + stall)), second)
+        )
+    assert logged(tmp_path) == list(range(20, 28 + stall))
+
+
+def test_a_senders_clock_that_leaps_ahead_leaves_the_earlier_readings_alone(tmp_path, clock):
+    write(track_log.TrackLog(tmp_path), (20, 1), (21, 2), (22, 5), (23, 6))
+    assert logged(tmp_path) == [20, 21, 22, 23]
+
+
+def test_readings_without_a_time_are_dropped_from_a_backlog(tmp_path, clock):
+    log = track_log.TrackLog(tmp_path)
+    for arrival, own in (20, 1), (20.1, None), (24, None), (24, 2), (24.01, None), (24.1, 5.1):
+        write(log, (arrival, own), values=PLACE if own else ANGLES)
+    write(log, (24.2, None), values=ANGLES)
+    assert logged(tmp_path) == [20, 20.1, 21, 24.1, 24.2]
+
+
+def test_rows_that_the_disk_refuses_are_written_whole_later(tmp_path, clock):
+    log = track_log.TrackLog(tmp_path)
+    write(log, (20, None))
+    before = (tmp_path / TRACK).read_bytes()
+    with file_size_limit(len(before) + 70), pytest.raises(SwathError, match="cannot be written"):
+        write(log, (21, None), (22, None))
+    assert (tmp_path / TRACK).read_bytes() == before
+    write(log, (23, None))
+    assert logged(tmp_path) == [20, 21, 22, 23]
+
+
+def test_a_new_process_follows_a_step_that_came_while_there_was_none(tmp_path, clock):
+    first = track_log.TrackLog(tmp_path)
+    write(first, (20, None))
+    clock.epoch += 7
+    write(track_log.TrackLog(tmp_path, first.clock.epoch), (21, None))
+    assert logged(tmp_path) == [27, 28]
+
+
+@pytest.mark.parametrize("followed", [("track", "times"), ("times", "track"), ()])
+def test_after_a_step_nothing_is_placed_until_both_files_have_followed(tmp_path, clock, followed):
+    append_rows(tmp_path, [PLACE | {"time": 1}])
+    known = Poses(tmp_path)
+    known.update()
+    assert known.is_settled()
+    clock.epoch += 2
+    for name in followed:
+        assert not known.is_settled()
+        if name == "track":
+            shift_times(tmp_path, 2)
+        else:
+            append(tmp_path / EVENTS, Event(1, 0, "clock", "stepped", seconds=2).to_line())
+        known.update()
+    assert known.is_settled() == bool(followed)
+    clock.up += 10.1
+    assert known.is_settled()
+
+
+@pytest.mark.parametrize(("speed", "until"), [(10, 4), (1, 11)])
+def test_a_fix_that_freezes_at_speed_is_not_a_position(tmp_path, speed, until):
+    lats = [50 + min(t, 4) * speed / 111_000 for t in range(12)]
+    append_rows(tmp_path, [PLACE | ANGLES | {"time": t, "lat": lats[t]} for t in range(12)])
+    known = Poses(tmp_path)
+    known.update()
+    assert known.known_until == until
