@@ -20,7 +20,7 @@ ORDER = {
         text cubes annotations sensor navigation model run description""",
     "cpp_ext": "buffers loader ingest gpu boxes engine",
     "metrics": "semantic bootstrap instances retrieval image_quality class_order evaluation",
-    "runtime": """timing processor processes signals isolation call_server watchdog companion
+    "runtime": """timing processor processes signals isolation call_server watchdog output companion
         options geometry backends sources inference detection planning pipeline monitor position
         downlink flight geo sharpening batch doctor""",
     "models": "segmentation sharpening loading detection catalogue",
@@ -31,7 +31,7 @@ ORDER = {
         experiments""",
     "bench": """ratios board soak_camera suite selftest
         standalone deep_unets detector_grid detector_strip
-        ingest patches soak faults terrain view confidence downlink""",
+        ingest patches soak faults sortie terrain view confidence downlink finds""",
     "scripts": "options commands main",
 }
 MAX_MODULES = 15

@@ -1,31 +1,40 @@
-"""The `swath` command with a clock and a disk gauge that the campaign controls.
+"""A computer whose clocks and disk gauge a campaign controls, and the `swath` processes on it."""
 
-Only this process sees them: the machine's clock is never set, and its disk is never filled.
-"""
-
+import contextlib
+import math
 import shutil
-import sys
+import subprocess
 import time
-from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-CLOCK, FREE = 0, 1  # in the file of controls: seconds to add, and the cap on free bytes
+from ...runtime.processes import COMMAND_LINE, start_module
+from . import fake_clocks
+from .fake_clocks import CONTROLS, EPOCH, FREE, ORIGIN, SPEED
 
 
-def main(path: str, *words: str) -> int:
-    controls = np.memmap(path, np.float64, "r")
-    true_time, true_usage = time.time, shutil.disk_usage
+class FakeMachine:
+    def __init__(self, folder: Path, speed: float = 1, origin: float | None = None) -> None:
+        """Keep the controls in the new `folder`. Time runs `speed` times as fast from `origin`."""
+        folder.mkdir()
+        self._folder = folder
+        shutil.copy(fake_clocks.__file__, folder / "sitecustomize.py")
+        self.controls = np.memmap(folder / CONTROLS, np.float64, "w+", shape=EPOCH + 1)
+        self.controls[[FREE, SPEED, ORIGIN]] = math.inf, speed, origin or time.monotonic()
 
-    def usage(folder: Any) -> Any:
-        true = true_usage(folder)
-        return true._replace(free=int(min(true.free, controls[FREE])))
-
-    time.time = lambda: true_time() + float(controls[CLOCK])
-    shutil.disk_usage = usage  # type: ignore[assignment]
-    return int(import_module("swath.scripts.main").main(words))
+    def start(self, *words: object, **popen: Any) -> "subprocess.Popen[Any]":
+        """Start the `swath` command. The processes that it starts see the same machine."""
+        on_path = ["sh", "-c", 'PYTHONPATH="$0:$PYTHONPATH" exec "$@"', str(self._folder)]
+        return start_module(COMMAND_LINE, *words, wrapper=on_path, **popen)
 
 
-if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+def process_tree(parent: int) -> list[int]:
+    """List a process and its children."""
+    pids = [parent]
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            if b"\nPPid:\t%d\n" % parent in status.read_bytes():
+                pids.append(int(status.parent.name))
+    return pids

@@ -15,9 +15,9 @@ from typing import Any
 from ...formats.errors import SwathError
 from ...formats.run.folder import read_report
 from ...runtime.pipeline.memory import memory_mb
-from ...runtime.processes import start_module
 from .audit import Audit, BreachError
 from .camera import FaultyCamera
+from .fake_machine import FakeMachine, process_tree
 
 TIMEOUT = 240.0  # seconds for what takes an idle machine one or two
 BACKLOG_BYTES = 3 << 29  # of recording not yet checked, beyond which the camera sends nothing
@@ -48,21 +48,16 @@ def growth(samples: Sequence[float]) -> float | None:
     return round(statistics.median(steady[-third:]) - statistics.median(steady[:third]), 1)
 
 
-def _process_tree(parent: int) -> list[int]:
-    """List a process and its children, as the backend has a process of its own."""
-    pids = [parent]
-    for status in Path("/proc").glob("[0-9]*/status"):
-        with contextlib.suppress(OSError):
-            if b"\nPPid:\t%d\n" % parent in status.read_bytes():
-                pids.append(int(status.parent.name))
-    return pids
-
-
 class FlightProcess:
     def __init__(
-        self, folder: Path, camera: FaultyCamera, shape: tuple[int, int], words: Sequence[str]
+        self,
+        machine: FakeMachine,
+        folder: Path,
+        camera: FaultyCamera,
+        shape: tuple[int, int],
+        words: Sequence[str],
     ) -> None:
-        """Start the process. `words` are the arguments of `fake_machine`, less the output."""
+        """Start the process. `words` are the arguments of `swath`, less the output."""
         self.folder = folder
         self._camera = camera
         self._began = time.monotonic()
@@ -72,9 +67,9 @@ class FlightProcess:
         self._files: list[float] = []
         self._pids: list[int] = []
         self._sampled = 0.0
-        command = f"{__package__}.fake_machine", *words, f"--output={folder}"
+        command = *words, f"--output={folder}"
         with self._log.open("wb") as log:
-            self.process = start_module(*command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            self.process = machine.start(*command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def report(self) -> dict[str, Any]:
         with contextlib.suppress(SwathError):  # not there yet
@@ -112,7 +107,7 @@ class FlightProcess:
             self._camera.held = self.audit.backlog() > BACKLOG_BYTES
             if self.audit.identical and time.monotonic() - self._sampled >= 1:
                 self._sampled = time.monotonic()
-                pids = self._pids = self._pids or _process_tree(self.process.pid)
+                pids = self._pids = self._pids or process_tree(self.process.pid)
                 # Not the resident size, which grows as load first touches the fixed buffers.
                 memory = [memory_mb("VmData", pid) or 0 for pid in pids]
                 if all(memory):

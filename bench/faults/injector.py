@@ -6,12 +6,11 @@ import resource
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ...formats.run.folder import RAW
 from .audit import CLOCK_SLACK
 from .camera import FaultyCamera
-from .fake_machine import CLOCK, FREE
+from .fake_clocks import CLOCK, FREE
+from .fake_machine import FakeMachine
 from .flight import TIMEOUT, FlightProcess, ProcessOutcome
 
 FAULTS = ("kill", "disconnect", "restart", "pause", "clock step", "full disk", "refused write")
@@ -24,9 +23,9 @@ class Injector:
     ) -> None:
         """Start a run. `shape` is samples and bands; `words` are its MODEL and its options."""
         self._folder, self._camera, self._shape = folder, camera, shape
-        self._controls = np.memmap(folder / "controls", np.float64, "w+", shape=2)
-        self._controls[FREE] = math.inf
-        self._words = [str(folder / "controls"), "run", words[0], camera.address, *words[1:]]
+        self._machine = FakeMachine(folder / "machine")
+        self._controls = self._machine.controls
+        self._words = ["run", words[0], camera.address, *words[1:]]
         self._words += ["--record", f"--reserve={RESERVE_MB}"]
         self._words += [f"--timeout={2 * TIMEOUT}", f"--wait={TIMEOUT}"]
         self.outcomes: list[ProcessOutcome] = []
@@ -42,7 +41,7 @@ class Injector:
 
     def _start_run(self) -> FlightProcess:
         folder = self._folder / f"run-{len(self.outcomes) + 1}"
-        return FlightProcess(folder, self._camera, self._shape, self._words)
+        return FlightProcess(self._machine, folder, self._camera, self._shape, self._words)
 
     def _kill(self, _: random.Random) -> None:
         self.flight.kill()

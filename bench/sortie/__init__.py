@@ -1,0 +1,1 @@
+"""A simulated sortie with known truth: real processes, random faults, and an audit."""
