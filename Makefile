@@ -30,6 +30,7 @@ test-avx2: install
 
 faults: install
 	$(BIN)/swath faults --minutes 1 --seed 1
+	$(BIN)/swath faults --sorties 4 --seed 1
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Stretches of a log in which the position cannot be true, as it got there at no real speed."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,11 @@ from .level import metres_per_degree
 MAX_SECONDS = 30.0  # after a jump, for which the new position is doubted
 MAX_RETURN_SECONDS = 300.0  # within which a jump back ends an excursion
 _STRAY_SECONDS = 1.0  # of fixes at the start, which count for less than any that follow
+_MAX_SPEED = 100.0  # m/s
 _MIN_JUMP = 5.0  # metres
 _ACCELERATION = 10.0  # m/s2, which a survey aircraft does not keep up
 _NEIGHBOURS = 3  # steps on each side, which give the velocity to expect
+MIN_FIXES = _NEIGHBOURS + 2  # in which a jump can be seen
 _NOISE = 8  # times the usual difference from that
 
 
@@ -27,7 +30,7 @@ class Excursion:
     start: float
     end: float
     metres: float
-    """The length of the jump that began it."""
+    """The length of the jump that began it or, unless it `returns`, of all its jumps together."""
     returns: bool
     """If not, the track goes on from another place, and one of its two parts is wrong."""
 
@@ -39,28 +42,49 @@ def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list
     the jump itself is doubted. A `growing` log's end is doubted until it is no longer short.
     """
     times = series["lat"].times
-    if len(times) < _NEIGHBOURS + 2 or len(series["alt"].times) < 2:
+    if len(times) < MIN_FIXES or len(series["alt"].times) < 2:
         return []
-    rows, moves = _jumps(times, _steps_in_metres(series))
-    sizes = np.linalg.norm(moves, axis=1)
+    steps = steps_in_metres(series)
+    moved = np.flatnonzero(steps.any(axis=1))
     found = []
+    # A height often goes wrong by itself, and must not hide that the place has come back.
+    for axes in np.s_[:2], np.s_[2:]:
+        rows, moves = _jumps(times, steps[:, axes])
+        # A fix that stood exactly still and then catches up was lost, and is right again.
+        frozen_from = np.r_[-1, moved][np.searchsorted(moved, rows)] + 1
+        seconds = times[rows] - times[frozen_from]
+        metres = np.linalg.norm(moves, axis=1)
+        thawed = (seconds < MAX_SECONDS) & (metres < _MAX_SPEED * seconds) & (frozen_from > 0)
+        spans = zip(times[frozen_from], times[rows + 1], metres, strict=True)
+        found += [Excursion(*span, True) for span in itertools.compress(spans, thawed)]
+        found += _paired(times, rows[~thawed], moves[~thawed], growing)
+    return sorted(found, key=lambda each: each.start)
+
+
+def _paired(
+    times: Values, rows: NDArray[np.intp], moves: Values, growing: bool
+) -> Iterator[Excursion]:
+    """Yield the excursion that each jump begins, unless it belongs to the one before."""
+    moments = times[rows]
     index = 0
     while index < len(rows):
-        start = times[rows[index]]
-        later = slice(index, np.searchsorted(times[rows], start + MAX_RETURN_SECONDS))
+        start = moments[index]
+        later = slice(index, np.searchsorted(moments, start + MAX_RETURN_SECONDS))
         away = np.linalg.norm(np.cumsum(moves[later], axis=0), axis=1)
         back = np.flatnonzero(away < np.maximum.accumulate(away) / 3)
-        last = index + (back[0] if len(back) else 0)
-        end = times[rows[last] + 1]
+        # Without a way back, the short stretches between one jump and the next are still wrong.
+        apart = np.r_[np.diff(moments[later]), np.inf]
+        count = int(back[0] if len(back) else np.argmax(apart > MAX_SECONDS))
+        end = times[rows[index + count] + 1]
         if not len(back):
             before, after = start - times[0], times[-1] - end
             if before < _STRAY_SECONDS or (before < min(MAX_SECONDS, after / 3) and not growing):
                 start = -np.inf
             elif after < MAX_SECONDS and (growing or after < before / 3):
                 end = np.inf
-        found.append(Excursion(float(start), float(end), float(sizes[index]), bool(len(back))))
-        index = last + 1
-    return found
+        metres = away[0 if len(back) else count]
+        yield Excursion(float(start), float(end), float(metres), returns=bool(len(back)))
+        index += count + 1
 
 
 def during(excursions: Iterable[Excursion], moments: Values) -> NDArray[np.bool_]:
@@ -70,8 +94,8 @@ def during(excursions: Iterable[Excursion], moments: Values) -> NDArray[np.bool_
     return np.asarray(np.searchsorted(begun, moments) > np.searchsorted(ended, moments, "right"))
 
 
-def _steps_in_metres(series: Mapping[str, Series]) -> Values:
-    """Return `[fixes - 1, 3]` north, east and up."""
+def steps_in_metres(series: Mapping[str, Series]) -> Values:
+    """Return the way from each fix to the next, as `[fixes - 1, 3]` north, east and up."""
     lat, lon, alt = series["lat"], series["lon"], series["alt"]
     lons = np.interp(lat.times, lon.times, np.unwrap(lon.values, period=360))
     north, east = metres_per_degree(lat.values[1:])
@@ -80,7 +104,7 @@ def _steps_in_metres(series: Mapping[str, Series]) -> Values:
 
 
 def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values]:
-    """Return the fixes after which the position jumps, and each jump `[n, 3]` in metres."""
+    """Return the fixes after which the position jumps, and each jump in metres."""
     seconds = np.diff(times)
     velocities = np.pad(steps / seconds[:, None], ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), "reflect")
     usual = np.median(sliding_window_view(velocities, 2 * _NEIGHBOURS + 1, axis=0), axis=2)

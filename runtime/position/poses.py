@@ -12,8 +12,14 @@ from ...formats.run.tail import Tail
 from ...formats.run.times import read_clocks, timed_lines
 from ...formats.run.track import COLUMNS, TRACK, parse_rows
 from ...formats.text.values import Values
-from ..geometry.excursions import MAX_RETURN_SECONDS, Excursion, during, find_excursions
-from ..geometry.level import metres_per_degree
+from ..geometry.excursions import (
+    MAX_RETURN_SECONDS,
+    MIN_FIXES,
+    Excursion,
+    during,
+    find_excursions,
+    steps_in_metres,
+)
 from ..geometry.line_period import BURST
 from ..geometry.line_times import NEAR_LINES, estimate_line_times
 from ..geometry.phases import Mask
@@ -89,7 +95,8 @@ class Poses:
     def at(self, times: Values) -> dict[str, Values]:
         """Return lat, lon, alt, roll, pitch and yaw: NaN where the log has none to be trusted."""
         poses = poses_at(self._log(), times)
-        poses["lat"][self.in_excursion(times)] = np.nan
+        too_few = len(self._log()["lat"].times) < MIN_FIXES  # to tell a stray one
+        poses["lat"][self.in_excursion(times) | too_few] = np.nan
         return poses
 
     def in_excursion(self, times: Values) -> Mask:
@@ -113,16 +120,14 @@ class Poses:
 
 def _without_frozen_end(series: dict[str, Series]) -> dict[str, Series]:
     """Drop the last fixes if they only repeat one that was taken at speed, as a lost GPS does."""
-    lat, lon = series["lat"], series["lon"]
-    moved = np.flatnonzero((np.diff(lat.values) != 0) | (np.diff(lon.values) != 0))
+    times = series["lat"].times
+    if len(times) < 2 or not all(len(series[key].times) for key in POSITION):
+        return series
+    steps = steps_in_metres(series)
+    moved = np.flatnonzero(steps.any(axis=1))
     if not len(moved):
         return series
-    pair = slice(moved[-1], moved[-1] + 2)
-    north, east = metres_per_degree(lat.values[pair.start])
-    metres = np.hypot(np.ptp(lat.values[pair]) * north, np.ptp(lon.values[pair]) * east)
-    if metres < _FROZEN_SPEED * np.ptp(lat.times[pair]):
+    last = moved[-1] + 1
+    if np.linalg.norm(steps[last - 1]) < _FROZEN_SPEED * (times[last] - times[last - 1]):
         return series
-    fresh = slice(pair.stop)
-    return series | {
-        k: Series(series[k].times[fresh], series[k].values[fresh]) for k in ("lat", "lon")
-    }
+    return series | {"lat": Series(times[: last + 1], series["lat"].values[: last + 1])}

@@ -7,7 +7,7 @@ from collections import deque
 from pathlib import Path
 
 from ...formats.run.track import append_rows, shift_times
-from .clock import SystemClock
+from .clock import SystemClock, uptime
 from .readings import NavigationReading
 
 WINDOW_SECONDS = 10.0  # short enough for two clocks not to drift apart
@@ -15,6 +15,7 @@ LEAP_SECONDS = 1.0  # a sender's clock that gains this much at once has been set
 MAX_WAITING = 1 << 16  # readings, before the run has begun or while the disk takes none
 _BACK_SECONDS = 0.2  # a sender's clock that goes back by this much has been set
 _LATE_SECONDS, _SILENT_SECONDS = 0.25, 1.5
+_LEARN_SECONDS = 0.3
 _SAME_SECONDS = 0.002
 Arrived = tuple[float, NavigationReading]
 
@@ -31,6 +32,7 @@ class SenderClock:
         self._flowed = 0.0
         self._latest = -math.inf, -math.inf  # an arrival, and the latest time of the sender's
         self._own_times: dict[str, float] = {}
+        self.first_arrival = -math.inf
 
     @property
     def delay(self) -> float:
@@ -44,6 +46,8 @@ class SenderClock:
     def add(self, arrival: float, own_time: float, series: str) -> None:
         if self._delays:
             self._flowed += max(min(arrival - self._latest[0], own_time - self._latest[1]), 0)
+        else:
+            self.first_arrival = arrival
         self._latest = arrival, max(own_time, self._latest[1])
         self._own_times[series] = own_time
         while self._delays and self._delays[-1][1] >= arrival - own_time:
@@ -69,6 +73,7 @@ class TrackLog:
         self.clock = SystemClock(epoch)
         self._sender = SenderClock()
         self._waiting: deque[Arrived] = deque(maxlen=MAX_WAITING)
+        self._held: list[Arrived] = []
         self._rows: deque[tuple[float, dict[str, float]]] = deque(maxlen=MAX_WAITING)
         self._last = {"lat": -math.inf, "yaw": -math.inf}
 
@@ -77,7 +82,7 @@ class TrackLog:
 
     def write(self) -> None:
         """Write what has been added. If the disk refuses, raise SwathError and keep it."""
-        batch: list[Arrived] = []
+        batch = self._held
         for _ in range(len(self._waiting)):
             arrival, reading = self._waiting.popleft()
             if reading.own_time is not None:
@@ -89,7 +94,10 @@ class TrackLog:
             elif not self._sender.is_prompt(arrival):
                 continue  # it has no time of its own, and its arrival says nothing
             batch.append((arrival, reading))
-        self._stamp(batch)
+        # The first readings may be a backlog, which only the next ones show.
+        is_early = self._sender.first_arrival > uptime() - _LEARN_SECONDS
+        self._held = batch if is_early else []
+        self._stamp([] if is_early else batch)
         if step := self.clock.step():
             shift_times(self._folder, step)
             self.clock.epoch += step

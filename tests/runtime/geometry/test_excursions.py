@@ -68,3 +68,22 @@ def test_the_fixes_on_either_side_are_not_in_it():
     moments = np.array([49.9, 49.95, 51.99, 52, 60, 70.5, np.nan])
     assert during(found, moments).tolist() == [False, True, True, False, False, True, False]
     assert not during([], moments).any()
+
+
+def test_a_stretch_between_two_jumps_is_doubted_though_the_track_does_not_come_back():
+    (found,) = find_excursions(log_of(away(80, 50, 999) + away(60, 55, 999)))
+    assert (found.start, found.end, found.returns) == (49.9, 55, False)
+    assert found.metres == pytest.approx(140, rel=0.01)
+
+
+def test_a_height_that_jumps_within_an_excursion_does_not_hide_its_end():
+    log = log_of(away(50, 50, 54), up=away(25, 52, 999))
+    assert spans(log) == [(49.9, 54, True), (51.9, 52, False)]
+
+
+@pytest.mark.parametrize("growing", [False, True])
+def test_a_fix_that_froze_in_a_climb_is_wrong_only_while_it_stood_still(growing):
+    log = log_of(-20 * TIMES, up=8 * TIMES)
+    for series in log.values():
+        series.values[1101:1130] = series.values[1100]
+    assert spans(log, growing) == [(110, 113, True)]

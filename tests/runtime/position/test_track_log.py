@@ -31,6 +31,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(clocks, "uptime", uptime)
     monkeypatch.setattr(poses, "uptime", uptime)
+    monkeypatch.setattr(track_log, "uptime", lambda: clock.up)
     monkeypatch.setattr(clocks, "time", SimpleNamespace(time=lambda: clock.epoch + clock.up))
     return clock
 
@@ -189,3 +190,22 @@ def test_a_fix_that_freezes_at_speed_is_not_a_position(tmp_path, speed, until):
     known = Poses(tmp_path)
     known.update()
     assert known.known_until == until
+
+
+def test_the_first_readings_wait_for_the_next_to_show_how_late_they_were(tmp_path, clock):
+    log = track_log.TrackLog(tmp_path)
+    write(log, (49.9, 3))
+    write(log, (49.95, 4))
+    assert not (tmp_path / TRACK).exists()
+    clock.up = 50.3
+    write(log)
+    assert logged(tmp_path) == [48.95, 49.95]
+
+
+def test_a_stray_first_fix_places_nothing(tmp_path):
+    known = Poses(tmp_path)
+    for count, time in enumerate([0, 1.5, 1.6, 1.7, 1.8, 1.9]):
+        append_rows(tmp_path, [PLACE | ANGLES | {"time": time, "lat": 1 + (time / 1e5 or 0.01)}])
+        known.update()
+        found = np.isfinite(known.at(np.array([1, 1.55]))["lat"])
+        assert found.tolist() == [False, count >= 4]
