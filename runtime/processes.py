@@ -55,16 +55,6 @@ def run_module(
     return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
 
 
-def stop(process: "subprocess.Popen[Any]", timeout: float) -> None:
-    """Close a child's standard input, which tells it to end. Kill it after `timeout` seconds."""
-    try:
-        if process.returncode is None:
-            process.communicate(timeout=timeout)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
-
-
 def describe_exit(status: int) -> str:
     """Put a child's exit status, which is negative after a signal, into words."""
     return str(signal.strsignal(-status)) if status < 0 else f"exit status {status}"

@@ -53,7 +53,9 @@ def audit(plan: Plan, flown: Flown, folder: Path, tally: Tally) -> None:
             raise BreachError(f"{run.name}: {error}") from None
     received = sorted(report.parent for report in folder.glob(f"ground/*/{REPORT}"))
     ends = [_check_ground(plan, flown, each, tally) for each in received]
-    if not any(ends) and not plan.during(np.array([plan.truth.seconds]), "downlink loss", margin=9):
+    lossy = plan.during(np.array([plan.truth.seconds]), "downlink loss", margin=9).any()
+    too_late = flown.killed == "receiver" and len(received) < 2  # it was back after the landing
+    if not (any(ends) or lossy or too_late):
         raise BreachError("the ground did not hear of the flight's end")
 
 

@@ -92,8 +92,9 @@ class FindReader:
     def __init__(self, folder: Path) -> None:
         self._tail = Tail(folder / FINDS)
 
-    def read(self) -> list[Find]:
-        return list(filter(None, map(_parse, self._tail.read())))
+    def read(self, newest: int = 0) -> list[Find]:
+        """Return the new finds or, if there are more than that, only the `newest`."""
+        return list(filter(None, map(_parse, self._tail.read()[-newest:])))
 
 
 def _parse(line: bytes) -> Find | None:

@@ -5,7 +5,6 @@ The log is on the clock of times.img. A row holds a position, an attitude or bot
 
 import json
 import logging
-import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
@@ -84,10 +83,9 @@ def _row(values: Mapping[str, float]) -> bytes:
 
 def shift_times(folder: Path, seconds: float) -> None:
     """Follow a step of the system clock, as times.img does."""
-    if len(rows := parse_rows(Tail(folder / TRACK).read())):
-        rows[:, 0] += seconds
-        named = (zip(COLUMNS, row, strict=True) for row in rows.tolist())
-        text = b"".join(_row({k: v for k, v in row if not math.isnan(v)}) for row in named)
+    rows = [row.partition(b",") for row in Tail(folder / TRACK).read() if _WHOLE_ROW.fullmatch(row)]
+    if rows:
+        text = b"".join(b"%.4f,%s\n" % (float(time) + seconds, rest) for time, _, rest in rows)
         with writing(folder / TRACK):
             replace_file(folder / TRACK, _HEADING + text)
 

@@ -38,9 +38,9 @@ class Outbox:
         folder: Path,
         scene: Scene,
         bytes_per_second: float,
-        pose_state: dict[str, Any] | None = None,
+        state: dict[str, Any] | None = None,
     ) -> None:
-        """Follow `folder`. With `pose_state`, the poses go on from where an earlier sender was."""
+        """Follow `folder`. With the `state` of an earlier sender, go on from where that was."""
         self._folder = folder
         self._order = itertools.count()
         self._finds = FindReader(folder)
@@ -51,7 +51,9 @@ class Outbox:
         self._history: deque[Note] = deque(maxlen=MAX_KEPT)
         self._per_round = max(int(_ROUND_SHARE * bytes_per_second / _NOTE_BYTES), 1)
         pose_seconds = max(POSE_SECONDS, _NOTE_BYTES / (_POSE_SHARE * bytes_per_second))
-        self.poses = PoseNotes(folder, pose_seconds, pose_state)
+        self._poses = PoseNotes(folder, pose_seconds, state and state["poses"])
+        self._sent_find: int = state["find"] if state else 0
+        self._sent_before = self._sent_find
         self._newest_find: Note | None = None
         self._health_time = self._next_round = 0.0
         self._mount: Note | None = None
@@ -64,12 +66,18 @@ class Outbox:
         )
         self._fresh = list(self._facts)
 
+    @property
+    def state(self) -> dict[str, Any]:
+        return {"poses": self._poses.state, "find": self._sent_find}
+
     def gather(self, now: float, last: bool = False) -> None:
         """Queue the notes that are due at `now`."""
-        news = [note("find", vars(find)) for find in self._finds.read()]
-        self._newest_find = news[-1] if news else self._newest_find
-        news += [note("event", asdict(event)) for event in self._events.read()]
-        self._history += news
+        finds = [note("find", vars(find)) for find in self._finds.read(2 * MAX_KEPT)]
+        self._newest_find = finds[-1] if finds else self._newest_find
+        events = [note("event", asdict(event)) for event in self._events.read()]
+        self._history += finds + events
+        # An earlier sender may have lost its last few, which the rounds make up for.
+        news = [each for each in finds if each[1] > self._sent_before] + events
         self._gather_mount()
         for each in (*self._fresh, *news):
             self.put(each)
@@ -77,7 +85,7 @@ class Outbox:
                 heapq.heappush(self._later, (now + delay, next(self._order), each))
         self._fresh = []
         self._gather_health(last)
-        for each in self.poses.gather(self._offset, last) if self._mount else ():
+        for each in self._poses.gather(self._offset, last) if self._mount else ():
             self.put(each)
         # What has been sent once waits for whatever has not.
         while self._later and (last or self._later[0][0] <= now):
@@ -113,7 +121,9 @@ class Outbox:
 
     def drop(self, count: int) -> None:
         for _ in range(count):
-            heapq.heappop(self._due)
+            rank, _, each = heapq.heappop(self._due)
+            if rank == RANKS.index("find"):
+                self._sent_find = each[1]
 
     def ending(self, lines: int) -> list[Note]:
         report = read_report(self._folder)

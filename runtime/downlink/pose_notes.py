@@ -29,8 +29,8 @@ class PoseNotes:
 
     def gather(self, time_offset: float, last: bool) -> list[Note]:
         """Return the notes that are due. `last` says that the run has ended."""
-        self._poses.update()
-        end = self._poses.lines(last)
+        self._poses.update(last)
+        end = self._poses.lines()
         lines = np.arange(max(self._next, end - MAX_LINES), end, dtype=float)
         if not len(lines):
             return []

@@ -75,16 +75,16 @@ class Sender:
 
     @property
     def state(self) -> dict[str, Any]:
-        poses = self._run[1].poses.state if self._run else self._earlier.get("poses")
+        notes = self._run[1].state if self._run else self._earlier.get("notes")
         own = {"flight": self._flight, "number": self._number, "line": self._sent_line}
-        return own | {"poses": poses}
+        return own | {"notes": notes}
 
     def step(self, last: bool = False) -> float:
         if not self._run:
             if not (self._folder / SCENE).exists():
                 return TICK
             scene = read_scene(self._folder)
-            self._run = scene, Outbox(self._folder, scene, self._rate, self._earlier.get("poses"))
+            self._run = scene, Outbox(self._folder, scene, self._rate, self._earlier.get("notes"))
         if last or self._clock() >= self._gather_at:
             self._gather_at = self._clock() + TICK
             self._gather(*self._run, last)

@@ -13,6 +13,7 @@ import numpy as np
 from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
+from ...formats.run.events import outage_cuts, read_events
 from ...formats.run.fingerprint import (
     brief,
     content_of,
@@ -22,7 +23,7 @@ from ...formats.run.fingerprint import (
     place_of,
 )
 from ...formats.run.folder import CLASSES, PREVIEW, RAW, TIMES, RunFolder, read_report
-from ...formats.run.recording import outages_in, recorded_gaps, recorded_outages, was_live
+from ...formats.run.recording import recorded_gaps, recorded_outages, was_live
 from ...formats.run.scene import preview_step
 from ...formats.run.times import timed_lines
 from ...formats.run.traces import traced_differences
@@ -161,9 +162,7 @@ def _restart_point(
     if (folder.path / TIMES).exists():
         keep = min(keep, timed_lines(folder.path))
     # Strips are counted from the last outage.
-    cuts = (
-        line for each in outages_in(folder.path) for line in (each.line, each.line + each.lines)
-    )
+    cuts = outage_cuts(read_events(folder.path))
     origin = max((line for line in cuts if line < keep), default=0)
     keep = origin + max((keep - origin) // strip * strip, 0)
     first = max(keep - segmenter.context, origin)

@@ -2,10 +2,12 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,8 @@ from ..pipeline.wiring import Pipeline
 from ..position.finder import MIN_PIXELS, class_values
 from ..position.navigator import Navigator, search_again
 from .preflight import Preflight
+
+STOP_SECONDS = 5.0  # for the finds of a file that was stopped
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,12 +185,13 @@ class SideProcesses:
     ) -> bool:
         if not self._navigator:
             return True
-        # A flight is usually ended by a signal, and its finds cannot be had later.
-        allowed = 0 if pipeline.policy.repeatable else interruptions()
+        before = interruptions()
+        # A flight is usually ended by a signal, and its finds cannot be had later. A file's can.
+        deadline = time.monotonic() + STOP_SECONDS if before and pipeline.policy.repeatable else inf
 
         def keep_waiting() -> bool:
             tick()
-            return interruptions() <= allowed
+            return interruptions() == before and time.monotonic() < deadline
 
         cause = finish(self._navigator, keep_waiting)
         if cause:
@@ -195,7 +200,7 @@ class SideProcesses:
             lines = pipeline.intake.next_line - line
             lack = f"lacks the finds of the last {lines} lines, from line {line} on: {cause}"
             error = SwathError(self._output, lack, "--resume finishes a run from a file.")
-            resumable = pipeline.policy.repeatable and interruptions() > allowed
+            resumable = pipeline.policy.repeatable and interruptions() > 0
             pipeline.note_fault(
                 "navigator", "finds", f"the run {lack}", None if resumable else error
             )

@@ -86,7 +86,7 @@ class Finder:
         Without a `mount` there is no position to wait for. `last` says that the run has ended.
         """
         end = committed_lines(self._folder / CLASSES, self._scene.samples)
-        self._poses.update()  # after that count, so that it knows every outage among those lines
+        self._poses.update(last)  # after that count, so that it knows every outage in those lines
         behind = False
         if len(self._waiting) >= MAX_WAITING:
             behind = True

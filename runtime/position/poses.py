@@ -21,13 +21,14 @@ from ..geometry.excursions import (
     steps_in_metres,
 )
 from ..geometry.line_period import BURST
-from ..geometry.line_times import NEAR_LINES, estimate_line_times
+from ..geometry.line_times import NEAR_LINES, LineTimes, estimate_line_times
 from ..geometry.phases import Mask
 from ..geometry.poses import poses_at
 from .clock import SystemClock, uptime
 
 MAX_ROWS = 1 << 16  # of the log that are kept
 SETTLE_SECONDS = 10.0  # the longest wait for the files to follow a step of the system clock
+DOUBT_SECONDS = 2.5  # for which a gap between lines without stamps may still close
 _FROZEN_SPEED = 2.0  # m/s, from which no aircraft comes to a dead stop between two fixes
 
 
@@ -41,12 +42,14 @@ class Poses:
         self._excursions: list[Excursion] | None = None
         self._clock = SystemClock()
         self._stepped_at = 0.0
+        self._ended = False
         self._behind = set[str]()  # the files that have yet to follow the last step
         self.cuts = set[int]()
         """The lines that begin a new stretch of ground."""
 
-    def update(self) -> None:
-        """Read what has been added to the track and to the events."""
+    def update(self, last: bool = False) -> None:
+        """Read what has been added to the track and the events. `last` says the run has ended."""
+        self._ended = last
         self._notice_step()
         events = list(self._events.read())
         self.cuts.update(outage_cuts(events))
@@ -78,19 +81,24 @@ class Poses:
         """The time up to which the log has both position and attitude."""
         return float(min(self._log()[key].times.max(initial=0) for key in ("lat", "yaw")))
 
-    def lines(self, last: bool) -> int:
+    def lines(self) -> int:
         """Count the lines that have a time which later lines will not improve."""
         count = timed_lines(self._folder)
-        return count if last or count in self.cuts else count - BURST
+        return count if self._ended or count in self.cuts else count - BURST
 
     def times(self, lines: Values) -> Values:
         """Return when `lines`, which may be fractions, were taken. NaN where that is not known."""
         last = int(lines.max()) + 1
-        stop = max(last + 1, min(last + NEAR_LINES, timed_lines(self._folder)))
-        near = range(max(int(lines.min()) - NEAR_LINES, 0), stop)
+        count = timed_lines(self._folder)
+        near = range(
+            max(int(lines.min()) - NEAR_LINES, 0), max(last + 1, min(last + NEAR_LINES, count))
+        )
         arrivals, stamps = read_clocks(self._folder, near)
-        outages = (line - near.start for line in self.cuts)
-        return estimate_line_times(arrivals, True, stamps, outages).at(lines - near.start)
+        outages = [line - near.start for line in self.cuts]
+        times = estimate_line_times(arrivals, True, stamps, outages)
+        if near.stop >= count and not (self._ended or count in self.cuts or (stamps > 0).any()):
+            times.moments[_first_in_doubt(times, arrivals, max(outages, default=0)) :] = np.nan
+        return times.at(lines - near.start)
 
     def at(self, times: Values) -> dict[str, Values]:
         """Return lat, lon, alt, roll, pitch and yaw: NaN where the log has none to be trusted."""
@@ -116,6 +124,16 @@ class Poses:
                 series[key] = Series(*rows[~np.isnan(rows[:, 1])].T)
             self._series = _without_frozen_end(without_held(series))
         return self._series
+
+
+def _first_in_doubt(times: LineTimes, arrivals: Values, stretch: int) -> int:
+    """Return the first line after a recent gap, as the next lines may show it to be a backlog.
+
+    `stretch` is the line after the last outage.
+    """
+    recent = arrivals > np.fmax.reduce(arrivals, initial=-np.inf) - DOUBT_SECONDS
+    gaps = 1 + np.flatnonzero(~times.joined & recent[1:])
+    return int(gaps[gaps > stretch].min(initial=len(arrivals)))
 
 
 def _without_frozen_end(series: dict[str, Series]) -> dict[str, Series]:

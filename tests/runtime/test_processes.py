@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from swath.runtime import processes
-from swath.runtime.processes import COMMAND_LINE, describe_exit, run_module, start_module, stop
+from swath.runtime.processes import COMMAND_LINE, describe_exit, run_module, start_module
 
 
 @pytest.mark.parametrize("on_path", [False, True])
@@ -26,7 +26,8 @@ def test_a_child_that_does_not_end_is_killed():
     endless = "timeit", "-n1", "import time; time.sleep(99)"
     with pytest.raises(subprocess.TimeoutExpired):
         run_module(*endless, timeout=0.2)
-    stop(child := start_module(*endless, stdin=subprocess.PIPE), 0.2)
+    with start_module(*endless) as child:
+        child.kill()
     assert (describe_exit(child.returncode), describe_exit(3)) == ("Killed", "exit status 3")
 
 

@@ -187,7 +187,7 @@ def test_a_new_sender_goes_on_with_the_poses(folder):
     fly(folder, 200, EPOCH - 50)
     shift_times(folder.path, -50)
     scene = Scene("camera", 8, None, ("a",), None, 1, ())
-    poses += due(Outbox(folder.path, scene, 7000, first.poses.state), 11, "pose")
+    poses += due(Outbox(folder.path, scene, 7000, first.state), 11, "pose")
     assert [each[1] for each in poses] == list(range(0, 168, 7))
     assert [each[2] - EPOCH for each in poses] == pytest.approx(np.arange(0, 168, 7) / 64, abs=1e-3)
 
@@ -198,3 +198,12 @@ def test_the_end_repeats_the_newest_find(folder):
     due(box, 10)
     folder.write_report({"status": "complete", "error": None})
     assert [each[:2] for each in box.ending(9)] == [["find", 3], ["end", "complete"]]
+
+
+def test_a_new_sender_does_not_put_old_finds_before_new_ones(folder):
+    first = box_of(folder)
+    find(folder, *range(1, 6))
+    first.gather(10)
+    first.drop(3 + 3)  # the facts, and three finds
+    second = Outbox(folder.path, Scene("camera", 8, None, ("a",), None, 1, ()), 7000, first.state)
+    assert [each[1] for each in due(second, 11, "find")] == [4, 5, 1, 2, 3, 4, 5]

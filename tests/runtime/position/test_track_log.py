@@ -109,7 +109,19 @@ def test_a_lines_time_is_learnt_from_the_bursts_around_it(tmp_path):
     known = timed(tmp_path, 500 + (np.arange(3000) // 8 * 8 + 7) / 100)
     for line in 0, 2.5, 1601, 2999.5:
         assert known.times(np.array([line], float)) == pytest.approx(500 + line / 100, abs=1e-4)
-    assert (known.lines(last=False), known.lines(last=True)) == (3000 - 32, 3000)
+    assert known.lines() == 3000 - 32
+    known.update(last=True)
+    assert known.lines() == 3000
+
+
+@pytest.mark.parametrize(
+    ("after", "last", "doubted"), [(200, False, True), (200, True, False), (260, False, False)]
+)
+def test_lines_after_a_gap_wait_to_see_whether_it_closes(tmp_path, after, last, doubted):
+    lines = np.arange(500 + after)
+    known = timed(tmp_path, 500 + lines / 100 + 0.03 * (lines >= 500))
+    known.update(last)
+    assert np.isnan(known.times(np.array([499.0, 500, 600]))).tolist() == [False, doubted, doubted]
 
 
 def test_a_line_that_is_not_yet_timed_carries_on_the_pace(tmp_path):
