@@ -1,7 +1,9 @@
 """When lines were taken, from when they arrived. A line can arrive late, but never early.
 
-Both functions take the lines between two outages, and give NaN for a time that is not known.
+A time that is not known is NaN.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,14 +16,17 @@ _PROOF_SECONDS = 2.0  # over which prompt lines must be spread, to show that the
 _JUMP_SECONDS = 0.03
 _MAX_ODD_STAMPS = 0.05  # of all
 _MIN_DRIFT, _MAX_DRIFT = 0.01, 0.25  # of the line rate, where there are no stamps
+_MAX_BURST_SHARE = 0.1  # of the lines, for the line rate to be seen wandering
+_SAME_CLOCK_SECONDS = 0.5
 _FORGET_SECONDS = 1e3  # more than any lines fall behind between two gaps
 _SMALL_GAP = 3  # line periods: a few lost lines
 
 
-def by_stamps(arrivals: Values, stamps: Values) -> Values:
+def by_stamps(arrivals: Values, stamps: Values, outages: Sequence[int]) -> Values:
     """Put the camera's `stamps` on the clock of the `arrivals`, by the lines that came promptly.
 
-    Stamps that do not keep pace with that clock, or that several lines share, give no times.
+    Stamps that do not keep pace with that clock, or that several lines share, give no times. The
+    camera's clock may restart at any of the `outages`, unless it stands the same on both sides.
     """
     times = np.full(len(arrivals), np.nan)
     lines = np.flatnonzero((stamps > 0) & ~np.isnan(arrivals))
@@ -32,7 +37,11 @@ def by_stamps(arrivals: Values, stamps: Values) -> Values:
     # The camera's clock was set where it goes back, or leaps while the lines keep coming.
     was_set = (steps <= 0) | (gaps & (np.diff(arrivals[lines]) < steps / 2))
     if was_set.sum() <= max(_MAX_ODD_STAMPS * len(steps), 2):
-        for part in np.split(lines, np.flatnonzero(was_set) + 1):
+        starts = np.union1d(np.flatnonzero(was_set) + 1, np.searchsorted(lines, outages))
+        starts = starts[(starts > 0) & (starts < len(lines))].astype(int)
+        least = np.minimum.reduceat((arrivals - stamps)[lines], np.r_[0, starts])
+        is_new = was_set[starts - 1] | (np.abs(np.diff(least)) > _SAME_CLOCK_SECONDS)
+        for part in np.split(lines, starts[is_new]):
             times[part] = _on_one_clock(arrivals[part], stamps[part] - stamps[part[0]])
     return times
 
@@ -49,7 +58,7 @@ def _on_one_clock(arrivals: Values, stamps: Values) -> Values:
 
 
 def by_pace(arrivals: Values, period: float) -> Values:
-    """Move late lines back to their turn, given that the camera takes one every `period`.
+    """Move the late lines of one stretch back to their turn, which comes every `period`.
 
     A backlog has times if it fits exactly between the punctual lines on either side. If it does
     not, the camera also paused or lost lines, and nothing says where.
@@ -61,7 +70,9 @@ def by_pace(arrivals: Values, period: float) -> Values:
     start = arrivals[lines[0]]
     turns = lines.astype(float) * period
     delays = arrivals[lines] - start - turns
-    drift = _drift(turns, delays) * turns
+    # Where lines come in bursts it is the link that is uneven. Otherwise it may be the camera.
+    in_bursts = np.mean(np.diff(arrivals[lines]) < np.diff(turns) / 2) > _MAX_BURST_SHARE
+    drift = turns * (_MIN_DRIFT if in_bursts else _drift(turns, delays))
     late = _later_than_next(delays + drift)
     burst_ends = np.flatnonzero(np.r_[np.diff(arrivals[lines]) > period / 2, True])
     jitter = period / 2 + min(3 * float(np.median(late[burst_ends])), BURST * period)
@@ -77,8 +88,10 @@ def by_pace(arrivals: Values, period: float) -> Values:
     trusted = ~alone & (behind <= jitter + _SMALL_GAP * period)
 
     following = np.searchsorted(punctual, np.arange(len(lines)))
-    between = np.interp(turns, turns[punctual], delays[punctual])
-    own_delays = np.where(after_gap[following], delays[punctual][following], between)
+    least = delays[punctual] - behind * in_bursts
+    own_delays = np.where(
+        after_gap[following], least[following], np.interp(turns, turns[punctual], least)
+    )
     allowed = np.where(following == 0, max(BURST * period, burst_seconds), burst_seconds) + jitter
     known = trusted[following] & (~after_gap[following] | (delays - own_delays <= allowed))
     times[lines[known]] = (start + turns + own_delays)[known]
@@ -87,12 +100,9 @@ def by_pace(arrivals: Values, period: float) -> Values:
 
 def _drift(turns: Values, delays: Values) -> float:
     """Return the share by which the line rate may wander, which is large for a software trigger."""
-    ends = np.flatnonzero(np.diff(turns + delays) > np.diff(turns) / 2)
-    apart = BURST * len(ends) // len(turns) + 1
-    if len(ends) <= apart:
+    if len(turns) <= BURST:
         return _MIN_DRIFT
-    first, second = ends[:-apart], ends[apart:]
-    slopes = (delays[second] - delays[first]) / (turns[second] - turns[first])
+    slopes = (delays[BURST:] - delays[:-BURST]) / (turns[BURST:] - turns[:-BURST])
     return float(np.clip(5 * np.quantile(np.abs(slopes), 0.25), _MIN_DRIFT, _MAX_DRIFT))
 
 

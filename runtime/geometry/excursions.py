@@ -69,19 +69,21 @@ def _paired(
     index = 0
     while index < len(rows):
         start = moments[index]
-        later = slice(index, np.searchsorted(moments, start + MAX_RETURN_SECONDS))
+        before = start - times[0]
+        is_stray = before < _STRAY_SECONDS
+        reach = _STRAY_SECONDS if is_stray else MAX_RETURN_SECONDS
+        later = slice(index, np.searchsorted(moments, start + reach))
         away = np.linalg.norm(np.cumsum(moves[later], axis=0), axis=1)
         back = np.flatnonzero(away < np.maximum.accumulate(away) / 3)
         # Without a way back, the short stretches between one jump and the next are still wrong.
         apart = np.r_[np.diff(moments[later]), np.inf]
         count = int(back[0] if len(back) else np.argmax(apart > MAX_SECONDS))
         end = times[rows[index + count] + 1]
-        if not len(back):
-            before, after = start - times[0], times[-1] - end
-            if before < _STRAY_SECONDS or (before < min(MAX_SECONDS, after / 3) and not growing):
-                start = -np.inf
-            elif after < MAX_SECONDS and (growing or after < before / 3):
-                end = np.inf
+        after = times[-1] - end
+        if not len(back) and (is_stray or (before < min(MAX_SECONDS, after / 3) and not growing)):
+            start = -np.inf
+        elif not len(back) and after < MAX_SECONDS and (growing or after < before / 3):
+            end = np.inf
         metres = away[0 if len(back) else count]
         yield Excursion(float(start), float(end), float(metres), returns=bool(len(back)))
         index += count + 1

@@ -8,7 +8,6 @@ from ...formats.text.values import Values
 BURST = 32  # lines that a link may deliver at once
 _SAME_PACE = 1.04  # the ratio within which two paces count as one
 _MAX_PAUSED = 0.98  # of the time
-_AGREEMENT = 0.01
 _MIN_SHARE = 0.2  # of a stretch, which must keep to a pace for that to be the camera's
 
 
@@ -33,13 +32,14 @@ def line_period(times: Values, arrivals: bool = False) -> float:
     if loses_lines and not in_bursts and (on_beat := _single_beats(steps / beat)).any():
         return float(steps[on_beat].mean())
     # Only the last line of a burst comes on time, so the pace is truest between those.
-    ends = np.flatnonzero(np.r_[steps > min(rough / 4, steps.max() / 2), True])
+    ends = np.flatnonzero(np.r_[steps > min(rough / 2, steps.max() / 2), True])
     share = len(ends) / len(lines)
     ended = lines[ends], times[ends], pauses[ends]
     usual = _slowest_steady(_paces(*ended, int(2 * BURST * share) + 1))
     paces = _paces(*ended, int(8 * BURST * share) + 1)
-    longer = float(np.median(paces))  # more exact, unless a gap or a backlog is in most
-    return longer if abs(longer / usual - 1) < _AGREEMENT else usual
+    # Those over more lines are more exact, unless a backlog is in most of them.
+    near = paces[(paces > usual / _SAME_PACE) & (paces < usual * _SAME_PACE)]
+    return float(np.median(near)) if len(near) > len(paces) / 2 else usual
 
 
 def _single_beats(steps: Values) -> NDArray[np.bool_]:

@@ -39,7 +39,7 @@ def estimate_line_times(
 
     `arrivals` says that these are the times at which the lines reached the computer. The camera's
     `stamps` then space the lines wherever they are sound. `outages` are the lines that begin a new
-    stretch of ground: no line's time is taken from another stretch.
+    stretch of ground: the camera's pace says nothing across one.
     """
     cuts = sorted({0, len(times), *(line for line in outages if 0 < line < len(times))})
     stretches = list(itertools.starmap(slice, itertools.pairwise(cuts)))
@@ -57,7 +57,7 @@ def estimate_line_times(
 
 def _taken(arrivals: Values, stamps: Values, stretches: Sequence[slice]) -> Values:
     """Return when the lines were taken, by the best clock that each has."""
-    times = np.concatenate([by_stamps(arrivals[part], stamps[part]) for part in stretches])
+    times = by_stamps(arrivals, stamps, [part.start for part in stretches])
     # Stamps that are sound elsewhere, but not here, show that these lines all came late.
     unstamped = ~np.isnan(arrivals) & (np.isnan(times).all() | ~(stamps > 0))
     if unstamped.any():

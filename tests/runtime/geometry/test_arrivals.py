@@ -132,3 +132,20 @@ def test_a_backlog_after_an_outage_is_not_taken_for_a_faster_camera(capacity):
 def test_a_faster_camera_after_an_outage_keeps_its_times():
     taken = np.r_[paused(2000), 23 + paused(1500) / 2]
     assert errors(taken, delivered(taken), outages=[2000]).max() < 0.3
+
+
+@pytest.mark.parametrize("stamped", [True, False])
+def test_on_a_busy_computer_the_quickest_lines_set_the_times(stamped):
+    taken = paused(4000)
+    random = np.random.default_rng(1)
+    stalls = zip(np.arange(0.5, 40, 0.25), random.exponential(0.1, 158), strict=True)
+    arrivals = delivered(taken, stalls)
+    assert np.nanmax(errors(taken, arrivals, 5 + taken if stamped else None)) < 1
+
+
+@pytest.mark.parametrize(("late", "restart"), [(0.2, 0), (0, 40), (0, -9)])
+def test_stamps_carry_across_an_outage_only_if_their_clock_stands_the_same(late, restart):
+    taken = paused(900, (600, 5))
+    after = np.arange(900) >= 600
+    found = errors(taken, delivered(taken) + late * after, 77 + taken + restart * after, [600])
+    assert found.max() < 0.3

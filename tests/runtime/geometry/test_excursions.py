@@ -87,3 +87,10 @@ def test_a_fix_that_froze_in_a_climb_is_wrong_only_while_it_stood_still(growing)
     for series in log.values():
         series.values[1101:1130] = series.values[1100]
     assert spans(log, growing) == [(110, 113, True)]
+
+
+def test_a_stray_start_does_not_hide_the_next_excursion():
+    north = away(1400, 0, 0.2) + away(90, 20, 25)
+    assert spans(log_of(north)) == [(-np.inf, 0.2, False), (19.9, 25, True)]
+    begun = log_of(north[:220], times=TIMES[:220])
+    assert spans(begun, growing=True) == [(-np.inf, 0.2, False), (19.9, np.inf, False)]
