@@ -4,7 +4,8 @@ import contextlib
 import io
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,8 @@ _FIELDS = {
 }
 _AUTOPILOT = 1  # MAV_COMP_ID_AUTOPILOT1
 _MIN_FLIGHT = 10.0  # metres: an aircraft that moved less was parked
+_MAX_DELAY = 2.0  # seconds by which the link's delay may change from one message to the next
+_LASTING = 8  # messages that must agree on a new boot, as a stray one is not a reboot
 
 Sender = tuple[int, int]
 """A system, and a component of it."""
@@ -38,22 +41,92 @@ Messages = Mapping[str, Values]
 """`[2 + fields, n]` by kind: each one's number in the file, its record's Unix time, its fields."""
 
 
+@dataclass(frozen=True)
+class _Clock:
+    """What dates one boot."""
+
+    boot: float
+    """Its Unix time, or 0 if nothing gives that."""
+    is_gps: bool
+    ahead_of: dict[str, float] = field(default_factory=dict)
+    """How far it is ahead of the receiver's."""
+
+
 def read_tlog(path: Path, system: str | None = None) -> Trajectory:
     """Read time, position and attitude from one component. `system` is an aircraft's number."""
     senders = _read(path)
     found = senders[_choose(path, senders, system)]
-    start = first_fix(path, ((found[k][0], found[k][3]) for k in _RECEIVERS if k in found))
-    found = {kind: rows[:, rows[0] >= start] for kind, rows in found.items()}
-    place = found[_POSITION]
-    turn = next(found[kind] for kind in _ATTITUDES if kind in found)
-    if "ATTITUDE" in found:
-        angles = dict(zip(ANGLES, np.degrees(turn[3:]), strict=True))
+    attitude = next(kind for kind in _ATTITUDES if kind in found)
+    boots = _dated(path, _with_fix(path, _boots(found)), attitude)
+    place, turn = (
+        np.hstack(
+            [np.r_[[clock.boot + each[kind][2] / 1e3], each[kind][3:]] for each, clock in boots]
+        )
+        for kind in (_POSITION, attitude)
+    )
+    if attitude == "ATTITUDE":
+        angles = dict(zip(ANGLES, np.degrees(turn[1:]), strict=True))
     else:
-        angles = euler_angles(turn[3:])
-    position = {"lat": place[3] / 1e7, "lon": place[4] / 1e7, "alt": place[5] / 1e3}
-    boot, ahead_of = _clock(path, found, turn)
-    series = make_series(path, (boot + place[2] / 1e3, position), (boot + turn[2] / 1e3, angles))
-    return Trajectory("MAVLink", series, SEA_LEVEL, zero=boot, ahead_of=ahead_of)
+        angles = euler_angles(turn[1:])
+    position = {"lat": place[1] / 1e7, "lon": place[2] / 1e7, "alt": place[3] / 1e3}
+    series = make_series(path, (place[0], position), (turn[0], angles))
+    clock = max(boots, key=lambda each: extent(*each[0][_POSITION][3:5] / 1e7))[1]
+    if len(boots) > 1:
+        message = "%s: holds %d boots; times since boot count from the one that flew furthest"
+        log.info(message, path, len(boots))
+    return Trajectory("MAVLink", series, SEA_LEVEL, zero=clock.boot, ahead_of=clock.ahead_of)
+
+
+def _boots(found: Messages) -> list[Messages]:
+    """Split one sender's messages wherever it has booted since the message before."""
+    timed = np.hstack([rows[:3] for kind, rows in found.items() if kind not in _RECEIVERS])
+    number, recorded, since_boot = timed[:, np.argsort(timed[0])]
+    booted = recorded - since_boot / 1e3
+    padded = np.pad(booted, (0, _LASTING - 1), "edge")
+    lasting = np.lib.stride_tricks.sliding_window_view(padded, _LASTING).min(axis=1)[1:]
+    again = (lasting > booted[:-1] + _MAX_DELAY) & (lasting > recorded[:-1] - _MAX_DELAY)
+    # A receiver's message between two boots may be of either, so it goes with neither.
+    firsts, stops = np.r_[0, number[1:][again]], np.r_[number[:-1][again] + 1, np.inf]
+    return [_between(found, *span) for span in zip(firsts, stops, strict=True)]
+
+
+def _between(found: Messages, first: float, stop: float) -> Messages:
+    return {kind: rows[:, (rows[0] >= first) & (rows[0] < stop)] for kind, rows in found.items()}
+
+
+def _with_fix(path: Path, boots: Sequence[Messages]) -> list[Messages]:
+    """Keep each boot from its first fix on. Raise SwathError if none had one."""
+    kept, errors = [], []
+    for found in boots:
+        try:
+            start = first_fix(path, ((found[k][0], found[k][3]) for k in _RECEIVERS if k in found))
+            kept.append(_between(found, start, math.inf))
+        except SwathError as error:
+            errors.append(error)
+    if not kept:
+        raise errors[0]
+    return kept
+
+
+def _dated(path: Path, boots: Sequence[Messages], attitude: str) -> list[tuple[Messages, _Clock]]:
+    """Date each boot by itself. One without GPS time is left out if another has it."""
+    dated = [
+        (found, _clock(path, found, found[attitude]))
+        for found in boots
+        if found[_POSITION].size and found[attitude].size
+    ]
+    if not dated:
+        cause = "has no positions and attitudes from after its GPS had a fix"
+        raise SwathError(path, cause, "Check that it is the flight's log, and whole.")
+    if by_gps := [each for each in dated if each[1].is_gps]:
+        if left_out := len(dated) - len(by_gps):
+            log.info("%s: leaving out %d of its boots, which never had GPS time", path, left_out)
+        return by_gps
+    if any(clock.boot for _, clock in dated):
+        message = "%s: has no UTC from the aircraft, so is dated by the ground station's clock. If "
+        message += "the lines' times are dates, --time-offset must allow for its error"
+        log.warning(message, path)
+    return dated
 
 
 def _read(path: Path) -> dict[Sender, Messages]:
@@ -112,10 +185,8 @@ def _choose(path: Path, senders: Mapping[Sender, Messages], system: str | None) 
     return aircraft[first]
 
 
-def _clock(path: Path, found: Messages, turn: Values) -> tuple[float, dict[str, float]]:
-    """Return the Unix time of the boot, and how far that clock is ahead of the receiver's."""
-    if not turn.size or not found[_POSITION].size:
-        return 0.0, {}
+def _clock(path: Path, found: Messages, turn: Values) -> _Clock:
+    """Date one boot by its SYSTEM_TIME, or else by its receiver, or by the ground station."""
     # Each record's time, less the time since boot, is the boot's plus the link's delay.
     delayed = turn[1] - turn[2] / 1e3
     number, recorded, utc, fix_type = np.hstack(
@@ -130,13 +201,11 @@ def _clock(path: Path, found: Messages, turn: Values) -> tuple[float, dict[str, 
     if dated.any():
         boot = boot_time(path, (utc / 1e6 - since_boot / 1e3)[placed if placed.any() else dated])
         if not len(by_receiver):
-            return boot, {}
-        return boot, {"its GPS's UTC": boot - float(np.median(by_receiver))}
+            return _Clock(boot, is_gps=True)
+        ahead = boot - float(np.median(by_receiver))
+        return _Clock(boot, is_gps=True, ahead_of={"its GPS's UTC": ahead})
     if len(by_receiver):
         log.info("%s: has no SYSTEM_TIME from the aircraft, so is dated by GPS_RAW_INT", path)
-        return float(np.median(by_receiver)), {}
-    if np.median(turn[1]) < SET_CLOCK:
-        return 0.0, {}
-    message = "%s: has no UTC from the aircraft, so is dated by the ground station's clock. If the "
-    log.warning(f"{message}lines' times are dates, --time-offset must allow for its error", path)
-    return float(np.quantile(delayed, 0.05)), {}
+        return _Clock(float(np.median(by_receiver)), is_gps=True)
+    is_set = np.median(turn[1]) >= SET_CLOCK
+    return _Clock(float(np.quantile(delayed, 0.05)) if is_set else 0.0, is_gps=False)

@@ -106,3 +106,27 @@ def test_what_came_before_the_fix_does_not_count(tmp_path, sends):
 def test_the_receivers_clock_is_kept_for_comparison(tmp_path):
     log = assert_right(saved(tmp_path, component(fast=3)), BOOT + 3)
     assert list(log.ahead_of.values()) == [pytest.approx(3, abs=1e-3)]
+
+
+def earlier(records, seconds):
+    return [(t - seconds, packet) for t, packet in records]
+
+
+@pytest.mark.parametrize("uptime", [-35, 0, 500])
+@pytest.mark.parametrize("sends", [ALL, ("position", "attitude", "receiver")])
+def test_each_boot_is_dated_by_its_own_clock(tmp_path, caplog, monkeypatch, uptime, sends):
+    flight = component(sends=sends)
+    monkeypatch.setitem(globals(), "SECONDS", SECONDS - 100)
+    before = component(sends=sends, uptime=100 + uptime, speed=0, lat=49.9, fix_at=-99)
+    log = open_log(saved(tmp_path, before, flight))
+    times = log.series["lat"].times - BOOT
+    np.testing.assert_allclose(times[times > 0], SECONDS + 100, rtol=0, atol=1e-3)
+    assert times[0] == pytest.approx(-60, abs=1e-3) and log.zero == pytest.approx(BOOT, abs=1e-3)
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize("lack", [{"fix_at": 99}, {"sends": ("position", "attitude")}])
+@pytest.mark.parametrize("seconds", [-100, 100])
+def test_a_boot_without_gps_time_is_left_out(tmp_path, caplog, lack, seconds):
+    log = assert_right(saved(tmp_path, earlier(component(lat=51, **lack), seconds), component()))
+    assert len(log.series["lat"].times) == len(SECONDS) and "WARNING" not in caplog.text
