@@ -19,11 +19,11 @@ from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.track import Mount
 from ..geometry.navigation import Navigation, is_given
 from ..output import errors_only
-from .origin import checked_cube, unfinished
+from .origin import checked_cube, unfinished, warn_of_fault
 from .placing.choosing import Scan, place
 from .placing.mesh import Mesh
 from .placing.placement import system, system_name
-from .track.recorded import with_recorded
+from .track.recorded import given_options, with_recorded
 from .writing.cog import CACHE_BYTES, write_cog
 from .writing.geojson import features, write_features
 from .writing.igm import igm_files, writing_igm
@@ -126,6 +126,7 @@ def write_maps(
     positions = outputs.igm
     navigation = navigation or Navigation()
     with_options = bool(crs) or _has_settings(navigation)
+    given = given_options(navigation)
     scene = read_scene(source) if source.is_dir() else None
     raw = not (scene and scene.map_info) or navigation.casts_rays or navigation.positions
     if scene and scene.region and raw:
@@ -154,6 +155,7 @@ def write_maps(
                 lines=(wanted.start, wanted.stop) if len(wanted) < cube.lines else None,
                 with_options=with_options,
                 unfinished=shortfall,
+                navigation=given,
             )
         info = scene.map_info if scene else cube.map_info
         scan = Scan(source, origin, (cube.lines, cube.samples), wanted, info)
@@ -182,6 +184,8 @@ def write_maps(
             write_cog(confidence, levels, None, placement, together, _text(record, confidence))
     if shortfall:
         warn_of_unfinished(source, shortfall)
+    elif scene:
+        warn_of_fault(source)
     if missed := placement.missed if isinstance(placement, Mesh) else 0:
         where = "meet no terrain; --ground-height can stand in for the DEM's holes and edges"
         log.warning("%d samples %s", missed, where if navigation.dem else "have no position")

@@ -24,14 +24,30 @@ _UNFINISHED = {"running": "is still running", "died": "died", "failed": "failed"
 
 def unfinished(run: Path, scene: Scene) -> str | None:
     """Say how a RUN is unfinished, if it is. A live flight is whole wherever it was stopped."""
-    status = read_report(run).get("status", "")
+    report = read_report(run)
+    status = report.get("status", "")
     lines = committed_lines(run / CLASSES, scene.samples)
+    if status == "failed" and 0 < (scene.lines or report.get("lines_in") or 0) <= lines:
+        return None
     count = f"{lines} of {scene.lines} lines" if scene.lines else f"{lines} lines"
     if status in _UNFINISHED:
         return f"it {_UNFINISHED[status]}, and has {count}"
     if scene.lines and lines < scene.lines:
         return f"it {'was stopped, and ' * (status == 'stopped')}has {count}"
     return None
+
+
+def warn_of_fault(run: Path) -> None:
+    """Warn if a RUN that is not `unfinished` ended as failed, as after a side process died."""
+    report = read_report(run)
+    if report.get("status") == "failed":
+        blank = report.get("lines_dropped")
+        log.warning(
+            "%s: has all the lines that it took in%s, but the run had a fault: %s",
+            run,
+            f" ({blank} of them without results)" if blank else "",
+            report.get("error") or "see its events",
+        )
 
 
 def checked_cube(run: Path, scene: Scene, named: Path | None = None) -> Path | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
@@ -14,7 +15,8 @@ from ....formats.run.track import Mount
 from ...geometry.navigation import Navigation, is_given
 from ..freshness import Results, Verdict, read_record, run_of
 from ..maps import OBJECTS, RASTER, MapFiles, warn_of_unfinished, write_flight_lines, write_maps
-from ..origin import checked_cube, unfinished
+from ..origin import checked_cube, unfinished, warn_of_fault
+from ..track.recorded import given_options
 from .strips import MosaicStrip, open_strip
 
 log = logging.getLogger(__name__)
@@ -42,13 +44,16 @@ def strips_of(
 ) -> Iterator[MosaicStrip]:
     """Open each flight line's map. A RUN that has none to use is placed in `scratch`."""
     remounted = any(is_given(navigation, each.name) for each in fields(Mount))
+    _check_applies(sources, [*["--split-turns"] * split_turns, *given_options(navigation)])
     for number, source in enumerate(sources):
         if split_turns and source.is_dir():
+            _check_options_kept(source, navigation)
             yield from _split(source, navigation, scratch / f"{number}.tif")
             continue
         raster = source / RASTER if source.is_dir() else source
         objects = objects_of(source)
         if source.is_dir() and (navigation.casts_rays or remounted or not _is_mapped(source)):
+            _check_options_kept(source, navigation)
             raster = scratch / f"{number}.tif"
             objects = raster.with_suffix(".geojson") if has_instances(source) else None
             write_maps(source, MapFiles(raster=raster, objects=objects), navigation)
@@ -59,6 +64,40 @@ def strips_of(
             yield strip
         else:
             log.warning("%s: its map is empty", source)
+
+
+def _check_applies(sources: Sequence[Path], options: Sequence[str]) -> None:
+    """Refuse options that place RUNs if there is none, and name the maps that they pass over."""
+    maps = [each for each in sources if not each.is_dir()]
+    if options and maps:
+        cause = f"is a map already, which {' '.join(options)} cannot change"
+        if len(maps) == len(sources):
+            raise SwathError(maps[0], cause, "Name its RUN folder instead, or leave that out.")
+        for each in maps:
+            log.warning("%s: %s; it is used as it is", each, cause)
+
+
+def _check_options_kept(run: Path, navigation: Navigation) -> None:
+    """Do not let a RUN be placed again, unnoticed, without the options of its own map."""
+    path = run / RASTER
+    path = path if path.exists() else path.with_stem(f"{path.stem}.1")  # from --split-turns
+    record = None
+    with contextlib.suppress(SwathError):  # a damaged map says nothing, and is not used
+        record = read_record(path) if path.exists() else None
+    if record is None or not record.with_options or record.navigation == ():
+        return
+    given = {_option_name(each) for each in given_options(navigation)}
+    lost = [each for each in record.navigation or () if _option_name(each) not in given]
+    cause = f"was made with {' '.join(lost) or 'options'}, which placing its RUN again"
+    if not given:
+        fix = "Give the same options here, or give them to swath georef and name its maps."
+        raise SwathError(path, f"{cause} would lose", fix)
+    if lost:
+        log.warning("%s: %s does not use", path, cause)
+
+
+def _option_name(option: str) -> str:
+    return option.partition("=")[0].replace("--no-", "--")
 
 
 def _split(run: Path, navigation: Navigation, output: Path) -> Iterator[MosaicStrip]:
@@ -107,6 +146,8 @@ def _check_run(run: Path, verdicts: Sequence[Verdict]) -> None:
     checked_cube(run, scene)
     if shortfall := unfinished(run, scene):
         warn_of_unfinished(run, shortfall)
+    else:
+        warn_of_fault(run)
     if doubtful := next((each for each in verdicts if not each.certain), None):
         message = "%s: does not record what it was made from, so it is taken to be up to date"
         log.warning(message, doubtful.path)

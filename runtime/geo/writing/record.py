@@ -28,6 +28,8 @@ class MapRecord:
         lines: The first line on the map and the one to stop before; None if it has them all.
         with_options: Whether it was placed with options, which making it again would lose.
         unfinished: How the RUN was unfinished, if it was.
+        navigation: The navigation options that it was given, as on a command line; None if the
+            map does not say.
     """
 
     run: str
@@ -36,12 +38,14 @@ class MapRecord:
     lines: tuple[int, int] | None
     with_options: bool
     unfinished: str | None
+    navigation: tuple[str, ...] | None = None
 
     def to_text(self) -> str:
         return json.dumps(asdict(self))
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> MapRecord:
+        navigation = data.get("navigation")
         return MapRecord(
             run=str(data["run"]),
             source=data["source"],
@@ -49,6 +53,7 @@ class MapRecord:
             lines=data["lines"] and (int(data["lines"][0]), int(data["lines"][1])),
             with_options=bool(data["with_options"]),
             unfinished=data["unfinished"],
+            navigation=None if navigation is None else tuple(map(str, navigation)),
         )
 
 

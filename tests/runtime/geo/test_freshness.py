@@ -229,3 +229,19 @@ def test_an_unfinished_run_gets_a_warning(tmp_path, run, caplog, status, lines, 
     mosaic([shutil.copy(run / "classes.tif", tmp_path / "away.tif")], tmp_path / "named.tif")
     assert len(caplog.messages) == (4 if said else 0)
     assert all(f"the run is unfinished: {said}." in each for each in caplog.messages)
+
+
+@pytest.mark.parametrize(
+    ("facts", "said"),
+    [
+        ({"lines_in": 40}, "has all the lines that it took in, but the run had a fault: it died"),
+        ({"lines_in": 40, "lines_dropped": 9}, "took in (9 of them without results), but"),
+        ({"lines_in": 50}, "the run is unfinished: it failed, and has 40 lines"),
+    ],
+)
+def test_a_failed_run_with_all_its_lines_is_not_unfinished(tmp_path, run, caplog, facts, said):
+    report(run, status="failed", error="it died", **facts)
+    (run / SCENE).write_bytes(replace(read_scene(run), lines=None).to_bytes())
+    georeference(run)
+    mosaic([run], tmp_path / "site.tif")
+    assert [said in each for each in caplog.messages] == [True, True]
