@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ....formats.errors import SwathError
 from ....formats.navigation.beside import find_log, find_positions
 from ....formats.navigation.opening import open_log
 from ....formats.navigation.positions import contained_positions, is_lookup, open_positions
+from ....formats.navigation.trajectory import GROUND
 from ....formats.navigation.view_angles import read_view_angles
 from ....formats.run.track import read_track
 from ...geometry.excursions import find_excursions
@@ -24,7 +25,7 @@ from ...geometry.rays import Optics, optics_for
 from ..track.comparison import compare_sources
 from ..track.heights import altitudes
 from ..track.line_times import line_times
-from ..track.poses import line_poses
+from ..track.poses import line_poses, whole_track
 from .glt import GltPlacement
 from .igm import IgmMesh
 from .left_out import LoggedFlight
@@ -118,6 +119,7 @@ def _cast_rays(
     if navigation.dem:
         terrain = Terrain(Path(navigation.dem), navigation.dem_unit)
         files.callback(terrain.close)
+    as_logged = poses["alt"]
     poses["alt"], statement = altitudes(navigation, logged, trajectory, poses, terrain)
     flight = LoggedFlight(
         logged,
@@ -128,6 +130,11 @@ def _cast_rays(
         camera=_optics(navigation, scan.shape[1]),
         excursions=find_excursions(trajectory.series),
     )
+    if trajectory.datum != GROUND and flight.known.any():
+        moments, track = whole_track(navigation, trajectory)
+        track["alt"] += np.nanmedian(poses["alt"] - as_logged)
+        whole = replace(flight, lines=range(len(moments)), moments=moments, poses=track)
+        flight = replace(flight, whole=whole)
     mesh = RayCastMesh(flight, terrain, navigation.ground_height, navigation.pixel_size, named_crs)
     mesh.heights = statement
     return mesh

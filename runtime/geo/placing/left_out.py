@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from ....formats.errors import SwathError
 from ....formats.text.values import Values
 from ...geometry.excursions import Excursion, during
 from ...geometry.level import metres_per_degree
-from ...geometry.phases import Motion, is_hovering, is_on_ground, motion_of
+from ...geometry.phases import GROUND_METRES, Motion, is_hovering, is_on_ground, motion_of
 from ...geometry.rays import MAX_OFF_NADIR, Optics, points_down, rotations
 from .placement import Mask
 
@@ -45,6 +45,8 @@ class LoggedFlight:
     joined: Mask
     camera: Optics
     excursions: Sequence[Excursion] = ()
+    whole: LoggedFlight | None = None
+    """The positions of the whole log, in short steps that stand for lines."""
 
     def motion(self, lines: Mask, ground: float) -> Motion:
         """Follow the aircraft over the marked `lines`, above ground of that height."""
@@ -58,18 +60,24 @@ class LoggedFlight:
         return np.asarray(covered & ~during(self.excursions, self.moments).any(axis=1))
 
 
-def left_out_lines(flight: LoggedFlight, ground: float, level: bool) -> dict[str, Mask]:
+def left_out_lines(flight: LoggedFlight, ground: float, below: Values | None) -> dict[str, Mask]:
     """Mark the lines that are left out for each of the `REASONS`, and warn of them.
 
-    `ground` is its usual height, and `level` says that it is that high everywhere. Raises
-    SwathError if no line is left.
+    `ground` is its usual height, and `below` its height under each line: NaN where that is not
+    known, or None for level ground. Raises SwathError if no line is left.
     """
     poses, known = flight.poses, flight.known
     if not known.any():
         raise SwathError(flight.log, "covers no line whole", "Check the times and the altitudes.")
+    level = below is None
     motion = flight.motion(known, ground)
     grounded, hovering = np.zeros((2, len(known)), bool)
     grounded[known] = is_on_ground(motion, level)
+    if below is not None and (covered := known & ~np.isnan(below)).any():
+        # By its height above the DEM, the aircraft flies over level ground.
+        heights = poses["alt"][covered, 1] - below[covered]
+        levelled = replace(flight.motion(covered, ground), heights=heights)
+        grounded[covered] |= is_on_ground(levelled, True) & (heights < GROUND_METRES)
     hovering[known] = is_hovering(motion)
     sides = flight.camera.rays(np.array([-0.5, flight.camera.samples - 0.5]))
     rays = rotations(poses["roll"], poses["pitch"], poses["yaw"])[:, ::2] @ sides

@@ -45,7 +45,8 @@ class RayCastMesh(Mesh):
         self._terrain, self._level = terrain, ground_height
         self._usual = _usual_ground(flight, terrain, ground_height)
         self._rays = camera.rays(np.r_[-0.5, np.arange(camera.samples), camera.samples - 0.5])
-        left_out = left_out_lines(flight, self._usual, level=terrain is None)
+        below = self._ground_below(poses["lon"][:, 1], poses["lat"][:, 1]) if terrain else None
+        left_out = left_out_lines(flight, self._usual, below)
         self.left_out = {name: int(lines.sum()) for name, lines in left_out.items()}
         usable = ~np.any([np.zeros(len(flight.lines), bool), *left_out.values()], axis=0)
         middle = (float(np.median(poses[key][usable])) for key in ("lon", "lat"))
@@ -60,7 +61,7 @@ class RayCastMesh(Mesh):
         self._dem = _local(terrain.position, at, turn, arm) if terrain else None
         self._metres = float(self.crs.axis_info[0].unit_conversion_factor)
         depth = self._survey(flight, pixel_size)
-        _check_heights(flight, terrain, self._usual, depth)
+        self._check_heights(flight, depth)
         swath_width = depth * float(np.ptp(camera.tangents[1]))
         numbers = np.array(flight.lines)[usable].tolist()
         runs = straight_runs(flight.motion(usable, self._usual), swath_width)
@@ -88,6 +89,34 @@ class RayCastMesh(Mesh):
         z = alt - depth
         spots = origin[..., None] + slopes * (depth * _to_ellipsoid(z))[:, None]
         return Points(spots[:, 0], spots[:, 1], z, reach)
+
+    def _ground_below(self, lon: Values, lat: Values) -> Values:
+        """Return the ground's height at these places; NaN where it is not known."""
+        below = self._terrain.heights_below(lon, lat) if self._terrain else lon * np.nan
+        return below if self._level is None else np.where(np.isnan(below), self._level, below)
+
+    def _check_heights(self, flight: LoggedFlight, depth: float) -> None:
+        """Warn if the flight's usual `depth` to the ground, or its take-off point's, cannot be."""
+        advice = "The log's heights and the ground's may have different datums: check "
+        advice += "--geoid-offset and --ground-height"
+        speed = float(np.quantile(np.abs(flight.motion(flight.known, self._usual).velocities), 0.9))
+        if depth < MIN_FLYING_METRES and speed > _WALKING_SPEED:
+            message = "%s: the camera is only %.1f m above the ground, at %.0f m/s. %s"
+            log.warning(message, flight.log, depth, speed, advice)
+        height = 0.0
+        if place := _resting_place(flight, self._usual):
+            lon, lat, alt = place
+            ground = self._terrain.usual_height(lon, lat) if self._terrain else self._usual
+            height = float(alt[0]) - ground
+        elif flight.whole and (place := _resting_place(flight.whole, self._usual)):
+            # Away from the lines, a standstill above the ground may well be a hover.
+            lon, lat, alt = place
+            height = float(np.fmin(alt - self._ground_below(lon, lat), 0)[0])
+        if abs(height) > MAX_RESTING_METRES:
+            message = "%s: at its lowest the aircraft stands still %.0f m %s the ground. If it was "
+            message += "then on ground as high as that of the survey, the map is out of scale. %s"
+            side = "above" if height > 0 else "below"
+            log.warning(message, flight.log, abs(height), side, advice)
 
     def _survey(self, flight: LoggedFlight, pixel_size: float | None) -> float:
         """Size the map from a few samples of every line. Return the usual depth to the ground."""
@@ -168,25 +197,12 @@ def _usual_ground(flight: LoggedFlight, terrain: Terrain | None, level: float | 
     return height
 
 
-def _check_heights(
-    flight: LoggedFlight, terrain: Terrain | None, ground: float, depth: float
-) -> None:
-    """Warn if the flight's usual `depth` to the ground, or its take-off point's, cannot be."""
-    known = flight.known
+def _resting_place(flight: LoggedFlight, ground: float) -> list[Values] | None:
+    """Return the lon, lat and alt `[1]` of a standstill at the flight's lowest, if it has one."""
+    if not (known := flight.known).any():
+        return None
     motion = flight.motion(known, ground)
-    advice = "The log's heights and the ground's may have different datums: check --geoid-offset"
-    advice += " and --ground-height"
-    speed = float(np.quantile(np.abs(motion.velocities), 0.9))
-    if depth < MIN_FLYING_METRES and speed > _WALKING_SPEED:
-        message = "%s: the camera is only %.1f m above the ground, at %.0f m/s. %s"
-        log.warning(message, flight.log, depth, speed, advice)
     resting = is_resting(motion)
-    if resting.any() and len(np.unique(motion.times[resting] // 1)) > 2:
-        lon, lat, alt = (flight.poses[key][known, 1][resting][:1] for key in ("lon", "lat", "alt"))
-        height = float(alt[0]) - (terrain.usual_height(lon, lat) if terrain else ground)
-        if abs(height) > MAX_RESTING_METRES:
-            message = "%s: at its lowest the aircraft stands still %.0f m %s the ground. If it was "
-            message += "then on ground as high as that of the survey, the map is out of scale. %s"
-            log.warning(
-                message, flight.log, abs(height), "above" if height > 0 else "below", advice
-            )
+    if len(np.unique(motion.times[resting] // 1)) <= 2:
+        return None
+    return [flight.poses[key][known, 1][resting][:1] for key in ("lon", "lat", "alt")]

@@ -91,6 +91,18 @@ class Terrain:
             found = self._heights(out_shape=(min(self._file.height, 64), min(self._file.width, 64)))
         return float("nan") if np.isnan(found).all() else float(np.nanmedian(found))
 
+    def heights_below(self, lon: Values, lat: Values) -> Values:
+        """Return the surface's height at each place; NaN in a hole or off the edge."""
+        below = np.full(lon.shape, np.nan)
+        cells = np.stack(self.position(lon, lat), axis=-1)
+        size = self._file.width, self._file.height
+        near = ((cells > -1) & (cells < size)).all(axis=-1)
+        if count := np.count_nonzero(near):
+            top = _HIGHEST + 1
+            origins = np.c_[cells[near], np.full(count, top)]
+            below[near] = top - self.descents(origins, np.zeros((2, count, 1), np.float32), 0)[:, 0]
+        return below
+
     def descents(self, origins: Values, slopes: Floats, guess: float) -> Floats:
         """Cast rays as `TerrainPatch.descents` does. The height `guess` sizes the first patch."""
         if np.ptp(origins[:, :2], axis=0).max() > _LONGEST_TRACK:

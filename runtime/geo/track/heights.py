@@ -15,7 +15,6 @@ from ..placing.terrain import Terrain
 
 log = logging.getLogger(__name__)
 
-_ABOVE_ALL_LAND = 9001.0  # metres
 _LEVEL_ENOUGH = 0.05  # of the height above ground, by which the ground below may vary
 
 
@@ -51,11 +50,7 @@ def _ground_below(
     below = np.full(poses["alt"].shape, np.nan)
     known = np.isfinite(poses["lon"] + poses["lat"] + poses["alt"])
     if terrain:
-        cells = np.transpose(terrain.position(poses["lon"][known], poses["lat"][known]))
-        if np.isfinite(cells).all():
-            origins = np.c_[cells, np.full(len(cells), _ABOVE_ALL_LAND)]
-            down = np.zeros((2, len(cells), 1), np.float32)
-            below[known] = _ABOVE_ALL_LAND - terrain.descents(origins, down, 0.0)[:, 0]
+        below[known] = terrain.heights_below(poses["lon"][known], poses["lat"][known])
     if level is not None:
         below[np.isnan(below)] = level
     if np.isnan(below[known]).all():

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 _SLOWEST_LOG = 5.0  # seconds between rows
 _OVERRUN = 0.02  # seconds by which a camera may start before its log, or stop after it
 _MAX_FIX_WAIT = 0.2  # seconds
+_TRACK_STEP = 0.25  # seconds
 _MAX_CRAB, _CLEARLY = 45.0, 3.0  # degrees
 # Other ways to count yaw, as (scale, turn), and what to do about each.
 _MISCOUNTS = {
@@ -56,6 +57,15 @@ def line_poses(
         raise SwathError(path, cause, "If its times are not seconds, head them as time (ms).")
     _check_angles(path, series, first, last)
     return poses
+
+
+def whole_track(navigation: Navigation, trajectory: Trajectory) -> tuple[Values, dict[str, Values]]:
+    """Return moments `[steps, 3]` that span the log on its own clock, and the positions then."""
+    times = trajectory.series["lat"].times
+    edges = np.union1d(times[np.unique(times // _TRACK_STEP, return_index=True)[1]], times[-1:])
+    moments = np.c_[edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]]
+    poses = poses_at({key: trajectory.series[key] for key in POSITION}, moments)
+    return moments, {k: -each if k in navigation.negate else each for k, each in poses.items()}
 
 
 def _next_fix(series: dict[str, Series]) -> float:

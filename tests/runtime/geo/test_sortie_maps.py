@@ -1,6 +1,7 @@
 """Maps of a whole sortie: its waits, hovers and excursions are left out, and its turns found."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import rasterio
 from survey import make_run, read_back
 
 from swath.bench.sortie.truth import FOV, SAMPLES, Truth
+from swath.formats.errors import SwathError
 from swath.formats.run.track import TRACK, append_rows
 from swath.runtime.geo import Navigation, georeference, mosaic
 from swath.runtime.geo.placing.placement import transformer
@@ -139,3 +141,50 @@ def test_a_sorties_mosaic_has_every_target_where_it_is(tmp_path):
         lon, lat = transformer(file.crs.to_wkt(), "EPSG:4326")(x, y)
     right = (values == 2) == TRUTH.is_target(TRUTH.metres(lat, lon))
     assert right[values > 0].mean() > 0.985 and (values == 2).sum() > 1000
+
+
+@pytest.mark.parametrize("flags", [(), ("--split-turns",)])
+def test_a_mosaic_does_not_lose_the_options_of_a_runs_map(tmp_path, cli, caplog, flags):
+    sortie = Sortie(tmp_path)
+    assert (
+        cli("georef", sortie.run, *sortie.flags(), "--flip", "--time-offset", 0.5, *flags)[0] == 0
+    )
+    with pytest.raises(SwathError, match=r"made with .*--flip .*--time-offset=0\.5, which"):
+        mosaic([sortie.run], tmp_path / "a.tif", split_turns=not flags)
+    navigation = replace(sortie.navigation, time_offset=0.5)
+    mosaic([sortie.run], tmp_path / "a.tif", navigation=navigation, split_turns=True)
+    assert "was made with --flip, which placing its RUN again does not use" in caplog.text
+
+
+@pytest.mark.parametrize("option", ["--split-turns", "--flip"])
+def test_options_that_place_a_run_are_refused_for_a_map(tmp_path, cli, option):
+    made = Sortie(tmp_path).place().geotiff
+    status, _, error = cli("mosaic", made, "-o", tmp_path / "a.tif", option)
+    assert status == 1 and f"is a map already, which {option} cannot change" in error
+
+
+@pytest.mark.parametrize(("up", "told"), [(-30, True), (-6, False), (35, False)])
+def test_a_take_off_below_the_ground_is_noticed_from_one_flight_line(tmp_path, caplog, up, told):
+    line = next(phase for phase in TRUTH.phases if phase.name == "line")
+    Sortie(tmp_path, up=up).place(lines=(round((line.start + 3) * RATE), round(line.end * RATE)))
+    assert ("stands still 30 m below the ground" in caplog.text) == told
+    assert ("datums" in caplog.text) == told
+
+
+def test_a_take_off_roll_is_on_the_ground_of_a_sloping_dem(tmp_path):
+    times = np.arange(0, 41, 0.1)
+    lat = 43 + 20 * times / 111_000
+    alt = 160 + (lat - 43) * 2000 + 0.4 + np.clip(10 * (times - 10), 0, 80)
+    rows = np.c_[times, lat, 0 * times - 77, alt, np.zeros((len(times), 3))]
+    heading = "time,lat,lon,alt,roll,pitch,yaw"
+    np.savetxt(tmp_path / "nav.csv", rows, "%.9f", ",", header=heading, comments="")
+    grid = {"crs": 4326, "transform": rasterio.Affine(1e-3, 0, -77.01, 0, -1e-3, 43.0105)}
+    layout = {"width": 20, "height": 20, "count": 1, "dtype": "float32"}
+    with rasterio.open(tmp_path / "dem.tif", "w", **grid, **layout) as file:
+        file.write(np.tile(180 - 2 * np.arange(20, dtype="f4")[:, None], 20), 1)
+    run = make_run(tmp_path / "run", np.ones((39 * RATE, 16), int))
+    timing = {"start_time": 1, "line_rate": RATE}
+    navigation = Navigation(tmp_path / "nav.csv", 30, dem=tmp_path / "dem.tif", **timing)
+    maps = georeference(run, navigation=navigation)
+    assert maps.left_out == {"on the ground": pytest.approx(9.25 * RATE, abs=3)}
+    assert maps.transform[0] == pytest.approx(80 * 2 * np.tan(np.radians(15)) / 16, rel=0.03)
