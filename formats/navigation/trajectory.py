@@ -21,6 +21,7 @@ LIMITS = {"lat": 90, "lon": 360, "alt": 1e6, "roll": 360, "pitch": 360, "yaw": 7
 ELLIPSOID, SEA_LEVEL = "the ellipsoid", "sea level"
 GROUND, TAKE_OFF = "the ground", "the take-off point"
 _LONG_HOLD = 3  # times the usual one
+_FROZEN_SECONDS = 0.5
 _JUMP = 5  # times the usual step
 
 
@@ -101,13 +102,13 @@ def without_held(series: dict[str, Series]) -> dict[str, Series]:
         if not all(np.array_equal(series[key].times, times) for key in group):
             continue
         changed = _changes([series[key] for key in group])
-        # One axis of a steady aircraft may well repeat. A hold shows on most rows.
-        if changed.all() or changed.sum() < 3 or (not follower and changed.mean() > 0.6):
+        if changed.all() or changed.sum() < 3:
             continue
         keys = list(group)
         if follower and np.array_equal(series[follower].times, times):
             keys += [] if (_changes([series[follower]]) & ~changed).any() else [follower]
-        keep, moments = _fresh_rows(times, changed, [series[key].values for key in group])
+        columns = [series[key].values for key in group]
+        keep, moments = _fresh_rows(times, changed, columns, is_attitude=not follower)
         result |= {key: Series(moments[keep], series[key].values[keep]) for key in keys}
     return result
 
@@ -117,16 +118,27 @@ def _changes(group: Sequence[Series]) -> NDArray[np.bool_]:
 
 
 def _fresh_rows(
-    times: Values, changed: NDArray[np.bool_], columns: Sequence[Values]
+    times: Values, changed: NDArray[np.bool_], columns: Sequence[Values], is_attitude: bool
 ) -> tuple[NDArray[np.bool_], Values]:
     """Return which rows to keep, and the time of each row's reading."""
     starts = np.flatnonzero(changed)
     held = np.diff(np.r_[times[starts], times[-1]])
     usual = float(np.median(held[1:-1]))
-    steps = np.linalg.norm(np.diff([column[starts] for column in columns]), axis=0)
+    moves = np.diff([column[starts] for column in columns])
+    steps = np.linalg.norm(moves, axis=0)
     # A long hold is a standstill, unless a jump ends it: then the fix was lost.
-    still = (held > _LONG_HOLD * usual) & (np.r_[steps, 0] <= _JUMP * np.median(steps))
+    is_long = held > _LONG_HOLD * usual
+    lost = np.r_[steps, 0] > _JUMP * np.median(steps)
     moments = times.copy()
+    if is_attitude:
+        # A sensor freezes in mid-motion. A gimbal or a simulator comes to rest, or never left it.
+        moving = np.pad((moves[:, 1:] != 0) & (moves[:, :-1] != 0), ((0, 0), (2, 0)))
+        lost = moving.all(axis=0) | (lost & moving[:2].any(axis=0))
+        # A steady aircraft may well repeat an attitude. A slow sensor's hold shows on most rows.
+        if changed.mean() > 0.6:
+            frozen = lost & (held > _FROZEN_SECONDS)
+            return changed | ~frozen[np.cumsum(changed) - 1], moments
+    still = is_long & ~lost
     if starts[1] > 1 and not still[0]:
         moments[0] = min(times[0], times[starts[1]] - usual)  # the log began during a hold
     return changed | still[np.cumsum(changed) - 1], moments

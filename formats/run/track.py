@@ -6,7 +6,7 @@ The log is on the clock of times.img. A row holds a position, an attitude or bot
 import json
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -83,9 +83,15 @@ def _row(values: Mapping[str, float]) -> bytes:
 
 def shift_times(folder: Path, seconds: float) -> None:
     """Follow a step of the system clock, as times.img does."""
+    correct_times(folder, lambda times: times + seconds)
+
+
+def correct_times(folder: Path, correct: Callable[[Values], Values]) -> None:
+    """Give the rows the times that `correct` makes of theirs, and drop those that it makes NaN."""
     rows = [row.partition(b",") for row in Tail(folder / TRACK).read() if _WHOLE_ROW.fullmatch(row)]
     if rows:
-        text = b"".join(b"%.4f,%s\n" % (float(time) + seconds, rest) for time, _, rest in rows)
+        pairs = zip(correct(np.array([float(row[0]) for row in rows])), rows, strict=True)
+        text = b"".join(b"%.4f,%s\n" % (time, row[2]) for time, row in pairs if not np.isnan(time))
         with writing(folder / TRACK):
             replace_file(folder / TRACK, _HEADING + text)
 

@@ -1,8 +1,9 @@
 """Stretches of a log in which the position cannot be true, as it got there at no real speed."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,6 +22,9 @@ _ACCELERATION = 10.0  # m/s2, which a survey aircraft does not keep up
 _NEIGHBOURS = 3  # steps on each side, which give the velocity to expect
 MIN_FIXES = _NEIGHBOURS + 2  # in which a jump can be seen
 _NOISE = 8  # times the usual difference from that
+_VELOCITY_SECONDS = 0.5  # either side of a fix, over which a sudden change of velocity is seen
+_MAX_SLIDE_SECONDS = 5.0
+_SETTLED_SPEED = 0.5  # m/s
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,13 @@ class Excursion:
     """The length of the jump that began it or, unless it `returns`, of all its jumps together."""
     returns: bool
     """If not, the track goes on from another place, and one of its two parts is wrong."""
+
+
+class _Jump(NamedTuple):
+    start: float
+    end: float
+    move: Values
+    """In metres, beyond the way that was flown meanwhile."""
 
 
 def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list[Excursion]:
@@ -49,7 +60,7 @@ def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list
     found = []
     # A height often goes wrong by itself, and must not hide that the place has come back.
     for axes in np.s_[:2], np.s_[2:]:
-        rows, moves = _jumps(times, steps[:, axes])
+        rows, ends, moves = _jumps(times, steps[:, axes])
         # A fix that stood exactly still and then catches up was lost, and is right again.
         frozen_from = np.r_[-1, moved][np.searchsorted(moved, rows)] + 1
         seconds = times[rows] - times[frozen_from]
@@ -57,17 +68,20 @@ def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list
         thawed = (seconds < MAX_SECONDS) & (metres < _MAX_SPEED * seconds) & (frozen_from > 0)
         spans = zip(times[frozen_from], times[rows + 1], metres, strict=True)
         found += [Excursion(*span, True) for span in itertools.compress(spans, thawed)]
-        found += _paired(times, rows[~thawed], moves[~thawed], growing)
+        jumps = list(map(_Jump, times[rows[~thawed]], ends[~thawed], moves[~thawed]))
+        rest = steps[:, axes].copy()
+        rest[rows] -= moves
+        jumps += _slides(times, rest, moved, growing)
+        found += _paired(times, sorted(jumps, key=lambda each: each.start), growing)
     return sorted(found, key=lambda each: each.start)
 
 
-def _paired(
-    times: Values, rows: NDArray[np.intp], moves: Values, growing: bool
-) -> Iterator[Excursion]:
+def _paired(times: Values, jumps: Sequence[_Jump], growing: bool) -> Iterator[Excursion]:
     """Yield the excursion that each jump begins, unless it belongs to the one before."""
-    moments = times[rows]
+    moments = np.array([each.start for each in jumps])
+    moves = np.array([each.move for each in jumps])
     index = 0
-    while index < len(rows):
+    while index < len(jumps):
         start = moments[index]
         before = start - times[0]
         is_stray = before < _STRAY_SECONDS
@@ -78,13 +92,16 @@ def _paired(
         # Without a way back, the short stretches between one jump and the next are still wrong.
         apart = np.r_[np.diff(moments[later]), np.inf]
         count = int(back[0] if len(back) else np.argmax(apart > MAX_SECONDS))
-        end = times[rows[index + count] + 1]
+        end = max(each.end for each in jumps[index : index + count + 1])
+        while index + count + 1 < len(jumps) and moments[index + count + 1] <= end:
+            count += 1  # the last jump has several steps
+            end = max(end, jumps[index + count].end)
         after = times[-1] - end
         if not len(back) and (is_stray or (before < min(MAX_SECONDS, after / 3) and not growing)):
             start = -np.inf
         elif not len(back) and after < MAX_SECONDS and (growing or after < before / 3):
             end = np.inf
-        metres = away[0 if len(back) else count]
+        metres = away[0 if len(back) else min(count, len(away) - 1)]
         yield Excursion(float(start), float(end), float(metres), returns=bool(len(back)))
         index += count + 1
 
@@ -105,8 +122,8 @@ def steps_in_metres(series: Mapping[str, Series]) -> Values:
     return np.transpose([np.diff(lat.values) * north, np.diff(lons) * east, up])
 
 
-def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values]:
-    """Return the fixes after which the position jumps, and each jump in metres."""
+def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values, Values]:
+    """Return the fixes after which the position jumps, when each jump is over, and its metres."""
     seconds = np.diff(times)
     velocities = np.pad(steps / seconds[:, None], ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), "reflect")
     usual = np.median(sliding_window_view(velocities, 2 * _NEIGHBOURS + 1, axis=0), axis=2)
@@ -114,6 +131,56 @@ def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values]:
     sizes = np.linalg.norm(moves, axis=1)
     # The usual velocity is that of a step or two away, at the ends of the log at least.
     manoeuvre = _ACCELERATION * seconds * (seconds / 2 + 1.5 * np.median(seconds))
-    limits = _MIN_JUMP + _NOISE * np.median(sizes) + manoeuvre
-    rows = np.flatnonzero(sizes > limits)
-    return rows, moves[rows]
+    noise = _NOISE * np.median(sizes)
+    is_jump = sizes > _MIN_JUMP + noise + manoeuvre
+    rows = np.flatnonzero(is_jump)
+    # Slow fixes show a filter's tail as one lesser step, and the end of it as none at all.
+    has_tail = np.r_[(sizes > _MIN_JUMP / 2 + noise) & ~is_jump, False][rows + 1]
+    return rows, times[(rows + 1 + 2 * has_tail).clip(max=len(times) - 1)], moves[rows]
+
+
+def _slides(
+    times: Values, steps: Values, moved: NDArray[np.intp], growing: bool
+) -> Iterator[_Jump]:
+    """Yield the jumps that a navigation filter has spread over several fixes.
+
+    The velocity changes faster than an aircraft's can, and soon goes back to what it was. A dead
+    stop is a frozen fix instead: `moved` are the steps in which any of the three axes changes.
+    """
+    places = np.cumsum(np.r_[0 * steps[:1], steps], axis=0)
+    moments = times[1:-1]
+    first = np.searchsorted(times, moments - _VELOCITY_SECONDS, "right").clip(1) - 1
+    last = np.searchsorted(times, moments + _VELOCITY_SECONDS).clip(max=len(times) - 1)
+    back, ahead = moments - times[first], times[last] - moments
+    before = (places[1:-1] - places[first]) / back[:, None]
+    after = (places[last] - places[1:-1]) / ahead[:, None]
+    shorter = np.minimum(back, ahead)
+    changes = np.linalg.norm(after - before, axis=1)
+    slack = _MIN_JUMP + _NOISE * np.median(changes * shorter)
+    sudden = changes > slack / shorter + _ACCELERATION * (back + ahead) / 2
+    moves_by = np.searchsorted(moved, np.arange(len(times)))
+    stood, stops = moves_by[first] == moves_by[1:-1], moves_by[last] == moves_by[1:-1]
+    done = 0
+    for row in np.flatnonzero(sudden):
+        if row < done:
+            continue
+        stop = np.searchsorted(moments, moments[row] + _MAX_SLIDE_SECONDS, "right")
+        gains = np.linalg.norm(after[row:stop] - before[row], axis=1)
+        ebbed = gains < np.maximum.accumulate(gains) / 3
+        count = int(np.argmax(np.r_[ebbed, True]))
+        is_over = count < len(gains)
+        if stops[row : row + count].any():
+            done = last[row + count - 1]
+            continue
+        if is_over:
+            # A filter closes in on the new place ever more slowly.
+            later = gains[(last[row:stop] - 1 - row).clip(max=len(gains) - 1)]
+            count += int(np.argmax((gains - later < _SETTLED_SPEED)[count:]))
+        elif growing and stop == len(moments) and not stood[row]:
+            count -= 1
+        else:
+            continue
+        done = last[row + count] - 1
+        start, end = moments[row], times[done + 1]
+        move = places[done + 1] - places[row + 1] - before[row] * (end - start)
+        yield _Jump(start, end if is_over else np.inf, move)

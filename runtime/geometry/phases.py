@@ -1,7 +1,7 @@
 """What the aircraft was doing at each line: standing, hovering, turning or flying straight."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ GROUND_METRES = 3.0  # above the ground, within which a GPS cannot tell that the
 PARKED_SPEED = 0.3  # m/s
 _HOVER_SPEED, _HOVER_SHARE = 1.0, 0.2  # m/s, and of the cruising speed: a hover is below both
 _SMOOTHING_SECONDS = 0.5  # either side of a line
+_COURSE_METRES = 4.0  # either side of a line, over which its course is taken at the least
 _TURN_SECONDS, _TURN_DEGREES = 1.5, 6.0  # either side of a line, and the change of course over that
 _STRAIGHT_DEGREES, _SAME_LINE_DEGREES = 5.0, 25.0
 
@@ -88,6 +89,7 @@ def straight_runs(motion: Motion, swath_width: float) -> list[range]:
 
     One that is shorter than the swath is wide, in metres, counts as part of a turn.
     """
+    motion = _steadied(motion)
     times, velocities = motion.times, motion.velocities
     gaps = np.flatnonzero(np.diff(times) > _TURN_SECONDS) + 1
     edges = np.r_[0, gaps, len(times)]
@@ -105,7 +107,7 @@ def straight_runs(motion: Motion, swath_width: float) -> list[range]:
             else:
                 runs.append(run)
     found: list[range] = []
-    for run in runs:
+    for run in (part for each in runs for part in _without_bends(velocities, each)):
         # The test for a turn looks ahead and behind, so it also takes a line's straight ends.
         room = range(max(before[run.start], found[-1].stop if found else 0), after[run[-1]] + 1)
         apart = _degrees_apart(velocities[room.start : room.stop], _course(motion, run))
@@ -113,6 +115,30 @@ def straight_runs(motion: Motion, swath_width: float) -> list[range]:
         if len(straight) and abs(np.diff(motion.places[straight[[0, -1]]])[0]) >= swath_width:
             found.append(range(int(straight[0]), int(straight[-1]) + 1))
     return found
+
+
+def _steadied(motion: Motion) -> Motion:
+    """Average a slow aircraft's velocity for longer, as a GPS's noise hides its course."""
+    speeds = np.abs(motion.velocities)
+    cruising = max(_cruising(speeds, speeds), _HOVER_SPEED)
+    seconds = _COURSE_METRES / cruising - _SMOOTHING_SECONDS
+    if seconds <= 0:
+        return motion
+    first = np.searchsorted(motion.times, motion.times - seconds)
+    stop = np.searchsorted(motion.times, motion.times + seconds, "right")
+    sums = np.r_[0, np.cumsum(motion.velocities)]
+    return replace(motion, velocities=(sums[stop] - sums[first]) / (stop - first))
+
+
+def _without_bends(velocities: NDArray[np.complex128], run: range) -> Iterator[range]:
+    """Cut a run that holds a slow turn into parts that each keep one course."""
+    courses = np.rad2deg(np.unwrap(np.angle(velocities[run.start : run.stop])))
+    limit = 2 * _STRAIGHT_DEGREES if np.ptp(courses) > _SAME_LINE_DEGREES else np.inf
+    start = 0
+    while start < len(run):
+        stop = start + int(np.argmax(np.r_[np.abs(courses[start:] - courses[start]) > limit, True]))
+        yield run[start:stop]
+        start = stop
 
 
 def _is_same_line(motion: Motion, first: range, second: range, swath_width: float) -> bool:

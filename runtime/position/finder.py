@@ -27,7 +27,7 @@ from .poses import Poses
 log = logging.getLogger(__name__)
 
 WAIT_SECONDS = 1.2  # for the position that follows a find's last line: a GPS may give one a second
-TIME_WAIT_SECONDS = 5.0  # for the lines after a backlog, which tell when its lines were taken
+BACKLOG_WAIT_SECONDS = 5.0  # for a track that lags, or the lines that tell a backlog's times
 MIN_PIXELS = 9
 MAX_WAITING = 2048  # finds, beyond which the search pauses
 _PIECE_PIXELS = 1 << 16
@@ -77,6 +77,7 @@ class Finder:
         self._objects: InstanceReader | None = None
         self._waiting: deque[FindShape] = deque()
         self._line = 0
+        self._known_until = self._grew_at = 0.0
         self.newest = last_find(folder)
         self._to_pass = self.newest.id if self.newest else 0
 
@@ -161,8 +162,12 @@ class Finder:
         """Count the first finds that have their position, or have waited long enough for it."""
         shapes = Shapes([each.runs for each in waiting])
         ends = self._poses.times(shapes.extremes(shapes.lines)[1] + 0.499) + mount.time_offset
+        if self._poses.known_until != self._known_until:
+            self._known_until, self._grew_at = self._poses.known_until, time.monotonic()
         waited = time.monotonic() - np.array([each.found_at for each in waiting])
-        limits = np.where(np.isnan(ends), TIME_WAIT_SECONDS, WAIT_SECONDS)
+        # A track that is behind but still growing will reach them.
+        is_coming = np.isnan(ends) | (time.monotonic() - self._grew_at < WAIT_SECONDS)
+        limits = np.where(is_coming, BACKLOG_WAIT_SECONDS, WAIT_SECONDS)
         ready = (ends <= self._poses.known_until) | (waited >= limits)
         return int(np.argmin(np.r_[ready, False]))
 

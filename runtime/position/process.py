@@ -15,18 +15,19 @@ from ...formats.run.finds import FINDS
 from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.tail import append
 from ...formats.run.times import timed_lines
-from ...formats.run.track import Mount, read_mount
+from ...formats.run.track import TRACK, Mount, read_mount
 from ..companion import serve
 from ..geometry.poses import MAX_GAP_SECONDS
-from .clock import uptime
-from .decoder import Decoder
+from .clock import slew, uptime
 from .finder import WAIT_SECONDS, Finder
 from .port import AutopilotPort
+from .protocols.decoder import Decoder
 from .track_log import TrackLog
 
 log = logging.getLogger(__name__)
 
 TICK = 0.05
+_NOTABLE_SECONDS = 0.1
 
 
 class NavigatorWork:
@@ -80,6 +81,8 @@ class NavigatorWork:
         for chunk in self._port.chunks():
             arrival = uptime()
             for reading in self._decoder.feed(chunk):
+                if reading.own_time is not None:
+                    reading = replace(reading, own_time=reading.own_time + slew())
                 self._log.add(arrival, reading)
                 self._heard["position" if "lat" in reading.values else "attitude"] = arrival
 
@@ -103,6 +106,7 @@ class NavigatorWork:
         if self._mount and self._name:
             self._log.write()
             mount = self._save_mount(self._mount)
+            self._report_correction()
             if not last:
                 self._report_state(mount)
         if not self._finder:
@@ -141,11 +145,21 @@ class NavigatorWork:
     def _report_state(self, mount: Mount) -> None:
         state = self._describe(mount)
         if state != self._told:
-            message = state or "position and attitude are known"
-            event = Event(round(time.time(), 3), timed_lines(self._folder), "navigation", message)
-            append(self._folder / EVENTS, event.to_line())
+            self._report(state or "position and attitude are known")
             self._told = state
-            log.warning("navigation: %s", message)
+
+    def _report_correction(self) -> None:
+        if self._log.corrected >= _NOTABLE_SECONDS:
+            self._report(
+                f"the link was {self._log.corrected:.1f} s behind until now. {TRACK} is corrected, "
+                "but the finds so far lie that much too far back along the track"
+            )
+        self._log.corrected = 0.0
+
+    def _report(self, message: str) -> None:
+        event = Event(round(time.time(), 3), timed_lines(self._folder), "navigation", message)
+        append(self._folder / EVENTS, event.to_line())
+        log.warning("navigation: %s", message)
 
     def _describe(self, mount: Mount) -> str:
         """Say what is lacking or doubtful, or nothing."""
@@ -154,6 +168,8 @@ class NavigatorWork:
         if missing:
             trouble = self._port.trouble or decoder.trouble
             return f"no {' or '.join(missing)} from {self._name}" + (trouble and f": {trouble}")
+        if self._log.is_behind:
+            return f"messages from {self._name} come late, and are placed by their own times"
         if decoder.nmea.fixes and mount.ground_height is None:
             return "NMEA does not say how high the ground is, so finds need --ground-height"
         if decoder.nmea.assumes_level:

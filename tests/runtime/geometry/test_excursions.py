@@ -94,3 +94,41 @@ def test_a_stray_start_does_not_hide_the_next_excursion():
     assert spans(log_of(north)) == [(-np.inf, 0.2, False), (19.9, 25, True)]
     begun = log_of(north[:220], times=TIMES[:220])
     assert spans(begun, growing=True) == [(-np.inf, 0.2, False), (19.9, np.inf, False)]
+
+
+def slid(metres, seconds, times):
+    return np.interp(times, [50, 50 + seconds, 58, 58 + seconds], [0, metres, metres, 0])
+
+
+def filtered(metres, seconds, times):
+    there, back = (np.exp(-(times - at).clip(0) / seconds) for at in (50, 58))
+    return metres * (back - there)
+
+
+@pytest.mark.parametrize("rate", [1, 5, 10, 50])
+@pytest.mark.parametrize("axis", ["north", "up"])
+@pytest.mark.parametrize(
+    ("shape", "metres", "seconds"),
+    [(slid, 60, 0.3), (slid, -70, 1), (slid, 200, 2), (slid, 500, 3), (filtered, 200, 0.7)],
+)
+def test_a_jump_that_is_spread_over_many_fixes_is_seen(rate, axis, shape, metres, seconds):
+    times = np.arange(120 * rate) / rate
+    error = shape(metres, seconds, times)
+    found = find_excursions(log_of(**{axis: error}, times=times))
+    doubted = during(found, times)
+    assert np.abs(error[~doubted]).max() < 1.5
+    assert not doubted[(times < 49) | (times > 64)].any()
+    assert found[0].returns
+
+
+@pytest.mark.parametrize("now", [50.2, 50.8, 53, 58.5])
+def test_a_slide_is_doubted_while_it_is_under_way(now):
+    times = np.arange(25 * now) / 25
+    log = log_of(slid(80, 1, times), times=times)
+    doubted = during(find_excursions(log, growing=True), times)
+    assert doubted[times >= 50].all() and not doubted[times < 49.4].any()
+
+
+def test_a_hard_manoeuvre_or_a_dead_stop_is_no_slide():
+    assert not spans(log_of(20 * np.sin(TIMES)))  # 2 g
+    assert not spans(log_of(-20 * (TIMES - 50).clip(0, 3), noise=0), growing=True)

@@ -13,8 +13,8 @@ from swath.formats.run.scene import Scene
 from swath.formats.run.track import read_mount
 from swath.runtime.position import port, process
 from swath.runtime.position.addresses import Address
-from swath.runtime.position.mavlink import Home
 from swath.runtime.position.port import AutopilotPort
+from swath.runtime.position.protocols.mavlink import Home
 from swath.runtime.position.readings import NavigationReading
 
 READINGS = {

@@ -13,7 +13,7 @@ from pyproj import Geod
 from swath.formats.errors import SwathError
 from swath.runtime.position import simulator
 from swath.runtime.position.addresses import Address
-from swath.runtime.position.decoder import Decoder
+from swath.runtime.position.protocols.decoder import Decoder
 
 EARTH = Geod(ellps="WGS84")
 PILOT = mavlink.MAVLink(None, 1, 1)
@@ -114,7 +114,7 @@ def test_without_pymavlink_nmea_is_still_read(monkeypatch):
     def missing(*_):
         raise SwathError("--navigation", "needs pymavlink", "Install it.")
 
-    monkeypatch.setattr("swath.runtime.position.mavlink.require", missing)
+    monkeypatch.setattr("swath.runtime.position.protocols.mavlink.require", missing)
     decoder = Decoder()
     assert decoder.trouble == "if it is MAVLink, needs pymavlink. Install it."
     assert decoder.feed(gga(11.3, 52.5)) and not decoder.trouble

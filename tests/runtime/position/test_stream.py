@@ -15,8 +15,8 @@ from scipy import ndimage
 from swath.formats.navigation.opening import open_log
 from swath.formats.run.track import TRACK
 from swath.runtime.position import patches, track_log
-from swath.runtime.position.decoder import Decoder
 from swath.runtime.position.port import AutopilotPort
+from swath.runtime.position.protocols.decoder import Decoder
 from swath.runtime.position.readings import NavigationReading
 
 

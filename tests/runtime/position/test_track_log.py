@@ -46,11 +46,59 @@ def write(log, *readings, values=PLACE):
     log.write()
 
 
-def test_the_quickest_message_of_the_last_ten_seconds_sets_the_clock(tmp_path, clock):
+def fly(log, lateness, seconds=30, rate=1):
+    """Send ten readings a second, and return the times at which the log says the link is behind."""
+    behind = []
+    for taken in np.arange(10 * seconds) / 10:
+        write(log, (20 + taken + lateness(taken), 700 + rate * taken))
+        behind += [taken] if log.is_behind else []
+    return behind
+
+
+def test_the_quickest_message_sets_the_clock(tmp_path, clock):
     log = track_log.TrackLog(tmp_path)
-    for reading in (20.3, 3), (21.1, 4), (22.5, 5), (30.4, 13), (31.8, 14.2), (42.2, 24.5):
-        write(log, reading)
-    assert logged(tmp_path) == [20.3, 21.1, 22.1, 30.1, 31.6, 42.2]
+    assert not fly(log, lambda taken: 0.09 * (round(10 * taken) % 7 > 0))
+    assert logged(tmp_path) == pytest.approx(20 + np.arange(300) / 10, abs=2e-4)
+    assert not log.corrected
+
+
+@pytest.mark.parametrize("rate", [1 - 1e-4, 1 + 1e-4])
+def test_the_clock_follows_a_crystal_that_drifts(tmp_path, clock, rate):
+    log = track_log.TrackLog(tmp_path)
+    clock.up = 999
+    write(log, (20, 700))
+    for taken in range(1, 900):
+        write(log, (20 + taken, 700 + rate * taken))
+    assert logged(tmp_path) == pytest.approx(np.arange(20, 920), abs=0.002)
+    assert not log.corrected
+
+
+def test_a_backlog_that_lasts_is_not_taken_for_the_clock(tmp_path, clock):
+    log = track_log.TrackLog(tmp_path)
+    behind = fly(log, lambda taken: np.interp(taken, [2, 5, 20, 23], [0, 1.5, 1.5, 0]))
+    assert logged(tmp_path) == pytest.approx(20 + np.arange(300) / 10, abs=0.005)
+    assert (behind[0], behind[-1]) == pytest.approx((4, 22.5), abs=0.15)
+
+
+def test_a_backlog_from_the_start_is_corrected_when_it_clears(tmp_path, clock):
+    append_rows(tmp_path, [PLACE | {"time": EPOCH + 20.25}])  # by an earlier process
+    log = track_log.TrackLog(tmp_path)
+    fly(log, lambda taken: np.interp(taken, [5, 8, 15, 17], [2, 1, 1, 0]))
+    assert logged(tmp_path) == pytest.approx([20.25, *(20 + np.arange(3, 300) / 10)], abs=0.01)
+    assert log.corrected == pytest.approx(1, abs=0.01)
+
+
+def test_a_clock_that_stays_far_behind_has_been_set(tmp_path, clock):
+    clock.up = 999
+    log = track_log.TrackLog(tmp_path)
+    fly(log, lambda taken: 60 * (taken >= 5))
+    assert logged(tmp_path)[-100:] == pytest.approx(100 + np.arange(100) / 10)
+
+
+def test_a_time_service_that_steers_the_uptime_is_measured(monkeypatch):
+    now = {clocks.time.CLOCK_BOOTTIME: 51.5, clocks.time.CLOCK_MONOTONIC_RAW: 50}
+    monkeypatch.setattr(clocks.time, "clock_gettime", now.get)
+    assert clocks.slew() == 1.5
 
 
 def test_readings_from_before_a_restart_keep_the_old_clock(tmp_path, clock):

@@ -7,11 +7,11 @@ import math
 import re
 from collections.abc import Iterator
 
-from ...formats.navigation.clocks import DAY
-from ...formats.navigation.nmea import parse_sentence
-from ...formats.navigation.trajectory import ANGLES, POSITION
-from ..geometry.level import metres_per_degree
-from .readings import NavigationReading
+from ....formats.navigation.clocks import DAY
+from ....formats.navigation.nmea import parse_sentence
+from ....formats.navigation.trajectory import ANGLES, POSITION
+from ...geometry.level import metres_per_degree
+from ..readings import NavigationReading
 
 _LONGEST_SENTENCE = 512
 _FIXES_BEFORE_LEVEL = 2  # with no attitude between them

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ...formats.errors import SwathError
-from ...formats.navigation.trajectory import LIMITS
+from ....formats.errors import SwathError
+from ....formats.navigation.trajectory import LIMITS
+from ..readings import NavigationReading
 from .mavlink import Mavlink
 from .nmea import Nmea
-from .readings import NavigationReading
 
 
 class Decoder:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.errors import require
-from ...formats.navigation.attitude import euler_angles
-from ...formats.navigation.trajectory import ANGLES
-from ..geometry.level import metres_per_degree
-from .readings import NavigationReading
+from ....formats.errors import require
+from ....formats.navigation.attitude import euler_angles
+from ....formats.navigation.trajectory import ANGLES
+from ...geometry.level import metres_per_degree
+from ..readings import NavigationReading
 
 Component = tuple[int, int]
 """A MAVLink system id and component id."""
