@@ -62,6 +62,8 @@ class ResultStore:
 
     def retry(self) -> None:
         """Write the rows that wait. Raises SwathError if the disk still refuses them."""
+        if not self._waiting:
+            return  # a write that stalls must not hold up the commit of earlier rows
         with self._lock:
             while self._waiting:
                 self._write(self._waiting[0])

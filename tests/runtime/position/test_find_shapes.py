@@ -273,3 +273,17 @@ def test_a_find_whose_time_is_not_yet_known_waits_longer(run, monkeypatch):
         clock.monotonic = lambda now=now: now
         search.step(MOUNT)
         assert len(read_finds(run.path)) == count
+
+
+@pytest.mark.parametrize(("lag", "placed"), [(4, True), (6, False)])
+def test_a_find_waits_longer_for_a_track_that_is_behind_but_grows(run, monkeypatch, lag, placed):
+    clock = SimpleNamespace()
+    monkeypatch.setattr(finder, "time", clock)
+    paint(run, np.s_[96:100, 70:80])
+    fly(run, range(101 - 10 * lag))
+    search = Finder(run.path, SCENE, ["boat"], 9)
+    for tenths in range(0, 10 * lag + 1, 5):
+        clock.monotonic = lambda tenths=tenths: 70 + tenths / 10
+        fly(run, range(101 - 10 * lag + tenths, 106 - 10 * lag + tenths))
+        search.step(MOUNT)
+    assert [each.lat is not None for each in read_finds(run.path)] == [placed]

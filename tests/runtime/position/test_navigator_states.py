@@ -2,8 +2,10 @@
 
 import errno
 import socket
+from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from swath.formats.errors import SwathError
@@ -196,3 +198,16 @@ def test_a_port_that_is_taken_and_a_host_that_is_unknown_are_refused(monkeypatch
     monkeypatch.setattr(socket, "getaddrinfo", unknown)
     with pytest.raises(SwathError, match="is unknown: no such name"):
         address.udp()
+
+
+def test_a_backlog_on_the_link_is_told_while_it_lasts_or_once_it_shows(run, monkeypatch):
+    rig = Rig(run, monkeypatch, fov=30)
+    monkeypatch.setattr(process, "slew", lambda: rig.now / 100)
+    rig.decoder.feed = lambda own: [replace(each, own_time=own) for each in READINGS.values()]
+    told = []
+    for taken in np.arange(200) / 10:
+        arrival = 100 + 1.01 * taken + np.interp(taken, [3, 5, 9, 10, 14, 16], [1, 0, 0, 2, 2, 0])
+        told.append(rig.says(arrival - rig.now, taken - (arrival - 1.01 * taken - 100) / 100))
+    first, second, third = filter(None, told)
+    assert first.startswith("the link was 1.0 s behind until now")
+    assert "come late" in second and third == "position and attitude are known"
