@@ -22,6 +22,7 @@ ELLIPSOID, SEA_LEVEL = "the ellipsoid", "sea level"
 GROUND, TAKE_OFF = "the ground", "the take-off point"
 _LONG_HOLD = 3  # times the usual one
 _FROZEN_SECONDS = 0.5
+_LEFT_DEGREES = 2e-5  # about 2 m
 _JUMP = 5  # times the usual step
 
 
@@ -108,7 +109,7 @@ def without_held(series: dict[str, Series]) -> dict[str, Series]:
         if follower and np.array_equal(series[follower].times, times):
             keys += [] if (_changes([series[follower]]) & ~changed).any() else [follower]
         columns = [series[key].values for key in group]
-        keep, moments = _fresh_rows(times, changed, columns, is_attitude=not follower)
+        keep, moments = _fresh_rows(times, changed, columns, None if follower else series)
         result |= {key: Series(moments[keep], series[key].values[keep]) for key in keys}
     return result
 
@@ -117,10 +118,23 @@ def _changes(group: Sequence[Series]) -> NDArray[np.bool_]:
     return np.asarray(np.r_[True, np.any([np.diff(each.values) != 0 for each in group], axis=0)])
 
 
+def _flies_on(track: Mapping[str, Series], moments: Values) -> NDArray[np.bool_]:
+    """Tell whether the aircraft left its place between each of `moments` and the next."""
+    known = [track[key] for key in ("lat", "lon") if len(track[key].times)]
+    moves = [np.abs(np.diff(np.interp(moments, each.times, each.values))) for each in known]
+    return np.asarray(np.sum(moves, axis=0) > _LEFT_DEGREES)
+
+
 def _fresh_rows(
-    times: Values, changed: NDArray[np.bool_], columns: Sequence[Values], is_attitude: bool
+    times: Values,
+    changed: NDArray[np.bool_],
+    columns: Sequence[Values],
+    track: Mapping[str, Series] | None,
 ) -> tuple[NDArray[np.bool_], Values]:
-    """Return which rows to keep, and the time of each row's reading."""
+    """Return which rows to keep, and the time of each row's reading.
+
+    With a `track`, the `columns` are the attitude along it. Without, they are the position.
+    """
     starts = np.flatnonzero(changed)
     held = np.diff(np.r_[times[starts], times[-1]])
     usual = float(np.median(held[1:-1]))
@@ -130,10 +144,11 @@ def _fresh_rows(
     is_long = held > _LONG_HOLD * usual
     lost = np.r_[steps, 0] > _JUMP * np.median(steps)
     moments = times.copy()
-    if is_attitude:
+    if track:
         # A sensor freezes in mid-motion. A gimbal or a simulator comes to rest, or never left it.
         moving = np.pad((moves[:, 1:] != 0) & (moves[:, :-1] != 0), ((0, 0), (2, 0)))
-        lost = moving.all(axis=0) | (lost & moving[:2].any(axis=0))
+        flew_on = _flies_on(track, np.r_[times[starts], times[-1]])
+        lost = (flew_on & moving.all(axis=0)) | (lost & moving[:2].any(axis=0))
         # A steady aircraft may well repeat an attitude. A slow sensor's hold shows on most rows.
         if changed.mean() > 0.6:
             frozen = lost & (held > _FROZEN_SECONDS)

@@ -8,8 +8,8 @@ from swath.formats.navigation.trajectory import Series, without_held
 TIMES = np.arange(3000) / 50
 
 
-def dropped(roll, pitch, yaw):
-    columns = {"lat": TIMES, "lon": TIMES, "alt": TIMES, "roll": roll, "pitch": pitch, "yaw": yaw}
+def dropped(roll, pitch, yaw, place=TIMES):
+    columns = {"lat": place, "lon": place, "alt": place, "roll": roll, "pitch": pitch, "yaw": yaw}
     kept = without_held({key: Series(TIMES, values) for key, values in columns.items()})
     return np.flatnonzero(~np.isin(TIMES, kept["yaw"].times)).tolist()
 
@@ -33,3 +33,9 @@ def test_a_simulator_that_flies_exactly_level_between_turns_keeps_every_row(turn
     start, end = turn
     roll = np.interp(TIMES, [start, start + rolling, end - rolling, end], [0, 20, 20, 0])
     assert not dropped(roll, 0 * TIMES, np.interp(TIMES, turn, [0, 90]))
+
+
+def test_an_attitude_that_stops_on_landing_is_kept():
+    flown = TIMES.clip(max=50)
+    angles = np.sin(np.outer([1, 0.7, 0.3], flown))
+    assert not dropped(*angles, place=flown)
