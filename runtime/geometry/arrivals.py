@@ -19,6 +19,7 @@ _MIN_DRIFT, _MAX_DRIFT = 0.01, 0.25  # of the line rate, where there are no stam
 _MAX_BURST_SHARE = 0.1  # of the lines, for the line rate to be seen wandering
 _SAME_CLOCK_SECONDS = 0.5
 _FORGET_SECONDS = 1e3  # more than any lines fall behind between two gaps
+_PROOF_LINES = 4
 _SMALL_GAP = 3  # line periods: a few lost lines
 
 
@@ -88,6 +89,13 @@ def by_pace(arrivals: Values, period: float) -> Values:
     trusted = ~alone & (behind <= jitter + _SMALL_GAP * period)
 
     following = np.searchsorted(punctual, np.arange(len(lines)))
+    if in_bursts and np.mean(late[burst_ends] > period / 2) > _MAX_BURST_SHARE:
+        # On an uneven link, the last lines before a silence only seem punctual, as no quicker one
+        # follows. So a gap is real only if many lines come after it, and some keep one beat.
+        gaps_before = np.cumsum(after_gap) - 1
+        on_the_beat = np.bincount(gaps_before[following], late + behind[following] <= period / 2)
+        proven = (on_the_beat >= _PROOF_LINES) & (np.bincount(gaps_before[following]) >= BURST)
+        trusted &= (gaps_before == 0) | proven[gaps_before]
     least = delays[punctual] - behind * in_bursts
     own_delays = np.where(
         after_gap[following], least[following], np.interp(turns, turns[punctual], least)

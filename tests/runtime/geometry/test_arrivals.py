@@ -149,3 +149,17 @@ def test_stamps_carry_across_an_outage_only_if_their_clock_stands_the_same(late,
     after = np.arange(900) >= 600
     found = errors(taken, delivered(taken) + late * after, 77 + taken + restart * after, [600])
     assert found.max() < 0.3
+
+
+@pytest.mark.parametrize("outages", [[600], []])
+def test_late_lines_before_a_pause_on_an_uneven_link_are_not_taken_as_punctual(outages):
+    taken = paused(1200, (600, 1))
+    found = []
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        wakes = np.cumsum(random.exponential(2 * PERIOD, 1000))  # of a reader on a busy computer
+        ready = taken + 4 * PERIOD * ((taken > taken[590]) & (taken <= taken[599]))
+        arrivals = EPOCH + wakes[np.searchsorted(wakes, ready)] + 1e-6 * np.arange(1200)
+        found.append(errors(taken, arrivals, None, outages))
+    assert np.nanmax(found) < 3.5
+    assert np.isnan(found).mean() < 0.03

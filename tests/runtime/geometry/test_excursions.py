@@ -132,3 +132,8 @@ def test_a_slide_is_doubted_while_it_is_under_way(now):
 def test_a_hard_manoeuvre_or_a_dead_stop_is_no_slide():
     assert not spans(log_of(20 * np.sin(TIMES)))  # 2 g
     assert not spans(log_of(-20 * (TIMES - 50).clip(0, 3), noise=0), growing=True)
+
+
+@pytest.mark.parametrize(("speed", "seen"), [(12, False), (20, True)])
+def test_a_slide_is_one_from_fifteen_metres_a_second(speed, seen):
+    assert bool(spans(log_of(slid(3 * speed, 3, TIMES)))) == seen

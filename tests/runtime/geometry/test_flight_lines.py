@@ -1,9 +1,9 @@
-"""The straight parts of a flight, at 20 lines a second."""
+"""The straight parts of a flight, and those on the ground."""
 
 import numpy as np
 import pytest
 
-from swath.runtime.geometry.phases import motion_of, straight_runs
+from swath.runtime.geometry.phases import Motion, is_on_ground, motion_of, straight_runs
 
 
 def flight_lines(legs, speed, swath_width, noise=0):
@@ -28,3 +28,14 @@ def test_a_turn_of_any_slowness_ends_a_flight_line(seconds, rate):
 def test_a_slow_flight_with_a_noisy_gps_keeps_its_lines_whole():
     found = flight_lines([(60, 0), (10, 18), (60, 0)], 2, 20, noise=0.3)
     assert found == pytest.approx(np.array([(0, 60), (70, 130)]), abs=2)
+
+
+@pytest.mark.parametrize(
+    ("cruising", "low", "taxiing"), [(100, 2, True), (10, 2, False), (10, 0.5, True)]
+)
+def test_taxiing_is_motion_that_is_low_beside_the_flight_itself(cruising, low, taxiing):
+    times = np.arange(100.0)
+    motion = Motion(
+        times, 5 * times + 0j, np.full(100, 5 + 0j), np.where(times < 10, low, cruising)
+    )
+    assert is_on_ground(motion, level=True).tolist() == [taxiing] * 10 + [False] * 90
