@@ -54,7 +54,8 @@ def line_times(
     estimate = _own_times(folder, times, lines, navigation)
     if np.isnan(estimate.moments).all():
         cause = "has no line that arrived at the camera's pace, so their times are not known"
-        raise SwathError(path, cause, "Give other --times, or --start-time and --line-rate.")
+        fix = "If the camera stamps its lines, give --clock camera and --time-offset. Otherwise "
+        raise SwathError(path, cause, f"{fix}give --times, or --start-time and --line-rate.")
     return estimate
 
 
