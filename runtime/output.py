@@ -163,9 +163,9 @@ def spooled_log() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def errors_only() -> Iterator[None]:
-    """Keep back Swath's notes and warnings."""
-    logger = logging.getLogger("swath")
+def errors_only(package: str = "swath") -> Iterator[None]:
+    """Keep back the notes and warnings of Swath, or of one `package` in it."""
+    logger = logging.getLogger(package)
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:

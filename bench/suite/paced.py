@@ -1,10 +1,7 @@
 """Feeds the live pipeline against a clock, as a camera would."""
 
-import logging
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +10,7 @@ from ...formats.cubes.growing_image import committed_lines
 from ...formats.errors import SwathError
 from ...formats.run.folder import RAW
 from ...runtime import RunReport, Stream
+from ...runtime.output import errors_only
 from ...runtime.planning.plan import plan_for_width
 from ..board.sampling import sampling, usage_between
 from ..board.sensors import Sensors
@@ -26,19 +24,7 @@ _SLACK_SECONDS = 0.05
 _MAX_UNSYNCED_SECONDS = 1.0  # how far the disk may trail a recording that keeps up
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence the runtime's warnings: a trial that drops lines is a result here."""
-    log = logging.getLogger("swath.runtime")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)
-
-
-@_quiet()
+@errors_only("swath.runtime")  # a trial that drops lines is a result here
 def fly(load: Load, case: Case, rate: float, seconds: float, sensors: Sensors) -> dict[str, Any]:
     """Measure latency, drops and power at `rate` lines a second."""
     model = load.model

@@ -18,6 +18,7 @@ from ....formats.navigation.trajectory import ELLIPSOID, SEA_LEVEL, Trajectory
 from ....formats.run.track import TRACK
 from ....formats.text.values import Values
 from ...geometry.navigation import Navigation
+from ...output import errors_only
 from .lag import MAX_APART, TrackPair, best_lag, covers, values_at
 
 log = logging.getLogger(__name__)
@@ -68,14 +69,8 @@ def compare_sources(
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """Keep quiet about the faults of a file that is only read for comparison."""
-    readers = logging.getLogger(formats.__name__)
-    level = readers.level
-    readers.setLevel(logging.ERROR)
-    try:
-        with contextlib.suppress(SwathError, OSError):
-            yield
-    finally:
-        readers.setLevel(level)
+    with errors_only(formats.__name__), contextlib.suppress(SwathError, OSError):
+        yield
 
 
 def _compare_clocks(path: Path, trajectory: Trajectory, offset: float) -> None:
