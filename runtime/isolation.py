@@ -11,7 +11,7 @@ import signal
 import subprocess
 import tempfile
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 from ..formats.errors import SwathError, first_line
 from .processes import describe_exit, start_module
@@ -58,7 +58,7 @@ class Child:
         return result
 
     def _start(self) -> subprocess.Popen[bytes]:
-        self._output = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._output = self._cleanup.enter_context(_nameless_file())
         self._process = start_module(
             _SERVER,
             stdin=subprocess.PIPE,
@@ -90,6 +90,13 @@ class Child:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _nameless_file() -> IO[bytes]:
+    """Open a file that needs no room on a disk, where the system has such files."""
+    if hasattr(os, "memfd_create"):
+        return open(os.memfd_create("swath-output"), "w+b")
+    return tempfile.TemporaryFile()
 
 
 def attempt(function: Callable[..., T], *arguments: Any) -> T:

@@ -20,9 +20,9 @@ ORDER = {
         text cubes annotations sensor navigation model run description""",
     "cpp_ext": "buffers loader ingest gpu boxes engine",
     "metrics": "semantic bootstrap instances retrieval image_quality class_order evaluation",
-    "runtime": """timing processor processes signals isolation call_server watchdog output companion
-        options geometry backends sources inference detection planning pipeline monitor position
-        downlink flight geo sharpening batch doctor""",
+    "runtime": """clock timing processor processes signals isolation call_server watchdog output
+        companion options geometry backends sources inference detection planning pipeline monitor
+        position downlink flight geo sharpening batch doctor""",
     "models": "segmentation sharpening loading detection catalogue",
     "calib": "int8 sensor",
     "export": """graph streaming int8 native tensorrt steps targets pipeline segmentation detection

@@ -20,7 +20,7 @@ _FACTS = ("backend", "precision", "mode", "encoding", "strip", "context", "looka
 _LOAD_SECONDS = 1800.0  # an engine may have to be built
 _STEP_SECONDS = 1e6  # the stage that calls has its own limit
 _KEYS = itertools.count()
-_opened: dict[int, tuple[Segmenter, NDArray[Any]]] = {}  # in the child
+_opened: dict[int, tuple[Segmenter, NDArray[Any] | None]] = {}  # in the child
 
 
 def can_isolate() -> bool:
@@ -54,12 +54,13 @@ class IsolatedSegmenter:
         descriptor = os.memfd_create("swath-strip")
         try:
             path = f"/proc/{os.getpid()}/fd/{descriptor}"
-            facts, self._objects, self.pid = self._child.call(
+            facts, self._objects, self.pid, is_shared = self._child.call(
                 _open, self._key, opener, path, samples, bands, timeout=_LOAD_SECONDS
             )
             self.backend, self.precision, self.mode, self.encoding = facts[:4]
             self.strip, self.context, self.lookahead = facts[4:]
-            self._lines = _shared(path, (self.strip, samples, bands), self.encoding.dtype)
+            shape = self.strip, samples, bands
+            self._lines = _shared(path, shape, self.encoding.dtype) if is_shared else None
         except BaseException as error:
             self._end()
             if isinstance(error, ChildError):
@@ -71,8 +72,10 @@ class IsolatedSegmenter:
     def push(
         self, lines: NDArray[Any], first: int | None = None, valid: Mask | None = None
     ) -> Classes:
-        self._lines[: len(lines)] = lines
-        rows: Classes = self._call("push", len(lines), first, valid)
+        if self._lines is not None:
+            self._lines[: len(lines)] = lines
+        sent = lines if self._lines is None else len(lines)
+        rows: Classes = self._call("push", sent, first, valid)
         return rows
 
     def catch_up(self) -> Classes | None:
@@ -110,24 +113,27 @@ class IsolatedSegmenter:
         return rows
 
 
-def _shared(path: str, shape: tuple[int, int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
-    with open(path, "r+b") as file:
+def _shared(path: str, shape: tuple[int, int, int], dtype: np.dtype[Any]) -> NDArray[Any] | None:
+    """Map the memory that holds a strip. If the system refuses, strips go through the pipe."""
+    with contextlib.suppress(OSError), open(path, "r+b") as file:
         size = file.truncate(int(np.prod(shape)) * dtype.itemsize)
         return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
+    return None
 
 
 def _open(
     key: int, opener: Callable[[], Segmenter], path: str, samples: int, bands: int
-) -> tuple[list[Any], Any, int]:
+) -> tuple[list[Any], Any, int, bool]:
     segmenter = opener()
     lines = _shared(path, (segmenter.strip, samples, bands), segmenter.encoding.dtype)
     _opened[key] = segmenter, lines
-    return [getattr(segmenter, name) for name in _FACTS], segmenter.take_objects(), os.getpid()
+    facts = [getattr(segmenter, name) for name in _FACTS]
+    return facts, segmenter.take_objects(), os.getpid(), lines is not None
 
 
 def _step(key: int, method: str, *arguments: Any) -> tuple[Classes | None, list[Instance] | None]:
     segmenter, lines = _opened[key]
-    if method == "push":
+    if method == "push" and lines is not None and isinstance(arguments[0], int):
         arguments = lines[: arguments[0]], *arguments[1:]
     return getattr(segmenter, method)(*arguments), segmenter.take_objects()
 

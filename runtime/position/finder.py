@@ -71,7 +71,8 @@ class Finder:
         self._folder = folder
         self._scene = scene
         self._min_pixels = min_pixels
-        self._values = class_values(scene.classes, names)
+        # A run whose MODEL did not load has no classes, and has said why.
+        self._values = class_values(scene.classes, names) if scene.classes else []
         self._patches = Patches(self._values)
         self._poses = Poses(folder)
         self._objects: InstanceReader | None = None

@@ -12,6 +12,7 @@ from ...formats.run.tail import Tail
 from ...formats.run.times import read_clocks, timed_lines
 from ...formats.run.track import COLUMNS, TRACK, parse_rows
 from ...formats.text.values import Values
+from ..clock import SystemClock, uptime
 from ..geometry.excursions import (
     MAX_RETURN_SECONDS,
     MIN_FIXES,
@@ -24,7 +25,6 @@ from ..geometry.line_period import BURST
 from ..geometry.line_times import NEAR_LINES, LineTimes, estimate_line_times
 from ..geometry.phases import Mask
 from ..geometry.poses import poses_at
-from .clock import SystemClock, uptime
 
 MAX_ROWS = 1 << 16  # of the log that are kept
 SETTLE_SECONDS = 10.0  # the longest wait for the files to follow a step of the system clock

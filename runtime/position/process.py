@@ -16,9 +16,9 @@ from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.tail import append
 from ...formats.run.times import timed_lines
 from ...formats.run.track import TRACK, Mount, read_mount
+from ..clock import slew, uptime
 from ..companion import serve
 from ..geometry.poses import MAX_GAP_SECONDS
-from .clock import slew, uptime
 from .finder import WAIT_SECONDS, Finder
 from .port import AutopilotPort
 from .protocols.decoder import Decoder
@@ -80,9 +80,10 @@ class NavigatorWork:
     def _listen(self) -> None:
         for chunk in self._port.chunks():
             arrival = uptime()
+            gained = slew()
             for reading in self._decoder.feed(chunk):
                 if reading.own_time is not None:
-                    reading = replace(reading, own_time=reading.own_time + slew())
+                    reading = replace(reading, own_time=reading.own_time + gained)
                 self._log.add(arrival, reading)
                 self._heard["position" if "lat" in reading.values else "attitude"] = arrival
 

@@ -97,8 +97,8 @@ class SenderClock:
         now = self._latest[0]
         return [(at, max(used - self.delay - _DRIFT * (now - at), 0)) for at, used in self._uses]
 
-    def forget_errors(self) -> None:
-        """Take the `past_errors` as corrected."""
-        pairs = zip(self._uses, self.past_errors(), strict=True)
+    def forget_errors(self, errors: list[tuple[float, float]]) -> None:
+        """Take the `errors` that `past_errors` gave as corrected."""
+        pairs = zip(self._uses, errors, strict=True)
         self._uses = [(at - error, used - error) for (at, used), (_, error) in pairs]
         self._highest = self.delay

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...formats.run.track import append_rows, correct_times, shift_times
 from ...formats.text.values import Values
-from .clock import SystemClock, uptime
+from ..clock import SystemClock, uptime
 from .readings import NavigationReading
 from .sender_clock import SenderClock
 
@@ -68,7 +68,7 @@ class TrackLog:
         self._rows.clear()
         if errors := self._sender.past_errors():
             self._correct(*np.transpose(errors))
-            self._sender.forget_errors()
+            self._sender.forget_errors(errors)
 
     def _correct(self, moments: Values, errors: Values) -> None:
         """Move back the rows that were stamped at `moments` while the link was `errors` behind."""

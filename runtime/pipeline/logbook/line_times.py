@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import time
 from collections import deque
 
 import numpy as np
@@ -12,19 +11,11 @@ from numpy.typing import NDArray
 from ....formats.cubes.growing_image import GrowingImage, writing
 from ....formats.run.folder import TIMES_BYTES
 from ....formats.run.times import STEP_SECONDS
+from ...clock import SystemClock, time_asleep
 from .event_log import EventLog
 
 MAX_WAITING = 1 << 16  # batches, while the disk takes none
-_READING_SECONDS = 0.002
 _PIECE = 1 << 18  # lines corrected at a time
-
-
-def _offsets() -> tuple[float, float, float]:
-    """Return the system clock and the uptime, each less the monotonic clock, and their error."""
-    uptime = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-    before = time.monotonic()
-    now, up = time.time(), time.clock_gettime(uptime)
-    return now - before, up - before, time.monotonic() - before
 
 
 class TimesWriter:
@@ -36,7 +27,8 @@ class TimesWriter:
     def __init__(self, image: GrowingImage | None, events: EventLog) -> None:
         self._image, self._events = image, events
         self._kept = image.lines if image else 0
-        self._epoch, self._slept, _ = min((_offsets() for _ in range(3)), key=lambda o: o[2])
+        self._clock = SystemClock()
+        self._asleep = time_asleep()
         self._waiting: deque[tuple[int, NDArray[np.float64]]] = deque(maxlen=MAX_WAITING)
         self._writing = threading.Lock()
         self._step = 0.0  # of the system clock, which the `_unshifted` lines have yet to follow
@@ -55,7 +47,9 @@ class TimesWriter:
             if self._image:
                 for _ in range(len(self._waiting)):
                     first, times = self._waiting[0]
-                    self._image.write(first, times + np.array([self._epoch, 0]))
+                    self._image.write(
+                        first, times + np.array([self._clock.epoch + self._asleep, 0])
+                    )
                     self._waiting.popleft()
                 self._image.commit()
 
@@ -68,13 +62,11 @@ class TimesWriter:
 
     def _follow_clock(self) -> None:
         self._finish_step()
-        epoch, slept, uncertainty = _offsets()
-        if uncertainty > _READING_SECONDS or abs(epoch - self._epoch) < STEP_SECONDS:
-            return
         # A suspended computer's monotonic clock stands still, and the earlier times stay right.
-        step = epoch - self._epoch - (slept - self._slept)
-        self._epoch, self._slept = epoch, slept
-        if abs(step) >= STEP_SECONDS:
+        if (asleep := time_asleep()) >= self._asleep + STEP_SECONDS:
+            self._asleep = asleep
+        if step := self._clock.step():
+            self._clock.epoch += step
             self._step = step
             self._unshifted = range(self._kept, self._image.lines if self._image else 0)
             self._finish_step()

@@ -30,14 +30,19 @@ from flight import (
     use_stand_in,
     wait_until,
 )
+from full_disk import file_size_limit
 
 from swath.formats.cubes.growing_image import committed_lines
 from swath.formats.errors import SwathError
 from swath.formats.run.events import read_events
 from swath.formats.run.folder import read_report
 from swath.runtime import Stream, run
+from swath.runtime.inference.isolated import IsolatedSegmenter
 from swath.runtime.monitor import View, write_summary
 from swath.runtime.pipeline.recording import recorder, reserve
+from swath.runtime.planning.camera import Camera as CameraFacts
+from swath.runtime.planning.options import InferenceGroup
+from swath.runtime.planning.plan import plan_run
 from swath.runtime.sources import Replay
 
 Usage = namedtuple("Usage", "total used free")
@@ -127,6 +132,19 @@ def test_the_recording_outlives_a_backend_that_crashes(
     assert len(rows) == 300 and rows[-1].any() and len(skipped) < 60
     assert len(events_of(folder, "fault")) == len(events_of(folder, "recovery")) == 2
     assert not read_report(folder)["fault"]
+
+
+def test_a_backend_starts_while_the_disk_takes_nothing(cube, model, monkeypatch, real_children):
+    monkeypatch.setattr("tempfile.tempdir", None)  # so that a folder for them is looked for now
+    opener = plan_run(model, CameraFacts("camera", SAMPLES, BANDS, cube.dtype), InferenceGroup())
+    with file_size_limit(0):
+        segmenter = IsolatedSegmenter(opener.opener, SAMPLES, BANDS)
+    with closing(segmenter), closing(opener.open()) as plain:
+        strip = np.moveaxis(cube[: segmenter.strip], 1, 2).astype(segmenter.encoding.dtype)
+        rows = np.concatenate([segmenter.push(strip, 0), segmenter.finish()])
+        expected = np.concatenate([plain.push(strip, 0), plain.finish()])
+    assert len(rows) == len(strip) and rows.any()
+    np.testing.assert_array_equal(rows, expected)
 
 
 def test_a_file_or_a_run_that_does_not_record_is_refused_at_once(model, cube, folder, tmp_path):

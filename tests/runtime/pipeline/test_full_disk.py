@@ -1,6 +1,7 @@
 """A live run's results wait while the disk takes none, and go on when it frees."""
 
 import errno
+import time
 
 import numpy as np
 import pytest
@@ -23,7 +24,6 @@ from swath.formats.run.folder import CLASSES, PREVIEW, read_report
 from swath.formats.run.times import read_run_times
 from swath.runtime import Stream
 from swath.runtime.pipeline import store
-from swath.runtime.pipeline.logbook import line_times
 
 
 @pytest.fixture
@@ -116,8 +116,8 @@ def test_a_step_of_the_clock_is_followed_once_though_the_disk_was_full(
 ):
     before = read_run_times(tmp_path / "run", "arrival")
     fill(stream, full, cube)
-    offsets = line_times._offsets
-    monkeypatch.setattr(line_times, "_offsets", lambda: np.add(offsets(), (500, 0, 0)))
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 500)
     wait_until(lambda: stream._pipeline._logbook.times._piece is not None)
     full.clear()
     close(stream, tmp_path / "run")

@@ -1,7 +1,6 @@
 """Restarts, silence, gaps in time, clock steps and lines that are no measurement."""
 
 import json
-import threading
 import time
 
 import numpy as np
@@ -170,14 +169,9 @@ def test_clock_steps_correct_every_line_time(model, cube, folder, monkeypatch, r
 
 
 def test_a_suspend_is_no_clock_step(model, cube, folder, monkeypatch):
-    true, uptime, slept, lock = time.time, time.clock_gettime, [0], threading.local()
-
-    def now():
-        lock.slept = slept[0]  # so that both clocks of one reading agree
-        return true() + lock.slept
-
-    monkeypatch.setattr(time, "time", now)
-    monkeypatch.setattr(time, "clock_gettime", lambda clock: uptime(clock) + lock.slept)
+    true, uptime, slept = time.time, time.clock_gettime, [0]
+    monkeypatch.setattr(time, "time", lambda: true() + slept[0])
+    monkeypatch.setattr(time, "clock_gettime", lambda clock: uptime(clock) + slept[0])
     with open_stream(model, folder) as stream:
         stream.push(cube[:50])
         wait_until(lambda: committed_lines(folder / "times.img", 16) == 50)

@@ -1,6 +1,7 @@
 """The centre, size and place of a find, and how long it waits for its position."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -51,6 +52,13 @@ def fly(run, lines, offset=0):
         lon, lat, _ = EARTH.fwd(*START, BEARING, 2 * line)
         pose = {"lat": lat, "lon": lon, "alt": 120, "roll": 0, "pitch": 0, "yaw": BEARING}
         append_rows(run.path, [{"time": 1000 + line / 10 + offset} | pose])
+
+
+def test_a_run_whose_model_did_not_load_has_no_finds_and_no_second_error(run):
+    paint(run, np.s_[10:20, 10:20])
+    search = Finder(run.path, replace(SCENE, classes=()), ["boat"], None)
+    assert not search.step(None, last=True)
+    assert read_finds(run.path) == []
 
 
 def test_a_name_is_matched_in_any_case_unless_case_tells_classes_apart():

@@ -91,7 +91,7 @@ def test_a_connection_that_closes_is_made_again(monkeypatch):
 
 def test_the_log_sheds_delays_and_follows_both_clocks(tmp_path, monkeypatch):
     epoch = [1e9]
-    monkeypatch.setattr("swath.runtime.position.clock.uptime", lambda: 50.0)
+    monkeypatch.setattr("swath.runtime.clock.uptime", lambda: 50.0)
     monkeypatch.setattr(time, "time", lambda: epoch[0] + 50)
     log = track_log.TrackLog(tmp_path)
     for k in range(40):

@@ -11,7 +11,7 @@ from swath.formats.run.events import EVENTS, Event
 from swath.formats.run.folder import RunFolder
 from swath.formats.run.tail import append
 from swath.formats.run.track import TRACK, append_rows, parse_rows, shift_times
-from swath.runtime.position import clock as clocks
+from swath.runtime import clock as clocks
 from swath.runtime.position import poses, track_log
 from swath.runtime.position.poses import Poses
 from swath.runtime.position.readings import NavigationReading

@@ -12,7 +12,6 @@ from swath.runtime.pipeline.logbook.line_times import TimesWriter
 
 
 class Clock:
-    CLOCK_MONOTONIC = 1
     now, epoch, slept, delay = 100.0, 5000.0, 30.0, 0.0
 
     def monotonic(self):
@@ -30,7 +29,7 @@ class Clock:
 def log(tmp_path, monkeypatch):
     """A resumed run's times, of which two lines are kept."""
     clock, steps, path = Clock(), [], tmp_path / "times.img"
-    monkeypatch.setattr(line_times, "time", clock)
+    monkeypatch.setattr("swath.runtime.clock.time", clock)
     monkeypatch.setattr(line_times, "_PIECE", 3)
     np.array([[11.0, 1], [12, 2]]).tofile(path)
     events = SimpleNamespace(add=lambda kind, message, seconds: steps.append((kind, seconds)))

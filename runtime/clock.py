@@ -4,20 +4,26 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from ...formats.run.times import STEP_SECONDS
+from ..formats.run.times import STEP_SECONDS
 
 _READING_SECONDS = 0.002
+_UPTIME = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # only Linux has the first
 
 
 def uptime() -> float:
     """Return the seconds since boot, a clock that is never stepped."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
+    return time.clock_gettime(_UPTIME)
 
 
 def slew() -> float:
     """Return the seconds that the uptime has gained on the crystal, as a time service steers it."""
     crystal = partial(time.clock_gettime, time.CLOCK_MONOTONIC_RAW)
     return -min(_read(crystal) for _ in range(3))[1]
+
+
+def time_asleep() -> float:
+    """Return the seconds for which the computer was suspended, which the monotonic clock omits."""
+    return -min(_read(time.monotonic) for _ in range(3))[1]
 
 
 class SystemClock:
