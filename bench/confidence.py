@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 from ..formats.annotations.labels import open_labels
 from ..formats.cubes.envi import write_cube
 from ..formats.cubes.opening import open_cube
-from ..formats.run.folder import CLASSES, CONFIDENCE
+from ..formats.run.folder import CLASSES
+from ..formats.run.layers import CONFIDENCE
 from ..runtime import run
 from . import standalone
 from .ratios import describe_cost, measure_cost
@@ -53,7 +54,7 @@ def measure(
         truth = open_labels(labels).values
         report = run(model, cube, scored := next(folders), confidence=True, **options)
         classes, sure = (
-            open_labels(scored / name).values[truth > 0] for name in (CLASSES, CONFIDENCE)
+            open_labels(scored / name).values[truth > 0] for name in (CLASSES, CONFIDENCE.file)
         )
         wrong = classes != truth[truth > 0]
         swath = write_cube(Path(scratch, "swath.hdr"), mirrored_scene(cube, lines, samples))

@@ -19,7 +19,7 @@ from ..formats.cubes.envi import write_cube
 from ..formats.errors import SwathError
 from ..formats.run.finds import last_find
 from ..runtime.downlink import Receiver
-from ..runtime.pipeline.memory import memory_mb
+from ..runtime.pipeline.logbook.memory import memory_mb
 from ..runtime.processes import COMMAND_LINE, start_module
 from .faults.fake_machine import process_tree
 from .sortie.campaign import export_model

@@ -27,7 +27,7 @@ from ..formats.errors import SwathError
 from ..formats.model.folder import open_model
 from ..formats.progress import progress_bar
 from ..formats.run.folder import read_report
-from ..runtime.pipeline.memory import memory_mb
+from ..runtime.pipeline.logbook.memory import memory_mb
 from ..runtime.processes import COMMAND_LINE, start_module
 from . import standalone
 from .soak_camera import make_camera

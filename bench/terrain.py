@@ -23,7 +23,7 @@ from ..formats.run.scene import Scene
 from ..runtime.geo import Navigation, georeference
 from ..runtime.geo.placing.placement import transformer
 from ..runtime.isolation import Child
-from ..runtime.pipeline.memory import peak_memory_mb
+from ..runtime.pipeline.logbook.memory import peak_memory_mb
 from . import standalone
 
 _CRS, _ORIGIN = "EPSG:32618", (500_000.0, 4_770_000.0)

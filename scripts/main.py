@@ -5,6 +5,7 @@ Each module has a docstring (its help text, ending in an example), `configure(pa
 """
 
 import argparse
+import contextlib
 import importlib
 import io
 import logging
@@ -32,6 +33,7 @@ COMMANDS = {
     "compare": "train, score and time every architecture on Indian Pines",
     "shrink": "prune and distil a checkpoint, to make it faster or cut its latency",
     "calibrate": "make a sensor profile, which converts raw lines to a model's input",
+    "correct": "write a raw cube through a sensor profile",
     "replay": "play a cube over TCP as a camera would",
     "engine": "build a model's TensorRT engines ahead of a run",
     "plugins": "compile the CUDA kernels and TensorRT plugins",
@@ -40,6 +42,7 @@ COMMANDS = {
     "faults": "inject faults into simulated flights, and account for every line",
     "demo": "train, export and run a model on the Indian Pines scene",
 }
+_READ_CUBES = "export", "train", "pretrain", "embed", "shrink", "sharpen", "georef"
 _IN_FLIGHT = "run", "receive"  # which must go on when nobody reads their output
 _EXTRAS = dict.fromkeys(("torch", "onnx", "safetensors", "scipy"), "export")
 _EXTRAS["onnxruntime"] = "onnxruntime"
@@ -69,6 +72,9 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
             module = importlib.import_module(f".commands.{name}", __package__)
             command.description = module.__doc__
             module.configure(command)
+            if name in _READ_CUBES:
+                about = "read the cubes as raw lines, through this sensor profile"
+                command.add_argument("--profile", metavar="FILE", help=about)
             if name in config.TABLES:
                 config.add_config(command, name, words[1:])
             command.set_defaults(handler=module.main)
@@ -100,13 +106,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run_command(words)
 
 
+def _profile_of(args: argparse.Namespace) -> contextlib.AbstractContextManager[None]:
+    if args.command not in _READ_CUBES or args.profile is None:
+        return contextlib.nullcontext()
+    from ..calib import through_profile
+
+    return through_profile(args.profile)
+
+
 def _run_command(words: Sequence[str]) -> int:
     from ..formats.errors import SwathError
 
     _log_to_stderr()
     try:
         args = _parser(words).parse_args(words)
-        return int(args.handler(args) or 0)
+        with _profile_of(args):
+            return int(args.handler(args) or 0)
     except SwathError as error:
         return _fail(error)
     except BrokenPipeError:

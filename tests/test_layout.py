@@ -21,17 +21,17 @@ ORDER = {
     "cpp_ext": "buffers loader ingest gpu boxes engine",
     "metrics": "semantic bootstrap instances retrieval image_quality class_order evaluation",
     "runtime": """clock timing processor processes signals isolation call_server watchdog output
-        companion options geometry backends sources inference detection planning pipeline monitor
-        position downlink flight geo sharpening batch doctor""",
+        companion options geometry backends sources inference detection planning light pipeline
+        monitor position downlink flight geo sharpening batch doctor""",
     "models": "segmentation sharpening loading detection catalogue",
-    "calib": "int8 sensor",
+    "calib": "int8 sensor light",
     "export": """graph streaming int8 native tensorrt steps targets pipeline segmentation detection
         exporter engine""",
     "train": """ranges optimisation data segmentation pretraining sharpening detection shrinking
         experiments""",
     "bench": """ratios board soak_camera suite selftest
         standalone deep_unets detector_grid detector_strip
-        ingest patches soak faults sortie terrain view confidence downlink finds""",
+        ingest patches soak faults sortie terrain view confidence light downlink finds""",
     "scripts": "options commands main",
 }
 MAX_MODULES = 15

@@ -14,7 +14,7 @@ from typing import Any
 
 from ...formats.errors import SwathError
 from ...formats.run.folder import read_report
-from ...runtime.pipeline.memory import memory_mb
+from ...runtime.pipeline.logbook.memory import memory_mb
 from .audit import Audit, BreachError
 from .camera import FaultyCamera
 from .fake_machine import FakeMachine, process_tree

@@ -15,7 +15,7 @@ from ...formats.cubes.envi import cube_fields, write_cube, write_header
 from ...formats.cubes.opening import open_cube
 from ...formats.errors import SwathError
 from ...formats.limits import check_geometry
-from ...formats.model.encoding import Encoding
+from ...formats.model.encoding import unchanged_encoding
 from ...formats.model.folder import Model
 from ...formats.paths import PathLike
 from ...formats.sensor.profile import SensorProfile, open_profile
@@ -118,8 +118,7 @@ def _calibrated(
     model: Model, camera: Camera, sensor: SensorProfile, raw: NDArray[Any]
 ) -> NDArray[Any]:
     """Return the lines in the model's bands and units, for the passes that leave ingest out."""
-    ones = np.ones(model.bands, np.float32)
-    unchanged = Encoding(ones.dtype, (-np.inf, np.inf), ones, 0 * ones)
+    unchanged = unchanged_encoding(model.bands)
     values = np.empty((len(raw), camera.samples, model.bands), np.float32)
     valid = np.empty(values.shape[:2], bool)
     NumpyIngest(plan_ingest(model, unchanged, camera, sensor))(raw, values, valid)

@@ -136,16 +136,23 @@ def _read(cube: Cube, box: _Box) -> Floats | None:
     rows = [cube.read(line, line + 1)[0, :, box[2] : box[3]].T.copy() for line in range(*box[:2])]
     stored: NDArray[Any] = np.stack(rows)
     values = stored.astype(np.float32)
-    missing = ~np.isfinite(values).all(-1)
+    missing = missing_pixels(cube, stored)
+    if missing.mean() > 0.5:
+        return None
+    values[missing] = values[~missing].mean(0)
+    return values
+
+
+def missing_pixels(cube: Cube, stored: NDArray[Any]) -> NDArray[np.bool_]:
+    """Mark the pixels that lack a value. The bands are the last axis of `stored`."""
+    with np.errstate(over="ignore"):
+        missing = np.asarray(~np.isfinite(stored.astype(np.float32)).all(-1))
     blank = no_data_value(cube.ignore_value, cube.bands, cube.dtype)
     if blank == 0:  # A real spectrum may touch 0, but not in every band.
         missing |= ~stored.any(-1)
     elif blank is not None:
         missing |= (stored == blank).any(-1)
-    if missing.mean() > 0.5:
-        return None
-    values[missing] = values[~missing].mean(0)
-    return values
+    return missing
 
 
 def _fill(values: Floats, tile: int) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...formats.sensor.profile import SensorProfile
 from ..buffers import aligned_zeros
 from ..loader import load_library
-from .plan import Counts, Ingest, IngestPlan, as_float32, find_repairs
+from .plan import Counts, IngestPlan, as_float32, find_repairs
 from .reference import NumpyIngest
 
 _ARM = platform.machine() in ("aarch64", "arm64")
@@ -43,7 +43,7 @@ def native_kernels() -> tuple[str, ...]:
     return _KERNELS[: library.swath_ingest_best_kernel() + 1] if library else ()
 
 
-def open_ingest(plan: IngestPlan) -> Ingest:
+def open_ingest(plan: IngestPlan) -> "NativeIngest | NumpyIngest":
     """Open the fastest kernel there is. Its `name` says which."""
     kernels = native_kernels()
     return NativeIngest(plan, kernels[-1]) if kernels else NumpyIngest(plan)
@@ -78,6 +78,12 @@ class NativeIngest:
         self._call.argtypes = (c_void_p, c_int32, c_void_p, c_int64, *[c_void_p] * 4)
         self._call.restype = None
 
+    def encode_as(self, plan: IngestPlan) -> None:
+        """Go on with a plan that differs only in its encoding, its range and its fill."""
+        self.plan = plan
+        self._plan.clip_low, self._plan.clip_high = plan.encoding.clip
+        _set_encoding(self._tables[0], plan)
+
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]
     ) -> Counts:
@@ -105,13 +111,17 @@ def _spans(owners: NDArray[np.intp], count: int) -> NDArray[np.intp]:
     return np.searchsorted(owners, np.arange(count)[:, None] + (0, 1))
 
 
+def _set_encoding(bands: NDArray[Any], plan: IngestPlan) -> None:
+    bands["low"], bands["high"], bands["fill"] = plan.low, plan.high, plan.fill
+    bands["gain"], bands["offset"] = plan.encoding.gain, plan.encoding.offset
+
+
 def plan_tables(plan: IngestPlan) -> list[NDArray[Any]]:
     """Build the tables of bands and taps; with a profile also repairs, pixel gains and biases."""
     profile = plan.profile
     bands = np.zeros(plan.bands, _BAND)
-    bands["required"], bands["fill"] = plan.required, plan.fill
-    bands["low"], bands["high"] = plan.low, plan.high
-    bands["gain"], bands["offset"] = plan.encoding.gain, plan.encoding.offset
+    bands["required"] = plan.required
+    _set_encoding(bands, plan)
     output, source = np.nonzero(profile.weights) if profile else (np.arange(plan.bands),) * 2
     bands["taps"] = _spans(output, plan.bands)
     taps = np.zeros(len(source), _TAP)

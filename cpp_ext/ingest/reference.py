@@ -28,6 +28,10 @@ class NumpyIngest:
             self._bad = self._repairs.band * plan.samples + self._repairs.sample
             self._sides = self._repairs.band[:, None] * plan.samples + self._repairs.sides
 
+    def encode_as(self, plan: IngestPlan) -> None:
+        """Go on with a plan that differs only in its encoding, its range and its fill."""
+        self.plan = plan
+
     def __call__(
         self, raw: NDArray[Any], encoded: NDArray[Any], valid: NDArray[np.bool_]
     ) -> Counts:

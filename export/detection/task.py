@@ -1,7 +1,7 @@
 """The export task of a detector."""
 
 import logging
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ...formats.cubes.opening import open_cube
+from ...formats.cubes.opening import converted, open_cube
 from ...formats.errors import SwathError
 from ...formats.model.detector import Detector
 from ...formats.model.folder import PLAIN_GRAPH, Model
 from ...formats.model.report import CalibrationReport, PrecisionReport
 from ...formats.model.sample import Sample, answer_key, write_sample
+from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...models.detection.checkpoint import DetectorCheckpoint
 from ...runtime.backends import Choice, candidates
@@ -26,6 +27,7 @@ from ...runtime.planning.checks.answers import CROP, expected_answer, synthetic_
 from ...runtime.planning.checks.reference import as_written
 from ..steps.build import Build
 from ..steps.guard import Int8Form, warn_of_absent
+from ..steps.light import affordable, learn_light, with_bearable_light
 from ..steps.task import Effort, ExportRequest, Task
 from ..tensorrt.half import to_half
 from .agreement import agreement
@@ -93,7 +95,7 @@ class DetectionTask(Task):
         checkpoint, request = self._checkpoint, self.request
         wavelengths = checkpoint.wavelengths_nm
         if self._files and not wavelengths:
-            with open_cube(self._files[0]) as cube:
+            with converted(open_cube(self._files[0])) as cube:
                 wavelengths = cube.wavelengths_nm if cube.bands == checkpoint.bands else None
         if isinstance(checkpoint, SingleStage):
             detector = Detector(checkpoint.rules, tuple(range(1, len(request.names) + 1)), 0)
@@ -139,16 +141,34 @@ class DetectionTask(Task):
             self.exact = replace(self.exact, model=with_run_options(self.exact.model, 0, None))
             self._draw_sample()
 
+    def learn_light(self) -> None:
+        checkpoint, sample = self._checkpoint, self.sample
+        own = checkpoint.spectra if isinstance(checkpoint, DetectorCheckpoint) else None
+        windows = affordable(self.build, sample.held_out) if sample else []
+        before = sample.expected[: len(windows)] if sample else []
+        with ExitStack() as stack:
+            workers = stack.enter_context(closing(self._fp32_workers())) if windows else None
+
+            def share_changed(changed: list[Floats]) -> float:
+                assert workers
+                found = workers.map(
+                    workers.detect_window, list(map(workers.encoding.apply, changed))
+                )
+                return 1 - agreement(found, before)[0]
+
+            learn_light(self.build, own, self._files, windows, share_changed)
+
     def calibrate(self) -> None:
         sample, model = self.sample, self.build.model
         assert sample
         with closing(self._fp32_workers(any_size=True)) as workers:
             seen = (window_side(model),) * 2
-            images = [workers.prepared(workers.encoding.apply(each), seen) for each in sample.fit]
+            stored = with_bearable_light(self.build, sample.fit)
+            images = [workers.prepared(workers.encoding.apply(each), seen) for each in stored]
             batch = np.concatenate(images).transpose(0, 3, 1, 2)
             quick = self.request.effort is Effort.QUICK
             self._calibrations = self.family.calibrate(workers, images, batch, quick)
-        self.build.set_calibrated_range(sample.fit)
+        self.build.set_calibrated_range(stored)
         if self.request.checked and self._guard:
             counts = zip(model.classes, self._guard.counts(), strict=True)
             absent = [name for name, count in counts if not count]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...formats.errors import SwathError, first_line
+from ...formats.model.spectra import KnownSpectra
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
 from ..graph.foreign.conventions import Conventions
@@ -39,6 +40,7 @@ class Imported:
     own_tile: bool = False
     """Whether a checkpoint says what size it was trained at."""
     look_ahead: "LookAhead | None" = None
+    spectra: KnownSpectra | None = None
 
     @property
     def bands(self) -> int:
@@ -143,6 +145,7 @@ def _from_checkpoint(path: Path, arch: str | None, tile: int | None) -> Imported
         reference=f"Swath's own {checkpoint.arch} with the file's weights",
         own_tile=checkpoint.tile is not None,
         look_ahead=checkpoint.look_ahead,
+        spectra=checkpoint.spectra,
     )
 
 

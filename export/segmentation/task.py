@@ -5,18 +5,20 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...calib.int8.tiles import CalibrationData, draw_tiles
 from ...formats.model.folder import PLAIN_GRAPH
 from ...formats.model.report import PrecisionReport
-from ...formats.normalisation import Normalisation
+from ...formats.normalisation import Floats, Normalisation
 from ...runtime.planning.mode_speed import time_modes
 from ..graph.operators import multiply_adds
-from ..graph.probe import noise, shapes
+from ..graph.probe import noise, open_probe, shapes
 from ..graph.simplify import simplify
 from ..int8.calibration import Calibration, calibrate
 from ..steps.build import Build
 from ..steps.guard import Int8Form
+from ..steps.light import affordable, learn_light, with_bearable_light
 from ..steps.task import Effort, ExportRequest, Task
 from ..streaming.look_ahead import without_steady_gates
 from . import tensorrt_graphs
@@ -93,14 +95,34 @@ class SegmentationTask(Task):
         is_classifier = imported.plain and imported.plain.patch
         choose_default_mode(build, data.scene if data and not is_classifier else None)
 
+    def learn_light(self) -> None:
+        build, data = self.build, self._data
+        tiles = affordable(build, data.fit) if data else []
+        probe = open_probe(build.network) if data else None
+
+        def classes(images: list[Floats]) -> NDArray[np.intp]:
+            assert probe
+            scores = (probe(network_input(build.model, each[None])) for each in images)
+            return np.array([each[build.network.outputs[0].name].argmax(1) for each in scores])
+
+        before = classes(tiles) if data else None
+        learn_light(
+            build,
+            self._imported.spectra,
+            self.request.calib,
+            tiles,
+            lambda changed: float(np.mean(classes(changed) != before)),
+        )
+
     def calibrate(self) -> None:
         build, data, quick = self.build, self._data, self.request.effort is Effort.QUICK
         assert data
-        tiles = network_input(build.model, data.fit[:2] if quick else data.fit)
+        stored = np.array(with_bearable_light(build, data.fit[:2] if quick else data.fit))
+        tiles = network_input(build.model, stored)
         self._calibration = calibrate(build.network, tiles, quick=quick)
         if self.request.checked:
             note_calibration_data(build, data)
-            build.set_calibrated_range(data.fit)
+            build.set_calibrated_range(stored)
 
     @cached_property
     def _data_guard(self) -> PixelGuard:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...formats.errors import first_line
 from ...formats.model.folder import Continuous, GateWindow, Graph, Model
+from ...formats.model.spectra import KnownSpectra
 from ...formats.normalisation import Floats
 from ..graph.network import Network
 from ..graph.ports import flight_graph
@@ -29,6 +30,7 @@ class Build:
 
     model: Model
     network: Network
+    spectra: KnownSpectra | None = None
 
     def update(self, **fields: Any) -> None:
         self.model = replace(self.model, **fields)
@@ -38,7 +40,7 @@ class Build:
         self.update(parity=replace(self.model.report, **findings).to_json())
 
     def set_calibrated_range(self, windows: Sequence[Floats] | Floats) -> None:
-        """Record each band's minimum and maximum in the data that INT8 is calibrated on."""
+        """Record each band's minimum and maximum in the calibration data."""
         low = np.min([window.min((0, 1)) for window in windows], 0)
         high = np.max([window.max((0, 1)) for window in windows], 0)
         self.update(calibrated_range=(tuple(low.tolist()), tuple(high.tolist())))

@@ -69,6 +69,10 @@ class Task(ABC):
         """Write the plain graph and the CPU's FP32 graphs, and compare them with the source."""
 
     @abstractmethod
+    def learn_light(self) -> None:
+        """Describe the spectra that the network knows, and measure the other light it bears."""
+
+    @abstractmethod
     def calibrate(self) -> None:
         """Measure the network's ranges on real data. One calibration serves every target."""
 

@@ -28,6 +28,10 @@ Shape = tuple[Any, int]
 """A Shapely geometry in samples and lines, and its label."""
 
 
+class NoOverlapError(SwathError):
+    """The labels lie elsewhere than the pixels."""
+
+
 @dataclass(frozen=True)
 class PixelGrid:
     """The pixels of the cube or class map that ground truth is wanted for."""
@@ -160,4 +164,6 @@ def _rasterise(subject: PathLike, shapes: list[Shape], size: tuple[int, ...]) ->
 
 def _no_overlap_error(subject: PathLike, pixels: PixelGrid) -> SwathError:
     cause = f"has no labelled shape that covers a pixel of {pixels.name}"
-    return SwathError(subject, cause, "Check that both are of the same ground, and their systems.")
+    return NoOverlapError(
+        subject, cause, "Check that both are of the same ground, and their systems."
+    )

@@ -17,7 +17,7 @@ from ..paths import PathLike
 from .features import is_vector
 from .labels import Colour, Labels, narrowed, open_labels
 from .rle import Mask
-from .shapes import PixelGrid, labels_from_shapes, to_pixels
+from .shapes import NoOverlapError, PixelGrid, labels_from_shapes, to_pixels
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,9 @@ def open_truth(
     if not (covered := resampled >= 0).any():
         corners = " and ".join("{2:.10g}, {5:.10g}".format(*place[0]) for place in places)
         cause = f"does not overlap {pixels.name}: their first pixels lie at {corners}"
-        raise SwathError(path, cause, "Give maps of the same ground, or correct their map info.")
+        raise NoOverlapError(
+            path, cause, "Give maps of the same ground, or correct their map info."
+        )
     message = (
         "%s: lies on another grid than %s, and was resampled by its map info; it covers %.1f %%"
     )

@@ -3,6 +3,8 @@
 import contextlib
 import logging
 import re
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ..errors import SwathError
@@ -23,6 +25,8 @@ from .views import ScaledCube
 __all__ = ["Cube", "cubes_in", "open_cube", "open_input"]
 
 log = logging.getLogger(__name__)
+
+_CONVERT: ContextVar[Callable[[Cube], Cube] | None] = ContextVar("convert", default=None)
 
 
 def open_cube(path: PathLike, key: str | None = None) -> Cube:
@@ -45,7 +49,7 @@ def open_input(path: PathLike, no_data: float | None = None) -> Cube:
     name, units = _split_units(path)
     with contextlib.ExitStack() as stack:
         stored = stack.enter_context(open_image(name, None, labels=False))
-        cube = _in_units(with_no_data(stored, no_data), units)
+        cube = converted(_in_units(with_no_data(stored, no_data), units))
         stack.pop_all()
     if is_header(Path(name)) and not isinstance(stored, EnviCube):
         message = "%s: decoding %s as %s. A model that Swath 0.1.0 made through this header saw "
@@ -53,6 +57,26 @@ def open_input(path: PathLike, no_data: float | None = None) -> Cube:
         log.warning(message, name, stored.path.name, stored.format)
     warn_of_scaling(cube, name)
     return cube
+
+
+@contextlib.contextmanager
+def converting(convert: Callable[[Cube], Cube] | None) -> Iterator[None]:
+    """Within the block, pass each cube that `open_input` opens through any `convert`."""
+    token = _CONVERT.set(convert)
+    try:
+        yield
+    finally:
+        _CONVERT.reset(token)
+
+
+def converted(cube: Cube) -> Cube:
+    """Return a camera's cube as `converting` has it read. The result takes the cube over."""
+    convert = _CONVERT.get()
+    try:
+        return convert(cube) if convert else cube
+    except BaseException:
+        cube.close()
+        raise
 
 
 def warn_of_scaling(cube: Cube, name: object) -> None:

@@ -10,7 +10,7 @@ from .region import Region
 from .scaling import Scaling
 
 
-class _DerivedCube(Cube):
+class DerivedCube(Cube):
     """A view of `source`, which it takes over and closes."""
 
     def __init__(self, source: Cube, dtype: np.dtype[Any]) -> None:
@@ -30,7 +30,7 @@ class _DerivedCube(Cube):
         self._source.close()
 
 
-class ScaledCube(_DerivedCube):
+class ScaledCube(DerivedCube):
     """What the stored numbers stand for, in float32, with NaN for no data."""
 
     def __init__(self, source: Cube, scaling: Scaling, blank: float | None) -> None:
@@ -52,7 +52,7 @@ class ScaledCube(_DerivedCube):
                 out[stored == self._blank] = np.nan
 
 
-class BlankedCube(_DerivedCube):
+class BlankedCube(DerivedCube):
     """Puts one no-data value wherever the source has none, however the source says so."""
 
     def __init__(self, source: Cube, blank: float, fill: float | None) -> None:
@@ -76,7 +76,7 @@ class BlankedCube(_DerivedCube):
             out[max(self.dark_start - start, 0) :] = self._blank
 
 
-class RegionCube(_DerivedCube):
+class RegionCube(DerivedCube):
     """A region as a cube of its own, which lies on the same ground."""
 
     def __init__(self, source: Cube, region: Region) -> None:

@@ -17,6 +17,7 @@ _LENGTHS = {
 }
 _NM_PER_UNIT = {name: factor for factor, names in _LENGTHS.items() for name in names}
 _NM_TIMES_UNIT = {"wavenumber": 1e7, "cm-1": 1e7, "ghz": 299792458.0, "mhz": 299792458e3}
+_LISTED = 12
 _NAMED = re.compile(r"(\d{1,9}(?:\.\d{1,20})?) ?(nanomet\w+|micromet\w+|nm|um)\)?$", re.IGNORECASE)
 
 
@@ -48,6 +49,15 @@ def from_band_names(names: Sequence[str], bands: int, subject: object) -> tuple[
     if len(found) != bands or len({match[2] for match in found}) != 1:
         return None
     return to_nanometres([match[1] for match in found], found[0][2], bands, subject)
+
+
+def band_names(bands: Sequence[int], wavelengths_nm: Sequence[float] | None) -> str:
+    """Name some bands for a message, by their numbers from 0 and their wavelengths."""
+    names = [
+        f"{k} ({wavelengths_nm[k]:.0f} nm)" if wavelengths_nm else str(k) for k in bands[:_LISTED]
+    ]
+    more = f" and {len(bands) - _LISTED} more" if len(bands) > _LISTED else ""
+    return f"band{'s' * (len(bands) > 1)} {', '.join(names)}{more}"
 
 
 def _factor(values: list[float], unit: str, subject: object) -> float:

@@ -29,3 +29,9 @@ class Encoding:
             scaled = np.clip(np.rint(scaled), limits.min, limits.max)
         encoded: NDArray[Any] = scaled.astype(self.dtype)
         return encoded
+
+
+def unchanged_encoding(bands: int) -> Encoding:
+    """Return the encoding that gives the values as they are, in float32."""
+    ones = np.ones(bands, np.float32)
+    return Encoding(ones.dtype, (-np.inf, np.inf), ones, 0 * ones)

@@ -21,6 +21,7 @@ FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 PLAIN_GRAPH = "model.onnx"
 SAMPLE = "sample.npz"
+SPECTRA = "spectra.json"
 PRECISIONS = ("int8", "fp16", "fp32")  # fastest first
 MODES = ("tiles", "continuous")
 STREAMED_TRUNK = "band"
@@ -92,7 +93,7 @@ class Model:
     default_mode: str = "tiles"
     continuous: Continuous | None = None
     calibrated_range: tuple[tuple[float, ...], tuple[float, ...]] | None = None
-    """Lowest and highest value per band, before normalisation, that INT8 calibration saw."""
+    """Lowest and highest value per band, before normalisation, in calibration or training."""
     macs_per_pixel: int = 0
     parity: dict[str, Any] = field(default_factory=dict)
     """`report` as it is stored. It stays so here, as a RUN keeps a digest of the whole manifest."""
@@ -144,9 +145,9 @@ def sha256(path: Path) -> str:
 
 
 def write_manifest(model: Model) -> None:
-    """Write the manifest, with a checksum for the plain graph, each listed one and the sample."""
-    sample = [SAMPLE] if (model.folder / SAMPLE).exists() else []
-    files = sorted({PLAIN_GRAPH, *sample, *(graph.file for graph in model.graphs)})
+    """Write the manifest, with a checksum for the plain graph, each listed one and the data."""
+    data_files = [name for name in (SAMPLE, SPECTRA) if (model.folder / name).exists()]
+    files = sorted({PLAIN_GRAPH, *data_files, *(graph.file for graph in model.graphs)})
     data = model.to_json() | {"checksums": {name: sha256(model.folder / name) for name in files}}
     # Not in `to_json`, whose digest a RUN keeps and must find unchanged when it is resumed.
     data["swath_version"] = SWATH_VERSION

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import SwathError
 from ..text.table import Column, NoColumnError, Role, Table, read_table
-from ..text.values import Values, table_values
+from ..text.values import SECONDS, Values, table_values, unit_spellings
 from .attitude import euler_angles
 from .clocks import DATED, DAY, WEEK, unwrap_turn
 from .datums import DATUM_WORDS, HEIGHT_NAMES, named_datum
@@ -20,24 +20,15 @@ from .trajectory import ANGLES, LIMITS, POSITION, Series, Trajectory, without_he
 log = logging.getLogger(__name__)
 
 
-def _units(**factors: float) -> dict[str, float]:
-    """Map spellings to factors. A keyword lists one unit's; those over two letters take an s."""
-    units = {word: factor for words, factor in factors.items() for word in words.split("_")}
-    return {f"{word}s": factor for word, factor in units.items() if len(word) > 2} | units
-
-
 def _remarks(words: str, opposite: str = "") -> dict[str, float]:
     return dict.fromkeys(words.split(), 1.0) | dict.fromkeys(opposite.split(), -1.0)
 
 
 _RADIAN = math.degrees(1)
-_SECONDS = _units(s_sec_second=1, ms_msec_milli_millisec_millisecond=1e-3, min_minute=60)
-_SECONDS |= _units(us_usec_micro_microsec_microsecond=1e-6, ns_nsec_nanosecond=1e-9)
-_SECONDS |= _units(h_hr_hour=3600)
-DEGREES = _units(deg_degree_dd=1, rad_radian=_RADIAN, mrad_milliradian=_RADIAN / 1000)
-DEGREES |= _units(gon=0.9, cdeg_centidegree=0.01, mdeg_millidegree=0.001, semicircle=180)
-_METRES = _units(m_metre_meter=1, ft_foot_feet=0.3048, km_kilometre_kilometer=1000)
-_METRES |= _units(cm_centimetre_centimeter=0.01, mm_millimetre_millimeter=0.001)
+DEGREES = unit_spellings(deg_degree_dd=1, rad_radian=_RADIAN, mrad_milliradian=_RADIAN / 1000)
+DEGREES |= unit_spellings(gon=0.9, cdeg_centidegree=0.01, mdeg_millidegree=0.001, semicircle=180)
+_METRES = unit_spellings(m_metre_meter=1, ft_foot_feet=0.3048, km_kilometre_kilometer=1000)
+_METRES |= unit_spellings(cm_centimetre_centimeter=0.01, mm_millimetre_millimeter=0.001)
 _TIMES = """time timestamp t seconds gpstime gpsseconds utc utctime timeutc unixtime datetime
     timeboot"""
 _TIME_NAMES = re.compile(
@@ -50,7 +41,7 @@ _CLOCKS = """utc gmt gps gpst unix posix epoch sow tow sod of the week day since
 _PLACES = "wgs wgs84 84 decimal gps gnss positive"
 _TURNS = "positive imu ins ned"
 ROLES = {
-    "time": Role(tuple(_TIMES.split()), _SECONDS, _remarks(_CLOCKS), _TIME_NAMES),
+    "time": Role(tuple(_TIMES.split()), SECONDS, _remarks(_CLOCKS), _TIME_NAMES),
     "lat": Role(
         ("lat", "latitude", "gpslat", "gpslatitude"),
         DEGREES,

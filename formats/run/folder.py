@@ -24,12 +24,13 @@ from ..errors import SwathError, check_version, parsing
 from ..paths import PathLike
 from ..version import SWATH_VERSION
 from .events import EVENTS, Event
+from .layers import Layer
 from .scene import SCENE, Scene
 from .tail import append
 
 FORMAT_VERSION = 1
 REPORT, CLASSES, RAW, TIMES = "run.json", "classes.img", "raw.img", "times.img"
-PREVIEW, CONFIDENCE = "preview.img", "confidence.img"
+PREVIEW = "preview.img"
 MAX_CLASSES = 255
 TIMES_BYTES = 16  # a line
 _LOCK_TRIES, _LOCK_PAUSE = 10, 0.03
@@ -88,7 +89,6 @@ class RunFolder:
     """Holds a lock until it is closed or its process dies, so a RUN never has two writers."""
 
     classes: GrowingImage
-    confidence: GrowingImage | None = None
     recording: GrowingImage | None = None
     times: GrowingImage | None = None
     objects: InstanceLog | None = None
@@ -97,6 +97,7 @@ class RunFolder:
         """Lock the folder, but write nothing before `start`. The results depend on `inputs`."""
         self.path = Path(folder)
         self._inputs = inputs
+        self.layers: dict[Layer, GrowingImage] = {}
         if not (resume and self.path.is_dir()):
             check_new_run(self.path)
         with contextlib.ExitStack() as stack:
@@ -145,17 +146,17 @@ class RunFolder:
         self.objects = InstanceLog(self.path, samples, categories, image_id, keep)
         self._resources.callback(self.objects.close)
 
-    def start_confidence(self, samples: int, keep: int, map_info: MapInfo | None) -> None:
-        fields = cube_fields(samples, 1, np.uint8, ignore_value=0) | {"band names": ["confidence"]}
+    def start_layer(self, layer: Layer, samples: int, keep: int, map_info: MapInfo | None) -> None:
+        fields = cube_fields(samples, 1, np.uint8, ignore_value=0) | {"band names": [layer.name]}
         fields |= map_info.envi if map_info else {}
-        self.confidence = self.add_image(CONFIDENCE, samples, fields, keep)
+        self.layers[layer] = self.add_image(layer.file, samples, fields, keep)
 
     def commit(self, logbook: Callable[[], None] = lambda: None) -> None:
         """Commit the rows, once their objects and whatever `logbook` syncs are on the disk."""
 
         def companions() -> None:
             logbook()
-            for each in self.objects, self.confidence:
+            for each in self.objects, *self.layers.values():
                 if each:
                     each.commit()
 

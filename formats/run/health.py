@@ -34,7 +34,7 @@ class Health:
     drifted_share: float | None
     pixels_no_data: int
     pixels_saturated: int
-    pixels_drifted: int
+    pixels_drifted: int | None
     disk_free_bytes: int | None
     disk_seconds_left: float | None
     lines_recorded: int | None = None

@@ -8,8 +8,10 @@ from pathlib import Path
 from ..cubes.envi import read_header
 from ..cubes.region import Region
 from ..errors import SwathError
+from ..text.values import Values
 from .events import Event, read_events
-from .folder import RAW
+from .folder import RAW, TIMES
+from .times import read_run_times
 
 LIVE_FIELD = "swath live source"
 SATURATION_FIELD = "swath saturation"
@@ -42,6 +44,13 @@ def recorded_gaps(data: Path | None, region: Region | None) -> list[range]:
     """Return the lines that the recording lacks and holds as zeros, numbered likewise."""
     events = _recorded(data, region, read_events)
     return [range(e.line, e.line + e.lines) for e in events if e.kind in ("lost", "unrecorded")]
+
+
+def recorded_times(data: Path | None, region: Region | None) -> Values | None:
+    """Return when each line arrived, numbered likewise; None unless `data` is in its RUN."""
+    if not (data and data.name == RAW and (data.parent / TIMES).exists()):
+        return None
+    return read_run_times(data.parent, "arrival")[region.slices[0] if region else slice(None)]
 
 
 def _recorded(

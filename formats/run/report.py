@@ -30,7 +30,8 @@ class RunReport:
         seconds: From the first line's arrival to the last result, as is `lines_per_second`.
         latency_ms: From a line's arrival to its row being written.
         recent_latency_ms: The worst of the last one to two seconds.
-        pixels_no_data: A count, as are `pixels_saturated` and `pixels_drifted`.
+        pixels_no_data: A count, as are `pixels_saturated` and `pixels_drifted`. The last is None
+            if the MODEL does not know its range.
         busy_seconds: Of each stage.
         peak_memory_mb: Of the whole process and any of the backend's own, in MiB.
         resumed_at_line: Where a resumed run took over, or None.
@@ -42,6 +43,8 @@ class RunReport:
         fault: Whether something has failed and not recovered.
         counters: The source's own totals, by name.
         gpu_unusable: Why `auto` could not use this machine's GPU, with the fix; or None.
+        lines_in_other_light: Those in a light that harms the model, and that was not matched; None
+            if the MODEL cannot tell.
     """
 
     status: str
@@ -62,7 +65,7 @@ class RunReport:
     recent_latency_ms: float
     pixels_no_data: int
     pixels_saturated: int
-    pixels_drifted: int
+    pixels_drifted: int | None
     busy_seconds: dict[str, float]
     peak_memory_mb: float
     resumed_at_line: int | None
@@ -74,6 +77,7 @@ class RunReport:
     fault: bool = False
     counters: dict[str, int] = field(default_factory=dict, hash=False)
     gpu_unusable: str | None = None
+    lines_in_other_light: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

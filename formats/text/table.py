@@ -3,7 +3,7 @@
 import csv
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,10 +57,23 @@ class Table:
 
 def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str]) -> Table:
     """Read a column for each role. `chosen` names some, by heading or by number from 1."""
-    text = read_text(path, MAX_BYTES).replace("\u2212", "-")
+    return parse_table(path, read_text(path, MAX_BYTES), roles, chosen)
+
+
+def parse_table(
+    path: Path,
+    text: str,
+    roles: Mapping[str, Role],
+    chosen: Mapping[str, str],
+    also: Callable[[str], bool] = lambda title: False,
+) -> Table:
+    """Do the work of `read_table`. Other columns are read too if `also` accepts their titles."""
+    text = text.replace("\u2212", "-")
     # splitlines would also break at characters that a remark may hold.
     lines = re.split(r"\r\n?|\n", re.sub("[\xa0\u2009\u202f]", " ", text))
     start, separator, titles, places = _heading(path, lines, roles, chosen)
+    others = (at for at, title in enumerate(titles) if at not in places.values() and also(title))
+    places = places | {f"column {place + 1}": place for place in others}
     table = Table(path, len(titles), [], {})
     cells: list[list[str]] = [[] for _ in places]
     units = [""] * len(titles)
@@ -93,7 +106,7 @@ def read_table(path: Path, roles: Mapping[str, Role], chosen: Mapping[str, str])
     if footer:
         log.warning("%s: leaving out the last line, %d, which is not a whole row", path, footer)
     for (key, place), column in zip(places.items(), cells, strict=True):
-        declared = _declared(path, roles[key], titles[place], units[place])
+        declared = _declared(path, roles.get(key, Role((), {})), titles[place], units[place])
         words = _words(" ".join(row[place] for row in (titles, *notes)))
         table.columns[key] = Column(titles[place], column, *declared, tuple(words))
     return table

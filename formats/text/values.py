@@ -30,6 +30,17 @@ _CLOCK = r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?: (\d{1,6}))?"
 _MOMENT = re.compile(rf"{_DATE}{_CLOCK} ?(?:Z|UTC|([-+]\d\d):?(\d\d)?)?")
 
 
+def unit_spellings(**factors: float) -> dict[str, float]:
+    """Map spellings to factors. A keyword lists one unit's; those over two letters take an s."""
+    units = {word: factor for words, factor in factors.items() for word in words.split("_")}
+    return {f"{word}s": factor for word, factor in units.items() if len(word) > 2} | units
+
+
+SECONDS = unit_spellings(s_sec_second=1, ms_msec_milli_millisec_millisecond=1e-3, min_minute=60)
+SECONDS |= unit_spellings(us_usec_micro_microsec_microsecond=1e-6, ns_nsec_nanosecond=1e-9)
+SECONDS |= unit_spellings(h_hr_hour=3600)
+
+
 def parse_moment(text: str) -> float | None:
     """Parse a date and time to Unix seconds (UTC by default), or a time to seconds of the day."""
     if not (match := _MOMENT.fullmatch(text)):

@@ -1,6 +1,6 @@
 """A detector with what is known of its data, and Swath's own file for one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,16 @@ from torch import Tensor
 
 from ...formats.errors import SwathError
 from ...formats.model.detector import Rules
+from ...formats.model.spectra import KnownSpectra
 from ...formats.model.versions import stored
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
-from ..loading.checkpoint import check_description, damaged_description, write_weights
+from ..loading.checkpoint import (
+    check_description,
+    damaged_description,
+    stored_spectra,
+    write_weights,
+)
 from ..loading.narrowing import Removed, narrow, read_removed
 from ..loading.recognise import check_values, differences
 from .design import Design, name_of
@@ -31,6 +37,8 @@ class DetectorCheckpoint:
     tile: int
     """The side of a window, in the source's pixels."""
     wavelengths_nm: tuple[float, ...] | None = None
+    spectra: KnownSpectra | None = field(default=None, repr=False, compare=False)
+    """What Swath's training saw."""
 
     def __post_init__(self) -> None:
         if len(self.categories) != self.network.classes:
@@ -83,12 +91,14 @@ def from_own_file(path: Path, state: State, about: dict[str, Any]) -> DetectorCh
     try:
         wavelengths, normalisation = about["wavelengths_nm"], about["normalisation"]
         design = Design.from_json(about["detector"])
+        network = load_network(path, state, design, read_removed(about, path))
         return DetectorCheckpoint(
-            network=load_network(path, state, design, read_removed(about, path)),
+            network=network,
             categories={int(key): str(name) for key, name in about["categories"]},
             normalisation=normalisation and Normalisation.from_json(normalisation),
             tile=int(about["tile"]),
             wavelengths_nm=wavelengths and tuple(map(float, wavelengths)),
+            spectra=stored_spectra(about, network.bands, path),
         )
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise damaged_description(path, error) from error
@@ -106,4 +116,6 @@ def save_detector(checkpoint: DetectorCheckpoint, path: PathLike) -> None:
         "normalisation": checkpoint.normalisation and checkpoint.normalisation.to_json(),
         "tile": checkpoint.tile,
     }
+    if checkpoint.spectra:
+        about["spectra"] = checkpoint.spectra.to_json()
     write_weights(checkpoint.network, about, path)

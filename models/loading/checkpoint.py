@@ -2,14 +2,15 @@
 
 import json
 import shlex
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from ...formats.errors import SwathError, check_version, first_line, require
+from ...formats.errors import DAMAGE, SwathError, check_version, first_line, require
+from ...formats.model.spectra import KnownSpectra
 from ...formats.new_file import new_file
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
@@ -28,7 +29,7 @@ _SHRUNK_VERSION = 2
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A network and what is known of its data. A bare state dict leaves the last six None.
+    """A network and what is known of its data. A bare state dict leaves the last seven None.
 
     `arch` names the architecture, `wavelengths_nm` has one value for each of the `bands`, and
     `class_names` one for each of the `classes`. `normalisation` leads from a cube's values to the
@@ -48,6 +49,8 @@ class Checkpoint:
     """The pre-training task that made it. Only its encoder is then of use."""
     look_ahead: LookAhead | None = None
     """From `swath shrink --look-ahead`: the most `lines`, and the gates' `window`."""
+    spectra: KnownSpectra | None = field(default=None, repr=False, compare=False)
+    """What Swath's training saw, which export passes on to the MODEL. Its parts are not public."""
 
     def __post_init__(self) -> None:
         if self.class_names is not None and len(self.class_names) != self.classes:
@@ -93,9 +96,14 @@ def _with_metadata(checkpoint: Checkpoint, data: Any, path: Path) -> Checkpoint:
             tile=optional("tile", int),
             pretext=optional("pretext", str),
             look_ahead=optional("look_ahead", LookAhead.from_json),
+            spectra=stored_spectra(data, checkpoint.bands, path),
         )
-    except (KeyError, TypeError, ValueError) as error:
+    except DAMAGE as error:
         raise damaged_description(path, error) from error
+
+
+def stored_spectra(data: dict[str, Any], bands: int, path: Path) -> KnownSpectra | None:
+    return KnownSpectra.from_json(data["spectra"], bands, path) if data.get("spectra") else None
 
 
 def refuse_newer(metadata: Any, path: Path) -> None:
@@ -164,6 +172,8 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         "tile": checkpoint.tile,
         "pretext": checkpoint.pretext,
     }
+    if checkpoint.spectra:
+        about["spectra"] = checkpoint.spectra.to_json()
     if checkpoint.look_ahead:
         about |= {"format_version": _SHRUNK_VERSION, "look_ahead": asdict(checkpoint.look_ahead)}
     write_weights(checkpoint.network, about, path)

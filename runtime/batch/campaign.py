@@ -7,7 +7,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..backends import Choice
 from ..backends.base import usable_cores
 from ..flight.options import RunOptions
 from ..flight.resume import with_earlier_choices
+from ..light.options import LightGroup
 from ..options import takes
 from ..planning.checks.flight_answers import sample_shape
 from ..planning.checks.trusted import checked_plan
@@ -35,7 +36,12 @@ CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
 
 
-@takes(InferenceGroup)
+@dataclass(frozen=True, kw_only=True)
+class BatchOptions(InferenceGroup, LightGroup):
+    """The options that every flight line of a campaign shares."""
+
+
+@takes(BatchOptions)
 def run_batch(
     model: PathLike,
     inputs: Sequence[PathLike],
@@ -70,8 +76,10 @@ def run_batch(
         raise SwathError("--workers", "is only for local workers", "Leave it or --scheduler out.")
     opened = open_model(os.path.abspath(model))
     output = Path(output).absolute()
-    given = InferenceGroup(**keywords)
+    given = BatchOptions(**keywords)
     options = replace(RunOptions(**keywords), profile=given.sensor_profile, resume=True)
+    if given.downwelling:
+        options = replace(options, downwelling=os.path.abspath(given.downwelling))
     for module in ("rasterio", "pyproj") if maps and not scheduler else ():
         require(module, "geo", "--maps")
     distributed = require("distributed", "cluster", "batch")

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from ...formats.annotations.instances import has_instances
 from ...formats.errors import SwathError, first_line
-from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
+from ...formats.run.folder import CLASSES, read_report
+from ...formats.run.layers import layers_in
 from ..flight.options import RunOptions
 from ..flight.run import fly
 from ..geo.freshness import Results
-from ..geo.maps import CONFIDENCE_RASTER, OBJECTS, RASTER, MapFiles, write_maps
+from ..geo.maps import OBJECTS, RASTER, MapFiles, layer_raster, write_maps
 from ..geo.writing.cog import names_file
 
 
@@ -62,13 +63,12 @@ def _finished_at(folder: Path) -> int | None:
 
 def _write_maps(folder: Path) -> bool:
     """Write the maps that are missing or stale, and return whether there were any."""
-    for name in (RASTER, CONFIDENCE_RASTER, OBJECTS):
-        for left in folder.glob(f".{name}.*.partial*"):  # by a worker that was killed
+    raster, objects = folder / RASTER, folder / OBJECTS
+    layers = {layer: folder / layer_raster(layer) for layer in layers_in(folder)}
+    wanted = [raster, *layers.values(), *([objects] if has_instances(folder) else [])]
+    for path in wanted:
+        for left in folder.glob(f".{path.name}.*.partial*"):  # by a worker that was killed
             shutil.rmtree(left) if left.is_dir() else left.unlink()
-    raster, confidence, objects = (folder / name for name in (RASTER, CONFIDENCE_RASTER, OBJECTS))
-    wanted = [raster]
-    wanted += [confidence] if (folder / CONFIDENCE).exists() else []
-    wanted += [objects] if has_instances(folder) else []
     verdicts = Results(folder).judge(*filter(Path.exists, wanted))
     stale = [each for each in verdicts if each.fault]
     if kept := next((each for each in stale if not each.repeatable), None):
@@ -77,12 +77,13 @@ def _write_maps(folder: Path) -> bool:
         each.path.unlink()
         names_file(each.path).unlink(missing_ok=True)
     missing = [path for path in wanted if not path.exists()]
-    if raster not in missing and not verdicts[0].repeatable and confidence in missing:
-        missing.remove(confidence)  # only the class map's own options would put it on its grid
+    if raster not in missing and not verdicts[0].repeatable:
+        # Only the class map's own options would put a layer on its grid.
+        missing = [path for path in missing if path not in layers.values()]
     if missing:
         outputs = MapFiles(
             raster=raster if raster in missing else None,
-            confidence=confidence if confidence in missing else None,
+            layers={layer: path for layer, path in layers.items() if path in missing},
             objects=objects if objects in missing else None,
         )
         write_maps(folder, outputs)

@@ -42,6 +42,8 @@ _EMPTY_REPORT: dict[str, Any] = (
 
 
 class GroundRun:
+    _counts_drift = False
+
     def __init__(
         self, folder: RunFolder, samples: int, classes: int, tally: Reception, max_bytes: int
     ) -> None:
@@ -134,6 +136,9 @@ class GroundRun:
         self._log_bytes += len(line)
 
     def _on_health(self, values: dict[str, Any]) -> None:
+        # A count that the aircraft cannot make comes as 0, and never with a share.
+        self._counts_drift |= values["drifted_share"] is not None or values["pixels_drifted"] > 0
+        values = values if self._counts_drift else values | {"pixels_drifted": None}
         # On the ground's clock, so that the view can tell how long the link has been silent.
         self._append(HEALTH, Health(round(time.time(), 3), **values).to_line())
         shared = values.keys() & self._report.keys() - {"lines_per_second", "latency_ms"}

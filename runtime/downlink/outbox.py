@@ -139,7 +139,9 @@ class Outbox:
             self._health_time = records[-1].time
             self._due = [each for each in self._due if each[2][0] not in ("health", "run")]
             heapq.heapify(self._due)
-            self.put(note("health", asdict(records[-1])))
+            # Released receivers take no null for this count.
+            drifted = {"pixels_drifted": records[-1].pixels_drifted or 0}
+            self.put(note("health", asdict(records[-1]) | drifted))
             with contextlib.suppress(SwathError, KeyError):
                 report = read_report(self._folder)
                 self.put(note("run", report | {"worst_ms": report["latency_ms"]["max"]}))

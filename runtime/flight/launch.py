@@ -8,20 +8,24 @@ import logging
 import os
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...cpp_ext.ingest.plan import Ingest
 from ...formats.cubes.envi import cube_fields
 from ...formats.cubes.no_data import no_data_value
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.run.folder import MAX_CLASSES, RunFolder
+from ...formats.run.layers import LAYERS
 from ...formats.run.recording import LIVE_FIELD, SATURATION_FIELD
 from ...formats.run.scene import Scene, preview_step
 from ..inference.isolated import IsolatedSegmenter, can_isolate
 from ..inference.segmenter import Segmenter
-from ..pipeline.ingest_setup import plan_ingest, start_ingest
+from ..light.setup import set_up_light
+from ..pipeline.ingest_setup import plan_ingest, start_correcting_ingest, start_ingest
 from ..pipeline.policy import Policy
 from ..pipeline.preview import Preview, preview_bands
 from ..pipeline.segmentation import LoadedModel
@@ -30,8 +34,8 @@ from ..pipeline.writer import Listeners
 from ..planning.camera import Camera
 from ..planning.checks.trusted import checked_plan
 from ..planning.mode_speed import slow_default, slow_for_its_length
-from ..planning.options import InferenceGroup
 from ..planning.plan import Plan, plan_run
+from .options import StreamOptions
 from .preflight import Preflight
 
 log = logging.getLogger(__name__)
@@ -53,25 +57,33 @@ class Launch:
         self.inputs: dict[str, Any] = {"model": None, "source": None, "record": policy.record}
         self.inputs["saturation"] = camera.saturation
 
-    def load(self, model: Model, options: InferenceGroup) -> None:
-        """Plan the run, check its backend, and open its segmenter and its ingest."""
+    def load(self, model: Model, options: StreamOptions, data: Path | None = None) -> None:
+        """Plan the run, check its backend, and open its segmenter and its ingest.
+
+        `data` is the source's file, if it is a finished one.
+        """
         if len(model.map_classes) > MAX_CLASSES:
             cause = f"has {len(model.classes)} classes, and a class map holds {MAX_CLASSES}"
             raise SwathError(model.folder, cause, "Merge some classes.")
         camera = self._camera
-        plan = checked_plan(plan_run(model, camera, options))
+        plan = plan_run(model, camera, options)
+        light = set_up_light(plan, options, data)
+        plan = checked_plan(plan)
         self.gpu_unusable = self.gpu_unusable or plan.choice.gpu_unusable
         segmenter = self._open(plan)
         if not (options.mode or options.strip or options.overlap):
             notes = slow_default(model), slow_for_its_length(model, segmenter, camera.lines)
             for note in filter(None, notes):
                 log.warning("%s: %s", model.folder, note)
-        ingest = start_ingest(
-            plan_ingest(model, segmenter.encoding, camera, plan.profile), segmenter
-        )
+        wanted = plan_ingest(model, segmenter.encoding, camera, plan.profile)
+        if light and light.matches:
+            ingest: Ingest = start_correcting_ingest(wanted, light.spectra.dark)
+        else:
+            ingest = start_ingest(wanted, segmenter)
         min_confidence = options.min_confidence_byte if plan.shape.with_confidence else None
+        max_novelty = options.max_novelty or (255 if options.novelty else None)
         self._model = model
-        self.network = LoadedModel(segmenter, ingest, min_confidence)
+        self.network = LoadedModel(segmenter, ingest, min_confidence, light, max_novelty)
         self.inputs |= {
             "model": hashlib.sha256(json.dumps(model.to_json()).encode()).hexdigest(),
             "profile": plan.profile.digest() if plan.profile else None,
@@ -83,6 +95,10 @@ class Launch:
             "ingest": "numpy" if ingest.name == "numpy" else "native",
             "confidence": options.confidence or None,
             "min_confidence": min_confidence or None,
+            "match_light": options.matches or None,
+            "downwelling": light and light.downwelling and light.downwelling.digest(),
+            "novelty": options.novelty or None,
+            "max_novelty": options.max_novelty,
         }
         if model.detector:
             self.inputs["image_id"] = 1
@@ -116,8 +132,9 @@ class Launch:
         preview = None
         if folder:
             folder.start(camera.samples, model.map_classes if model else (), keep, camera.map_info)
-            if self.inputs.get("confidence"):
-                folder.start_confidence(camera.samples, keep, camera.map_info)
+            for layer in LAYERS:
+                if self.inputs.get(layer.name):
+                    folder.start_layer(layer, camera.samples, keep, camera.map_info)
             if self.raw_line_bytes:
                 live = self._policy.live or resumed.recorded_live
                 folder.start_recording(_recording_fields(camera, live), self.raw_line_bytes, keep)

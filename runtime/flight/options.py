@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 from ...formats.errors import SwathError
 from ...formats.paths import PathLike
+from ..light.options import LightGroup
 from ..options import ANY_INPUT, InputKind, OptionGroup, option
 from ..pipeline.policy import FaultGroup
 from ..planning.options import InferenceGroup
@@ -13,7 +14,7 @@ from .side_processes import DownlinkGroup, PositionGroup, WatchingGroup
 
 
 @dataclass(frozen=True, kw_only=True)
-class StreamOptions(InferenceGroup, FaultGroup):
+class StreamOptions(InferenceGroup, LightGroup, FaultGroup):
     """The options of any flight line, wherever its lines come from."""
 
 

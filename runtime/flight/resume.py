@@ -29,15 +29,20 @@ from ...formats.run.times import timed_lines
 from ...formats.run.traces import traced_differences
 from ..backends import AUTO
 from ..inference.segmenter import Segmenter
+from ..light.follower import HISTORY as LIGHT_HISTORY
+from ..light.follower import NO_REPLAY
+from ..options import flag
 from ..pipeline.logbook.screening import HISTORY
 from ..pipeline.segmentation import LoadedModel
 from ..pipeline.wiring import ResumeState
 from ..sources import Source
 from ..sources.following.source import FollowedSource
+from .light_replay import light_replay
 from .options import RunOptions
 
 log = logging.getLogger(__name__)
 
+_FILES = ("model", "source", "profile", "downwelling")
 _FIX = "Resume with the model, source and options it began with, or name a new folder."
 
 
@@ -111,8 +116,12 @@ def check_same(folder: RunFolder, earlier: dict[str, Any], inputs: dict[str, Any
             if isinstance(old, dict) and value:
                 _refuse_changes(folder, differences(old, value))
         elif old != value:
-            what = f"another {key}" if key in ("model", "source", "profile") else f"{key} {old}"
+            what = f"another {key}" if key in _FILES else f"{key} {old}"
             what = {"followed": "another source", "region": old or "the whole cube"}.get(key, what)
+            if key in ("match_light", "novelty", "downwelling") and not (old and value):
+                raise SwathError(
+                    folder.path, f"was made with{'' if old else 'out'} {flag(key)}", _FIX
+                )
             raise SwathError(folder.path, f"was made with {what}", _FIX)
 
 
@@ -123,7 +132,11 @@ def _refuse_changes(folder: RunFolder, changed: list[str]) -> None:
 
 
 def resume_state(
-    folder: RunFolder, source: Source, network: LoadedModel | None, raw_line_bytes: int | None
+    folder: RunFolder,
+    source: Source,
+    network: LoadedModel | None,
+    raw_line_bytes: int | None,
+    inputs: dict[str, Any],
 ) -> ResumeState:
     """Find where an interrupted run goes on, and move the source there. A new run begins at 0."""
     first = keep = 0
@@ -132,6 +145,8 @@ def resume_state(
         first, keep = _restart_point(
             folder, network.segmenter, source.samples, raw_line_bytes, screened=live
         )
+        if inputs["match_light"]:
+            first, keep = _with_light_history(folder, network.segmenter.strip, first, keep)
         log.info("resuming at line %d", keep)
         source.seek(first)
     return ResumeState(
@@ -140,7 +155,19 @@ def resume_state(
         outages=recorded_outages(source.path, source.region),
         recorded_live=live,
         gaps=recorded_gaps(source.path, source.region),
+        light=light_replay(folder, source, inputs, network.ingest.plan.bands, keep)
+        if network
+        else NO_REPLAY,
     )
+
+
+def _with_light_history(folder: RunFolder, strip: int, first: int, keep: int) -> tuple[int, int]:
+    """Go back by whole strips, to before the lines from which the light is next estimated."""
+    if keep < LIGHT_HISTORY:
+        return 0, 0
+    line = min(first, keep - LIGHT_HISTORY)
+    origin = max((cut for cut in outage_cuts(read_events(folder.path)) if cut <= line), default=0)
+    return line - (line - origin) % strip, keep
 
 
 def _restart_point(

@@ -139,7 +139,7 @@ def fly(
             with preflight.optional("the model"):
                 if usable:
                     image = image_id(dataset, source.path) if dataset else None
-                    launch.load(usable, options)
+                    launch.load(usable, options, source.path)
                     launch.inputs |= {"image_id": image} if dataset else {}
             launch.inputs |= source_inputs(source)
             folder = unstarted.enter_context(RunFolder(output, launch.inputs, options.resume))
@@ -153,7 +153,9 @@ def fly(
                     return finished
             if side_processes.search:
                 launch.inputs["finds"] = side_processes.search
-            state = resume_state(folder, source, launch.network, launch.raw_line_bytes)
+            state = resume_state(
+                folder, source, launch.network, launch.raw_line_bytes, launch.inputs
+            )
             caught = stack.enter_context(catching_signals())
             pipeline = launch.start(folder, state, listeners)
             unstarted.pop_all()

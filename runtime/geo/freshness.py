@@ -18,9 +18,10 @@ from ...formats.cubes.map_info import Transform
 from ...formats.cubes.opening import open_cube
 from ...formats.errors import SwathError, require
 from ...formats.run.events import read_events
-from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
+from ...formats.run.folder import CLASSES, read_report
+from ...formats.run.layers import LAYERS
 from ...formats.run.scene import SCENE, read_scene
-from .maps import CONFIDENCE_RASTER
+from .maps import layer_raster
 from .writing.cog import RECORD_TAG, TRACK_TAG
 from .writing.geojson import CLOSING, OPENING, RECORD_KEY
 from .writing.record import MapRecord, results_digest
@@ -126,15 +127,15 @@ class Results:
     def _compare_rows(self, path: Path, grid: Transform, wkt: str | None) -> Verdict:
         """Compare a map on the cube's own grid, whose rows are the RUN's lines."""
         other = Verdict(path, "does not show its RUN's present results, or has been edited")
-        is_confidence = path.name == CONFIDENCE_RASTER
+        layer = next((each for each in LAYERS if path.name == layer_raster(each)), None)
         with (
             open_cube(path) as placed,
-            open_cube(self._run / (CONFIDENCE if is_confidence else CLASSES)) as results,
+            open_cube(self._run / (layer.file if layer else CLASSES)) as results,
         ):
             first = self._first_line(placed, grid)
             if first is None or first + placed.lines > results.lines:
                 return other
-            if not (is_confidence or len(placed.class_names) == len(self._scene.classes) + 1):
+            if not (layer or len(placed.class_names) == len(self._scene.classes) + 1):
                 return other
             stop = first + placed.lines
             unequal = _first_unequal_line(placed, results, first)

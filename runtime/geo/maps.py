@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 from ...formats.annotations.instances import has_instances
-from ...formats.cubes.opening import open_cube
+from ...formats.cubes.opening import converted, open_cube
 from ...formats.errors import SwathError, require
 from ...formats.new_file import NewFiles, check_new
 from ...formats.paths import PathLike
-from ...formats.run.folder import CLASSES, CONFIDENCE, read_report
+from ...formats.run.folder import CLASSES, read_report
+from ...formats.run.layers import LAYERS, Layer, layers_in
 from ...formats.run.scene import SCENE, read_scene
 from ...formats.run.track import Mount
 from ..geometry.navigation import Navigation, is_given
@@ -32,7 +33,6 @@ from .writing.record import MapRecord, results_digest
 log = logging.getLogger(__name__)
 
 RASTER, OBJECTS = "classes.tif", "instances.geojson"
-CONFIDENCE_RASTER = "confidence.tif"
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class Maps:
         left_out: How many raw lines are not placed, for each reason in docs/maps.md.
         flight_lines: The straight parts between a logged flight's turns, each as its first line
             and the one after its last. `georeference` takes one as its `lines`.
+        novelty: The path of another GeoTIFF, if the RUN has novelty.img.
     """
 
     geotiff: str | None
@@ -73,6 +74,7 @@ class Maps:
     confidence: str | None = None
     left_out: dict[str, int] = field(default_factory=dict, hash=False)
     flight_lines: tuple[tuple[int, int], ...] = ()
+    novelty: str | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class MapFiles:
     """The files to write. None leaves one out."""
 
     raster: Path | None = None
-    confidence: Path | None = None
+    layers: Mapping[Layer, Path] = field(default_factory=dict)
     objects: Path | None = None
     igm: tuple[Path, Path] | None = None
 
@@ -109,8 +111,8 @@ def georeference(
     if source.name in (CLASSES, "classes.hdr") and (source.parent / SCENE).exists():
         source = source.parent
     raster, objects = _outputs(source, output)
-    confidence = _confidence_output(source, raster, output)
-    outputs = MapFiles(raster, confidence, objects, igm_files(Path(igm)) if igm else None)
+    layers = _layer_outputs(source, raster, output) if raster else {}
+    outputs = MapFiles(raster, layers, objects, igm_files(Path(igm)) if igm else None)
     return write_maps(source, outputs, navigation, crs, lines)
 
 
@@ -122,7 +124,7 @@ def write_maps(
     lines: tuple[int, int | None] | None = None,
 ) -> Maps:
     """Do the work of `georeference`, for the files that `outputs` names."""
-    raster, confidence, objects = outputs.raster, outputs.confidence, outputs.objects
+    raster, objects = outputs.raster, outputs.objects
     positions = outputs.igm
     navigation = navigation or Navigation()
     with_options = bool(crs) or _has_settings(navigation)
@@ -140,7 +142,9 @@ def write_maps(
         files.enter_context(require("rasterio", "geo", source).Env(GDAL_CACHEMAX=CACHE_BYTES))
         # Before the results are opened, so that a run which ends just now does not pass for whole.
         shortfall = unfinished(source, scene) if scene else None
-        cube = files.enter_context(open_cube(source / CLASSES if scene else source))
+        cube = files.enter_context(
+            open_cube(source / CLASSES) if scene else converted(open_cube(source))
+        )
         origin = Path(navigation.cube) if navigation.cube else None
         if origin and not origin.is_file():
             raise SwathError(origin, "is not a file", "Name the cube that the RUN was made from.")
@@ -177,11 +181,11 @@ def write_maps(
         if objects:
             found = features(source, placement, cube.samples)
             count = write_features(objects, found, together, _text(record, objects))
-        if confidence:
+        for layer, path in outputs.layers.items():
             if isinstance(placement, Mesh):
                 placement.on_lines = None  # the IGM has had them
-            levels = files.enter_context(open_cube(source / CONFIDENCE))
-            write_cog(confidence, levels, None, placement, together, _text(record, confidence))
+            levels = files.enter_context(open_cube(source / layer.file))
+            write_cog(path, levels, None, placement, together, _text(record, path))
     if shortfall:
         warn_of_unfinished(source, shortfall)
     elif scene:
@@ -202,9 +206,9 @@ def write_maps(
         igm=str(positions[0]) if positions else None,
         heights=placement.heights,
         samples_missed=missed,
-        confidence=str(confidence) if confidence else None,
         left_out=dict(placement.left_out),
         flight_lines=placement.flight_lines,
+        **{layer.name: str(path) for layer, path in outputs.layers.items()},
     )
 
 
@@ -247,7 +251,7 @@ def write_flight_lines(
 def _remove(written: Sequence[Maps]) -> None:
     for maps in written:
         legend = maps.geotiff and f"{maps.geotiff}.aux.xml"
-        for name in filter(None, (maps.geotiff, legend, maps.confidence, maps.geojson)):
+        for name in filter(None, (maps.geotiff, legend, maps.geojson, *layer_files(maps).values())):
             Path(name).unlink(missing_ok=True)
 
 
@@ -276,12 +280,23 @@ def _lines(source: Path, total: int, wanted: tuple[int, int | None] | None) -> r
     return lines
 
 
-def _confidence_output(source: Path, raster: Path | None, output: PathLike | None) -> Path | None:
-    if not raster or not (source / CONFIDENCE).exists():
-        return None
-    path = raster.with_stem(f"{raster.stem}.confidence") if output else source / CONFIDENCE_RASTER
-    check_new(path)
-    return path
+def layer_raster(layer: Layer) -> str:
+    """Name a layer's map within its RUN."""
+    return f"{layer.name}.tif"
+
+
+def layer_files(maps: Maps) -> dict[str, str]:
+    """Return the paths of the layers' maps that were written, by the layers' names."""
+    return {each.name: path for each in LAYERS if (path := getattr(maps, each.name))}
+
+
+def _layer_outputs(source: Path, raster: Path, output: PathLike | None) -> dict[Layer, Path]:
+    paths = {}
+    for layer in layers_in(source):
+        beside = raster.with_stem(f"{raster.stem}.{layer.name}")
+        paths[layer] = beside if output else source / layer_raster(layer)
+        check_new(paths[layer])
+    return paths
 
 
 def _outputs(source: Path, output: PathLike | None) -> tuple[Path | None, Path | None]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...formats.cubes.cube import Cube
 from ...formats.cubes.growing_image import committed_lines
-from ...formats.cubes.opening import open_cube, open_input
+from ...formats.cubes.opening import converting, open_cube, open_input
 from ...formats.cubes.views import RegionCube
 from ...formats.errors import SwathError
 from ...formats.run.fingerprint import array_suffix, content_of, differences, fingerprint, header_of
@@ -105,7 +105,7 @@ def _compare(
 
 
 def _has_fingerprint(path: Path, scene: Scene, wanted: str) -> bool:
-    with contextlib.suppress(SwathError, OSError), open_input(path) as cube:
+    with contextlib.suppress(SwathError, OSError), converting(None), open_input(path) as cube:
         part = RegionCube(cube, scene.region) if scene.region else cube
         return fingerprint(cube.path, part) == wanted
     return False

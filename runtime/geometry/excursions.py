@@ -17,8 +17,10 @@ MAX_SECONDS = 30.0  # after a jump, for which the new position is doubted
 MAX_RETURN_SECONDS = 300.0  # within which a jump back ends an excursion
 _STRAY_SECONDS = 1.0  # of fixes at the start, which count for less than any that follow
 _MAX_SPEED = 100.0  # m/s
-_MIN_JUMP = 5.0  # metres
+_MIN_JUMP, _MIN_TAIL = 5.0, 0.5  # metres
 _ACCELERATION = 10.0  # m/s2, which a survey aircraft does not keep up
+_WANDER = 2.0  # m/s2, with which one that ends up flying as before may have swerved meanwhile
+_HOLE_SECONDS, _HOLE_STEPS = (1.0, 6.5), 4
 _NEIGHBOURS = 3  # steps on each side, which give the velocity to expect
 MIN_FIXES = _NEIGHBOURS + 2  # in which a jump can be seen
 _NOISE = 8  # times the usual difference from that
@@ -66,7 +68,7 @@ def find_excursions(series: Mapping[str, Series], growing: bool = False) -> list
         seconds = times[rows] - times[frozen_from]
         metres = np.linalg.norm(moves, axis=1)
         thawed = (seconds < MAX_SECONDS) & (metres < _MAX_SPEED * seconds) & (frozen_from > 0)
-        spans = zip(times[frozen_from], times[rows + 1], metres, strict=True)
+        spans = zip(times[frozen_from], ends, metres, strict=True)
         found += [Excursion(*span, True) for span in itertools.compress(spans, thawed)]
         jumps = list(map(_Jump, times[rows[~thawed]], ends[~thawed], moves[~thawed]))
         rest = steps[:, axes].copy()
@@ -127,15 +129,24 @@ def _jumps(times: Values, steps: Values) -> tuple[NDArray[np.intp], Values, Valu
     seconds = np.diff(times)
     velocities = np.pad(steps / seconds[:, None], ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), "reflect")
     usual = np.median(sliding_window_view(velocities, 2 * _NEIGHBOURS + 1, axis=0), axis=2)
-    moves = steps - usual * seconds[:, None]
-    sizes = np.linalg.norm(moves, axis=1)
     # The usual velocity is that of a step or two away, at the ends of the log at least.
     manoeuvre = _ACCELERATION * seconds * (seconds / 2 + 1.5 * np.median(seconds))
+    # A hole would hide a large jump. In a short one, the velocities on its two sides show any turn.
+    is_hole = seconds > max(_HOLE_SECONDS[0], _HOLE_STEPS * float(np.median(seconds)))
+    for row in 1 + np.flatnonzero((is_hole & (seconds < _HOLE_SECONDS[1]))[1:-1]):
+        sides = np.s_[max(row - _NEIGHBOURS, 0) : row], np.s_[row + 1 : row + 1 + _NEIGHBOURS]
+        before, after = (np.median(steps[side] / seconds[side, None], axis=0) for side in sides)
+        usual[row] = (before + after) / 2
+        turn = float(np.linalg.norm(after - before)) / 2
+        manoeuvre[row] = seconds[row] * (turn + _WANDER * seconds[row] / 4)
+    moves = steps - usual * seconds[:, None]
+    sizes = np.linalg.norm(moves, axis=1)
     noise = _NOISE * np.median(sizes)
     is_jump = sizes > _MIN_JUMP + noise + manoeuvre
     rows = np.flatnonzero(is_jump)
-    # Slow fixes show a filter's tail as one lesser step, and the end of it as none at all.
-    has_tail = np.r_[(sizes > _MIN_JUMP / 2 + noise) & ~is_jump, False][rows + 1]
+    # Slow fixes show a filter's tail as one lesser step, and the end of it as none at all. A fix
+    # that comes back to where it froze leaves such a step too.
+    has_tail = np.r_[(sizes > _MIN_TAIL + noise) & ~is_jump, False][rows + 1]
     return rows, times[(rows + 1 + 2 * has_tail).clip(max=len(times) - 1)], moves[rows]
 
 

@@ -14,6 +14,7 @@ from ...formats.errors import SwathError
 from ...formats.run.events import Event, EventReader, corrected, death
 from ...formats.run.folder import REPORT, is_held, read_report
 from ...formats.run.health import HEALTH, Health, read_health
+from ...formats.run.layers import layers_in
 from ...formats.run.scene import SCENE
 from .ground_track import GroundTrack
 from .layers import PreviewLayers
@@ -90,8 +91,8 @@ class Feed:
         end = layers.rows()
         # An empty image shows one blank row, so the first is sent again.
         rows = range(max(row if row > 1 else 0, end - MAX_ROWS), end)
-        if (confidence := layers.confidence(rows)) is not None:
-            news["confidence"] = base64.b64encode(confidence.tobytes()).decode()
+        for layer, levels in layers.levels(rows).items():
+            news[layer.name] = base64.b64encode(levels.tobytes()).decode()
         return news | {
             "map": self._track.news(point, find),
             "about": self._about,
@@ -113,6 +114,7 @@ class Feed:
             "step": layers.step,
             "width": layers.width,
             "rows": MAX_ROWS,
+            "layers": [asdict(layer) for layer in layers_in(self._folder)],
             "legend": [asdict(entry) for entry in layers.legend()],
         }
 

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ...formats.annotations.instances import has_instances
 from ...formats.annotations.palette import class_colours
 from ...formats.cubes.growing_image import committed_lines, read_lines
-from ...formats.run.folder import CLASSES, CONFIDENCE, PREVIEW
+from ...formats.run.folder import CLASSES, PREVIEW
+from ...formats.run.layers import Layer, layers_in
 from ...formats.run.scene import read_scene
 
 _PREVIEW_LAG = 256  # rows; a preview that is further behind has been given up
@@ -26,7 +27,7 @@ class LegendEntry:
 
 
 class PreviewLayers:
-    """A RUN's preview, classes and confidence. Row r of each is line r x `scene.preview_step`."""
+    """A RUN's preview, classes and layers. Row r of each is line r x `scene.preview_step`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -56,8 +57,9 @@ class PreviewLayers:
     def classes(self, rows: range) -> NDArray[np.uint8]:
         return self._thinned(CLASSES, rows)
 
-    def confidence(self, rows: range) -> NDArray[np.uint8] | None:
-        return self._thinned(CONFIDENCE, rows) if (self.folder / CONFIDENCE).exists() else None
+    def levels(self, rows: range) -> dict[Layer, NDArray[np.uint8]]:
+        """Read each further layer that the RUN has."""
+        return {layer: self._thinned(layer.file, rows) for layer in layers_in(self.folder)}
 
     def _thinned(self, name: str, rows: range) -> NDArray[np.uint8]:
         lines = range(rows.start * self.step, rows.stop * self.step, rows.step * self.step)

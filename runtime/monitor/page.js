@@ -59,23 +59,35 @@ function describeLink(link) {
   byId("link").className = down * across > 1 || lacking ? "warn" : "";
 }
 
+function offerLayers(layers) {
+  const chosen = document.querySelector("[name=layer]:checked").value;
+  for (const old of document.querySelectorAll("#layers .level")) old.remove();
+  for (const { name, title } of layers) {
+    const label = Object.assign(element(byId("layers"), "label"), { className: "level" });
+    Object.assign(element(label, "input"), { type: "radio", name: "layer", value: name, checked: name === chosen });
+    label.append(title);
+  }
+  if (!document.querySelector("[name=layer]:checked")) document.querySelector("[name=layer][value='0.5']").checked = true;
+}
+
 function draw() {
   if (!waterfall) return;
   map.draw();
-  const opacity = Number(document.querySelector("[name=layer]:checked").value);
-  const seen = waterfall.draw(opacity);
+  const seen = waterfall.draw(document.querySelector("[name=layer]:checked").value);
   for (const [value, label] of shares) label.textContent = `${(100 * seen[value]).toFixed(1)} %`;
 }
 
 function show(news) {
   if (!news.run) return say("waiting for the run", "");
-  if (news.scene) begin(news);
+  if (news.scene) {
+    begin(news);
+    offerLayers(news.scene.layers);
+  }
   const { about } = news;
   status = about.status;
   list(news.events);
   gauges.add(news.health, status === "running");
   describeLink(about.downlink);
-  document.querySelector("[value=confidence]").parentNode.hidden = news.confidence === undefined;
   if (!byId("hold").checked && [waterfall.add(news), map.add(news.map)].includes(true)) draw();
   const objects = about.objects == null ? null : `${about.objects} objects`;
   const length = scene.lines ? ` (${scene.lines.toLocaleString("en")} lines)` : "";

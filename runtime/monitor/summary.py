@@ -132,8 +132,8 @@ def _find_table(finds: list[Find]) -> str:
 def _figures(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Backend, precision, mode", "{backend}, {precision}, {mode}".format_map(report)
     yield "Samples", f"{report['samples']:,}"
-    lines = {"in": "in", "out": "segmented", "dropped": "dropped", "lost": "that never arrived"}
-    for key, name in (lines | {"recorded": "recorded"}).items():
+    kinds = {"in": "in", "out": "segmented", "dropped": "dropped", "lost": "that never arrived"}
+    for key, name in (kinds | {"recorded": "recorded"}).items():
         if report[f"lines_{key}"] is not None:
             yield f"Lines {name}", f"{report[f'lines_{key}']:,}"
     for name, count in dict(report.get("counters", {})).items():
@@ -145,7 +145,10 @@ def _figures(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Latency in ms: median / p99 / worst", latency
     pixels = {"no_data": "without data", "saturated": "saturated", "drifted": "drifted"}
     for key, name in pixels.items():
-        yield f"Pixels {name}", f"{report[f'pixels_{key}']:,}"
+        count = report[f"pixels_{key}"]
+        yield f"Pixels {name}", "not known" if count is None else f"{count:,}"
+    if (lines := report.get("lines_in_other_light")) is not None:
+        yield "Lines in a light that harms the model", f"{lines:,}"
     yield "Peak memory, MiB", f"{report['peak_memory_mb']:,.0f}"
 
 

@@ -9,6 +9,7 @@ from html import escape
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.run.layers import LAYERS
 from ...formats.text.html_page import COLOURS, figure, png_uri
 from .layers import PreviewLayers
 
@@ -22,9 +23,12 @@ label { margin-right: 1rem }
 #overlay:checked ~ .flight .classes { opacity: .5 }
 #overlay:checked ~ .flight .colour { filter: grayscale(1) }
 #classes:checked ~ .flight .colour { display: none }
-.flight .confidence { display: none }
-#confidence:checked ~ .flight .confidence { display: inline }
 """
+STYLE += "".join(
+    f".flight .{layer.name} {{ display: none }}\n"
+    f"#{layer.name}:checked ~ .flight .{layer.name} {{ display: inline }}\n"
+    for layer in LAYERS
+)
 MAX_PIXELS = 1_000_000
 _CLIP_PERCENT = 2
 _LEFT, _RIGHT, _TOP, _BOTTOM, _POINTS = 70, 990, 24, 124, 460
@@ -37,7 +41,7 @@ def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
     thin = math.ceil(math.sqrt(rows * layers.width / MAX_PIXELS))
     colour = _stretched(layers.false_colour(range(0, rows, thin))[:, ::thin])
     classes = layers.classes(range(0, rows, thin))[:, ::thin]
-    confidence = layers.confidence(range(0, rows, thin))
+    levels = layers.levels(range(0, rows, thin))
     palette = np.zeros((256, 4), np.uint8)
     for entry in layers.legend()[:255]:
         palette[entry.value] = (*bytes.fromhex(entry.colour[1:]), 255 * entry.overlaid)
@@ -55,22 +59,22 @@ def flight_pictures(layers: PreviewLayers, boxes: Sequence[Box]) -> str:
             for (x1, y1, x2, y2), stroke in boxes
             if y2 > first and y1 < first + lines
         )
-        confidence_image = ""
-        if confidence is not None:
-            grey = confidence[part, ::thin, None].repeat(3, axis=2)
-            confidence_image = f'<image class="confidence" {place} href="{png_uri(grey)}"/>'
+        greys = ""
+        for layer, values in levels.items():
+            grey = values[part, ::thin, None].repeat(3, axis=2)
+            greys += f'<image class="{layer.name}" {place} href="{png_uri(grey)}"/>'
         columns.append(
             f"<figure><figcaption>line {first}</figcaption>"
             f'<svg viewBox="0 {first} {width * step} {lines}" role="img" aria-label="Scan lines">'
             f'<image class="colour" {place} href="{png_uri(colour[part])}"/>'
             f'<image class="classes" {place} href="{png_uri(classes[part], palette)}"/>'
-            f"{confidence_image}{''.join(outlines)}</svg></figure>"
+            f"{greys}{''.join(outlines)}</svg></figure>"
         )
     bands = ", ".join(layers.scene.preview_bands)
     choices = {"colour": f"False colour ({bands})", "overlay": "Overlay", "classes": "Classes"}
     shown = "overlay" if bands else "classes"
     choices = choices if bands else {shown: choices[shown]}
-    choices |= {} if confidence is None else {"confidence": "Confidence (dark is doubtful)"}
+    choices |= {layer.name: layer.title for layer in levels}
     buttons = (
         f'<input type="radio" name="layer" id="{key}"{" checked" * (key == shown)}>'
         f'<label for="{key}">{escape(text)}</label>'

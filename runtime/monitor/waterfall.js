@@ -25,7 +25,7 @@ export class Waterfall {
     Object.assign(this, { canvas, scene, end: 0, objects: [], lastObject: 0 });
     this.colour = new Uint8Array(3 * scene.rows * scene.width);
     this.classes = new Uint8Array(scene.rows * scene.width);
-    this.confidence = new Uint8Array(scene.rows * scene.width);
+    this.levels = new Map(scene.layers.map(({ name }) => [name, new Uint8Array(scene.rows * scene.width)]));
     this.palette = new Uint8Array(4 * 256); // red, green, blue, and whether it is overlaid
     for (const { value, colour, overlaid } of scene.legend) {
       const parts = [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
@@ -35,9 +35,10 @@ export class Waterfall {
   }
 
   /** Returns whether there is anything new to draw. */
-  add({ first, end, colour, classes, confidence, objects }) {
-    const { rows, width } = this.scene;
-    const layers = [[this.colour, colour, 3 * width], [this.classes, classes, width], [this.confidence, confidence, width]];
+  add(news) {
+    const { first, end, colour, classes, objects } = news, { rows, width } = this.scene;
+    const layers = [[this.colour, colour, 3 * width], [this.classes, classes, width]];
+    for (const [name, ring] of this.levels) layers.push([ring, news[name], width]);
     for (const [ring, text, size] of layers) {
       const bytes = decode(text ?? "");
       for (let row = first; row < end; row++) {
@@ -50,8 +51,9 @@ export class Waterfall {
     return end > first || objects.length > 0;
   }
 
-  /** `opacity` is that of the classes, or NaN for the confidence. Returns each stored value's share of the screen. */
-  draw(opacity) {
+  /** `choice` is the classes' opacity, or a layer's name. Returns each stored value's share of the screen. */
+  draw(choice) {
+    const levels = this.levels.get(choice), opacity = Number(choice) || 0;
     const { canvas, scene } = this, density = window.devicePixelRatio;
     const across = canvas.clientWidth, down = canvas.clientHeight;
     // A narrow swath is not blown up until only a few of its lines fit.
@@ -60,7 +62,7 @@ export class Waterfall {
     canvas.width = across * density;
     canvas.height = down * density;
     if (!(count > 0)) return seen;
-    this.compose(count, opacity, seen);
+    this.compose(count, opacity, levels, seen);
     const pen = canvas.getContext("2d");
     pen.scale(density, density);
     pen.translate(Math.floor((across - zoom * scene.width) / 2), 0);
@@ -72,7 +74,7 @@ export class Waterfall {
     return seen.map((pixels) => pixels / (count * scene.width));
   }
 
-  compose(count, opacity, seen) {
+  compose(count, opacity, levels, seen) {
     const { colour, classes, palette, buffer } = this, { rows, width } = this.scene;
     const starts = Array.from({ length: count }, (_, y) => ((this.end - 1 - y) % rows) * width);
     const tables = [0, 1, 2].map((band) => {
@@ -94,7 +96,7 @@ export class Waterfall {
         for (let band = 0; band < 3; band++) {
           out[to + band] = rest * shade[band] + share * palette[entry + band];
         }
-        if (Number.isNaN(opacity)) out.fill(this.confidence[at], to, to + 3);
+        if (levels) out.fill(levels[at], to, to + 3);
         out[to + 3] = 255;
         seen[classes[at]]++;
       }

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,14 +10,11 @@ from ...cpp_ext.ingest.plan import Counts, Ingest
 from ..inference.no_data import fill_no_data
 from ..inference.segmenter import Segmenter
 from .intake import Batch, Intake
+from .logbook.bands import BlankBands, DriftWatch
 from .logbook.clipping import ClipWatch
+from .logbook.event_log import EventLog
 from .logbook.screening import LineScreen
 from .strips import Strip, StripQueue
-
-log = logging.getLogger(__name__)
-
-DRIFT_WINDOW = 256  # lines
-DRIFT_SHARE = 0.1  # of the valid pixels in a window
 
 
 class Assembler:
@@ -29,8 +25,11 @@ class Assembler:
         segmenter: Segmenter,
         intake: Intake,
         screen: LineScreen,
+        events: EventLog,
+        wavelengths_nm: Sequence[float] | None = None,
         on_strip: Callable[[Strip], None] | None = None,
     ) -> None:
+        """`wavelengths_nm` are the camera's. `on_strip` sees each strip before inference does."""
         self._on_strip = on_strip
         self._cuts = intake.cuts
         self._screen = screen
@@ -44,9 +43,9 @@ class Assembler:
         plan = ingest.plan
         self._fill = plan.encoding.apply(plan.fill)
         self._last_line = np.tile(self._fill, (plan.samples, 1))
-        self.counts = self._window_start = Counts(0, 0, 0)
-        self._window_lines = 0
-        self._drifting = False
+        self.counts = Counts(0, 0, 0)
+        self._drift = DriftWatch(plan.samples, events, self._next)
+        self._blank_bands = BlankBands(plan, wavelengths_nm, events)
         self._clipping = ClipWatch(plan.encoding)
 
     def add(self, batch: Batch) -> None:
@@ -60,20 +59,19 @@ class Assembler:
             part = slice(done, done + rows.stop - rows.start)
             counts = self._ingest(batch.lines[part], strip.lines[rows], strip.valid[rows])
             strip.arrival[rows] = batch.times[part, 0]
+            self._blank_bands.check(line, batch.lines[part.start], strip.valid[rows.start])
             more = self._screen(line, batch.lines[part], strip.valid[rows])
             self._clipping.check(line, strip.lines[rows.start], strip.valid[rows.start])
             self.counts = Counts(*map(sum, zip(self.counts, counts, more, strict=True)))
             self._advance(strip, rows)
             done = part.stop
-        self._window_lines += done
-        if self._window_lines >= DRIFT_WINDOW:
-            self._check_drift()
+        self._drift.add(done, self.counts, self._next)
 
     def finish(self) -> None:
         if self._strip:
             self._send(self._strip)
         self._screen.finish()
-        self._check_drift()
+        self._drift.check(self.counts, self._next)
 
     def _cut_to(self, line: int) -> None:
         """Apply the cuts up to `line`. Each side of one gives the rows of a separate flight."""
@@ -114,16 +112,3 @@ class Assembler:
         if self._on_strip:
             self._on_strip(strip)
         self._strips.put(strip)
-
-    def _check_drift(self) -> None:
-        no_data, _, drifted = (a - b for a, b in zip(self.counts, self._window_start, strict=True))
-        share = drifted / max(self._window_lines * self._ingest.plan.samples - no_data, 1)
-        if share > DRIFT_SHARE and not self._drifting:
-            log.warning(
-                "by line %d, %.0f %% of pixels are outside the range the model was calibrated on; "
-                "check the exposure, the sensor profile and its units",
-                self._next,
-                100 * share,
-            )
-        self._drifting = share > (DRIFT_SHARE / 2 if self._drifting else DRIFT_SHARE)
-        self._window_start, self._window_lines = self.counts, 0

@@ -14,6 +14,7 @@ from ...formats.model.folder import Model
 from ...formats.sensor.profile import SensorProfile
 from ..inference.gpu_ingest import prefer_gpu
 from ..inference.segmenter import Segmenter
+from ..light.correcting import CorrectingIngest
 from ..planning.camera import Camera
 
 log = logging.getLogger(__name__)
@@ -52,16 +53,27 @@ def plan_ingest(
 
 def start_ingest(plan: IngestPlan, segmenter: Segmenter | None = None) -> Ingest:
     """Open the ingest. Given the `segmenter` that it feeds, it may run on that one's GPU."""
-    ingest = open_ingest(plan)
+    ingest: Ingest = open_ingest(plan)
     if segmenter:
         try:
             ingest = prefer_gpu(ingest, segmenter)
         except BaseException:
             segmenter.close()
             raise
+    _warn_if_slow(ingest)
+    return ingest
+
+
+def start_correcting_ingest(plan: IngestPlan, dark: float) -> CorrectingIngest:
+    """Open an ingest that can take a change of light out. It runs on the CPU."""
+    ingest = CorrectingIngest(open_ingest(plan), dark)
+    _warn_if_slow(ingest)
+    return ingest
+
+
+def _warn_if_slow(ingest: Ingest) -> None:
     if ingest.name == "numpy":
         log.warning(
             "ingest runs in NumPy, several times slower than the native kernel; "
             "install a C++ compiler and reinstall Swath to build that"
         )
-    return ingest

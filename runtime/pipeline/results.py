@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.annotations.instances import Instance
+from ...formats.run.layers import CONFIDENCE, NOVELTY, Layer
 from ..inference.segmenter import Classes, Segmenter
 from .stage import AbandonedError
 from .strips import Strip
@@ -27,22 +28,28 @@ class Rows:
     arrival: NDArray[np.float64]
     objects: Sequence[Instance] = ()
     """Those that a detector completed in the same step."""
-    confidence: NDArray[np.uint8] | None = None
+    layers: Mapping[Layer, NDArray[np.uint8]] = field(default_factory=dict)
 
 
 class ResultRing:
     """A row holds its line's validity from when the line enters the network, then its classes."""
 
     def __init__(
-        self, segmenter: Segmenter, samples: int, min_confidence: int | None = None
+        self,
+        segmenter: Segmenter,
+        samples: int,
+        min_confidence: int | None = None,
+        max_novelty: int | None = None,
     ) -> None:
-        """Allocate the ring. Pixels below `min_confidence`, if given, are left unclassified.
+        """Allocate the ring. Pixels beyond `min_confidence` or `max_novelty` are left unclassified.
 
-        It must be given if and only if the segmenter's rows carry confidences.
+        Each must be given if and only if the segmenter's rows, or the strips, carry that layer.
         """
         self._min_confidence = min_confidence
         self._size = segmenter.lookahead + 2 * segmenter.strip + SPARE_ROWS
         self._rows = np.full((self._size, samples), 0, np.uint8)
+        self._max_novelty = max_novelty
+        self._novelty = np.zeros_like(self._rows[: self._size if max_novelty else 0])
         self._arrival = np.zeros(self._size)
         self._entered = self._finished = self._released = 0
         self._line = 0  # of the row that finishes next
@@ -66,20 +73,25 @@ class ResultRing:
             self._line = strip.first
         for ring, part in self._spans(self._entered, strip.count):
             self._rows[ring], self._arrival[ring] = strip.valid[part], strip.arrival[part]
+            if strip.novelty is not None:
+                self._novelty[ring] = strip.novelty[part]
         self._entered += strip.count
 
     def finish(self, outputs: Classes, objects: Sequence[Instance] = ()) -> None:
         if len(outputs) > self.owed:
             raise ValueError("the segmenter returned more rows than it was given")
         for ring, part in self._spans(self._finished, len(outputs)):
-            rows, confidence = self._rows[ring], None
+            rows = self._rows[ring]
+            layers = {NOVELTY: self._novelty[ring] * rows} if self._max_novelty else {}
             if self._min_confidence is not None:
-                confidence = (outputs[part] >> 8).astype(np.uint8, order="C") * rows
-                rows *= confidence >= self._min_confidence
+                layers[CONFIDENCE] = (outputs[part] >> 8).astype(np.uint8, order="C") * rows
+                rows *= layers[CONFIDENCE] >= self._min_confidence
+            if self._max_novelty:
+                rows *= layers[NOVELTY] <= self._max_novelty
             rows *= outputs[part].astype(np.uint8, copy=False) + np.uint8(1)
             first, own = self._line + part.start, () if part.start else objects
             with self._changed:
-                self._waiting.append(Rows(first, rows, self._arrival[ring], own, confidence))
+                self._waiting.append(Rows(first, rows, self._arrival[ring], own, layers))
                 self._changed.notify_all()
         self._finished += len(outputs)
         self._line += len(outputs)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ...cpp_ext.buffers import Zeros, aligned_zeros
 from ...cpp_ext.ingest.plan import Counts, Ingest
@@ -12,15 +16,20 @@ from ..backends.catalogue import kernels_of
 from ..backends.tensorrt.ingest import GpuIngest
 from ..inference.isolated import IsolatedSegmenter
 from ..inference.segmenter import Segmenter
+from ..light.follower import NO_REPLAY, LightFollower, Replay
+from ..light.novelty import Novelty
+from ..light.setup import LightSetup
 from .assembler import Assembler
 from .inference import Inference
 from .intake import Intake
+from .light_steps import LightSteps
+from .logbook.keeper import Logbook
+from .logbook.memory import memory_mb, peak_memory_mb
 from .logbook.screening import LineScreen
-from .memory import memory_mb, peak_memory_mb
 from .preview import Preview
 from .results import ResultRing
 from .stage import Stage
-from .strips import StripQueue
+from .strips import Strip, StripQueue
 from .writer import ResultWriter
 
 
@@ -32,6 +41,9 @@ class LoadedModel:
     ingest: Ingest
     min_confidence: int | None = None
     """None unless the segmenter gives confidences."""
+    light: LightSetup | None = None
+    max_novelty: int | None = None
+    """None unless the novelty is wanted."""
 
     @property
     def zeros(self) -> Zeros:
@@ -49,6 +61,9 @@ class Segmentation:
         writer: ResultWriter,
         preview: Preview | None,
         max_delay: float | None,
+        logbook: Logbook,
+        wavelengths_nm: Sequence[float] | None = None,
+        replay: Replay = NO_REPLAY,
     ) -> None:
         """Connect the three stages. `max_delay` is None unless the source is live."""
         self.segmenter = segmenter = network.segmenter
@@ -61,11 +76,27 @@ class Segmentation:
         self.strips = StripQueue(
             shape, plan.encoding.dtype, max_delay, network.zeros, intake.ingest.on_missed
         )
-        on_strip = preview.add_strip if preview else None
         self._assembler = Assembler(
-            network.ingest, self.strips, segmenter, intake, screen, on_strip
+            network.ingest,
+            self.strips,
+            segmenter,
+            intake,
+            screen,
+            logbook.events,
+            wavelengths_nm,
+            self._on_strip,
         )
-        self.results = ResultRing(segmenter, plan.samples, network.min_confidence)
+        self._novelty = self._follower = self._light_steps = None
+        if light := network.light:
+            on_event = partial(logbook.events.add, "light")
+            self._follower = LightFollower(
+                light, network.ingest, replay, on_event, logbook.add_correction
+            )
+            self._light_steps = LightSteps(self._follower, self._assembler.add)
+            self._novelty = Novelty(light.spectra, plan.encoding) if network.max_novelty else None
+        self.results = ResultRing(
+            segmenter, plan.samples, network.min_confidence, network.max_novelty
+        )
         self.inference = Inference(segmenter, self.strips, self.results, intake.next_line)
         self._finds_objects = segmenter.take_objects() is not None
         self._child_mb = 0.0
@@ -77,12 +108,23 @@ class Segmentation:
                 self.began = float(batch.times[0, 0])
             try:
                 with stage:
-                    self._assembler.add(batch)
+                    (self._light_steps or self._assembler).add(batch)
                     if self._preview and not self._live:
                         self._preview.flush()
             finally:
                 self._intake.release(batch)
+        if self._light_steps:
+            self._light_steps.finish()
         self._assembler.finish()
+
+    def _on_strip(self, strip: Strip) -> None:
+        if self._preview:
+            self._preview.add_strip(strip)
+        if self._novelty:
+            if strip.novelty is None:
+                strip.novelty = np.empty(strip.valid.shape, np.uint8)
+            rows = slice(strip.count)
+            self._novelty(strip.lines[rows], strip.valid[rows], strip.novelty[rows])
 
     def write(self, stage: Stage) -> None:
         while rows := self.results.take():
@@ -95,7 +137,9 @@ class Segmentation:
         segmenter = self.segmenter
         if isinstance(segmenter, IsolatedSegmenter) and segmenter.pid != os.getpid():
             self._child_mb = max(self._child_mb, memory_mb("VmHWM", segmenter.pid) or 0)
-        return _pixels(self._assembler.counts) | {
+        has_range = bool(np.isfinite(self._ingest.plan.high).any())
+        return _pixels(self._assembler.counts, has_range) | {
+            "lines_in_other_light": self._follower and self._follower.lines_harmed,
             "backend": segmenter.backend,
             "kernels": kernels_of(segmenter.backend),
             "precision": segmenter.precision,
@@ -111,8 +155,13 @@ class Segmentation:
 def no_figures() -> dict[str, Any]:
     """Return the same fields for a run that only records."""
     names = dict.fromkeys(("backend", "precision", "mode", "ingest"), "none")
-    return _pixels(Counts(0, 0, 0)) | names | {"strip": 0, "peak_memory_mb": peak_memory_mb()}
+    return (
+        _pixels(Counts(0, 0, 0), has_range=False)
+        | names
+        | {"strip": 0, "peak_memory_mb": peak_memory_mb()}
+    )
 
 
-def _pixels(counts: Counts) -> dict[str, Any]:
-    return {f"pixels_{name}": count for name, count in counts._asdict().items()}
+def _pixels(counts: Counts, has_range: bool) -> dict[str, Any]:
+    figures = {f"pixels_{name}": count for name, count in counts._asdict().items()}
+    return figures if has_range else figures | {"pixels_drifted": None}

@@ -18,16 +18,16 @@ MAX_WAITING_BYTES = 64 << 20  # over a minute of classes and confidences at 1600
 
 
 class ResultStore:
-    """The writer of the class map, the confidences and the objects.
+    """The writer of the class map, the other layers and the objects.
 
     A refused write raises SwathError, unless `keep_going` has been called.
     """
 
     def __init__(self, folder: RunFolder) -> None:
         self._classes = folder.classes
-        self._confidence = folder.confidence
+        self._layers = folder.layers
         self._objects = folder.objects
-        self._images = [image for image in (folder.confidence, folder.classes) if image]
+        self._images = [*folder.layers.values(), folder.classes]
         self._waiting: deque[Rows] = deque()
         self._bytes = 0
         self._objects_line = -1  # of the last rows whose objects were written
@@ -51,11 +51,8 @@ class ResultStore:
                     if not self._on_lost:
                         raise
             # Copies, as the ring uses its rows again.
-            confidence = None if rows.confidence is None else rows.confidence.copy()
             arrival = rows.arrival.copy()
-            self._waiting.append(
-                replace(rows, classes=rows.classes.copy(), confidence=confidence, arrival=arrival)
-            )
+            self._waiting.append(replace(rows, classes=rows.classes.copy(), arrival=arrival))
             self._bytes += _size(rows)
             while self._bytes > MAX_WAITING_BYTES:
                 self._drop()
@@ -92,8 +89,9 @@ class ResultStore:
             if self._objects and rows.objects and self._objects_line != rows.first:
                 self._objects.append(rows.first, rows.objects)
                 self._objects_line = rows.first
-            if self._confidence and rows.confidence is not None:
-                self._confidence.write(rows.first, rows.confidence)
+            for layer, values in rows.layers.items():
+                if layer in self._layers:
+                    self._layers[layer].write(rows.first, values)
             self._classes.write(rows.first, rows.classes)
         except SwathError:
             for image in self._images:
@@ -110,4 +108,4 @@ class ResultStore:
 
 
 def _size(rows: Rows) -> int:
-    return rows.classes.nbytes * (1 if rows.confidence is None else 2) + rows.arrival.nbytes + 512
+    return rows.classes.nbytes * (1 + len(rows.layers)) + rows.arrival.nbytes + 512

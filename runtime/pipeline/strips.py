@@ -37,6 +37,7 @@ class Strip:
     queued: float = 0.0
     origin: int = 0
     """The first line of the flight, or the first after the last outage."""
+    novelty: NDArray[np.uint8] | None = None
 
 
 class StripQueue:

@@ -23,6 +23,7 @@ from ...formats.errors import SwathError
 from ...formats.run.events import Event
 from ...formats.run.folder import RunFolder
 from ...formats.run.report import RunReport
+from ..light.follower import NO_REPLAY, Replay
 from ..planning.camera import Camera
 from .intake import Intake
 from .logbook.health import HealthLog
@@ -61,6 +62,8 @@ class ResumeState:
     """Those at start-up, in spite of which the run records."""
     gpu_unusable: str | None = None
     """Why the machine's GPU is not doing the work."""
+    light: Replay = NO_REPLAY
+    """The corrections of the interrupted run, or of the flight that is being run again."""
 
 
 class Pipeline:
@@ -126,7 +129,17 @@ class Pipeline:
             live = policy.live or resumed.recorded_live
             screen = LineScreen(network.ingest.plan, events, live, resumed.gaps, self._kept)
             delay = policy.max_delay if policy.live else None
-            self._segmentation = Segmentation(network, intake, screen, self._writer, preview, delay)
+            self._segmentation = Segmentation(
+                network,
+                intake,
+                screen,
+                self._writer,
+                preview,
+                delay,
+                self._logbook,
+                camera.wavelengths_nm,
+                resumed.light,
+            )
             inference = self._segmentation.inference
             inference.on_fault = partial(self.note_fault, "backend")
             inference.on_skipped = partial(events.add_span, "skipped", "the backend failed")

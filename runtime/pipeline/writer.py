@@ -70,8 +70,8 @@ class ResultWriter:
         numbered = enumerate(() if known else rows.objects, self.objects + 1)
         objects = [replace(each, id=number) for number, each in numbered]
         if self.store:
-            confidence = None if rows.confidence is None else rows.confidence[known:]
-            self.store.add(Rows(self.next_line, classes, arrival, objects, confidence))
+            layers = {layer: values[known:] for layer, values in rows.layers.items()}
+            self.store.add(Rows(self.next_line, classes, arrival, objects, layers))
         self.objects += len(objects)
         if objects and self._on_objects:
             self._on_objects(list(objects))

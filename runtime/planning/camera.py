@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from ...formats.cubes.map_info import MapInfo
 from ...formats.cubes.region import Region
+from ...formats.cubes.wavelengths import band_names
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
+from ...formats.model.spectra import KnownSpectra
 from ...formats.run.recording import recorded_saturation, was_live
 from ...formats.sensor.profile import SensorProfile, exposure_difference
 from ..sources import Source
@@ -19,6 +21,7 @@ from ..sources import Source
 log = logging.getLogger(__name__)
 
 SAME_WAVELENGTH_NM = 2.0
+_NEW_PROFILE = "Make a profile for this camera and model with swath calibrate."
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,9 @@ def profile_for(camera: Camera, profile: SensorProfile | None) -> SensorProfile 
         raise SwathError(camera.name, f"in {region}, {error}", "Widen --samples.") from None
 
 
-def check_fit(model: Model, camera: Camera, profile: SensorProfile | None) -> None:
+def check_fit(
+    model: Model, camera: Camera, profile: SensorProfile | None, spectra: KnownSpectra | None = None
+) -> None:
     if camera.dtype.kind not in "uif":
         raise SwathError(camera.name, f"holds {camera.dtype} values", "Give integers or floats.")
     if profile is None:
@@ -86,24 +91,40 @@ def check_fit(model: Model, camera: Camera, profile: SensorProfile | None) -> No
         if difference := _difference(camera.wavelengths_nm, model.wavelengths_nm):
             message = "%s: its wavelengths are not the model's (%s); a sensor profile can resample"
             log.warning(message, camera.name, difference)
+        if used := sorted(set(camera.bad_bands) - (spectra.unused_bands if spectra else set())):
+            names = band_names(used, camera.wavelengths_nm or model.wavelengths_nm)
+            message = "%s: the model %s %s, which the cube marks as bad, so classes may be wrong"
+            log.warning(message, camera.name, "uses" if spectra else "takes", names)
         return
-    fix = "Make a profile for this camera and model with swath calibrate."
-    if (camera.samples, camera.bands) != (profile.samples, profile.bands):
-        cause = f"has {camera.samples} samples x {camera.bands} bands, but the profile is for"
-        raise SwathError(camera.name, f"{cause} {profile.samples} x {profile.bands}", fix)
-    if difference := _difference(camera.wavelengths_nm, profile.camera_nm):
-        raise SwathError(camera.name, f"its wavelengths are not the profile's ({difference})", fix)
+    check_profile(camera, profile)
     if profile.output_bands != model.bands:
         cause = f"takes {model.bands} bands, but the profile gives {profile.output_bands}"
-        raise SwathError(model.folder, cause, fix)
+        raise SwathError(model.folder, cause, _NEW_PROFILE)
     if difference := _difference(model.wavelengths_nm, profile.output_nm):
-        raise SwathError(model.folder, f"its wavelengths are not the profile's ({difference})", fix)
+        raise SwathError(
+            model.folder, f"its wavelengths are not the profile's ({difference})", _NEW_PROFILE
+        )
+
+
+def check_profile(camera: Camera, profile: SensorProfile) -> None:
+    """Raise SwathError if the profile is another camera's, and warn of lesser differences."""
+    if (camera.samples, camera.bands) != (profile.samples, profile.bands):
+        cause = f"has {camera.samples} samples x {camera.bands} bands, but the profile is for"
+        raise SwathError(camera.name, f"{cause} {profile.samples} x {profile.bands}", _NEW_PROFILE)
+    if difference := _difference(camera.wavelengths_nm, profile.camera_nm):
+        raise SwathError(
+            camera.name, f"its wavelengths are not the profile's ({difference})", _NEW_PROFILE
+        )
     if difference := exposure_difference(camera.exposure or {}, profile.exposure or {}):
         message = "%s: its exposure is not the profile's (%s), so every value will be off"
         log.warning(message, camera.name, difference)
     if used := sorted(set(camera.bad_bands) & set(profile.used_bands.tolist())):
-        message = "%s: the profile uses %d bands that it marks as bad; calibrate with --camera %s"
-        log.warning(message, camera.name, len(used), camera.name)
+        message = (
+            "%s: the profile uses %d bands that it marks as bad (%s); calibrate with --camera %s"
+        )
+        log.warning(
+            message, camera.name, len(used), band_names(used, camera.wavelengths_nm), camera.name
+        )
 
 
 def _difference(

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import Model
+from ...formats.model.spectra import KnownSpectra, read_spectra
 from ...formats.sensor.profile import SensorProfile
 from ..backends import AUTO, Choice, require_usable
 from ..backends.base import Job
@@ -35,6 +36,7 @@ class Plan:
     shape: FlightShape
     choices: tuple[Choice, ...]
     """The graphs and backends that fit, best first. `checked_plan` narrows them to one."""
+    spectra: KnownSpectra | None = None
 
     @property
     def choice(self) -> Choice:
@@ -68,7 +70,8 @@ def plan_run(model: Model, camera: Camera, options: InferenceGroup) -> Plan:
     Raises SwathError if the camera, the profile or an option does not fit the model.
     """
     profile = profile_for(camera, options.sensor_profile)
-    check_fit(model, camera, profile)
+    spectra = read_spectra(model)
+    check_fit(model, camera, profile, spectra)
     shape = FlightShape(
         samples=model.tile if camera.any_width else camera.samples,
         strip=options.strip,
@@ -87,7 +90,7 @@ def plan_run(model: Model, camera: Camera, options: InferenceGroup) -> Plan:
     in_time = [choice for choice in choices if latency is None or waits[choice] <= latency]
     if latency is not None and not in_time:
         raise _too_late(model, min(choices, key=waits.__getitem__), shape, latency)
-    return Plan(model, camera, options, profile, shape, tuple(in_time))
+    return Plan(model, camera, options, profile, shape, tuple(in_time), spectra)
 
 
 def plan_for_width(

@@ -16,7 +16,8 @@ from ...formats.annotations.instances import DRAWN_SCORE, InstanceReader, has_in
 from ...formats.cubes.growing_image import committed_lines, read_lines
 from ...formats.errors import SwathError
 from ...formats.run.finds import FINDS, Find, last_find
-from ...formats.run.folder import CLASSES, CONFIDENCE
+from ...formats.run.folder import CLASSES
+from ...formats.run.layers import CONFIDENCE
 from ...formats.run.scene import Scene
 from ...formats.run.tail import append
 from ...formats.run.track import Mount
@@ -111,7 +112,7 @@ class Finder:
             stop = min((cut for cut in self._poses.cuts if self._line < cut < stop), default=stop)
             rows, confidence = (
                 read_lines(self._folder / name, range(self._line, stop), samples)
-                for name in (CLASSES, CONFIDENCE)
+                for name in (CLASSES, CONFIDENCE.file)
             )
             self._add(self._patch_shapes(self._patches.add(self._line, rows, confidence)))
             self._line = stop

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...formats.cubes.cube import Cube
 from ...formats.cubes.no_data import no_data_value
-from ...formats.cubes.opening import open_input
+from ...formats.cubes.opening import converting, open_input
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
@@ -137,5 +137,8 @@ class _ReadLines:
 
 @contextmanager
 def open_pair(data: PathLike, pan: PathLike) -> Iterator[Pair]:
-    with open_input(data) as cube, open_input(pan) as image:
-        yield Pair(cube, image)
+    with open_input(data) as cube:
+        with converting(None):  # a sensor profile is the cube's alone
+            image = open_input(pan)
+        with image:
+            yield Pair(cube, image)

@@ -17,7 +17,7 @@ from dataclasses import asdict
 
 from ...formats.text.arguments import positive_int
 from ...runtime.batch import run_batch
-from ...runtime.planning.options import InferenceGroup
+from ...runtime.batch.campaign import BatchOptions
 from ..options.arguments import add_json, keywords, show
 from ..options.groups import add_options, options_from
 
@@ -55,11 +55,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="address of a Dask cluster to use instead; its workers must see the same files",
     )
     add_json(parser)
-    add_options(parser, InferenceGroup)
+    add_options(parser, BatchOptions)
 
 
 def main(args: argparse.Namespace) -> int:
-    options = options_from(args, InferenceGroup).values(InferenceGroup)
+    options = options_from(args, BatchOptions).values(BatchOptions)
     options |= keywords(args, "scheduler", "workers", "maps")
     outcomes = run_batch(args.model, args.inputs, args.output, **options)
     tally = Counter(outcome.status for outcome in outcomes)

@@ -33,6 +33,7 @@ _PART_NAMES = {
 _SHARED = ("batch", "tile", "learning_rate", "seed")
 _SWITCHES = ("multi_scale", "bfloat16")
 _SEGMENTATION_ONLY = (
+    "same_light",
     *("epochs", "weight_decay", "base_width", "groups", "components", "spread", "schedule"),
     *("method", "preset", "validation", "block", "gap", "ignore", "class_names"),
 )
@@ -89,6 +90,9 @@ def is_wanted(args: argparse.Namespace) -> bool:
     if not wanted and is_coco(args.labels):
         fix = f"Give --arch one of {', '.join(PRESETS)}."
         raise SwathError(args.labels, "holds annotations, which train a detector", fix)
+    if wanted and (args.data[1:] or args.test_cubes):
+        fix = "Give one folder that holds all its images, without --test-cube."
+        raise SwathError(args.arch, "is a detector, which takes one cube or one folder", fix)
     own = "categories", "recipe", "fold_gates", *PARTS, *_NUMBERS, *_SWITCHES
     cause = "does not apply to detectors" if wanted else "is only for detectors"
     for name, value in given(args, _SEGMENTATION_ONLY if wanted else own).items():
@@ -112,7 +116,7 @@ def main(args: argparse.Namespace) -> None:
         cause = f"does not apply to {design.head}, which learns from every cell"
         raise SwathError(f"--{unused[0]}", cause, "Leave it out.")
     report = train_detector(
-        args.data,
+        args.data[0],
         args.labels,
         args.output,
         arch=args.arch,

@@ -1,9 +1,12 @@
 """Puts a MODEL's export report into words."""
 
+import math
 from collections.abc import Iterator
 
 from ...formats.model.folder import PRECISIONS, Model
 from ...formats.model.report import ExportReport, PrecisionReport
+from ...formats.model.spectra import HARMFUL_SHARE, read_spectra
+from ...runtime.light.changes import BandAxis
 from ...runtime.planning.mode_speed import slow_default
 
 
@@ -36,10 +39,26 @@ def summary(model: Model) -> Iterator[str]:
         yield f"Never seen, so not checked in INT8: {', '.join(absent)}"
     if report.not_native:
         yield f"The native backend will not run this model: {report.not_native}"
+    yield _light(model)
     yield from _continuous(model)
     yield f"Default mode: {model.default_mode}"
     if note := slow_default(model):
         yield f"  {note}"
+
+
+def _light(model: Model) -> str:
+    if (spectra := read_spectra(model)) is None:
+        return "Light: a run cannot tell other light or strange ground; --calib lets it"
+    if (bears := spectra.tolerance) is None:
+        return "Light: its spectra are known; --calib also measures the other light that it bears"
+    unit = BandAxis(model.bands, model.wavelengths_nm).unit
+    down, up = math.exp(-bears.gain[0]), math.exp(bears.gain[1])
+    return (
+        f"Light: under {HARMFUL_SHARE:.0%} of its answer changes with a gain of "
+        f"{down:.3f} to {up:.3f}, "
+        f"a tilt of {min(bears.tilt):.1%} or a wavelength shift of {min(bears.shift):.2g} {unit}; "
+        f"a cast shadow changes {bears.shadow:.0%}"
+    )
 
 
 def _shares(by_name: dict[str, float], decimals: int) -> str:

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from ...formats.errors import SwathError
 from ...formats.text.arguments import positive_float
-from ...runtime.geo.maps import RASTER, Maps, georeference, write_flight_lines
+from ...runtime.geo.maps import RASTER, Maps, georeference, layer_files, write_flight_lines
 from ..options.arguments import add_json, keywords, show
 from ..options.navigation import add_navigation, navigation_from
 
@@ -86,8 +86,7 @@ def _describe(maps: Maps) -> str:
             f"{maps.geotiff}: {maps.width} x {maps.height} pixels of {size:g} in "
             f"{maps.crs or 'no known system'}; {maps.lines_placed} of {maps.lines} lines placed"
         )
-    if maps.confidence:
-        lines.append(f"{maps.confidence}: the confidence of each pixel")
+    lines += [f"{path}: the {name} of each pixel" for name, path in layer_files(maps).items()]
     if maps.geojson:
         lines.append(f"{maps.geojson}: {maps.objects} objects")
     if maps.igm:

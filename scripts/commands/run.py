@@ -108,8 +108,11 @@ def _describe(report: RunReport, output: str) -> str:
     if report.objects is not None:
         lines.append(f"{report.objects} objects")
     if report.pixels_no_data or report.pixels_saturated or report.pixels_drifted:
+        drifted = report.pixels_drifted
         lines.append(
-            f"pixels: {report.pixels_no_data} no data, {report.pixels_saturated} saturated, "
-            f"{report.pixels_drifted} outside the calibrated range"
+            f"pixels: {report.pixels_no_data} no data, {report.pixels_saturated} saturated"
+            + ("" if drifted is None else f", {drifted} outside the calibrated range")
         )
+    if harmed := report.lines_in_other_light:
+        lines.append(f"{harmed} lines were in a light that harms this model; see {EVENTS}")
     return "\n".join(lines)

@@ -5,6 +5,7 @@ Speed is measured in INT8 on this machine, so keep it idle. For other hardware, 
 Examples:
   swath shrink unet.pt --scale 16384 --calib flight.hdr --line-rate 1000 -o small.pt
   swath shrink gated.pt --calib flight.hdr --look-ahead 48 -o prompt.pt
+  swath shrink unet.pt --scale 16384 --calib flight.hdr --other-light -o sturdy.pt
 """
 
 import argparse
@@ -27,7 +28,7 @@ from ..options.arguments import (
 
 _KEYWORDS = (
     *("calib", "line_rate", "speedup", "look_ahead", "width", "scale", "mean_std", "tile"),
-    *("config", "fold_gates", "labels", "steps", "backend", "device", "seed"),
+    *("config", "fold_gates", "labels", "steps", "backend", "device", "seed", "other_light"),
 )
 
 
@@ -58,6 +59,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="LINES",
         help="maximum number of later lines that continuous mode may wait for before it gives "
         "a line's result",
+    )
+    add(
+        "--other-light",
+        action="store_true",
+        help="refit the network to bear other light and shifted bands, as swath train does",
     )
     add(
         "--width",
@@ -116,6 +122,13 @@ def _text(report: ShrinkReport) -> str:
         lines.append("Look-ahead     {} -> {} lines; ".format(*wait.lines) + gates)
         accuracy = "" if wait.accuracy is None else f", accuracy {wait.accuracy:.2%}"
         lines.append(f"Continuous     agreement {wait.agreement:.2%}{accuracy} (FP32)")
+    if report.other_light:
+        what = "Accuracy" if report.accuracy else "Agreement with the original in its own light"
+        lines.append(f"{what} under simulated changes:")
+        lines += [
+            f"  {each.change:<16} " + "{:.2%} -> {:.2%}".format(*each.scores)
+            for each in report.other_light
+        ]
     return "\n".join(lines)
 
 

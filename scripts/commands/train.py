@@ -6,6 +6,7 @@ baselines are scored on them.
 Examples:
   swath train scene.hdr --labels truth.hdr --arch unet-m -o unet.pt
   swath train scene.hdr --labels truth.hdr --init encoder.pt --train-fraction 0.5 -o tuned.pt
+  swath train lines --labels fields.geojson --test-cube lines/3.hdr --arch unet-m -o unet.pt
   swath train images --labels annotations.json --arch slim-mask-rcnn -o slim.pt
 """
 
@@ -45,9 +46,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "data",
         metavar="DATA",
-        help="cube to train on; for a detector, this may be a folder of images or cubes",
+        nargs="+",
+        help="cubes to train on, or folders of them; for a detector, one cube or one folder",
     )
-    add("--labels", required=True, help="the cube's label map, or COCO annotations")
+    add("--labels", required=True, help="a label map, polygons, or COCO annotations")
+    add(
+        "--test-cube",
+        dest="test_cubes",
+        metavar="CUBE",
+        action="append",
+        help="flight line to hold out whole as the test; may be repeated",
+    )
     add_recipe(parser)
     add("--init", metavar="CHECKPOINT", help="start from these trained or pre-trained weights")
     add("--freeze", action="store_true", help="do not train the encoder that --init loads")
@@ -87,6 +96,7 @@ def main(args: argparse.Namespace) -> None:
         args.data,
         args.labels,
         args.output,
+        test_cubes=args.test_cubes or (),
         recipe=recipe_from(args, PRESETS[args.preset].recipe if args.preset else Recipe()),
         split=Split(**split) if split else None,
         **keywords(args, *_KEYWORDS),
@@ -98,7 +108,7 @@ def main(args: argparse.Namespace) -> None:
     ]
     parts = {
         "validation pixels": report.validation,
-        f"held-out pixels in {report.test_labels}": report.test,
+        f"held-out pixels in {report.test_labels or 'the cubes'}": report.test,
     }
     lines += [
         f"On the {scores.pixels} {what}: overall accuracy {scores.oa:.2%}, "
@@ -106,6 +116,9 @@ def main(args: argparse.Namespace) -> None:
         for what, scores in parts.items()
         if scores
     ]
+    if report.other_light:
+        relit = ", ".join(f"{each.change} {each.oa:.1%}" for each in report.other_light)
+        lines.append(f"Overall accuracy there in other light, simulated: {relit}.")
     if report.baselines:
         lines += ["", gap_table(report.baselines)]
     if report.test and report.split == "random":

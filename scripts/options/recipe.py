@@ -57,9 +57,16 @@ def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
             help="training method: transfer is designed to generalise to unseen ground; plain uses "
             "only real crops and true labels (default: transfer)",
         )
+        add(
+            "--same-light",
+            action="store_true",
+            help="do not train for other light; for data whose light and bands never change",
+        )
     add("--schedule", choices=SCHEDULES, help="learning-rate schedule (default: cosine)")
     add_device(parser)
 
 
 def recipe_from(args: argparse.Namespace, defaults: Recipe) -> Recipe:
+    if getattr(args, "same_light", False):
+        defaults = replace(defaults, other_light=False)
     return replace(defaults, **given(args, (*_NUMBERS, "schedule", "method")))

@@ -13,6 +13,7 @@ from .labels import LabelMap, read_labels
 from .presets import Preset
 from .scene import TrainingScene, read_scene
 from .splits import Window
+from .survey import Survey
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,8 @@ class Labelled:
     class_names: tuple[str, ...]
     wavelengths_nm: tuple[float, ...] | None
     windows: list[Window] | None
-    """A preset's parts of the scene."""
+    """The parts of the scene to train, validate and test on, for a preset or test cubes."""
+    bad_bands: tuple[int, ...] = ()
 
 
 def _class_names(
@@ -56,6 +58,27 @@ def read_labelled(
         truth, stored = read_labels(labels, cube, ignore, colours, order=class_names or ())
         names = _class_names(labels, truth, class_names, preset.class_names if preset else stored)
         scene = read_scene(cube, bands=bands)
+        bad_bands = () if preset else cube.bad_bands
+    return _checked(Labelled(scene, truth, names, wavelengths, windows, bad_bands), data, labels)
+
+
+def from_survey(
+    survey: Survey, subject: object, labels: PathLike, class_names: Sequence[str] | None
+) -> Labelled:
+    """Check several cubes' blocks. Test cubes get a window of their own."""
+    windows = None
+    if survey.test_from < len(survey.truth):
+        first = survey.test_from
+        windows = [np.s_[:first, :], np.s_[:0, :], np.s_[first:, :]]
+    names = _class_names(labels, survey.truth, class_names, survey.names)
+    found = Labelled(
+        survey.scene, survey.truth, names, survey.wavelengths_nm, windows, survey.bad_bands
+    )
+    return _checked(found, subject, labels)
+
+
+def _checked(given: Labelled, data: object, labels: PathLike) -> Labelled:
+    scene, truth, windows = given.scene, given.truth, given.windows
     if not truth[scene.valid].any():
         fix = "If some bands are missing everywhere, mark them in the header's bbl list."
         raise SwathError(data, "has no data at any labelled pixel", fix)
@@ -66,4 +89,4 @@ def read_labelled(
     if len(np.unique(trained[trained > 0])) < 2:
         fix = "Label at least two, from 1 up: 0 means unlabelled, not background."
         raise SwathError(labels, "has only one class to train on", fix)
-    return Labelled(scene, truth, names, wavelengths, windows)
+    return given

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...formats.annotations.feature_classes import name_key
 from ...formats.annotations.labels import Colour
-from ...formats.annotations.shapes import PixelGrid
+from ...formats.annotations.shapes import NoOverlapError, PixelGrid
 from ...formats.annotations.truth import open_truth
 from ...formats.cubes.opening import Cube
 from ...formats.errors import SwathError, require
@@ -45,6 +45,15 @@ def median_frequency_weights(labels: LabelMap, classes: int) -> Floats:
     return weights.astype(np.float32)
 
 
+def edge_share(labels: LabelMap) -> float:
+    """Return how often labelled neighbours differ, as a mean over the classes."""
+    pairs = [(labels[1:], labels[:-1]), (labels[:, 1:], labels[:, :-1])]
+    both = np.concatenate([[a[(a > 0) & (b > 0)], b[(a > 0) & (b > 0)]] for a, b in pairs], axis=1)
+    counts = np.bincount(both.ravel())
+    differing = np.bincount(both[:, both[0] != both[1]].ravel(), minlength=len(counts))
+    return float(np.mean(differing[counts > 0] / counts[counts > 0])) if counts.any() else 0.0
+
+
 def read_labels(
     path: PathLike,
     cube: Cube,
@@ -71,7 +80,7 @@ def read_labels(
         cause = f"has {values.shape[0]} lines x {values.shape[1]} samples, but {cube.path} has"
         raise SwathError(path, f"{cause} {cube.lines} x {cube.samples}", "Give the cube's labels.")
     if not values.any():
-        raise SwathError(
+        raise NoOverlapError(
             path, "has no labelled pixel", "Number the classes from 1; 0 is unlabelled."
         )
     if values.max() > MAX_CLASSES:

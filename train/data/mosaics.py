@@ -4,8 +4,9 @@ In a real crop a field always has the same neighbours, the same light and the sa
 network learns those as readily as the crop that grows there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +14,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...formats.errors import require
-from ...formats.normalisation import Floats, Normalisation
+from ...formats.normalisation import Floats
 from .crops import as_batch
-from .scene import TrainingScene
 
 SIDES = (7.0, 28.0)
 """A crop's pieces are about this wide, at least and at most."""
@@ -25,6 +25,8 @@ SHIFT = 0.15
 """Deviation of the offset that a piece gets in each component."""
 GAIN = 0.02
 """Deviation of its brightness."""
+PixelReader = Callable[[Any, NDArray[np.intp]], Floats]
+"""From the lines and samples of a crop's pixels, and their pieces, to the network's input."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +84,10 @@ def _pieces(
 
 
 def mosaic_batches(
-    scene: TrainingScene,
+    valid: NDArray[np.bool_],
     targets: NDArray[np.float16],
     odds: Floats,
-    normalisation: Normalisation,
+    read: PixelReader,
     variation: Variation,
     tile: int,
     batch: int,
@@ -97,7 +99,7 @@ def mosaic_batches(
     Pieces are centred on pixels in proportion to their `odds`.
     """
     lines, samples = odds.shape
-    stand_ins = _stand_ins(scene.valid)
+    stand_ins = _stand_ins(valid)
     cumulative = np.cumsum(odds, dtype=float)
     while True:
         pixels, answers = [], []
@@ -110,6 +112,6 @@ def mosaic_batches(
             where = np.divmod(
                 stand_ins[_mirrored(line, lines), _mirrored(sample, samples)], samples
             )
-            pixels.append(variation.applied(scene.normalised(where, normalisation), piece, random))
+            pixels.append(variation.applied(read(where, piece), piece, random))
             answers.append(targets[where])
         yield as_batch(pixels), torch.from_numpy(np.stack(answers)).float()

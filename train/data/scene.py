@@ -1,7 +1,7 @@
 """Part of a cube held in memory as stored, and normalised a crop at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,26 @@ class TrainingScene:
 
     def part(self, window: tuple[slice, slice]) -> "TrainingScene":
         return TrainingScene(self.values[window], self.valid[window], self.ignore_value)
+
+    def tile(self, line: int, sample: int, size: int) -> "TrainingScene":
+        return self.part(np.s_[line : line + size, sample : sample + size])
+
+    def with_nan(self, where: Any = ...) -> Floats:
+        """Return the pixels `values[where]` as floats, with NaN for a missing value."""
+        values = self.values[where]
+        with np.errstate(over="ignore"):
+            pixels: Floats = values.astype(np.float32)
+        if values.dtype.kind == "f" or self.ignore_value:
+            pixels[_missing(values, self.ignore_value)] = np.nan
+        return pixels
+
+    def changed(self, change: Callable[[Floats], Floats]) -> "TrainingScene":
+        """Return a copy in floats with `change` applied. What was missing stays so."""
+        pixels = self.with_nan()
+        missing = np.isnan(pixels)
+        pixels = change(np.nan_to_num(pixels))
+        pixels[missing] = np.nan
+        return TrainingScene(pixels, self.valid)
 
     def normalised(self, where: Any, normalisation: Normalisation) -> Floats:
         """Return the pixels `values[where]` normalised, with 0 for a missing value."""

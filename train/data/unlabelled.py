@@ -12,6 +12,7 @@ from ...formats.cubes.opening import Cube
 from ...formats.errors import SwathError
 from ...formats.normalisation import Normalisation
 from .crops import SYMMETRIES, as_batch, corners, oriented
+from .light import Relighting
 from .scene import TrainingScene, cut, read_scene
 
 MAX_REGIONS = 60
@@ -24,6 +25,8 @@ class Crop:
     line: int
     sample: int
     symmetry: int = 0
+    light: int | None = None
+    """The seed of the other light that it is seen in, by a loader that has any."""
 
 
 def _spans(length: int, size: int) -> list[tuple[int, int]]:
@@ -83,13 +86,22 @@ class Loader:
     tile: int
     normalisation: Normalisation
     device: torch.device
+    relighting: Relighting | None = None
 
     def pixels(self, crops: Sequence[Crop]) -> Tensor:
         tiles = [
-            oriented(c.region.crop(c.line, c.sample, self.tile, self.normalisation), c.symmetry)
+            oriented(self._lit(c).crop(0, 0, self.tile, self.normalisation), c.symmetry)
             for c in crops
         ]
         return as_batch(tiles).to(self.device)
+
+    def _lit(self, crop: Crop) -> TrainingScene:
+        part = crop.region.tile(crop.line, crop.sample, self.tile)
+        if self.relighting is None or crop.light is None:
+            return part
+        whole = np.zeros(part.valid.shape, np.intp)
+        values = self.relighting.apply(part.with_nan(), whole, np.random.default_rng(crop.light))
+        return TrainingScene(values, part.valid)
 
     def valid(self, crops: Sequence[Crop]) -> Tensor:
         masks = [

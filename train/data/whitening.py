@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...formats.normalisation import Normalisation, unchanged
+from ...formats.text.values import Values
 from .scene import TrainingScene
 
 _PIXELS = 50_000
@@ -58,12 +59,18 @@ def whitening(
 
 
 def noise_adjusted(
-    scene: TrainingScene, normalisation: Normalisation, components: int
+    scene: TrainingScene,
+    normalisation: Normalisation,
+    components: int,
+    effects: Values | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Find the directions in which the scene varies most against its noise (the MNF transform).
 
     Noise is what differs between neighbours. Returns the projection, and the spectrum that one unit
     of each component stands for; both are `[at most components, bands]`.
+
+    `effects[n, bands]` are what other light adds to a normalised pixel. They count as noise, so the
+    components hardly feel them.
     """
     valid = scene.valid
     random = np.random.default_rng(0)
@@ -78,14 +85,42 @@ def noise_adjusted(
         first = _draw_pixels(pairs, random)
         differences = spectra(first) - spectra(first + np.array(step)[:, None])
         noise += differences.T @ differences / (4 * max(len(differences), 1))
+    if effects is not None:
+        noise = noise + effects.T @ effects
     evened = np.linalg.inv(np.linalg.cholesky(noise))
     ratios, turned = np.linalg.eigh(evened @ (covariance + floor) @ evened.T)
     ratios, rows = ratios[::-1][:components], (turned.T @ evened)[::-1][:components]
+    if effects is not None:  # What is mostly light must not be raised above the noise.
+        ratios = ratios.clip(1)
     # Halfway between whitening and even noise, so that the cleanest components stay the largest.
     scales = (ratios**-0.25 / np.sqrt(np.sqrt(ratios).mean()))[:, None]
     basis = (rows * scales).astype(np.float32)
     patterns = (rows @ noise / scales).astype(np.float32)
     return torch.from_numpy(basis), torch.from_numpy(patterns)
+
+
+def principal(
+    scene: TrainingScene,
+    normalisation: Normalisation,
+    components: int,
+    effects: Values | None = None,
+) -> Tensor:
+    """Return principal components that nearly keep their sizes, for a scene with fine detail.
+
+    What differs between neighbours is no noise there. `effects` are as for `noise_adjusted`.
+    """
+    pixels = _draw_pixels(scene.valid, np.random.default_rng(0))
+    spectra = scene.normalised(tuple(pixels), normalisation).astype(np.float64)
+    covariance = np.atleast_2d(np.cov(spectra.T, bias=True))
+    noise = np.eye(len(covariance)) * (_FLOOR * covariance.diagonal().mean() + 1e-12)
+    evened = np.linalg.inv(
+        np.linalg.cholesky(noise if effects is None else noise + effects.T @ effects)
+    )
+    ratios, turned = np.linalg.eigh(evened @ covariance @ evened.T)
+    ratios, rows = ratios[::-1][:components].clip(0), (turned.T @ evened)[::-1][:components]
+    scales = (ratios + 1) ** -0.15
+    scales /= np.sqrt(np.mean((ratios * scales**2)[:4]) + 1e-12)
+    return torch.from_numpy((rows * scales[:, None]).astype(np.float32))
 
 
 def _row_space(matrix: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...formats.annotations.coco import Dataset, Image, ImageId, patch_of
-from ...formats.cubes.opening import open_cube, open_input
+from ...formats.cubes.opening import converted, open_cube, open_input
 from ...formats.errors import SwathError
 from ...formats.model.detector import Rules
 from ...formats.new_file import new_file
@@ -44,7 +44,7 @@ class Scenes:
         }
         self._held: OrderedDict[ImageId, TrainingScene] = OrderedDict()
         self._bytes = 0
-        with open_cube(self.files[dataset.images[0].id]) as cube:
+        with converted(open_cube(self.files[dataset.images[0].id])) as cube:
             self.bands, self.wavelengths_nm = cube.bands, cube.wavelengths_nm
 
     def __getitem__(self, image: Image) -> TrainingScene:
@@ -64,15 +64,17 @@ class Scenes:
         return self._held[image.id]
 
     def standardisation(self, images: Sequence[Image]) -> Normalisation:
+        return standardisation(self.sample(images))
+
+    def sample(self, images: Sequence[Image]) -> TrainingScene:
+        """Return pixels from all over some of the images, as a scene of one line."""
         spectra = []
         for image in images[:: -(-len(images) // _STATISTICS_IMAGES)]:
             scene = self[image]
             step = max(1, math.isqrt(scene.valid.size // _STATISTICS_PIXELS))
             spectra.append(scene.values[::step, ::step][scene.valid[::step, ::step]])
         values = np.concatenate(spectra)[None]
-        return standardisation(
-            TrainingScene(values, np.full(values.shape[:2], True), scene.ignore_value)
-        )
+        return TrainingScene(values, np.full(values.shape[:2], True), scene.ignore_value)
 
 
 def labels_digest(dataset: Dataset) -> str:

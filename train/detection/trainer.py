@@ -25,6 +25,7 @@ from ...models.detection.network import HEADS, DetectorNetwork
 from ..optimisation.journal import Journal, check_outputs
 from ..optimisation.loop import choose_device, final_loss, half_type, optimise, seeded
 from ..ranges import check_positive
+from ..segmentation.other_light import describe_scenes
 from .data import Crops, Scenes, labels_digest, split, write_json
 from .head_losses import detector_losses
 from .losses import Sampling
@@ -171,7 +172,10 @@ def train_detector(
     journal = Journal(output, settings | {"data": normalisation.to_json()})
     losses = fit(network, crops, recipe, processor, journal)
 
-    checkpoint = DetectorCheckpoint(network, names, normalisation, tile, scenes.wavelengths_nm)
+    spectra = describe_scenes([scenes.sample(training.images)])
+    checkpoint = DetectorCheckpoint(
+        network, names, normalisation, tile, scenes.wavelengths_nm, spectra
+    )
     save_detector(checkpoint, output)
     curve = journal.close()
     test = None

@@ -26,8 +26,8 @@ from .curve import Series, draw_curve
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
-"""A journal whose settings name no method is still version 1."""
+FORMAT_VERSION = 3
+"""A journal whose settings name no method is still version 1, and 2 if they name no light."""
 SAVE_SECONDS = 60.0
 VALIDATIONS = 20
 """How often in a run the validation labels are scored."""
@@ -49,6 +49,15 @@ def check_outputs(output: Path, resume: bool) -> None:
     elif not resume:
         fix = f"Add --resume to go on, or remove it and {curve_path(output).name} to start afresh."
         raise SwathError(resume_path(output), "holds an unfinished run", fix)
+
+
+def saved_version(output: Path) -> int | None:
+    """Return the format version of the journal beside `output`, if there is one that opens."""
+    try:
+        state = torch.load(resume_path(output), map_location="cpu", weights_only=True)
+        return int(state["format_version"])
+    except Exception:  # `Journal` says what is wrong with it.
+        return None
 
 
 def first_version_weights(output: Path, prefix: str = "") -> dict[str, Tensor]:
@@ -148,7 +157,7 @@ class Journal:
             "random": self._random.bit_generator.state,
         }
         state = {name: part.state_dict() for name, part in self._parts.items()}
-        version = FORMAT_VERSION if "method" in self._settings else 1
+        version = 1 + ("method" in self._settings) + ("other_light" in self._settings)
         state |= {"format_version": version, "record": json.dumps(record)}
         content = io.BytesIO()
         torch.save(state | {"best": self._best}, content)

@@ -39,6 +39,7 @@ class Recipe:
         weight_decay: AdamW's.
         method: "transfer" is made for ground that training has not seen; "plain" is the papers'
             way, with real crops and true labels only. Pre-training ignores it.
+        other_light: Whether "transfer" also trains for other light and for shifted bands.
     """
 
     epochs: int = 0
@@ -53,6 +54,7 @@ class Recipe:
     schedule: str = "cosine"
     weight_decay: float = 0.05
     method: str = "transfer"
+    other_light: bool = True
 
 
 def with_defaults(recipe: Recipe, tuning: bool = False) -> Recipe:
@@ -66,9 +68,10 @@ def with_defaults(recipe: Recipe, tuning: bool = False) -> Recipe:
     return replace(recipe, batch=recipe.batch or batch, learning_rate=recipe.learning_rate or rate)
 
 
-def settings_of(recipe: Recipe, with_method: bool) -> dict[str, Any]:
-    """Return the settings for a journal. Pre-training has no method, and nor had release 0.1.0."""
-    return {key: value for key, value in asdict(recipe).items() if with_method or key != "method"}
+def settings_of(recipe: Recipe, version: int) -> dict[str, Any]:
+    """Return the settings that a journal of this format version holds. Pre-training's is 1."""
+    added = {"method": 2, "other_light": 3}
+    return {key: value for key, value in asdict(recipe).items() if added.get(key, 1) <= version}
 
 
 def check_recipe(recipe: Recipe, multiple: int, scale: float | None) -> None:

@@ -171,7 +171,7 @@ def pretrain(
     classes = len(basis) if task in DAMAGE else 1
     network = start.network(basis, classes, recipe)
 
-    settings = settings_of(recipe, with_method=False) | {"arch": arch, "task": task, "scale": scale}
+    settings = settings_of(recipe, version=1) | {"arch": arch, "task": task, "scale": scale}
     journal = Journal(output, settings | {"the data": digest(*(s.values for s in scenes))})
     loader = Loader(recipe.tile, normalisation, processor)
     random = np.random.default_rng(recipe.seed)

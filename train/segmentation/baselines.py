@@ -33,14 +33,15 @@ class GapScores:
     """Overall accuracy on the test `pixels` that lie more than `gap` from every training label.
 
     `nearest_label` copies the nearest training label and never reads the cube. `svm` is a tuned
-    support vector machine on single spectra.
+    support vector machine on single spectra. Over several cubes there is no gap and no nearest
+    label, and both are None.
     """
 
-    gap: int
+    gap: int | None
     pixels: int
     network: float
     svm: float
-    nearest_label: float
+    nearest_label: float | None
 
 
 def scikit_learn() -> ModuleType:
@@ -137,7 +138,9 @@ def gap_table(rows: Sequence[GapScores]) -> str:
     titles = "Gap", "Test pixels", "Network", "SVM on spectra", "Nearest training label"
     lines = ["   ".join(titles)]
     for row in rows:
-        shares = (f"{share:.2%}" for share in (row.network, row.svm, row.nearest_label))
-        cells = zip((row.gap, row.pixels, *shares), titles, strict=True)
+        shares = (
+            "-" if s is None else f"{s:.2%}" for s in (row.network, row.svm, row.nearest_label)
+        )
+        cells = zip(("-" if row.gap is None else row.gap, row.pixels, *shares), titles, strict=True)
         lines.append("   ".join(f"{cell:>{len(title)}}" for cell, title in cells))
     return "\n".join(lines)

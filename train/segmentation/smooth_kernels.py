@@ -39,15 +39,18 @@ class _Profiles(nn.Module):
 
 
 @contextmanager
-def smooth_kernels(network: nn.Module, blurred: bool = True) -> Iterator[None]:
+def smooth_kernels(network: nn.Module, blurred: bool = True, sharp: bool = False) -> Iterator[None]:
     """Reparametrise the network's kernels inside the block, so that they have no pattern.
 
-    They start as local means or, unless `blurred`, as near as they can to what they were.
+    They start as local means or, unless `blurred`, as near as they can to what they were. If
+    `sharp`, the centre takes the mean's place, so that fine detail passes from the start.
     """
     mean = torch.full((3, 3), 1 / 9)
     centre = torch.eye(9)[4].reshape(3, 3)
     forms = {
-        (nn.Conv2d, (3, 3)): torch.stack([mean, _CONTRAST * (centre - mean)]),
+        (nn.Conv2d, (3, 3)): torch.stack(
+            [centre, _CONTRAST * (mean - centre)] if sharp else [mean, _CONTRAST * (centre - mean)]
+        ),
         (nn.ConvTranspose2d, (2, 2)): torch.ones(1, 2, 2),
     }
     layers = [

@@ -38,6 +38,10 @@ class Start:
     freeze: bool = False
     resumed_weights: Mapping[str, Tensor] | None = None
     """An interrupted run's weights. It keeps their sizes: release 0.1.0 had another RESSU."""
+    inherited: Mapping[int, int] | None = None
+    """For each output that `init` has too, its number there. By default they go by their count."""
+    forgets_light: bool = False
+    """Whether `init` is to read only what other light hardly changes, and lose the rest."""
 
     @property
     def is_coarse(self) -> bool:
@@ -83,6 +87,11 @@ class Start:
             if key in state and state[key].shape == fresh.shape
             if known.in_encoder(key) or not only_encoder
         }
+        if self.inherited is not None:
+            own = network.state_dict()
+            for key in _of_last_layer(own, known.last_key):
+                kept[key] = own[key].clone()
+                kept[key][list(self.inherited)] = state[key][list(self.inherited.values())]
         network.load_state_dict(kept, strict=False)
         self.set_training(network)
         return network
@@ -134,6 +143,12 @@ class Start:
             gap = np.abs(np.subtract(wavelengths, self.init.wavelengths_nm)).max()
             if gap > _SAME_BAND_NM:
                 log.warning("%s: its bands are up to %.0f nm from those of --init", data, gap)
+
+
+def _of_last_layer(state: Mapping[str, Tensor], last_key: str) -> list[str]:
+    """List the tensors that have a row for each class."""
+    layer = last_key.removesuffix("weight")
+    return [key for key, tensor in state.items() if key.startswith(layer) and tensor.ndim]
 
 
 def _initialise(network: nn.Module) -> None:

@@ -5,6 +5,8 @@ spectra that are averaged within their field cannot, and transfers better. It is
 it labels the ground around the training pixels, and the network learns from that too.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -15,15 +17,30 @@ from ...formats.progress import progress_bar
 from ..data.labels import LabelMap
 
 EXAMPLES = 3000
-_SHARPNESS, _RIDGE = 0.4, 0.03
-"""The kernel's gamma, times the spectra's total variance; and what is added to its diagonal."""
 CONFIDENCE = 8.0
 """Turns votes, which lie about between 0 and 1, into logits."""
-_RADIUS, _EDGE = 4, 3.0
-"""Pixels are averaged this far, unless they differ this many times as much as neighbours do."""
+_EDGE = 3.0
+"""Pixels are not averaged if they differ this many times as much as neighbours do."""
 _STRIP, _CHUNK = 256, 1024  # lines and pixels at a time, which bound the memory
-_HALO = 2 * _RADIUS + 1
 Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Teaching:
+    """Pixels are averaged within `radius`.
+
+    `sharpness` is the kernel's gamma times the spectra's total variance, and `ridge` is added to
+    its diagonal.
+    """
+
+    radius: int
+    sharpness: float = 0.6
+    ridge: float = 0.01
+
+
+FOR_FIELDS, FOR_DETAIL = Teaching(radius=7), Teaching(radius=0)
+AS_RELEASED = Teaching(radius=4, sharpness=0.4, ridge=0.03)
+"""For a run whose journal is of version 2."""
 
 
 def _averaged(values: Floats, valid: Mask, links: list[list[Floats]]) -> Floats:
@@ -51,7 +68,9 @@ def _links(guide: Floats, valid: Mask, radius: int, edge: float) -> list[list[Fl
     return links
 
 
-def within_fields(values: Floats, valid: Mask) -> list[list[Floats]]:
+def within_fields(
+    values: Floats, valid: Mask, radius: int = FOR_FIELDS.radius
+) -> list[list[Floats]]:
     """Return weights for `_averaged` that stop at edges and at pixels that are not valid."""
     blur = [[0.25 * weights[0]] for weights in _links(values[..., :0], valid, 1, 1)]
     guide = _averaged(values, valid, blur)
@@ -60,7 +79,7 @@ def within_fields(values: Floats, valid: Mask) -> list[list[Floats]]:
         for image, mask in ((guide, valid), (guide.swapaxes(0, 1), valid.T))
     ]
     usual = np.median(pairs) if len(pairs := np.concatenate(apart)) else 0
-    return _links(guide, valid, _RADIUS, _EDGE * float(usual) + 1e-6)
+    return _links(guide, valid, radius, _EDGE * float(usual) + 1e-6)
 
 
 def _examples(labels: LabelMap) -> Mask:
@@ -75,35 +94,37 @@ def _examples(labels: LabelMap) -> Mask:
 
 
 def soft_labels(
-    components: Floats, valid: Mask, labels: LabelMap, classes: int
+    components: Floats, valid: Mask, labels: LabelMap, classes: int, teaching: Teaching = FOR_FIELDS
 ) -> NDArray[np.float16]:
     """Return probabilities `[lines, samples, classes]`: the label's, or else the teacher's."""
+    radius = teaching.radius
+    halo = 2 * radius + 1
     result = np.eye(classes + 1, dtype=np.float16)[:, 1:][labels]
     unlabelled = valid & (labels == 0)
     if not unlabelled.any():
         return result
     strips = [
-        (np.s_[max(top - _HALO, 0) : top + _STRIP + _HALO], np.s_[min(top, _HALO) :], top)
+        (np.s_[max(top - halo, 0) : top + _STRIP + halo], np.s_[min(top, halo) :], top)
         for top in range(0, len(labels), _STRIP)
     ]
     chosen = _examples(labels)
     found = []
     for wide, inner, top in strips:
         if (here := chosen[top : top + _STRIP]).any():
-            links = within_fields(components[wide], valid[wide])
+            links = within_fields(components[wide], valid[wide], radius)
             found.append(_averaged(components[wide], valid[wide], links)[inner][:_STRIP][here])
     examples = torch.from_numpy(np.concatenate(found))
-    gamma = _SHARPNESS / (float(examples.var(0).sum()) + 1e-12)
+    gamma = teaching.sharpness / (float(examples.var(0).sum()) + 1e-12)
 
     def kernel(spectra: Tensor) -> Tensor:
         return torch.cdist(spectra, examples).square_().mul_(-gamma).clamp_(min=-60).exp_()
 
     present, outputs = np.unique(labels[chosen], return_inverse=True)
-    system = kernel(examples) + _RIDGE * torch.eye(len(examples))
+    system = kernel(examples) + teaching.ridge * torch.eye(len(examples))
     weights = torch.linalg.solve(system, torch.eye(len(present))[torch.from_numpy(outputs)])
     with progress_bar("labelling", len(strips), "strip") as bar:
         for wide, inner, top in strips:
-            links = within_fields(components[wide], valid[wide])
+            links = within_fields(components[wide], valid[wide], radius)
             spectra = torch.from_numpy(_averaged(components[wide], valid[wide], links))
             chunks = torch.split(spectra.flatten(0, 1), _CHUNK)
             votes = torch.cat([kernel(chunk) @ weights for chunk in chunks])

@@ -15,28 +15,45 @@ from ...formats.paths import PathLike
 from ...metrics.semantic import Scores, score
 from ...models import Checkpoint, load_checkpoint, save_checkpoint
 from ...models.segmentation.architectures import architecture
-from ..data.labelled import read_labelled
+from ...runtime.light.changes import BandAxis
+from ..data.labelled import Labelled, from_survey, read_labelled
 from ..data.labels import LabelMap, spread_labels
+from ..data.light import Relighting
 from ..data.presets import parts_in, preset_named
 from ..data.scene import TrainingScene
 from ..data.splits import AUTO, Split, SplitPart, divide, resolve_kind
-from ..optimisation.journal import Journal, check_outputs, digest, first_version_weights
+from ..data.survey import cube_paths, read_survey
+from ..optimisation.journal import FORMAT_VERSION as JOURNAL_VERSION
+from ..optimisation.journal import (
+    Journal,
+    check_outputs,
+    digest,
+    first_version_weights,
+    saved_version,
+)
 from ..optimisation.loop import choose_device, final_loss
 from ..optimisation.recipe import Recipe, check_recipe, fitted_to, settings_of, with_defaults
 from .baselines import Baselines, GapScores, scikit_learn
-from .methods import TrainingData
+from .classes import matched_classes
+from .methods import TrainingData, teaching_for
+from .other_light import LightScore, describe_scenes, scores_in_other_light, with_tolerance
+from .rehearsal import with_rehearsal
 from .start import Start
 from .supervised import fit, predict
+from .teacher import AS_RELEASED
 
 log = logging.getLogger(__name__)
+
+_BEFORE_LIGHT = 2  # the version of a journal whose run goes on with the recipe that it began with
 
 
 @dataclass(frozen=True)
 class TrainReport:
     """What `train` did: `steps` with `arch` on `training_pixels`, in `seconds` on `device`.
 
-    `checkpoint`, `curve` and `test_labels` are the paths written. `split` is its kind, or the
-    preset. `validation` is scored like `test`.
+    `checkpoint`, `curve` and `test_labels` are the paths written; several cubes get no file of
+    test labels. `split` is its kind, the preset, or "test cubes".
+    `validation` is scored like `test`.
     """
 
     checkpoint: str
@@ -55,6 +72,8 @@ class TrainReport:
     """FP32 on tiles, on the held-out labels; None if there are none."""
     baselines: tuple[GapScores, ...] = ()
     """Its overall accuracy beside two baselines', on all those labels and then at wider gaps."""
+    other_light: tuple[LightScore, ...] = ()
+    """Its overall accuracy on those labels under each of some simulated changes."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -81,7 +100,7 @@ def _spread(
 
 
 def train(
-    data: PathLike,
+    data: PathLike | Sequence[PathLike],
     labels: PathLike,
     output: PathLike,
     *,
@@ -97,12 +116,13 @@ def train(
     class_names: Sequence[str] | None = None,
     device: str = "auto",
     baselines: bool = True,
+    test_cubes: PathLike | Sequence[PathLike] = (),
 ) -> TrainReport:
     """Train on a share of the labels; save the checkpoint, and the test labels beside it.
 
     Args:
-        data: A cube.
-        labels: A label map of the same lines and samples. 0 is unlabelled.
+        data: A cube; or several, or folders of them, which have map info.
+        labels: A label map, in which 0 is unlabelled, or shapes on the ground.
         output: A new .pt or .safetensors file.
         arch: A name from `list_models`.
         recipe: How to train.
@@ -116,6 +136,7 @@ def train(
         class_names: Of labels 1, 2, ...; by default the label file's.
         device: "auto", "cpu" or "cuda".
         baselines: Also score an SVM, and a copy of the nearest training label, on the same split.
+        test_cubes: Flight lines to hold out whole, in place of a share of the labels.
 
     Raises:
         SwathError: An output exists, the inputs or settings do not fit, or training diverges.
@@ -136,12 +157,16 @@ def train(
     if arch is None:
         raise SwathError("train", "needs a network", "Give --arch NAME, --init FILE or --preset.")
     resumed_weights = first_version_weights(output) if resume else {}
+    version = (saved_version(output) if resume else None) or JOURNAL_VERSION
     start = Start(architecture(arch), earlier, freeze, resumed_weights)
     recipe = recipe or Recipe()
     if from_first_release := bool(resumed_weights):
         log.info("Release 0.1.0 began this run, so it keeps that release's method and split")
         recipe = replace(recipe, method="plain")
         split = replace(split, kind="random") if split.kind == AUTO else split
+    elif version == _BEFORE_LIGHT:
+        log.info("An earlier release began this run, so it does not train for other light")
+        recipe = replace(recipe, other_light=False)
     recipe = with_defaults(recipe, tuning=earlier is not None)
     check_recipe(recipe, start.known.multiple, scale)
     start.check_settings(init, recipe, scale)
@@ -150,34 +175,57 @@ def train(
     if baselines:
         scikit_learn()
 
-    given = read_labelled(data, labels, ignore, class_names, protocol)
+    cubes, tested = cube_paths(data), cube_paths(test_cubes)
+    subject = cubes[0] if cubes else "train"
+    if is_survey := len(cubes) != 1 or bool(tested):
+        _check_survey(preset, split, bool(tested))
+        survey = read_survey(
+            cubes, tested, labels, ignore, class_names or (), recipe.tile, recipe.seed
+        )
+        given = from_survey(survey, subject, labels, class_names)
+    else:
+        given = read_labelled(subject, labels, ignore, class_names, protocol)
+    if version > _BEFORE_LIGHT:
+        classes = matched_classes(
+            earlier, given.class_names, given.truth, bool(class_names or protocol)
+        )
+        given = replace(given, class_names=classes.names, truth=classes.truth)
+        start = replace(start, inherited=classes.inherited)
     scene, names, wavelengths = given.scene, given.class_names, given.wavelengths_nm
     bands = scene.values.shape[2]
-    start.check_bands(data, bands, wavelengths)
+    start.check_bands(subject, bands, wavelengths)
     if scale and np.mean(scene.values[given.truth > 0] > scale) > 0.25:
-        log.warning("%s: over a quarter of its values are clipped at --scale %g", data, scale)
+        log.warning("%s: over a quarter of its values are clipped at --scale %g", subject, scale)
     recipe = fitted_to(recipe, max(given.truth.shape), start.known.multiple)
-    if given.windows:
-        training, validation, test = parts_in(given.truth, given.windows)
-    else:
-        split = resolve_kind(given.truth, split, recipe.spread, recipe.seed)
-        training, validation, test = divide(given.truth, split, recipe.spread, recipe.seed)
+    split, (training, validation, test) = _divided(given, split, recipe, bool(tested))
     held_out = validation.labels | test.labels
     seen = scene
     if split.kind != "random" and recipe.method == "transfer":
         # As in flight, the test's spectra are new too.
         seen = TrainingScene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
-    normalisation = start.normalisation(seen, scale)
+    normalisation = start.normalisation(seen.part(training.window) if tested else seen, scale)
     seen = seen.part(training.window)
     targets = _spread(training, held_out, recipe.spread, from_first_release) * seen.valid
-    inputs = TrainingData(seen, normalisation, targets, len(names), held_out[training.window])
-    settings = settings_of(recipe, with_method=not from_first_release)
+    inputs = TrainingData(
+        seen,
+        normalisation,
+        targets,
+        len(names),
+        held_out[training.window],
+        relighting=Relighting.of([seen], wavelengths) if recipe.other_light else None,
+        teaching=teaching_for(training.labels) if version > _BEFORE_LIGHT else AS_RELEASED,
+    )
+    if earlier and start.inherited:
+        inputs = with_rehearsal(inputs, earlier, start.inherited, names, recipe.tile)
+    settings = settings_of(recipe, version)
     settings |= {"arch": arch, "freeze": freeze, "scale": scale}
     settings["the data"] = digest(scene.values)
     settings["the labels or their split"] = digest(training.labels, validation.labels, test.labels)
     settings["init"] = earlier and digest(*(t.detach() for t in earlier.network.parameters()))
     journal = Journal(output, settings)
     network, losses = fit(start, inputs, validation.within(scene), recipe, processor, journal)
+    axis = BandAxis(bands, wavelengths)
+    spectra = describe_scenes([inputs.scene], given.bad_bands)
     checkpoint = Checkpoint(
         network,
         arch,
@@ -187,9 +235,11 @@ def train(
         wavelengths_nm=wavelengths,
         normalisation=normalisation,
         tile=recipe.tile,
+        spectra=spectra
+        and with_tolerance(spectra, network, normalisation, recipe.tile, [seen], axis),
     )
     save_checkpoint(checkpoint, output)
-    if test.labels.any():
+    if has_test_labels := test.labels.any() and not is_survey:
         with new_file(held_out_path(output)) as file:
             np.save(file, test.labels)
     curve = journal.close()
@@ -202,6 +252,12 @@ def train(
     beside: tuple[GapScores, ...] = ()
     if baselines and test.labels.any():
         beside = Baselines(scene, training.labels, test.labels, split).beside(prediction)
+        beside = (replace(beside[0], gap=None, nearest_label=None),) if is_survey else beside
+    relit: tuple[LightScore, ...] = ()
+    if spectra and test.labels.any():
+        relit = scores_in_other_light(
+            network, normalisation, recipe.tile, test.within(scene), axis, spectra.dark
+        )
     return TrainReport(
         checkpoint=str(output),
         arch=arch,
@@ -210,10 +266,41 @@ def train(
         seconds=time.perf_counter() - started,
         loss=final_loss(losses),
         curve=str(curve),
-        split=preset or split.kind,
+        split="test cubes" if tested else preset or split.kind,
         training_pixels=int(np.count_nonzero(training.labels)),
         validation=scores[0],
-        test_labels=str(held_out_path(output)) if scores[1] else None,
+        test_labels=str(held_out_path(output)) if has_test_labels else None,
         test=scores[1],
         baselines=beside,
+        other_light=relit,
     )
+
+
+def _check_survey(preset: str | None, split: Split, has_test_cubes: bool) -> None:
+    if preset:
+        raise SwathError(f"--preset {preset}", "is for its own one scene", "Give one cube.")
+    if has_test_cubes and split.train_fraction not in (1, Split.train_fraction):
+        cause = "holds out flight lines in place of a share of the labels"
+        raise SwathError("--test-cube", cause, "Leave out --train-fraction.")
+    if not has_test_cubes and split.train_fraction < 1:
+        log.warning(
+            "The test is cut from the training cubes, whose light it shares, and whose ground too "
+            "where they overlap. --test-cube holds out a whole flight line"
+        )
+
+
+def _divided(
+    given: Labelled, split: Split, recipe: Recipe, has_test_cubes: bool
+) -> tuple[Split, Sequence[SplitPart]]:
+    """Return the split with its kind settled, and the parts to train, validate and test on."""
+    truth = given.truth
+    if given.windows:
+        parts = parts_in(truth, given.windows)
+        if not has_test_cubes:
+            return split, parts
+        truth, split = parts[0].labels, replace(split, train_fraction=1)
+    split = resolve_kind(truth, split, recipe.spread, recipe.seed)
+    training, validation, test = divide(truth, split, recipe.spread, recipe.seed)
+    if has_test_cubes:
+        return split, (replace(training, window=parts[0].window), validation, parts[2])
+    return split, (training, validation, test)

@@ -20,6 +20,14 @@ class ShrunkContinuous:
 
 
 @dataclass(frozen=True)
+class ShrunkLight:
+    """The original's and the copy's `scores` under a simulated `change`, which is in words."""
+
+    change: str
+    scores: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class ShrinkReport:
     """What `shrink` made. Pairs are (original, shrunk).
 
@@ -35,6 +43,8 @@ class ShrinkReport:
         accuracy: Overall, as fractions, if labels were given.
         look_ahead: If the copy has one: its `lines` as a pair, the gates' `window`, and its
             `agreement` and `accuracy` in continuous mode.
+        other_light: After a refit for it, each `change` with its `scores` as a pair: the overall
+            accuracy, or without labels the agreement with the original in unchanged light.
     """
 
     checkpoint: str
@@ -47,6 +57,7 @@ class ShrinkReport:
     agreement_held_out: bool
     accuracy: tuple[float, float] | None
     look_ahead: ShrunkContinuous | None = None
+    other_light: tuple[ShrunkLight, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

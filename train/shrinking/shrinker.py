@@ -15,12 +15,14 @@ from ...formats.paths import PathLike
 from ...metrics.semantic import score
 from ...models.loading.checkpoint import Checkpoint
 from ...models.loading.look_ahead import LookAhead
+from ..data.light import MIN_STEPS
 from ..optimisation.loop import choose_device
 from ..segmentation.supervised import predict
 from .classifiers import ClassifierTeacher
 from .detectors import refuse_pixel_options
 from .pruning.channels import trace_channels
 from .pruning.ladder import Candidate
+from .relighting import light_figures, refitted_for_light, taught_by, with_spectra
 from .report import ShrinkReport, ShrunkContinuous
 from .search import Budget
 from .speed import Speed, Stopwatch, save
@@ -53,6 +55,7 @@ def shrink(
     backend: str = "auto",
     device: str = "auto",
     seed: int = 0,
+    other_light: bool = False,
 ) -> ShrinkReport:
     """Make a faster copy of a network, or one that waits less, and distil it without labels.
 
@@ -74,19 +77,25 @@ def shrink(
         backend: The one to time.
         device: Where to distil: "auto", "cpu" or "cuda".
         seed: For the crops.
+        other_light: With a budget or alone: first refit a segmentation network for other light.
 
     Raises:
         SwathError: `output` exists, the inputs do not fit, no width is fast enough, or the
             convolutions alone look further ahead.
     """
-    look_ahead_only = look_ahead is not None and line_rate is None and speedup is None
-    budget = None if look_ahead_only else Budget(line_rate, speedup)
+    has_other_aim = look_ahead is not None or other_light
+    needs_no_budget = has_other_aim and line_rate is None and speedup is None
+    budget = None if needs_no_budget else Budget(line_rate, speedup)
     processor = choose_device(device)
     source = Path(checkpoint)
     paths = cube_files(calib, labels)
     if min(steps, seed, look_ahead or 0) < 0 or width < 1:
         fix = "Check --steps, --seed, --look-ahead and --width."
         raise SwathError("shrink", "got a negative number", fix)
+    if other_light and steps < MIN_STEPS:
+        raise SwathError(
+            "--steps", f"is {steps}, too few for --other-light", f"Give {MIN_STEPS} or more."
+        )
     check_new(Path(output))
     original = read_original(source, config, fold_gates, tile)
     earlier = None
@@ -94,6 +103,10 @@ def shrink(
         earlier = original.look_ahead
     else:
         refuse_pixel_options(source, labels, look_ahead)
+        if other_light:
+            raise SwathError(
+                source, "is a detector, which --other-light is not for", "Leave it out."
+            )
     data = read_distillation_data(
         source,
         original,
@@ -108,10 +121,11 @@ def shrink(
     options = None if lines is None else options_within(source, original.tile, earlier, lines)
 
     teacher = data.teacher
-    students = Students(data, steps, seed)
+    taught = taught_by(data, refitted_for_light(data, steps, seed) if other_light else None)
+    students = Students(taught, steps, seed)
     geometry = students.best_of(options.fitting) if options else None
     gates = LookAhead.of(geometry) if geometry else None
-    new_gates = bool(options and geometry != options.present)
+    new_gates = bool(options and (geometry != options.present or other_light))
     with tempfile.TemporaryDirectory(prefix="swath-shrink-") as scratch:
         scene = None if isinstance(original, Checkpoint) else data.seen[0].values
         stopwatch = Stopwatch(Path(scratch), paths, width, backend, scene)
@@ -121,13 +135,15 @@ def shrink(
             candidate = _choose_candidate(
                 source, budget, data, students, gates, stopwatch, exported
             )
-        student = teacher.network
+        student = taught.teacher.network
         if candidate or new_gates:
             student = students.distilled(candidate, gates)
-        else:
+        elif not other_light:
             enough = "fast enough" if budget else "within that look-ahead"
             log.info("%s is already %s; its weights are left as they are", source, enough)
         shrunk = teacher.checkpoint_with(student, gates)
+        if isinstance(shrunk, Checkpoint) and student is not teacher.network:
+            shrunk = with_spectra(data, shrunk)
         save(shrunk, output)
         speed = stopwatch.compare(exported, stopwatch.export(shrunk), _FINAL_ROUNDS)
 
@@ -147,6 +163,9 @@ def shrink(
         agreement_held_out=bool(data.held_out),
         accuracy=_accuracy(data, student),
         look_ahead=continuous,
+        other_light=light_figures(data, shrunk)
+        if other_light and isinstance(shrunk, Checkpoint)
+        else (),
     )
 
 

@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -44,6 +45,7 @@ class Students:
             size = 2 * sum(each.numel() for each in tensors_in(teacher.network(self.image)))
         cached_crops = min(steps * BATCH // _CROP_REPEATS, _TEACHER_OUTPUT_BYTES // size)
         crops = random_crops(data.seen, side, max(cached_crops, _REFIT_TILES), seed)
+        crops = [replace(crop, light=number) for number, crop in enumerate(crops)]
         fitted = min(_REFIT_TILES, max(4, _REFIT_PIXELS // self.image[0, 0].numel()))
         self._crops = crops + grid[: len(crops)]
         self._sample = teacher.pixels(crops[:fitted])

@@ -10,7 +10,8 @@ from typing import Any
 
 from ....formats.annotations.instances import LOG
 from ....formats.run.fingerprint import place_of
-from ....formats.run.folder import CLASSES, CONFIDENCE, TIMES
+from ....formats.run.folder import CLASSES, TIMES
+from ....formats.run.layers import LAYERS
 from ....formats.run.scene import Scene
 from ....formats.run.track import MOUNT, TRACK
 
@@ -61,9 +62,10 @@ def results_digest(run: Path, scene: Scene, lines: int) -> str:
     """Hash a RUN's first `lines` rows, its objects and names, and all in it that places them."""
     facts = lines, scene.samples, scene.classes, place_of(scene.map_info)
     digest = hashlib.sha256(json.dumps(facts).encode())
-    for name in (CLASSES, CONFIDENCE, LOG, TIMES, TRACK, MOUNT):
+    images = CLASSES, *(layer.file for layer in LAYERS)
+    for name in (*images, LOG, TIMES, TRACK, MOUNT):
         if (path := run / name).is_file():
-            left = lines * scene.samples if name in (CLASSES, CONFIDENCE) else path.stat().st_size
+            left = lines * scene.samples if name in images else path.stat().st_size
             with path.open("rb") as file:
                 while chunk := file.read(min(left, _CHUNK_BYTES)):
                     digest.update(chunk)

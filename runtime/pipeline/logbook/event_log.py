@@ -15,7 +15,9 @@ from ....formats.run.folder import RunFolder
 log = logging.getLogger(__name__)
 
 MAX_WAITING = 20_000  # events, while the disk takes none
-_LEVELS = dict.fromkeys(("fault", "outage", "clock", "finds"), logging.WARNING)
+_LEVELS = dict.fromkeys(
+    ("fault", "outage", "clock", "finds", "light", "drift", "bands"), logging.WARNING
+)
 
 
 class EventLog:

@@ -45,6 +45,7 @@ class HealthLog:
             return round(min(count / pixels, 1.0), 6) if pixels > 0 else None
 
         free, left = self._disk_space(now)
+        drifted = report.pixels_drifted
         return Health(
             time=round(time.time(), 3),
             status=report.status,
@@ -58,7 +59,9 @@ class HealthLog:
             latency_p50_ms=report.latency_ms.p50,
             latency_p99_ms=report.latency_ms.p99,
             saturated_share=share(report.pixels_saturated - before.pixels_saturated),
-            drifted_share=share(report.pixels_drifted - before.pixels_drifted),
+            drifted_share=None
+            if drifted is None
+            else share(drifted - (before.pixels_drifted or 0)),
             pixels_no_data=report.pixels_no_data,
             pixels_saturated=report.pixels_saturated,
             pixels_drifted=report.pixels_drifted,

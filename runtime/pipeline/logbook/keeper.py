@@ -2,24 +2,43 @@
 
 from __future__ import annotations
 
+import threading
+from collections import deque
 from collections.abc import Callable
 
 from ....formats.errors import SwathError
 from ....formats.run.folder import RunFolder
+from ....formats.run.light import LIGHT, Correction
+from ....formats.run.tail import append
 from .event_log import EventLog
 from .line_times import TimesWriter
 
 
 class Logbook:
-    """The event log and the line times. A refused write is a fault, and is tried again later."""
+    """The events, line times and corrections. A refused write is a fault, and is tried again."""
 
     def __init__(self, folder: RunFolder | None, next_line: Callable[[], int]) -> None:
+        self._folder = folder
+        self._corrections: deque[bytes] = deque()
+        self._writing = threading.Lock()
         self.events = EventLog(folder, next_line)
         self.times = TimesWriter(folder.times if folder else None, self.events)
         self._retried = Retried(self.events, "logbook", "events and times are written again")
 
+    def add_correction(self, correction: Correction) -> None:
+        if self._folder:
+            self._corrections.append(correction.to_line())
+
     def commit(self) -> None:
-        self._retried(self.times.commit, self.events.commit)
+        self._retried(self.times.commit, self._write_corrections, self.events.commit)
+
+    def _write_corrections(self) -> None:
+        with self._writing:
+            waiting = list(self._corrections)
+            if waiting and self._folder:
+                append(self._folder.path / LIGHT, b"".join(waiting), sync=True)
+            for _ in waiting:
+                self._corrections.popleft()
 
 
 class Retried:

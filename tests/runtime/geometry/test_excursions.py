@@ -32,6 +32,35 @@ def test_a_stretch_that_is_reached_and_left_by_jumps_is_doubted_whole(metres, ax
     assert found.returns and found.metres == pytest.approx(abs(metres), rel=0.03)
 
 
+def test_a_fix_that_comes_back_to_where_it_froze_is_doubted_until_it_has_caught_up():
+    slow = -18.5 * TIMES + away(500, 50, 55)
+    log = log_of(slow - 1.5 * (TIMES - 53) * away(1, 53, 55.05))
+    for key in log:
+        log[key].values[531:550] = log[key].values[530]
+    (found,) = find_excursions(log)
+    assert during([found], np.array([49.8, 55.0, 55.05, 55.3])).tolist() == [
+        False,
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize(("until", "end"), [(53.8, np.inf), (120, 55)])
+def test_an_excursion_that_begins_in_a_hole_is_seen_at_once(until, end):
+    kept = (until > TIMES) & ((TIMES <= 50) | (TIMES >= 53.5))
+    log = log_of(away(25, 52, 55)[kept], times=TIMES[kept])
+    assert [each[:2] for each in spans(log, growing=True)] == [(50, end)]
+
+
+def test_a_turn_or_a_swerve_in_a_hole_is_no_jump():
+    kept = (TIMES <= 50) | (TIMES >= 56)
+    turning = np.clip(TIMES - 50, 0, 1)
+    turned = -20 * turning**2 - 40 * np.maximum(TIMES - 51, 0)
+    for north in turned, away(15, 53, 999):
+        assert spans(log_of(north[kept], times=TIMES[kept])) == []
+
+
 def test_an_excursion_may_wander_and_two_are_told_apart():
     north = away(300, 20, 24) + away(-700, 22, 24) + away(40, 60, 61)
     assert spans(log_of(north)) == [(19.9, 24, True), (59.9, 61, True)]

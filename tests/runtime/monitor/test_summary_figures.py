@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from swath.formats.run.folder import PREVIEW, RunFolder
+from swath.formats.run.layers import CONFIDENCE
 from swath.formats.run.scene import Scene
 from swath.runtime.monitor import summary_figures
 from swath.runtime.monitor.layers import PreviewLayers
@@ -29,8 +30,8 @@ def layers_of(path, lines=200, preview=None, detector=False):
         if detector:
             folder.start_objects(24, {1: "b", 2: "c"}, 1, 0)
         if preview is not None:
-            folder.start_confidence(24, 0, None)
-            folder.confidence.write(0, SURE[:lines])
+            folder.start_layer(CONFIDENCE, 24, 0, None)
+            folder.layers[CONFIDENCE].write(0, SURE[:lines])
             image = folder.add_image(PREVIEW, 36, {}, 0)
             image.write(0, preview)
             image.commit()

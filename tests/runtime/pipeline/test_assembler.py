@@ -10,6 +10,7 @@ from swath.cpp_ext.ingest.plan import Counts
 from swath.formats.model.encoding import Encoding
 from swath.runtime.pipeline.assembler import Assembler
 from swath.runtime.pipeline.intake import Batch
+from swath.runtime.pipeline.logbook.event_log import EventLog
 from swath.runtime.pipeline.strips import Strip
 
 pytestmark = pytest.mark.timeout(20)
@@ -23,11 +24,12 @@ class Stages:
     def __init__(self, *cuts):
         encoding = Encoding(np.dtype("f4"), (0, np.inf), np.ones(1), np.zeros(1))
         self.plan = SimpleNamespace(encoding=encoding, fill=np.zeros(1), samples=5)
+        self.events = EventLog(None, lambda: 0)
         self.sent = []
         intake = SimpleNamespace(cuts=deque(cuts), next_line=3)
         screen = type("Screen", (), {"__call__": lambda *_: (0, 0, 0), "finish": lambda _: None})()
         segmenter = SimpleNamespace(strip=4, lookahead=9)
-        self.assembler = Assembler(self, self, segmenter, intake, screen)
+        self.assembler = Assembler(self, self, segmenter, intake, screen, self.events)
 
     def __call__(self, raw, encoded, valid):
         encoded[:], valid[:] = raw[:, None, None], True
@@ -83,6 +85,8 @@ def test_drift_is_warned_of_again_only_after_it_has_fallen_to_half_the_limit(cap
         stages.add(first, first + 10)
         stages.add(first + 10, first + 300)
     assert [text.split(" of pixels")[0] for text in caplog.messages] == [
-        "by line 603, 12 %",
-        "by line 2103, 15 %",
+        "line 303: up to line 603, 12 %",
+        "line 1803: up to line 2103, 15 %",
     ]
+    spans = [(event.kind, event.line, event.lines) for event in stages.events._waiting]
+    assert spans == [("drift", 303, 300), ("drift", 1803, 300)]

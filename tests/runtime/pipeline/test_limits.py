@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from swath.formats.errors import SwathError
-from swath.runtime.pipeline import feeder, ingest_setup, memory
+from swath.runtime.pipeline import feeder, ingest_setup
 from swath.runtime.pipeline.inference import Inference
+from swath.runtime.pipeline.logbook import memory
 from swath.runtime.pipeline.policy import FaultGroup
 from swath.runtime.pipeline.stage import Stage, StuckError
 from swath.runtime.planning.camera import Camera

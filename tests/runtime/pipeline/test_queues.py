@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from swath.formats.run.layers import CONFIDENCE
 from swath.runtime.pipeline import intake as intake_module
 from swath.runtime.pipeline import results, strips
 from swath.runtime.pipeline.intake import Intake
@@ -207,7 +208,7 @@ def test_unsure_pixels_lose_their_class_but_keep_their_confidence(ring):
     ring.finish(256 * sure + np.uint16([[3, 4], [5, 6], [7, 8]]))
     rows = ring.take()
     assert rows.classes.tolist() == [[0, 5], [6, 0], [0, 9]]
-    assert rows.confidence.tolist() == [[99, 100], [255, 0], [7, 101]]
+    assert rows.layers[CONFIDENCE].tolist() == [[99, 100], [255, 0], [7, 101]]
 
 
 def test_a_segmenter_that_gives_too_many_rows_or_too_few_is_refused(ring):

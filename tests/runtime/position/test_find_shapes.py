@@ -14,6 +14,7 @@ from swath.formats.errors import SwathError
 from swath.formats.run.events import FLUSHING, Event
 from swath.formats.run.finds import FINDS
 from swath.formats.run.folder import RunFolder
+from swath.formats.run.layers import CONFIDENCE
 from swath.formats.run.scene import Scene
 from swath.formats.run.track import Mount, append_rows
 from swath.runtime.position import finder, patches, read_finds
@@ -30,7 +31,7 @@ def run(tmp_path):
     """Ten lines a second, from the second 1000."""
     with RunFolder(tmp_path, {}, False) as folder:
         folder.start(100, SCENE.classes, 0)
-        folder.start_confidence(100, 0, None)
+        folder.start_layer(CONFIDENCE, 100, 0, None)
         folder.start_times(0)
         folder.times.write(0, np.column_stack([1000 + np.arange(300) / 10, np.zeros(300)]))
         folder.times.commit()
@@ -42,7 +43,7 @@ def paint(run, *blocks, sure=204):
     for block in blocks:
         rows[block] = 2
     run.classes.write(0, rows)
-    run.confidence.write(0, np.full_like(rows, sure))
+    run.layers[CONFIDENCE].write(0, np.full_like(rows, sure))
     run.commit()
 
 

@@ -81,8 +81,8 @@ def test_a_mosaic_keeps_each_pixel_with_its_target_and_shows_no_invalid_one():
     valid = places[..., 1] < 22
     scene, odds = TrainingScene(places.astype(np.float32), valid), valid.astype(np.float32)
     variation = mosaics.Variation(np.eye(2, dtype=np.float32), np.zeros(2, np.float32))
-    settings = unchanged(2), variation, 32, 4, np.random.default_rng(0)
-    batches = mosaics.mosaic_batches(scene, places.astype(np.float16), odds, *settings)
+    settings = lambda where, _: scene.values[where], variation, 32, 4, np.random.default_rng(0)
+    batches = mosaics.mosaic_batches(valid, places.astype(np.float16), odds, *settings)
     pixels, targets = next(batches)
     assert 0.02 < (pixels.permute(0, 2, 3, 1) - targets).abs().mean() < 0.5
     assert targets[..., 1].max() == 21

@@ -1,0 +1,1 @@
+"""Other light and other materials than a model knows: noticing them, and matching the light."""
