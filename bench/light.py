@@ -91,7 +91,7 @@ def measure(
     truth = open_labels(labels).values
     axis = BandAxis(scene.shape[2], wavelengths)
     down, across = len(scene) // 2, scene.shape[1] // 2
-    halves = np.s_[:down], np.s_[down:], np.s_[:, :across], np.s_[:, across:]
+    halves: tuple[Any, ...] = np.s_[:down], np.s_[down:], np.s_[:, :across], np.s_[:, across:]
     flights = []
     with tempfile.TemporaryDirectory() as scratch, errors_only():
         names = (Path(scratch, str(k)) for k in itertools.count())
@@ -113,7 +113,7 @@ def measure(
         )
         swath = stored(brighter.astype(scene.dtype), "swath.hdr")
 
-        def rate(**options: bool) -> float:
+        def rate(**options: Any) -> float:
             return run(model, swath, next(names), **options).lines_per_second
 
         cost = measure_cost(rate, partial(rate, match_light=True, novelty=True), rounds)

@@ -15,8 +15,8 @@ from .plan import Counts, IngestPlan, as_float32, find_repairs
 from .reference import NumpyIngest
 
 _ARM = platform.machine() in ("aarch64", "arm64")
-_KERNELS = ("portable", "neon") if _ARM else ("portable", "avx2", "avx512")
-_TYPES = ("uint8", "int8", "uint16", "int16", "float32")
+KERNELS = ("portable", "neon") if _ARM else ("portable", "avx2", "avx512")
+TYPES = ("uint8", "int8", "uint16", "int16", "float32")
 RAW_TYPES = ("uint8", "uint16", "int16", "float32")
 _TAP = np.dtype([("band", "i4"), ("weight", "f4")])
 _REPAIR = np.dtype(
@@ -40,7 +40,7 @@ class _IngestStruct(ctypes.Structure):
 def native_kernels() -> tuple[str, ...]:
     """List the kernels that this install and processor can run, fastest last."""
     library = load_library("ingest")
-    return _KERNELS[: library.swath_ingest_best_kernel() + 1] if library else ()
+    return KERNELS[: library.swath_ingest_best_kernel() + 1] if library else ()
 
 
 def open_ingest(plan: IngestPlan) -> "NativeIngest | NumpyIngest":
@@ -56,15 +56,15 @@ class NativeIngest:
             raise ValueError(f"asked for the {kernel} kernel; available: {native_kernels()}")
         self.plan = plan
         self.name = kernel
-        self._kernel = _KERNELS.index(kernel)
+        self._kernel = KERNELS.index(kernel)
         self._raw_type = np.dtype(plan.dtype.name if plan.dtype.name in RAW_TYPES else "float32")
         self._tables = plan_tables(plan)  # the structure below only points at these
         self._plan = _IngestStruct(
             plan.samples,
             plan.raw_bands,
             plan.bands,
-            _TYPES.index(self._raw_type.name),
-            _TYPES.index(plan.encoding.dtype.name),
+            TYPES.index(self._raw_type.name),
+            TYPES.index(plan.encoding.dtype.name),
             plan.ignore_value is not None,
             as_float32(plan.ignore_value),
             as_float32(plan.saturation),

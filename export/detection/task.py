@@ -27,7 +27,7 @@ from ...runtime.planning.checks.answers import CROP, expected_answer, synthetic_
 from ...runtime.planning.checks.reference import as_written
 from ..steps.build import Build
 from ..steps.guard import Int8Form, warn_of_absent
-from ..steps.light import affordable, learn_light, with_bearable_light
+from ..steps.light import affordable, learn_light, to_calibrate_on
 from ..steps.task import Effort, ExportRequest, Task
 from ..tensorrt.half import to_half
 from .agreement import agreement
@@ -156,14 +156,14 @@ class DetectionTask(Task):
                 )
                 return 1 - agreement(found, before)[0]
 
-            learn_light(self.build, own, self._files, windows, share_changed)
+            learn_light(self.build, own, self._files, windows, share_changed, self.precision == "int8")
 
     def calibrate(self) -> None:
         sample, model = self.sample, self.build.model
         assert sample
         with closing(self._fp32_workers(any_size=True)) as workers:
             seen = (window_side(model),) * 2
-            stored = with_bearable_light(self.build, sample.fit)
+            stored = to_calibrate_on(self.build, sample.fit)
             images = [workers.prepared(workers.encoding.apply(each), seen) for each in stored]
             batch = np.concatenate(images).transpose(0, 3, 1, 2)
             quick = self.request.effort is Effort.QUICK

@@ -18,7 +18,7 @@ from ..graph.simplify import simplify
 from ..int8.calibration import Calibration, calibrate
 from ..steps.build import Build
 from ..steps.guard import Int8Form
-from ..steps.light import affordable, learn_light, with_bearable_light
+from ..steps.light import affordable, learn_light, to_calibrate_on
 from ..steps.task import Effort, ExportRequest, Task
 from ..streaming.look_ahead import without_steady_gates
 from . import tensorrt_graphs
@@ -112,12 +112,13 @@ class SegmentationTask(Task):
             self.request.calib,
             tiles,
             lambda changed: float(np.mean(classes(changed) != before)),
+            in_int8=self.precision == "int8",
         )
 
     def calibrate(self) -> None:
         build, data, quick = self.build, self._data, self.request.effort is Effort.QUICK
         assert data
-        stored = np.array(with_bearable_light(build, data.fit[:2] if quick else data.fit))
+        stored = np.array(to_calibrate_on(build, data.fit[:2] if quick else data.fit))
         tiles = network_input(build.model, stored)
         self._calibration = calibrate(build.network, tiles, quick=quick)
         if self.request.checked:

@@ -31,6 +31,7 @@ class Build:
     model: Model
     network: Network
     spectra: KnownSpectra | None = None
+    trained_for_light: bool = False
 
     def update(self, **fields: Any) -> None:
         self.model = replace(self.model, **fields)

@@ -12,7 +12,7 @@ from ...formats.model.spectra import KnownSpectra, write_spectra
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
 from ...formats.run.light import Light
-from ...runtime.light.changes import BandAxis
+from ...runtime.light.changes import BandAxis, Change
 from ...runtime.light.estimator import MIN_GROUPS, Estimator
 from ...runtime.light.harm import difference_of, in_words
 from ...runtime.light.watch import harm_left
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _MAX_MACS, _MAX_PIXELS = 4e9, 1 << 15  # of the windows that each change is tried on
 _COMPARED_PIXELS = 1000
+_INT8_ROOM = 0.1  # of a band's range
 
 
 def affordable(build: Build, windows: Sequence[Floats] | Floats) -> list[Floats]:
@@ -36,6 +37,7 @@ def learn_light(
     cubes: Sequence[PathLike],
     windows: Sequence[Floats],
     share_changed: Callable[[list[Floats]], float],
+    in_int8: bool,
 ) -> None:
     """Describe the spectra of `cubes`, unless the checkpoint has its `own`, and try other light.
 
@@ -43,14 +45,21 @@ def learn_light(
     """
     spectra = own or (describe_cubes(cubes) if cubes else None)
     axis = BandAxis(build.model.bands, build.model.wavelengths_nm)
+    build.trained_for_light = bool(own and own.tolerance and bearable_extremes(own.tolerance))
     if spectra and windows:
         dark = spectra.dark
+        low, high = np.array(spectra.value_range, np.float32)
+        room = _INT8_ROOM * (high - low) if in_int8 and not build.trained_for_light else np.inf
+        lowest = np.minimum(np.min(windows, (0, 1, 2)), low) - room
+        highest = np.maximum(np.max(windows, (0, 1, 2)), high) + room
+
+        def changed(change: Change) -> list[Floats]:
+            """Change the windows, and clip them about where INT8 will."""
+            return [change.apply(each, axis, dark).clip(lowest, highest) for each in windows]
+
         is_own_light = not own or _is_in_light_of(own, axis, windows, cubes[0])
         if is_own_light or not spectra.tolerance:
-            tolerance = measure_tolerance(
-                lambda change: share_changed([change.apply(each, axis, dark) for each in windows]),
-                axis,
-            )
+            tolerance = measure_tolerance(lambda change: share_changed(changed(change)), axis)
             spectra = replace(spectra, tolerance=tolerance)
     build.spectra = spectra
 
@@ -73,11 +82,13 @@ def _is_in_light_of(
     return False
 
 
-def with_bearable_light(build: Build, windows: Sequence[Floats] | Floats) -> list[Floats]:
-    """Return `windows`, and some of them again in the extremes of light that the model bears.
+def to_calibrate_on(build: Build, windows: Sequence[Floats] | Floats) -> list[Floats]:
+    """Add other light for a network that was trained for it, which INT8 would otherwise clip."""
+    return _with_bearable_light(build, windows) if build.trained_for_light else list(windows)
 
-    INT8 clips what calibration has not seen, and so would lose what training has gained.
-    """
+
+def _with_bearable_light(build: Build, windows: Sequence[Floats] | Floats) -> list[Floats]:
+    """Return `windows`, and some of them again in the extremes of light that the model bears."""
     spectra = build.spectra
     if not (spectra and spectra.tolerance):
         return list(windows)
@@ -93,7 +104,7 @@ def store_light(build: Build, has_int8: bool) -> None:
     if not (spectra := build.spectra):
         return
     if not build.model.calibrated_range:
-        build.set_calibrated_range(with_bearable_light(build, [np.array([spectra.value_range])]))
+        build.set_calibrated_range(_with_bearable_light(build, [np.array([spectra.value_range])]))
     if has_int8 and spectra.tolerance:
         spectra = replace(spectra, tolerance=within_int8_range(spectra.tolerance))
     write_spectra(build.model, spectra)

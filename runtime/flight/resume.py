@@ -131,13 +131,7 @@ def _refuse_changes(folder: RunFolder, changed: list[str]) -> None:
         raise SwathError(folder.path, cause, _FIX)
 
 
-def resume_state(
-    folder: RunFolder,
-    source: Source,
-    network: LoadedModel | None,
-    raw_line_bytes: int | None,
-    inputs: dict[str, Any],
-) -> ResumeState:
+def resume_state(folder: RunFolder, source: Source, network: LoadedModel | None, raw_line_bytes: int | None) -> ResumeState:
     """Find where an interrupted run goes on, and move the source there. A new run begins at 0."""
     first = keep = 0
     live = was_live(source.path)
@@ -145,7 +139,7 @@ def resume_state(
         first, keep = _restart_point(
             folder, network.segmenter, source.samples, raw_line_bytes, screened=live
         )
-        if inputs["match_light"]:
+        if network.light and network.light.matches:
             first, keep = _with_light_history(folder, network.segmenter.strip, first, keep)
         log.info("resuming at line %d", keep)
         source.seek(first)
@@ -155,9 +149,6 @@ def resume_state(
         outages=recorded_outages(source.path, source.region),
         recorded_live=live,
         gaps=recorded_gaps(source.path, source.region),
-        light=light_replay(folder, source, inputs, network.ingest.plan.bands, keep)
-        if network
-        else NO_REPLAY,
     )
 
 

@@ -30,6 +30,7 @@ from ..sources import Source
 from ..sources.opening import open_checked
 from ..sources.options import SourceGroup
 from .launch import Launch
+from .light_replay import light_replay
 from .options import RunOptions
 from .preflight import Preflight
 from .resume import check_same, keep_place, resume_state, source_inputs, with_earlier_choices
@@ -153,9 +154,10 @@ def fly(
                     return finished
             if side_processes.search:
                 launch.inputs["finds"] = side_processes.search
-            state = resume_state(
-                folder, source, launch.network, launch.raw_line_bytes, launch.inputs
-            )
+            state = resume_state(folder, source, launch.network, launch.raw_line_bytes)
+            if usable and launch.network:
+                replay = light_replay(folder, source, launch.inputs, usable.bands, state.kept_rows)
+                state = replace(state, light=replay)
             caught = stack.enter_context(catching_signals())
             pipeline = launch.start(folder, state, listeners)
             unstarted.pop_all()

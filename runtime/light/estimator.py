@@ -28,7 +28,7 @@ _STRANGE = 3.0
 # What other ground was seen to feign, on the scenes of docs/light.md.
 _GROUND_EFFECT, _CLUSTER_ERRORS = 0.6, 4.0
 _ROUGH = 0.65  # of the noise
-_SHADE, _SHADED_SHARE = 0.15, 0.2
+_SHADE, _SHADED_SHARE = 0.12, 0.2
 _MIN_GAIN = 1e-6
 # The terms of a fit: a level and a tilt, the dark level, three curves, and two for a shift.
 _LINEAR, _OFFSET, _CURVE, _SHIFT = [0, 1], 2, [3, 4, 5], [6, 7]
@@ -63,6 +63,9 @@ class _Fit:
     """Whitened too."""
     squares: Values
     clusters: NDArray[np.intp]
+    weights: Values
+    """They are 0 for strangers, and for pixels in other light than most, as in a shadow."""
+    information: Values
 
 
 class Estimator:
@@ -121,6 +124,10 @@ class Estimator:
         whitened = product((self._grouped(pixels) - light.offset) / gain, self._whitening)
         return self._costs(nearest(whitened, self._centres)[1], gain)
 
+    def usual_cost(self, light: Light) -> float:
+        """Return the cost of a pixel of known ground, if it is in this light."""
+        return float(self._costs(np.array(self._groups), self._averaging @ light.gain))
+
     def distance(self, estimate: Estimate, other: Light) -> float:
         """Return how far an estimate is from `other`, in deviations of what one pixel tells."""
         apart = self._averaging @ np.log(estimate.light.gain / other.gain)
@@ -138,27 +145,30 @@ class Estimator:
         A real change is the same on all ground, so clusters that disagree add to it, and so does
         ground that fits badly.
         """
-        weights = self._weights(fit)
+        weights = fit.weights
         scaling = self._grouped_shapes[:, terms] / fit.gain[:, None]
         pulls = product(product(fit.residuals, self._whitening.T) * fit.pixels, scaling)
         pulls = weights[:, None] * (pulls - weights @ pulls / (weights.sum() or 1))
         by_cluster = np.array([np.bincount(fit.clusters, each) for each in pulls.T])
-        hessian = scaling.T @ self._information(fit, weights) @ scaling
-        scatter = sum(each @ _solve(hessian, each) for each in by_cluster.T)
-        misfits = np.median(fit.squares), np.median(fit.squares[self._known(fit.squares)])
+        hessian = scaling.T @ fit.information @ scaling
+        scatter = np.sum(by_cluster.T * _solve(hessian, by_cluster.T))
+        misfits = _middle(fit.squares), _middle(fit.squares[self._known(fit.squares)])
         misfit = np.sqrt(np.maximum(np.divide(misfits, self._groups), 1).prod())
         return float(np.sqrt(_GROUND_EFFECT**2 + _CLUSTER_ERRORS**2 * scatter) * misfit)
 
     def _known(self, squares: Values) -> NDArray[np.bool_]:
         """Mark the pixels that fit nearly as well as the best fifth. The rest are strangers."""
-        return np.asarray(squares <= _STRANGE * max(np.quantile(squares, 0.2), self._groups))
+        return np.asarray(squares <= _STRANGE * max(_middle(squares, 0.2), self._groups))
 
     def _fit(self, grouped: Values, slopes: Values, terms: Values) -> _Fit:
         gain = np.maximum(self._grouped_shapes @ terms, _MIN_GAIN)
         pixels = (grouped - (terms[_OFFSET] + terms[_SHIFT] @ slopes)) / gain
         whitened = product(pixels, self._whitening)
         index, squares = nearest(whitened, self._centres)
-        return _Fit(terms, gain, pixels, whitened, whitened - self._centres[index], squares, index)
+        residuals = whitened - self._centres[index]
+        weights = self._weights(whitened, residuals, squares)
+        information = self._precision * product(pixels.T * weights, pixels)
+        return _Fit(terms, gain, pixels, whitened, residuals, squares, index, weights, information)
 
     def _own_gains(self, fit: _Fit) -> tuple[Values, Values]:
         """Return the gain that fits each pixel best by itself, and its squared distance then."""
@@ -172,19 +182,19 @@ class Estimator:
     def _best_start(self, grouped: Values, slopes: Values, terms: Values) -> _Fit:
         """Try a large change of level too, about each value that the dark level may have."""
         first = self._fit(grouped, slopes, terms)
-        if np.median(first.squares) < 1.2 * self._groups:
+        if _middle(first.squares) < 1.2 * self._groups:
             return first
         spectra = self.spectra
         fits = [first]
         for dark in {spectra.dark, spectra.darkest, 0.0}:
-            levels = np.median(grouped.mean(axis=1)) + spectra.dark, spectra.centres.mean()
+            levels = _middle(grouped.mean(axis=1)) + spectra.dark, spectra.centres.mean()
             gain = max((levels[0] - dark) / (levels[1] - dark or 1), _MIN_GAIN)
             for _ in range(2):
                 terms = np.zeros(_TERMS)
                 terms[[0, _OFFSET]] = gain, (gain - 1) * (spectra.dark - dark)
                 fits.append(self._fit(grouped, slopes, terms))
                 gains, squares = self._own_gains(fits[-1])
-                gain *= float(np.median(gains[self._known(squares)]))
+                gain *= float(_middle(gains[self._known(squares)]))
         return min(fits, key=lambda fit: float(self._costs(fit.squares, fit.gain).mean()))
 
     def _converge(
@@ -201,22 +211,19 @@ class Estimator:
             fit = self._fit(grouped, slopes, fit.terms + step / max(largest / 0.4, 1))
         return fit, gradient, hessian
 
-    def _weights(self, fit: _Fit) -> Values:
-        """Weigh the pixels, and give none to those in other light than most, as in a shadow."""
-        weights = self._groups / (fit.squares + 1)
-        pull = weights * np.einsum("ij,ij->i", fit.residuals, fit.whitened) - self._groups
-        firmness = weights * np.einsum("ij,ij->i", fit.whitened, fit.whitened) + 1e-12
+    def _weights(self, whitened: Values, residuals: Values, squares: Values) -> Values:
+        weights = self._groups / (squares + 1)
+        pull = weights * np.einsum("ij,ij->i", residuals, whitened) - self._groups
+        firmness = weights * np.einsum("ij,ij->i", whitened, whitened) + 1e-12
         own = pull / firmness
-        alike = self._known(fit.squares)
-        alike &= np.abs(own - np.median(own[alike])) * np.sqrt(np.median(firmness[alike])) <= _FAR
+        alike = self._known(squares)
+        alike &= np.abs(own - _middle(own[alike])) * np.sqrt(_middle(firmness[alike])) <= _FAR
         return np.asarray(weights * alike / max(alike.sum(), 1))
 
-    def _information(self, fit: _Fit, weights: Values) -> Values:
-        return np.asarray(self._precision * product(fit.pixels.T * weights, fit.pixels))
 
     def _derivatives(self, fit: _Fit, slopes: Values) -> tuple[Values, Values]:
         """Return the gradient and the Gauss-Newton Hessian of a pixel's mean cost."""
-        weights = self._weights(fit)
+        weights = fit.weights
         pixels = fit.pixels
         # A term takes `scaling * pixel + moving` from each pixel.
         scaling = self._grouped_shapes / fit.gain[:, None]
@@ -228,7 +235,7 @@ class Estimator:
         gradient = (1 - np.einsum("i,ij,ij->j", weights, pulls, pixels)) @ scaling
         gradient -= np.einsum("i,ij->j", weights, pulls) @ moving
         mixed = (scaling.T * np.einsum("i,ij->j", weights, pixels)) @ self._precision @ moving
-        hessian = scaling.T @ self._information(fit, weights) @ scaling + mixed + mixed.T
+        hessian = scaling.T @ fit.information @ scaling + mixed + mixed.T
         hessian += weights.sum() * moving.T @ self._precision @ moving
         # The dark level is known only roughly, which matters the more the light has changed.
         doubt = (
@@ -245,17 +252,17 @@ class Estimator:
             return 0.0
         start = self._best_start(grouped[rest], slopes, fit.terms)
         other = self._converge(grouped[rest], slopes, start, [*_LINEAR, _OFFSET, _SKY])[0]
-        is_known = other.squares < np.minimum(fit.squares[rest] / 2, _STRANGE * self._groups)
+        is_known = other.squares < np.minimum(fit.squares[rest] * 0.8, _STRANGE * self._groups)
         share = float(is_known.sum()) / len(grouped)
         is_shade = abs(np.log(other.gain / fit.gain).mean()) > _SHADE
         return share if is_shade and share > _SHADED_SHARE else 0.0
 
     def _summary(self, grouped: Values, slopes: Values, fit: _Fit) -> Estimate:
         slope = slopes[0] / fit.gain
-        weights = self._weights(fit)
+        weights = fit.weights
         quiet = product(fit.residuals, self._quiet)
         common = np.einsum("i,ij->j", weights / (weights.sum() or 1), quiet)
-        noise = np.median(np.square(quiet - common).sum(axis=1)) + 1
+        noise = _middle(np.square(quiet - common).sum(axis=1)) + 1
         per_unit = np.linalg.norm(slope @ self._whitening @ self._quiet) + 1e-12
         is_rough = common @ common > _ROUGH**2 * noise
         return Estimate(
@@ -264,15 +271,21 @@ class Estimator:
             rough_shift=float(np.linalg.norm(common) / per_unit) if is_rough else 0.0,
             shaded=self._shaded(grouped, slopes, fit, weights == 0),
             doubt=self._doubt(fit, _LINEAR),
-            information=self._information(fit, weights),
+            information=fit.information,
         )
 
 
+def _middle(values: Values, share: float = 0.5) -> float:
+    """Return the median, or another quantile. NumPy's own take ten times as long on so few."""
+    rank = int(share * len(values))
+    return float(np.partition(values, rank)[rank])
+
+
 def _solve(matrix: Values, vector: Values) -> Values:
-    """Solve a system whose terms have any units, and of which some may mean nothing."""
-    scales = np.sqrt(np.diag(matrix)) + 1e-30
+    """Solve for each row of `vector`. The terms have any units, and some may mean nothing."""
+    scales = np.sqrt(np.abs(np.diag(matrix))) + 1e-30
     even = matrix / scales / scales[:, None] + 1e-9 * np.eye(len(scales))
-    return np.asarray(np.linalg.solve(even, vector / scales) / scales)
+    return np.asarray(np.linalg.solve(even, (vector / scales).T).T / scales)
 
 
 def _gain_from(gradient: Values, hessian: Values, free: list[int], added: list[int]) -> float:

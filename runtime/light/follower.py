@@ -26,8 +26,8 @@ from .watch import LightWatch
 STEP = 16  # lines that share a correction
 FIRST_LINES = 64  # that wait for the first estimate
 _FIRST_BYTES = 64 << 20
-_MATCHING, _WATCHING = (64, 128), (256, 256)  # the lines from one estimate to the next, and in one
-HISTORY = sum(_MATCHING)
+HISTORY = 128  # lines in an estimate for matching, and from one to the next
+_WATCHED = 256  # the same where the light is only watched
 _NOTABLE = 0.002  # of a downwelling gain
 
 
@@ -58,9 +58,9 @@ class LightFollower:
         self._estimator, self._sensor = setup.estimator, setup.downwelling
         self._ingest = ingest if isinstance(ingest, CorrectingIngest) else None
         self._on_event, self._on_correction = on_event, on_correction
-        self._period, self._window = _MATCHING if self._ingest else _WATCHING
+        self._period = HISTORY if self._ingest else _WATCHED
         self._step = STEP if self._ingest else self._period
-        self._sampler = Sampler(plan, setup.spectra.dark, STEP // 4, self._window + self._period)
+        self._sampler = Sampler(plan, setup.spectra.dark, STEP // 4, 2 * self._period)
         self._watch = None
         if setup.estimator:
             self._watch = LightWatch(setup.estimator, setup.stated_shift, setup.matches, on_event)
@@ -74,6 +74,7 @@ class LightFollower:
         self._since = 0  # lines before this one were in a light that has passed
         self._due = self._end = 0
         self._reviewed: int | None = None
+        self._has_judged = False
         self._sensor_fault: str | None = None
         line_bytes = plan.raw_bands * plan.samples * plan.dtype.itemsize
         affordable = max(_FIRST_BYTES // line_bytes // STEP, 1) * STEP
@@ -82,7 +83,8 @@ class LightFollower:
 
     @property
     def lines_harmed(self) -> int | None:
-        return self._watch.lines_harmed if self._watch else None
+        """None until some lines have been judged."""
+        return self._watch.lines_harmed if self._watch and self._has_judged else None
 
     def look_ahead(self, first: int, lines: NDArray[Any], arrivals: Values) -> None:
         for index, arrival in enumerate(arrivals[: max(self.first_lines - first, 0)].tolist()):
@@ -146,10 +148,11 @@ class LightFollower:
         """Judge the lines before `end`, unless that has been done, and return their estimate."""
         if self._reviewed is None or end <= self._reviewed:
             return None
-        lines = range(max(self._reviewed, end - self._window), end)
+        lines = range(max(self._reviewed, end - self._period), end)
         self._reviewed = end
-        found = self._estimate(range(end - self._window, end))
+        found = self._estimate(range(end - self._period, end))
         if found and self._watch:
+            self._has_judged = True
             self._watch.review(lines, found[1], self._now.matched, self._now.light)
         return found
 

@@ -9,9 +9,9 @@ from ...formats.text.values import Values
 from .estimator import Estimate, Estimator
 from .watch import harm_left
 
-_FOLLOWING = 0.4  # of the way to an estimate that other ground could account for
+_FOLLOWING = 0.6  # of the way to an estimate that other ground could account for
 _PLAIN = 3.0  # times an estimate's doubt: a change that is matched even if it is harmless
-_DISSENT = 0.12  # the share of pixels, beyond chance, that may fit a new light worse than the old
+_DISSENT = 0.17  # the share of pixels, beyond chance, that may fit a new light worse than the old
 _MIN_PIXELS, _AGAINST = 32, 0.8
 _CLEARLY_WORSE = 4.0  # in the logarithm of a pixel's likelihood
 _DIGITS = 5
@@ -42,8 +42,11 @@ def has_passed(estimator: Estimator, pixels: Values, applied: Light) -> bool:
     """Tell whether nearly all of the latest pixels fit far better with no correction at all."""
     if applied.is_unchanged or len(pixels) < _MIN_PIXELS:
         return False
+    costs = estimator.costs(pixels, applied)
+    if np.median(costs) < estimator.usual_cost(applied) + _CLEARLY_WORSE:
+        return False  # nothing could fit them far better
     without = estimator.costs(pixels, Light.unchanged(len(applied.gain)))
-    return bool(np.mean(estimator.costs(pixels, applied) > without + _CLEARLY_WORSE) >= _AGAINST)
+    return bool(np.mean(costs > without + _CLEARLY_WORSE) >= _AGAINST)
 
 
 def significant(values: Values) -> Values:

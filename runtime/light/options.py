@@ -23,7 +23,7 @@ class LightGroup(OptionGroup):
     novelty: bool = option(False, "also write novelty.img: 1 to 255, higher is stranger")
     max_novelty: int | None = option(
         None,
-        f"maximum novelty for a pixel to be classified; 1 % of known ground exceeds {EDGE}",
+        f"maximum novelty for a pixel to be classified; one known pixel in 100 exceeds {EDGE}",
         "1..255",
         parse=int,
     )

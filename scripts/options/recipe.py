@@ -60,6 +60,7 @@ def add_recipe(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
         add(
             "--same-light",
             action="store_true",
+            default=None,
             help="do not train for other light; for data whose light and bands never change",
         )
     add("--schedule", choices=SCHEDULES, help="learning-rate schedule (default: cosine)")

@@ -62,7 +62,8 @@ class Relighting:
         of_gain = GAIN * np.array(
             [self.mean - np.mean(self.dark), 0 * self.mean + np.ptp(self.dark) / 3]
         )
-        return np.concatenate([of_gain, np.concatenate(changed) / len(self.pixels) ** 0.5]) / 2
+        of_others = np.concatenate(changed) / len(self.pixels) ** 0.5
+        return np.asarray(np.concatenate([of_gain, of_others]) / 2)
 
     def apply(self, values: Floats, piece: NDArray[np.intp], random: np.random.Generator) -> Floats:
         """Relight `values[H, W, bands]`, each `piece[H, W]` in its own way. NaN stays NaN."""

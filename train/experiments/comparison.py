@@ -29,7 +29,7 @@ from ...runtime.planning.segmenters import segment_image
 from ...runtime.planning.speed import time_plans
 from ..data.indian_pines import CLASS_NAMES, load_indian_pines
 from ..data.splits import KINDS, Split, divide
-from ..optimisation.recipe import Recipe
+from ..optimisation.recipe import EarlierRecipe, Recipe, settings_of
 from ..pretraining.pretrainer import pretrain
 from ..segmentation.baselines import Baselines
 from ..segmentation.start import Start
@@ -42,7 +42,8 @@ FORMAT_VERSION = 2
 TRAIN_FRACTION, SEEDS, SAMPLES = 0.1, (0, 1, 2), 1600
 BLOCK = 8
 """Larger blocks would give the disjoint split twice the labels of the random one."""
-RECIPE = Recipe(epochs=200, base_width=16)
+RECIPE = EarlierRecipe(epochs=200, base_width=16, other_light=False)
+"""It stays as it is, so that the cells of one folder can be compared whenever they were made."""
 PRETEXTS = {"unet-m-se-prelu": ("inpainting", "denoising"), "hyperkon-small": ("contrastive",)}
 _PRECISIONS, _ROUNDS = ("fp32", "int8"), 3
 Result = dict[str, Any]
@@ -54,7 +55,7 @@ def _split(kind: str) -> Split:
 
 def _claim(folder: Path, recipe: Recipe) -> None:
     marker = folder / "comparison.json"
-    content = json.dumps({"format_version": FORMAT_VERSION, "recipe": asdict(recipe)})
+    content = json.dumps({"format_version": FORMAT_VERSION, "recipe": settings_of(recipe, version=2)})
     if marker.is_file():
         if marker.read_bytes().strip() != content.encode():
             fix = "Give the same --epochs and --base-width as before, or another folder."

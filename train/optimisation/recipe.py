@@ -57,6 +57,10 @@ class Recipe:
     other_light: bool = True
 
 
+class EarlierRecipe(Recipe):
+    """Trains as release 0.2.0 did, to go on with its runs and its comparisons."""
+
+
 def with_defaults(recipe: Recipe, tuning: bool = False) -> Recipe:
     """Fill unset fields with the method's defaults. Trained weights get the gentler rate."""
     if recipe.method not in METHODS:

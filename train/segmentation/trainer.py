@@ -32,7 +32,7 @@ from ..optimisation.journal import (
     saved_version,
 )
 from ..optimisation.loop import choose_device, final_loss
-from ..optimisation.recipe import Recipe, check_recipe, fitted_to, settings_of, with_defaults
+from ..optimisation.recipe import EarlierRecipe, Recipe, check_recipe, fitted_to, settings_of, with_defaults
 from .baselines import Baselines, GapScores, scikit_learn
 from .classes import matched_classes
 from .methods import TrainingData, teaching_for
@@ -157,7 +157,8 @@ def train(
     if arch is None:
         raise SwathError("train", "needs a network", "Give --arch NAME, --init FILE or --preset.")
     resumed_weights = first_version_weights(output) if resume else {}
-    version = (saved_version(output) if resume else None) or JOURNAL_VERSION
+    version = _BEFORE_LIGHT if isinstance(recipe, EarlierRecipe) else JOURNAL_VERSION
+    version = (saved_version(output) if resume else None) or version
     start = Start(architecture(arch), earlier, freeze, resumed_weights)
     recipe = recipe or Recipe()
     if from_first_release := bool(resumed_weights):
@@ -165,7 +166,8 @@ def train(
         recipe = replace(recipe, method="plain")
         split = replace(split, kind="random") if split.kind == AUTO else split
     elif version == _BEFORE_LIGHT:
-        log.info("An earlier release began this run, so it does not train for other light")
+        if recipe.other_light:
+            log.info("An earlier release began this run, so it does not train for other light")
         recipe = replace(recipe, other_light=False)
     recipe = with_defaults(recipe, tuning=earlier is not None)
     check_recipe(recipe, start.known.multiple, scale)

@@ -33,4 +33,13 @@ void swath_ingest(const swath::Plan* plan, [[maybe_unused]] int32_t kernel, cons
   swath::ingest_portable(*plan, job);
 }
 
+void swath_distances(const swath::Distances* plan, [[maybe_unused]] int32_t kernel, const void* pixels, int64_t count,
+                     float* scratch, float* squares) {
+  const swath::DistanceJob job{pixels, count, scratch, squares};
+#if defined(__x86_64__)
+  if (kernel >= 1) return swath::distances_avx2(*plan, job);
+#endif
+  swath::distances_portable(*plan, job);
+}
+
 }  // extern "C"

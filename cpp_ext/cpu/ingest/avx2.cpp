@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #if defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
@@ -13,6 +14,7 @@
 #pragma GCC target("avx2")
 #endif
 
+#include "distances.h"
 #include "kernel.h"
 #include "plain.h"
 
@@ -23,6 +25,9 @@ struct Lanes : PlainLanes<8> {
   static Floats widen(const float* from) { return load<Floats>(from); }
   static Floats widen(const uint8_t* from) {
     return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(load<int64_t>(from))));
+  }
+  static Floats widen(const int8_t* from) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load<int64_t>(from))));
   }
   static Floats widen(const uint16_t* from) { return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load<__m128i>(from))); }
   static Floats widen(const int16_t* from) { return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(load<__m128i>(from))); }
@@ -66,6 +71,8 @@ struct Counted : Lanes {
   }
 };
 
+void distances_wide(const Distances& plan, const DistanceJob& job) { distances<Lanes>(plan, job); }
+
 void ingest_wide(const Plan& plan, const Job& job) {
   if (!ingest_plain<Counted>(plan, job)) ingest<Lanes>(plan, job);
 }
@@ -78,4 +85,5 @@ void ingest_wide(const Plan& plan, const Job& job) {
 #endif
 
 void swath::ingest_avx2(const Plan& plan, const Job& job) { ingest_wide(plan, job); }
+void swath::distances_avx2(const Distances& plan, const DistanceJob& job) { distances_wide(plan, job); }
 #endif

@@ -62,6 +62,30 @@ struct Job {
 // Scratch rows hold 32-bit values. Band planes follow, in the encoded type.
 constexpr int kScratchRows = 1 + 2 * kBatch;
 
+// The rows of `weights` come in panels, [panels, bands, kPanelRows]: first the whitening, and then a
+// row for each centre, which gives the square of a pixel's distance from it but for two lengths.
+constexpr int kPanelRows = 6;
+
+struct Distances {
+  int32_t bands;
+  Type encoded_type;
+  int32_t panels, whitening_panels;
+  const float* middle;  // [bands], taken from each pixel first
+  const float* weights;
+  const int32_t* ends;   // [panels]: the band from which a panel is all zero
+  const float* lengths;  // the centres', squared
+};
+
+struct DistanceJob {
+  const void* pixels;  // [count, bands]
+  int64_t count;
+  float* scratch;  // [bands, 32]
+  float* squares;  // [count]
+};
+
+void distances_portable(const Distances& plan, const DistanceJob& job);
+void distances_avx2(const Distances& plan, const DistanceJob& job);
+
 void ingest_portable(const Plan& plan, const Job& job);
 void ingest_avx2(const Plan& plan, const Job& job);
 bool ingest_avx512(const Plan& plan, const Job& job);  // false unless the plan is of plain.h's kind

@@ -16,7 +16,7 @@ from swath.runtime.sources.following.source import FollowedSource
 pytestmark = pytest.mark.timeout(20)
 SAMPLES = 1000
 LINE_BYTES = {"classes": SAMPLES, "preview": 3 * 500, "raw": 70, "times": 16}
-NETWORK = SimpleNamespace(segmenter=SimpleNamespace(strip=4, lookahead=9, context=8))
+NETWORK = SimpleNamespace(light=None, segmenter=SimpleNamespace(strip=4, lookahead=9, context=8))
 
 
 def restart(folder, outage=None, blank=(0, 0), live=False, **lines):

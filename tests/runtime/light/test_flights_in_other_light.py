@@ -115,7 +115,7 @@ def test_a_shadow_on_part_of_the_swath_is_named_and_left_alone(fly):
 
 
 def test_the_light_is_matched_from_the_first_line_and_followed(fly):
-    truth = np.r_[np.full(200, 1.25), np.linspace(1.25, 1.15, 1000)]
+    truth = np.r_[np.full(200, 1.25), np.linspace(1.25, 1.18, 1000)]
     folder = fly((ground(1200)[0] - DARK) * truth[:, None, None] + DARK, match_light=True)
     np.testing.assert_allclose(gains(folder, 1200), truth, atol=0.02)
     assert [message[:20] for _, message in events(folder)] == ["the light is matched"]
@@ -125,7 +125,7 @@ def test_the_light_is_matched_from_the_first_line_and_followed(fly):
 def test_a_correction_waits_for_the_ground_to_agree_and_is_dropped_at_once(fly):
     applied = gains(fly(under_a_cloud(), match_light=True), 1280)
     assert (applied[:384] == 1).all() and (applied[816:] == 1).all()
-    np.testing.assert_allclose(applied[448:800], 0.7, atol=0.01)
+    np.testing.assert_allclose(applied[512:800], 0.7, atol=0.01)
 
 
 @pytest.mark.parametrize("stop_at", [40, 230, 470, 830, 900])

@@ -55,7 +55,7 @@ def test_objects_are_numbered_on_from_the_kept_ones_which_are_not_written_again(
     logged, heard = [], []
     log = SimpleNamespace(count=7, append=lambda *entry: logged.append(entry))
     image = SimpleNamespace(lines=99, write=lambda *_: None)
-    folder = SimpleNamespace(classes=image, confidence=None, objects=log)
+    folder = SimpleNamespace(classes=image, layers={}, objects=log)
     out = ResultWriter(2, folder, Listeners(on_objects=heard.append), start=5)
     out.write(rows(3, 6, objects=[Found("old")]))
     out.write(rows(6, 8))

@@ -93,9 +93,10 @@ def test_a_run_that_release_0_1_0_began_goes_on(cli, commands, tmp_path, monkeyp
     stop_after(1, monkeypatch, lambda: os.kill(os.getpid(), signal.SIGINT))
     assert cli(*words, *then, "-o", tmp_path / "net.pt")[0] == 130
     state = torch.load(saved)
-    assert state["format_version"] == (2 if then else 1)
+    assert state["format_version"] == (3 if then else 1)
     record = json.loads(state["record"])
     record["settings"].pop("method", None)
+    record["settings"].pop("other_light", None)
     torch.save(state | {"format_version": 1, "record": json.dumps(record)}, saved)
     assert cli(*words, "-o", tmp_path / "net.pt", "--resume")[0] == 0
     assert_same_weights(tmp_path / "net.pt", tmp_path / "whole.pt")

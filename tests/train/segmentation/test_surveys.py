@@ -145,9 +145,9 @@ def test_init_keeps_its_classes_and_still_finds_those_without_labels(tmp_path, c
     first = polygons(tmp_path / "first.geojson", line(tmp_path / "first.hdr", 0, [0, 1, 2, 3]))
     second = polygons(tmp_path / "second.geojson", line(tmp_path / "second.hdr", 40, [1, 3]))
     options = {"split": Split(train_fraction=1), "baselines": False}
-    recipe = Recipe(base_width=8, tile=16, epochs=40)
+    recipe = Recipe(base_width=8, tile=16, epochs=100)
     train(tmp_path / "first.hdr", first, tmp_path / "a.pt", arch="unet-m", recipe=recipe, **options)
-    options |= {"init": tmp_path / "a.pt", "recipe": Recipe(tile=16, epochs=20)}
+    options |= {"init": tmp_path / "a.pt", "recipe": Recipe(tile=16, epochs=40)}
     train(tmp_path / "second.hdr", second, tmp_path / "b.pt", **options)
     tuned = load_checkpoint(tmp_path / "b.pt")
     assert tuned.class_names == NAMES and "keeping barley, water" in caplog.text
