@@ -60,12 +60,13 @@ def harm_of(difference: Difference, spectra: KnownSpectra, axis: BandAxis) -> fl
 def in_words(difference: Difference, spectra: KnownSpectra, axis: BandAxis) -> str:
     """Name the parts of a difference that matter most."""
     gain, tilt, shift = difference.gain, difference.tilt, difference.shift
+    rounded = float(f"{abs(shift):.2g}")
     words = {
         "gain": f"it is {abs(math.expm1(gain)):.0%} {'brighter' if gain > 0 else 'darker'}",
         "tilt": f"it is tilted by {abs(tilt):.0%} towards the {'long' if tilt > 0 else 'short'} "
         "wavelengths",
         "curve": f"it bends by {difference.curve:.0%} over the spectrum",
-        "shift": f"the bands lie about {abs(shift):.2g} {axis.unit} "
+        "shift": f"the bands lie about {rounded:g} {axis.unit} "
         + ("longer" if shift > 0 else "shorter"),
         "rough_shift": "single bands differ, as after a shift or over unknown ground",
         "shaded": f"{difference.shaded:.0%} of the ground is lit otherwise than the rest",

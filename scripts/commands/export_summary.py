@@ -56,7 +56,7 @@ def _light(model: Model) -> str:
     return (
         f"Light: under {HARMFUL_SHARE:.0%} of its answer changes with a gain of "
         f"{down:.3f} to {up:.3f}, "
-        f"a tilt of {min(bears.tilt):.1%} or a wavelength shift of {min(bears.shift):.2g} {unit}; "
+        f"a tilt of {min(bears.tilt):.1%} or a wavelength shift of {min(bears.shift):.3g} {unit}; "
         f"a cast shadow changes {bears.shadow:.0%}"
     )
 

@@ -56,7 +56,7 @@ def fit(
     transfers = recipe.method == "transfer"
     steps = steps or count_steps(recipe, data.labels, length_factor=start.length_factor)
     if transfers and data.relighting and steps < MIN_STEPS:
-        log.info("%d steps are too few to train for other light, which takes %d", steps, MIN_STEPS)
+        log.info("A run of under %d steps does not train for other light", MIN_STEPS)
         data = replace(data, relighting=None)
     setup = (transfer if transfers else plain)(start, data, recipe, random)
     network = start.network(setup.basis, data.classes, recipe)

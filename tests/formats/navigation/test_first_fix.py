@@ -40,6 +40,18 @@ def test_nmea(tmp_path, early, timed):
     assert_same(nmea(tmp_path, "".join(map(sentence, early)) + text), nmea(tmp_path, text))
 
 
+def test_a_receiver_that_starts_again_does_not_move_the_clock_ahead(tmp_path):
+    lines = nmea_text(SURVEY, timed=False).splitlines(keepends=True)
+    wanted = nmea(tmp_path, "".join(lines))
+    lines.insert(len(lines) // 2, sentence(VOID.format("235942.00")))
+    assert_same(nmea(tmp_path, "".join(lines)), wanted)
+
+
+def test_ardupilot_is_dated_by_its_gps_week(tmp_path):
+    ardupilot_text(SURVEY, tmp_path)
+    assert open_log(tmp_path / "00000042.log").zero == pytest.approx(START - BOOT, abs=1e-3)
+
+
 @pytest.mark.parametrize("course", ["", "GPVTG,30.0,T,,M,97,N,180,K,D"])
 def test_nmea_without_a_heading_follows_its_track(tmp_path, caplog, course):
     fixes = [line for line in nmea_text(SURVEY).splitlines(keepends=True) if "GGA" in line]

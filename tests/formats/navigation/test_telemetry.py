@@ -130,3 +130,8 @@ def test_each_boot_is_dated_by_its_own_clock(tmp_path, caplog, monkeypatch, upti
 def test_a_boot_without_gps_time_is_left_out(tmp_path, caplog, lack, seconds):
     log = assert_right(saved(tmp_path, earlier(component(lat=51, **lack), seconds), component()))
     assert len(log.series["lat"].times) == len(SECONDS) and "WARNING" not in caplog.text
+
+
+def test_a_parked_aircraft_whose_fix_wanders_has_not_flown(tmp_path, caplog):
+    assert_right(saved(tmp_path, component(system=2, speed=5e-7), component()))
+    assert "WARNING" not in caplog.text

@@ -207,3 +207,12 @@ def test_a_new_sender_does_not_put_old_finds_before_new_ones(folder):
     first.drop(3 + 3)  # the facts, and three finds
     second = Outbox(folder.path, Scene("camera", 8, None, ("a",), None, 1, ()), 7000, first.state)
     assert [each[1] for each in due(second, 11, "find")] == [4, 5, 1, 2, 3, 4, 5]
+
+
+def test_a_fact_that_waits_behind_nothing_is_not_queued_twice(folder):
+    box = box_of(folder, 5500)
+    due(box, 10, last=True)
+    find(folder, *range(1, 200))
+    for now in 11, 12, 13:
+        box.gather(now, False)
+    assert len(due(box, 14, "scene")) == 1

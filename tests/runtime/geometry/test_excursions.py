@@ -53,11 +53,21 @@ def test_an_excursion_that_begins_in_a_hole_is_seen_at_once(until, end):
     assert [each[:2] for each in spans(log, growing=True)] == [(50, end)]
 
 
+@pytest.mark.parametrize(("at", "span"), [(20, (-np.inf, 20)), (60, (59.9, 60))])
+def test_the_start_of_a_log_is_judged_on_any_clock(at, span):
+    log = {
+        key: Series(each.times + 1e9, each.values)
+        for key, each in log_of(away(60, at, 999)).items()
+    }
+    (found,) = find_excursions(log)
+    assert (found.start - 1e9, found.end - 1e9) == pytest.approx(span, abs=1e-4)
+
+
 def test_a_turn_or_a_swerve_in_a_hole_is_no_jump():
     kept = (TIMES <= 50) | (TIMES >= 56)
     turning = np.clip(TIMES - 50, 0, 1)
     turned = -20 * turning**2 - 40 * np.maximum(TIMES - 51, 0)
-    for north in turned, away(15, 53, 999):
+    for north in turned, away(22, 53, 999):
         assert spans(log_of(north[kept], times=TIMES[kept])) == []
 
 
