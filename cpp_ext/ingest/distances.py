@@ -26,7 +26,12 @@ class Distances:
     """Of `whitening @ (pixel - middle)` from the nearest of `centres`. Not thread-safe."""
 
     def __init__(
-        self, middle: Values, whitening: Values, centres: Values, dtype: np.dtype[Any], kernel: str | None = None
+        self,
+        middle: Values,
+        whitening: Values,
+        centres: Values,
+        dtype: np.dtype[Any],
+        kernel: str | None = None,
     ) -> None:
         """A lower triangular `whitening` is quickest. `kernel` may also be "numpy", the oracle."""
         self._dtype = dtype

@@ -156,7 +156,9 @@ class DetectionTask(Task):
                 )
                 return 1 - agreement(found, before)[0]
 
-            learn_light(self.build, own, self._files, windows, share_changed, self.precision == "int8")
+            learn_light(
+                self.build, own, self._files, windows, share_changed, self.precision == "int8"
+            )
 
     def calibrate(self) -> None:
         sample, model = self.sample, self.build.model

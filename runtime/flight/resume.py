@@ -30,14 +30,12 @@ from ...formats.run.traces import traced_differences
 from ..backends import AUTO
 from ..inference.segmenter import Segmenter
 from ..light.follower import HISTORY as LIGHT_HISTORY
-from ..light.follower import NO_REPLAY
 from ..options import flag
 from ..pipeline.logbook.screening import HISTORY
 from ..pipeline.segmentation import LoadedModel
 from ..pipeline.wiring import ResumeState
 from ..sources import Source
 from ..sources.following.source import FollowedSource
-from .light_replay import light_replay
 from .options import RunOptions
 
 log = logging.getLogger(__name__)
@@ -131,7 +129,9 @@ def _refuse_changes(folder: RunFolder, changed: list[str]) -> None:
         raise SwathError(folder.path, cause, _FIX)
 
 
-def resume_state(folder: RunFolder, source: Source, network: LoadedModel | None, raw_line_bytes: int | None) -> ResumeState:
+def resume_state(
+    folder: RunFolder, source: Source, network: LoadedModel | None, raw_line_bytes: int | None
+) -> ResumeState:
     """Find where an interrupted run goes on, and move the source there. A new run begins at 0."""
     first = keep = 0
     live = was_live(source.path)

@@ -220,7 +220,6 @@ class Estimator:
         alike &= np.abs(own - _middle(own[alike])) * np.sqrt(_middle(firmness[alike])) <= _FAR
         return np.asarray(weights * alike / max(alike.sum(), 1))
 
-
     def _derivatives(self, fit: _Fit, slopes: Values) -> tuple[Values, Values]:
         """Return the gradient and the Gauss-Newton Hessian of a pixel's mean cost."""
         weights = fit.weights

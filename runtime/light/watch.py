@@ -11,18 +11,15 @@ Listener = Callable[[str, int], None]
 """Takes a message, and the last of the lines that showed it."""
 
 _PASSED = 0.7  # of the harm at which it warns
-_GROUND_SHARE = 0.3  # of an estimate's doubt, which is taken off a change before it is judged
 _USUAL, _MATCHED, _HARMFUL = range(3)
 
 
 def harm_left(estimator: Estimator, estimate: Estimate, applied: Light) -> float:
     """Return the harm of the smooth change that remains once `applied` is taken out."""
-    distance = estimator.distance(estimate, applied)
-    if distance <= estimate.doubt:
+    if estimator.distance(estimate, applied) <= estimate.doubt:
         return 0.0
-    sure = 1 - _GROUND_SHARE * estimate.doubt / distance
     about = estimator.spectra, estimator.axis
-    return harm_of(difference_of((estimate.light.gain / applied.gain) ** sure, *about), *about)
+    return harm_of(difference_of(estimate.light.gain / applied.gain, *about), *about)
 
 
 class LightWatch:

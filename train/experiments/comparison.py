@@ -10,7 +10,7 @@ import os
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -55,7 +55,9 @@ def _split(kind: str) -> Split:
 
 def _claim(folder: Path, recipe: Recipe) -> None:
     marker = folder / "comparison.json"
-    content = json.dumps({"format_version": FORMAT_VERSION, "recipe": settings_of(recipe, version=2)})
+    content = json.dumps(
+        {"format_version": FORMAT_VERSION, "recipe": settings_of(recipe, version=2)}
+    )
     if marker.is_file():
         if marker.read_bytes().strip() != content.encode():
             fix = "Give the same --epochs and --base-width as before, or another folder."

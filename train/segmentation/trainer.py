@@ -32,7 +32,14 @@ from ..optimisation.journal import (
     saved_version,
 )
 from ..optimisation.loop import choose_device, final_loss
-from ..optimisation.recipe import EarlierRecipe, Recipe, check_recipe, fitted_to, settings_of, with_defaults
+from ..optimisation.recipe import (
+    EarlierRecipe,
+    Recipe,
+    check_recipe,
+    fitted_to,
+    settings_of,
+    with_defaults,
+)
 from .baselines import Baselines, GapScores, scikit_learn
 from .classes import matched_classes
 from .methods import TrainingData, teaching_for

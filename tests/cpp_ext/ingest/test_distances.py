@@ -8,8 +8,12 @@ from swath.cpp_ext.ingest.native import native_kernels
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "float32"])
-@pytest.mark.parametrize(("count", "bands", "rows", "centres"), [(1, 1, 1, 1), (37, 51, 51, 24), (64, 9, 4, 7)])
-def test_the_kernels_agree_with_the_definition_and_with_each_other(dtype, count, bands, rows, centres):
+@pytest.mark.parametrize(
+    ("count", "bands", "rows", "centres"), [(1, 1, 1, 1), (37, 51, 51, 24), (64, 9, 4, 7)]
+)
+def test_the_kernels_agree_with_the_definition_and_with_each_other(
+    dtype, count, bands, rows, centres
+):
     random = np.random.default_rng(0)
     pixels = random.integers(-128, 128, (count, bands)).astype(dtype)
     middle, places = random.normal(30, 9, bands), random.normal(0, 30, (centres, rows))

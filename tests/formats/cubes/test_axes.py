@@ -89,3 +89,10 @@ def test_an_array_may_be_named_like_an_order_and_a_plane_has_none(tmp_path):
     wavelengths(f"{path}:bsq")
     with pytest.raises(SwathError, match="two axes"):
         open_cube(f"{path}:plane:bil")
+
+
+def test_a_list_elsewhere_in_the_file_counts_only_by_its_name(tmp_path):
+    with h5py.File(saved(tmp_path, "bil"), "a") as file:
+        file["meta/camera/band_centers"] = NM
+        file["meta/camera/temperatures"] = np.arange(9) + 500.0
+    assert wavelengths(tmp_path / "a.h5") == NM

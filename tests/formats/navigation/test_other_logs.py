@@ -1,7 +1,6 @@
 """The further logs and clocks that lie beside a cube, against which the chosen one is held."""
 
 import numpy as np
-import pytest
 from logs import headwall, nmea_text, sbet, sentence, specim
 from survey import START, Survey
 
@@ -32,7 +31,10 @@ def test_only_a_log_that_was_written_with_the_cube_is_the_cameras_own(tmp_path):
         write(SURVEY, tmp_path)
     logs = [path for path in tmp_path.iterdir() if not path.name.startswith("frameIndex")]
     assert len(logs) > 2
-    assert {path.name for path in logs if is_cameras_own(path)} == {"2023-11-14_line.nav", "imu_gps.txt"}
+    assert {path.name for path in logs if is_cameras_own(path)} == {
+        "2023-11-14_line.nav",
+        "imu_gps.txt",
+    }
 
 
 def test_a_nav_with_pulses_and_a_start_has_two_clocks(tmp_path, caplog):

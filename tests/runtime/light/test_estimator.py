@@ -140,6 +140,10 @@ def test_no_values_upset_it(estimator, seed):
     ][seed % 4]
     estimate = estimator.estimate(values, UNCHANGED)
     applied = next_light(estimator, values, estimate, UNCHANGED)
-    assert np.isfinite([*applied.gain, applied.offset, harm_left(estimator, estimate, UNCHANGED)]).all()
+    assert np.isfinite(
+        [*applied.gain, applied.offset, harm_left(estimator, estimate, UNCHANGED)]
+    ).all()
     assert np.isfinite(estimator.estimate(pixels(), estimate.light).light.gain).all()
-    assert estimator.estimate(pixels(), estimate.light).light.gain.mean() == pytest.approx(1, abs=0.01)
+    assert estimator.estimate(pixels(), estimate.light).light.gain.mean() == pytest.approx(
+        1, abs=0.01
+    )
