@@ -16,12 +16,11 @@ from ...metrics.semantic import Scores, score
 from ...models import Checkpoint, load_checkpoint, save_checkpoint
 from ...models.segmentation.architectures import architecture
 from ...runtime.light.changes import BandAxis
-from ..data.labelled import Labelled, from_survey, read_labelled
-from ..data.labels import LabelMap, spread_labels
+from ..data.labelled import from_survey, read_labelled
 from ..data.light import Relighting
-from ..data.presets import parts_in, preset_named
+from ..data.presets import preset_named
 from ..data.scene import TrainingScene
-from ..data.splits import AUTO, Split, SplitPart, divide, resolve_kind
+from ..data.splits import AUTO, Split
 from ..data.survey import cube_paths, read_survey
 from ..optimisation.journal import FORMAT_VERSION as JOURNAL_VERSION
 from ..optimisation.journal import (
@@ -42,6 +41,7 @@ from ..optimisation.recipe import (
 )
 from .baselines import Baselines, GapScores, scikit_learn
 from .classes import matched_classes
+from .division import check_survey_split, divided, spread_targets
 from .methods import TrainingData, teaching_for
 from .other_light import LightScore, describe_scenes, scores_in_other_light, with_tolerance
 from .rehearsal import with_rehearsal
@@ -88,22 +88,6 @@ class TrainReport:
 
 def held_out_path(checkpoint: Path) -> Path:
     return checkpoint.with_name(f"{checkpoint.stem}.test_labels.npy")
-
-
-def _spread(
-    training: SplitPart, held_out: LabelMap, radius: int, from_first_release: bool
-) -> LabelMap:
-    """Spread the labels, but not over held-out pixels unless release 0.1.0 began the run."""
-    labels = spread_labels(training.labels[training.window], radius)
-    leaked = (labels > 0) & (held_out[training.window] > 0)
-    if not from_first_release:
-        return np.where(leaked, 0, labels).astype(np.uint8)
-    if leaked.any():
-        log.warning(
-            "This run's --spread puts %d held-out pixels into the loss, so its scores are no test",
-            leaked.sum(),
-        )
-    return labels
 
 
 def train(
@@ -168,14 +152,8 @@ def train(
     version = (saved_version(output) if resume else None) or version
     start = Start(architecture(arch), earlier, freeze, resumed_weights)
     recipe = recipe or Recipe()
-    if from_first_release := bool(resumed_weights):
-        log.info("Release 0.1.0 began this run, so it keeps that release's method and split")
-        recipe = replace(recipe, method="plain")
-        split = replace(split, kind="random") if split.kind == AUTO else split
-    elif version == _BEFORE_LIGHT:
-        if recipe.other_light:
-            log.info("An earlier release began this run, so it does not train for other light")
-        recipe = replace(recipe, other_light=False)
+    from_first_release = bool(resumed_weights)
+    recipe, split = _as_begun(recipe, split, version, from_first_release)
     recipe = with_defaults(recipe, tuning=earlier is not None)
     check_recipe(recipe, start.known.multiple, scale)
     start.check_settings(init, recipe, scale)
@@ -187,7 +165,7 @@ def train(
     cubes, tested = cube_paths(data), cube_paths(test_cubes)
     subject = cubes[0] if cubes else "train"
     if is_survey := len(cubes) != 1 or bool(tested):
-        _check_survey(preset, split, bool(tested))
+        check_survey_split(preset, split, bool(tested))
         survey = read_survey(
             cubes, tested, labels, ignore, class_names or (), recipe.tile, recipe.seed
         )
@@ -206,7 +184,7 @@ def train(
     if scale and np.mean(scene.values[given.truth > 0] > scale) > 0.25:
         log.warning("%s: over a quarter of its values are clipped at --scale %g", subject, scale)
     recipe = fitted_to(recipe, max(given.truth.shape), start.known.multiple)
-    split, (training, validation, test) = _divided(given, split, recipe, bool(tested))
+    split, (training, validation, test) = divided(given, split, recipe, bool(tested))
     held_out = validation.labels | test.labels
     seen = scene
     if split.kind != "random" and recipe.method == "transfer":
@@ -214,7 +192,7 @@ def train(
         seen = TrainingScene(scene.values, scene.valid & (held_out == 0), scene.ignore_value)
     normalisation = start.normalisation(seen.part(training.window) if tested else seen, scale)
     seen = seen.part(training.window)
-    targets = _spread(training, held_out, recipe.spread, from_first_release) * seen.valid
+    targets = spread_targets(training, held_out, recipe.spread, from_first_release) * seen.valid
     inputs = TrainingData(
         seen,
         normalisation,
@@ -234,7 +212,8 @@ def train(
     journal = Journal(output, settings)
     network, losses = fit(start, inputs, validation.within(scene), recipe, processor, journal)
     axis = BandAxis(bands, wavelengths)
-    spectra = describe_scenes([inputs.scene], given.bad_bands)
+    if spectra := describe_scenes([inputs.scene], given.bad_bands):
+        spectra = with_tolerance(spectra, network, normalisation, recipe.tile, [seen], axis)
     checkpoint = Checkpoint(
         network,
         arch,
@@ -244,8 +223,7 @@ def train(
         wavelengths_nm=wavelengths,
         normalisation=normalisation,
         tile=recipe.tile,
-        spectra=spectra
-        and with_tolerance(spectra, network, normalisation, recipe.tile, [seen], axis),
+        spectra=spectra,
     )
     save_checkpoint(checkpoint, output)
     if has_test_labels := test.labels.any() and not is_survey:
@@ -285,31 +263,16 @@ def train(
     )
 
 
-def _check_survey(preset: str | None, split: Split, has_test_cubes: bool) -> None:
-    if preset:
-        raise SwathError(f"--preset {preset}", "is for its own one scene", "Give one cube.")
-    if has_test_cubes and split.train_fraction not in (1, Split.train_fraction):
-        cause = "holds out flight lines in place of a share of the labels"
-        raise SwathError("--test-cube", cause, "Leave out --train-fraction.")
-    if not has_test_cubes and split.train_fraction < 1:
-        log.warning(
-            "The test is cut from the training cubes, whose light it shares, and whose ground too "
-            "where they overlap. --test-cube holds out a whole flight line"
-        )
-
-
-def _divided(
-    given: Labelled, split: Split, recipe: Recipe, has_test_cubes: bool
-) -> tuple[Split, Sequence[SplitPart]]:
-    """Return the split with its kind settled, and the parts to train, validate and test on."""
-    truth = given.truth
-    if given.windows:
-        parts = parts_in(truth, given.windows)
-        if not has_test_cubes:
-            return split, parts
-        truth, split = parts[0].labels, replace(split, train_fraction=1)
-    split = resolve_kind(truth, split, recipe.spread, recipe.seed)
-    training, validation, test = divide(truth, split, recipe.spread, recipe.seed)
-    if has_test_cubes:
-        return split, (replace(training, window=parts[0].window), validation, parts[2])
-    return split, (training, validation, test)
+def _as_begun(
+    recipe: Recipe, split: Split, version: int, from_first_release: bool
+) -> tuple[Recipe, Split]:
+    """Return the settings with which a run goes on that an earlier release began."""
+    if from_first_release:
+        log.info("Release 0.1.0 began this run, so it keeps that release's method and split")
+        recipe = replace(recipe, method="plain")
+        split = replace(split, kind="random") if split.kind == AUTO else split
+    elif version == _BEFORE_LIGHT:
+        if recipe.other_light:
+            log.info("An earlier release began this run, so it does not train for other light")
+        recipe = replace(recipe, other_light=False)
+    return recipe, split
