@@ -6,22 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...calib.light.comparing import other_light_in
 from ...calib.light.sampling import describe_cubes
 from ...calib.light.tolerance import bearable_extremes, measure_tolerance, within_int8_range
+from ...formats.cubes.opening import open_input
+from ...formats.errors import SwathError
+from ...formats.model.folder import Model
 from ...formats.model.spectra import KnownSpectra, write_spectra
 from ...formats.normalisation import Floats
 from ...formats.paths import PathLike
-from ...formats.run.light import Light
 from ...runtime.light.changes import BandAxis, Change
-from ...runtime.light.estimator import MIN_GROUPS, Estimator
-from ...runtime.light.harm import difference_of, in_words
-from ...runtime.light.watch import harm_left
+from ...runtime.planning.camera import wavelength_difference
 from .build import Build
 
 log = logging.getLogger(__name__)
 
 _MAX_MACS, _MAX_PIXELS = 4e9, 1 << 15  # of the windows that each change is tried on
-_COMPARED_PIXELS = 1000
+_OTHER_BAND_NM = 50
 _INT8_ROOM = 0.1  # of a band's range
 
 
@@ -43,6 +44,7 @@ def learn_light(
 
     `share_changed` runs the model on changed `windows`, and compares with its answer before.
     """
+    has_its_bands = _has_its_bands(build.model, cubes, in_int8)
     spectra = own or (describe_cubes(cubes) if cubes else None)
     axis = BandAxis(build.model.bands, build.model.wavelengths_nm)
     build.trained_for_light = bool(own and own.tolerance and bearable_extremes(own.tolerance))
@@ -57,7 +59,7 @@ def learn_light(
             """Change the windows, and clip them about where INT8 will."""
             return [change.apply(each, axis, dark).clip(lowest, highest) for each in windows]
 
-        is_own_light = not own or _is_in_light_of(own, axis, windows, cubes[0])
+        is_own_light = not own or (has_its_bands and _is_in_light_of(own, axis, windows, cubes[0]))
         if is_own_light or not spectra.tolerance:
             tolerance = measure_tolerance(lambda change: share_changed(changed(change)), axis)
             spectra = replace(spectra, tolerance=tolerance)
@@ -68,18 +70,29 @@ def _is_in_light_of(
     spectra: KnownSpectra, axis: BandAxis, windows: Sequence[Floats], subject: object
 ) -> bool:
     """Warn and return False if the calibration data is in a light that harms the network."""
-    if len(spectra.scatter) < MIN_GROUPS:
-        return True
-    every = np.reshape(windows, (-1, len(spectra.groups)))
-    pixels = np.asarray(np.random.default_rng(0).choice(every, _COMPARED_PIXELS), np.float64)
-    estimator = Estimator(spectra, axis)
-    unchanged = Light.unchanged(pixels.shape[1])
-    estimate = estimator.estimate(pixels, unchanged)
-    if harm_left(estimator, estimate, unchanged) < 1:
-        return True
-    words = in_words(difference_of(estimate.light.gain, spectra, axis), spectra, axis)
-    log.warning("%s: its light is not the one that the network was trained in: %s", subject, words)
-    return False
+    found = other_light_in(np.reshape(windows, (-1, len(spectra.groups))), spectra, axis)
+    if found and found.is_harmful:
+        log.warning("%s: %s", subject, found.cause)
+    return not (found and found.is_harmful)
+
+
+def _has_its_bands(model: Model, cubes: Sequence[PathLike], in_int8: bool) -> bool:
+    """Warn and return False if a cube's wavelengths are not the model's.
+
+    Raises SwathError if INT8 would be calibrated on other bands altogether.
+    """
+    for path in cubes if model.wavelengths_nm else ():
+        with open_input(path) as cube:
+            theirs = cube.wavelengths_nm if cube.bands == model.bands else None
+        if theirs and (difference := wavelength_difference(theirs, model.wavelengths_nm)):
+            cause = f"its wavelengths are not the network's ({difference})"
+            gap = np.abs(np.subtract(theirs, model.wavelengths_nm or ())).max()
+            if in_int8 and gap > _OTHER_BAND_NM:
+                fix = "Bring it to the network's bands with --profile (see swath calibrate)."
+                raise SwathError(path, cause, fix)
+            log.warning("%s: %s", path, cause)
+            return False
+    return True
 
 
 def to_calibrate_on(build: Build, windows: Sequence[Floats] | Floats) -> list[Floats]:

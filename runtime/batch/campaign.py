@@ -17,6 +17,8 @@ from ...formats.model.folder import Model, open_model
 from ...formats.paths import PathLike
 from ...formats.progress import progress_bar
 from ...formats.run.recording import was_live
+from ...formats.sensor.downwelling import MAX_BYTES, parse_readings
+from ...formats.text.decoding import read_text
 from ..backends import Choice
 from ..backends.base import usable_cores
 from ..flight.options import RunOptions
@@ -84,6 +86,11 @@ def run_batch(
         require(module, "geo", "--maps")
     distributed = require("distributed", "cluster", "batch")
     lines = flight_lines([Path(each) for each in inputs], output)
+    if options.downwelling and len(lines) > 1:
+        path = Path(options.downwelling)
+        if parse_readings(path, read_text(path, MAX_BYTES)).key == "line":
+            cause = "counts scan lines, so it belongs to one flight line alone"
+            raise SwathError(path, cause, "Run each cube with its own log, or give one with times.")
     workers = min(workers or max(usable_cores() // (given.threads or 1), 1), len(lines))
     threads = given.threads or (1 if scheduler else max(usable_cores() // workers, 1))
     options = with_earlier_choices(

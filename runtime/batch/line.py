@@ -28,6 +28,8 @@ class Outcome:
     """`done`, `skipped` because it was finished before, or `failed`."""
     lines: int = 0
     error: str | None = None
+    lines_in_other_light: int | None = None
+    """As in its run's report."""
 
 
 def process(
@@ -48,7 +50,8 @@ def process(
         worked = before is None or before != _finished_at(folder)
         if maps and _write_maps(folder):
             worked = True
-        return Outcome(str(source), str(folder), "done" if worked else "skipped", report.lines_out)
+        status, harmed = "done" if worked else "skipped", report.lines_in_other_light
+        return Outcome(str(source), str(folder), status, report.lines_out, None, harmed)
     except Exception as error:
         cause = str(error) if isinstance(error, SwathError) else f"{source}: {first_line(error)}"
         return Outcome(str(source), str(folder), "failed", error=cause)

@@ -95,8 +95,8 @@ class Launch:
             "ingest": "numpy" if ingest.name == "numpy" else "native",
             "confidence": options.confidence or None,
             "min_confidence": min_confidence or None,
-            "match_light": options.matches or None,
             "downwelling": light and light.downwelling and light.downwelling.digest(),
+            "match_light": options.matches or None,
             "novelty": options.novelty or None,
             "max_novelty": options.max_novelty,
         }

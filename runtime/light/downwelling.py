@@ -24,9 +24,18 @@ class Downwelling:
     """A finished log of a finished flight."""
 
     def __init__(
-        self, path: Path, bands: int, wavelengths_nm: Sequence[float] | None, times: Values | None
+        self,
+        path: Path,
+        bands: int,
+        wavelengths_nm: Sequence[float] | None,
+        times: Values | None,
+        first_line: int = 0,
     ) -> None:
-        """`times` are the lines', in Unix seconds. Raises SwathError if the log does not fit."""
+        """`times` are the lines', in Unix seconds, and `first_line` is the first one's in its file.
+
+        Raises SwathError if the log does not fit.
+        """
+        self._first_line = first_line
         self.path, self._bands, self._wavelengths, self._times = path, bands, wavelengths_nm, times
         self._reference: Values | None = None
         self._places, self._values = np.zeros(0), np.zeros((0, 0))
@@ -34,7 +43,7 @@ class Downwelling:
 
     def _begin(self) -> None:
         self._add(parse_readings(self.path, read_text(self.path, MAX_BYTES)))
-        first = 0.0
+        first: float = self._first_line
         if self._key == "time":
             if self._times is None or not np.isfinite(self._times).any():
                 cause = "gives times, and the lines have none"
@@ -83,7 +92,7 @@ class Downwelling:
 
     def _place(self, line: int, arrival: float) -> float:
         if self._key == "line" or self._times is None:
-            return line
+            return self._first_line + line
         return float(self._times[line]) if line < len(self._times) else np.nan
 
     def _reading(self, place: float) -> Values | None:
@@ -105,12 +114,15 @@ class GrowingDownwelling(Downwelling):
         self._has_rows = False
         self._key, self._max_gap, self._polled = "time", 0.0, -np.inf
 
+    def digest(self) -> str:
+        return "live"
+
     def _place(self, line: int, arrival: float) -> float:
         now = time.monotonic()
         if now - self._polled > _POLL_SECONDS:
             self._polled = now
             self._poll()
-        return line if self._key == "line" else arrival + time.time() - now
+        return self._first_line + line if self._key == "line" else arrival + time.time() - now
 
     def _poll(self) -> None:
         """Take in the new rows. Raises SwathError if they cannot be read."""

@@ -32,6 +32,8 @@ MIN_PIXELS = 64
 _GROUND_EFFECT, _CLUSTER_ERRORS = 0.6, 4.0
 _ROUGH = 0.65  # of the noise
 _SHADE, _SHADED_SHARE = 0.12, 0.2
+_PARTS = 3  # of the swath, whose levels are compared
+_PARTS_DOUBT = 1.3  # The two furthest apart are picked, which chance favours.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class Estimate:
     """Likewise the shift that would be as large as a change which is neither smooth nor a shift."""
     shaded: float
     """Likewise the share of the pixels that are known ground in other light than the rest."""
+    uneven: float
+    """Likewise the deviation of the logarithm of the gain across the swath."""
     doubt: float
     """The `distance` at which other ground could have put it from the true light."""
     information: Values
@@ -63,8 +67,11 @@ class Estimator:
         ]
         self._quiet = np.linalg.solve(self._fitter.whitening, quiet)
 
-    def estimate(self, pixels: Values, start: Light) -> Estimate:
-        """Estimate the light on `pixels[n, bands]`. The search begins at `start`."""
+    def estimate(self, pixels: Values, start: Light, across: Values | None = None) -> Estimate:
+        """Estimate the light on `pixels[n, bands]`. The search begins at `start`.
+
+        `across` is each pixel's place in the swath, from 0 to under 1.
+        """
         grouped = self._fitter.grouped(pixels)
         terms = np.zeros(TERMS)
         terms[LINEAR] = np.linalg.lstsq(self._fitter.shapes[:, LINEAR], start.gain, rcond=None)[0]
@@ -82,7 +89,8 @@ class Estimator:
                 if size > self._doubt(trial[0], added):
                     fit, gradient, hessian = trial
                     free = free + added
-        return self._summary(grouped, slopes, fit)
+        uneven = 0.0 if across is None else self._uneven(grouped, slopes, fit, across)
+        return self._summary(grouped, slopes, fit, uneven)
 
     def costs(self, pixels: Values, light: Light) -> Values:
         """Return how unlikely each pixel is in this light, as minus a logarithm."""
@@ -133,7 +141,29 @@ class Estimator:
         is_shade = abs(np.log(other.gain / fit.gain).mean()) > _SHADE
         return share if is_shade and share > _SHADED_SHARE else 0.0
 
-    def _summary(self, grouped: Values, slopes: Values, fit: Fit) -> Estimate:
+    def _uneven(self, grouped: Values, slopes: Values, fit: Fit, across: Values) -> float:
+        """Fit the level of each third of the swath if they seem to differ. Return their spread."""
+        fitter = self._fitter
+        own, firmness = fitter.own_levels(fit.whitened, fit.residuals, fit.squares)
+        deviation = quantile(firmness) ** -0.5  # of the level, as one pixel tells it
+        parts = [np.flatnonzero((across * _PARTS).astype(int) == k) for k in range(_PARTS)]
+        if min(map(len, parts)) < MIN_PIXELS:
+            return 0.0
+        if np.ptp([quantile(own[part]) for part in parts]) < _GROUND_EFFECT * deviation:
+            return 0.0
+        starts = (fitter.fit(grouped[part], slopes, fit.terms) for part in parts)
+        fits = [
+            fitter.converge(grouped[part], slopes, start, LINEAR[:1])[0]
+            for part, start in zip(parts, starts, strict=True)
+        ]
+        levels = np.log(
+            [(fitter.grouped_shapes @ each.terms).clip(MIN_GAIN).mean() for each in fits]
+        )
+        ends = fits[int(levels.argmin())], fits[int(levels.argmax())]
+        doubt = _PARTS_DOUBT * sum(self._doubt(each, LINEAR[:1]) for each in ends)
+        return float(levels.std()) if np.ptp(levels) > doubt * deviation else 0.0
+
+    def _summary(self, grouped: Values, slopes: Values, fit: Fit, uneven: float) -> Estimate:
         slope = slopes[0] / fit.gain
         weights = fit.weights
         quiet = product(fit.residuals, self._quiet)
@@ -146,6 +176,7 @@ class Estimator:
             shift=float(fit.terms[SHIFT[0]]),
             rough_shift=float(np.linalg.norm(common) / per_unit) if is_rough else 0.0,
             shaded=self._shaded(grouped, slopes, fit, weights == 0),
+            uneven=uneven,
             doubt=self._doubt(fit, LINEAR),
             information=fit.information,
         )

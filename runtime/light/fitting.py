@@ -78,7 +78,7 @@ class LightFitter:
         """Mark the pixels that fit nearly as well as the best fifth. The rest are strangers."""
         return np.asarray(squares <= STRANGE * max(quantile(squares, 0.2), self.groups))
 
-    def _fit(self, grouped: Values, slopes: Values, terms: Values) -> Fit:
+    def fit(self, grouped: Values, slopes: Values, terms: Values) -> Fit:
         gain = np.maximum(self.grouped_shapes @ terms, MIN_GAIN)
         pixels = (grouped - (terms[OFFSET] + terms[SHIFT] @ slopes)) / gain
         whitened = product(pixels, self.whitening)
@@ -99,7 +99,7 @@ class LightFitter:
 
     def best_start(self, grouped: Values, slopes: Values, terms: Values) -> Fit:
         """Try a large change of level too, about each value that the dark level may have."""
-        first = self._fit(grouped, slopes, terms)
+        first = self.fit(grouped, slopes, terms)
         if quantile(first.squares) < 1.2 * self.groups:
             return first
         spectra = self.spectra
@@ -110,7 +110,7 @@ class LightFitter:
             for _ in range(2):
                 terms = np.zeros(TERMS)
                 terms[[0, OFFSET]] = gain, (gain - 1) * (spectra.dark - dark)
-                fits.append(self._fit(grouped, slopes, terms))
+                fits.append(self.fit(grouped, slopes, terms))
                 gains, squares = self._own_gains(fits[-1])
                 gain *= float(quantile(gains[self.known(squares)]))
         return min(fits, key=lambda fit: float(self.costs(fit.squares, fit.gain).mean()))
@@ -126,14 +126,21 @@ class LightFitter:
             if step @ hessian @ step < _SETTLED**2:
                 return replace(fit, terms=fit.terms + step), gradient + hessian @ step, hessian
             largest = np.abs(self.grouped_shapes @ step / fit.gain).max()
-            fit = self._fit(grouped, slopes, fit.terms + step / max(largest / 0.4, 1))
+            fit = self.fit(grouped, slopes, fit.terms + step / max(largest / 0.4, 1))
         return fit, gradient, hessian
 
-    def _weights(self, whitened: Values, residuals: Values, squares: Values) -> Values:
+    def own_levels(
+        self, whitened: Values, residuals: Values, squares: Values
+    ) -> tuple[Values, Values]:
+        """Return the step in level that each pixel asks for, and the inverse of its variance."""
         weights = self.groups / (squares + 1)
         pull = weights * np.einsum("ij,ij->i", residuals, whitened) - self.groups
         firmness = weights * np.einsum("ij,ij->i", whitened, whitened) + 1e-12
-        own = pull / firmness
+        return pull / firmness, firmness
+
+    def _weights(self, whitened: Values, residuals: Values, squares: Values) -> Values:
+        weights = self.groups / (squares + 1)
+        own, firmness = self.own_levels(whitened, residuals, squares)
         alike = self.known(squares)
         alike &= np.abs(own - quantile(own[alike])) * np.sqrt(quantile(firmness[alike])) <= _FAR
         return np.asarray(weights * alike / max(alike.sum(), 1))

@@ -122,7 +122,8 @@ class LightFollower:
         if self._now.line < 0:
             found = self._estimate(range(self.first_lines))
         if self._estimator:
-            if has_passed(self._estimator, self._sampler.pixels(range(line - STEP, line)), matched):
+            latest, _ = self._sampler.pixels(range(line - STEP, line))
+            if has_passed(self._estimator, latest, matched):
                 matched = Light.unchanged(len(matched.gain))
             elif found:
                 matched = next_light(self._estimator, *found, matched)
@@ -135,12 +136,11 @@ class LightFollower:
 
     def _estimate(self, lines: range) -> tuple[Values, Estimate] | None:
         lines = range(max(lines.start, self._since), lines.stop)
-        pixels = self._sampler.pixels(lines)
+        pixels, across = self._sampler.pixels(lines)
         if not self._estimator or len(pixels) < MIN_PIXELS:
             return None
-        estimate = self._estimator.estimate(
-            pixels, self._now.matched if self._ingest else self._start
-        )
+        start = self._now.matched if self._ingest else self._start
+        estimate = self._estimator.estimate(pixels, start, across)
         self._start = estimate.light
         return pixels, estimate
 

@@ -10,6 +10,7 @@ from ...formats.text.values import Values
 from .changes import BandAxis
 
 _WORTH_NAMING = 0.4  # of the tolerance
+_OTHER_UNITS = 10  # times the light
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Difference:
     shift: float = 0
     rough_shift: float = 0
     shaded: float = 0
+    uneven: float = 0
 
 
 def difference_of(gain: Values, spectra: KnownSpectra, axis: BandAxis) -> Difference:
@@ -48,6 +50,7 @@ def _parts(difference: Difference, tolerance: Tolerance) -> dict[str, float]:
     return parts | {
         "curve": difference.curve / min(tolerance.curve),
         "rough_shift": difference.rough_shift / min(tolerance.shift),
+        "uneven": difference.uneven / min(tolerance.gain),
         "shaded": difference.shaded * tolerance.shadow / HARMFUL_SHARE,
     }
 
@@ -62,15 +65,27 @@ def in_words(difference: Difference, spectra: KnownSpectra, axis: BandAxis) -> s
     gain, tilt, shift = difference.gain, difference.tilt, difference.shift
     rounded = float(f"{abs(shift):.2g}")
     words = {
-        "gain": f"it is {abs(math.expm1(gain)):.0%} {'brighter' if gain > 0 else 'darker'}",
-        "tilt": f"it is tilted by {abs(tilt):.0%} towards the {'long' if tilt > 0 else 'short'} "
+        "gain": _brightness(gain),
+        "tilt": f"it is tilted by {_percent(tilt)} towards the {'long' if tilt > 0 else 'short'} "
         "wavelengths",
-        "curve": f"it bends by {difference.curve:.0%} over the spectrum",
+        "curve": f"it bends by {_percent(difference.curve)} over the spectrum",
         "shift": f"the bands lie about {rounded:g} {axis.unit} "
         + ("longer" if shift > 0 else "shorter"),
         "rough_shift": "single bands differ, as after a shift or over unknown ground",
+        "uneven": f"it varies by about {_percent(difference.uneven)} across the track",
         "shaded": f"{difference.shaded:.0%} of the ground is lit otherwise than the rest",
     }
     parts = _parts(difference, _tolerance(spectra, axis))
     least = min(_WORTH_NAMING, max(parts.values()))
     return ", and ".join(text for name, text in words.items() if parts[name] >= least)
+
+
+def _percent(share: float) -> str:
+    return f"{abs(share):.{int(abs(share) < 0.01)}%}"
+
+
+def _brightness(gain: float) -> str:
+    way = "brighter" if gain > 0 else "darker"
+    if abs(gain) > math.log(_OTHER_UNITS):
+        return f"it is {math.exp(abs(gain)):,.0f} times {way}, as if in other units"
+    return f"it is {_percent(math.expm1(gain))} {way}"

@@ -28,6 +28,7 @@ class Sampler:
         """Take one line in `every`, and keep those of the last `window` lines."""
         self._dark, self._every = dark, every
         self._columns = _good_columns(plan)
+        self._places = (self._columns + 0.5) / plan.samples
         profile = plan.profile
         if profile:
             across = np.s_[:, self._columns]
@@ -44,13 +45,16 @@ class Sampler:
         for number in range(start + -start % self._every, first + len(lines), self._every):
             self._lines.append(_Sampled(number, lines[number - first][:, self._columns], gain))
 
-    def pixels(self, lines: range, most: int = 16) -> Values:
-        """Return `[n, bands]`: the spectra in at `most` so many of `lines`, less any known gain."""
+    def pixels(self, lines: range, most: int = 16) -> tuple[Values, Values]:
+        """Return the spectra in at `most` so many of `lines`, and their places across the swath.
+
+        The spectra are `[n, bands]`, less any known gain. A place runs from 0 to under 1.
+        """
         chosen = [each for each in self._lines if each.number in lines]
         chosen = chosen[:: -(-len(chosen) // most) or 1]
         plan = self._ingest.plan
         if not chosen:
-            return np.zeros((0, plan.bands))
+            return np.zeros((0, plan.bands)), np.zeros(0)
         raw = np.stack([each.raw for each in chosen])
         encoded = np.empty((len(raw), plan.samples, plan.bands), np.float32)
         valid = np.empty(encoded.shape[:2], bool)
@@ -61,7 +65,7 @@ class Sampler:
         for line, each in zip(values, chosen, strict=True):
             if each.gain is not None:
                 line[:] = (line - self._dark) / each.gain + self._dark
-        return values[valid]
+        return values[valid], np.broadcast_to(self._places, valid.shape)[valid]
 
 
 def _good_columns(plan: IngestPlan) -> NDArray[np.intp]:

@@ -71,9 +71,10 @@ def _open_log(
     data: Path | None,
 ) -> Downwelling:
     named = model.wavelengths_nm or (None if wavelengths is None else list(wavelengths))
+    first = camera.region.lines[0] if camera.region else 0
     if data is None and camera.paced:
-        return GrowingDownwelling(path, model.bands, named, None)
-    return Downwelling(path, model.bands, named, recorded_times(data, camera.region))
+        return GrowingDownwelling(path, model.bands, named, None, first)
+    return Downwelling(path, model.bands, named, recorded_times(data, camera.region), first)
 
 
 def _stated_shift(

@@ -41,7 +41,7 @@ class LightWatch:
         if smooth := harm_left(self._estimator, estimate, applied):
             left = difference_of(estimate.light.gain / applied.gain, *self._about)
         others = {"rough_shift": estimate.rough_shift, "shaded": estimate.shaded}
-        others["shift"] = self._stated_shift
+        others |= {"uneven": estimate.uneven, "shift": self._stated_shift}
         if abs(estimate.shift) > 3 * abs(self._stated_shift):
             others["shift"] = estimate.shift
         harm = (smooth**2 + harm_of(Difference(**others), *self._about) ** 2) ** 0.5
@@ -62,6 +62,8 @@ class LightWatch:
             remedy = "--match-light can undo that"
         elif difference.shaded:
             remedy = "Only a model that was trained for other light bears that"
+        elif difference.uneven:
+            remedy = "If that is the lens, a white frame in the sensor profile takes it out"
         else:
             remedy = "Check the camera's wavelengths; swath calibrate can resample them"
         words = in_words(difference, *self._about)

@@ -88,7 +88,7 @@ def check_fit(
             cause = f"has {camera.bands} bands, but the model {model.folder} takes {model.bands}"
             fix = "Make a sensor profile that resamples them (swath calibrate) and pass --profile."
             raise SwathError(camera.name, cause, fix)
-        if difference := _difference(camera.wavelengths_nm, model.wavelengths_nm):
+        if difference := wavelength_difference(camera.wavelengths_nm, model.wavelengths_nm):
             message = "%s: its wavelengths are not the model's (%s); a sensor profile can resample"
             log.warning(message, camera.name, difference)
         if used := sorted(set(camera.bad_bands) - (spectra.unused_bands if spectra else set())):
@@ -100,7 +100,7 @@ def check_fit(
     if profile.output_bands != model.bands:
         cause = f"takes {model.bands} bands, but the profile gives {profile.output_bands}"
         raise SwathError(model.folder, cause, _NEW_PROFILE)
-    if difference := _difference(model.wavelengths_nm, profile.output_nm):
+    if difference := wavelength_difference(model.wavelengths_nm, profile.output_nm):
         raise SwathError(
             model.folder, f"its wavelengths are not the profile's ({difference})", _NEW_PROFILE
         )
@@ -111,7 +111,7 @@ def check_profile(camera: Camera, profile: SensorProfile) -> None:
     if (camera.samples, camera.bands) != (profile.samples, profile.bands):
         cause = f"has {camera.samples} samples x {camera.bands} bands, but the profile is for"
         raise SwathError(camera.name, f"{cause} {profile.samples} x {profile.bands}", _NEW_PROFILE)
-    if difference := _difference(camera.wavelengths_nm, profile.camera_nm):
+    if difference := wavelength_difference(camera.wavelengths_nm, profile.camera_nm):
         raise SwathError(
             camera.name, f"its wavelengths are not the profile's ({difference})", _NEW_PROFILE
         )
@@ -127,7 +127,7 @@ def check_profile(camera: Camera, profile: SensorProfile) -> None:
         )
 
 
-def _difference(
+def wavelength_difference(
     ours: Sequence[float] | None, theirs: Sequence[float] | NDArray[np.float64] | None
 ) -> str | None:
     if ours is None or theirs is None:

@@ -66,6 +66,7 @@ def main(args: argparse.Namespace) -> int:
     counts = {status: tally[status] for status in ("done", "skipped", "failed")}
     rows = [
         f"{each.status:8}{os.path.join(args.output, os.path.basename(each.run))}"
+        + f" ({each.lines_in_other_light} lines in other light)" * bool(each.lines_in_other_light)
         for each in outcomes
     ]
     rows.append(", ".join(f"{count} {status}" for status, count in counts.items()))

@@ -30,6 +30,7 @@ MAX_PIXELS, MAX_BYTES = 1 << 19, 256 << 20
 """Of the blocks to train on, and again of those to test on."""
 _MIN_SIDE = 64
 _SAME_BAND_NM = 5.0
+_OTHER_UNITS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,15 @@ def _for_every_class(blocks: list[_Block], count: int) -> list[_Block]:
     return list(chosen)
 
 
+def _check_units(levels: dict[Path, float]) -> None:
+    """Raise SwathError if the cubes' usual values lie further apart than light explains."""
+    order = sorted(levels, key=levels.__getitem__)
+    if order and levels[order[-1]] > _OTHER_UNITS * levels[order[0]]:
+        low, high = order[0], order[-1]
+        cause = f"has values of about {levels[low]:.3g}, but {high} of about {levels[high]:.3g}"
+        raise SwathError(low, cause, "Give cubes in the same units; swath correct can write them.")
+
+
 class _Reader:
     """Goes through the cubes twice, and holds one cube's labels or one block's values at a time.
 
@@ -206,6 +216,7 @@ class _Reader:
         side, is_mixed = self.side, len(self._kinds) > 1
         values: NDArray[Any] = np.zeros((len(blocks), side, side, self._bands), self._dtype)
         valid = np.zeros(values.shape[:3], bool)
+        levels: dict[Path, list[float]] = {}
         with progress_bar("reading", len(blocks), "block") as bar:
             for path, group in itertools.groupby(enumerate(blocks), lambda each: each[1].path):
                 with errors_only(), open_input(path) as cube:
@@ -215,7 +226,11 @@ class _Reader:
                         inside = np.s_[index, : len(part.valid), : part.valid.shape[1]]
                         values[inside] = part.with_nan() if is_mixed else part.values
                         valid[inside] = part.valid
+                        if part.valid.any():
+                            level = np.nanmean(np.abs(part.with_nan()[part.valid]))
+                            levels.setdefault(path, []).append(float(level))
                         bar.update()
+        _check_units({path: float(np.median(each)) for path, each in levels.items()})
         truth = np.frombuffer(b"".join(zlib.decompress(each.labels) for each in blocks), np.uint8)
         ignore_value = None if is_mixed else self._ignore_value
         scene = TrainingScene(

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from ...calib.light.comparing import OtherLight, other_light_in
 from ...calib.light.describing import PIXELS, describe
 from ...calib.light.tolerance import measure_tolerance
 from ...formats.model.spectra import KnownSpectra
 from ...formats.normalisation import Floats, Normalisation
 from ...metrics.semantic import score
+from ...models import Checkpoint
 from ...runtime.light.changes import BandAxis, Change
 from ..data.crops import as_batch
 from ..data.labels import LabelMap
@@ -62,6 +64,14 @@ def describe_scenes(
 ) -> KnownSpectra | None:
     pixels: Floats = pooled_sample(scenes, PIXELS).values[0].astype(np.float32)
     return describe(pixels, {*bad_bands, *np.flatnonzero(np.isnan(pixels).any(axis=0)).tolist()})
+
+
+def light_unlike(checkpoint: Checkpoint, scenes: Sequence[TrainingScene]) -> OtherLight | None:
+    """Return how the light of `scenes` differs from that which a checkpoint knows, if it does."""
+    if checkpoint.spectra is None:
+        return None
+    axis = BandAxis(checkpoint.bands, checkpoint.wavelengths_nm)
+    return other_light_in(pooled_sample(scenes, PIXELS).values[0], checkpoint.spectra, axis)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...formats.model.spectra import KnownSpectra
 from ...formats.normalisation import Floats, Normalisation
+from ...formats.run.light import Light
 from ...models import Checkpoint
 from ..data.scene import TrainingScene
 from .methods import TrainingData
@@ -24,8 +25,12 @@ def with_rehearsal(
     inherited: Mapping[int, int],
     names: tuple[str, ...],
     tile: int,
+    light: Light | None,
 ) -> TrainingData:
-    """Add ground drawn from the clusters of `init`, where it gives a class that is lacking."""
+    """Add ground drawn from the clusters of `init`, where it gives a class that is lacking.
+
+    It is labelled in the light that `init` knows, and then put into the data's `light`.
+    """
     lacking = {
         theirs: ours for ours, theirs in inherited.items() if not (data.labels == ours + 1).any()
     }
@@ -33,7 +38,8 @@ def with_rehearsal(
         return data
     labels = data.labels[:0]
     if init.spectra and init.normalisation:
-        scene = _drawn(init.spectra, init.normalisation, data.scene)
+        drawn = _drawn(init.spectra, init.normalisation, data.scene.valid.shape[1])
+        scene = TrainingScene(drawn, np.ones(drawn.shape[:2], bool))
         numbers = np.zeros(init.classes + 1, np.uint8)
         numbers[np.add(list(lacking), 1)] = np.add(list(lacking.values()), 1)
         wanted = np.ones(scene.valid.shape, np.uint8)
@@ -43,12 +49,16 @@ def with_rehearsal(
         most = max(np.count_nonzero(data.labels) // answers.shape[1], _LINES * len(lacking))
         lines = lines[:: -(-len(lines) // most) or 1]
         labels = answers[lines]
-        values, valid = data.scene.values, data.scene.valid
+        values, valid, drawn = data.scene.values, data.scene.valid, drawn[lines]
+        if light:
+            drawn = (drawn - init.spectra.dark) * light.gain + init.spectra.dark + light.offset
+        if values.dtype.kind != "f":
+            drawn = np.rint(drawn).clip(np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
         data = replace(
             data,
             scene=replace(
                 data.scene,
-                values=np.r_[values, scene.values[lines]],
+                values=np.r_[values, drawn.astype(values.dtype)],
                 valid=np.r_[valid, labels > 0],
             ),
             labels=np.r_[data.labels, labels],
@@ -62,18 +72,13 @@ def with_rehearsal(
     return data
 
 
-def _drawn(
-    spectra: KnownSpectra, normalisation: Normalisation, like: TrainingScene
-) -> TrainingScene:
-    """Draw some lines of each cluster, in the type and the width of the scene `like`."""
-    shape = len(spectra.centres) * _LINES, like.valid.shape[1]
+def _drawn(spectra: KnownSpectra, normalisation: Normalisation, samples: int) -> Floats:
+    """Draw some lines of each cluster."""
+    shape = len(spectra.centres) * _LINES, samples
     noise = np.random.default_rng(0).standard_normal((*shape, len(spectra.scatter)))
     grouped = spectra.centres.repeat(_LINES, axis=0)[:, None] + noise @ spectra.scatter.T
     # Within a group, the bands take the shape of the mean spectrum.
     usual = np.array(normalisation.mean or np.mean(spectra.value_range, axis=0))
     apart = grouped - spectra.averaging() @ usual
     values: Floats = usual + apart[..., spectra.groups] * (spectra.groups >= 0)
-    if like.values.dtype.kind != "f":
-        limits = np.iinfo(like.values.dtype)
-        values = np.rint(values).clip(limits.min, limits.max)
-    return TrainingScene(values.astype(like.values.dtype), np.ones(shape, bool))
+    return values.astype(np.float32)

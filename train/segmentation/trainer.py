@@ -43,7 +43,13 @@ from .baselines import Baselines, GapScores, scikit_learn
 from .classes import matched_classes
 from .division import check_survey_split, divided, spread_targets
 from .methods import TrainingData, teaching_for
-from .other_light import LightScore, describe_scenes, scores_in_other_light, with_tolerance
+from .other_light import (
+    LightScore,
+    describe_scenes,
+    light_unlike,
+    scores_in_other_light,
+    with_tolerance,
+)
 from .rehearsal import with_rehearsal
 from .start import Start
 from .supervised import fit, predict
@@ -202,8 +208,12 @@ def train(
         relighting=Relighting.of([seen], wavelengths) if recipe.other_light else None,
         teaching=teaching_for(training.labels) if version > _BEFORE_LIGHT else AS_RELEASED,
     )
+    unlike = light_unlike(earlier, [seen]) if earlier else None
+    if unlike and unlike.is_harmful:
+        log.warning("%s: %s. The tuned network will know the new light", subject, unlike.cause)
     if earlier and start.inherited:
-        inputs = with_rehearsal(inputs, earlier, start.inherited, names, recipe.tile)
+        light = unlike.light if unlike else None
+        inputs = with_rehearsal(inputs, earlier, start.inherited, names, recipe.tile, light)
     settings = settings_of(recipe, version)
     settings |= {"arch": arch, "freeze": freeze, "scale": scale}
     settings["the data"] = digest(scene.values)

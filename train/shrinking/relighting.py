@@ -1,5 +1,6 @@
 """Refits a network for other light without labels: its own answers stand in for them."""
 
+import logging
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...calib.light.tolerance import bearable_extremes
+from ...formats.errors import SwathError
 from ...models.loading.checkpoint import Checkpoint
 from ...models.segmentation.architectures import architecture
 from ...runtime.light.changes import BandAxis
@@ -19,6 +21,7 @@ from ..segmentation.methods import TrainingData, teaching_for
 from ..segmentation.other_light import (
     LightScore,
     describe_scenes,
+    light_unlike,
     scores_in_other_light,
     with_tolerance,
 )
@@ -28,7 +31,23 @@ from .classifiers import ClassifierTeacher
 from .report import ShrunkLight
 from .teachers import DistillationData
 
+log = logging.getLogger(__name__)
+
 _RATE = 4e-3
+
+
+def check_light(data: DistillationData, subject: object, refitting: bool) -> None:
+    """Warn if the data is in a light that harms the teacher, or raise SwathError if `refitting`."""
+    teacher = data.teacher
+    if not isinstance(teacher, ClassifierTeacher):
+        return
+    if (found := light_unlike(teacher.checkpoint, data.seen)) and found.is_harmful:
+        if refitting:
+            fix = (
+                "Give --calib a cube in the network's own light, since its answers are the labels."
+            )
+            raise SwathError(subject, found.cause, fix)
+        log.warning("%s: %s, so the copy learns wrong answers", subject, found.cause)
 
 
 def refitted_for_light(data: DistillationData, steps: int, seed: int) -> Checkpoint:

@@ -22,7 +22,7 @@ from .classifiers import ClassifierTeacher
 from .detectors import refuse_pixel_options
 from .pruning.channels import trace_channels
 from .pruning.ladder import Candidate
-from .relighting import light_figures, refitted_for_light, taught_by, with_spectra
+from .relighting import check_light, light_figures, refitted_for_light, taught_by, with_spectra
 from .report import ShrinkReport, ShrunkContinuous
 from .search import Budget
 from .speed import Speed, Stopwatch, save
@@ -120,6 +120,7 @@ def shrink(
     lines = earlier.lines if earlier and look_ahead is None else look_ahead
     options = None if lines is None else options_within(source, original.tile, earlier, lines)
 
+    check_light(data, paths[0], other_light)
     teacher = data.teacher
     taught = taught_by(data, refitted_for_light(data, steps, seed) if other_light else None)
     students = Students(taught, steps, seed)

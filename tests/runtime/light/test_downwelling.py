@@ -11,6 +11,7 @@ from swath.formats.errors import SwathError
 from swath.formats.run.events import read_events
 from swath.formats.run.light import read_corrections
 from swath.runtime import run
+from swath.runtime.batch import run_batch
 from swath.runtime.light import downwelling
 from swath.runtime.light.downwelling import Downwelling, GrowingDownwelling
 
@@ -100,3 +101,25 @@ def test_the_log_follows_a_cloud_at_once_and_the_pixels_give_the_level(tmp_path,
     assert report.lines_in_other_light == 0
     [ended] = [each for each in read_events(tmp_path / "run") if "no reading" in each.message]
     assert (ended.kind, ended.line) == ("light", 896)
+
+
+def test_a_region_reads_the_log_by_the_lines_of_its_file(tmp_path, monkeypatch):
+    use_stand_in(monkeypatch.setattr)
+    light = np.where(np.arange(256) < 160, 1, 0.5)
+    cube = save(tmp_path / "cube.hdr", (ground(256)[0] - DARK) * light[:, None, None] + DARK)
+    (log := tmp_path / "sky.csv").write_text(
+        "line,irradiance\n" + "".join(f"{k},{each}\n" for k, each in enumerate(light))
+    )
+    run(
+        make_lit_model(tmp_path / "model"), cube, tmp_path / "run", downwelling=log, lines=(96, 256)
+    )
+    corrections = read_corrections(tmp_path / "run", BANDS)
+    assert next(each.line for each in corrections if each.downwelling.max() < 0.6) == 160 - 96
+
+
+def test_a_batch_refuses_one_log_of_lines_for_several_cubes(tmp_path):
+    cubes = [save(tmp_path / f"{k}.hdr", ground(16)[0]) for k in range(2)]
+    (log := tmp_path / "sky.csv").write_text("line,irradiance\n0,1\n")
+    model = make_lit_model(tmp_path / "model")
+    with pytest.raises(SwathError, match="belongs to one flight line"):
+        run_batch(model.folder, cubes, tmp_path / "out", downwelling=log)

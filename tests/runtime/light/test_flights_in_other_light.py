@@ -1,6 +1,7 @@
 """Whole runs in other light: the events, the matching, its log, and the novelty."""
 
 import json
+import re
 import threading
 from dataclasses import replace
 
@@ -33,6 +34,7 @@ from swath.formats.sensor.profile import SensorProfile
 from swath.runtime import Stream, run
 from swath.runtime.light.changes import Change
 from swath.runtime.light.correcting import CorrectingIngest
+from swath.runtime.light.harm import Difference, in_words
 from swath.runtime.light.novelty import Novelty
 from swath.runtime.monitor import write_summary
 
@@ -268,3 +270,25 @@ def test_a_bad_band_is_named_and_does_not_pass_for_other_light(model, tmp_path, 
     caplog.clear()
     run(make_lit_model(tmp_path / "m", known_spectra().without((12,))), cube, tmp_path / "unused")
     assert "bad" not in caplog.text
+
+
+@pytest.mark.parametrize("matching", [False, True])
+@pytest.mark.parametrize("shape", [lambda x: 1 + 0.15 * x, lambda x: 1 - 0.4 * x**2])
+def test_light_that_varies_across_the_track_is_named_and_never_called_matched(fly, shape, matching):
+    gains = shape(np.linspace(-1, 1, 40))[:, None]
+    folder = fly((ground(512)[0] - DARK) * gains + DARK, match_light=matching)
+    ((_, message),) = events(folder)
+    assert re.search(r"classes may be wrong: .*varies by about \d+% across the track", message)
+    assert read_report(folder)["lines_in_other_light"] == 512
+
+
+@pytest.mark.parametrize(
+    ("difference", "words"),
+    [
+        ({"gain": np.log(1e4)}, "it is 10,000 times brighter, as if in other units"),
+        ({"gain": np.log(0.2)}, "it is 80% darker"),
+        ({"tilt": -0.004}, "it is tilted by 0.4% towards the short wavelengths"),
+    ],
+)
+def test_no_amount_is_rounded_to_nonsense(difference, words):
+    assert in_words(Difference(**difference), known_spectra(), AXIS) == words

@@ -1,6 +1,7 @@
 """Training for other light, and what a checkpoint and a MODEL then know of it."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from lit_scenes import AXIS, BANDS, DARK, WAVELENGTHS, ground, relit, save
 
 from swath.export import export
 from swath.formats.annotations.labels import open_labels
+from swath.formats.cubes.envi import write_cube
+from swath.formats.errors import SwathError
 from swath.formats.model.spectra import read_spectra
 from swath.formats.run.events import read_events
 from swath.models import load_checkpoint, save_checkpoint
@@ -19,6 +22,7 @@ from swath.train.data.labels import edge_share
 from swath.train.data.light import Relighting
 from swath.train.data.scene import TrainingScene
 from swath.train.segmentation.methods import teaching_for
+from swath.train.segmentation.supervised import predict
 from swath.train.segmentation.teacher import FOR_DETAIL, FOR_FIELDS
 
 RECIPE = Recipe(base_width=8, tile=16, epochs=14, batch=4)
@@ -167,3 +171,47 @@ def test_pixels_of_mixed_classes_are_told_apart(tmp_path):
         baselines=False,
     )
     assert report.test.oa > 0.97
+
+
+def test_calibration_on_other_bands_is_refused_for_int8_and_else_warned_of(
+    trained, tmp_path, caplog
+):
+    checkpoint = trained[0] / "frail.pt"
+    backwards = save(tmp_path / "a.hdr", ground(64)[0][..., ::-1], WAVELENGTHS[::-1])
+    with pytest.raises(SwathError, match=r"a\.hdr.*band 0 is at 730 nm, not 500"):
+        export(checkpoint, tmp_path / "model", calib=backwards)
+    model = export(checkpoint, tmp_path / "model", calib=backwards, precision="fp32")
+    assert "its wavelengths are not the network's" in caplog.text
+    assert read_spectra(model).tolerance == load_checkpoint(checkpoint).spectra.tolerance
+
+
+def test_shrink_does_not_refit_on_answers_that_the_light_has_spoilt(trained, tmp_path):
+    dim = save(tmp_path / "dim.hdr", relit(ground(64)[0], gain=0.4))
+    with pytest.raises(SwathError, match=r"dim\.hdr.*60% darker"):
+        shrink(trained[0] / "frail.pt", tmp_path / "a.pt", calib=dim, other_light=True)
+    assert not (tmp_path / "a.pt").exists()
+
+
+def test_kept_classes_are_rehearsed_in_the_light_of_the_new_cube(trained, tmp_path, caplog):
+    values, crops = ground(64, 48, crops=(0, 1), seed=3)
+    labels = write_cube(tmp_path / "labels.hdr", (crops + 1).astype(np.uint8)[:, None])
+    labels.write_text(labels.read_text() + "classes = 3\nclass names = {none, a, b}\n")
+    cube = save(tmp_path / "cube.hdr", relit(values, gain=1.5))
+    first = replace(load_checkpoint(trained[0] / "frail.pt"), class_names=tuple("abcdef"))
+    save_checkpoint(first, tmp_path / "first.pt")
+    train(
+        cube,
+        labels,
+        tmp_path / "tuned.pt",
+        init=tmp_path / "first.pt",
+        recipe=Recipe(tile=16, epochs=30, other_light=False),
+        split=Split(train_fraction=1),
+        baselines=False,
+    )
+    assert re.search(r"trained in: it is (49|50|51)% brighter", caplog.text)
+    tuned, (values, crops) = load_checkpoint(tmp_path / "tuned.pt"), ground(64, seed=4)
+    scene = TrainingScene(relit(values, gain=1.5), np.ones(crops.shape, bool))
+    assert (
+        np.mean(predict(tuned.network, scene, tuned.normalisation, 16, crops + 1) == crops + 1)
+        > 0.9
+    )

@@ -187,3 +187,13 @@ def test_classes_are_matched_by_name(
         if dropped
         else "dropping" not in caplog.text
     )
+
+
+def test_cubes_in_different_units_are_refused(tmp_path):
+    features = line(tmp_path / "1.hdr", 0, [0, 1]) + line(
+        tmp_path / "2.hdr", 40, [0, 1], dtype="f4"
+    )
+    (np.fromfile(tmp_path / "2.img", "f4") / 10_000).tofile(tmp_path / "2.img")
+    labels = polygons(tmp_path / "fields.geojson", features)
+    with pytest.raises(SwathError, match=r"2\.hdr: has values of about 0\.\d+, but .*1\.hdr"):
+        read_survey(cube_paths(tmp_path), [], labels, 0, (), 16, seed=0)
