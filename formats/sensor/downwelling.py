@@ -17,7 +17,7 @@ _KEYS = {
     "time": Role(("time", "timestamp", "t", "utc", "unixtime", "datetime"), SECONDS),
 }
 _WAVELENGTH = re.compile(
-    r"(?i)[a-z_ ]*?(\d+(?:[.,]\d+)?)[ _(\[]*(nm|um|\u00b5m)?[)\]]?(?: *[(\[].*)?"
+    r"(?i)[a-z_ ]*?(\d+(?:[.,]\d+)?(?:e[+-]\d+)?)[ _(\[]*(nm|um|\u00b5m)?[)\]]?(?: *[(\[].*)?"
 )
 _BROADBAND = re.compile(r"(?i)(irradiance|downwelling|light|lux|par|value)\b.*")
 

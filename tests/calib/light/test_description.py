@@ -2,11 +2,13 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from lit_scenes import AXIS, BANDS, DARK, TOLERANCE, ground, known_spectra, make_lit_model, save
 
+from swath.calib.light import sampling
 from swath.calib.light.describing import dark_level, describe
 from swath.calib.light.sampling import describe_cubes
 from swath.calib.light.tolerance import bearable_extremes, measure_tolerance, within_int8_range
@@ -14,6 +16,7 @@ from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model, write_manifest
 from swath.formats.model.spectra import KnownSpectra, Tolerance, read_spectra
 from swath.runtime.light.changes import Change
+from swath.runtime.light.clusters import nearest
 
 
 def pixels():
@@ -109,3 +112,56 @@ def test_int8_gets_room_for_what_is_borne_and_promises_no_more():
         Change(tilt=0.2),
     ]
     assert within_int8_range(wide).gain == (0.2, 0.501)
+
+
+def crops_with_noise(count, seed):
+    random = np.random.default_rng(seed)
+    centres = np.random.default_rng(9).uniform(500, 3000, (4, 40))
+    return (centres[random.integers(4, size=count)] + random.normal(0, 10, (count, 40))).astype(
+        "f4"
+    )
+
+
+@pytest.mark.parametrize("count", [400, 6000])
+def test_the_scatter_is_the_noise_and_the_edge_holds_for_unseen_pixels(count):
+    spectra = describe(crops_with_noise(count, 0))
+    assert np.sqrt(np.square(spectra.scatter).sum(1)).mean() == pytest.approx(10, rel=0.08)
+    whitening = np.linalg.inv(spectra.scatter).T
+    squares = nearest(crops_with_noise(5000, 1) @ whitening, spectra.centres @ whitening)[1]
+    assert 0.001 < np.mean(squares > spectra.edge) < 0.06
+
+
+def test_a_description_does_not_depend_on_the_units():
+    ours, theirs = describe(pixels()), describe(pixels() / 2**14)
+    np.testing.assert_allclose(theirs.centres * 2**14, ours.centres, rtol=1e-4)
+    np.testing.assert_allclose(theirs.scatter * 2**14, ours.scatter, atol=1e-3)
+    assert theirs.edge == pytest.approx(ours.edge, rel=1e-3)
+
+
+def test_a_quiet_band_parts_clusters_as_a_loud_one_does():
+    values = np.random.default_rng(0).normal(0, (900, 900, 0.01), (3000, 3)).astype("f4")
+    values[::2, 2] += 1
+    assert np.abs(describe(values).centres[:, 2] - 0.5).min() > 0.45
+
+
+def test_many_cubes_are_sampled_from_the_first_on_and_evenly(tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "describe", lambda values, bad: values)
+    cubes = [save(tmp_path / f"{k}.hdr", np.full((8, 400, BANDS), k + 1)) for k in range(64)]
+    found, counts = np.unique(describe_cubes(cubes)[:, 0], return_counts=True)
+    assert found.tolist() == list(range(1, 64, 2)) and 2 * 6000 <= counts.sum() < 2.1 * 6000
+
+
+def test_the_search_closes_in_on_a_share_that_leaps():
+    def share(change):
+        return float(np.clip(4 * (abs(change.tilt) - 0.1), 0.02, 0.4)) + abs(change.shift)
+
+    found = measure_tolerance(share, AXIS)
+    assert found.tilt == pytest.approx((0.12, 0.12), abs=0.012)
+    tried = []
+    measure_tolerance(lambda change: tried.append(change.shift) or 1, AXIS)
+    assert max(tried) == pytest.approx(AXIS.spacing / 12)
+
+
+def test_room_is_made_for_a_tilt_to_either_side():
+    tilts = [each.tilt for each in bearable_extremes(replace(TOLERANCE, tilt=(0.15, 0.3)))]
+    assert tilts == [-0.15, 0.2]

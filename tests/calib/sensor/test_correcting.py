@@ -98,3 +98,10 @@ def test_raw_lines_are_trained_on_calibrated_on_and_flown(camera, tmp_path, cli)
     assert [cli(*words, "--profile", profile)[0] for words in commands] == [0, 0, 0]
     assert load_checkpoint(tmp_path / "net.pt").wavelengths_nm == tuple(OUTPUT_NM)
     assert open_model(tmp_path / "m").bands == tiny.BANDS
+
+
+def test_a_cube_larger_than_one_block_is_read_in_order(camera, monkeypatch):
+    raw, profile, wanted = camera
+    monkeypatch.setattr("swath.calib.sensor.correcting.BLOCK_BYTES", 5 * 2 * tiny.BANDS * 64 * 2)
+    with through_profile(profile), open_input(raw) as cube:
+        np.testing.assert_allclose(cube.read(20, 48), wanted[20:], atol=0.6)

@@ -123,3 +123,29 @@ def test_a_batch_refuses_one_log_of_lines_for_several_cubes(tmp_path):
     model = make_lit_model(tmp_path / "model")
     with pytest.raises(SwathError, match="belongs to one flight line"):
         run_batch(model.folder, cubes, tmp_path / "out", downwelling=log)
+
+
+def test_a_sparse_log_reaches_five_of_its_steps(tmp_path):
+    log = opened(tmp_path, "line,irradiance\n0,2\n1000,1\n")
+    assert log.gain(5900, 0) is not None and log.gain(6100, 0) is None
+
+
+def test_a_hole_in_the_log_is_said_once_at_each_end_and_a_steady_sky_once(tmp_path, monkeypatch):
+    use_stand_in(monkeypatch.setattr)
+    lines = [*range(0, 200, 4), *range(1000, 1200, 4)]
+    sky = np.where(np.arange(1200) < 16, 1, 0.5)
+    (log := tmp_path / "sky.csv").write_text(
+        "line,irradiance\n" + "".join(f"{k},{sky[k]}\n" for k in lines)
+    )
+    cube = save(tmp_path / "cube.hdr", (ground(1200)[0] - DARK) * sky[:, None, None] + DARK)
+    run(make_lit_model(tmp_path / "model"), cube, tmp_path / "run", downwelling=log)
+    said = [each.message for each in read_events(tmp_path / "run") if "sky.csv" in each.message]
+    assert len(said) == 2 and "has no reading" in said[0] and "readings again" in said[1]
+    corrections = read_corrections(tmp_path / "run", BANDS)
+    assert [each.line for each in corrections] == [0, 16, 1200]
+    assert all(each.matched.is_unchanged for each in corrections)
+
+
+def test_headings_may_have_exponents(tmp_path):
+    log = opened(tmp_path, "line,4.5E+02,5.5E+02\n0,2,4\n100,1,4\n")
+    np.testing.assert_allclose(log.gain(100, 0), [0.5, 0.5**0.5, 1])

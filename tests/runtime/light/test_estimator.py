@@ -147,3 +147,32 @@ def test_no_values_upset_it(estimator, seed):
     assert estimator.estimate(pixels(), estimate.light).light.gain.mean() == pytest.approx(
         1, abs=0.01
     )
+
+
+@pytest.mark.parametrize("gain", [1, 3])
+def test_a_rough_change_is_judged_alike_in_any_units_and_light(estimator, gain):
+    values = pixels()
+    values[:, 10] *= 1.03
+    usual = estimator.estimate(values, UNCHANGED).rough_shift
+    known = estimator.spectra
+    scaled = {
+        name: getattr(known, name) / 500 for name in ("centres", "scatter", "dark", "darkest")
+    }
+    brighter = relit(values, gain=gain).astype(float) / 500
+    found = Estimator(replace(known, **scaled), AXIS).estimate(brighter, UNCHANGED)
+    assert 0.2 < usual < 5 and found.rough_shift == pytest.approx(usual, rel=0.1)
+    assert found.light.gain.mean() == pytest.approx(gain, rel=0.01)
+
+
+def test_a_doubtful_estimate_is_followed_less(estimator):
+    values, applied = pixels(gain=1.31), Light(np.full(BANDS, 1.3))
+    estimate = estimator.estimate(values, applied)
+    step = estimate.light.gain.mean() - 1.3
+    for doubt, share in (1, 0.6), (2, 0.15):
+        followed = next_light(estimator, values, replace(estimate, doubt=doubt), applied)
+        assert followed.gain.mean() - 1.3 == pytest.approx(share * step, abs=1e-4)
+
+
+def test_a_shift_of_bands_in_falling_order_goes_the_same_way():
+    rising, falling = (BandAxis(3, nm).resampling(2) for nm in ((10, 20, 30), (30, 20, 10)))
+    np.testing.assert_allclose(falling, rising[::-1, ::-1])
