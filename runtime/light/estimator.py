@@ -121,7 +121,7 @@ class Estimator:
         scaling = self._fitter.grouped_shapes[:, terms] / fit.gain[:, None]
         pulls = product(product(fit.residuals, self._fitter.whitening.T) * fit.pixels, scaling)
         pulls = weights[:, None] * (pulls - weights @ pulls / (weights.sum() or 1))
-        by_cluster = np.array([np.bincount(fit.clusters, each) for each in pulls.T])
+        by_cluster = np.array([np.bincount(fit.clusters, each) for each in pulls.T], float)
         hessian = scaling.T @ fit.information @ scaling
         scatter = np.sum(by_cluster.T * solve(hessian, by_cluster.T))
         misfits = quantile(fit.squares), quantile(fit.squares[self._fitter.known(fit.squares)])

@@ -28,7 +28,9 @@ class Novelty:
         middle = spectra.centres.mean(axis=0)
         centres = (spectra.centres - middle) @ whitening.T
         is_used = spectra.groups >= 0
-        encoded = np.where(is_used, middle[spectra.groups], 0) * encoding.gain + encoding.offset
+        encoded = np.asarray(
+            np.where(is_used, middle[spectra.groups], 0) * encoding.gain + encoding.offset, float
+        )
         self._distances = Distances(encoded, np.tril(whitening) @ steps, centres, encoding.dtype)
         self._level_of_one = np.float32(EDGE + 0.5 - STEPS / 2 * np.log2(spectra.edge))
 

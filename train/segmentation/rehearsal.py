@@ -51,7 +51,8 @@ def with_rehearsal(
         labels = answers[lines]
         values, valid, drawn = data.scene.values, data.scene.valid, drawn[lines]
         if light:
-            drawn = (drawn - init.spectra.dark) * light.gain + init.spectra.dark + light.offset
+            drawn *= light.gain
+            drawn += init.spectra.dark * (1 - light.gain) + light.offset
         if values.dtype.kind != "f":
             drawn = np.rint(drawn).clip(np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
         data = replace(
