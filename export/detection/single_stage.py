@@ -15,8 +15,9 @@ import onnx
 from ...formats.errors import SwathError, first_line
 from ...formats.model.detector import MULTIPLE, Rules
 from ...formats.normalisation import Floats
+from ..graph.foreign.trials import is_close
 from ..graph.network import Network, Port
-from ..graph.probe import logits, noise
+from ..graph.probe import noise, open_probe
 from ..graph.simplify import simplify
 from ..graph.writer import GraphWriter
 
@@ -29,7 +30,10 @@ _FIX = "Export it with decoded boxes and no NMS, as one output [1, 4 + classes, 
 
 @dataclass(frozen=True)
 class SingleStage:
-    """`network` gives `[1, boxes, 4 + classes]`: corners in pixels, then each class's score."""
+    """`network` gives `[1, boxes, 4 + classes]`: corners in pixels, then each class's score.
+
+    An angle or the weights of a mask's prototypes may follow, and those are a second output.
+    """
 
     network: Network
     tile: int
@@ -51,11 +55,13 @@ class _OutputLayout(NamedTuple):
     classes: int
     scale: float
     """From the boxes' unit to pixels."""
+    extra: int = 0
 
     def __str__(self) -> str:
         row = f"centre x, centre y, width, height, {'objectness, ' * self.objectness}"
         unit = "pixels" if self.scale == 1 else "shares of the input"
-        return f"{row}{self.classes} class scores; in {unit}"
+        more = f", {self.extra} more for its outline" * bool(self.extra)
+        return f"{row}{self.classes} class scores{more}; in {unit}"
 
 
 def gives_boxes(network: Network) -> bool:
@@ -81,7 +87,8 @@ def import_single_stage(
     path: Path, network: Network, tile: int | None, classes: int | None
 ) -> SingleStage:
     """Import a YOLO graph. `classes` is their number, if the user has named them."""
-    names = _stored_names(path)
+    notes = {e.key: e.value for e in onnx.load(path, load_external_data=False).metadata_props}
+    names, task = _stored_names(notes), _stored_task(path, notes)
     source = network.inputs[0]
     bands, height, width = source.shape[1:]
     fixed = {size for size in (height, width) if isinstance(size, int)}
@@ -92,16 +99,24 @@ def import_single_stage(
         cause = f"takes {bands} bands of {height} x {width} pixels, not windows of {tile}"
         fix = f"Export it for a square whose side is a multiple of {MULTIPLE}; leave out --tile."
         raise SwathError(path, cause, fix)
-    if len(network.outputs) > 1:
-        log.warning("%s: only its first output is used, so objects are boxes", path)
-    source = replace(source, shape=(1, bands, "height", "width"))
-    network = replace(network, inputs=[source], outputs=network.outputs[:1]).pruned()
+    network = replace(network, inputs=[replace(source, shape=(1, bands, "height", "width"))])
+    window = noise(1, bands, tile, tile)
     try:
-        table = logits(network, noise(1, bands, tile, tile))[0]
+        given = open_probe(network)(window)
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
         cause = f"does not run on a float32 window of {tile}: {first_line(error)}"
         raise SwathError(path, cause, _FIX) from error
-    layouts = list(_layouts(table, tile, len(names) if names else classes))
+    table, classes = given[network.outputs[0].name][0], len(names) if names else classes
+    maps = [port for port in network.outputs[1:] if _are_prototypes(given[port.name].shape, tile)]
+    if task == "segment" and not maps:
+        fix = "Export it with both outputs: the boxes, and the masks' prototypes."
+        raise SwathError(path, "is for the task 'segment', but gives no prototypes", fix)
+    layouts = [] if task == "segment" else list(_layouts(table, tile, classes, task == "obb"))
+    if has_masks := bool(maps) and not layouts and task in ("segment", None):
+        layouts = list(_layouts(table, tile, classes, given[maps[0].name].shape[1]))
+    elif len(network.outputs) > 1:
+        log.warning("%s: only its first output is used, so objects are boxes", path)
+    network = replace(network, outputs=network.outputs[:1] + maps[:has_masks]).pruned()
     if len({layout.boxes_last for layout in layouts}) > 1:  # Boxes outnumber a box's values.
         layouts = [each for each in layouts if each.boxes_last == (table.shape[1] > len(table))]
     if len(layouts) != 1:
@@ -109,24 +124,52 @@ def import_single_stage(
         fix = "Give --class-names, whose number settles it." if layouts else _FIX
         raise SwathError(path, f"{cause} YOLO's layouts", fix)
     log.info("%s: reading each box as %s", path, layouts[0])
-    plain = _with_corners(simplify(network, tile), layouts[0], table.shape[layouts[0].boxes_last])
-    return SingleStage(plain, tile, layouts[0].classes, names)
+    simple = simplify(network, tile)
+    results = open_probe(simple)(window)
+    for own, port in zip(network.outputs, simple.outputs, strict=True):
+        if not is_close(results[port.name], given[own.name], network):
+            fix = "Check its weights for overflow; if they are sound, report it."
+            raise SwathError(path, f"gives another {own.name!r} in Swath's form than its own", fix)
+    plain = _with_corners(simple, layouts[0], table.shape[layouts[0].boxes_last])
+    rules = replace(RULES, rotated=task == "obb")
+    if has_masks:
+        shape = given[maps[0].name].shape
+        plain.outputs.append(replace(simple.outputs[1], shape=shape))
+        rules = replace(rules, prototype_stride=tile // shape[2])
+    return SingleStage(plain, tile, layouts[0].classes, names, rules)
 
 
-def _stored_names(path: Path) -> tuple[str, ...] | None:
+def _are_prototypes(shape: tuple[int, ...], tile: int) -> bool:
+    return len(shape) == 4 and shape[2] == shape[3] and tile % shape[2] == 0
+
+
+def _stored_task(path: Path, notes: dict[str, str]) -> str | None:
+    """Return the task that Ultralytics writes into the file. Refuse one that Swath cannot fly."""
+    if notes.get("end2end") == "True" or "'nms': True" in notes.get("args", ""):
+        raise SwathError(path, "chooses among its boxes itself", _FIX)
+    if (task := notes.get("task")) == "pose":
+        fix = "Export a model for the task 'detect', 'segment' or 'obb'."
+        raise SwathError(path, "is for the task 'pose', and Swath keeps no keypoints", fix)
+    return task if task in ("detect", "segment", "obb") else None
+
+
+def _stored_names(notes: dict[str, str]) -> tuple[str, ...] | None:
     """Read the class names, which Ultralytics writes into the file as a Python literal."""
-    notes = {
-        each.key: each.value for each in onnx.load(path, load_external_data=False).metadata_props
-    }
     with contextlib.suppress(KeyError, ValueError, SyntaxError, TypeError, RecursionError):
         names = ast.literal_eval(notes["names"])
         return tuple(str(names[k]) for k in range(len(names)))
     return None
 
 
-def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_OutputLayout]:
-    """Yield the layouts under which `table` is boxes all over the window, and probabilities."""
-    for boxes_last, rows in (True, table.T), (False, table):
+def _layouts(
+    table: Floats, tile: int, classes: int | None, extra: int = 0
+) -> Iterator[_OutputLayout]:
+    """Yield the layouts under which `table` is boxes all over the window, and probabilities.
+
+    Each box has `extra` other values after those.
+    """
+    for boxes_last, whole in (True, table.T), (False, table):
+        rows = whole[:, : max(whole.shape[1] - extra, 0)]
         if rows.shape[1] < 5 or not ((rows[:, 4:] >= 0) & (rows[:, 4:] <= 1)).all():
             continue
         scale = tile if np.abs(rows[:, :2]).max() <= 2 else 1
@@ -141,7 +184,7 @@ def _layouts(table: Floats, tile: int, classes: int | None) -> Iterator[_OutputL
             # last. Boxes first, with a single anchor in each cell, may be either.
             usual = objectness != boxes_last or (not boxes_last and _one_anchor(len(rows), tile))
             if count > 0 and (count == classes if classes else usual):
-                yield _OutputLayout(boxes_last, objectness, count, scale)
+                yield _OutputLayout(boxes_last, objectness, count, scale, int(extra))
 
 
 def _one_anchor(boxes: int, tile: int) -> bool:
@@ -158,6 +201,9 @@ def _with_corners(network: Network, layout: _OutputLayout, boxes: int) -> Networ
     first = 4 + layout.objectness
     scores = g.cut(rows, first, first + layout.classes, axis=2)
     scores = g("Mul", scores, g.cut(rows, 4, 5, axis=2)) if layout.objectness else scores
-    result = g("Concat", g("Sub", centres, halves), g("Add", centres, halves), scores, axis=2)
-    g.graph.outputs = [Port(result, "float32", (1, boxes, 4 + layout.classes))]
+    more = [g.cut(rows, -layout.extra, axis=2)] if layout.extra else []
+    result = g(
+        "Concat", g("Sub", centres, halves), g("Add", centres, halves), scores, *more, axis=2
+    )
+    g.graph.outputs = [Port(result, "float32", (1, boxes, 4 + layout.classes + layout.extra))]
     return g.graph

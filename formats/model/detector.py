@@ -68,10 +68,19 @@ class Rules:
     grids: Grids | None = since(2, None)  # noqa: RUF009
     """SOLO's. It has no boxes, so of the rest only resizing, `min_score`, `detections` and
     `mask_threshold` apply."""
+    prototype_stride: int = since(3, 0)
+    """YOLO's, if each mask is a weighted sum of prototypes: the pixels to one of their cells."""
+    rotated: bool = since(3, False)
+    """YOLO's, if each box has an angle. Its object is then the pixels inside it."""
 
     def __post_init__(self) -> None:
         counts = [self.proposals_per_level, self.proposals, self.detections, *(self.resize or ())]
-        counts += [self.box_bins, self.mask_bins + 1, self.sampling_ratio + 1]
+        counts += [
+            self.box_bins,
+            self.mask_bins + 1,
+            self.sampling_ratio + 1,
+            self.prototype_stride + 1,
+        ]
         if not all(isinstance(count, int) and 0 < count <= 1 << 20 for count in counts):
             raise ValueError("a count or a size is not a whole number in range")
         sizes = [size for level in self.anchor_sizes for size in level]

@@ -17,7 +17,7 @@ from .encoding import Encoding
 from .report import ExportReport
 from .versions import stored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 PLAIN_GRAPH = "model.onnx"
 SAMPLE = "sample.npz"

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,8 @@ class StagedModel(ABC):
     suits a trunk that keeps a pyramid, and heads that pool boxes from it.
     """
 
+    is_exact_on_one_window: ClassVar[bool] = False
+    """Whether a flight line that fits one window runs as that window, and is not stitched."""
     model: Model
     trunk: Graph
     pyramid_side: int | None = None

@@ -63,6 +63,7 @@ class WindowRows(ABC):
         self._cut_every = round_up(MAX_OBJECT_LINES, self.strip)
         self.context = 2 * self._cut_every + 2 * self.strip
         self._spans = spans(samples, model.tile, overlap)
+        self._may_be_one_window = workers.staged.is_exact_on_one_window and samples <= model.tile
         self._valid = np.full((0, samples), False)  # of the lines that the next row shares
         self._begun: deque[tuple[Span, int, list[Future[list[Instance]]]]] = deque()
         self._painted = np.full((model.tile, samples), 0, np.uint8)
@@ -109,7 +110,10 @@ class WindowRows(ABC):
         # Cuts fall on fixed lines, so that a resumed run makes the same ones.
         due = down[1] % self._cut_every < (self.strip if kept else 1)  # an outage moves the grid
         cut = down[1] - self._cut_every if due else None
-        complete = self._stitcher.add_row(row, cut) + ([] if kept else self._stitcher.finish())
+        if self._may_be_one_window and not kept and down[2] == down[0] and not self._held:
+            complete = row[0][1]
+        else:
+            complete = self._stitcher.add_row(row, cut) + ([] if kept else self._stitcher.finish())
         self._top, self._held = down[0], down[1] - down[0]
         return self._release(complete, self._held - kept)
 
@@ -152,8 +156,25 @@ class Windows(WindowRows):
         shape = len(self._spans), self._tile, min(samples, self._tile), workers.staged.model.bands
         self._windows = [np.full(shape, 0, self.encoding.dtype) for _ in range(2)]
         self._height = 0
+        self._first_valid: Array | None = None
+        """The data mask of a first strip, while the flight line may yet end within one window."""
+
+    def catch_up(self) -> Classes | None:
+        return super().catch_up() if self._first_valid is None else None
+
+    def finish(self) -> Classes:
+        self._first_valid = None
+        return super().finish()
 
     def _take(self, lines: Array, first: int, valid: Array) -> None:
+        earlier, self._first_valid = self._first_valid, None
+        if earlier is not None and len(lines) <= min(self._overlap, self.strip - 1):
+            self._begun.pop()[2][0].result()
+            lines = np.concatenate([self._windows[0][0, : self._height], lines])
+            first, valid = first - len(earlier), np.concatenate([earlier, valid])
+            self._valid = self._valid[:0]
+        elif self._may_be_one_window and not len(self._valid) and len(lines) == self.strip:
+            self._first_valid = valid.copy()
         down, kept, valid = self._next_row(first, valid)
         height = len(valid)
         held = len(valid) - len(lines)

@@ -36,8 +36,9 @@ class SingleStageFamily(Family):
 
     def trunk(self, staged: StagedModel, part: Network, grid: Grid | None = None) -> Network:
         graph, results = begin_trunk(staged, part)
-        graph.add("Identity", *results, output="predictions")
-        graph.outputs = [replace(part.outputs[0], name="predictions")]
+        for name, port, result in zip(staged.outputs("trunk"), part.outputs, results, strict=True):
+            graph.add("Identity", result, output=name)
+            graph.outputs.append(replace(port, name=name))
         return graph.pruned()
 
 
@@ -46,7 +47,7 @@ FAMILY = SingleStageFamily
 
 def _layers_behind(network: Network) -> dict[str, int]:
     """Count, for each tensor, the fewest convolutions between it and the output."""
-    behind = {network.outputs[0].name: 0}
+    behind = {port.name: 0 for port in network.outputs}
     for node in reversed(network.nodes):
         count = min(behind.get(name, len(network.nodes)) for name in node.outputs)
         for name in node.inputs:
