@@ -13,8 +13,8 @@ from .probe import Shapes
 Pair = tuple[NDArray[Any], NDArray[Any]]
 
 
-def fold_affine(network: Network, shapes: Shapes) -> Network:
-    """Fold affine nodes, and a 1 x 1 convolution where that saves work, into convolutions."""
+def fold_affine(network: Network, shapes: Shapes, layers_too: bool = True) -> Network:
+    """Fold affine nodes into convolutions and, with `layers_too`, 1 x 1 ones that save work so."""
     result, users = network.blank(), network.consumers()
     outputs = {port.name for port in network.outputs}
     made = dict[str, Node]()
@@ -22,6 +22,8 @@ def fold_affine(network: Network, shapes: Shapes) -> Network:
         while node.inputs:
             name = next((n for n in node.inputs if n not in result.constants), "")
             if name not in made or name in outputs or len(users[name]) > 1:
+                break
+            if not layers_too and node.op == made[name].op == "Conv":
                 break
             if not (joined := _joined(made[name], node, result, shapes)):
                 break

@@ -174,6 +174,14 @@ class Network:
             graph, opset_imports=opsets, ir_version=version, producer_name="swath"
         )
 
+    def as_body(self, scope: str) -> onnx.GraphProto:
+        """Return it as the body of a Scan. A name in a subgraph may not occur outside it."""
+        own = (*self.producers(), *self.constants, *(port.name for port in self.inputs))
+        body = self.renamed({name: f"{scope}/{name}" for name in own}).to_onnx().graph
+        for port in body.input:  # OpenVINO wants to infer the sizes for itself.
+            port.type.tensor_type.ClearField("shape")
+        return body
+
     def to_bytes(self) -> bytes:
         return bytes(self.to_onnx().SerializeToString())
 

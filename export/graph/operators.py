@@ -18,6 +18,13 @@ _JUMPS = frozenset(
     "Ceil Equal Floor Greater GreaterOrEqual Less LessOrEqual Round Sign".split()  # noqa: SIM905
 )
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
+END = 2**31 - 1  # as the stop of a Slice
+REPEAT = {
+    "mode": "nearest",
+    "coordinate_transformation_mode": "asymmetric",
+    "nearest_mode": "floor",
+}
+"""The attributes of a Resize that repeats each pixel."""
 SPREADS = ("Expand", "Resize", "Tile")  # the ways to make an image of a pooled vector
 _REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
 

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from ...runtime.backends.onnxruntime import unoptimised_session
 from .network import Network
 
+LOGIT_TOLERANCE = 1e-3  # of the logits' range
+Size = tuple[int, int]
 Shapes = dict[str, tuple[int, ...]]
 Values = dict[str, NDArray[Any]]
 Probe = Callable[[NDArray[Any]], Values]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .network import Network, Node, Port
+from .network import TO_NHWC, Network, Node, Port
 from .operators import ELEMENTWISE, GLOBAL_POOLS, RESHAPES
 from .probe import Values, open_probe
 
@@ -27,6 +27,8 @@ def lift_vectors(network: Network, values: Values) -> Network:
             made = values[node.output]
             if made.shape[1:] == (made.size, 1, 1) or broadcast:
                 node = Node("Identity", (twin,), node.outputs)
+            elif made.shape == (1, 1, 1, made.size):
+                node = Node("Transpose", (twin,), node.outputs, {"perm": TO_NHWC})
         # A flat original is pruned unless something that fits no rule still reads it.
         result.nodes.append(node)
     return result
@@ -62,7 +64,7 @@ def _lift(node: Node, result: Network, lifted: dict[str, str], values: Values) -
     source = values.get(node.inputs[0])
     is_vector = made.size == max(made.shape, default=0)
     same_size = is_vector and source is not None and source.size == made.size
-    if node.op == "Expand" or (same_size and _keeps_order(node, values)):
+    if node.op == "Expand" or (same_size and _keeps_order(node, result.constants | values)):
         return lifted.get(node.inputs[0])
     if not is_vector or not all(n in lifted or n in result.constants or not n for n in node.inputs):
         return None
@@ -83,8 +85,9 @@ def _lift(node: Node, result: Network, lifted: dict[str, str], values: Values) -
 
 
 def _keeps_order(node: Node, values: Values) -> bool:
-    if node.op == "Gather":  # as `x[:, 0]`
-        return bool(values[node.inputs[0]].shape[node.attrs.get("axis", 0)] == 1)
+    if node.op == "Gather":  # as `x[:, 0]`, or `as_strided`
+        count = values[node.inputs[0]].shape[node.attrs.get("axis", 0)]
+        return np.array_equal(values[node.inputs[1]].ravel() % count, np.arange(count))
     return node.op in RESHAPES or node.op == "Transpose"
 
 

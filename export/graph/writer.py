@@ -7,6 +7,7 @@ import numpy as np
 from onnx import TensorProto
 
 from .network import Network, Node
+from .operators import END
 
 
 @dataclass(eq=False)
@@ -28,7 +29,7 @@ class GraphWriter:
         self.graph.nodes.append(Node("TopK", (x, count), outputs, name=outputs[0]))
         return outputs
 
-    def cut(self, x: str, start: int, stop: int = 2**31 - 1, axis: int = -1) -> str:
+    def cut(self, x: str, start: int, stop: int = END, axis: int = -1) -> str:
         return self("Slice", x, [start], [stop], [axis])
 
     def as_float(self, x: str) -> str:

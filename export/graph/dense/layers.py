@@ -23,9 +23,14 @@ def linear(node: Node, images: Images) -> IndexView:
     weight = weight.reshape(*[1] * (len(view.shape) - 1), len(weight), -1)
     total = weighted_sum(images, view.reshaped((*view.shape, 1)), weight, (len(view.shape) - 1,))
     total = total.reshaped(images.values[node.output].shape)
-    if (bias := images.setting(node, 2)) is None:
+    if not any(node.inputs[2:]):
         return total
-    return images.elementwise("Add", total, bias * np.float32(node.attrs.get("beta", 1)))
+    beta = np.array(node.attrs.get("beta", 1), np.float32)
+    if node.inputs[2] in images.live:
+        return images.elementwise(
+            "Add", total, images.elementwise("Mul", images.view(node.inputs[2]), beta)
+        )
+    return images.elementwise("Add", total, images.setting(node, 2) * beta)
 
 
 def convolution(node: Node, images: Images) -> IndexView:

@@ -8,6 +8,7 @@ from ..network import Network, Node
 from ..operators import ELEMENTWISE, GLOBAL_POOLS, RESHAPES
 from ..probe import all_tensors
 from . import arithmetic, layers, moves
+from .grids import regridded
 from .images import Images
 from .views import ZERO, IndexView, NoDenseFormError
 
@@ -24,6 +25,8 @@ RULES: dict[str, Callable[[Node, Images], IndexView]] = {
     "LayerNormalization": arithmetic.layer_norm,
     "Transpose": moves.transpose,
     "Expand": moves.expand,
+    "Tile": moves.tile,
+    "Resize": moves.resize,
     "Gather": moves.gather,
     "Slice": moves.cut,
     "Split": moves.split,
@@ -56,20 +59,20 @@ def dense_classifier(network: Network, patch: tuple[int, int]) -> Network:
     return images.network.pruned()
 
 
-def channels_first(network: Network, tile: int) -> Network:
+def channels_first(network: Network, lines: int, samples: int | None = None) -> Network:
     """Rewrite each stretch in which an image leaves NCHW and returns, so that it stays NCHW.
 
-    That covers bands-last layers, linear layers on pixels, and 3-D convolutions. A stretch with
-    an operator that has no rule is left as it is.
+    That covers bands-last layers, linear layers on pixels, 3-D convolutions, and upsampling by
+    reshapes. A stretch with an operator that has no rule is left as it is.
     """
     if not any(node.op in _LEAVING_NCHW for node in network.nodes):
         return network
-    images = Images(network, all_tensors(network, tile, tile), None)
+    images = Images(network, all_tensors(network, lines, samples or lines), None)
     for node in network.nodes:
         views = {}
         if images.live.intersection(node.outputs) and _is_outside_nchw(node, images):
             with suppress(NoDenseFormError):
-                views = dict(_lowered(node, images))
+                views = {name: regridded(images, each) for name, each in _lowered(node, images)}
         back = {name: view for name, view in views.items() if _is_nchw(view, images)}
         if len(back) == len(node.outputs):
             for name, view in back.items():
@@ -96,8 +99,9 @@ def _lowered(node: Node, images: Images) -> Iterator[tuple[str, IndexView]]:
 def _is_outside_nchw(node: Node, images: Images) -> bool:
     if any(name in images.views for name in node.inputs):
         return True
-    # A pooled vector is no image, and `simplify` has its own rules for it.
-    return node.op in _LEAVING_NCHW and images.values[node.inputs[0]].shape[2:] != (1, 1)
+    # A pooled vector is no image, and `simplify` has its own rules for it, until it joins one.
+    is_pooled = images.values[node.inputs[0]].shape[2:] == (1, 1) if node.inputs else False
+    return node.op == "Transpose" if is_pooled else node.op in _LEAVING_NCHW
 
 
 def _is_nchw(view: IndexView, images: Images) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..network import Node
+from ..operators import END
 from .images import Images
 from .views import ZERO, IndexView, NoDenseFormError, compact, counting
 
@@ -23,6 +24,27 @@ def expand(node: Node, images: Images) -> IndexView:
     return images.view(node.inputs[0]).moved(lambda at: np.broadcast_to(at, shape))
 
 
+def tile(node: Node, images: Images) -> IndexView:
+    counts = images.setting(node, 1)
+    repeated = np.flatnonzero(counts > 1).tolist()
+    return _within_pixels(images, node, repeated).moved(lambda at: np.tile(at, counts))
+
+
+def resize(node: Node, images: Images) -> IndexView:
+    """Resize a whole image, wherever its lines and samples lie among the axes."""
+    view, shape = images.view(node.inputs[0]), images.values[node.output].shape
+    axes = None if images.centre else image_axes(images, view)
+    changed = set(np.flatnonzero(np.not_equal(shape, view.shape)))
+    if not axes or not changed <= set(axes) or "axes" in node.attrs:
+        raise NoDenseFormError("has no form as a convolution")
+    ratios = [shape[axis] / view.shape[axis] for axis in axes]
+    if any(ratio % 1 for ratio in ratios):
+        raise NoDenseFormError("does not enlarge by a whole factor")
+    scales = images.network.constant([1, 1, *ratios], np.float32)
+    image = images.add("Resize", images.shapes[view.image][0], view.image, "", scales, **node.attrs)
+    return resized(images, replace(view, image=image), {axis: shape[axis] for axis in axes})
+
+
 def gather(node: Node, images: Images) -> IndexView:
     chosen = images.setting(node, 1)
     axis = node.attrs.get("axis", 0)
@@ -30,14 +52,29 @@ def gather(node: Node, images: Images) -> IndexView:
 
 
 def cut(node: Node, images: Images) -> IndexView:
+    view = images.view(node.inputs[0])
     starts, ends = images.setting(node, 1), images.setting(node, 2)
     axes = images.setting(node, 3, range(len(starts)))
-    view = _within_pixels(images, node, list(axes))
-    parts = [slice(None)] * len(view.shape)
+    parts = [slice(0, END, 1)] * len(view.shape)
     for axis, *bounds in zip(
         axes, starts, ends, images.setting(node, 4, [1] * len(starts)), strict=True
     ):
         parts[axis] = slice(*map(int, bounds))
+    across = [axis for axis in axes if view.is_spatial(axis)] if images.centre is None else []
+    if across:
+        grid = image_axes(images, view)
+        if not grid or any(
+            name not in images.network.constants for name in node.inputs[1:] if name
+        ):
+            raise NoDenseFormError("cuts the image")
+        own = np.transpose(
+            [(parts[axis].start, parts[axis].stop, parts[axis].step) for axis in grid]
+        )
+        settings = (images.network.constant(each, np.int64) for each in (*own[:2], [2, 3], own[2]))
+        image = images.add("Slice", images.shapes[view.image][0], view.image, *settings)
+        sizes = {axis: images.values[node.output].shape[axis] for axis in grid}
+        view = resized(images, replace(view, image=image), sizes)
+        parts = [slice(None) if axis in grid else part for axis, part in enumerate(parts)]
     return view.moved(lambda at: at[tuple(parts)])
 
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from onnx import TensorProto, helper
 
 from ..network import Network, Port, image_port
 from ..probe import all_tensors
@@ -25,9 +24,7 @@ def patch_by_patch(classifier: Network, patch: tuple[int, int], classes: int) ->
         picks = np.tile(np.eye(lines, dtype=np.float32), (bands, 1))[:, None, :, None]
         pads = [lines // 2, 0, (lines - 1) // 2, 0]
         stacked = result.add("Conv", stacked, result.constant(picks), group=bands, pads=pads)
-    body = _one_line(classifier, patch, classes).to_onnx().graph
-    del body.input[:]  # OpenVINO wants to infer the sizes for itself.
-    body.input.append(helper.make_tensor_value_info("line", TensorProto.FLOAT, None))
+    body = _one_line(classifier, patch, classes).as_body("patch")
     axes = {"scan_input_axes": [2], "scan_output_axes": [2]}
     scores = result.add("Scan", stacked, output=None, body=body, num_scan_inputs=1, **axes)
     result.outputs = [image_port(scores, classes)]
@@ -55,9 +52,7 @@ def _one_line(classifier: Network, patch: tuple[int, int], classes: int) -> Netw
     scores = g("Transpose", scores, perm=[0, 2, 1])
     body.inputs = [Port(line, "float32", ())]
     body.outputs = [Port(scores, "float32", ("line_batch", classes, "line_width"))]
-    # A name in a subgraph may not occur outside it.
-    inner = {name: f"patch/{name}" for name in (*body.producers(), *body.constants)}
-    return body.renamed(inner | {line: "line"})
+    return body
 
 
 def patch_cost(classifier: Network, patch: tuple[int, int]) -> int:

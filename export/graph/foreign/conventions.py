@@ -1,10 +1,11 @@
 """What the user may say about an ONNX file's ports. The rest is inferred, and reported."""
 
-import re
 from dataclasses import dataclass
 
 from ....formats.errors import SwathError
 from ....formats.model.ports import ENLARGEMENTS, SCORES
+
+_AXES, _CLASS_MAPS = ("cn", "chnw", "chw"), ("hnw", "hw")  # in the order of the alphabet
 
 
 class UnsupportedError(Exception):
@@ -30,19 +31,20 @@ class Conventions:
     def __post_init__(self) -> None:
         for option, layout in ("input", self.input_layout), ("output", self.output_layout):
             letters = "".join(sorted((layout or "").replace("1", "")))
-            if layout is not None and not (re.match("n", layout) and letters in ("cn", "chnw")):
-                fix = "Give n, then c, h, w and 1 in the axes' order, like nhwc or n1c."
+            known = _AXES + _CLASS_MAPS * (option == "output")
+            if layout is not None and (letters not in known or layout.find("n") > 0):
+                fix = "Give n if it has a batch, then c, h, w and 1 in their order: nhwc, n1c, chw."
                 raise SwathError(f"--{option}-layout", f"is {layout!r}", fix)
-        for option, value, known in (
+        for option, value, choices in (
             ("--scores", self.scores, SCORES),
             ("--enlarge", self.enlarge, ENLARGEMENTS),
         ):
-            if value not in (None, *known):
-                raise SwathError(option, f"is {value!r}", f"Choose from {', '.join(known)}.")
+            if value not in (None, *choices):
+                raise SwathError(option, f"is {value!r}", f"Choose from {', '.join(choices)}.")
         if self.threshold is not None and (
-            self.scores == "exclusive" or not 0 < self.threshold < 1
+            self.scores in ("exclusive", "distances") or not 0 < self.threshold < 1
         ):
-            cause = "must be between 0 and 1, and cannot go with --scores exclusive"
+            cause = "must be between 0 and 1, and cannot go with --scores exclusive or distances"
             raise SwathError("--threshold", cause, "Give a probability, like 0.5.")
         if self.patch is not None and not 0 < self.patch <= 255:
             raise SwathError("--patch", f"is {self.patch}", "Give a side of 1 to 255 pixels.")

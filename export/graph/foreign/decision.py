@@ -1,6 +1,7 @@
 """Ends a network of NCHW scores in one channel for each class, of which the largest wins."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from ....formats.model.ports import UNUSED
 from ..network import Network
+from ..operators import REPEAT
 from .classical import Labels
 from .conventions import Conventions, UnsupportedError
 from .outputs import OutputActivation
 
 _MAX_LABEL = 254
+_DISTANCES = ("Sqrt", "Acos", "ReduceL1", "ReduceL2", "ReduceSumSquare", "CDist")
 _RESIZES = {
     "bilinear": {"mode": "linear", "coordinate_transformation_mode": "half_pixel"},
     "align-corners": {"mode": "linear", "coordinate_transformation_mode": "align_corners"},
-    "nearest": {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"},
+    "nearest": REPEAT,
 }
 
 
@@ -28,6 +31,7 @@ class Decision:
     names: tuple[str, ...] | None
     description: str
     """For the report."""
+    smallest_wins: bool = False
 
     def named(self, given: Sequence[str]) -> Sequence[str]:
         """Return names for all classes, given names for those that have a score of their own."""
@@ -38,9 +42,17 @@ class Decision:
 
 
 def decide(
-    count: int, head: OutputActivation, last: str, conventions: Conventions, linear: bool
+    count: int,
+    head: OutputActivation,
+    last: str,
+    conventions: Conventions,
+    linear: bool,
+    name: str = "",
 ) -> Decision:
-    """Choose how scores become classes. `last` makes them; with `linear`, by a regression."""
+    """Choose how the scores of the output `name` become classes.
+
+    The operator `last` makes them; with `linear`, by a regression.
+    """
     sigmoid, bounded = last == "Sigmoid", last in ("Sigmoid", "Softmax")
     if head.decides and (
         conventions.scores or conventions.threshold or conventions.enlarge not in (None, "nearest")
@@ -48,8 +60,15 @@ def decide(
         fix = "Leave out --scores, --threshold and --enlarge, or export its scores."
         raise UnsupportedError("decides each pixel's class itself", fix)
     if head.labels:
-        return _by_labels(head.labels)
+        return replace(_by_labels(head.labels), smallest_wins=head.smallest_wins)
     own = head.class_axis is not None
+    if count > 1 and (conventions.scores or "distances" * head.smallest_wins) == "distances":
+        description = "its own ArgMin" if own else f"the smallest of {count} scores wins (--scores)"
+        return Decision(tuple(range(count)), None, None, description, smallest_wins=True)
+    may_be_distances = last in _DISTANCES or re.search("dist(ance)?s?$|angles?$", name, re.I)
+    if count > 1 and may_be_distances and not (head.decides or bounded or conventions.scores):
+        cause = f"gives scores in {name!r} that may be distances, of which the smallest wins"
+        raise UnsupportedError(cause, "Give --scores distances, or else --scores exclusive.")
     independent = not own and (sigmoid or count == 1 or conventions.threshold or head.decides)
     kind = conventions.scores or (
         ("probabilities" if bounded else "logits") if independent else "exclusive"
@@ -57,7 +76,7 @@ def decide(
     if kind == "exclusive" and count > 1:
         description = "its own ArgMax" if own else f"the largest of {count} scores wins (--scores)"
         return Decision(tuple(range(count)), None, None, description)
-    if kind == "exclusive" or (
+    if kind in ("exclusive", "distances") or (
         linear and not conventions.scores and not sigmoid and not head.decides
     ):
         fix = "Give --scores probabilities (class 1 over 0.5) or --scores logits (over 0)."
@@ -102,7 +121,9 @@ def deciding(network: Network, decision: Decision) -> Network:
     result = network.extended()
     limit = decision.limit
     name = network.outputs[0].name
-    if last := network.producers().get(name):
+    if decision.smallest_wins:
+        name = result.add("Neg", name)
+    elif last := network.producers().get(name):
         if last.op in ("Softmax", "LogSoftmax") and last.attrs.get("axis") == 1 and limit is None:
             name = last.inputs[0]
         elif last.op == "Sigmoid" and (limit is None or 0 < limit < 1):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..network import TO_NCHW, Network, Node, Port, image_port
 from ..operators import ELEMENTWISE
+from ..probe import Size
 from .conventions import UnsupportedError
 
 _NCHW = "nchw"
@@ -26,11 +27,16 @@ class InputLayout:
 
     def arranged(self, batch: NDArray[Any]) -> NDArray[Any]:
         """Arrange an NCHW batch as the file takes it."""
-        letters = self.layout.replace("1", "")
+        layout = _with_batch(self.layout)
+        letters = layout.replace("1", "")
         batch = batch if "h" in letters else batch[:, :, 0, 0]
-        spare = tuple(k for k, letter in enumerate(self.layout) if letter == "1")
+        spare = tuple(k for k, letter in enumerate(layout) if letter == "1")
         moved = np.expand_dims(batch.transpose([_NCHW.index(each) for each in letters]), spare)
-        return np.ascontiguousarray(moved, self.port.dtype)
+        return np.ascontiguousarray(moved if "n" in self.layout else moved[0], self.port.dtype)
+
+
+def _with_batch(layout: str) -> str:
+    return layout if "n" in layout else f"n{layout}"
 
 
 def input_of(network: Network, layout: str | None) -> InputLayout:
@@ -48,8 +54,8 @@ def input_of(network: Network, layout: str | None) -> InputLayout:
     found = InputLayout(port, layout or _likely_layout(port.shape, readers))
     spare = (n for n, letter in zip(port.shape, found.layout, strict=False) if letter == "1")
     fits = len(found.layout) == len(port.shape) and all(n == 1 or isinstance(n, str) for n in spare)
-    if not fits or "c" not in found.layout or not found.size("c"):
-        fix = "Name its axes with --input-layout, like nhwc; the number of bands must be fixed."
+    if not fits or "c" not in found.layout:
+        fix = "Name its axes with --input-layout, like nhwc, or chw if it has no batch axis."
         raise UnsupportedError(takes + (f", which is not {layout}" if layout else ""), fix)
     return found
 
@@ -60,7 +66,9 @@ def _likely_layout(shape: tuple[int | str, ...], readers: set[str]) -> str:
     letters = "c"
     if len(axes) == 3:
         first, middle, last = (shape[axis] for axis in axes)
-        if isinstance(first, str) or isinstance(last, str):
+        if isinstance(first, str) and isinstance(last, str):
+            bands_last = "Transpose" in readers
+        elif isinstance(first, str) or isinstance(last, str):
             bands_last = isinstance(first, str)
         elif (first == middle) != (middle == last) and "Conv" not in readers:
             bands_last = first == middle
@@ -78,13 +86,16 @@ def taking_nchw(network: Network, found: InputLayout) -> Network:
     name = own
     if found.layout != _NCHW:
         name = moved = result.fresh("image")
-        letters = found.layout.replace("1", "")
+        layout = _with_batch(found.layout)
+        letters = layout.replace("1", "")
         if "h" not in letters:
             moved = result.add("Squeeze", moved, result.constant([2, 3], np.int64))
         elif letters != _NCHW:
             moved = result.add("Transpose", moved, perm=[_NCHW.index(each) for each in letters])
-        if spare := [axis for axis, letter in enumerate(found.layout) if letter == "1"]:
+        if spare := [axis for axis, letter in enumerate(layout) if letter == "1"]:
             moved = result.add("Unsqueeze", moved, result.constant(spare, np.int64))
+        if layout != found.layout:
+            moved = result.add("Squeeze", moved, result.constant([0], np.int64))
         result.add("Identity", moved, output=own)
     result.nodes += network.nodes
     result.inputs = [image_port(name, found.size("c") or 0)]
@@ -92,17 +103,22 @@ def taking_nchw(network: Network, found: InputLayout) -> Network:
 
 
 def likely_output_layout(
-    network: Network, shape: tuple[int, ...], found: InputLayout, class_axis: int | None
+    network: Network,
+    shape: tuple[int, ...],
+    found: InputLayout,
+    class_axis: int | None,
+    size: Size = (1, 1),
 ) -> str:
-    """Guess the layout of the first output, which has `shape` for a square input."""
+    """Guess the layout of the first output, which has `shape` for an input shaped as `size`."""
     axes = [axis for axis in range(1, len(shape)) if shape[axis] > 1 or axis == class_axis]
     letters = "hw"
     if len(axes) == 3:
         first, middle, last = (shape[axis] for axis in axes)
+        leads, ends = first * size[1] == middle * size[0], middle * size[1] == last * size[0]
         if class_axis is not None:
             classes_last = class_axis == axes[2]
-        elif (first == middle) != (middle == last):
-            classes_last = first == middle
+        elif leads != ends:
+            classes_last = leads
         else:
             classes_last = _ends_bands_last(network, found)
         letters = "hwc" if classes_last else "chw"

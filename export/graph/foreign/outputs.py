@@ -1,7 +1,7 @@
 """Chooses among a file's outputs, and follows one that holds classes back to its scores."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .classical import Labels, add_class_scores, labels_of
 from .conventions import UnsupportedError
 
 _PASSING = {*RESHAPES, "Transpose", "Identity", "Cast"}
+_RISING = {"Sqrt", "Relu", "Log", "Exp", "Clip"}
 _LAYERS = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 
 
@@ -20,10 +21,12 @@ class OutputActivation:
     """What the file does to its scores before it gives them out."""
 
     class_axis: int | None = None
-    """Of an ArgMax."""
+    """Of an ArgMax or an ArgMin."""
     labels: Labels | None = None
     above: float | None = None
     """The score over which a mask is set."""
+    smallest_wins: bool = False
+    """The scores are distances."""
 
     @property
     def decides(self) -> bool:
@@ -47,7 +50,38 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
             bool(re.search("label", port.name)) and values[port.name].dtype.kind != "f",
         )
 
-    return ports[name] if name else max(network.outputs, key=merit)
+    if name:
+        return ports[name]
+    best = max(network.outputs, key=merit)
+    shape = values[best.name].shape
+    tied = [p for p in network.outputs if (merit(p), values[p.name].shape) == (merit(best), shape)]
+    return _deepest(network, tied) if tied[1:] else best
+
+
+def _deepest(network: Network, tied: list[Port]) -> Port:
+    """Return the output that the most layers lead to. With deep supervision that is the answer."""
+    layers = {}
+    for port in tied:
+        nodes = replace(network, outputs=[port]).pruned().nodes
+        layers[port] = frozenset(node.output for node in nodes if node.op in _LAYERS)
+    best = max(tied, key=lambda port: len(layers[port]))
+    rivals = [port for port in tied if len(layers[port]) == len(layers[best])]
+    if any(layers[port] != layers[best] for port in rivals):
+        names = " and ".join(repr(port.name) for port in rivals)
+        cause = f"has outputs of one shape and depth, {names}, and does not say which is its answer"
+        raise UnsupportedError(cause, f"Choose one, as with --output-name {best.name}.")
+    return best
+
+
+def is_minimised(network: Network, port: Port) -> bool:
+    """Tell whether the file's own decision is the smallest of this output's values."""
+    producers, users = network.producers(), network.consumers()
+    name = port.name
+    while not any(user.op == "ArgMin" for user in users[name]):
+        if name not in producers or producers[name].op not in {*_PASSING, *_RISING}:
+            return False
+        name = producers[name].inputs[0]
+    return True
 
 
 def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActivation]:
@@ -58,14 +92,15 @@ def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActi
     head = OutputActivation()
     node = producers.get(port.name)
     labels = None
-    while node and (node.op in _PASSING or _is_lookup(node, network)):
-        if node.op not in _PASSING:
+    while node and (_is_lookup(node, network) or _only_moves(node, values)):
+        if is_lookup := _is_lookup(node, network):
             labels = tuple(network.constants[node.inputs[0]].ravel().tolist())
-        node = producers.get(node.inputs[0 if node.op in _PASSING else 1])
+        node = producers.get(node.inputs[is_lookup])
     name = port.name
-    if node and node.op == "ArgMax":
+    if node and node.op in ("ArgMax", "ArgMin"):
         name = node.inputs[0]
-        head = OutputActivation(node.attrs.get("axis", 0) % values[name].ndim, labels)
+        axis = node.attrs.get("axis", 0) % values[name].ndim
+        head = OutputActivation(axis, labels, smallest_wins=node.op == "ArgMin")
     elif node and node.domain == ML_DOMAIN and labels_of(node) and values[name].dtype.kind != "f":
         name = add_class_scores(node, result)
         head = OutputActivation(1, labels_of(node))
@@ -77,6 +112,12 @@ def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActi
         raise UnsupportedError(cause, "Export its float scores, or name them with --output-name.")
     result.outputs = [Port(name, "float32", ())]
     return result.pruned(), head
+
+
+def _only_moves(node: Node, values: Values) -> bool:
+    if node.op == "Gather":  # as `classes[0]`, which takes the batch axis away
+        return bool(values[node.inputs[0]].shape[node.attrs.get("axis", 0)] == 1)
+    return node.op in _PASSING
 
 
 def _is_lookup(node: Node, network: Network) -> bool:

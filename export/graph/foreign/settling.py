@@ -1,7 +1,5 @@
 """Removes what exporters leave behind: constant arithmetic, idle casts, branches on shapes."""
 
-from dataclasses import replace
-
 import numpy as np
 import onnx
 
@@ -10,13 +8,17 @@ from ..operators import live_tensors
 from ..probe import Values
 
 
-def settled(network: Network, values: Values) -> Network:
-    """Fold constants and drop idle nodes. `values` holds every tensor for one input."""
+def settled(network: Network, values: Values, sizes_too: bool = False) -> Network:
+    """Fold constants and drop idle nodes. `values` holds every tensor for one input.
+
+    With `sizes_too`, what depends only on that input's shape is a constant as well.
+    """
     result = network.blank()
     same = dict[str, str]()
     for node in network.nodes:
         results = {name: values[name] for name in node.outputs if name}
         fixed = all(name in result.constants for name in node.reads if name)
+        fixed |= sizes_too and node.op in ("Shape", "Size")
         if fixed and all(isinstance(value, np.ndarray) for value in results.values()):
             result.constants |= results
         elif _changes_nothing(node, values):
@@ -50,17 +52,3 @@ def taken_branches(network: Network, values: Values) -> Network | None:
             result.add("Identity", port.name, output=name)
     changed = any(node.op == "If" and node.inputs[0] not in live for node in network.nodes)
     return result if changed else None
-
-
-def with_free_batch(network: Network, values: Values, batch: int) -> Network:
-    """Free the batch axis in the reshapes of a graph that was captured at one size."""
-    result = network.blank()
-    live = live_tensors(network)
-    for node in network.nodes:
-        if node.op == "Reshape" and node.output in live and node.inputs[1] in network.constants:
-            shape = values[node.output].shape
-            if shape and shape[0] % batch == 0:
-                free = result.constant([-1, *shape[1:]], np.int64)
-                node = replace(node, inputs=(node.inputs[0], free))
-        result.nodes.append(node)
-    return result.pruned()

@@ -70,7 +70,7 @@ TRANSPOSED = {
     "no stride": (lambda g: up(g, (3, 3), [1, 1], pads=[2, 0, 0, 2]), "Conv"),
     "two strides": (lambda g: up(g, (2, 3), [2, 3]), "ConvTranspose"),
     "overhanging": (lambda g: up(g, (3, 3), [2, 2]), "ConvTranspose"),
-    "automatic": (lambda g: up(g, (2, 2), [2, 2], auto_pad="SAME_UPPER"), "ConvTranspose"),
+    "automatic": (lambda g: up(g, (2, 2), [2, 2], auto_pad="SAME_UPPER"), SHUFFLED),
     "rectified and read": (
         lambda g: g("Sub", g("Relu", y := up(g, (2, 2), [2, 2])), y),
         f"{SHUFFLED} Relu Sub",

@@ -256,11 +256,11 @@ BROUGHT_BACK = {
             pads=[1, 2, 0] * 2,
         )
     ),
+    "cropped": last(lambda g, x: g("Slice", x, [1], [END], [1])),
 }
 LEFT = {
     "gain by column": last(lambda g, x: g("Mul", x, noise(6, 1))),
     "divided by the size": last(lambda g, x: g("Div", x, g.as_float(g("Size", "x")))),
-    "cropped": last(lambda g, x: g("Slice", x, [1], [END], [1])),
     "padded by the size": last(
         lambda g, x: g("Pad", x, g("Concat", [0] * 4, g("Shape", "x"), axis=0))
     ),

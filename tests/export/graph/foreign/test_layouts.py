@@ -55,8 +55,6 @@ def test_the_bands_are_found_from_the_shape_and_the_first_layer(shape, reader, l
     [
         ((1, 6), "Relu", "int16", None, r"takes int16 of shape \[1, 6\]$"),
         ((1, 6), "Cast", "bool", None, "takes bool"),
-        ((1, "bands"), "Relu", "float32", None, "'bands']$"),
-        ((1, 0), "Relu", "float32", None, "0]$"),
         ((1, 1), "Relu", "float32", None, "1]$"),
         ((1, 2, 6), "Relu", "float32", "n1c", "which is not n1c"),
         ((1, 6, 9), "Relu", "float32", "nc", "which is not nc"),

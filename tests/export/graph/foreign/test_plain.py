@@ -41,8 +41,9 @@ def linear(g, count, x="x"):
 )
 def test_the_tile_is_the_users_or_else_the_files(shape, tile, expected):
     found = plain(conv, shape, tile)
-    assert (found.tile, found.shape) == (expected, (1, 3, expected, expected))
-    assert (found.patch, found.rewritten, found.form, found.float_only) == (None,) * 4
+    shape = logits(found.network, noise(1, 4, expected, expected)).shape
+    assert (found.tile, shape) == (expected, (1, 3, expected, expected))
+    assert (found.patch, found.form, found.float_only) == (None,) * 3
     assert "size" not in found.assumed
 
 
@@ -96,7 +97,10 @@ def test_pixels_in_a_row_become_an_image_with_the_classes_first_or_last():
 
 
 def test_small_scores_of_a_file_that_runs_at_one_size_are_enlarged():
-    assert plain(lambda g: g("Add", conv(g, 2, strides=[2, 2]), noise(4, 4)), tile=8).factor == 2
+    assert (
+        plain(lambda g: g("Add", conv(g, 2, strides=[2, 2]), noise(4, 4)), tile=8).scores.factor
+        == 2
+    )
 
 
 @pytest.mark.parametrize(
