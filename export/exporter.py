@@ -5,12 +5,14 @@ import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..formats.cubes.opening import open_input
 from ..formats.errors import SwathError
 from ..formats.model.folder import PRECISIONS, Model, open_model, write_manifest
-from ..formats.normalisation import choose_normalisation
+from ..formats.normalisation import choose_normalisation, read_mean_and_std
 from ..formats.paths import PathLike
 from .detection.single_stage import SingleStage, gives_boxes, import_single_stage
 from .graph.foreign.conventions import Conventions
@@ -80,7 +82,8 @@ def export(
         output_layout: The same for its scores.
         output_name: Which of several outputs to use.
         patch: The side of a patch classifier's input, where the graph leaves it free.
-        scores: "exclusive" (the largest wins), or independent "logits" or "probabilities".
+        scores: "exclusive" (the largest wins), "distances" (the smallest), or independent "logits"
+            or "probabilities".
         threshold: The probability that an independent score must pass; by default 0.5.
         enlarge: For scores smaller than the input: "bilinear", "align-corners" or "nearest".
         fold_gates: Multiply each stage of a detector's backbone by 0.25, as the untrained gates
@@ -92,6 +95,7 @@ def export(
     """
     source = Path(checkpoint)
     cubes = [calib] if isinstance(calib, str | os.PathLike) else calib
+    insists = precision is not None
     precision = precision or ("int8" if cubes else "fp32")
     if precision not in PRECISIONS:
         raise SwathError(precision, "is not a precision", f"Choose from {', '.join(PRECISIONS)}.")
@@ -122,6 +126,7 @@ def export(
             calib=cubes,
             budget=min_agreement,
             effort=effort,
+            insists_on_precision=insists,
         )
 
     with _new_folder(Path(output)) as folder:
@@ -145,12 +150,29 @@ def export(
             cause = "is not a detector, which --config, --coco and --max-detections are for"
             raise SwathError(source, cause, "Leave them out.")
         else:
-            imported = import_network(source, arch, tile, conventions, rounding=precision != "int8")
+            imported = import_network(
+                source,
+                arch,
+                tile,
+                conventions,
+                precision != "int8",
+                partial(_bands, cubes, mean_std),
+            )
             request = request_for(imported)
             imported = imported.taking(request.normalisation)
             task = SegmentationTask(request, imported, tile_given=tile is not None)
         write_manifest(add_graphs(task))
     return open_model(output)
+
+
+def _bands(cubes: Sequence[PathLike], mean_std: PathLike | None) -> int | None:
+    """Count the bands of the user's data, if an option tells them."""
+    if mean_std:
+        return len(read_mean_and_std(Path(mean_std)).mean or ())
+    for path in cubes:
+        with open_input(path) as cube:
+            return cube.bands
+    return None
 
 
 def _single_stage(

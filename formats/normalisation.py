@@ -88,9 +88,10 @@ def apply_exactly(normalisation: Normalisation, values: NDArray[Any]) -> Floats:
     return np.asarray(centred / deviation, np.float32)
 
 
-def read_mean_and_std(path: Path, bands: int) -> Normalisation:
+def read_mean_and_std(path: Path, bands: int | None = None) -> Normalisation:
     """Read a JSON file of the form `{"mean": [...], "std": [...]}`."""
-    fix = f'Write it as {{"mean": [...], "std": [...]}}, with {bands} numbers in each list.'
+    count = bands or "as many"
+    fix = f'Write it as {{"mean": [...], "std": [...]}}, with {count} numbers in each list.'
     try:
         data = json.loads(path.read_bytes())
         result = Normalisation.from_json({"mean": data["mean"], "std": data["std"]})
@@ -98,7 +99,7 @@ def read_mean_and_std(path: Path, bands: int) -> Normalisation:
         raise SwathError(path, f"lacks {error}", fix) from error
     except (ValueError, TypeError, RecursionError) as error:
         raise SwathError(path, f"cannot be read: {first_line(error)}", fix) from error
-    if len(result.mean or ()) != bands:
+    if bands and len(result.mean or ()) != bands:
         raise SwathError(path, f"describes {len(result.mean or ())} bands", fix)
     return result
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,14 @@ _HELD_OUT_SHARE = 4  # one tile in this many
 _MAX_RARE = 12
 _SCENE_TILES = 3  # the scene's side, in tiles
 _Box = tuple[int, int, int, int]  # first line, last + 1, first sample, last + 1
+_MAX_STRETCHES, _MAX_MARGIN = 4, 128  # The margin is the pixels by which one exceeds a tile.
+_MAX_WHOLE = 160_000  # pixels of cubes that are flown whole
+
+
+class _Placed(NamedTuple):
+    cube: Cube
+    box: _Box
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,10 @@ class CalibrationData:
     """The tiles of `fit` that are richest in the classes which `held_out` has little of."""
     scene: Floats
     """One stretch a few tiles wide, for comparing ways of tiling."""
+    stretches: list[Floats]
+    """To fly over: the whole of small cubes, and some stretches of larger ones."""
+    fit_stretches: list[Floats]
+    """To calibrate continuous mode on. Tiles of `fit` cover the pixels that are held out."""
     wavelengths_nm: tuple[float, ...] | None
     mended: int
     """How many pixels had a hot or saturated value replaced."""
@@ -50,9 +62,10 @@ def draw_tiles(
     """Draw tiles at random and, given `count`, add those richest in the classes still scarce."""
     with ExitStack() as stack:
         cubes = [stack.enter_context(open_input(path)) for path in paths]
-        streams = [usable_tiles(cube, bands, tile, cover=True) for cube in cubes]
+        streams = [_placed_tiles(cube, bands, tile, cover=True) for cube in cubes]
         per_cube = max(2, MAX_TILES // len(paths))
-        tiles = [each for stream in streams for each in itertools.islice(stream, per_cube)]
+        placed = [each for stream in streams for each in itertools.islice(stream, per_cube)]
+        tiles = [each.values for each in placed]
         if len(tiles) < 2:
             cause = "holds too few valid pixels to calibrate on some and check on others"
             raise SwathError(paths[0], cause, "Give --calib a larger cube with less no-data.")
@@ -63,12 +76,20 @@ def draw_tiles(
             CountedTile(each, count(each) if count else np.zeros(1, np.int64)) for each in tiles
         ]
         turns = itertools.chain.from_iterable(itertools.zip_longest(*streams))
-        others = (usual.repair(each)[0] for each in turns if each is not None)
+        others = (usual.repair(each.values)[0] for each in turns if each is not None)
         added, searched_all = search(drawn, others, count) if count else ([], True)
         middles = (_read(cube, _middle(cube, _SCENE_TILES * tile)) for cube in cubes)
         scene = max((m for m in middles if m is not None), key=np.size, default=tiles[0])
         wavelengths = next(filter(None, (cube.wavelengths_nm for cube in cubes)), None)
-    fit, held_out = _split(drawn, added)
+        fit, held_out = _split(drawn, added)
+        hidden = [place for place, each in zip(placed, drawn, strict=True) if each in held_out]
+        parts = [
+            each._replace(values=usual.repair(each.values)[0]) for each in _stretches(cubes, tile)
+        ]
+        flown = [each.values for each in parts]
+        if sum(cube.lines * cube.samples for cube in cubes) <= _MAX_WHOLE:
+            whole = (_read(cube, (0, cube.lines, 0, cube.samples)) for cube in cubes)
+            flown = [usual.repair(each)[0] for each in whole if each is not None]
     wanted = np.flatnonzero(
         sum(each.counts for each in held_out) < ENOUGH_PIXELS // _HELD_OUT_SHARE
     )
@@ -82,6 +103,8 @@ def draw_tiles(
         held_out=stacked(held_out),
         rare=stacked(richest(fit, wanted, _MAX_RARE)),
         scene=usual.repair(scene)[0],
+        stretches=flown,
+        fit_stretches=[_covered(each, hidden, fit[0].tile) for each in parts],
         wavelengths_nm=wavelengths,
         mended=sum(pixels for _, pixels in mended),
         absent=tuple(map(int, np.flatnonzero(seen == 0))) if count else (),
@@ -100,17 +123,58 @@ def _split(
     return [each for each in drawn + added if each not in held_out], held_out
 
 
+def _stretches(cubes: Sequence[Cube], tile: int) -> list[_Placed]:
+    """Draw a few stretches that are wider and longer than a tile, from the cubes in turn."""
+    side = tile + min(2 * tile, _MAX_MARGIN)
+
+    def drawn(cube: Cube) -> Iterator[_Placed]:
+        starts = (
+            np.linspace(0, max(size - side, 0), math.ceil(size / side), dtype=int).tolist()
+            for size in (cube.lines, cube.samples)
+        )
+        boxes = [
+            (top, min(top + side, cube.lines), left, min(left + side, cube.samples))
+            for top, left in itertools.product(*starts)
+        ]
+        return _in_random_order(cube, boxes)
+
+    turns = itertools.chain.from_iterable(itertools.zip_longest(*map(drawn, cubes)))
+    return list(itertools.islice(filter(None, turns), _MAX_STRETCHES))
+
+
+def _covered(stretch: _Placed, hidden: list[_Placed], cover: Floats) -> Floats:
+    """Return a stretch with `cover` in the place of each hidden tile."""
+    values = stretch.values.copy()
+    for top, bottom, left, right in (each.box for each in hidden if each.cube is stretch.cube):
+        down, across = (
+            np.subtract([top, bottom], stretch.box[0]),
+            np.subtract([left, right], stretch.box[2]),
+        )
+        part = values[slice(*down.clip(0)), slice(*across.clip(0))]
+        part[:] = cover[: part.shape[0], : part.shape[1]]
+    return values
+
+
 def usable_tiles(cube: Cube, bands: int, tile: int, cover: bool = False) -> Iterator[Floats]:
     """Yield tiles that share no pixel, in a fixed random order, read as they are asked for.
 
     With `cover` they leave no gaps either, at the price of more mirrored filling.
     """
+    return (each.values for each in _placed_tiles(cube, bands, tile, cover))
+
+
+def _placed_tiles(cube: Cube, bands: int, tile: int, cover: bool) -> Iterator[_Placed]:
     if cube.bands != bands:
         cause = f"has {cube.bands} bands, but the network takes {bands}"
         raise SwathError(cube.path, cause, "Calibrate on data like the training data.")
-    boxes = _boxes(cube, tile, cover)
-    found = (_read(cube, boxes[k]) for k in np.random.default_rng(0).permutation(len(boxes)))
-    return (_fill(each, tile) for each in found if each is not None)
+    found = _in_random_order(cube, _boxes(cube, tile, cover))
+    return (each._replace(values=_fill(each.values, tile)) for each in found)
+
+
+def _in_random_order(cube: Cube, boxes: list[_Box]) -> Iterator[_Placed]:
+    for index in np.random.default_rng(0).permutation(len(boxes)):
+        if (values := _read(cube, boxes[index])) is not None:
+            yield _Placed(cube, boxes[index], values)
 
 
 def _boxes(cube: Cube, tile: int, cover: bool) -> list[_Box]:

@@ -22,11 +22,23 @@ _MIN_SURE, _MIN_NET = 40, 120
 @dataclass(frozen=True)
 class Agreement:
     overall: float
-    """The share of held-out pixels that keep their class."""
+    """The share of the pixels that keep their class."""
     kept: dict[int, float]
     """The same for each class that FP32 gives, over all the tiles."""
     harm: dict[int, float]
     """The share of each class that is lost other than by the give and take of near ties."""
+    held_out: float = 1
+    """The share on held-out tiles, where `overall` is that of a flight."""
+
+    @property
+    def least(self) -> float:
+        return min(self.overall, self.held_out)
+
+    def with_flight(self, flown: "Agreement") -> "Agreement":
+        """Add a flight's result to that of some tiles. Each class is judged by the worse."""
+        harm = {k: max(self.harm.get(k, 0), flown.harm.get(k, 0)) for k in self.harm | flown.harm}
+        kept = {k: min(self.kept.get(k, 1), flown.kept.get(k, 1)) for k in harm}
+        return Agreement(flown.overall, kept, harm, held_out=self.overall)
 
     @property
     def worst_class(self) -> int:
@@ -35,7 +47,7 @@ class Agreement:
     @property
     def score(self) -> float:
         """What has to reach the budget."""
-        return min(self.overall, 1 - max(self.harm.values(), default=0) / CLASS_ALLOWANCE)
+        return min(self.least, 1 - max(self.harm.values(), default=0) / CLASS_ALLOWANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,11 @@ class Expected:
         second, first = np.moveaxis(np.partition(logits, -2, 1)[:, -2:], 1, 0)
         near = min(_NEAR_TIE, _NEAR_TIE_SHARE * float(np.median(first - second)))
         return Expected(logits.argmax(1), first - second > near, held_out)
+
+    @staticmethod
+    def of_classes(classes: NDArray[Any]) -> "Expected":
+        """Without margins, a class is judged only by how many pixels it loses on balance."""
+        return Expected(classes, np.zeros(classes.shape, bool), len(classes))
 
     def compare(self, classes: NDArray[Any]) -> Agreement:
         wrong = classes != self.classes

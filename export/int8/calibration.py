@@ -1,5 +1,6 @@
 """Watches the float network on real tiles. One calibration serves every backend's INT8 graph."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,12 +58,19 @@ def quantisable_layers(network: Network) -> list[Node]:
 
 
 def calibrate(
-    network: Network, tiles: Floats, quick: bool = False, plain: bool = False, nearest: str = ""
+    network: Network,
+    tiles: Floats,
+    quick: bool = False,
+    plain: bool = False,
+    nearest: str = "",
+    stretches: Sequence[Floats] = (),
+    windowed: Callable[[Network], Network] = lambda network: network,
 ) -> Calibration:
     """Calibrate on normalised NCHW `tiles`. `quick` takes only ranges, and rounds to nearest.
 
     `plain` is for features rather than images: they keep one scale, and are not turned. Layers
     whose names begin with `nearest` round to nearest too, and so can still share weights.
+    `stretches` are larger images, each CHW, for the `windowed` network of continuous mode.
     """
     # A dim band would get few of the 256 levels, so each band is given a scale of its own.
     band_scale = np.abs(tiles).max((0, 2, 3))
@@ -75,13 +83,19 @@ def calibrate(
     views = views if quick or plain else _augment(views)
     layers = [] if quick else [n for n in quantisable_layers(rescaled) if _fits(n, rescaled)]
     layers = [layer for layer in layers if not (nearest and layer.name.startswith(nearest))]
-    probe = open_probe(rescaled, list(rescaled.producers()))
+    tensors = list(rescaled.producers())
+    on_tiles = open_probe(rescaled, tensors)
+    passes = [(on_tiles, view, _PATCHES // len(views) + 1) for view in views]
+    if stretches:
+        streamed = windowed(rescaled)
+        probe = open_probe(streamed, sorted(set(tensors).intersection(streamed.producers())))
+        count = _PATCHES // 2 // len(stretches) + 1
+        passes += [(probe, each / band_scale[:, None, None], count) for each in stretches]
     ranges: dict[str, tuple[float, float]] = {}
     patches: dict[str, list[Floats]] = {layer.output: [] for layer in layers}
     random = np.random.default_rng(0)
-    count = _PATCHES // len(views) + 1
-    with progress_bar("calibrating", len(views) + len(layers)) as bar:
-        for view in views:
+    with progress_bar("calibrating", len(passes) + len(layers)) as bar:
+        for probe, view, count in passes:
             values = probe(np.ascontiguousarray(view[None]))
             for name, value in values.items():
                 if value.dtype == np.float32 and value.size:

@@ -7,7 +7,7 @@ from ...formats.errors import SwathError
 from ...formats.model.report import SourceComparison
 from ...formats.normalisation import Floats, Normalisation, unchanged
 from ...runtime.planning.checks.answers import patches, value_range
-from ..graph.foreign.plain import DEFAULT_TILE
+from ..graph.foreign.plain import Plain
 from ..int8.calibration import quantisable_layers
 from ..steps.build import Build
 from .importing import Imported
@@ -34,21 +34,26 @@ def note_assumptions(build: Build, imported: Imported, tile_given: bool, source:
     tile = f"{model.tile}, as given"
     if plain and plain.patch:
         tile = f"{model.tile}, for tile mode only"
-    elif not tile_given and (imported.own_tile or (plain and plain.input.size("h"))):
+    elif not tile_given and (imported.own_tile or (plain and _has_own_tile(plain))):
         tile = f"{model.tile}, the file's own"
     elif not tile_given and model.continuous and not model.continuous.gate_window:
         tile = f"{model.tile}, which does not change the answer in continuous mode"
     elif not tile_given:
         tile = f"{model.tile}, a GUESS that changes the answer (--tile)"
         log.warning(
-            "%s: its answer depends on the size of its input, and it does not say what size it "
-            "was trained at. Assuming %d pixels; give the right size with --tile",
+            "%s: its answer depends on the size of its input, and it does not say what square it "
+            "was trained on. Assuming %d pixels; give the right size with --tile",
             source,
-            DEFAULT_TILE,
+            model.tile,
         )
     own = ", the file's own" if model.normalisation == imported.normalisation else ", as given"
     assumed = {"tile": tile, "normalisation": _in_words(model.normalisation) + own}
     build.note(assumed=assumed | (plain.assumed if plain else {}))
+
+
+def _has_own_tile(plain: Plain) -> bool:
+    lines, samples = plain.input.size("h"), plain.input.size("w")
+    return bool(lines) and (plain.in_pieces or samples in (lines, None))
 
 
 def _in_words(normalisation: Normalisation) -> str:

@@ -10,11 +10,12 @@ from ...formats.errors import SwathError
 from ...formats.model.folder import Model
 from ...formats.normalisation import Floats
 from ...runtime.inference.segmenter import Classes
+from ...runtime.inference.tiles import mirrored
 from ...runtime.planning.plan import open_segmenter
 from ...runtime.planning.segmenters import segment_image
+from ..graph.probe import LOGIT_TOLERANCE
 
 _FEW_PIXELS, _MAX_CHANGED, _MAX_OF_A_CLASS = 8, 0.02, 0.25  # that near ties may change
-LOGIT_TOLERANCE = 1e-3  # of the logits' range
 
 
 def check_logits(
@@ -69,3 +70,17 @@ def segment_each(model: Model, images: Floats, **choices: Any) -> Classes:
     """Run images of stored values just as `swath run` would."""
     with closing(open_segmenter(model, images.shape[2], **choices)) as segmenter:
         return np.stack([segment_image(segmenter, image) for image in images])
+
+
+def fitted(images: Floats, size: tuple[int, ...]) -> Floats:
+    """Crop or mirror images, bands last, to `size`."""
+    down, across = (
+        mirrored(min(has, n), n) for has, n in zip(images.shape[1:], size, strict=False)
+    )
+    return images[:, down][:, :, across]
+
+
+def in_pieces(images: NDArray[Any], size: tuple[int, ...]) -> NDArray[Any]:
+    """Cut images, whose last axes are the lines and samples, into a batch of smaller ones."""
+    rows = np.concatenate(np.split(images, images.shape[-2] // size[0], -2))
+    return np.concatenate(np.split(rows, images.shape[-1] // size[1], -1))

@@ -1,8 +1,9 @@
 """The real data that a lower precision is calibrated on, and held to."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...formats.model.ports import UNUSED
 from ...formats.model.report import CalibrationReport
 from ...formats.normalisation import Floats, Normalisation
 from ...formats.paths import PathLike
-from ...runtime.backends import Choice
+from ...runtime.backends import Choice, candidates
 from ...runtime.backends.catalogue import ONNXRUNTIME, OPENVINO
 from ...runtime.inference.segmenter import Classes
 from ...runtime.planning.checks.reference import classes_from
@@ -53,9 +54,18 @@ class PixelGuard(Guard):
     images: Floats
     expected: dict[str, Expected]
     """By mode."""
+    stretches: Sequence[Floats] = ()
+    """These are flown as well, since deep layers see only padding beyond a single tile."""
+    flown: dict[str, Expected] = field(default_factory=dict)
 
     @staticmethod
-    def of(build: Build, held_out: Floats, rare: Floats, budget: float) -> "PixelGuard":
+    def of(
+        build: Build,
+        held_out: Floats,
+        rare: Floats,
+        budget: float,
+        stretches: Sequence[Floats] = (),
+    ) -> "PixelGuard":
         images = np.concatenate([held_out, rare])
         inputs = network_input(build.model, images)
         forms = {"tiles": build.network}
@@ -65,19 +75,31 @@ class PixelGuard(Guard):
             mode: Expected.of(logits(network, inputs), len(held_out))
             for mode, network in forms.items()
         }
-        return PixelGuard(build.model.classes, budget, images, expected)
+        flown = {}
+        for mode in forms if stretches else ():
+            choice = candidates(build.model, [ONNXRUNTIME.name], mode, "fp32")[0]
+            flown[mode] = Expected.of_classes(_flown(build.model, choice, stretches))
+        return PixelGuard(build.model.classes, budget, images, expected, stretches, flown)
 
     def modes(self, model: Model) -> Sequence[str]:
         return [*dict.fromkeys(graph.mode for graph in model.graphs)]
 
     def answer(self, model: Model, choice: Choice) -> Classes:
-        return classes_from(model, choice, self.images)
+        """Return the class of every pixel in one row: of the tiles, and then of the stretches."""
+        tiles = classes_from(model, choice, self.images)
+        return np.concatenate([tiles.ravel(), _flown(model, choice, self.stretches)])
 
     def compare(self, mode: str, answer: Classes) -> Agreement:
-        return self.expected[mode].compare(answer)
+        wanted = self.expected[mode]
+        tiles, rest = np.split(answer.ravel(), [wanted.classes.size])
+        result = wanted.compare(tiles.reshape(wanted.classes.shape))
+        return result.with_flight(self.flown[mode].compare(rest)) if self.flown else result
 
     def counts(self) -> list[int]:
-        return list(np.bincount(self.expected["tiles"].classes.ravel()))
+        """Count each class where it has most: on the tiles, or on a flight in either mode."""
+        every = [self.expected["tiles"].classes.ravel(), *(e.classes for e in self.flown.values())]
+        size = max(int(each.max()) for each in every) + 1
+        return list(np.max([np.bincount(each, minlength=size) for each in every], 0))
 
     def sound_answers(self, answers: dict[str, Classes], graph: str) -> dict[str, Classes]:
         """Leave OpenVINO out if it departs from ONNX Runtime by more than rounding explains.
@@ -116,6 +138,14 @@ class PixelGuard(Guard):
             if scores[factor] >= self.budget:
                 break
         return max(scores, key=scores.__getitem__)
+
+
+def _flown(model: Model, choice: Choice, stretches: Sequence[Floats]) -> Classes:
+    """Return the classes of all the stretches in one row. Those of one shape share a segmenter."""
+    parts = [np.zeros(0, np.uint8)]
+    for _, alike in itertools.groupby(stretches, np.shape):
+        parts.append(classes_from(model, choice, np.stack(list(alike))).ravel())
+    return np.concatenate(parts)
 
 
 def note_calibration_data(build: Build, data: CalibrationData) -> None:

@@ -1,6 +1,8 @@
 """Where a network comes from: a PyTorch checkpoint, or the user's own ONNX file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -81,9 +83,17 @@ def import_network(
     tile: int | None,
     conventions: Conventions | None = None,
     rounding: bool = True,
+    bands: Callable[[], int | None] = lambda: None,
 ) -> Imported:
-    """Import a segmentation network. With `rounding`, a quantised file keeps its own rounding."""
+    """Import a segmentation network.
+
+    With `rounding`, a quantised file keeps its own rounding. `bands` is asked for those of the
+    user's data if a graph leaves their number free.
+    """
     conventions = conventions or Conventions()
+    opened = partial(
+        open_onnx_file, conventions=conventions, tile=tile, rounding=rounding, bands=bands
+    )
     if path.suffix.lower() == ".onnx":
         written, graph = read_written(path)
         ours = any(entry.key == "swath" for entry in written.metadata_props)
@@ -91,14 +101,12 @@ def import_network(
             fix = "From the checkpoint that it was made of, train one with: swath train CUBE "
             fix += "--labels LABELS --init CHECKPOINT -o tuned.pt, and then use tuned.pt."
             raise SwathError(path, "is from swath embed, and has no classifier", fix)
-        file = open_onnx_file(path, written, graph, conventions, tile=tile, rounding=rounding)
+        file = opened(path, written, graph)
         return _from_onnx(file, arch or "onnx", "the file itself on ONNX Runtime")
     from .stored_forward import stored_forward
 
     if network := stored_forward(path, tile or DEFAULT_TILE):
-        file = open_onnx_file(
-            path, network.to_onnx(), network, conventions, tile=tile, rounding=rounding
-        )
+        file = opened(path, network.to_onnx(), network)
         return _from_onnx(file, arch or "pytorch", "the graph of the file's own forward")
     if conventions != Conventions():
         cause = "holds a network that Swath knows, so the options for ONNX ports do not apply"

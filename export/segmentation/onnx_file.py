@@ -1,5 +1,6 @@
 """Imports the user's own ONNX file, and compares the result with that file on ONNX Runtime."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,8 @@ from ..graph.foreign.plain import Plain, plain_graph
 from ..graph.foreign.quantised import is_quantised
 from ..graph.network import Network, Port
 from ..graph.operators import compares_activations
-from ..graph.probe import logits, noise, open_session
-from .comparison import check_logits
+from ..graph.probe import Size, logits, noise, open_session
+from .comparison import check_logits, fitted, in_pieces
 
 _PATCHES_ACROSS = 20
 # A file in FP16 or INT8 rounds, and so settles near ties otherwise than float32 does.
@@ -33,36 +34,72 @@ class OnnxFile:
     plain: Plain
     rounds: bool
 
+    @property
+    def min_agreement(self) -> float:
+        return _MIN_IF_ROUNDED if self.rounds else _MIN_AGREEMENT
+
+    def as_given(self, stored: Floats) -> Floats:
+        """Round values for a file that takes integers."""
+        return stored if np.dtype(self.plain.input.port.dtype).kind == "f" else np.rint(stored)
+
     def agreement(self, network: Network, stored: Floats, normalisation: Normalisation) -> float:
         """Return the share of a tile's pixels on which the plain `network` and the file agree.
 
         `stored` is `[1, lines, samples, bands]`. Raises SwathError if rounding cannot explain it.
         """
-        plain = self.plain
-        inside = (slice(None), slice(None))
-        if np.dtype(plain.input.port.dtype).kind != "f":
-            stored = np.rint(stored)
-        tile, batch = (
-            np.ascontiguousarray(np.moveaxis(each, -1, 1))
-            for each in (normalisation.apply(stored), apply_exactly(normalisation, stored))
-        )
+        plain, stored = self.plain, self.as_given(stored)
+        size = stored.shape[1:3]
         if plain.patch:
-            tile, _, inside = _patches(tile, plain.patch)
-            batch = _patches(batch, plain.patch)[1]
-        ours = logits(network, tile)[0].argmax(0)[inside]
+            size = tuple(side + _PATCHES_ACROSS - 1 for side in plain.patch)
+        elif plain.only_size and not plain.in_pieces:
+            size = plain.only_size
+        stored = fitted(stored, size)
+        ours = logits(network, _channels_first(normalisation.apply(stored))).argmax(1)
         try:
-            given = self._run(batch)
+            share = self._share(ours, stored, normalisation)
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
             cause = f"does not run on ONNX Runtime as it is: {first_line(error)}"
             raise SwathError(self.path, cause, "Export it again in float32.") from error
-        share = float(np.mean(self._allows(given, ours)))
-        if share < (_MIN_IF_ROUNDED if self.rounds else _MIN_AGREEMENT):
+        if share < self.min_agreement:
             cause = f"gives the class of Swath's form of it to only {share:.1%} of pixels"
             fix = "Export it in float32, ending in its scores; if it is so already, report it."
             raise SwathError(self.path, cause, fix)
         return share
 
+    def share_allowed(
+        self, classes: NDArray[Any], stored: Floats, normalisation: Normalisation
+    ) -> float | None:
+        """Return the share of some images' `classes` that are the file's own.
+
+        It is None if the file does not take images of that size.
+        """
+        plain, size = self.plain, stored.shape[1:3]
+        if plain.patch and np.any(np.less(size, plain.patch)):
+            return None
+        if plain.only_size and not (plain.in_pieces or size == plain.only_size):
+            return None
+        if plain.scores and plain.input.size("h") and size != (plain.tile, plain.tile):
+            return None
+        try:
+            return self._share(classes, stored, normalisation)
+        except Exception:  # ONNX Runtime's exceptions share no narrower base
+            return None
+
+    def _share(self, classes: NDArray[Any], stored: Floats, normalisation: Normalisation) -> float:
+        plain = self.plain
+        batch = _channels_first(apply_exactly(normalisation, stored))
+        if plain.patch:
+            found = [_patches(image, plain.patch) for image in batch]
+            given = self._run(np.concatenate([each for each, _ in found]))
+            ours = np.concatenate(classes[found[0][1]])
+            return float(np.mean(self._allows(given, ours)))
+        if plain.in_pieces and plain.only_size:
+            batch, classes = (in_pieces(each, plain.only_size) for each in (batch, classes))
+        pairs = zip(self._run(batch), classes, strict=True)
+        return float(np.mean([self._allows(given, ours) for given, ours in pairs]))
+
     def _run(self, batch: Floats) -> NDArray[Any]:
+        """Return the file's output for each item of `batch`, as a row."""
         source = self.plain.input
         model = onnx.ModelProto()
         model.CopyFrom(self.written)
@@ -70,34 +107,43 @@ class OnnxFile:
             port.type.tensor_type.ClearField("shape")
         del model.graph.value_info[:]
         session = open_session(model)
-        count = source.size("n") or min(len(batch), _PATCHES_ACROSS)
+        count = self.plain.batch
         parts = []
         for start in range(0, len(batch), count):
             part = source.arranged(batch.take(range(start, start + count), 0, mode="wrap"))
             (result,) = session.run([self.plain.output], {source.port.name: part})
-            parts.append(result.reshape(count, -1) if self.plain.patch else result)
+            parts.append(result.reshape(count, -1))
         return np.concatenate(parts)[: len(batch)]
 
     def _allows(self, given: NDArray[Any], ours: NDArray[Any]) -> NDArray[Any]:
         """Mark the pixels where the file's output means our class, or ties with it."""
         plain, decision = self.plain, self.plain.decision
         if plain.head.class_axis is not None:
-            ours = ours[:: plain.factor, :: plain.factor]
+            factor = plain.scores.factor if plain.scores else 1
+            ours = ours[::factor, ::factor]
             if labels := plain.head.labels:
                 names = [each.decode() if isinstance(each, bytes) else each for each in labels]
                 ours = np.array([names[each or 0] for each in decision.sources])[ours]
             return np.asarray(given.reshape(ours.shape) == ours)
-        scores = given.T.reshape(-1, *ours.shape) if plain.patch else self._as_image(given)
+        scores = (
+            given.T.reshape(-1, *ours.shape) if plain.patch else self._as_image(given, ours.shape)
+        )
+        scores = -scores if decision.smallest_wins else scores
         limit = 0.5 if plain.head.decides else decision.limit  # A mask holds 0 and 1.
         floor = np.full(ours.shape, -np.inf if limit is None else limit)
         scores = np.stack([floor if each is None else scores[each] for each in decision.sources])
         return np.asarray(np.take_along_axis(scores, ours[None], 0)[0] == scores.max(0))
 
-    def _as_image(self, given: NDArray[Any]) -> NDArray[Any]:
-        given = given.reshape(self.plain.shape)
+    def _as_image(self, given: NDArray[Any], size: tuple[int, ...]) -> NDArray[Any]:
+        scores = self.plain.scores
+        assert scores
+        sizes = dict(zip("hw", np.floor_divide(size, scores.factor).tolist(), strict=True))
+        given = given.reshape(
+            [sizes.get(k, n) for k, n in zip(scores.layout, scores.shape, strict=True)]
+        )
         port = Port("given", "float32", given.shape)
-        network = giving_nchw(Network([], {}, [port], [port]), self.plain.layout)
-        network = enlarged(network, self.plain.factor, self.plain.enlargement)
+        network = giving_nchw(Network([], {}, [port], [port]), scores.layout)
+        network = enlarged(network, scores.factor, self.plain.enlargement)
         return np.asarray(logits(network, given.astype(np.float32))[0])
 
 
@@ -109,11 +155,14 @@ def open_onnx_file(
     *,
     tile: int | None,
     rounding: bool,
+    bands: Callable[[], int | None],
 ) -> OnnxFile:
-    """Bring a file's graph to Swath's form. With `rounding`, a quantised one keeps its own."""
+    """Bring a file's graph to Swath's form. `plain_graph` describes the arguments."""
     try:
         from_sklearn = written.producer_name == "skl2onnx"
-        plain = plain_graph(network, conventions, tile, rounding, from_sklearn)
+        plain = plain_graph(network, conventions, tile, rounding, from_sklearn, bands)
+    except SwathError:
+        raise
     except UnsupportedError as error:
         raise SwathError(path, error.cause, error.fix) from error
     except Exception as error:  # A graph can be valid and still be shaped as no pass foresaw.
@@ -126,32 +175,39 @@ def open_onnx_file(
     return OnnxFile(path, written, plain, is_quantised(network) or "float16" in types)
 
 
-def _patches(tile: Floats, patch: tuple[int, int]) -> tuple[Floats, Floats, tuple[slice, slice]]:
-    """Return a corner of the tile, each whole patch in it, and where their middles lie."""
-    margins = [
-        (0, max(0, side + _PATCHES_ACROSS - 1 - size))
-        for side, size in zip(patch, tile.shape[2:], strict=True)
-    ]
-    tile = np.pad(tile, [(0, 0), (0, 0), *margins], "symmetric")
-    tile = np.ascontiguousarray(
-        tile[:, :, : patch[0] + _PATCHES_ACROSS - 1, : patch[1] + _PATCHES_ACROSS - 1]
+def _channels_first(images: Floats) -> Floats:
+    return np.ascontiguousarray(np.moveaxis(images, -1, 1))
+
+
+def _patches(image: Floats, patch: Size) -> tuple[Floats, Any]:
+    """Return each whole patch in a corner of an image, and the index of their middles."""
+    corner = image[:, : patch[0] + _PATCHES_ACROSS - 1, : patch[1] + _PATCHES_ACROSS - 1]
+    windows = sliding_window_view(corner, (len(image), *patch))[0]
+    middles = (
+        slice(n // 2, n // 2 + count) for n, count in zip(patch, windows.shape, strict=False)
     )
-    windows = sliding_window_view(tile[0], (tile.shape[1], *patch))
-    down, across = (slice(side // 2, side // 2 + _PATCHES_ACROSS) for side in patch)
-    return tile, windows.reshape(-1, tile.shape[1], *patch), (down, across)
+    return windows.reshape(-1, len(image), *patch), (..., *middles)
 
 
 def _check_rewriting(path: Path, plain: Plain, before: Network, after: Network) -> None:
-    image = noise(1, int(before.inputs[0].shape[1]), plain.tile, plain.tile)
+    bands = int(before.inputs[0].shape[1])
     try:
         if plain.patch:
-            image, batch, inside = _patches(image, plain.patch)
-            actual = logits(after, image)[(..., *inside)][:, :, :2]
-            expected = logits(before, batch[: 2 * _PATCHES_ACROSS]).T.reshape(actual.shape)
+            image = noise(1, bands, plain.patch[0] + 1, plain.patch[1] + _PATCHES_ACROSS - 1)
+            batch, inside = _patches(image[0], plain.patch)
+            actual = logits(after, image)[inside]
+            expected = logits(before, batch).T.reshape(actual.shape)
+        elif plain.scores and plain.in_pieces:
+            size, image = plain.scores.size, noise(1, bands, plain.tile, plain.tile)
+            expected = logits(before, in_pieces(image, size))
+            actual = in_pieces(logits(after, image), expected.shape[2:])
         else:
+            image = noise(1, bands, *plain.only_size or (plain.tile,) * 2)
             actual, expected = logits(after, image), logits(before, image)
     except Exception as error:  # ONNX Runtime's exceptions share no narrower base
         cause = f"does not run on many pixels at once: {first_line(error)}"
-        raise SwathError(path, cause, "Export it again with a dynamic batch axis.") from error
+        raise SwathError(
+            path, cause, "Export it with a dynamic batch axis, and report it."
+        ) from error
     jumps = compares_activations(before)
     check_logits(path, "its form as convolutions", actual, "its own layers", expected, jumps=jumps)

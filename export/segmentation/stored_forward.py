@@ -14,8 +14,7 @@ from ...models.loading.checkpoint import load_checkpoint
 from ...models.loading.operators import Forward, UnreadableError
 from ..graph.from_torch import IMAGE_AXES, from_torch
 from ..graph.network import Network
-from ..graph.probe import logits
-from .comparison import LOGIT_TOLERANCE
+from ..graph.probe import LOGIT_TOLERANCE, logits
 
 log = logging.getLogger(__name__)
 

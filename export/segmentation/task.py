@@ -25,6 +25,7 @@ from . import tensorrt_graphs
 from .assumptions import attainable_precision, compare_with_source, note_assumptions
 from .comparison import network_input
 from .default_mode import choose_default_mode, keep_look_ahead
+from .flight_check import FlightCheck
 from .fp32_graphs import add_fp32_graphs, check_fp32_graphs, rule_out_backends
 from .guard import PixelGuard, draw_for_every_class, note_calibration_data
 from .importing import Imported
@@ -91,9 +92,9 @@ class SegmentationTask(Task):
         shape = 1, model.bands, model.tile, model.tile
         trial = network_input(model, data.held_out[:1]) if data else noise(*shape)
         check_fp32_graphs(build, imported.network, trial, self.request.source)
+        self._flight_check.keep_only_a_true_stream()
         # A classifier was never trained on tiles, so they are no yardstick for it.
-        is_classifier = imported.plain and imported.plain.patch
-        choose_default_mode(build, data.scene if data and not is_classifier else None)
+        choose_default_mode(build, data.scene if data and not self._is_classifier else None)
 
     def learn_light(self) -> None:
         build, data = self.build, self._data
@@ -120,15 +121,38 @@ class SegmentationTask(Task):
         assert data
         stored = np.array(to_calibrate_on(build, data.fit[:2] if quick else data.fit))
         tiles = network_input(build.model, stored)
-        self._calibration = calibrate(build.network, tiles, quick=quick)
+        stretches = []
+        if self.request.checked and (stream := build.model.continuous):
+            for each in to_calibrate_on(build, data.fit_stretches):
+                short = [(0, -size % stream.multiple) for size in each.shape[:2]]
+                whole = np.pad(each, [*short, (0, 0)], "symmetric")
+                stretches.append(network_input(build.model, whole[None])[0])
+        self._calibration = calibrate(
+            build.network, tiles, quick=quick, stretches=stretches, windowed=build.windowed
+        )
         if self.request.checked:
             note_calibration_data(build, data)
             build.set_calibrated_range(stored)
 
     @cached_property
     def _data_guard(self) -> PixelGuard:
-        assert self._data
-        return PixelGuard.of(self.build, self._data.held_out, self._data.rare, self.budget)
+        data = self._data
+        assert data
+        stretches = data.stretches if self.precision == "int8" else ()
+        return PixelGuard.of(self.build, data.held_out, data.rare, self.budget, stretches)
+
+    @cached_property
+    def _flight_check(self) -> FlightCheck:
+        scene = self._data.scene if self._data else None
+        return FlightCheck(self.build, self._imported, scene, self.request.source)
+
+    @property
+    def _is_classifier(self) -> bool:
+        return bool(self._imported.plain and self._imported.plain.patch)
+
+    @property
+    def may_stay_in_float(self) -> bool:
+        return self._is_classifier and not self.request.insists_on_precision
 
     @cached_property
     def _fp16_guard(self) -> PixelGuard:
@@ -166,6 +190,7 @@ class SegmentationTask(Task):
             )
             build.note(slow_default=time_modes(build.model))
             note_assumptions(build, imported, self._tile_given, self.request.source)
+            self._flight_check.check(self.budget)
 
 
 def _warn_of_scale(source: Path, normalisation: Normalisation, data: CalibrationData) -> None:

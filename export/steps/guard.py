@@ -67,8 +67,9 @@ class Guard(ABC):
     def shortfall(self, results: Results) -> str:
         """Say how the worst result falls short, in words that follow a subject."""
         worst = min(_all_of(results), key=lambda result: result.score)
-        if worst.overall < self.budget:
-            share = f"{worst.overall:.2%} of held-out {self.unit}"
+        if worst.least < self.budget:
+            which = "the flown" if worst.overall < worst.held_out < 1 else "held-out"
+            share = f"{worst.least:.2%} of {which} {self.unit}"
             return f"agrees with FP32 on {share}, under the budget of {self.budget:.2%}"
         k, minimum = worst.worst_class, 1 - CLASS_ALLOWANCE * (1 - self.budget)
         share = f"{worst.kept[k]:.1%} of FP32's {self.unit} of {self.names[k]!r}"

@@ -34,6 +34,8 @@ class ExportRequest:
     budget: float | None = None
     """The share that must agree with FP32; by default the task's own."""
     effort: Effort = Effort.FULL
+    insists_on_precision: bool = True
+    """False if `precision` only follows from there being data to calibrate on."""
 
     @property
     def checked(self) -> bool:
@@ -82,6 +84,11 @@ class Task(ABC):
 
     @abstractmethod
     def cpu_int8(self) -> Int8Form: ...
+
+    @property
+    def may_stay_in_float(self) -> bool:
+        """Whether FP32 will do, if no INT8 form meets the budget."""
+        return False
 
     def add_streamed(self) -> None:  # noqa: B027
         """Add the CPU's continuous mode, if its graphs did not come with those for tiles."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import onnx
 
+from ..graph.margins import padding_of
 from ..graph.network import Network, Node
 from ..graph.writer import GraphWriter
 
@@ -53,17 +54,7 @@ def absorb_pads(network: Network) -> Network:
 
 def _margins(node: Node, network: Network) -> list[int] | None:
     """Return top, left, bottom and right for a Pad that only copies rows and columns."""
-    if node.op != "Pad" or node.attrs.get("mode") not in ("reflect", "edge"):
-        return None
-    given = [network.constants.get(name) for name in (node.inputs[1], *node.inputs[3:]) if name]
-    if any(each is None for each in given):
-        return None
-    amounts, *axes = map(np.asarray, given)
-    if not axes and amounts.size != 8:
-        return None
-    pads = np.zeros((2, 4), int)
-    pads[:, axes[0] if axes else range(4)] = amounts.reshape(2, -1)
-    return None if pads[:, :2].any() or pads.min() < 0 else [*map(int, pads[:, 2:].flat)]
+    return padding_of(node, network) if node.attrs.get("mode") in ("reflect", "edge") else None
 
 
 def border_rows(validity: str, mode: str, cut: tuple[int, int], network: Network) -> str:

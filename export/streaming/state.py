@@ -10,12 +10,12 @@ import numpy as np
 import onnx
 
 from ..graph.network import Network, Node, Port
+from ..graph.operators import END
 from ..graph.probe import Values
 from .borders import Border, border_rows
 from .gates import enlarge
 
 VALID = "valid"
-_END = 2**31 - 1
 Lag = tuple[int, Fraction]
 """The `delay` and `history` of a node's result."""
 
@@ -129,13 +129,13 @@ class StreamingGraph:
         if kept:
             state = self._new_state("float32", 1, kept, None)
             record = network.add("Concat", state, VALID, axis=2)
-            self.slice(record, -kept, _END, output=f"next_{state}")
+            self.slice(record, -kept, END, output=f"next_{state}")
         finest = math.lcm(*(stride.denominator for stride, _, _ in self._masks))
         if finest > 1:
             record = enlarge(record, [finest, 1], network)
         for (stride, first, last), name in self._masks.items():
             step = int(stride * finest)
-            self.slice(record, kept * finest - first * step, -last * step or _END, step, name)
+            self.slice(record, kept * finest - first * step, -last * step or END, step, name)
         network.nodes += body
         network.inputs += [Port(VALID, "float32", (1, 1, "lines", 1))]
         network.inputs += [port for port, _ in self._states]
@@ -146,7 +146,7 @@ class StreamingGraph:
         if kept:
             state = self._new_state(source.dtype.name, source.channels, kept, source.width)
             rows = self.network.add("Concat", state, rows, axis=2)
-            self.slice(rows, -kept, _END, output=f"next_{state}")
+            self.slice(rows, -kept, END, output=f"next_{state}")
         return rows
 
     def _new_state(self, dtype: str, channels: int, rows: int, width: Fraction | None) -> str:

@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from ..graph.network import Network
 from ..graph.operators import compares_activations
-from ..graph.probe import logits, open_session
+from ..graph.probe import LOGIT_TOLERANCE, logits, open_session
 from .compiler import Streamed
 from .state import VALID
-
-_TOLERANCE = 1e-3  # of the logits' range
 
 
 def try_streamed(streamed: Streamed, whole: Network, tile: int) -> None:
@@ -22,7 +20,7 @@ def try_streamed(streamed: Streamed, whole: Network, tile: int) -> None:
     expected = logits(whole, image)
     error = np.abs(_in_strips(streamed, image) - expected).max() / max(np.ptp(expected), 1e-12)
     # Where rounding can tip a comparison, the FP32 graphs' own check knows what to allow.
-    if error > _TOLERANCE and not compares_activations(whole):
+    if error > LOGIT_TOLERANCE and not compares_activations(whole):
         raise ValueError(f"strips differ from the whole image by {error:.2g} of the logits' range")
 
 

@@ -19,6 +19,10 @@ class PrecisionReport:
     agreement: Any = None
     """The share that agrees with FP32. A segmentation network has one for each mode, and on the CPU
     each of those is one for each backend."""
+    flown_pixels: int | None = None
+    """How many pixels of the calibration cubes were flown to measure that."""
+    held_out_agreement: Any = None
+    """The same on the tiles that calibration never saw, each run by itself."""
     budget: float | None = None
     classes: list[ClassKept] | None = None
     float_layers: list[str] | None = None
@@ -83,6 +87,8 @@ class ExportReport:
     form: str | None = None
     """In words, how a user's classifier was turned into a network over the image."""
     compared: SourceComparison | None = None
+    flown: SourceComparison | None = None
+    """The same for the finished MODEL, in its default mode and precision."""
     pytorch_logit_error: float | None = None
     pytorch: PyTorchComparison | None = None
     folded_gates: bool | None = None
@@ -117,6 +123,7 @@ class ExportReport:
 
 _PARTS: dict[str, type] = {
     "compared": SourceComparison,
+    "flown": SourceComparison,
     "pytorch": PyTorchComparison,
     "calibration": CalibrationReport,
     "int8": PrecisionReport,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from ...formats.model.detector import Rules
 from ...formats.model.folder import PRECISIONS, Model
 from ...formats.model.report import ExportReport, PrecisionReport
 from ...formats.model.spectra import HARMFUL_SHARE, read_spectra
@@ -17,14 +18,17 @@ def summary(model: Model) -> Iterator[str]:
         f"{model.folder}: {model.architecture}, {model.bands} bands, {len(model.classes)} classes, "
         f"tile {model.tile}, {' + '.join(p for p in PRECISIONS if p in held)}"
     )
-    yield from _detector_origin(report) if model.detector else _network_origin(report)
+    yield from (
+        _detector_origin(report, model.detector.rules)
+        if model.detector
+        else _network_origin(report)
+    )
     if int8 := report.int8:
         if model.detector:
             shares = _shares(int8.agreement, 1)
             yield f"INT8 agreement with FP32 on {int8.objects} held-out objects: {shares}"
         else:
-            yield f"INT8 agreement with FP32 on {int8.held_out_tiles} held-out tile(s):"
-            yield from (f"  {mode}: {_shares(each, 2)}" for mode, each in int8.agreement.items())
+            yield from _pixel_agreement(int8)
         yield _weakest_classes(int8)
         if in_float := int8.float_layers or int8.float_parts:
             yield f"Kept in float to reach {int8.budget:.1%}: {', '.join(in_float)}"
@@ -42,8 +46,21 @@ def summary(model: Model) -> Iterator[str]:
     yield _light(model)
     yield from _continuous(model)
     yield f"Default mode: {model.default_mode}"
+    if flown := report.flown:
+        share = f"{flown.agreement:.2%} of the pixels of {flown.data}"
+        yield f"  flown so, it gives the class of {flown.reference} on {share}"
     if note := slow_default(model):
         yield f"  {note}"
+
+
+def _pixel_agreement(int8: PrecisionReport) -> Iterator[str]:
+    tiles = f"{int8.held_out_tiles} held-out tile(s)"
+    where = f"a flight over {int8.flown_pixels:,} pixels of --calib" if int8.flown_pixels else tiles
+    yield f"INT8 agreement with FP32 on {where}:"
+    yield from (f"  {mode}: {_shares(each, 2)}" for mode, each in int8.agreement.items())
+    if held_out := int8.held_out_agreement:
+        least = min(min(each.values()) for each in held_out.values())
+        yield f"  on {tiles}: at least {least:.2%}"
 
 
 def _light(model: Model) -> str:
@@ -75,9 +92,11 @@ def _weakest_classes(result: PrecisionReport) -> str:
     )
 
 
-def _detector_origin(report: ExportReport) -> Iterator[str]:
+def _detector_origin(report: ExportReport, rules: Rules) -> Iterator[str]:
     if (trial := report.pytorch) is None:
-        yield "FP32 is the ONNX file's own graph; its objects are filled boxes"
+        kind = "rotated boxes" if rules.rotated else "filled boxes"
+        kind = "masks" if rules.prototype_stride else kind
+        yield f"FP32 is the ONNX file's own graph; its objects are {kind}"
     elif trial.objects:
         error = f"{trial.box_error:.1e} of a pixel"
         yield f"FP32 finds PyTorch's {trial.objects} trial objects to within {error}"
@@ -99,7 +118,10 @@ def _network_origin(report: ExportReport) -> Iterator[str]:
         error = f"{report.pytorch_logit_error:.1e} of the logits' range"
         yield f"FP32 matches PyTorch, running {compared.reference} on noise, to {error}"
     if report.not_quantised:
-        yield f"Nothing to quantise, so it stays in FP32: {report.not_quantised}"
+        what = (
+            "No form passed" if report.not_quantised.startswith("INT8") else "Nothing to quantise"
+        )
+        yield f"{what}, so it stays in FP32: {report.not_quantised}"
     for name, reason in report.unfit_backends.items():
         yield f"Backend {name} will not run this model: it {reason}"
 
