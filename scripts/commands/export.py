@@ -60,7 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--min-agreement",
         metavar="SHARE",
         type=float,
-        help="minimum share of held-out pixels or objects on which INT8 must agree with FP32 "
+        help="minimum share of pixels or objects on which INT8 must agree with FP32 "
         "(default: 0.98, or 0.95 for a detector)",
     )
     add_json(parser)
@@ -69,9 +69,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--input-layout",
         metavar="AXES",
-        help="order of the input's axes, such as nchw, nhwc, nc, n1c or n1chw",
+        help="order of the input's axes, such as nchw, nhwc, nc, n1chw, or chw with no batch",
     )
-    add("--output-layout", metavar="AXES", help="order of the output's axes, such as nchw or nhwc")
+    add(
+        "--output-layout",
+        metavar="AXES",
+        help="order of the output's axes, such as nchw, nhwc or hw",
+    )
     add(
         "--output-name", metavar="NAME", help="which output holds the classes, if there are several"
     )
@@ -84,8 +88,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--scores",
         choices=SCORES,
-        help="how to read the scores: exclusive takes the largest; logits and probabilities "
-        "are multi-label, and are compared with --threshold",
+        help="how to read the scores: exclusive takes the largest and distances the smallest; "
+        "logits and probabilities are multi-label, and are compared with --threshold",
     )
     add(
         "--threshold",
