@@ -17,6 +17,7 @@ RESHAPES = frozenset({"Flatten", "Reshape", "Squeeze", "Unsqueeze"})
 _JUMPS = frozenset(
     "Ceil Equal Floor Greater GreaterOrEqual Less LessOrEqual Round Sign".split()  # noqa: SIM905
 )
+NORMS = ("InstanceNormalization", "GroupNormalization")
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
 END = 2**31 - 1  # as the stop of a Slice
 REPEAT = {

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..graph.network import Network, Node
+from ..graph.operators import NORMS
 from ..graph.probe import Shapes, shapes
-
-_NORMS = ("InstanceNormalization", "GroupNormalization")
 
 
 def has_norms(network: Network) -> bool:
-    return any(node.op in _NORMS for node in network.nodes)
+    return any(node.op in NORMS for node in network.nodes)
 
 
 def norms_from_pools(network: Network, tile: int) -> Network:
@@ -42,10 +41,10 @@ def _norm_ending_in(
     norm between a reshape to [N, groups, -1] and a reshape back."""
     if len(sizes[node.output]) != 4:
         return None
-    if node.op in _NORMS:
+    if node.op in NORMS:
         return node, node.inputs[0]
     norm = producers.get(node.inputs[0]) if node.op == "Reshape" else None
-    grouped = producers.get(norm.inputs[0]) if norm and norm.op in _NORMS else None
+    grouped = producers.get(norm.inputs[0]) if norm and norm.op in NORMS else None
     if norm and grouped and grouped.op == "Reshape":
         size, (batch, groups) = sizes[grouped.inputs[0]], sizes[norm.output][:2]
         if size == sizes[node.output] and batch == 1 and size[1] % groups == 0:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..dense.lowering import channels_first
 from ..network import Network, Port, image_port
-from ..operators import live_tensors
+from ..operators import NORMS, live_tensors, pooled_tensors
 from ..probe import Size
 from ..writer import GraphWriter
 from .batches import for_any_batch, taking_batches
@@ -89,10 +89,13 @@ def _crops(network: Network, size: Size, factor: int) -> bool:
     return larger is not None and larger.shape[2] not in (size[0] // factor, 2 * size[0] // factor)
 
 
-def attends(network: Network) -> bool:
-    """Tell whether it multiplies matrices that both come from the image, as attention does."""
+def sees_whole_input(network: Network) -> bool:
+    """Tell whether it pools over its whole input, normalises by it, or attends to all of it."""
     live = live_tensors(network)
-    return any(n.op in ("MatMul", "Einsum") and live.issuperset(n.inputs) for n in network.nodes)
+    return bool(pooled_tensors(network)) or any(
+        node.op in NORMS or (node.op in ("MatMul", "Einsum") and live.issuperset(node.inputs))
+        for node in network.nodes
+    )
 
 
 def fits_a_square(size: Size) -> bool:

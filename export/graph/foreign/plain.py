@@ -22,10 +22,10 @@ from .decision import Decision, decide, deciding, enlarged
 from .images import (
     ImageScores,
     as_it_is,
-    attends,
     fits_a_square,
     for_tiles,
     reshaped,
+    sees_whole_input,
     with_nchw_scores,
 )
 from .layouts import InputLayout, input_of, taking_nchw
@@ -192,8 +192,9 @@ def _from_images(
     )
     is_fixed = bool(plain.input.size("h"))
     canonical = canonical_form(before, size, is_fixed)
-    if canonical and size[0] != size[1] and attends(canonical) and fits_a_square(size) and not tile:
-        canonical = None  # Attention over a square would not be the file's own.
+    has_own_oblong = size[0] != size[1] and fits_a_square(size) and not tile
+    if canonical and has_own_oblong and sees_whole_input(canonical):
+        canonical = None  # Its answer on a square would not be the file's own.
     plain.in_pieces = not canonical and size[0] != size[1]
     plain.only_size = size if is_fixed and (canonical or plain.in_pieces) else None
     plain.tile = tile or (size[0] if canonical else math.lcm(*size))

@@ -81,7 +81,8 @@ def test_a_network_with_nothing_to_quantise_stays_in_fp32(op, reason, asked, giv
 
 
 def plain(height=None, patch=None):
-    return SimpleNamespace(patch=patch, assumed={}, input=SimpleNamespace(size=lambda _: height))
+    source = SimpleNamespace(size=lambda _: height)
+    return SimpleNamespace(patch=patch, assumed={}, input=source, in_pieces=False)
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,7 @@ def test_spectral_steps_stay_in_float_and_the_classifier_exports(prepare, hidden
 @pytest.mark.parametrize("backend", ["onnxruntime", "openvino"])
 def test_a_recurrent_classifier_for_a_batch_of_one_runs_as_it_is(backend, tmp_path):
     def forward(x, cell, head):
-        return head(cell(x.T[:, :, None], torch.full((1, 1, 5), 0.1))[0][-1])
+        return head(cell((x - x.mean()).T[:, :, None], torch.full((1, 1, 5), 0.1))[0][-1])
 
     network = lively(Net(forward, nn.GRU(1, 5), nn.Linear(5, 3)))
     model, _ = flown(network, tmp_path, (1, BANDS), tile=8)
@@ -190,9 +190,26 @@ def test_a_recurrent_classifier_for_a_batch_of_one_runs_as_it_is(backend, tmp_pa
     assert "one at a time" in model.report.form and len(set(map(int, expected))) > 1
 
 
-def test_a_gated_network_made_for_an_oblong_says_that_its_square_tile_is_a_guess(tmp_path, caplog):
-    network = Net(
-        lambda x, c: c(x * x.mean((2, 3), keepdim=True).sigmoid()), nn.Conv2d(BANDS, 3, 1)
-    )
-    model, _ = flown(lively(network), tmp_path, (1, BANDS, 8, 16))
+def gated():
+    def forward(x, head):
+        return head(x * x.mean((2, 3), keepdim=True).sigmoid())
+
+    return lively(Net(forward, nn.Conv2d(BANDS, 3, 1)))
+
+
+def test_a_gated_network_made_for_an_oblong_keeps_to_it(tmp_path, caplog):
+    model, classes = flown(network := gated(), tmp_path, (1, BANDS, 8, 16))
+    assert np.mean(classes == in_pieces(network, 8, 16)) > 0.998
+    assert model.report.assumed["tile"] == "16, the file's own" and "Assuming" not in caplog.text
+
+
+def test_a_gated_network_made_for_an_oblong_streams_if_it_is_given_a_square(tmp_path):
+    model, classes = flown(network := gated(), tmp_path, (1, BANDS, 8, 16), tile=16)
+    assert model.continuous and np.mean(classes == in_pieces(network)) > 0.998
+
+
+def test_a_gated_network_whose_oblong_fills_no_square_says_that_its_tile_is_a_guess(
+    tmp_path, caplog
+):
+    model, _ = flown(gated(), tmp_path, (1, BANDS, 8, 136))
     assert model.report.assumed["tile"].startswith("8, a GUESS") and "Assuming 8" in caplog.text

@@ -62,7 +62,7 @@ def model():
 def workers(model):
     with ThreadPoolExecutor(2) as pool:
         yield SimpleNamespace(
-            staged=SimpleNamespace(model=model, trunk=GRAPH),
+            staged=SimpleNamespace(model=model, trunk=GRAPH, is_exact_on_one_window=False),
             encoding=model.encoding(GRAPH),
             features=FeatureBuffer(model, GRAPH, LateTrunk()),
             submit=pool.submit,

@@ -54,7 +54,8 @@ def place(request, monkeypatch):
 
 @pytest.fixture
 def batch(monkeypatch):
-    monkeypatch.setattr(line, "fly", lambda *_, **__: SimpleNamespace(lines_out=40))
+    report = SimpleNamespace(lines_out=40, lines_in_other_light=None)
+    monkeypatch.setattr(line, "fly", lambda *_, **__: report)
     return lambda run: line.process("model", "a.hdr", run, True, None, None)
 
 
