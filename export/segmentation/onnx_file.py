@@ -108,11 +108,13 @@ class OnnxFile:
         del model.graph.value_info[:]
         session = open_session(model)
         count = self.plain.batch
+        # An image fills a fixed batch with copies of itself, as it does in flight.
+        step = count if self.plain.patch else 1
         parts = []
-        for start in range(0, len(batch), count):
-            part = source.arranged(batch.take(range(start, start + count), 0, mode="wrap"))
-            (result,) = session.run([self.plain.output], {source.port.name: part})
-            parts.append(result.reshape(count, -1))
+        for start in range(0, len(batch), step):
+            items = batch.take(start + np.arange(count) % step, 0, mode="wrap")
+            (result,) = session.run([self.plain.output], {source.port.name: source.arranged(items)})
+            parts.append(result.reshape(count, -1)[:step])
         return np.concatenate(parts)[: len(batch)]
 
     def _allows(self, given: NDArray[Any], ours: NDArray[Any]) -> NDArray[Any]:

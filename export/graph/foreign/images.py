@@ -7,8 +7,8 @@ import numpy as np
 
 from ..dense.lowering import channels_first
 from ..network import Network, Port, image_port
-from ..operators import NORMS, live_tensors, pooled_tensors
-from ..probe import Size
+from ..operators import NORMS, live_tensors
+from ..probe import Size, shapes
 from ..writer import GraphWriter
 from .batches import for_any_batch, taking_batches
 from .conventions import UnsupportedError
@@ -89,13 +89,18 @@ def _crops(network: Network, size: Size, factor: int) -> bool:
     return larger is not None and larger.shape[2] not in (size[0] // factor, 2 * size[0] // factor)
 
 
-def sees_whole_input(network: Network) -> bool:
-    """Tell whether it pools over its whole input, normalises by it, or attends to all of it."""
-    live = live_tensors(network)
-    return bool(pooled_tensors(network)) or any(
-        node.op in NORMS or (node.op in ("MatMul", "Einsum") and live.issuperset(node.inputs))
-        for node in network.nodes
+def sees_whole_input(network: Network, size: Size) -> bool:
+    """Tell whether it pools over its whole input, normalises by it, or attends to all of it.
+
+    A pooled tensor does not grow with the image, and a map of attention grows faster.
+    """
+    small, large = shapes(network, *size), shapes(network, 2 * size[0], 2 * size[1])
+    growths = (
+        math.prod(large[name]) / max(math.prod(small[name]), 1)
+        for name in live_tensors(network).intersection(small)
     )
+    has_norms = any(node.op in NORMS for node in network.nodes)
+    return has_norms or any(growth in (1, 16) for growth in growths)
 
 
 def fits_a_square(size: Size) -> bool:

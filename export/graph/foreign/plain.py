@@ -193,7 +193,7 @@ def _from_images(
     is_fixed = bool(plain.input.size("h"))
     canonical = canonical_form(before, size, is_fixed)
     has_own_oblong = size[0] != size[1] and fits_a_square(size) and not tile
-    if canonical and has_own_oblong and sees_whole_input(canonical):
+    if canonical and has_own_oblong and sees_whole_input(canonical, size):
         canonical = None  # Its answer on a square would not be the file's own.
     plain.in_pieces = not canonical and size[0] != size[1]
     plain.only_size = size if is_fixed and (canonical or plain.in_pieces) else None

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tiny
 import torch
+from cubes import save_envi
 from onnx_files import BANDS, Net, lively, save
 from scipy.signal import savgol_coeffs
 from torch import nn
@@ -16,6 +17,7 @@ from swath.export.segmentation.comparison import segment_each
 from swath.formats.cubes.envi import write_cube
 from swath.formats.errors import SwathError
 from swath.formats.model.folder import open_model
+from swath.runtime import run
 
 SCENE = np.random.default_rng(0).normal(size=(32, 48, BANDS)).astype(np.float32)
 
@@ -177,16 +179,17 @@ def test_spectral_steps_stay_in_float_and_the_classifier_exports(prepare, hidden
     assert model.report.int8 or (not hidden and model.report.not_quantised)
 
 
-@pytest.mark.parametrize("backend", ["onnxruntime", "openvino"])
-def test_a_recurrent_classifier_for_a_batch_of_one_runs_as_it_is(backend, tmp_path):
+def test_a_recurrent_classifier_for_a_batch_of_one_runs_as_it_is(tmp_path):
     def forward(x, cell, head):
         return head(cell((x - x.mean()).T[:, :, None], torch.full((1, 1, 5), 0.1))[0][-1])
 
     network = lively(Net(forward, nn.GRU(1, 5), nn.Linear(5, 3)))
-    model, _ = flown(network, tmp_path, (1, BANDS), tile=8)
+    path = save(network, (1, BANDS), tmp_path / "net.onnx")
+    model = export(path, tmp_path / "model", no_normalisation=True, tile=8)
     with torch.no_grad():
         expected = [network(torch.tensor(each[None])).argmax() for each in SCENE[0]]
-    assert segment_each(model, SCENE[None, :1], backend=backend)[0, 0].tolist() == expected
+    assert run(model.folder, save_envi(tmp_path, SCENE[:1].transpose(0, 2, 1)), tmp_path / "run")
+    assert (np.fromfile(tmp_path / "run" / "classes.img", np.uint8) - 1).tolist() == expected
     assert "one at a time" in model.report.form and len(set(map(int, expected))) > 1
 
 
