@@ -4,6 +4,7 @@ import ast
 import contextlib
 import itertools
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,8 @@ import onnx
 from ...formats.errors import SwathError, first_line
 from ...formats.model.detector import MULTIPLE, Rules
 from ...formats.normalisation import Floats
-from ..graph.foreign.trials import is_close
+from ..graph.foreign.reading import in_float32
+from ..graph.foreign.trials import is_close, output_or_none
 from ..graph.network import Network, Port
 from ..graph.probe import noise, open_probe
 from ..graph.simplify import simplify
@@ -25,7 +27,11 @@ log = logging.getLogger(__name__)
 
 RULES = Rules(style="yolo", mask_bins=0, min_score=0.25, nms=0.45, detections=300)
 _USUAL_SIDE = 640
+_TRIAL_SIDE = 128
 _FIX = "Export it with decoded boxes and no NMS, as one output [1, 4 + classes, boxes]."
+_LAYOUT_FIX = (
+    f"{_FIX} Oriented boxes need the metadata task=obb, and a map of classes --output-layout."
+)
 
 
 @dataclass(frozen=True)
@@ -69,8 +75,12 @@ def gives_boxes(network: Network) -> bool:
     given, result = network.inputs[0].shape, network.outputs[0]
     if len(given) != 4 or len(result.shape) != 3 or not result.dtype.startswith("float"):
         return False
-    rows, columns = result.shape[1:]
-    if isinstance(rows, str) and isinstance(columns, str):
+    shape = result.shape
+    if any(isinstance(size, str) for size in shape[1:]):
+        given, shape = _trial_shapes(network) or (given, shape)
+    items, rows, columns = shape
+    is_batch = isinstance(items, str) or items in (1, given[0])
+    if not is_batch or (isinstance(rows, str) and isinstance(columns, str)):
         return False
     sides = [size for size in given[1:] if isinstance(size, int)]
     pixels = {a * b for a, b in itertools.pairwise(sides) if a == b}
@@ -83,15 +93,26 @@ def gives_boxes(network: Network) -> bool:
     return not (sizes_known and int(rows) * width == int(columns) * height)
 
 
+def _trial_shapes(network: Network) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """Return the shape of an input that it runs on, with that of its first output."""
+    usual = 1, 3, _TRIAL_SIDE, _TRIAL_SIDE
+    sizes = zip(network.inputs[0].shape, usual, strict=True)
+    given = tuple(size if isinstance(size, int) else other for size, other in sizes)
+    result = output_or_none(in_float32(network), noise(*given))
+    return None if result is None or result.ndim != 3 else (given, result.shape)
+
+
 def import_single_stage(
     path: Path, network: Network, tile: int | None, classes: int | None
 ) -> SingleStage:
     """Import a YOLO graph. `classes` is their number, if the user has named them."""
     notes = {e.key: e.value for e in onnx.load(path, load_external_data=False).metadata_props}
     names, task = _stored_names(notes), _stored_task(path, notes)
+    network = in_float32(network)
     source = network.inputs[0]
     bands, height, width = source.shape[1:]
     fixed = {size for size in (height, width) if isinstance(size, int)}
+    tile = tile or (None if fixed else _stored_side(notes))
     if not (tile or fixed):
         log.warning("%s takes any size; assuming windows of %d. See --tile", path, _USUAL_SIDE)
     tile = tile or max(fixed, default=_USUAL_SIDE)
@@ -121,7 +142,7 @@ def import_single_stage(
         layouts = [each for each in layouts if each.boxes_last == (table.shape[1] > len(table))]
     if len(layouts) != 1:
         cause = f"gives {[1, *table.shape]}, which {'fits several' if layouts else 'is none'} of"
-        fix = "Give --class-names, whose number settles it." if layouts else _FIX
+        fix = "Give --class-names, whose number settles it." if layouts else _LAYOUT_FIX
         raise SwathError(path, f"{cause} YOLO's layouts", fix)
     log.info("%s: reading each box as %s", path, layouts[0])
     simple = simplify(network, tile)
@@ -151,6 +172,12 @@ def _stored_task(path: Path, notes: dict[str, str]) -> str | None:
         fix = "Export a model for the task 'detect', 'segment' or 'obb'."
         raise SwathError(path, "is for the task 'pose', and Swath keeps no keypoints", fix)
     return task if task in ("detect", "segment", "obb") else None
+
+
+def _stored_side(notes: dict[str, str]) -> int | None:
+    """Read the size that a file with a free one was trained at, if that is a square."""
+    found = re.fullmatch(r"\[(\d{1,4}), \1\]", notes.get("imgsz", ""))
+    return int(found[1]) if found else None
 
 
 def _stored_names(notes: dict[str, str]) -> tuple[str, ...] | None:

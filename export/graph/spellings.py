@@ -123,6 +123,21 @@ def _concatenation(node: Node, network: Network, known: Values) -> Node:
     return replace(node, inputs=parts) if parts[1:] else Node("Identity", parts, node.outputs)
 
 
+def _pad(node: Node, network: Network, known: Values) -> Node:
+    """Write a Pad that only adds channels of zeros, as some residual blocks have, as a layer."""
+    before, after = known[node.inputs[0]].shape, known[node.output].shape
+    amounts, *rest = (network.constants.get(name) for name in node.inputs[1:] if name)
+    is_zeros = node.attrs.get("mode", "constant") == "constant" and not any(node.inputs[3:])
+    if amounts is None or not is_zeros or any(each is None or each.any() for each in rest):
+        return node
+    if before[1] == after[1] or np.delete(amounts, [1, 5]).any():
+        return node
+    picks = np.eye(after[1], before[1], -amounts[1])[..., None, None]
+    attrs = {"kernel_shape": [1, 1], "strides": [1, 1], "pads": [0] * 4}
+    inputs = node.inputs[0], network.constant(picks, np.float32)
+    return Node("Conv", inputs, node.outputs, attrs, node.name)
+
+
 def _repeats_pixels(node: Node, network: Network) -> bool:
     if node.op != "Resize" or "axes" in node.attrs or not resize_kind(node)[2]:
         return False
@@ -131,9 +146,9 @@ def _repeats_pixels(node: Node, network: Network) -> bool:
 
 
 def _merged(first: Node | None, second: Node, network: Network) -> Node:
-    """Return one Resize for two that repeat pixels, as Keras has one for each axis."""
+    """Return one plain Resize for one or two that repeat pixels. Keras has one for each axis."""
     if first is None:
-        return second
+        return replace(second, attrs=REPEAT)
     scales = network.constants[first.inputs[2]] * network.constants[second.inputs[2]]
     return replace(second, inputs=(first.inputs[0], "", network.constant(scales)), attrs=REPEAT)
 
@@ -143,4 +158,5 @@ _SPELT = {
     "ConvTranspose": _transposed,
     "Resize": _resize,
     "Concat": _concatenation,
+    "Pad": _pad,
 }

@@ -110,6 +110,7 @@ UNBATCHED = Try(lambda g: scores(g, g("Unsqueeze", "x", [0])), (4, 16, 16))
 ANY_BANDS = Try(with_any_bands, ("n", "bands", "h", "w"))
 WITH_A_SUM = Try(lambda g: {"label": g("Cast", g("Neg", y := scores(g)), to=7), "logits": y})
 SPLIT = Try(lambda g: g("Reshape", scores(g), [1, 3, 2, 8, 16]), (1, 4, 16, 16))
+BANDS_LAST = Try(lambda g: g("MatMul", "x", WEIGHT.T), (1, 16, 16, 4))
 CASES = {
     # The advice: what draws it, what follows it, and then the classes if they are not LARGEST.
     "Add --calib CUBE": (
@@ -121,6 +122,13 @@ CASES = {
     "Give --output-name one of": (PLAIN.given(output_name="z"), PLAIN.given(output_name="y")),
     "or name them with --output-name": (WITH_A_SUM, WITH_A_SUM.given(output_name="logits")),
     "Export it with the bands as its only input": (Try(inputs=2), PLAIN),
+    "leave that layer out and give --mean-std": (
+        Try(lambda g: scores(g, g("Sub", "x", "z")), inputs=2),
+        PLAIN.given(no_normalisation=False, mean_std="mean_std.json"),
+        ((SCENE - 1) @ WEIGHT.T).argmax(-1),
+    ),
+    "Export its float scores": (Try(lambda g: g("Mul", g.as_float(decided(g)), 2.0)), PLAIN),
+    "and check --input-layout": (BANDS_LAST.given(input_layout="nchw"), BANDS_LAST),
     "Export the float network": (Try(lambda g: g("Abs", "x"), dtype="int32"), PLAIN),
     "Give the float file that it was made from": (Try(quantised_on_the_fly), PLAIN),
     "Give --class-names one name for each": (
@@ -200,6 +208,7 @@ OTHERS = (
     "Give --class-names, whose number settles it",
     "Export it with decoded boxes and no NMS",
     "Export it with both outputs",
+    "Oriented boxes need the metadata task=obb",  # in detection/test_yolo_outlines.py
     "Export a model for the task",
 )
 
@@ -208,6 +217,7 @@ OTHERS = (
 def in_a_folder_with_a_cube(tmp_path, monkeypatch):
     monkeypatch.setattr("swath.export.steps.backends.CPU_NAMES", ("onnxruntime",))
     monkeypatch.chdir(tmp_path)
+    Path("mean_std.json").write_text('{"mean": [1, 1, 1, 1], "std": [1, 1, 1, 1]}')
     write_cube(tmp_path / "cube.hdr", np.concatenate([SCENE, noise(64, 32, 4)]).swapaxes(1, 2))
 
 
@@ -287,11 +297,14 @@ def test_advice_about_a_yolo(advice, notes, wrong, right):
     assert best.category_id == 1 + table[4:].max(1).argmax()
 
 
+FIXES = ("fix", "_FIX", "_LAYOUT_FIX", "_SCORES_FIX")
+
+
 def advice_in(path):
     """Yield the words of each fix that a module gives to an error."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         fix = None
-        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) in ("fix", "_FIX"):
+        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) in FIXES:
             fix = node.value
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in (
             "SwathError",

@@ -74,7 +74,7 @@ def _with_dilations(network: Network) -> Network:
             expect(rate == node.attrs["blocksize"] and has_float_weights(conv, network))
             expect(not any(conv.attrs.get("pads", ())) and "SAME" not in str(conv.attrs))
             expect(set(conv.attrs.get("strides", [1]) + conv.attrs.get("dilations", [])) == {1})
-            inputs = before_swap(split.inputs[0]), *conv.inputs[1:]
+            inputs = result.add("Transpose", split.inputs[0], perm=_SWAP_BATCH), *conv.inputs[1:]
             dilated = result.fresh("dilated")
             attrs = conv.attrs | {"dilations": [rate] * 2}
             result.nodes.append(Node("Conv", inputs, (dilated,), attrs, conv.name))

@@ -15,7 +15,6 @@ from .conventions import Conventions, UnsupportedError
 from .outputs import OutputActivation
 
 _MAX_LABEL = 254
-_DISTANCES = ("Sqrt", "Acos", "ReduceL1", "ReduceL2", "ReduceSumSquare", "CDist")
 _RESIZES = {
     "bilinear": {"mode": "linear", "coordinate_transformation_mode": "half_pixel"},
     "align-corners": {"mode": "linear", "coordinate_transformation_mode": "align_corners"},
@@ -48,12 +47,16 @@ def decide(
     conventions: Conventions,
     linear: bool,
     name: str = "",
+    full_scale: float | None = None,
+    rises_with_distance: bool = False,
 ) -> Decision:
     """Choose how the scores of the output `name` become classes.
 
-    The operator `last` makes them; with `linear`, by a regression.
+    The operator `last` makes them; with `linear`, by a regression. `score_kinds.py` explains the
+    last two arguments.
     """
     sigmoid, bounded = last == "Sigmoid", last in ("Sigmoid", "Softmax")
+    bounded |= count == 1 and bool(full_scale)
     if head.decides and (
         conventions.scores or conventions.threshold or conventions.enlarge not in (None, "nearest")
     ):
@@ -65,7 +68,7 @@ def decide(
     if count > 1 and (conventions.scores or "distances" * head.smallest_wins) == "distances":
         description = "its own ArgMin" if own else f"the smallest of {count} scores wins (--scores)"
         return Decision(tuple(range(count)), None, None, description, smallest_wins=True)
-    may_be_distances = last in _DISTANCES or re.search("dist(ance)?s?$|angles?$", name, re.I)
+    may_be_distances = rises_with_distance or re.search("dist(ance)?s?$|angles?$", name, re.I)
     if count > 1 and may_be_distances and not (head.decides or bounded or conventions.scores):
         cause = f"gives scores in {name!r} that may be distances, of which the smallest wins"
         raise UnsupportedError(cause, "Give --scores distances, or else --scores exclusive.")
@@ -82,10 +85,13 @@ def decide(
         fix = "Give --scores probabilities (class 1 over 0.5) or --scores logits (over 0)."
         raise UnsupportedError("gives one score, and does not say where its classes part", fix)
     share = conventions.threshold or 0.5
-    limit = share if kind == "probabilities" else math.log(share / (1 - share))
+    limit = share * (full_scale or 1) if kind == "probabilities" else math.log(share / (1 - share))
     rule = f"over {share:g} (--scores {kind}, --threshold)"
+    if kind == "probabilities" and limit != share:
+        rule = f"{rule} on a scale to {full_scale:g}"
     if head.above is not None:
         limit, rule = head.above, f"over its own threshold, {head.above:g}"
+        rule = f"under its own threshold, {-head.above:g}" if head.is_negated else rule
     if count == 1:
         description = f"one score: class 1 where its probability is {rule}, otherwise class 0"
         return Decision((None, 0), limit, ("background", "target"), description)
@@ -129,11 +135,12 @@ def deciding(network: Network, decision: Decision) -> Network:
         elif last.op == "Sigmoid" and (limit is None or 0 < limit < 1):
             name = last.inputs[0]
             limit = limit and math.log(limit / (1 - limit))
+    if decision.sources != tuple(range(len(decision.sources))):
+        chosen = result.constant([each or 0 for each in decision.sources], np.int64)
+        name = result.add("Gather", name, chosen, axis=1)
     if None in decision.sources:
         # A class with no score of its own gets the limit, or else stays just under another class.
         lacking = np.array([each is None for each in decision.sources]).reshape(-1, 1, 1)
-        chosen = result.constant([each or 0 for each in decision.sources], np.int64)
-        name = result.add("Gather", name, chosen, axis=1)
         if limit is not None:
             name = result.add("Mul", name, result.constant(~lacking, np.float32))
         offset = lacking * (-1 if limit is None else limit)

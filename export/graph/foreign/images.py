@@ -75,7 +75,10 @@ def with_nchw_scores(
     network = giving_nchw(network, layout)
     factor = size[0] // sizes["h"]
     if (sizes["h"] * factor, sizes["w"] * factor) != size or _crops(network, size, factor):
-        fix = "Pad its convolutions, give a --tile that its strides divide, or give --patch."
+        fix = (
+            "Pad its convolutions, give a --tile that its strides divide, or give --patch; "
+            "and check --input-layout."
+        )
         raise UnsupportedError(f"{gives}, which is no whole fraction of it", fix)
     return network, ImageScores(size, shape, layout, factor)
 

@@ -43,7 +43,10 @@ def input_of(network: Network, layout: str | None) -> InputLayout:
     port = network.inputs[0]
     if len(network.inputs) > 1:
         names = ", ".join(repr(each.name) for each in network.inputs)
-        fix = "Export it with the bands as its only input."
+        fix = (
+            "Export it with the bands as its only input. If the others are a normalisation's "
+            "constants, leave that layer out and give --mean-std."
+        )
         raise UnsupportedError(f"has {len(network.inputs)} inputs ({names})", fix)
     takes = f"takes {port.dtype} of shape {list(port.shape)}"
     readers = {node.op for node in network.consumers()[port.name]}
@@ -51,13 +54,24 @@ def input_of(network: Network, layout: str | None) -> InputLayout:
         np.dtype(port.dtype).kind in "iu" and readers == {"Cast"}
     ):
         raise UnsupportedError(takes, "Export the float network, with a float input.")
-    found = InputLayout(port, layout or _likely_layout(port.shape, readers))
+    found = InputLayout(port, layout or _likely_layout(port.shape, _first_readers(network)))
     spare = (n for n, letter in zip(port.shape, found.layout, strict=False) if letter == "1")
     fits = len(found.layout) == len(port.shape) and all(n == 1 or isinstance(n, str) for n in spare)
     if not fits or "c" not in found.layout:
         fix = "Name its axes with --input-layout, like nhwc, or chw if it has no batch axis."
         raise UnsupportedError(takes + (f", which is not {layout}" if layout else ""), fix)
     return found
+
+
+def _first_readers(network: Network) -> set[str]:
+    """Name the operators that read the input, past any that only scale or pad it."""
+    scaled, readers = {network.inputs[0].name}, set()
+    for node in (each for each in network.nodes if scaled.intersection(each.inputs)):
+        if node.op in ELEMENTWISE or node.op == "Pad":
+            scaled.add(node.output)
+        else:
+            readers.add(node.op)
+    return readers
 
 
 def _likely_layout(shape: tuple[int | str, ...], readers: set[str]) -> str:

@@ -10,9 +10,12 @@ from ..operators import RESHAPES
 from ..probe import Values
 from .classical import Labels, add_class_scores, labels_of
 from .conventions import UnsupportedError
+from .score_kinds import reworked_decision
 
 _PASSING = {*RESHAPES, "Transpose", "Identity", "Cast"}
 _RISING = {"Sqrt", "Relu", "Log", "Exp", "Clip"}
+_SIGNS = {"Greater": 1, "GreaterOrEqual": 1, "Less": -1, "LessOrEqual": -1}
+_SCORES_FIX = "Export its float scores, or name them with --output-name."
 _LAYERS = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 
 
@@ -27,6 +30,8 @@ class OutputActivation:
     """The score over which a mask is set."""
     smallest_wins: bool = False
     """The scores are distances."""
+    is_negated: bool = False
+    """The file's mask is set under a threshold, so both have changed their sign."""
 
     @property
     def decides(self) -> bool:
@@ -44,7 +49,7 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
         shape = values[port.name].shape
         sides = [n for n in shape[1:] if shape[1:].count(n) > 1]
         return (
-            not re.search("aux|feat|embed", port.name, re.IGNORECASE),
+            not re.search("aux|feat|embed|recon|latent", port.name, re.IGNORECASE),
             not any(user.op in _LAYERS for user in users[port.name]),
             max(sides, default=1),
             bool(re.search("label", port.name)) and values[port.name].dtype.kind != "f",
@@ -60,9 +65,10 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
 
 def _deepest(network: Network, tied: list[Port]) -> Port:
     """Return the output that the most layers lead to. With deep supervision that is the answer."""
-    layers = {}
+    layers, comparisons = {}, {}
     for port in tied:
         nodes = replace(network, outputs=[port]).pruned().nodes
+        comparisons[port] = sum(node.op in _SIGNS for node in nodes)
         layers[port] = frozenset(node.output for node in nodes if node.op in _LAYERS)
     best = max(tied, key=lambda port: len(layers[port]))
     rivals = [port for port in tied if len(layers[port]) == len(layers[best])]
@@ -70,7 +76,7 @@ def _deepest(network: Network, tied: list[Port]) -> Port:
         names = " and ".join(repr(port.name) for port in rivals)
         cause = f"has outputs of one shape and depth, {names}, and does not say which is its answer"
         raise UnsupportedError(cause, f"Choose one, as with --output-name {best.name}.")
-    return best
+    return max(rivals, key=comparisons.__getitem__)  # A mask is the file's own decision.
 
 
 def is_minimised(network: Network, port: Port) -> bool:
@@ -91,25 +97,39 @@ def giving_scores(network: Network, values: Values) -> tuple[Network, OutputActi
     result = network.extended()
     head = OutputActivation()
     node = producers.get(port.name)
-    labels = None
+    labels, first_label = None, 0
     while node and (_is_lookup(node, network) or _only_moves(node, values)):
         if is_lookup := _is_lookup(node, network):
             labels = tuple(network.constants[node.inputs[0]].ravel().tolist())
         node = producers.get(node.inputs[is_lookup])
+    if node and node.op == "Add" and _is_scalar(node.inputs[1], network) and not labels:
+        inner = producers.get(node.inputs[0])
+        while inner and _only_moves(inner, values):
+            inner = producers.get(inner.inputs[0])
+        if inner and inner.op in ("ArgMax", "ArgMin"):
+            node, first_label = inner, network.constants[node.inputs[1]].item()
     name = port.name
     if node and node.op in ("ArgMax", "ArgMin"):
         name = node.inputs[0]
         axis = node.attrs.get("axis", 0) % values[name].ndim
+        if first_label:
+            labels = tuple(first_label + k for k in range(values[name].shape[axis]))
+        if labels and len(set(labels)) < len(labels):
+            raise UnsupportedError(f"merges the classes of {node} by a table", _SCORES_FIX)
         head = OutputActivation(axis, labels, smallest_wins=node.op == "ArgMin")
     elif node and node.domain == ML_DOMAIN and labels_of(node) and values[name].dtype.kind != "f":
         name = add_class_scores(node, result)
         head = OutputActivation(1, labels_of(node))
-    elif node and node.op in ("Greater", "GreaterOrEqual") and _is_scalar(node.inputs[1], network):
-        name = node.inputs[0]
-        head = OutputActivation(above=float(network.constants[node.inputs[1]].item()))
+    elif node and node.op in _SIGNS and _is_scalar(node.inputs[1], network):
+        sign = _SIGNS[node.op]
+        name = node.inputs[0] if sign > 0 else result.add("Neg", node.inputs[0])
+        limit = float(network.constants[node.inputs[1]].item())
+        head = OutputActivation(above=sign * limit, is_negated=sign < 0)
+    elif decision := reworked_decision(network):
+        raise UnsupportedError(f"goes on computing with the classes of {decision}", _SCORES_FIX)
     elif values[name].dtype.kind != "f":
         cause = f"gives {values[name].dtype} from {node}, which leads back to no ArgMax"
-        raise UnsupportedError(cause, "Export its float scores, or name them with --output-name.")
+        raise UnsupportedError(cause, _SCORES_FIX)
     result.outputs = [Port(name, "float32", ())]
     return result.pruned(), head
 

@@ -32,6 +32,7 @@ from .layouts import InputLayout, input_of, taking_nchw
 from .outputs import OutputActivation, chosen_output, giving_scores, is_minimised, last_operator
 from .quantised import dequantised, is_quantised
 from .reading import in_float32
+from .score_kinds import full_scale, rises_with_distance
 from .settling import settled, taken_branches
 from .trials import blank_values
 
@@ -93,6 +94,7 @@ def plain_graph(
     values = _add_scores(plain, conventions, size, rounding)
     shape = values[plain.network.outputs[0].name].shape
     last = last_operator(plain.network)
+    kinds = full_scale(plain.network), rises_with_distance(plain.network)
     if sum(count > 1 for count in shape) < 2:
         if not (lines and samples):
             fix = "If it classifies the middle of a patch, give the patch's side with --patch."
@@ -107,7 +109,9 @@ def plain_graph(
         raise UnsupportedError(cause, "Leave out --patch, or give the size that it was made for.")
     else:
         count = _from_images(plain, conventions, size, shape, tile)
-    plain.decision = decide(count, plain.head, last, conventions, from_sklearn, plain.output)
+    plain.decision = decide(
+        count, plain.head, last, conventions, from_sklearn, plain.output, *kinds
+    )
     decided = deciding(plain.network, plain.decision)
     if plain.patch or None in plain.decision.sources:
         decided = fold_affine(decided, shapes(decided, *plain.patch or (plain.tile,) * 2))

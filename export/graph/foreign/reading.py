@@ -27,6 +27,7 @@ def read_written(path: Path) -> tuple[onnx.ModelProto, Network]:
         raise SwathError(path, "there is no such file", "Check the path.")
     try:
         written = onnx.load(path)
+        _spell_erfc(written.graph)
         _sort(written.graph)
         if not any(each.domain in ("", "ai.onnx") for each in written.opset_import):
             written.opset_import.append(onnx.helper.make_opsetid("", OPSET))
@@ -42,6 +43,16 @@ def read_written(path: Path) -> tuple[onnx.ModelProto, Network]:
         cause = f"is not a usable ONNX file: {first_line(error)}"
         raise SwathError(path, cause, "Copy it again, or export it again with opset 17.") from error
     return written, network
+
+
+def _spell_erfc(graph: onnx.GraphProto) -> None:
+    """Write as `1 - Erf` the Erfc that tf2onnx leaves of Keras' GELU, which ONNX does not have."""
+    for node in [each for each in graph.node if each.op_type == "Erfc"]:
+        result = node.output[0]
+        erf, one = f"{result}/erf", f"{result}/one"
+        node.op_type, node.output[0] = "Erf", erf
+        graph.initializer.append(numpy_helper.from_array(np.array(1, np.float32), one))
+        graph.node.append(onnx.helper.make_node("Sub", [one, erf], [result]))
 
 
 def _sort(graph: onnx.GraphProto) -> None:

@@ -7,6 +7,7 @@ import onnx
 import pytest
 import shapely
 import torch
+from onnx_files import save
 from rasterio.features import rasterize
 from shapely import affinity
 
@@ -156,3 +157,29 @@ def test_crossed_boxes_and_other_classes_do_not_suppress_each_other():
     assert rotated_nms(boxes, scores, labels, 0.45, 9).tolist() == [1, 2, 3]
     assert rotated_nms(boxes, scores, labels, 0.45, 2).tolist() == [1, 2]
     assert not len(rotated_nms(boxes[:0], scores[:0], labels[:0], 0.45, 9))
+
+
+@pytest.mark.parametrize("task", ["segment", "obb"])
+def test_a_file_with_free_axes_and_doubles_is_still_a_detector(tmp_path, task):
+    class Free(torch.nn.Module):
+        def forward(self, x):
+            cells = torch.nn.functional.conv2d(x, torch.eye(2, 3)[..., None, None] * 20, stride=8)
+            down, across = torch.meshgrid(*map(torch.arange, cells.shape[2:]), indexing="ij")
+            centres = torch.stack([across, down]).flatten(1)[None].double() * CELL + 4
+            ones = torch.ones_like(centres[:, :1])
+            scores = (cells.flatten(2) - 10).sigmoid().double()
+            rows = torch.cat([centres, 20 * ones, 12 * ones, scores, 0.01 * ones], 1)
+            return (rows, x[:, 2:, ::4, ::4] + 1) if task == "segment" else rows
+
+    path = save(Free(), (1, 3, SIDE, SIDE), tmp_path / "a.onnx", free=(0, 2, 3))
+    model, notes = onnx.load(path), {"names": NAMES, "imgsz": "[64, 64]"}
+    if task == "obb":
+        onnx.helper.set_model_props(model, notes | {"names": "{0: 'car'}"})
+        onnx.save(model, path)
+        with pytest.raises(SwathError, match="Oriented boxes need the metadata task=obb"):
+            export(path, tmp_path / "model", scale=255)
+    onnx.helper.set_model_props(model, notes | {"task": task})
+    onnx.save(model, path)
+    model, found = flown(tmp_path, path, scene(CELLS[:1]))
+    assert model.tile == SIDE
+    assert_same(found, [("car", rectangle(8, 16))], 0.9)

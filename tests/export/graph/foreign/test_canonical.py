@@ -9,9 +9,11 @@ from torch.nn import functional as F
 from written_graphs import graph_of, noise, ops
 
 from swath.export.graph.foreign.canonical import canonical_form
+from swath.export.graph.network import Network, Port
 from swath.export.graph.operators import END
 from swath.export.graph.probe import logits
 from swath.export.graph.simplify import simplify
+from swath.export.graph.writer import GraphWriter
 from swath.export.streaming.compiler import compile_streaming
 
 SIDE = 16
@@ -88,6 +90,10 @@ SPELLINGS = {
     "zeros round a ReLU": (lambda x: F.max_pool2d(F.pad(x.relu(), [1] * 4), 3, 1), "Relu MaxPool"),
     "zeros in an average": (lambda x: F.avg_pool2d(F.pad(x, [1] * 4), 3, 1), "AveragePool"),
     "average of what is there": (same_pool, "AveragePool"),
+    "channels of zeros": (
+        lambda x: x + F.pad(x[:, :5].relu(), (0, 0, 0, 0, 1, 2)),
+        "Slice Relu Conv Add",
+    ),
     "empty skip": (lambda x: torch.cat([x, x.new_zeros(len(x), 0, *x.shape[2:])], 1), ""),
     "ones like it": (lambda x: torch.maximum(x, torch.ones_like(x) / 9), "Max"),
 }
@@ -187,3 +193,24 @@ def test_a_pad_or_a_crop_that_no_layer_can_take_stays(build, left):
     simple = simplify(network, 8)
     assert ops(simple) == left
     np.testing.assert_allclose(logits(simple, image), logits(network, image), atol=1e-5)
+
+
+def test_tensorflows_spellings_of_gelu_dilation_and_repeating(tmp_path):
+    weight = noise(3, 4, 3, 3)
+    g = GraphWriter(Network.empty(Port("x", "float32", (1, 8, 12, 4))))
+    padded = g("Pad", g("Erfc", g("Mul", "x", 0.5)), [0, 2, 2, 0] * 2)
+    blocks = g("SpaceToDepth", g("Transpose", padded, perm=[3, 0, 1, 2]), blocksize=2)
+    scores = g("Conv", g("Transpose", blocks, perm=[1, 0, 2, 3]), weight, strides=[1, 1])
+    scores = g("DepthToSpace", g("Transpose", scores, perm=[1, 0, 2, 3]), blocksize=2)
+    small = g(
+        "MaxPool", g("Transpose", scores, perm=[1, 0, 2, 3]), kernel_shape=[2, 2], strides=[2, 2]
+    )
+    grid = {"coordinate_transformation_mode": "tf_half_pixel_for_nn", "nearest_mode": "floor"}
+    g.graph.outputs = [
+        Port(g("Resize", small, "", [1.0, 1, 2, 2], **grid), "float32", (1, 3, 8, 12))
+    ]
+    (path := tmp_path / "a.onnx").write_bytes(g.graph.to_bytes())
+    plain, image = imported(path).network, noise(1, 4, 16, 20)
+    expected = F.conv2d(torch.erfc(torch.tensor(image) / 2), torch.tensor(weight), None, 1, 2, 2)
+    np.testing.assert_allclose(logits(plain, image), twice(F.max_pool2d(expected, 2)), atol=1e-4)
+    assert compile_streaming(simplify(plain, SIDE), SIDE).multiple == 2
