@@ -46,7 +46,7 @@ class InferenceGroup(OptionGroup):
     )
     latency: int | None = option(
         None,
-        "maximum lines that may arrive after a line before its result; sets the strip to fit",
+        "maximum lines that may arrive after a line before its result; sets the mode and the strip",
         "LINES",
         parse=positive_int,
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...formats.errors import SwathError
-from ...formats.model.folder import Model
+from ...formats.model.folder import MODES, Model
 from ...formats.model.spectra import KnownSpectra, read_spectra
 from ...formats.sensor.profile import SensorProfile
 from ..backends import AUTO, Choice, require_usable
@@ -85,12 +85,37 @@ def plan_run(model: Model, camera: Camera, options: InferenceGroup) -> Plan:
     if options.mode not in (None, choices[0].graph.mode):
         reason = model.report.keeps_to_tiles
         log.warning("%s: running in tiles, not continuously: %s", model.folder, reason)
+    choices = _in_a_mode_that_is_in_time(model, options, shape, choices)
     waits = {choice: stepping_for(model, choice, shape).lookahead for choice in choices}
     latency = options.latency
     in_time = [choice for choice in choices if latency is None or waits[choice] <= latency]
     if latency is not None and not in_time:
         raise _too_late(model, min(choices, key=waits.__getitem__), shape, latency)
     return Plan(model, camera, options, profile, shape, tuple(in_time), spectra)
+
+
+def _in_a_mode_that_is_in_time(
+    model: Model, options: InferenceGroup, shape: FlightShape, choices: list[Choice]
+) -> list[Choice]:
+    """Return the other mode's choices if only it meets `--latency`, and no option names a mode."""
+    latency = options.latency
+    is_free = not (options.mode or options.strip or options.overlap or model.detector)
+    if latency is None or not (is_free and model.continuous):
+        return choices
+    other = next(mode for mode in MODES if mode != model.default_mode)
+    usual, others = (
+        stepping_for(model, replace(choices[0], graph=replace(choices[0].graph, mode=mode)), shape)
+        for mode in (model.default_mode, other)
+    )
+    if not others.lookahead <= latency < usual.lookahead:
+        return choices
+    measured = model.report.continuous and model.report.continuous.agreement_with_tiles
+    cost = "Export with --calib to measure how far the two modes agree"
+    if measured is not None:
+        cost = f"At export the two modes agreed on {measured:.1%} of pixels"
+    message = "%s: mode %s waits for %d lines, so --latency %d takes mode %s. %s"
+    log.warning(message, model.folder, model.default_mode, usual.lookahead, latency, other, cost)
+    return choices_for(model, replace(options, mode=other))
 
 
 def plan_for_width(

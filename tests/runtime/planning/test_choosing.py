@@ -167,6 +167,33 @@ def test_with_no_backend_installed_only_the_engines_absence_is_logged(monkeypatc
 
 
 @pytest.mark.parametrize(
+    ("default", "delay", "latency", "mode", "said"),
+    [
+        ("continuous", 40, 43, "continuous", ""),
+        ("continuous", 40, 42, "tiles", "waits for 43 lines, so --latency 42 takes mode tiles"),
+        ("continuous", 40, 31, "tiles", "agreed on 96.5% of pixels"),
+        ("tiles", 20, 31, "tiles", ""),
+        ("tiles", 20, 23, "continuous", "Export with --calib to measure"),
+    ],
+)
+def test_a_latency_takes_the_other_mode_only_if_it_must(
+    default, delay, latency, mode, said, caplog
+):
+    report = {"lookahead_lines": delay, "agreement_with_tiles": 0.965 if delay == 40 else None}
+    model = replace(
+        MODEL,
+        default_mode=default,
+        continuous=Continuous(delay, 4, 9),
+        parity={"continuous": report},
+    )
+    plan = plan_for_width(model, 64, latency=latency)
+    assert plan.choice.graph.mode == mode and plan.stepping.lookahead <= latency
+    assert said in caplog.text and bool(said) == bool(caplog.text)
+    with pytest.raises(SwathError, match="--latency allows 22"):
+        plan_for_width(model, 64, latency=22)
+
+
+@pytest.mark.parametrize(
     ("geometry", "latency", "fix"),
     [
         (Continuous(20, 4, 9), 23, "Allow more, or use --mode continuous without --strip."),
