@@ -74,7 +74,7 @@ class EngineTrials:
     def _compare(self, choice: backends.Choice, classes: Classes) -> Outcome:
         graph = choice.graph
         if graph.family not in AS_WRITTEN.families:  # a native plan has the CPU graph's layers
-            twin = graph.mode, graph.precision, "cpu"
+            twin = graph.mode, graph.precision, "cpu" if graph.precision == "int8" else "any"
             graph = next(g for g in self._model.graphs if (g.mode, g.precision, g.family) == twin)
         wanted = self._reference(graph)
         minimum = AGREEMENT[graph.precision]

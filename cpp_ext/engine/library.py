@@ -57,8 +57,8 @@ def library() -> Any:
     found = load_library("engine")
     if found is not None:
         size, forms = (getattr(found, f"swath_engine_{n}", int)() for n in ("layer_size", "forms"))
-        has_timing = hasattr(found, "swath_engine_time_layers")
-        if (size, forms) != (ctypes.sizeof(LayerStruct), len(FORMS)) or not has_timing:
+        has_pixels = hasattr(found, "swath_pixels_create")
+        if (size, forms) != (ctypes.sizeof(LayerStruct), len(FORMS)) or not has_pixels:
             fix = "Install Swath again, or run: python setup.py build_ext --inplace"
             raise SwathError("the native engine", "was compiled from older sources", fix)
         pointer, number = ctypes.c_void_p, ctypes.c_int
@@ -70,6 +70,10 @@ def library() -> Any:
         found.swath_engine_resize.argtypes = [pointer, number]
         found.swath_engine_time_layers.argtypes = [pointer, pointer]
         found.swath_engine_reset.argtypes = found.swath_engine_destroy.argtypes = [pointer]
+        found.swath_pixels_create.restype = pointer
+        found.swath_pixels_create.argtypes = [pointer, number, number]
+        found.swath_pixels_run.argtypes = [pointer, pointer, ctypes.c_int64, pointer, pointer]
+        found.swath_pixels_destroy.argtypes = [pointer]
         found.swath_int8_peak.restype = ctypes.c_double
         found.swath_int8_peak.argtypes = [ctypes.c_double]
     return found

@@ -15,7 +15,8 @@ ELEMENTWISE = frozenset(
 )
 RESHAPES = frozenset({"Flatten", "Reshape", "Squeeze", "Unsqueeze"})
 _JUMPS = frozenset(
-    "Ceil Equal Floor Greater GreaterOrEqual Less LessOrEqual Round Sign".split()  # noqa: SIM905
+    """Ceil Equal Floor Greater GreaterOrEqual Less LessOrEqual Round Sign
+    TreeEnsembleRegressor""".split()  # noqa: SIM905
 )
 NORMS = ("InstanceNormalization", "GroupNormalization")
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
@@ -27,7 +28,12 @@ REPEAT = {
 }
 """The attributes of a Resize that repeats each pixel."""
 SPREADS = ("Expand", "Resize", "Tile")  # the ways to make an image of a pooled vector
-_REPEATING = {("asymmetric", "floor"), ("half_pixel", "round"), ("pytorch_half_pixel", "round")}
+_REPEATING = {
+    ("asymmetric", "floor"),
+    ("tf_half_pixel_for_nn", "floor"),
+    ("half_pixel", "round"),
+    ("pytorch_half_pixel", "round"),
+}
 
 
 def reduce_axes(node: Node, network: Network) -> set[int]:

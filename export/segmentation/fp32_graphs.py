@@ -7,6 +7,7 @@ import numpy as np
 
 from ...formats.errors import SwathError
 from ...formats.model.folder import Graph
+from ...formats.model.pixel_plan import FAMILY as PIXEL_FAMILY
 from ...formats.normalisation import Floats
 from ...runtime.backends.catalogue import BY_NAME, OPENVINO, TENSORRT
 from ...runtime.planning.checks.answers import logits_of
@@ -47,12 +48,17 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
                 if BY_NAME[name].defines_graphs:
                     raise
                 log.warning("%s: %s, so the MODEL will not use it", subject, error.cause)
-                build.rule_out(name, f"computed the {mode} graph wrongly at export")
+                reason = f"computed the {mode} graph wrongly at export"
+                if BY_NAME[name].is_own:  # Its INT8 plan is another program.
+                    build.remove("fp32", PIXEL_FAMILY)
+                    build.note(not_native=f"it {reason}")
+                else:
+                    build.rule_out(name, reason)
     build.note(fp32={"logit_error": errors})
 
 
 def rule_out_backends(build: Build) -> None:
-    """Rule out all but ONNX Runtime for a network with trees or other `ai.onnx.ml` nodes."""
+    """Rule out the libraries that lack `ai.onnx.ml`, for a network with trees or the like."""
     bodies = (node.attrs["body"] for node in build.network.nodes if node.op == "Scan")
     own = [node.op_type for body in bodies for node in body.node if node.domain == ML_DOMAIN]
     for backend in (OPENVINO, TENSORRT) if own else ():

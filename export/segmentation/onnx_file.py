@@ -17,6 +17,7 @@ from ..graph.foreign.decision import enlarged
 from ..graph.foreign.layouts import giving_nchw
 from ..graph.foreign.plain import Plain, plain_graph
 from ..graph.foreign.quantised import is_quantised
+from ..graph.foreign.tree_scores import TIED, has_trees
 from ..graph.network import Network, Port
 from ..graph.operators import compares_activations
 from ..graph.probe import Size, logits, noise, open_session
@@ -92,11 +93,18 @@ class OnnxFile:
             found = [_patches(image, plain.patch) for image in batch]
             given = self._run(np.concatenate([each for each, _ in found]))
             ours = np.concatenate(classes[found[0][1]])
-            return float(np.mean(self._allows(given, ours)))
+            return float(np.mean(self._allows(given, ours) | self._tied_votes(batch, found[0][1])))
         if plain.in_pieces and plain.only_size:
             batch, classes = (in_pieces(each, plain.only_size) for each in (batch, classes))
         pairs = zip(self._run(batch), classes, strict=True)
         return float(np.mean([self._allows(given, ours) for given, ours in pairs]))
+
+    def _tied_votes(self, batch: Floats, middles: Any) -> NDArray[np.bool_]:
+        """Mark where a forest's vote is tied, so that the file's label rests on rounding."""
+        if not has_trees(self.plain.network):
+            return np.array(False)
+        second, best = np.sort(np.moveaxis(logits(self.plain.network, batch), 1, 0), 0)[-2:]
+        return np.concatenate((best - second < TIED)[middles])
 
     def _run(self, batch: Floats) -> NDArray[Any]:
         """Return the file's output for each item of `batch`, as a row."""

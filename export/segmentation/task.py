@@ -21,6 +21,7 @@ from ..steps.guard import Int8Form
 from ..steps.light import affordable, learn_light, to_calibrate_on
 from ..steps.task import Effort, ExportRequest, Task
 from ..streaming.look_ahead import without_steady_gates
+from ..targets.native import add_pixel_plan
 from . import tensorrt_graphs
 from .assumptions import attainable_precision, compare_with_source, note_assumptions
 from .comparison import network_input
@@ -86,6 +87,8 @@ class SegmentationTask(Task):
         if self.request.checked or look_ahead:
             build.plan_streaming(look_ahead.window if look_ahead else None)
         add_fp32_graphs(build)
+        if imported.plain and imported.plain.patch == (1, 1):
+            add_pixel_plan(build)
         if not self.request.checked:
             return
         compare_with_source(build, imported, data.held_out[:1] if data else None)

@@ -49,7 +49,9 @@ def assert_classes_match_this_machines(cpu, model, cube, mode, folder, swath=DEB
 
 
 @pytest.mark.timeout(1200)  # a whole file of tests, emulated
-@pytest.mark.parametrize("tests", ["test_engine_kernels.py", "ingest/test_ingest.py"])
+@pytest.mark.parametrize(
+    "tests", ["test_engine_kernels.py", "test_pixel_kernels.py", "ingest/test_ingest.py"]
+)
 def test_the_kernel_tests_pass(tests):
     words = ["-m", "pytest", "-p", "no:cacheprovider", ROOT / "tests" / "cpp_ext" / tests]
     summary = emulate(NEWEST, PYTHON, *words, PYTHONPATH=str(ARM / "test-tools"))

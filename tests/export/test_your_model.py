@@ -1,6 +1,7 @@
 """Users' own files from export to a run: the map, the report, and what each fault costs."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from swath.export import export
 from swath.export.segmentation import fp32_graphs
 from swath.export.segmentation.guard import PixelGuard
 from swath.formats.cubes.envi import write_cube
-from swath.formats.model.folder import open_model
+from swath.formats.model.folder import open_model, write_manifest
 
 SHAPE, FREE = (1, BANDS, 16, 16), (0, 2, 3)
 COUNTS = np.random.default_rng(0).integers(300, 3500, (40, BANDS, 36), np.uint16)
@@ -97,7 +98,7 @@ def test_a_network_with_no_layer_stays_in_float_and_says_so(cli, work):
     assert {graph.precision for graph in open_model("m").graphs} == {"fp32"}
 
 
-def test_a_forest_flies_on_onnx_runtime_and_asks_for_it_elsewhere(cli, work, monkeypatch):
+def test_a_forest_needs_onnx_runtime_only_without_a_native_plan(cli, work, monkeypatch):
     pixels = IMAGE[0].reshape(BANDS, -1).T
     forest = RandomForestClassifier(3, random_state=0).fit(
         pixels[:99], 2 * pixels[:99, :3].argmax(1)
@@ -108,12 +109,16 @@ def test_a_forest_flies_on_onnx_runtime_and_asks_for_it_elsewhere(cli, work, mon
     assert np.array_equal(flown(cli)[0].ravel(), forest.predict(pixels))
     run = "run", "m", "cube.hdr", "-o", "other"
     assert (
-        "has no TreeEnsembleClassifier. Use --backend auto" in cli(*run, "--backend", "openvino")[2]
+        "has no TreeEnsembleRegressor. Use --backend auto" in cli(*run, "--backend", "openvino")[2]
     )
     monkeypatch.setattr("swath.runtime.backends.onnxruntime.unusable", lambda: "It is missing.")
     monkeypatch.setattr(
         "swath.runtime.planning.checks.trusted.package_stamp", lambda name: name != "onnxruntime"
     )
+    assert cli(*run[:-1], "alone")[0] == 0
+    assert np.array_equal(np.fromfile("alone/classes.img", np.uint8) - 1, forest.predict(pixels))
+    model = open_model("m")  # as an earlier release wrote it
+    write_manifest(replace(model, graphs=tuple(g for g in model.graphs if g.family == "any")))
     status, _, err = cli(*run)
     assert status == 1 and "Run: pip install onnxruntime" in err and not (work / "other").exists()
 

@@ -1,6 +1,6 @@
 """Writes the operators of scikit-learn's converter (`ai.onnx.ml`) as standard ones.
 
-Linear models and SVMs become matrix products, which every backend runs. Trees stay as they are.
+Linear models and SVMs become matrix products, which every backend runs. Trees stay trees.
 """
 
 import itertools
@@ -15,6 +15,7 @@ from ..network import ML_DOMAIN, Network, Node
 from ..operators import add_reduction
 from ..probe import Values
 from ..writer import GraphWriter
+from .tree_scores import add_tree_logits
 
 Labels = tuple[Any, ...]
 
@@ -57,6 +58,8 @@ def add_class_scores(classifier: Node, network: Network) -> str:
         return scores if rows > 1 else _linear(g, scores, [-1.0, 1.0], rows=2)
     if classifier.op == "SVMClassifier" and attrs.get("vectors_per_class"):
         return _votes(classifier, count, g)
+    if classifier.op == "TreeEnsembleClassifier" and (own := add_tree_logits(classifier, count, g)):
+        return own
     outputs = tuple(map(network.fresh, ("label", "scores")))
     network.nodes.append(replace(numbered(classifier), outputs=outputs))
     return g.as_float(g("Equal", g("Reshape", outputs[0], [-1, 1]), np.arange(count)))
@@ -82,8 +85,9 @@ def _decisions(node: Node, mix: NDArray[Any], g: GraphWriter) -> str:
         source = g("Sub", source, middle)
         vectors = vectors - middle
         square = add_reduction(g.graph, "ReduceSum", g("Mul", source, source), [1])
-        cross = _linear(g, source, 2 * gamma * vectors, len(vectors), -gamma * (vectors**2).sum(1))
-        kernel = g("Exp", g("Sub", cross, g("Mul", square, gamma)))
+        weight = gamma * np.column_stack([2 * vectors, -np.ones(len(vectors))])
+        terms = g("Concat", source, square, axis=1)
+        kernel = g("Exp", _linear(g, terms, weight, len(vectors), -gamma * (vectors**2).sum(1)))
     else:
         inner = _linear(g, source, gamma * vectors, len(vectors), offset)
         kernel = g("Pow", inner, degree) if kind == "POLY" else g("Tanh", inner)
