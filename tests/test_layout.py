@@ -31,7 +31,8 @@ ORDER = {
         experiments""",
     "bench": """ratios board soak_camera suite selftest
         standalone deep_unets detector_grid detector_strip
-        ingest patches soak faults sortie terrain view confidence light downlink finds""",
+        ingest patches classifiers soak faults sortie terrain
+        view confidence light downlink finds""",
     "scripts": "options commands main",
 }
 MAX_MODULES = 15

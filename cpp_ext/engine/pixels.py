@@ -64,8 +64,8 @@ class PixelEngine:
     def run(self, pixels: Floats, output: NDArray[Any]) -> None:
         """Take `[n, bands]`. Write uint8 classes `[n]`, or float32 scores `[classes, n]`."""
         count, is_classes = len(pixels), output.dtype == np.uint8
-        wanted = ((count,), np.uint8) if is_classes else ((self._classes, count), np.float32)
-        if pixels.shape[1:] != (self._bands,) or (output.shape, output.dtype) != wanted:
+        wanted = ((count,), "uint8") if is_classes else ((self._classes, count), "float32")
+        if pixels.shape[1:] != (self._bands,) or (output.shape, str(output.dtype)) != wanted:
             raise ValueError(f"expected [n, {self._bands}], and room for its classes or scores")
         if not (self.close.alive and output.flags.c_contiguous and output.flags.writeable):
             raise ValueError("expected an open engine, and an output that is contiguous")

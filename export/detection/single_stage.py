@@ -75,7 +75,7 @@ def gives_boxes(network: Network) -> bool:
     given, result = network.inputs[0].shape, network.outputs[0]
     if len(given) != 4 or len(result.shape) != 3 or not result.dtype.startswith("float"):
         return False
-    shape = result.shape
+    shape: tuple[int | str, ...] = result.shape
     if any(isinstance(size, str) for size in shape[1:]):
         given, shape = _trial_shapes(network) or (given, shape)
     items, rows, columns = shape

@@ -10,10 +10,10 @@ from ...formats.errors import SwathError, first_line
 from ...formats.model.spectra import KnownSpectra
 from ...formats.normalisation import Normalisation
 from ...formats.paths import PathLike
+from ..graph.classical.thresholds import with_firm_thresholds
 from ..graph.foreign.conventions import Conventions
 from ..graph.foreign.plain import DEFAULT_TILE, Plain
 from ..graph.foreign.reading import read_written
-from ..graph.foreign.thresholds import with_firm_thresholds
 from ..graph.network import Network, image_port
 from ..graph.operators import compares_activations
 from ..graph.probe import logits, noise

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from ...formats.errors import SwathError, first_line
 from ...formats.normalisation import Floats, Normalisation, apply_exactly
+from ..graph.classical.tree_scores import TIED, has_trees
 from ..graph.foreign.conventions import Conventions, UnsupportedError
 from ..graph.foreign.decision import enlarged
 from ..graph.foreign.layouts import giving_nchw
 from ..graph.foreign.plain import Plain, plain_graph
 from ..graph.foreign.quantised import is_quantised
-from ..graph.foreign.tree_scores import TIED, has_trees
 from ..graph.network import Network, Port
 from ..graph.operators import compares_activations
 from ..graph.probe import Size, logits, noise, open_session

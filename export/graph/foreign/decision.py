@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....formats.model.ports import UNUSED
+from ..classical.operators import Labels
 from ..network import Network
 from ..operators import REPEAT
-from .classical import Labels
 from .conventions import Conventions, UnsupportedError
 from .outputs import OutputActivation
 

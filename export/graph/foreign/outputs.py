@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..classical.operators import Labels, add_class_scores, labels_of
 from ..network import ML_DOMAIN, Network, Node, Port
 from ..operators import RESHAPES
 from ..probe import Values
-from .classical import Labels, add_class_scores, labels_of
 from .conventions import UnsupportedError
 from .score_kinds import reworked_decision
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..affine import fold_affine
+from ..classical.operators import standard_operators
 from ..dense.lowering import dense_classifier
 from ..dense.patchwise import patch_by_patch, patch_cost
 from ..dense.views import NoDenseFormError
@@ -16,7 +17,6 @@ from ..probe import Size, Values, shapes
 from .bands import with_bands
 from .batches import batch_to_try, for_any_batch, for_one_item, taking_batches
 from .canonical import canonical_form
-from .classical import standard_operators
 from .conventions import Conventions, UnsupportedError
 from .decision import Decision, decide, deciding, enlarged
 from .images import (

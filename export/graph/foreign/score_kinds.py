@@ -47,7 +47,7 @@ def full_scale(network: Network) -> float | None:
 
 def _softmax_behind(name: str, producers: dict[str, Node]) -> str | None:
     """Name the one Softmax of which a tensor picks or adds up some classes, if it does."""
-    sources, needed = set(), [name]
+    sources, needed = set[str](), [name]
     while needed and len(sources) < 2:
         node = producers.get(needed.pop())
         if node and node.op in (*_KEEPING, "ReduceSum", "Add"):

@@ -46,7 +46,8 @@ class PixelDraft:
         operands = (self.constant(x) if isinstance(x, float) else x for x in (first, second))
         a, b = np.broadcast_arrays(*operands)
         results = self._new(a.shape)
-        self._steps.append(Step(operation, *(each.reshape(-1, 1) for each in (a, b, results))))
+        a, b, column = (each.reshape(-1, 1) for each in (a, b, results))
+        self._steps.append(Step(operation, a, b, column))
         return results
 
     def fold(self, operation: str, values: Planes) -> Planes:

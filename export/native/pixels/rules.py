@@ -136,10 +136,11 @@ def _windows(node: Node, state: Lowering, kernel: tuple[int, ...], outside: int)
     margins = [(0, 0), (0, 0), *zip(before, after + strides, strict=True)]
     padded = np.pad(state.operand(node), margins, constant_values=outside)
     extent = (np.array(kernel) - 1) * dilations + 1
-    every = sliding_window_view(padded, tuple(extent), tuple(range(2, 2 + rank)))  # type: ignore[call-overload]
+    every = sliding_window_view(padded, tuple(extent), tuple(range(2, 2 + rank)))
     counts = state.values[node.output].shape[2:]
     places = (slice(0, count * step, step) for count, step in zip(counts, strides, strict=True))
-    return np.asarray(every[(..., *places, *(slice(None, None, step) for step in dilations))])
+    index: Any = ..., *places, *(slice(None, None, step) for step in dilations)
+    return np.asarray(every[index])
 
 
 def _convolution(node: Node, state: Lowering) -> Planes:

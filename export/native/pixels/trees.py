@@ -30,7 +30,7 @@ def read_trees(node: Node) -> tuple[Trees, Floats]:
 
     def places(trees: Any, ids: Any) -> NDArray[np.intp]:
         found = np.searchsorted(keys[by_key], np.left_shift(trees, 32) | np.array(ids))
-        return by_key[np.minimum(found, len(keys) - 1)]  # A leaf's children may be anything.
+        return np.asarray(by_key.take(found, mode="clip"))  # A leaf's children may be anything.
 
     is_split, is_turned = modes != _LEAF, np.isin(modes, _TRUE_IF_ABOVE)
     children = np.column_stack(

@@ -14,7 +14,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 
-from swath.export.graph.foreign.thresholds import with_firm_thresholds
+from swath.export.graph.classical.thresholds import with_firm_thresholds
 from swath.formats.errors import SwathError
 from swath.formats.normalisation import Normalisation, unchanged
 

@@ -8,13 +8,13 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 from written_graphs import graph_of, noise, ops
 
+from swath.export.graph.classical.operators import add_class_scores, standard_operators
+from swath.export.graph.classical.thresholds import with_firm_thresholds
 from swath.export.graph.foreign.batches import with_free_batch
-from swath.export.graph.foreign.classical import add_class_scores, standard_operators
 from swath.export.graph.foreign.conventions import UnsupportedError
 from swath.export.graph.foreign.quantised import dequantised
 from swath.export.graph.foreign.reading import in_float32, read_onnx
 from swath.export.graph.foreign.settling import settled, taken_branches
-from swath.export.graph.foreign.thresholds import with_firm_thresholds
 from swath.export.graph.network import ML_DOMAIN, Network, Node, Port, image_port
 from swath.export.graph.probe import all_tensors, logits, open_probe
 from swath.formats.errors import SwathError

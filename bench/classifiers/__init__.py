@@ -1,0 +1,1 @@
+"""Classifiers of single pixels, against the libraries that made them."""
