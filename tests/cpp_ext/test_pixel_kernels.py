@@ -118,6 +118,14 @@ def test_a_plan_that_would_leave_its_memory_is_refused(name, value):
         replace(plan)
 
 
+@pytest.mark.parametrize("name", ["first", "second", "results", "weights"])
+def test_a_step_whose_arrays_differ_in_size_is_refused(name):
+    plan = one_step("matrix", 3, [[0, 1]], 2, weights=np.ones((2, 2), np.float32))
+    (step,) = plan.steps
+    with pytest.raises(ValueError, match="do not fit"):
+        replace(plan, steps=(replace(step, **{name: getattr(step, name)[:, :1]}),))
+
+
 def test_a_plan_is_stored_whole_and_a_later_version_is_refused(tmp_path):
     plan, path = forest([5, 200], width=3), tmp_path / "plan.npz"
     pixels = NORMAL[:300].reshape(-1, 3).astype(np.float32)

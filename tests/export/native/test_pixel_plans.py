@@ -66,6 +66,7 @@ NETWORKS = {
     "mlp": nn.Sequential(nn.Linear(BANDS, 9), nn.BatchNorm1d(9), nn.Tanh(), nn.Linear(9, 3)),
     "activations": nn.Sequential(nn.LeakyReLU(0.2), nn.PReLU(BANDS), nn.Hardtanh(), nn.Sigmoid()),
     "softmaxes": nn.Sequential(nn.Softmax(1), nn.Linear(BANDS, 4, False), nn.LogSoftmax(1)),
+    "softmax of channels": spectral(nn.Conv1d(1, 3, 2), nn.Softmax(1), nn.LogSoftmax(2)),
     "filters": spectral(
         nn.Conv1d(1, 4, 3, padding=2), nn.ReLU(), nn.Conv1d(4, 6, 2, 2, 1, dilation=3, groups=2)
     ),

@@ -114,6 +114,16 @@ def test_a_model_that_answers_something_else_is_not_written(tmp_path, monkeypatc
     assert [each.name for each in tmp_path.iterdir()] == ["net.onnx"]
 
 
+def test_a_model_that_does_not_run_is_not_written(tmp_path, monkeypatch):
+    def with_a_damaged_graph(build, tiles):
+        (build.model.folder / "tiles.fp32.onnx").write_bytes(b"no graph")
+
+    monkeypatch.setattr(task, "add_sample", with_a_damaged_graph)
+    with pytest.raises(SwathError, match="makes a MODEL that does not run in tiles mode"):
+        flown(lively(nn.Conv2d(BANDS, 3, 1)), tmp_path)
+    assert [each.name for each in tmp_path.iterdir()] == ["net.onnx"]
+
+
 def test_the_int8_agreement_is_that_of_a_flight_over_the_cube(tiny_files, tmp_path, cli):
     words = "--scale", tiny.SCALE, "--tile", 16, "--calib", tiny_files / "cube.hdr"
     _, out, _ = cli(

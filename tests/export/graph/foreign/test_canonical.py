@@ -8,7 +8,9 @@ from torch import nn
 from torch.nn import functional as F
 from written_graphs import graph_of, noise, ops
 
+from swath.export.graph.foreign.batches import with_free_batch
 from swath.export.graph.foreign.canonical import canonical_form
+from swath.export.graph.foreign.trials import blank_values, output_or_none
 from swath.export.graph.network import Network, Port
 from swath.export.graph.operators import END
 from swath.export.graph.probe import logits
@@ -214,3 +216,32 @@ def test_tensorflows_spellings_of_gelu_dilation_and_repeating(tmp_path):
     expected = F.conv2d(torch.erfc(torch.tensor(image) / 2), torch.tensor(weight), None, 1, 2, 2)
     np.testing.assert_allclose(logits(plain, image), twice(F.max_pool2d(expected, 2)), atol=1e-4)
     assert compile_streaming(simplify(plain, SIDE), SIDE).multiple == 2
+
+
+def test_a_flattened_image_of_a_fixed_file_takes_any_size(tmp_path):
+    def attend(x):
+        tokens = x.reshape(1, 8, int(x.shape[2] * x.shape[3]))
+        mixed = (tokens @ tokens.transpose(1, 2) / 99).softmax(2) @ tokens
+        return mixed.reshape(1, 8, *map(int, x.shape[2:]))
+
+    network, image = network_with(attend), noise(1, BANDS, 24, 40)
+    plain = imported(save(network, (1, BANDS, SIDE, SIDE), tmp_path / "a.onnx", ())).network
+    with torch.no_grad():
+        np.testing.assert_allclose(logits(plain, image), network(torch.tensor(image)), atol=1e-3)
+
+
+def test_a_batch_that_is_folded_into_another_axis_is_freed():
+    def build(g):
+        return g("Reshape", g("Softmax", g("Reshape", "x", [8, 16])), [2, 4, 4, 4])
+
+    network, batch = graph_of(build), noise(3, 4, 4, 4)
+    freed = with_free_batch(network, blank_values(network, (4, 4), 2), 2)
+    expected = torch.tensor(batch).flatten(2).softmax(2).reshape(batch.shape)
+    np.testing.assert_allclose(output_or_none(freed, batch), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("value", "attrs"), [([], {"mode": "edge"}), ([2.0], {})])
+def test_channels_that_are_not_padded_with_zeros_keep_their_values(value, attrs):
+    network = graph_of(lambda g: g("Pad", "x", [0, 1, 0, 0] * 2, *value, **attrs))
+    image = noise(1, 4, 8, 8)
+    np.testing.assert_array_equal(logits(simplify(network, 8), image), logits(network, image))
