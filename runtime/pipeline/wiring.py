@@ -28,6 +28,7 @@ from ..planning.camera import Camera
 from .intake import Intake
 from .logbook.health import HealthLog
 from .logbook.keeper import Logbook, Retried
+from .logbook.latency import LookAheadNotice
 from .logbook.outages import Outages
 from .logbook.screening import LineScreen
 from .policy import Policy
@@ -112,6 +113,7 @@ class Pipeline:
         intake.on_batch = self._logbook.times.add
         intake.ingest.on_missed = partial(events.add_span, "skipped", "inference fell behind")
         bridge = network.segmenter.lookahead if network else _BRIDGE
+        self._notice = LookAheadNotice(network.segmenter.lookahead if network else 0)
         self.outages = Outages(intake, events, bridge, resumed.outages, self._kept)
         self._writer = ResultWriter(camera.samples, folder, listeners, start=self._kept)
         self._retried: dict[str, Retried] = {}
@@ -246,6 +248,7 @@ class Pipeline:
             self.intake.flush()
             if self.policy.live and not self.intake.closed:
                 self.outages.watch(TICK, self.policy.flush_after)
+                self._notice.watch(self.intake.next_line)
             for stage in list(self._stages.values()):
                 stage.watch(TICK, self.policy.timeout)
 
