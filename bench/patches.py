@@ -1,11 +1,12 @@
-"""A patch classifier as Swath streams it, against a patch for each pixel on ONNX Runtime.
+"""A patch classifier as Swath streams it, against the file itself on a patch for each pixel.
 
     python -m swath.bench.patches
     python -m swath.bench.patches --network hybridsn.onnx
 
 Both run in FP32 on all cores, on normalised noise. The peer's patches are cut before the clock
-starts, and it gets the fastest of several batch sizes and both ways of using the cores. Without
---network, the classifier is a small HybridSN with random weights: 51 bands, patches of 11.
+starts, and it gets the fastest of ONNX Runtime and OpenVINO, of several batch sizes and of both
+ways of using the cores. Without --network, the classifier is a small HybridSN with random weights:
+51 bands, patches of 11.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,10 @@ from numpy.typing import NDArray
 from ..export import export
 from ..export.segmentation.importing import import_network
 from ..formats.errors import SwathError
+from ..runtime.backends import CPU_NAMES, candidates
 from ..runtime.backends.base import usable_cores
+from ..runtime.backends.libraries import import_openvino
+from ..runtime.backends.openvino import compile_for_cpu, read_for_cpu
 from ..runtime.planning.plan import open_segmenter
 from ..runtime.planning.segmenters import segment_image
 from ..runtime.planning.speed import SegmenterTimer
@@ -35,7 +39,7 @@ from ..runtime.timing import interleaved_rates, rate_of
 from . import standalone
 from .suite.peers import cpu_session
 
-_BATCHES = (1, 8, 32, 128, 800)
+_BATCHES = (1, 8, 32, 160, 800)
 _PEER = "a patch for each pixel"
 Classify = Callable[[], NDArray[Any]]
 
@@ -81,7 +85,34 @@ def _peers(
     for threads, apply, how in ways:
         session = cpu_session(path, threads, stop_spinning=True)
         for batch in [fixed] if fixed else _BATCHES:
-            yield f"batches of {batch}, {how}", partial(classify, session, apply, batch)
+            yield (
+                f"ONNX Runtime, batches of {batch}, {how}",
+                partial(classify, session, apply, batch),
+            )
+    for batch in (n for n in ([fixed] if fixed else _BATCHES) if len(line) % n == 0):
+        for streams in {1, usable_cores()}:
+            with suppress(RuntimeError):  # for a file that OpenVINO cannot take
+                name = f"OpenVINO, batches of {batch}, {streams} stream(s)"
+                yield name, _openvino(path, feed[1], np.split(line, len(line) // batch), streams)
+
+
+def _openvino(path: Path, output: str, batches: list[NDArray[Any]], streams: int) -> Classify:
+    graph = read_for_cpu(path)
+    graph.reshape(list(batches[0].shape))
+    queue = import_openvino().AsyncInferQueue(compile_for_cpu(graph, streams, usable_cores()))
+    results = {}
+
+    def keep(request: Any, index: int) -> None:
+        results[index] = request.get_tensor(output).data.reshape(len(batches[0]), -1).copy()
+
+    def classify() -> NDArray[Any]:
+        for index, batch in enumerate(batches):
+            queue.start_async(batch, index, share_inputs=True)
+        queue.wait_all()
+        return np.concatenate([results[index] for index in range(len(batches))])
+
+    queue.set_callback(keep)
+    return classify
 
 
 def _one_line(classify: Classify) -> float:
@@ -109,7 +140,7 @@ def measure(network: Path | None, samples: int, rounds: int, seconds: float) -> 
         expected = peers[best]().argmax(1)
         steps: dict[str, Callable[[], float]] = {_PEER: partial(_one_line, peers[best])}
         agreement = {}
-        for name in {"onnxruntime", "openvino"} - set(model.unfit_backends):
+        for name in (each.backend for each in candidates(model, CPU_NAMES, "continuous", "fp32")):
             segmenter = stack.enter_context(closing(open_segmenter(model, shape[1], backend=name)))
             found = segment_image(segmenter, scene)[patch[0] // 2, patch[1] // 2 :][:samples]
             agreement[name] = float(np.mean(found == expected))

@@ -72,7 +72,13 @@ def library() -> Any:
         found.swath_engine_reset.argtypes = found.swath_engine_destroy.argtypes = [pointer]
         found.swath_pixels_create.restype = pointer
         found.swath_pixels_create.argtypes = [pointer, number, number]
-        found.swath_pixels_run.argtypes = [pointer, pointer, ctypes.c_int64, pointer, pointer]
+        found.swath_pixels_run.argtypes = [
+            pointer,
+            pointer,
+            *[ctypes.c_int64] * 2,
+            pointer,
+            pointer,
+        ]
         found.swath_pixels_destroy.argtypes = [pointer]
         found.swath_int8_peak.restype = ctypes.c_double
         found.swath_int8_peak.argtypes = [ctypes.c_double]

@@ -5,6 +5,7 @@ import weakref
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ...formats.model.pixel_plan import OPERATIONS, PixelPlan, Step
@@ -25,8 +26,8 @@ class _StepStruct(ctypes.Structure):
 
 class _PlanStruct(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int32) for name in ("bands", "planes", "constant_count")),
-        *((name, ctypes.c_int32) for name in ("step_count", "classes")),
+        *((name, ctypes.c_int32) for name in ("bands", "patch_lines", "patch_samples", "planes")),
+        *((name, ctypes.c_int32) for name in ("constant_count", "step_count", "classes")),
         *((name, ctypes.c_void_p) for name in ("constants", "steps", "scores")),
     )
 
@@ -43,11 +44,13 @@ class PixelEngine:
     """Not thread-safe. `portable` takes the kernels that every processor runs."""
 
     def __init__(self, plan: PixelPlan, workers: int, portable: bool = False) -> None:
-        self._bands, self._classes = plan.bands, len(plan.scores)
+        self._bands, self._classes, self._patch = plan.bands, len(plan.scores), plan.patch
         held = _Arrays()
         steps = (_StepStruct * len(plan.steps))(*(_described(step, held) for step in plan.steps))
         described = _PlanStruct(
             bands=plan.bands,
+            patch_lines=plan.patch[0],
+            patch_samples=plan.patch[1],
             planes=plan.planes,
             constant_count=len(plan.constants),
             step_count=len(steps),
@@ -61,17 +64,25 @@ class PixelEngine:
             raise MemoryError("the native engine could not allocate its buffers")
         self.close = weakref.finalize(self, library().swath_pixels_destroy, self._handle)
 
-    def run(self, pixels: Floats, output: NDArray[Any]) -> None:
-        """Take `[n, bands]`. Write uint8 classes `[n]`, or float32 scores `[classes, n]`."""
-        count, is_classes = len(pixels), output.dtype == np.uint8
-        wanted = ((count,), "uint8") if is_classes else ((self._classes, count), "float32")
-        if pixels.shape[1:] != (self._bands,) or (output.shape, str(output.dtype)) != wanted:
-            raise ValueError(f"expected [n, {self._bands}], and room for its classes or scores")
-        if not (self.close.alive and output.flags.c_contiguous and output.flags.writeable):
-            raise ValueError("expected an open engine, and an output that is contiguous")
-        pixels = np.ascontiguousarray(pixels, np.float32)
-        outputs = (output.ctypes.data, None) if is_classes else (None, output.ctypes.data)
-        library().swath_pixels_run(self._handle, pixels.ctypes.data, count, *outputs)
+    def run(self, image: Floats, scores: bool = False) -> NDArray[Any]:
+        """Classify each whole patch of `[lines, samples, bands]`.
+
+        Returns uint8 classes `[lines, samples]` or float32 `scores` `[classes, lines, samples]`,
+        of fewer lines and samples by what a patch needs beyond one pixel.
+        """
+        if image.shape[2:] != (self._bands,) or np.any(np.less(image.shape[:2], self._patch)):
+            raise ValueError(f"expected [lines, samples, {self._bands}] that hold a patch")
+        if not self.close.alive:
+            raise ValueError("expected an open engine")
+        image = np.ascontiguousarray(image, np.float32)
+        width, lines = image.shape[1], len(image) - self._patch[0] + 1
+        # Patches that run over the end of a line are computed too, and left out below.
+        samples = width - self._patch[1] + 1
+        count = (lines - 1) * width + samples
+        output = np.empty((self._classes, count), "f4") if scores else np.empty(count, np.uint8)
+        outputs = (None, output.ctypes.data) if scores else (output.ctypes.data, None)
+        library().swath_pixels_run(self._handle, image.ctypes.data, width, count, *outputs)
+        return np.asarray(sliding_window_view(output, samples, -1, writeable=True)[..., ::width, :])
 
 
 def _described(step: Step, held: _Arrays) -> _StepStruct:

@@ -87,8 +87,9 @@ class SegmentationTask(Task):
         if self.request.checked or look_ahead:
             build.plan_streaming(look_ahead.window if look_ahead else None)
         add_fp32_graphs(build)
-        if imported.plain and imported.plain.patch == (1, 1):
-            add_pixel_plan(build)
+        plain = imported.plain
+        if plain and plain.patch and (plain.patch == (1, 1) or plain.cost is not None):
+            add_pixel_plan(build, plain.patch)
         if not self.request.checked:
             return
         compare_with_source(build, imported, data.held_out[:1] if data else None)
@@ -191,7 +192,8 @@ class SegmentationTask(Task):
             add_sample(
                 build, np.concatenate([data.rare[:4], data.held_out, data.fit]) if data else None
             )
-            build.note(slow_default=time_modes(build.model))
+            if not (imported.plain and imported.plain.cost):  # Patches cost the same in each mode.
+                build.note(slow_default=time_modes(build.model))
             note_assumptions(build, imported, self._tile_given, self.request.source)
             self._flight_check.check(self.budget)
 

@@ -28,9 +28,9 @@ def add_native_plan(
     return True
 
 
-def add_pixel_plan(build: Build) -> None:
-    """Store the native form of the FP32 graphs, in which no pixel may see another."""
-    if plan := _lowered(build, lambda: pixel_plan_for(build.network)):
+def add_pixel_plan(build: Build, patch: tuple[int, int]) -> None:
+    """Store the native form of FP32 graphs that classify one pixel, or one patch, at a time."""
+    if plan := _lowered(build, lambda: pixel_plan_for(build.network, patch)):
         save_pixel_plan(plan, build.model.folder / _PIXEL_PLAN)
         for graph in build.model.graphs:
             build.add(replace(graph, file=_PIXEL_PLAN, family=PIXEL_FAMILY))

@@ -1,7 +1,8 @@
-"""The native backend's form of a classifier of single pixels, in FP32: steps in one .npz file.
+"""The native backend's form of a classifier of pixels or patches, in FP32: steps in one .npz file.
 
 Every value is a numbered *plane*, which holds it for each pixel of a block. The bands come first,
-then the constants, then what the steps compute. A step never writes a plane that it reads.
+for each pixel of the patch in turn, then the constants, then what the steps compute.
+A step never writes a plane that it reads.
 """
 
 import json
@@ -70,11 +71,17 @@ class PixelPlan:
     steps: tuple[Step, ...]
     scores: Indices
     """The plane of each class."""
+    patch: tuple[int, int] = (1, 1)
+    """The lines and samples that a pixel's class is taken from. It is the one at half of each."""
+
+    @property
+    def inputs(self) -> int:
+        return self.patch[0] * self.patch[1] * self.bands
 
     def __post_init__(self) -> None:
         """Raise ValueError for anything that would take a kernel outside its memory."""
-        computed = self.bands + len(self.constants)
-        is_sound = 0 < self.bands <= computed <= self.planes <= MAX_PLANES
+        computed = self.inputs + len(self.constants)
+        is_sound = min(self.bands, *self.patch) > 0 and computed <= self.planes <= MAX_PLANES
         is_sound &= 0 < len(self.scores) <= 256 and _within(self.scores, 0, self.planes)
         for step in self.steps:
             is_sound &= _within(step.first, 0, self.planes) and _within(step.second, 0, self.planes)
@@ -127,7 +134,7 @@ def save_pixel_plan(plan: PixelPlan, path: Path) -> None:
             arrays |= {f"{index}.{name}": getattr(step.trees, name) for name in _TREE_ARRAYS}
     operations = [step.operation for step in plan.steps]
     head = {"version": _VERSION, "bands": plan.bands, "planes": plan.planes, "steps": operations}
-    np.savez(path, plan=json.dumps(head), **arrays)
+    np.savez(path, plan=json.dumps(head | {"patch": plan.patch}), **arrays)
 
 
 def load_pixel_plan(path: Path) -> PixelPlan:
@@ -149,6 +156,6 @@ def load_pixel_plan(path: Path) -> PixelPlan:
             )
             for index, operation in enumerate(head["steps"])
         )
-        return PixelPlan(
-            head["bands"], head["planes"], file["constants"], tuple(steps), file["scores"]
-        )
+        lines, samples = head["patch"]
+        parts = file["constants"], tuple(steps), file["scores"]
+        return PixelPlan(head["bands"], head["planes"], *parts, patch=(lines, samples))

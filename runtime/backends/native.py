@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...cpp_ext.engine import Engine, instruction_sets
-from ...cpp_ext.engine.pixels import PixelEngine
 from ...formats.model.native_plan import FAMILIES as PLAN_FAMILIES
 from ...formats.model.native_plan import NativePlan, load_plan
 from ...formats.model.pixel_plan import FAMILY as PIXEL_FAMILY
-from ...formats.model.pixel_plan import load_pixel_plan
 from ..processor import processor_facts
 from .base import WITH_CONFIDENCE, Arrays, Job, Runner
 from .confidence import load_with_host_confidence
+from .native_pixels import PixelRunner
 from .profiling import LayerTimes, active_recorder
 
 FAMILIES = (*PLAN_FAMILIES.values(), PIXEL_FAMILY)
@@ -44,7 +43,7 @@ def load(job: Job, plain: bool = False) -> list[Runner]:
     """Open a runner for each stream. `plain` takes the portable kernels, the reference."""
     if job.graph.family == PIXEL_FAMILY:
         return load_with_host_confidence(
-            lambda job: [_PixelRunner(job, plain) for _ in range(job.streams)], job
+            lambda job: [PixelRunner(job, plain) for _ in range(job.streams)], job
         )
     plan = load_plan(job.path)
     instruction_set = instruction_sets().index("portable") * plain
@@ -123,32 +122,6 @@ class _SegmentationRunner(_OnEngine):
     def run(self, inputs: Arrays) -> Arrays:
         self._engine.run(inputs["lines"], _valid_lines(inputs), self._output)
         return {self._name: self._output}
-
-
-class _PixelRunner:
-    """A classifier of single pixels. It has no state, so both modes are alike."""
-
-    def __init__(self, job: Job, portable: bool) -> None:
-        self._name = job.output
-        self._output = job.new_output()
-        self._engine = PixelEngine(load_pixel_plan(job.path), job.workers, portable)
-
-    def run(self, inputs: Arrays) -> Arrays:
-        lines, output = inputs["lines"], self._output
-        if self._name == "classes":
-            self._engine.run(lines.reshape(-1, lines.shape[-1]), output.reshape(-1))
-        else:
-            for image, scores in zip(lines, output, strict=True):
-                self._engine.run(
-                    image.reshape(-1, image.shape[-1]), scores.reshape(len(scores), -1)
-                )
-        return {self._name: output}
-
-    def reset(self) -> None:
-        """Do nothing."""
-
-    def close(self) -> None:
-        self._engine.close()
 
 
 class _TrunkRunner(_OnEngine):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from pixel_cases import ARITHMETIC, oracle, random_trees
 
 from swath.cpp_ext.engine.pixels import PixelEngine
@@ -38,9 +39,7 @@ def forest(sizes, thresholds=NORMAL, width=1, outputs=3, bands=3):
 
 def scores_of(plan, pixels, portable=False, workers=2):
     engine = PixelEngine(plan, workers, portable)
-    scores, classes = np.zeros((len(plan.scores), len(pixels)), "f4"), np.zeros(len(pixels), "u1")
-    engine.run(pixels, scores)
-    engine.run(pixels, classes)
+    scores, classes = engine.run(pixels[None], scores=True)[:, 0], engine.run(pixels[None])[0]
     engine.close()
     sure = ~np.isnan(scores).any(0)
     np.testing.assert_array_equal(classes[sure], scores.argmax(0)[sure])
@@ -73,7 +72,7 @@ def test_arithmetic(operation, portable):
 
 @BOTH
 @pytest.mark.parametrize(("bands", "outputs"), [(1, 1), (3, 2), (4, 9), (7, 4), (51, 17), (5, 6)])
-@pytest.mark.parametrize("count", [0, 1, 19, 600])
+@pytest.mark.parametrize("count", [1, 19, 600])
 def test_a_matrix_at_two_places(bands, outputs, count, portable):
     random = np.random.default_rng(0)
     weights = random.normal(size=(outputs, 11)).astype(np.float32)
@@ -87,19 +86,30 @@ def test_threads_do_not_change_the_result():
     np.testing.assert_array_equal(scores_of(plan, pixels, workers=5), oracle(plan, pixels))
 
 
-def test_it_refuses_arrays_that_do_not_fit_and_use_after_closing():
-    engine, pixels = PixelEngine(forest([3]), 1), np.zeros((4, 3), np.float32)
-    for given, output in [
-        (pixels[:, :2], np.zeros(4, "u1")),
-        (pixels, np.zeros(3, "u1")),
-        (pixels, np.zeros((2, 4), "f4")),
-        (pixels, np.zeros(8, "u1")[::2]),
-    ]:
-        with pytest.raises(ValueError, match="expected"):
-            engine.run(given, output)
+@BOTH
+@pytest.mark.parametrize("patch", [(3, 2), (1, 4), (9, 41)])
+def test_each_patch_is_read_in_place(patch, portable):
+    inputs, random = patch[0] * patch[1] * 5, np.random.default_rng(0)
+    weights = random.normal(size=(3, inputs)).astype(np.float32)
+    plan = replace(
+        one_step("matrix", inputs, [range(inputs)], 3, weights=weights), bands=5, patch=patch
+    )
+    image = random.normal(size=(9, 41, 5)).astype(np.float32)
+    patches = sliding_window_view(image, (*patch, 5))[:, :, 0]
+    expected = oracle(plan, patches.reshape(-1, inputs)).reshape(3, *patches.shape[:2])
+    engine = PixelEngine(plan, 2, portable)
+    np.testing.assert_allclose(engine.run(image, scores=True), expected, atol=1e-3)
+    np.testing.assert_array_equal(engine.run(image), expected.argmax(0))
+
+
+def test_it_refuses_an_image_that_does_not_fit_and_use_after_closing():
+    engine, image = PixelEngine(forest([3]), 1), np.zeros((1, 4, 3), np.float32)
+    for given in image[..., :2], image[0], image[:0]:
+        with pytest.raises(ValueError, match="that hold a patch"):
+            engine.run(given)
     engine.close()
     with pytest.raises(ValueError, match="open engine"):
-        engine.run(pixels, np.zeros(4, "u1"))
+        engine.run(image)
 
 
 @pytest.mark.parametrize(

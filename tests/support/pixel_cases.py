@@ -12,10 +12,10 @@ ARITHMETIC = {
 
 
 def oracle(plan, pixels):
-    """Return the scores `[classes, n]`."""
+    """Return the scores `[classes, n]` of pixels, or of flattened patches, `[n, inputs]`."""
     planes = np.zeros((plan.planes, len(pixels)), np.float32)
-    planes[: plan.bands] = pixels.T
-    planes[plan.bands :][: len(plan.constants)] = plan.constants[:, None]
+    planes[: plan.inputs] = pixels.T
+    planes[plan.inputs :][: len(plan.constants)] = plan.constants[:, None]
     for step in plan.steps:
         first, second = planes[step.first], planes[step.second]
         with np.errstate(all="ignore"):

@@ -57,6 +57,9 @@ class Engine {
     const SwathPixelStep* const end = given.steps + given.step_count;
     const bool has_trees = std::any_of(given.steps, end, [](const auto& step) { return step.op == kPixelTrees; });
     plan_.bands = given.bands;
+    plan_.patch_lines = given.patch_lines;
+    plan_.patch_samples = given.patch_samples;
+    const int32_t inputs = given.patch_lines * given.patch_samples * given.bands;
     plan_.block = has_trees ? kTreeBlock : kStrip;
     plan_.pitch = has_trees ? kTreeBlock + kStrip : kStrip;  // or one strip of every plane would share a cache set
     plan_.scores = offsets(given.scores, given.classes, plan_.pitch);
@@ -70,18 +73,18 @@ class Engine {
       each.space = {aligned(each.planes, size_t(given.planes) * plan_.pitch),
                     aligned(each.leaf_sums, leaf_size * kTreeBlock), aligned(each.ranks, rank_bytes)};
       for (int32_t k = 0; k < given.constant_count; ++k)
-        std::fill_n(each.space.planes + (given.bands + k) * plan_.pitch, plan_.block, given.constants[k]);
+        std::fill_n(each.space.planes + (inputs + k) * plan_.pitch, plan_.block, given.constants[k]);
     }
   }
 
-  void run(const float* pixels, int64_t count, uint8_t* classes, float* scores) {
+  void run(const float* pixels, int64_t width, int64_t count, uint8_t* classes, float* scores) {
     pool_.run(int((count + kTaskPixels - 1) / kTaskPixels), [&](int task, int worker) {
       const int64_t end = std::min(count, (task + 1) * kTaskPixels);
       for (int64_t at = task * kTaskPixels; at < end; at += plan_.block) {
         const auto here = int32_t(std::min<int64_t>(plan_.block, end - at));
-        kernel_(
-            plan_, workers_[worker].space,
-            {pixels + at * plan_.bands, here, classes ? classes + at : nullptr, scores ? scores + at : nullptr, count});
+        kernel_(plan_, workers_[worker].space,
+                {pixels + at * plan_.bands, width, here, classes ? classes + at : nullptr,
+                 scores ? scores + at : nullptr, count});
       }
     });
   }
@@ -110,8 +113,9 @@ void* swath_pixels_create(const SwathPixelPlan* plan, int workers, int portable)
   }
 }
 
-void swath_pixels_run(void* engine, const float* pixels, int64_t count, uint8_t* classes, float* scores) {
-  static_cast<swath::pixels::Engine*>(engine)->run(pixels, count, classes, scores);
+void swath_pixels_run(void* engine, const float* pixels, int64_t width, int64_t count, uint8_t* classes,
+                      float* scores) {
+  static_cast<swath::pixels::Engine*>(engine)->run(pixels, width, count, classes, scores);
 }
 
 void swath_pixels_destroy(void* engine) { delete static_cast<swath::pixels::Engine*>(engine); }

@@ -37,7 +37,8 @@ from .settling import settled, taken_branches
 from .trials import blank_values
 
 DEFAULT_TILE = 64
-_COSTLY = 2**21  # multiply-adds a pixel, at which the checks on whole tiles would take minutes
+_COSTLY = 2**18  # multiply-adds a pixel, at which the checks on whole tiles would take minutes
+_CUTTING_COST = 16  # multiply-adds that take as long as copying one value into a patch
 
 
 @dataclass
@@ -161,6 +162,10 @@ def _from_classifier(plain: Plain, patch: Size, values: Values) -> int:
     unit = "pixel" if patch == (1, 1) else "patch"
     try:
         plain.network = dense_classifier(network, patch)
+        dense = multiply_adds(plain.network, shapes(plain.network, 1, 1))
+        values_cut = math.prod(patch) * int(network.inputs[0].shape[1])
+        if patch != (1, 1) and dense > cost + _CUTTING_COST * values_cut:
+            raise NoDenseFormError(f"that would take {dense:,} multiply-adds a pixel")
     except NoDenseFormError as error:
         values = values | {network.outputs[0].name: np.zeros((1, count))}
         network = for_any_batch(network, values, patch)
@@ -173,7 +178,6 @@ def _from_classifier(plain: Plain, patch: Size, values: Values) -> int:
     else:
         form = "It runs as 1 x 1 convolutions over whole lines"
         if patch != (1, 1):
-            dense = multiply_adds(plain.network, shapes(plain.network, 1, 1))
             form = (
                 f"It runs as the equal dense network: {dense:,} multiply-adds a pixel, not {cost:,}"
             )

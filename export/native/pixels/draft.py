@@ -14,16 +14,18 @@ from .blocks import dense_blocks
 Planes = NDArray[np.int32]
 ZERO = 0
 """The plane of that constant, so that padding with zeros needs no rule of its own."""
+_MAX_READS = 1 << 22  # The plan lists each one, so it would outgrow every cache.
 
 
 class PixelDraft:
     """Each value has a plane of its own here. `finish` lets later values reuse them."""
 
-    def __init__(self, bands: int) -> None:
-        self._count = 1
+    def __init__(self, bands: int, patch: tuple[int, int] = (1, 1)) -> None:
+        self._bands, self._patch = bands, patch
+        self._count, self._reads = 1, 0
         self._constants = {0.0: ZERO}
         self._steps: list[Step] = []
-        self.bands = self._new((bands,))
+        self.inputs = self._new((math.prod(patch) * bands,))
 
     def _new(self, shape: tuple[int, ...]) -> Planes:
         first, self._count = self._count, self._count + math.prod(shape)
@@ -59,6 +61,9 @@ class PixelDraft:
 
     def matrix(self, values: Planes, weights: NDArray[Any], bias: Any = 0.0) -> Planes:
         """Add `values @ weights.T + bias`, without the blocks of `weights` that are zero."""
+        self._reads += values.size
+        if self._reads > _MAX_READS:
+            raise NoKernelError(f"windows over more than {_MAX_READS:,} values for each pixel")
         inputs = values.reshape(-1, values.shape[-1])
         sums = np.broadcast_to(self.constant(bias), (len(inputs), len(weights))).copy()
         for rows, columns, block in dense_blocks(np.asarray(weights, np.float32)):
@@ -80,7 +85,7 @@ class PixelDraft:
         for index, step in enumerate(self._steps):
             for planes in step.first, step.second, step.results:
                 last_read[planes] = index
-        fixed = [*self.bands.tolist(), *self._constants.values()]
+        fixed = [*self.inputs.tolist(), *self._constants.values()]
         last_read[fixed] = last_read[scores] = len(self._steps)
         place = np.zeros(self._count, np.int32)
         place[fixed] = range(count := len(fixed))
@@ -96,4 +101,4 @@ class PixelDraft:
             touched = np.unique(np.concatenate([getattr(step, name).ravel() for name in names]))
             free += place[touched[last_read[touched] == index]].tolist()
         constants = np.array(list(self._constants), np.float32)
-        return PixelPlan(len(self.bands), count, constants, tuple(steps), place[scores])
+        return PixelPlan(self._bands, count, constants, tuple(steps), place[scores], self._patch)

@@ -1,4 +1,4 @@
-"""Takes a network whose every pixel is classified by itself through the rules, for one pixel."""
+"""Takes a network that classifies each pixel by itself through the rules, for one pixel."""
 
 import numpy as np
 from onnx import helper
@@ -6,20 +6,22 @@ from onnx import helper
 from ....formats.model.pixel_plan import PixelPlan
 from ...graph.network import Network
 from ...graph.operators import live_tensors
-from ...graph.probe import all_tensors
+from ...graph.probe import Size, all_tensors
 from ...graph.writer import GraphWriter
 from ..draft import NoKernelError
 from .draft import PixelDraft
 from .rules import RULES, Lowering
 
 
-def pixel_plan_for(network: Network) -> PixelPlan:
-    """Lower an NCHW network in which no pixel sees another. Raises NoKernelError."""
-    network = _unrolled(network)
+def pixel_plan_for(network: Network, patch: Size = (1, 1)) -> PixelPlan:
+    """Lower an NCHW network that sees one pixel, or runs patch by patch. Raises NoKernelError."""
+    network = _for_one_patch(network)
     source = network.inputs[0]
-    draft = PixelDraft(int(source.shape[1]))
-    values = network.constants | all_tensors(network, 1, 1)
-    state = Lowering(draft, network.opset, values, {source.name: draft.bands.reshape(1, -1, 1, 1)})
+    bands = int(source.shape[1])
+    draft = PixelDraft(bands, patch)
+    values = network.constants | all_tensors(network, *patch)
+    inputs = np.moveaxis(draft.inputs.reshape(1, *patch, bands), -1, 1)
+    state = Lowering(draft, network.opset, values, {source.name: inputs})
     live = live_tensors(network)
     for node in (each for each in network.nodes if each.output in live):
         if node.op not in RULES or values[node.output].dtype not in (np.float32, bool):
@@ -32,16 +34,19 @@ def pixel_plan_for(network: Network) -> PixelPlan:
     return draft.finish(state.planes[network.outputs[0].name].ravel())
 
 
-def _unrolled(network: Network) -> Network:
-    """Put its body in the place of the Scan over lines, which one pixel goes through once."""
+def _for_one_patch(network: Network) -> Network:
+    """Put the classifier in the place of the loop that `patch_by_patch` made around it."""
+    scans = [node for node in network.nodes if node.op == "Scan"]
+    if not scans:
+        return network
+    (scan,) = scans
+    body = Network.from_onnx(helper.make_model(scan.attrs["body"]))
+    # Its first Reshape makes the patches, and its last one puts their scores back into a line.
+    first, *_, last = (node for node in body.nodes if node.op == "Reshape")
     g = GraphWriter(network.blank())
-    for node in network.nodes:
-        if node.op == "Scan" and node.inputs == (network.inputs[0].name,):
-            body = Network.from_onnx(helper.make_model(node.attrs["body"]))
-            g("Squeeze", node.inputs[0], node.attrs["scan_input_axes"], output=body.inputs[0].name)
-            g.graph.nodes += body.nodes
-            g.graph.constants |= body.constants
-            g("Unsqueeze", body.outputs[0].name, node.attrs["scan_output_axes"], output=node.output)
-        else:
-            g.graph.nodes.append(node)
-    return g.graph
+    g.graph.constants |= body.constants
+    g("Identity", network.inputs[0].name, output=first.output)
+    g.graph.nodes += body.nodes[body.nodes.index(first) + 1 : body.nodes.index(last)]
+    g("Reshape", last.inputs[0], [1, -1, 1, 1], output=scan.output)
+    g.graph.nodes += network.nodes[network.nodes.index(scan) + 1 :]
+    return g.graph.pruned()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from cubes import save_envi
+from numpy.lib.stride_tricks import sliding_window_view
 from onnx_files import BANDS, Net, imported, lively, save
 from pixel_cases import oracle
 from skl2onnx import to_onnx
@@ -27,6 +28,7 @@ from swath.export.native.pixels.blocks import dense_blocks
 from swath.export.native.pixels.draft import PixelDraft
 from swath.export.native.pixels.lowering import pixel_plan_for
 from swath.export.native.pixels.trees import read_trees
+from swath.export.segmentation.comparison import segment_each
 from swath.export.targets import native
 from swath.formats.errors import SwathError
 from swath.formats.model.pixel_plan import load_pixel_plan
@@ -137,10 +139,10 @@ def test_a_support_vector_is_multiplied_only_for_the_pairs_of_its_class(tmp_path
 
 def test_planes_are_used_again():
     draft = PixelDraft(4)
-    values = draft.bands
+    values = draft.inputs
     for _ in range(50):
         values = draft.apply("add", values, 1.0)
-    plan = draft.finish(np.concatenate([values, draft.bands]))
+    plan = draft.finish(np.concatenate([values, draft.inputs]))
     assert plan.planes == 4 + 2 + 2 * 4
     np.testing.assert_array_equal(oracle(plan, np.ones((1, 4), "f4")).T, [[51] * 4 + [1] * 4])
 
@@ -201,8 +203,8 @@ def test_tiles_overlap_and_give_the_same_classes(tmp_path):
 
 
 def test_a_plan_that_computes_wrongly_is_left_out(tmp_path, monkeypatch):
-    def reversed_classes(network):
-        plan = pixel_plan_for(network)
+    def reversed_classes(*given):
+        plan = pixel_plan_for(*given)
         return replace(plan, scores=plan.scores[::-1])
 
     monkeypatch.setattr(native, "pixel_plan_for", reversed_classes)
@@ -210,3 +212,39 @@ def test_a_plan_that_computes_wrongly_is_left_out(tmp_path, monkeypatch):
     assert not (model.folder / "pixels.fp32.npz").exists() and not model.unfit_backends
     with pytest.raises(SwathError, match="computed the tiles graph wrongly"):
         flown(model, tmp_path, backend="native")
+
+
+def gated(x, first, last):
+    features = first(x).relu()
+    return last((features * features.mean((2, 3), keepdim=True).sigmoid()).flatten(1))
+
+
+@pytest.mark.parametrize("patch", [(3, 3), (4, 5), (5, 2)])
+def test_a_classifier_with_no_dense_form_runs_patch_by_patch(patch, tmp_path):
+    layers = nn.Conv2d(BANDS, 4, 3, padding=1), nn.Linear(4 * patch[0] * patch[1], 3)
+    network, image = lively(Net(gated, *layers)), PIXELS.reshape(20, 30, BANDS)
+    path = save(network, (1, BANDS, *patch), tmp_path / "a.onnx")
+    model = export(path, tmp_path / "m", no_normalisation=True, tile=10)
+
+    def expected(part):
+        padded = np.pad(part, [*((side // 2, (side - 1) // 2) for side in patch), (0, 0)])
+        patches = sliding_window_view(padded, patch, (0, 1)).reshape(-1, BANDS, *patch)
+        return network(torch.tensor(patches)).argmax(1).numpy().reshape(part.shape[:2])
+
+    for strip in 1, 7:  # Two flight lines, so that the second starts with no state.
+        found = segment_each(model, np.stack([-image, image]), backend="native", strip=strip)
+        np.testing.assert_array_equal(found[1], expected(image))
+    tiles = np.block([[expected(t) for t in np.split(row, 3, 1)] for row in np.split(image, 2)])
+    np.testing.assert_array_equal(
+        segment_each(model, image[None], backend="native", mode="tiles")[0], tiles
+    )
+
+
+def test_a_dense_form_that_costs_more_than_the_patches_is_not_taken(tmp_path):
+    cubes = nn.Conv3d(1, 4, 3), nn.ReLU(), nn.Conv3d(4, 4, 3), nn.Flatten(), nn.Linear(4 * 56, 3)
+    plain = imported(
+        save(lively(nn.Sequential(*cubes)), (1, 1, 60, 5, 5), tmp_path / "a.onnx")
+    ).plain
+    assert plain.cost == 27 * 4 * 58 * 9 + 27 * 16 * 56 + 4 * 56 * 3
+    dense = 9 * 60 * (4 * 58) + 9 * (4 * 58) * (4 * 56) + 4 * 56 * 3
+    assert f"no dense form, since that would take {dense:,} multiply-adds" in plain.form

@@ -32,7 +32,7 @@ struct SwathPixelStep {
 };
 
 struct SwathPixelPlan {
-  int32_t bands, planes, constant_count, step_count, classes;
+  int32_t bands, patch_lines, patch_samples, planes, constant_count, step_count, classes;
   const float* constants;
   const SwathPixelStep* steps;
   const int32_t* scores;
@@ -40,7 +40,8 @@ struct SwathPixelPlan {
 
 // Returns null if memory ran out. `portable` takes the kernels that need no instruction set of their own.
 void* swath_pixels_create(const SwathPixelPlan* plan, int workers, int portable);
-// Takes [count, bands]. Writes the classes [count] or the scores [classes, count], whichever is not null.
-void swath_pixels_run(void* engine, const float* pixels, int64_t count, uint8_t* classes, float* scores);
+// Takes [pixels, bands], in lines of `width`, and classifies the patch that begins at each of the first `count`.
+// Writes the classes [count] or the scores [classes, count], whichever is not null.
+void swath_pixels_run(void* engine, const float* pixels, int64_t width, int64_t count, uint8_t* classes, float* scores);
 void swath_pixels_destroy(void* engine);
 }

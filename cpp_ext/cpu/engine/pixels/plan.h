@@ -77,7 +77,8 @@ struct Step {
 };
 
 struct Plan {
-  int32_t bands, block, pitch;  // `pitch` is the floats from one plane to the next
+  int32_t bands, patch_lines, patch_samples;
+  int32_t block, pitch;  // `pitch` is the floats from one plane to the next
   std::vector<Step> steps;
   std::vector<int32_t> scores;
 };
@@ -89,6 +90,7 @@ struct Workspace {
 
 struct Block {
   const float* pixels;
+  int64_t width;
   int32_t count;
   uint8_t* classes;
   float* scores;

@@ -78,14 +78,14 @@ void run_step(const Step& step, const Workspace& work, int block) {
 }
 
 // Turns pixels into planes, four by four. Planes keep their old values beyond the block's pixels.
-void take_pixels(const Plan& plan, const Block& block, float* planes) {
+void take_pixels(const Plan& plan, const float* pixels, int count, float* planes) {
   typedef float Four __attribute__((vector_size(16)));
   const int64_t bands = plan.bands, pitch = plan.pitch;
-  const int whole = bands < 4 ? 0 : block.count / 4 * 4;
+  const int whole = bands < 4 ? 0 : count / 4 * 4;
   for (int x = 0; x < whole; x += 4)
     for (int64_t next = 0; next < bands; next += 4) {
       const int64_t b = std::min(next, bands - 4);
-      const float* const from = block.pixels + x * bands + b;
+      const float* const from = pixels + x * bands + b;
       Four rows[4] = {load<Four>(from), load<Four>(from + bands), load<Four>(from + 2 * bands),
                       load<Four>(from + 3 * bands)};
 #pragma GCC unroll 2
@@ -97,12 +97,15 @@ void take_pixels(const Plan& plan, const Block& block, float* planes) {
 #pragma GCC unroll 4
       for (int k = 0; k < 4; ++k) store(planes + (b + k) * pitch + x, rows[k]);
     }
-  for (int x = whole; x < block.count; ++x)
-    for (int64_t b = 0; b < bands; ++b) planes[b * pitch + x] = block.pixels[x * bands + b];
+  for (int x = whole; x < count; ++x)
+    for (int64_t b = 0; b < bands; ++b) planes[b * pitch + x] = pixels[x * bands + b];
 }
 
 void run_block(const Plan& plan, const Workspace& work, const Block& block) {
-  take_pixels(plan, block, work.planes);
+  float* planes = work.planes;
+  for (int64_t line = 0; line < plan.patch_lines; ++line)
+    for (int64_t sample = 0; sample < plan.patch_samples; ++sample, planes += plan.bands * plan.pitch)
+      take_pixels(plan, block.pixels + (line * block.width + sample) * plan.bands, block.count, planes);
   for (const Step& step : plan.steps) run_step(step, work, plan.block);
   const int32_t classes = int32_t(plan.scores.size());
   for (int32_t k = 0; block.scores && k < classes; ++k)
