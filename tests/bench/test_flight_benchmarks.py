@@ -9,6 +9,8 @@ import pytest
 from swath.bench import ingest, soak
 from swath.cpp_ext.ingest.native import native_kernels
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(not native_kernels(), reason="installed without a compiler")
 def test_the_ingest_ratios_follow_from_its_times():

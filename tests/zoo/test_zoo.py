@@ -14,7 +14,7 @@ from swath.export.segmentation.comparison import segment_each
 
 FILES = Path(__file__).with_name("files")
 NAMES = sorted(path.name.removesuffix(".onnx.xz") for path in FILES.glob("*.xz"))
-QUICK = ("keras-upsampling-free", "smp-unet-convnext-script", "sklearn-kmeans", "lightgbm")
+QUICK = ("keras-upsampling-free", "sklearn-kmeans", "lightgbm")
 EVERY = [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
 # These pool over the whole image, normalise by it, attend to all of it, or align its corners.
 NOT_LOCAL = (

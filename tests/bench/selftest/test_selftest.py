@@ -17,6 +17,8 @@ from swath.runtime import backends
 from swath.runtime.backends import onnxruntime
 from swath.runtime.backends.catalogue import NATIVE, ONNXRUNTIME, OPENVINO, TENSORRT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def no_gpu(monkeypatch):
@@ -83,7 +85,6 @@ def test_a_scene_of_one_class_proves_nothing(onnxruntime_only, tiny_model, monke
     assert {check.status for check in checks} == {"skipped"}
 
 
-@pytest.mark.slow
 def test_the_gpu_checks_run_on_the_shim_and_the_doubles(
     tiny_model, tiny_files, tmp_path, monkeypatch
 ):

@@ -26,6 +26,8 @@ from swath.formats.model.folder import open_model
 from swath.runtime.inference.tiles import Tiles
 from swath.runtime.timing import interleave
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_with_peers_reports_every_figure(cli, tiny_plain_model, root, tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda module, **_: module)  # it takes half a minute

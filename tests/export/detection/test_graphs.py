@@ -36,6 +36,8 @@ from swath.runtime.detection.streamed.heads import StreamedWorkers
 from swath.runtime.detection.workers import open_workers
 from swath.runtime.planning.checks.reference import as_written
 
+pytestmark = pytest.mark.slow
+
 DESIGNS = {
     "gated": small_design(neck="ssfpn", head="scoring"),
     "fused": replace(small_design(neck="csaf", upsampler="cau", head="cascade"), box_convs=1),

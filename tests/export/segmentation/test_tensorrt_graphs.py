@@ -30,6 +30,8 @@ from swath.runtime.backends.libraries import import_onnxruntime
 from swath.runtime.planning.checks.reference import reference_classes
 from swath.runtime.planning.flight_shape import FlightShape, jobs_for
 
+pytestmark = pytest.mark.slow
+
 
 def _network(model, mode, precision):
     return Network.from_onnx(onnx.load(model.folder / tensorrt_graph(model, mode, precision).file))
@@ -49,7 +51,6 @@ def unetm(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.slow
 def test_int8_and_fp16_are_within_half_a_point_of_fp32(shared_data, unetm, mode):
     with open_cube(shared_data / "reference_unetm/cube.hdr") as cube:
         image = cube.read(0, cube.lines).swapaxes(1, 2)[None]
@@ -67,7 +68,6 @@ def test_int8_and_fp16_are_within_half_a_point_of_fp32(shared_data, unetm, mode)
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("precision", ["int8", "fp16"])
-@pytest.mark.slow
 def test_tensorrt_rtx_builds_unetm(unetm, cli, tmp_path, mode, precision):
     need_rtx()
     words = "engine", unetm.folder, "--target", "rtx-sm86", "--mode", mode, "--precision", precision
@@ -116,7 +116,6 @@ def test_the_engines_convolutions_really_take_int8(
     assert [layer.types[:2] for layer in layers].count(["Int8"] * 2) == 13 - in_float > 9
 
 
-@pytest.mark.slow
 def test_a_line_of_the_reference_model_moves_at_most_28_mb(reference_model):
     need_rtx()
     shapes = input_shapes(_network(reference_model, "continuous", "int8"), 1, 16, 1600)

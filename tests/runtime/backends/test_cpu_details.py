@@ -83,7 +83,8 @@ def test_the_engine_takes_the_best_kernels_or_the_portable_reference(monkeypatch
     monkeypatch.setattr(native, "instruction_sets", lambda: ["avx512", "avx2", "portable"])
     monkeypatch.setattr(native, "load_plan", lambda _: None)
     monkeypatch.setattr(native, "open_plan", lambda job, plan, kernels: kernels)
-    assert native.load(SimpleNamespace(path=None, streams=2), plain) == [index] * 2
+    job = SimpleNamespace(path=None, streams=2, graph=SimpleNamespace(family="native"))
+    assert native.load(job, plain) == [index] * 2
 
 
 def test_a_native_mask_is_the_sigmoid_of_its_own_class_with_each_bin_made_four_cells(monkeypatch):

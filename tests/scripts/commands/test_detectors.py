@@ -42,6 +42,8 @@ from swath.runtime.planning.segmenters import segment_image
 from swath.train.detection import scoring, train_detector
 from swath.train.detection.data import Scenes, split
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):

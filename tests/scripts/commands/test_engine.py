@@ -15,6 +15,8 @@ from swath.runtime.backends.tensorrt import plans
 from swath.runtime.planning.checks import plugin_trial
 from swath.scripts.commands import engine as command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def cuda(monkeypatch, tmp_path):

@@ -14,6 +14,8 @@ from swath.train.detection.point_losses import training_points
 from swath.train.detection.query_losses import match
 from swath.train.optimisation.loop import optimise, seeded
 
+pytestmark = pytest.mark.slow
+
 NOTHING = torch.zeros(0, 4)
 
 

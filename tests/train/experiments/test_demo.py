@@ -9,6 +9,8 @@ from swath.train.data import indian_pines
 from swath.train.experiments import demo
 from swath.train.segmentation import baselines
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def brief(monkeypatch):

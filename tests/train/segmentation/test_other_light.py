@@ -25,6 +25,8 @@ from swath.train.segmentation.methods import teaching_for
 from swath.train.segmentation.supervised import predict
 from swath.train.segmentation.teacher import FOR_DETAIL, FOR_FIELDS
 
+pytestmark = pytest.mark.slow
+
 RECIPE = Recipe(base_width=8, tile=16, epochs=14, batch=4)
 
 
@@ -100,7 +102,6 @@ def test_calibration_in_another_light_than_trainings_is_warned_of(trained, tmp_p
     assert read_spectra(model).tolerance == load_checkpoint(folder / "frail.pt").spectra.tolerance
 
 
-@pytest.mark.slow
 def test_shrink_refits_for_other_light_without_labels(trained, tmp_path):
     folder, _ = trained
     report = shrink(

@@ -16,6 +16,8 @@ from swath.train.data.survey import cube_paths, read_survey
 from swath.train.segmentation.classes import matched_classes
 from swath.train.segmentation.supervised import predict
 
+pytestmark = pytest.mark.slow
+
 NAMES = "barley", "maize", "water", "wood"
 SPECTRA = np.random.default_rng(0).uniform(1000, 5000, (4, 10))
 QUICK = "--arch", "unet-m", "--base-width", 8, "--tile", 16, "--epochs", 60, "--batch", 4

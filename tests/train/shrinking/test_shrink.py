@@ -42,6 +42,8 @@ from swath.train.shrinking.pruning.channels import trace_channels
 from swath.train.shrinking.search import CLOSE_ENOUGH, widest_that_meets
 from swath.train.shrinking.speed import Speed
 
+pytestmark = pytest.mark.slow
+
 
 def macs(checkpoint):
     network = checkpoint.network

@@ -31,6 +31,8 @@ from swath.runtime.planning.checks.reference import reference_classes
 from swath.runtime.planning.plan import open_segmenter
 from swath.runtime.planning.segmenters import segment_image
 
+pytestmark = pytest.mark.slow
+
 WIDTH = 140  # nine tiles: two pieces of five, the second not full
 SCENE = tiny.scene(37, WIDTH, seed=1)
 

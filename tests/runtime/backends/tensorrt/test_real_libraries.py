@@ -18,6 +18,8 @@ from real_gpu_libraries import run_on_real_pycuda, run_with_real
 from swath.cpp_ext.gpu import toolchain
 from swath.runtime import run
 
+pytestmark = pytest.mark.slow
+
 MAJORS = [10, 11]
 DESCRIBE = """
 import functools, importlib, json, sys
@@ -130,7 +132,6 @@ def test_a_run_goes_through_the_real_pycuda(tiny_plain_model, tiny_files, tmp_pa
             assert np.array_equal(stored_rows(tmp_path / f"real-{mode}"), wanted)
 
 
-@pytest.mark.slow
 def test_the_readmes_flight_gives_the_cpus_classes(tiny_model, tiny_files, tmp_path):
     model, cube = own_copy(tiny_model, tmp_path), tiny_files / "cube.hdr"
     options = "--backend", "tensorrt", "--precision", "fp32", "--confidence", "--line-rate", 5000
