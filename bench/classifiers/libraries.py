@@ -75,6 +75,8 @@ def compiled(kind: str, model: Any, folder: Path) -> Callable[[int], Predict]:
 
     def opened(threads: int) -> Predict:
         predictor = tl2cgen.Predictor(path, nthread=threads)
-        return lambda x: predictor.predict(tl2cgen.DMatrix(x, dtype=dtype), pred_margin=True)
+        return lambda x: predictor.predict(
+            tl2cgen.DMatrix(x.astype(dtype, copy=False)), pred_margin=True
+        )
 
     return opened
