@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from onnx import NodeProto
 
 from .network import Network, Node
 
@@ -18,6 +19,7 @@ _JUMPS = frozenset(
     """Ceil Equal Floor Greater GreaterOrEqual Less LessOrEqual Round Sign
     TreeEnsembleRegressor""".split()  # noqa: SIM905
 )
+LAYERS = frozenset({"Conv", "ConvTranspose", "Gemm", "MatMul"})
 NORMS = ("InstanceNormalization", "GroupNormalization")
 GLOBAL_POOLS = {"ReduceMean": "GlobalAveragePool", "ReduceMax": "GlobalMaxPool"}
 END = 2**31 - 1  # as the stop of a Slice
@@ -86,10 +88,15 @@ def has_float_weights(node: Node, network: Network) -> bool:
     )
 
 
+def looped_nodes(network: Network) -> list[NodeProto]:
+    """List the nodes inside its Scans, where a network that runs pixel by pixel has its layers."""
+    return [each for node in network.nodes if node.op == "Scan" for each in node.attrs["body"].node]
+
+
 def compares_activations(network: Network) -> bool:
     """Tell whether it compares activations, as unpooling does, so that rounding can tip it."""
     live = live_tensors(network)
-    inner = (each.op_type for n in network.nodes if n.op == "Scan" for each in n.attrs["body"].node)
+    inner = (each.op_type for each in looped_nodes(network))
     return not _JUMPS.isdisjoint([*inner, *(n.op for n in network.nodes if n.output in live)])
 
 

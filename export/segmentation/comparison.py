@@ -63,7 +63,11 @@ def _lost_classes(actual: NDArray[Any], expected: NDArray[Any]) -> str | None:
 
 def network_input(model: Model, images: Floats) -> Floats:
     """Normalise stored values, bands last, into the NCHW batch that the plain graph takes."""
-    return np.ascontiguousarray(np.moveaxis(model.normalisation.apply(images), -1, 1))
+    return as_nchw(model.normalisation.apply(images))
+
+
+def as_nchw(images: Floats) -> Floats:
+    return np.ascontiguousarray(np.moveaxis(images, -1, 1))
 
 
 def segment_each(model: Model, images: Floats, **choices: Any) -> Classes:

@@ -12,7 +12,7 @@ from ...formats.normalisation import Floats
 from ...runtime.backends.catalogue import BY_NAME, OPENVINO, TENSORRT
 from ...runtime.planning.checks.answers import logits_of
 from ..graph.network import ML_DOMAIN, Network
-from ..graph.operators import compares_activations
+from ..graph.operators import compares_activations, looped_nodes
 from ..graph.probe import logits
 from ..steps.backends import on_each_backend
 from ..steps.build import Build
@@ -59,7 +59,6 @@ def check_fp32_graphs(build: Build, plain: Network, tile: Floats, subject: objec
 
 def rule_out_backends(build: Build) -> None:
     """Rule out the libraries that lack `ai.onnx.ml`, for a network with trees or the like."""
-    bodies = (node.attrs["body"] for node in build.network.nodes if node.op == "Scan")
-    own = [node.op_type for body in bodies for node in body.node if node.domain == ML_DOMAIN]
+    own = [node.op_type for node in looped_nodes(build.network) if node.domain == ML_DOMAIN]
     for backend in (OPENVINO, TENSORRT) if own else ():
         build.rule_out(backend.name, f"has no {own[0]}")

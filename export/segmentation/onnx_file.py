@@ -21,7 +21,7 @@ from ..graph.foreign.quantised import is_quantised
 from ..graph.network import Network, Port
 from ..graph.operators import compares_activations
 from ..graph.probe import Size, logits, noise, open_session
-from .comparison import check_logits, fitted, in_pieces
+from .comparison import as_nchw, check_logits, fitted, in_pieces
 
 _PATCHES_ACROSS = 20
 # A file in FP16 or INT8 rounds, and so settles near ties otherwise than float32 does.
@@ -55,7 +55,7 @@ class OnnxFile:
         elif plain.only_size and not plain.in_pieces:
             size = plain.only_size
         stored = fitted(stored, size)
-        ours = logits(network, _channels_first(normalisation.apply(stored))).argmax(1)
+        ours = logits(network, as_nchw(normalisation.apply(stored))).argmax(1)
         try:
             share = self._share(ours, stored, normalisation)
         except Exception as error:  # ONNX Runtime's exceptions share no narrower base
@@ -88,12 +88,13 @@ class OnnxFile:
 
     def _share(self, classes: NDArray[Any], stored: Floats, normalisation: Normalisation) -> float:
         plain = self.plain
-        batch = _channels_first(apply_exactly(normalisation, stored))
+        batch = as_nchw(apply_exactly(normalisation, stored))
         if plain.patch:
             found = [_patches(image, plain.patch) for image in batch]
             given = self._run(np.concatenate([each for each, _ in found]))
             ours = np.concatenate(classes[found[0][1]])
-            return float(np.mean(self._allows(given, ours) | self._tied_votes(batch, found[0][1])))
+            tied = self._tied_votes(np.ascontiguousarray(_corner(batch, plain.patch)), found[0][1])
+            return float(np.mean(self._allows(given, ours) | tied))
         if plain.in_pieces and plain.only_size:
             batch, classes = (in_pieces(each, plain.only_size) for each in (batch, classes))
         pairs = zip(self._run(batch), classes, strict=True)
@@ -185,14 +186,14 @@ def open_onnx_file(
     return OnnxFile(path, written, plain, is_quantised(network) or "float16" in types)
 
 
-def _channels_first(images: Floats) -> Floats:
-    return np.ascontiguousarray(np.moveaxis(images, -1, 1))
+def _corner(images: Floats, patch: Size) -> Floats:
+    """Cut images, whose last axes are the lines and samples, to the patches that are compared."""
+    return images[..., : patch[0] + _PATCHES_ACROSS - 1, : patch[1] + _PATCHES_ACROSS - 1]
 
 
 def _patches(image: Floats, patch: Size) -> tuple[Floats, Any]:
     """Return each whole patch in a corner of an image, and the index of their middles."""
-    corner = image[:, : patch[0] + _PATCHES_ACROSS - 1, : patch[1] + _PATCHES_ACROSS - 1]
-    windows = sliding_window_view(corner, (len(image), *patch))[0]
+    windows = sliding_window_view(_corner(image, patch), (len(image), *patch))[0]
     middles = (
         slice(n // 2, n // 2 + count) for n, count in zip(patch, windows.shape, strict=False)
     )

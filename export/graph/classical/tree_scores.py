@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..network import Network, Node
+from ..operators import looped_nodes
 from ..writer import GraphWriter
 
 _MIN_PROBABILITY = 1e-4  # added to a forest's, so that a class with no vote has a logit
@@ -16,8 +17,7 @@ TIED = 256 * _TIE_BREAK
 
 def has_trees(network: Network) -> bool:
     """Tell whether a network that runs pixel by pixel sums the leaves of trees."""
-    bodies = (node.attrs["body"] for node in network.nodes if node.op == "Scan")
-    return any(node.op_type == "TreeEnsembleRegressor" for body in bodies for node in body.node)
+    return any(node.op_type == "TreeEnsembleRegressor" for node in looped_nodes(network))
 
 
 def add_tree_logits(classifier: Node, count: int, g: GraphWriter) -> str | None:

@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 from ..network import Network
-from ..operators import live_tensors
+from ..operators import LAYERS, live_tensors
 from ..probe import Size, noise
 from .conventions import UnsupportedError
 from .layouts import InputLayout, taking_nchw
 from .trials import output_or_none
-
-_LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 
 
 def with_bands(
@@ -46,6 +44,6 @@ def _first_sizes(network: Network) -> list[int]:
         if node.op == "Conv" and fixed:
             sizes.append(fixed[0][1] * node.attrs.get("group", 1))
         sizes += [size for shape in fixed for size in shape]
-        if node.op in _LAYERS:
+        if node.op in LAYERS:
             break
     return list(dict.fromkeys(sizes))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..classical.operators import Labels, add_class_scores, labels_of
 from ..network import ML_DOMAIN, Network, Node, Port
-from ..operators import RESHAPES
+from ..operators import LAYERS, RESHAPES
 from ..probe import Values
 from .conventions import UnsupportedError
 from .score_kinds import reworked_decision
@@ -16,7 +16,6 @@ _PASSING = {*RESHAPES, "Transpose", "Identity", "Cast"}
 _RISING = {"Sqrt", "Relu", "Log", "Exp", "Clip"}
 _SIGNS = {"Greater": 1, "GreaterOrEqual": 1, "Less": -1, "LessOrEqual": -1}
 _SCORES_FIX = "Export its float scores, or name them with --output-name."
-_LAYERS = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def chosen_output(network: Network, values: Values, name: str | None) -> Port:
         sides = [n for n in shape[1:] if shape[1:].count(n) > 1]
         return (
             not re.search("aux|feat|embed|recon|latent", port.name, re.IGNORECASE),
-            not any(user.op in _LAYERS for user in users[port.name]),
+            not any(user.op in LAYERS for user in users[port.name]),
             max(sides, default=1),
             bool(re.search("label", port.name)) and values[port.name].dtype.kind != "f",
         )
@@ -69,7 +68,7 @@ def _deepest(network: Network, tied: list[Port]) -> Port:
     for port in tied:
         nodes = replace(network, outputs=[port]).pruned().nodes
         comparisons[port] = sum(node.op in _SIGNS for node in nodes)
-        layers[port] = frozenset(node.output for node in nodes if node.op in _LAYERS)
+        layers[port] = frozenset(node.output for node in nodes if node.op in LAYERS)
     best = max(tied, key=lambda port: len(layers[port]))
     rivals = [port for port in tied if len(layers[port]) == len(layers[best])]
     if any(layers[port] != layers[best] for port in rivals):
